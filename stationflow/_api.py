@@ -1,0 +1,59 @@
+"""The public API, behind the lazy names of the package."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from stationflow.ingest.batch import Batch
+from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Problem, Source
+from stationflow.ingest.message import Message, MessageError, decode_message
+from stationflow.ingest.names import printable
+from stationflow.ingest.profile import Channel, Profile
+from stationflow.ingest.reader import Problems, read_file
+from stationflow.ingest.rules import Rules
+
+__all__ = [
+    "Batch",
+    "Channel",
+    "Chunk",
+    "Decoded",
+    "Format",
+    "FormatError",
+    "Message",
+    "MessageError",
+    "Problem",
+    "Profile",
+    "Source",
+    "decode_message",
+    "read",
+]
+
+log = logging.getLogger("stationflow")
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    on_problem: Callable[[Problem], None] | None = None,
+    **settings: object,
+) -> Iterator[Batch]:
+    """The batches of one file, in order and in bounded memory.
+
+    Every whole record comes first. Then, if part of the file could not be read, `FormatError` is
+    raised; with `on_problem`, that is called with each problem instead. `settings` are the keys
+    of a `[[files]]` rule, such as `station="ABC"`.
+    """
+
+    def report(problems: Problems) -> None:
+        if on_problem:
+            for problem in problems.first:
+                on_problem(problem)
+        elif problems.lost:
+            error = FormatError(printable(f"{path}: {problems}"))
+            error.problem = next(problem for problem in problems.first if problem.lost)
+            raise error
+        elif problems.count:
+            log.warning("%s", printable(f"{path}: {problems}"))
+
+    return read_file(Path(path), Rules([{"match": "*", **settings}]), report)

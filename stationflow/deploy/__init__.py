@@ -1,0 +1,1 @@
+"""Running it: local servers, Grafana as code, deployment files, simulated stations."""

@@ -1,0 +1,1 @@
+"""Arrays to the bytes of real formats, for simulated stations."""

@@ -1,0 +1,160 @@
+"""The one data type: a run of records of one series."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stationflow.ingest.names import legal_names, legal_tags
+from stationflow.ingest.profile import Profile
+
+SECOND = 1_000_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+# 1700 to 2250: inside InfluxDB's range, with room to add a window without overflow.
+EARLIEST, LATEST = -8_520_336_000 * SECOND, 8_835_955_200 * SECOND
+
+Times = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Column = NDArray[Any]
+
+
+class Series(NamedTuple):
+    """A series' identity: its measurement and its tags, sorted by key."""
+
+    measurement: str
+    tags: tuple[tuple[str, str], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Records of one series, one numpy column per field.
+
+    `times` are int64 nanoseconds since 1970, UTC. A numeric column is float64 with NaN for a
+    missing value; a text column has dtype `object` with None. Other dtypes are converted, and
+    names that InfluxDB cannot hold are changed to ones that it can.
+    """
+
+    measurement: str
+    tags: Mapping[str, str]
+    times: Times
+    fields: Mapping[str, Column]
+    profile: Profile | None = None
+    """None for a series that health leaves alone, such as header facts."""
+    series: Series = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not (self.measurement.isascii() and self.measurement.isidentifier()):
+            raise ValueError(f"measurement {self.measurement!r} is not letters, digits and _")
+        times = np.asarray(self.times)
+        if times.ndim != 1 or (times.dtype.kind not in "iu" and len(times)):
+            raise ValueError("times must be a row of integer nanoseconds")
+        tags = legal_tags(tuple(self.tags.items()))
+        names = legal_names(tuple(self.fields), tuple(key for key, _ in tags))
+        columns = [_column(values, len(times)) for values in self.fields.values()]
+        vars(self).update(
+            tags=dict(tags),
+            times=times.astype(np.int64, copy=False),
+            fields=dict(zip(names, columns, strict=True)),
+            series=Series(self.measurement, tags),
+        )
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def cells(self) -> int:
+        """Records times fields, missing values included."""
+        return len(self.times) * len(self.fields)
+
+    def take(self, rows: slice | NDArray[Any]) -> "Batch":
+        """The records chosen by a slice, a mask or an array of positions."""
+        fields = {name: column[rows] for name, column in self.fields.items()}
+        return replace(self, times=self.times[rows], fields=fields)
+
+
+def _column(values: Any, length: int) -> Column:
+    column = np.asarray(values)
+    if column.shape != (length,):
+        raise ValueError(f"a column of shape {column.shape} does not match {length} times")
+    return column.astype(object if column.dtype.kind in "OUT" else np.float64, copy=False)
+
+
+def is_text(column: Column) -> bool:
+    return column.dtype.kind == "O"
+
+
+def present(column: Column) -> Mask:
+    """Where `column` holds a value."""
+    found: Mask = np.not_equal(column, np.array(None)) if is_text(column) else np.isfinite(column)
+    return found
+
+
+def presence(batch: Batch) -> Mask:
+    """Where `batch` holds a value: one row per field, one column per record."""
+    rows = [present(column) for column in batch.fields.values()]
+    return np.array(rows, dtype=bool).reshape(len(rows), len(batch))
+
+
+def blank(length: int, like: Column) -> Column:
+    """A column of missing values."""
+    return np.full(length, None if is_text(like) else np.nan, like.dtype)
+
+
+def single(
+    measurement: str, tags: Mapping[str, str], time: int, values: Mapping[str, float | str | None]
+) -> Batch:
+    """A batch of one record. None and empty text are left out."""
+    fields = {
+        name: np.array([value], object if isinstance(value, str) else np.float64)
+        for name, value in values.items()
+        if value is not None and value != ""
+    }
+    return Batch(measurement, tags, np.array([time], np.int64), fields)
+
+
+def pieces(batch: Batch, max_cells: int) -> Iterator[Batch]:
+    """`batch` in order, cut into runs of at most `max_cells` but at least one record."""
+    if batch.cells <= max_cells:
+        yield batch
+        return
+    rows = max(1, max_cells // len(batch.fields))
+    for start in range(0, len(batch), rows):
+        yield batch.take(slice(start, start + rows))
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    """All records in the given order, under the last batch's identity and profile."""
+    if len(batches) == 1:
+        return batches[0]
+    models = {name: column for batch in batches for name, column in batch.fields.items()}
+    fields = {
+        name: np.concatenate(
+            [b.fields[name] if name in b.fields else blank(len(b), model) for b in batches]
+        )
+        for name, model in models.items()
+    }
+    return replace(batches[-1], times=np.concatenate([b.times for b in batches]), fields=fields)
+
+
+def is_increasing(times: Times) -> bool:
+    return len(times) < 2 or bool((times[1:] > times[:-1]).all())
+
+
+def overlay(batches: Sequence[Batch]) -> Batch:
+    """What InfluxDB holds after these writes to one series: by time, the later value winning."""
+    whole = concatenate(batches)
+    if is_increasing(whole.times):
+        return whole
+    times, slots = np.unique(whole.times, return_inverse=True)
+    fields = {}
+    for name, column in whole.fields.items():
+        rows = np.flatnonzero(present(column))
+        latest = np.full(len(times), -1)
+        np.maximum.at(latest, slots[rows], rows)
+        fields[name] = np.append(column, blank(1, column))[latest]
+    return replace(whole, times=times, fields=fields)

@@ -1,0 +1,134 @@
+"""What a file format implements: "is it mine?" and "decode these bytes"."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter
+
+from stationflow.ingest.batch import Batch
+
+Options = TypeVar("Options")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Something wrong in a file that decoding can get past."""
+
+    cause: str
+    offset: int | None = None
+    """Bytes from the start of the unpacked file."""
+    line: int | None = None
+    count: int = 1
+    """How many records it stands for. The place is that of the first."""
+    lost: bool = True
+    """False for a warning: nothing was left out, and the file does not count as failed."""
+
+    def __str__(self) -> str:
+        place = ""
+        if self.line is not None:
+            place = f"line {self.line}: "
+        elif self.offset is not None:
+            place = f"byte {self.offset}: "
+        return place + self.cause + (f" ({self.count} records)" if self.count > 1 else "")
+
+
+class FormatError(ValueError):
+    """A file cannot be decoded from here on."""
+
+    def __init__(self, cause: str, *, offset: int | None = None, line: int | None = None) -> None:
+        self.problem = Problem(cause, offset, line)
+        super().__init__(str(self.problem))
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file as a format sees it."""
+
+    path: Path
+    head: bytes
+    """The first 256 kB, unpacked; less while the file is shorter."""
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """The keys of the `[[files]]` rules that match this file."""
+    companion: bytes | None = None
+    """The content of the file that `Format.companion` names, if it is there."""
+
+    @property
+    def name(self) -> str:
+        """The file's name without a final `.gz`."""
+        name = self.path.name
+        return name[:-3] if name.lower().endswith(".gz") else name
+
+    def options(self, kind: type[Options]) -> Options:
+        """The settings that the dataclass `kind` has fields for, as an instance of it."""
+        model: type = kind
+        known = {option.name for option in fields(model)}
+        given = {key: value for key, value in self.settings.items() if key in known}
+        options: Options = _adapter(model).validate_python(given) if given else kind()
+        return options
+
+
+@cache
+def _adapter(kind: type) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """The next bytes of a file. They start where the last call stopped, and may end anywhere."""
+
+    data: bytes
+    offset: int
+    """Where `data` starts in the unpacked file."""
+    final: bool
+    """No more will come, and `data` is only what the last call left unused, often nothing.
+    This call is made on a deep copy of the decoder, since the file may grow after all."""
+    head: bytes
+    """The file's first 4 kB as they are now, for headers that a logger keeps rewriting."""
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """What a chunk held."""
+
+    used: int
+    """How many bytes are done with. The rest comes again, with more behind it; bytes that even
+    the final call leaves unused are reported as a cut record."""
+    batches: Sequence[Batch] = ()
+    problems: Sequence[Problem] = ()
+    ended: bool = False
+    """The unused bytes lie past the end of the data, so they need no reading and are no fault."""
+
+
+Decoder = Callable[[Chunk], Decoded]
+
+
+@dataclass(frozen=True)
+class Format:
+    """A file format.
+
+    A decoder must give the same points wherever its chunks are cut. It keeps a missing value in
+    its batch as NaN, which is how a value that a corrected file takes back gets removed.
+    """
+
+    name: str
+    """Stored as the `format` tag of every point."""
+    recognises: Callable[[Source], bool]
+    """Whether the content, or the name where content cannot tell, is of this format."""
+    decoder: Callable[[Source], Decoder]
+    """Makes the decoder for one file. Either may raise `FormatError`."""
+    names: str | None = None
+    """A regular expression for whole names, in any case, that promise this format. A file so named
+    that no format recognises goes to this decoder, so it fails and is not skipped."""
+    options: type | None = None
+    """A dataclass of the `[[files]]` keys that this format reads, each with a default."""
+    fallback: bool = False
+    """Asked only when no other format recognises the file or claims its name."""
+    volatile: range = range(0)
+    """Header bytes that a logger rewrites as it appends, and that change no earlier record."""
+    companion: Callable[[str], str] | None = None
+    """Maps `Source.name` to the name, in any case, of a label that lies beside the file."""
+    sidecars: str | None = None
+    """A regular expression for names of files that come with this format and hold no samples."""

@@ -1,0 +1,60 @@
+"""The points that IAF, IAGA-2002 and DKA files have in common."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+
+from stationflow.ingest.batch import Batch, Column, Times
+from stationflow.ingest.profile import Channel, Profile
+
+_ANGLES = "DI"
+# A scalar instrument often samples more slowly than the vector instrument beside it.
+_SCALARS = "FGS"
+_K_INTERVAL_S = 3 * 3600
+_K_PROFILE = Profile(_K_INTERVAL_S, channels={"K": Channel()}, limits={"flat_s": 0, "spikes": 0})
+
+
+def interval_tag(seconds: float) -> str:
+    """`1s`, `1m`, `1h`, `1d` and the like."""
+    for unit, length in (("d", 86400), ("h", 3600), ("m", 60)):
+        if seconds % length == 0:
+            return f"{seconds / length:g}{unit}"
+    return f"{seconds:g}s"
+
+
+def field_batch(
+    station: str,
+    kind: str,
+    interval_s: float,
+    times: Times,
+    elements: Mapping[str, Column],
+    k9_nt: float | None,
+) -> Batch:
+    """Magnetic field elements by their letter, in nT or, for D and I, arc minutes."""
+    tags = {"station": station, "interval": interval_tag(interval_s), "kind": kind}
+    return Batch("geomag", tags, times, elements, _profile(interval_s, tuple(elements), k9_nt))
+
+
+def k_batch(station: str, times: Times, values: Column) -> Batch:
+    """K indices, each stamped at the start of its three hours."""
+    return Batch("geomag_k", {"station": station}, times, {"K": values}, _K_PROFILE)
+
+
+@lru_cache(maxsize=256)
+def _profile(interval_s: float, letters: tuple[str, ...], k9_nt: float | None) -> Profile:
+    channels = {
+        letter: Channel(
+            unit="arcmin" if letter in _ANGLES else "nT",
+            resolution=0.1,
+            sparse=letter in _SCALARS,
+        )
+        for letter in letters
+    }
+    # On a quiet day one component can hold its value for an hour; all of them never do.
+    limits = {"flat_s": 7200.0, "all_flat_s": 600.0}
+    if interval_s > 60:
+        limits["spikes"] = 0  # In hourly and daily means a storm is one outlying value.
+    if k9_nt:
+        limits["k9_nt"] = k9_nt
+    # An estimated K needs its three hours inside one window.
+    window_s = _K_INTERVAL_S if interval_s < 60 else None
+    return Profile(interval_s, window_s, channels=channels, limits=limits)

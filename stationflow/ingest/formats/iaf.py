@@ -1,0 +1,232 @@
+"""INTERMAGNET archive format (IAF), versions 1.00 to 2.11: one record of 5,888 words a day."""
+
+import calendar
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+from itertools import groupby
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stationflow.ingest.batch import DAY, HOUR, SECOND, Batch, Column, Times, single
+from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Problem, Source
+from stationflow.ingest.formats.geomagnetic import field_batch, k_batch
+
+HEADER = np.dtype(
+    [
+        ("station", "S4"),
+        ("year_and_day", "<i4"),
+        ("colatitude", "<i4"),
+        ("longitude", "<i4"),
+        ("elevation", "<i4"),
+        ("elements", "S4"),
+        ("origin", "S4"),
+        ("d_conversion", "<i4"),
+        ("quality", "S4"),
+        ("instrument", "S4"),
+        ("k9", "<i4"),
+        ("sampling_ms", "<i4"),
+        ("sensor_orientation", "S4"),
+        ("publication_date", "S4"),
+        ("version", "u1"),
+        ("data_type", "u1"),
+        ("reserved", "V6"),
+    ]
+)
+RECORD = np.dtype(
+    [
+        ("header", HEADER),
+        ("minutes", "<i4", (4, 1440)),
+        ("hours", "<i4", (4, 24)),
+        ("day", "<i4", (4, 1)),
+        ("k", "<i4", 8),
+        ("institute", "V16"),
+    ]
+)
+
+NOT_RECORDED = 888888  # 999999 is "missing", and real files also hold -2147483648.
+UNKNOWN = -99999  # In a header word.
+VERSIONS = {0: "1.00", 1: "1.10", 2: "2.00", 3: "2.10", 4: "2.11"}
+
+_ELEMENTS = re.compile(rb"(?:XYZ|HDZ)[FG \0]|[ \0](?:XYZ|HDZ)")
+_STATION = re.compile(r"[A-Z0-9]{3,4}")
+_ELEMENTS_AT = 20
+_BYTE_ORDERS: tuple[Literal["<", ">"], ...] = ("<", ">")
+# No field at the Earth's surface comes near this, so a G below it is minus F, not a difference.
+_MINUS_F_BELOW_NT = -10_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What consecutive records share when they can be decoded together."""
+
+    byte_order: Literal["<", ">"]
+    station: str
+    elements: str
+    kind: str
+    facts: tuple[tuple[str, float | str | None], ...]
+
+
+@dataclass(frozen=True)
+class Day:
+    offset: int
+    start: int
+    layout: Layout
+
+
+def _text(word: bytes) -> str:
+    return word.decode("latin-1").strip(" \0")
+
+
+def _day_start(year_and_day: int) -> int | None:
+    year, day = divmod(year_and_day, 1000)
+    if not (1800 <= year <= 2200 and 1 <= day <= 365 + calendar.isleap(year)):
+        return None
+    return ((date(year, 1, 1) - date(1970, 1, 1)).days + day - 1) * DAY
+
+
+def _day_at(data: bytes, offset: int) -> Day | None:
+    """The record whose header is at `offset`, if that is a header."""
+    if len(data) < offset + HEADER.itemsize or not _ELEMENTS.match(data, offset + _ELEMENTS_AT):
+        return None
+    for byte_order in _BYTE_ORDERS:
+        header = np.frombuffer(data, HEADER.newbyteorder(byte_order), 1, offset)[0]
+        start, station = _day_start(int(header["year_and_day"])), _text(header["station"]).upper()
+        if start is not None and _STATION.fullmatch(station):
+            quasi = header["version"] == 4 and header["data_type"] == 1
+            kind = "quasi-definitive" if quasi else "definitive"
+            facts = tuple({**_facts(header), "kind": kind}.items())
+            return Day(
+                offset, start, Layout(byte_order, station, _text(header["elements"]), kind, facts)
+            )
+    return None
+
+
+def _facts(header: np.void) -> dict[str, float | str | None]:
+    def number(word: str) -> int | None:
+        value = int(header[word])
+        return None if value == UNKNOWN or abs(value) >= NOT_RECORDED else value
+
+    colatitude, longitude = number("colatitude"), number("longitude")
+    if colatitude == longitude == 0:  # Left blank.
+        colatitude = longitude = None
+    texts = (
+        "elements",
+        "origin",
+        "quality",
+        "instrument",
+        "sensor_orientation",
+        "publication_date",
+    )
+    return {
+        "lat": None if colatitude is None else (90_000 - colatitude) / 1000,
+        "lon": None if longitude is None else ((longitude + 180_000) % 360_000 - 180_000) / 1000,
+        "elevation_m": number("elevation"),
+        "d_conversion": number("d_conversion"),
+        "k9_nt": number("k9"),
+        "sampling_ms": number("sampling_ms"),
+        "version": VERSIONS.get(int(header["version"])),
+        **{word: _text(header[word]) for word in texts},
+    }
+
+
+def _elements(letters: str, words: NDArray[np.int32]) -> dict[str, Column]:
+    """`words` is indexed by day, element and time, and is in tenths of a unit."""
+    values = words.transpose(1, 0, 2).astype(np.float64, order="C").reshape(4, -1)
+    values[np.abs(values) >= NOT_RECORDED] = np.nan
+    values /= 10
+    elements = dict(zip(letters, values, strict=False))
+    if "G" in elements:
+        minus_f = elements["G"] < _MINUS_F_BELOW_NT
+        elements["F"] = np.where(minus_f, -elements["G"], np.nan)
+        elements["G"][minus_f] = np.nan
+    return elements
+
+
+def _k_indices(records: NDArray[Any]) -> Column:
+    """K is stored times ten, with a finer last digit before 1994; some later files omit that."""
+    words = records["k"]
+    modern = records["header"]["year_and_day"][:, None] >= 1994_000
+    k = np.where(modern & (words < 10), words, words // 10)
+    return np.where((words >= 0) & (k <= 9), k, np.nan).ravel()
+
+
+def _batches(layout: Layout, records: NDArray[Any], starts: Times) -> Iterator[Batch]:
+    def times(step: int) -> Times:
+        return (starts[:, None] + np.arange(0, DAY, step)).ravel()
+
+    k9 = dict(layout.facts)["k9_nt"]
+    k9_nt = k9 if isinstance(k9, int) and k9 > 0 else None
+    for block, interval_s in (("minutes", 60), ("hours", 3600), ("day", 86400)):
+        elements = _elements(layout.elements, records[block])
+        stamps = times(interval_s * SECOND)
+        yield field_batch(layout.station, layout.kind, interval_s, stamps, elements, k9_nt)
+    yield k_batch(layout.station, times(3 * HOUR), _k_indices(records))
+
+
+def _next_header(data: bytes, after: int) -> int | None:
+    for found in _ELEMENTS.finditer(data, after + _ELEMENTS_AT + 1):
+        for offset in (found.start() - _ELEMENTS_AT, found.start() - _ELEMENTS_AT + 1):
+            if _day_at(data, offset):
+                return offset
+    return None
+
+
+@dataclass
+class _Decoder:
+    layout: Layout | None = None
+    in_damage: bool = False
+
+    def __call__(self, chunk: Chunk) -> Decoded:
+        if chunk.offset == 0 and len(chunk.data) >= HEADER.itemsize and not _day_at(chunk.data, 0):
+            self._require_a_header(chunk.data)
+        days, problems, used = self._find_days(chunk)
+        batches: list[Batch] = []
+        for layout, group in groupby(days, lambda day: day.layout):
+            run = list(group)
+            if layout != self.layout:
+                tags = {"station": layout.station}
+                batches.append(single("station_info", tags, run[0].start, dict(layout.facts)))
+                self.layout = layout
+            data = b"".join(chunk.data[day.offset : day.offset + RECORD.itemsize] for day in run)
+            records = np.frombuffer(data, RECORD.newbyteorder(layout.byte_order))
+            batches += _batches(layout, records, np.array([day.start for day in run]))
+        return Decoded(used, batches, problems)
+
+    @staticmethod
+    def _require_a_header(data: bytes) -> None:
+        if _next_header(data, 0) is None:
+            cause = "not IAF: expected a station code, a date, and elements such as XYZF or HDZF"
+            raise FormatError(cause, offset=0)
+
+    def _find_days(self, chunk: Chunk) -> tuple[list[Day], list[Problem], int]:
+        data, at = chunk.data, 0
+        days, problems = [], []
+        while len(data) - at >= RECORD.itemsize:
+            day, following = _day_at(data, at), _next_header(data, at)
+            if day and (following is None or following >= at + RECORD.itemsize):
+                days.append(day)
+                self.in_damage = False
+                at += RECORD.itemsize
+                continue
+            if day or not self.in_damage:
+                cause = "the day record is cut short" if day else "no day record starts here"
+                problems.append(Problem(cause, offset=chunk.offset + at))
+            self.in_damage = True
+            at = len(data) - HEADER.itemsize if following is None else following
+        return days, problems, at
+
+
+def _recognises(source: Source) -> bool:
+    return _day_at(source.head, 0) is not None
+
+
+FORMAT = Format(
+    name="iaf",
+    recognises=_recognises,
+    decoder=lambda source: _Decoder(),
+    names=r"[a-z0-9]{3}\d\d(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\.bin",
+)

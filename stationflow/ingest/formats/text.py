@@ -1,0 +1,124 @@
+"""Text as people save it, turned into whole lines of UTF-8 that end in a line feed."""
+
+import codecs
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+from stationflow.ingest.format import Chunk, FormatError
+
+MAX_LINE_BYTES = 1 << 20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_SNIFF_BYTES = 4
+# Loggers and DOS editors leave NULs and Ctrl-Z on a line of their own. Inside a line they stay,
+# so that the row is refused: dropping them could join the halves of two numbers.
+_FILLER_LINE = re.compile(rb"^[\x00\x1a]+$", re.MULTILINE)
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    stray = error.object[error.start : error.end]
+    return stray.decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("stationflow-1252", _as_windows_1252)
+
+
+@dataclass(frozen=True)
+class Text:
+    """The whole lines of one chunk."""
+
+    used: int
+    data: bytes
+    """Valid UTF-8. Every line ends in a line feed, and blank lines are kept."""
+    first_line: int
+    """The number of the first line in the file, from 1."""
+    unterminated: bool = False
+    """`data` is the file's last line and had no line end, so it may have been cut."""
+
+    def lines(self) -> list[str]:
+        return self.data.decode().split("\n")[:-1]
+
+
+@dataclass
+class LineCutter:
+    """Cuts one file's chunks into lines. Give it every chunk, and use all that it returns."""
+
+    encoding: str = ""
+    next_line: int = 1
+    after_return: bool = False
+
+    def cut(self, chunk: Chunk) -> Text:
+        start = 0
+        if not self.encoding:
+            if len(chunk.data) < _SNIFF_BYTES and not chunk.final:
+                return Text(0, b"", self.next_line)
+            self.encoding, start = _sniff(chunk.data)
+        end = max(start, _end_of_last_line(chunk.data, self.encoding))
+        if len(chunk.data) - end > MAX_LINE_BYTES:
+            if end == start:
+                limit = f"the line is longer than the limit of {MAX_LINE_BYTES} bytes"
+                raise FormatError(limit, line=self.next_line)
+        elif chunk.final:
+            end = len(chunk.data)
+        data = self._with_line_feeds(_to_utf8(chunk.data[start:end], self.encoding))
+        unterminated = bool(data) and not data.endswith(b"\n")
+        text = Text(end, data + b"\n" * unterminated, self.next_line, unterminated)
+        self.next_line += text.data.count(b"\n")
+        return text
+
+    def _with_line_feeds(self, data: bytes) -> bytes:
+        if not data:
+            return data
+        split_pair = self.after_return and data.startswith(b"\n")
+        self.after_return = data.endswith(b"\r")
+        data = data[split_pair:]
+        if b"\r" in data:
+            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        return _FILLER_LINE.sub(b"", data) if b"\0" in data or b"\x1a" in data else data
+
+
+@lru_cache(maxsize=1)
+def head_lines(head: bytes) -> tuple[str, ...]:
+    """The lines of `Source.head` for a detector; the last may be cut. Binary data has none."""
+    encoding, start = _sniff(head)
+    if encoding == "utf-8" and len(re.findall(rb"[\x00-\x08\x0e-\x19]", head[:512])) > 8:
+        return ()
+    cutter = LineCutter(encoding)
+    return tuple(cutter.cut(Chunk(head[start:], start, True, head)).lines())
+
+
+def _sniff(head: bytes) -> tuple[str, int]:
+    """The encoding, and the length of its byte-order mark."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding, len(mark)
+    zeros = [byte == 0 for byte in head[:_SNIFF_BYTES]]
+    if zeros == [False, True, False, True]:
+        return "utf-16-le", 0
+    return ("utf-16-be" if zeros == [True, False, True, False] else "utf-8"), 0
+
+
+def _end_of_last_line(data: bytes, encoding: str) -> int:
+    end = 0
+    for character in "\n\r":
+        ending = character.encode(encoding)
+        at = data.rfind(ending, end)
+        while at > 0 and at % len(ending):
+            at = data.rfind(ending, end, at + len(ending) - 1)
+        if at >= 0:
+            end = at + len(ending)
+    return end
+
+
+def _to_utf8(data: bytes, encoding: str) -> bytes:
+    if encoding != "utf-8":
+        return data.decode(encoding, "replace").encode()
+    return data if data.isascii() else data.decode("utf-8", "stationflow-1252").encode()

@@ -1,0 +1,151 @@
+"""A batch on its way to the database, and its form in Kafka."""
+
+import io
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+
+from stationflow.ingest.batch import EARLIEST, LATEST, Batch, Column, is_text, present, single
+from stationflow.ingest.names import printable
+from stationflow.ingest.profile import parse_profile
+
+VERSION = 1
+
+Encoding = Literal["arrow", "json"]
+Headers = list[tuple[str, bytes]]
+
+
+class MessageError(ValueError):
+    """A Kafka record is not a message that this version can read."""
+
+
+@dataclass(frozen=True)
+class Message:
+    batch: Batch
+    source: str = ""
+    """The file that the batch came from."""
+    action: Literal["write", "remove"] = "write"
+    """With `remove`, each value in the batch marks a stored value that its file took back."""
+    watcher: str = ""
+    """The watcher that sent it; empty for a single load."""
+    sent: int = 0
+    """When it was sent, in nanoseconds since 1970."""
+
+
+def encode(message: Message, encoding: Encoding) -> Iterator[tuple[bytes, Headers]]:
+    """The value and headers of each Kafka record: one for Arrow, one per record for JSON."""
+    batch = message.batch
+    texts = {
+        "version": str(VERSION),
+        "encoding": encoding,
+        "action": message.action,
+        "series": json.dumps({"measurement": batch.measurement, "tags": batch.tags}),
+        "source": printable(message.source),
+        "watcher": printable(message.watcher),
+        "profile": batch.profile.json if batch.profile else "",
+    }
+    headers = [(name, text.encode()) for name, text in texts.items() if text]
+    for value in [_to_arrow(batch)] if encoding == "arrow" else _to_json(batch):
+        yield value, headers
+
+
+def decode_message(
+    value: bytes | None, headers: Iterable[tuple[str, bytes]], timestamp_ms: int = 0
+) -> Message:
+    """The message in a Kafka record of a stationflow topic. Raises `MessageError`."""
+    named = dict(headers)
+    if "version" not in named or "series" not in named or value is None:
+        raise MessageError("not a stationflow message: no `version` and `series` headers")
+    if named["version"] != b"%d" % VERSION:
+        raise MessageError(
+            f"message version {named['version']!r} is not {VERSION}: upgrade stationflow"
+        )
+    try:
+        return Message(
+            _decode_batch(value, named),
+            source=named.get("source", b"").decode(),
+            action=_ACTIONS[named["action"]],
+            watcher=named.get("watcher", b"").decode(),
+            sent=timestamp_ms * 1_000_000,
+        )
+    # Any producer can write to a topic, and polars answers some damage with a panic.
+    except (Exception, pl.exceptions.PanicException) as error:
+        raise MessageError(f"unreadable message: {error!r}") from error
+
+
+def to_series(name: str, column: Column) -> pl.Series:
+    """A column for polars, with null for each missing value."""
+    if is_text(column):
+        return pl.Series(name, column.tolist(), pl.String)
+    found = present(column)
+    if found.all():
+        return pl.Series(name, column)
+    return pl.Series(name, np.where(found, column, np.nan), nan_to_null=True)
+
+
+def to_frame(batch: Batch) -> pl.DataFrame:
+    """A `time` column and a column per field."""
+    time = pl.Series("time", batch.times).cast(_TIME)
+    return pl.DataFrame([time, *(to_series(*field) for field in batch.fields.items())])
+
+
+_TIME = pl.Datetime("ns", "UTC")
+_ACTIONS: dict[bytes, Literal["write", "remove"]] = {b"write": "write", b"remove": "remove"}
+
+
+def _to_arrow(batch: Batch) -> bytes:
+    buffer = io.BytesIO()
+    # The oldest level has plain strings, which every Arrow library reads.
+    to_frame(batch).write_ipc_stream(buffer, compat_level=pl.CompatLevel.oldest())
+    return buffer.getvalue()
+
+
+def _to_json(batch: Batch) -> Iterator[bytes]:
+    stamps = np.datetime_as_string(batch.times.view("datetime64[ns]"), timezone="UTC")
+    for stamp, row in zip(stamps, to_frame(batch).drop("time").iter_rows(named=True), strict=True):
+        fields = {name: value for name, value in row.items() if value is not None}
+        record = {"time": stamp, "measurement": batch.measurement, "tags": batch.tags}
+        yield json.dumps(record | {"fields": fields}).encode()
+
+
+def _decode_batch(value: bytes, headers: Mapping[str, bytes]) -> Batch:
+    measurement, tags = _parse_series(headers["series"])
+    times, fields = _DECODERS[headers["encoding"]](value)
+    profile = parse_profile(headers["profile"]) if "profile" in headers else None
+    batch = Batch(measurement, tags, times, fields, profile)
+    if len(batch) and not EARLIEST <= batch.times.min() <= batch.times.max() < LATEST:
+        raise ValueError("a time lies outside the years 1700 to 2249")
+    return batch
+
+
+@lru_cache(maxsize=65536)
+def _parse_series(text: bytes) -> tuple[str, dict[str, str]]:
+    series = json.loads(text)
+    return series["measurement"], series["tags"]
+
+
+def _from_arrow(value: bytes) -> tuple[Column, Mapping[str, Column]]:
+    columns = {series.name: series for series in pl.read_ipc_stream(value).get_columns()}
+    time = columns.pop("time")
+    if time.dtype != _TIME or time.null_count():
+        raise ValueError("`time` is not a column of UTC nanoseconds")
+    for name, series in columns.items():
+        if series.dtype != pl.Float64 and series.dtype != pl.String:
+            raise ValueError(f"column {name} is neither float64 nor text")
+    fields = {name: series.to_numpy() for name, series in columns.items()}
+    return time.to_numpy().view(np.int64), fields
+
+
+def _from_json(value: bytes) -> tuple[Column, Mapping[str, Column]]:
+    record: dict[str, Any] = json.loads(value)
+    time = np.datetime64(record["time"].removesuffix("Z"), "ns").astype(np.int64)
+    batch = single("record", {}, int(time), record["fields"])
+    return batch.times, batch.fields
+
+
+_DECODERS = {b"arrow": _from_arrow, b"json": _from_json}

@@ -1,0 +1,58 @@
+"""Makes names from users' files legal in every InfluxDB and harmless in a terminal."""
+
+import re
+from collections.abc import Iterable
+from functools import lru_cache
+
+MAX_NAME_CHARACTERS = 256
+
+_CONTROLS = "\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff"
+_UNPRINTABLE = re.compile(f"[{_CONTROLS}]")
+# Line protocol has no working escape for a backslash or a newline in a name.
+_UNSTORABLE = re.compile(f"[\\\\{_CONTROLS}]")
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelt out, so that it stays one inert line."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def legal_text(text: str) -> str:
+    """`text` as a tag value: what cannot be stored is percent-encoded."""
+    return _UNSTORABLE.sub(lambda found: f"%{ord(found[0]):02X}", text)[:MAX_NAME_CHARACTERS]
+
+
+@lru_cache(maxsize=4096)
+def legal_names(names: tuple[str, ...], taken: tuple[str, ...] = ()) -> tuple[str, ...]:
+    """A distinct, legal key for each name, none of them in `taken`. Legal names are unchanged."""
+    used = {"time", *taken}
+    wanted = [_legal_key(name) for name in names]
+    reserved = used | set(wanted)
+    keys = []
+    for key in wanted:
+        if key in used:
+            key = _numbered(key, reserved)
+            reserved.add(key)
+        used.add(key)
+        keys.append(key)
+    return tuple(keys)
+
+
+@lru_cache(maxsize=65536)
+def legal_tags(tags: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]:
+    """Tags sorted by key, without the empty ones that InfluxDB refuses."""
+    kept = [(key, legal_text(value)) for key, value in tags if value]
+    keys = legal_names(tuple(key for key, _ in kept))
+    return tuple(sorted(zip(keys, (value for _, value in kept), strict=True)))
+
+
+def _legal_key(name: str) -> str:
+    # InfluxDB 2 reserves every key that starts with an underscore.
+    return legal_text(f"x{name}" if name.startswith("_") else name or "unnamed")
+
+
+def _numbered(key: str, reserved: Iterable[str]) -> str:
+    stem, number = key[: MAX_NAME_CHARACTERS - 8], 2
+    while f"{stem}_{number}" in reserved:
+        number += 1
+    return f"{stem}_{number}"

@@ -1,0 +1,79 @@
+"""What a format tells health about a series."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cached_property, lru_cache
+from typing import Literal
+
+from pydantic import TypeAdapter
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One numeric field of a series."""
+
+    unit: str = ""
+    role: Literal["signal", "auxiliary", "interval", "clock"] = "signal"
+    """Health measures a `signal` and ignores an `auxiliary`. An `interval` holds each record's
+    sample interval in seconds. A `clock` value outside `healthy` is a timing fault."""
+    rails: tuple[float, float] | None = None
+    """The lowest and highest value that the format can hold. A sample at either is clipped."""
+    resolution: float = 0.0
+    """The smallest step between values: the floor under the noise that spikes are held against."""
+    sparse: bool = False
+    """Sampled only every few records by design, so its cadence is learnt from the data."""
+    healthy: tuple[float, float] = (0.0, 0.0)
+
+
+_PLAIN = Channel()
+
+
+@dataclass(frozen=True)
+class Profile:
+    """How a series is sampled. Every batch of one series has the same interval and window."""
+
+    interval_s: float | None = None
+    """The nominal time between records, or None to learn it from the data."""
+    window_s: int | None = None
+    """The length of a health window, or None to suit the interval."""
+    continuous: bool = True
+    """False for series that end by design, such as one flight's granule."""
+    channels: Mapping[str, Channel] = field(default_factory=dict)
+    """By field name. A numeric field that is not listed is a plain signal."""
+    limits: Mapping[str, float] = field(default_factory=dict)
+    """This format's defaults for the health limits, which users' settings override."""
+
+    def channel(self, name: str) -> Channel:
+        return self.channels.get(name, _PLAIN)
+
+    @cached_property
+    def json(self) -> str:
+        plain = asdict(_PLAIN)
+        channels = {
+            name: {key: value for key, value in vars(channel).items() if value != plain[key]}
+            for name, channel in self.channels.items()
+        }
+        facts = {
+            "interval_s": self.interval_s,
+            "window_s": self.window_s,
+            "continuous": self.continuous,
+            "channels": channels,
+            "limits": dict(self.limits),
+        }
+        return json.dumps(facts, separators=(",", ":"))
+
+
+@lru_cache(maxsize=1024)
+def parse_profile(text: str | bytes) -> Profile:
+    """The inverse of `Profile.json`. Raises ValueError."""
+    profile = _adapter().validate_json(text)
+    for seconds in (profile.interval_s, profile.window_s):
+        if seconds is not None and not 1e-9 <= seconds <= 1e9:
+            raise ValueError(f"{seconds} s is no usable interval or window")
+    return profile
+
+
+@lru_cache
+def _adapter() -> TypeAdapter[Profile]:
+    return TypeAdapter(Profile)

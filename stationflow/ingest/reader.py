@@ -1,0 +1,259 @@
+"""Decodes one file, and picks up where it stopped when the file has grown."""
+
+import copy
+import logging
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TypeVar
+
+import xxhash
+
+from stationflow.ingest.batch import EARLIEST, LATEST, Batch, Series
+from stationflow.ingest.content import Content
+from stationflow.ingest.format import Chunk, Decoded, Decoder, Format, FormatError, Problem, Source
+from stationflow.ingest.formats import detect, known_formats
+from stationflow.ingest.rules import Rules
+
+CHUNK_BYTES = 1 << 20
+MAX_RECORD_BYTES = 16 << 20
+MAX_SERIES_PER_FILE = 10_000
+MAX_COMPANION_BYTES = 1 << 20
+_DETECTION_BYTES = 256 << 10
+_EDGE_BYTES = 4096
+_PROBLEMS_KEPT = 100
+
+Result = TypeVar("Result")
+
+log = logging.getLogger(__name__)
+
+
+class RewrittenError(Exception):
+    """The bytes already decoded changed while the file was being read."""
+
+
+@dataclass
+class Problems:
+    """A file's problems: the first hundred, and a count of all."""
+
+    first: list[Problem] = field(default_factory=list)
+    count: int = 0
+    lost: bool = False
+
+    def add(self, problem: Problem) -> None:
+        if len(self.first) < _PROBLEMS_KEPT or (problem.lost and not self.lost):
+            self.first.append(problem)
+        self.count += problem.count
+        self.lost |= problem.lost
+
+    def __str__(self) -> str:
+        """The first loss, or else the first warning, and how many more there are."""
+        if not self.first:
+            return ""
+        shown = next((problem for problem in self.first if problem.lost), self.first[0])
+        others = self.count - shown.count
+        return f"{shown}; and {others} more" if others else str(shown)
+
+
+@dataclass(frozen=True)
+class Ending:
+    """What a file gives, and all that is wrong with it, if it ends where it does now."""
+
+    batches: list[Batch]
+    problems: Problems
+
+
+def open_reader(
+    path: Path, content: Content, rules: Rules, known_companion: bytes | None = None
+) -> "Reader | None":
+    """A reader at the file's start, or None if it is of no known format. Raises FormatError."""
+    source = Source(path, content.read(0, _DETECTION_BYTES), rules.settings_for(path))
+    forced = source.settings.get("format")
+    found = known_formats()[forced] if forced else detect(source)
+    if found is None:
+        return None
+    companion = read_companion(found, source)
+    source = replace(source, companion=known_companion if companion is None else companion)
+    return Reader(found, source, rules)
+
+
+def read_companion(found: Format, source: Source) -> bytes | None:
+    if found.companion is None:
+        return None
+    wanted = found.companion(source.name).lower()
+    for name in sorted(os.listdir(source.path.parent)):
+        if name.lower().removesuffix(".gz") == wanted:
+            try:
+                with Content(source.path.with_name(name)) as content:
+                    return content.read(0, MAX_COMPANION_BYTES)
+            except (OSError, FormatError) as error:
+                log.warning("%s: cannot read %s: %s", source.path, name, error)
+    return None
+
+
+class Reader:
+    """A format's decoder with its place in one file."""
+
+    def __init__(self, found: Format, source: Source, rules: Rules) -> None:
+        self.format = found
+        self.source = replace(source, head=b"")
+        self.offset = 0
+        self.problems = Problems()
+        self.series: set[Series] = set()
+        self.stopped = False
+        """Decoding cannot go on, whatever is appended."""
+        self._rules = rules
+        self._decoder: Decoder = _guarded(found, lambda: found.decoder(source), 0)
+        self._digest = xxhash.xxh3_64()
+        self._head = self._tail = self._unused = b""
+        self._ends_early = False
+
+    def advance(self, content: Content) -> Iterator[list[Batch]]:
+        """Decodes from here to the file's end, giving the batches of one chunk at a time."""
+        try:
+            for _ in content.check():
+                yield []
+            self._head = content.read(0, _EDGE_BYTES)
+            yield from self._chunks(content)
+        except FormatError as error:
+            self.problems.add(error.problem)
+            self.stopped = True
+        self._ends_early = content.ends_early
+
+    def ending(self) -> Ending:
+        """Tries the file's end as final. The reader can still advance afterwards."""
+        problems = replace(self.problems, first=list(self.problems.first))
+        if self.stopped:
+            return Ending([], problems)
+        chunk = Chunk(self._unused, self.offset, True, self._head)
+        batches: list[Batch] = []
+        try:
+            decoded = _guarded(
+                self.format, lambda: copy.deepcopy(self._decoder)(chunk), self.offset
+            )
+            batches = self._accept(decoded, problems)
+            if (left := len(chunk.data) - decoded.used) and not decoded.ended:
+                cause = f"the file ends {left} bytes into a record"
+                problems.add(Problem(cause, self.offset + decoded.used))
+        except FormatError as error:
+            problems.add(error.problem)
+        size = self.offset + len(self._unused)
+        if self._ends_early:
+            problems.add(Problem("the gzip is cut short, or other bytes follow it", size))
+            batches = []
+        elif size == 0 and not problems.lost:
+            problems.add(Problem("the file is empty", 0))
+        return Ending(batches, problems)
+
+    def edges_unchanged(self, content: Content) -> bool:
+        """Whether the first and last bytes decoded are still there. The cost is constant."""
+        size = min(self.offset, _EDGE_BYTES)
+        return (
+            self._steady(content.read(0, size), 0) == self._steady(self._head[:size], 0)
+            and self._read_on(content, 0) is not None
+        )
+
+    def all_unchanged(self, content: Content) -> bool:
+        """Whether every byte decoded is still there."""
+        digest = xxhash.xxh3_64()
+        for offset in range(0, self.offset, CHUNK_BYTES):
+            data = content.read(offset, min(CHUNK_BYTES, self.offset - offset))
+            digest.update(self._steady(data, offset))
+        return digest.digest() == self._digest.digest()
+
+    def _chunks(self, content: Content) -> Iterator[list[Batch]]:
+        size = CHUNK_BYTES
+        while True:
+            data = self._read_on(content, size)
+            if data is None:
+                raise RewrittenError
+            chunk = Chunk(data, self.offset, False, self._head)
+            decoded = _guarded(self.format, lambda: self._decoder(chunk), self.offset)  # noqa: B023
+            batches = self._accept(decoded, self.problems)
+            self._pass(data[: decoded.used])
+            self._unused = b"" if decoded.ended else data[decoded.used :]
+            yield batches
+            if decoded.ended or (len(data) < size and not (decoded.used and self._unused)):
+                return
+            if len(self._unused) > MAX_RECORD_BYTES:
+                cause = f"no record ends within the limit of {MAX_RECORD_BYTES >> 20} MiB"
+                raise FormatError(cause, offset=self.offset)
+            size = len(self._unused) + CHUNK_BYTES
+
+    def _read_on(self, content: Content, size: int) -> bytes | None:
+        """The next bytes, or None if those just before them are not the ones decoded."""
+        back = len(self._tail)
+        data = content.read(self.offset - back, back + size)
+        return data[back:] if self._steady(data[:back], self.offset - back) == self._tail else None
+
+    def _pass(self, used: bytes) -> None:
+        steady = self._steady(used, self.offset)
+        self._digest.update(steady)
+        self._tail = (self._tail + steady[-_EDGE_BYTES:])[-_EDGE_BYTES:]
+        self.offset += len(used)
+
+    def _steady(self, data: bytes, offset: int) -> bytes:
+        """`data`, which starts at `offset`, with the format's volatile bytes zeroed."""
+        start = max(self.format.volatile.start - offset, 0)
+        stop = min(self.format.volatile.stop - offset, len(data))
+        return data[:start] + bytes(stop - start) + data[stop:] if start < stop else data
+
+    def _accept(self, decoded: Decoded, problems: Problems) -> list[Batch]:
+        for problem in decoded.problems:
+            problems.add(problem)
+        batches = [self._labelled(batch) for batch in decoded.batches if batch.cells]
+        self.series.update(batch.series for batch in batches)
+        if len(self.series) > MAX_SERIES_PER_FILE:
+            cause = f"holds more than the limit of {MAX_SERIES_PER_FILE} series"
+            raise FormatError(cause, offset=self.offset)
+        return [self._storable(batch, problems) for batch in batches]
+
+    def _labelled(self, batch: Batch) -> Batch:
+        settings = self.source.settings
+        tags = {**batch.tags, **settings.get("tags", {}), "format": self.format.name}
+        tags["station"] = settings.get("station") or tags.get("station", "")
+        if not tags["station"]:
+            cause = "names no station: set `station` in a [[files]] rule"
+            raise FormatError(cause, offset=self.offset)
+        return self._rules.calibrate(replace(batch, tags=tags))
+
+    def _storable(self, batch: Batch, problems: Problems) -> Batch:
+        inside = (batch.times >= EARLIEST) & (batch.times < LATEST)
+        if inside.all():
+            return batch
+        outside = len(batch) - int(inside.sum())
+        problems.add(
+            Problem("a time lies outside the years 1700 to 2249", self.offset, None, outside)
+        )
+        return batch.take(inside)
+
+
+def _guarded(found: Format, call: Callable[[], Result], offset: int) -> Result:
+    """A decoder's own bug, or a plug-in's, costs its file and nothing else."""
+    try:
+        return call()
+    except FormatError:
+        raise
+    except Exception as error:
+        log.debug("the %s decoder broke", found.name, exc_info=True)
+        raise FormatError(f"the {found.name} decoder broke: {error!r}", offset=offset) from error
+
+
+def read_file(path: Path, rules: Rules, report: Callable[[Problems], None]) -> Iterator[Batch]:
+    """Every batch of a finished file; then `report` gets its problems. Raises OSError."""
+    with Content(path) as content:
+        try:
+            reader = open_reader(path, content, rules)
+            if reader is None:
+                raise FormatError(f"no known format ({', '.join(known_formats())})", offset=0)
+            for batches in reader.advance(content):
+                yield from batches
+        except FormatError as error:
+            ending = Ending([], Problems([error.problem], 1, lost=True))
+        except RewrittenError:
+            raise OSError("the file was rewritten while it was being read") from None
+        else:
+            ending = reader.ending()
+    yield from ending.batches
+    report(ending.problems)
