@@ -1,0 +1,1 @@
+"""Kafka, InfluxDB and Grafana as child processes on loopback, without Docker and without root."""

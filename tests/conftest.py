@@ -1,0 +1,82 @@
+"""Real servers for the tests, started by the code that `up` uses."""
+
+import os
+from dataclasses import dataclass, field
+
+import platformdirs
+import pytest
+
+from stationflow.deploy.servers.cache import NotInstalledError
+from stationflow.deploy.servers.influx import local_influx
+from stationflow.deploy.servers.kafka import local_kafka
+
+CACHE_HOME = str(platformdirs.user_cache_path())
+
+
+@dataclass(frozen=True)
+class Influx:
+    url: str
+    token: str = field(default="", repr=False)
+    org: str = ""
+
+
+def obtain(local_server, home, **options):
+    """An unstarted server on a free port. One that cannot be had skips the test, except in CI."""
+    try:
+        return local_server(home, print, **{"port": 0, **options})
+    except NotInstalledError as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(str(error))
+
+
+@pytest.fixture(autouse=True)
+def _away_from_the_user(monkeypatch, tmp_path_factory):
+    """Hides the user's settings and data. Their cache stays, so that servers are fetched once."""
+    for name in list(os.environ):
+        if name.startswith("STATIONFLOW_") and not name.startswith("STATIONFLOW_TEST_"):
+            monkeypatch.delenv(name)
+    user = tmp_path_factory.mktemp("user")
+    monkeypatch.setenv("HOME", str(user))
+    monkeypatch.setenv("XDG_CACHE_HOME", CACHE_HOME)
+    for kind in ("CONFIG", "DATA", "STATE"):
+        monkeypatch.setenv(f"XDG_{kind}_HOME", str(user / kind.lower()))
+
+
+@pytest.fixture(scope="session")
+def kafka(tmp_path_factory):
+    """The host:port of a broker that all tests share."""
+    if address := os.environ.get("STATIONFLOW_TEST_KAFKA"):
+        yield address
+    else:
+        with obtain(local_kafka, tmp_path_factory.mktemp("kafka")) as service:
+            yield service.address
+            service.kill()
+
+
+@pytest.fixture(scope="session")
+def influx(tmp_path_factory):
+    """An InfluxDB that all tests share."""
+    if url := os.environ.get("STATIONFLOW_TEST_INFLUX"):
+        token, org = (os.environ.get(f"STATIONFLOW_TEST_INFLUX_{x}", "") for x in ("TOKEN", "ORG"))
+        yield Influx(url, token, org)
+    else:
+        with obtain(local_influx, tmp_path_factory.mktemp("influx")) as service:
+            yield Influx(service.address, service.token, service.org)
+            service.kill()
+
+
+@pytest.fixture
+def own_kafka(tmp_path_factory):
+    """A started broker that the test may kill and start again."""
+    with obtain(local_kafka, tmp_path_factory.mktemp("kafka")) as service:
+        yield service
+        service.kill()
+
+
+@pytest.fixture
+def own_influx(tmp_path_factory):
+    """A started InfluxDB that the test may kill and start again."""
+    with obtain(local_influx, tmp_path_factory.mktemp("influx")) as service:
+        yield service
+        service.kill()
