@@ -66,5 +66,6 @@ def run(*command: str | Path, cwd: Path | None = None, timeout_s: float = 900.0)
     except subprocess.TimeoutExpired as error:
         raise ServiceError(f"{tool} did not finish in {timeout_s:g} s") from error
     if done.returncode:
-        raise ServiceError(f"{tool} failed: {complaint(done.stdout)}")
+        # Maven follows its error with advice, on lines that it marks as errors too.
+        raise ServiceError(f"{tool} failed: {complaint(done.stdout.partition(' -> [Help')[0])}")
     return done.stdout

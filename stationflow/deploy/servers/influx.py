@@ -18,10 +18,21 @@ from stationflow.deploy.servers.cache import (
 from stationflow.deploy.servers.home import kept_secret
 from stationflow.deploy.servers.ports import LOOPBACK, free_ports
 from stationflow.deploy.servers.process import Service, environment_without
+from stationflow.deploy.servers.releases import PLATFORM, Release, offer
 from stationflow.ingest.errors import ServiceError
 
 ORG = "stationflow"
 _DEBIAN = "influxdb-debian"
+_CHECKSUMS = {
+    "linux_amd64": "762e4fc825c4386e0c5138e7c3f91fc778081db2bada1ec47066e786bf55d9ff",
+    "linux_arm64": "a99c3b89fc580f945a6d7a7b0b9c66961bb8b3bf9ddaaab1dae17cdf6af531c9",
+    "darwin_amd64": "5b283ab29c8626a30debeee573c4508a304d46ffef417bae92be868ed0cc4782",
+}
+RELEASE = Release(
+    "influxdb-2.9.1",
+    f"https://download.influxdata.com/influxdb/releases/influxdb2-2.9.1_{PLATFORM}.tar.gz",
+    checksum=_CHECKSUMS.get(PLATFORM, ""),
+)
 
 _SETTINGS_1 = {
     "INFLUXDB_REPORTING_DISABLED": "true",
@@ -108,8 +119,8 @@ def _set_up(port: int, token: str, password: str) -> bool:
 def _present() -> dict[int, Path]:
     """The programs on this machine by major version, an installed one first."""
     programs: dict[int, Path] = {}
-    places = ("influxd", f"{cache_path(_DEBIAN)}/influxd")
-    for program in filter(None, map(shutil.which, places)):
+    cached = (f"{cache_path(name)}/influxd" for name in (RELEASE.name, _DEBIAN))
+    for program in filter(None, map(shutil.which, ("influxd", *cached))):
         programs.setdefault(_major(Path(program)), Path(program).absolute())
     return programs
 
@@ -123,6 +134,8 @@ def _fetch(progress: Progress, confirm: Confirm | None) -> dict[int, Path]:
     try:
         fetch_once(_DEBIAN, lambda scratch: _fetch_with_apt(scratch, progress))
     except ServiceError as error:
+        if RELEASE.checksum and offer(RELEASE, progress, confirm):
+            return _present()
         raise NotInstalledError(
             f"InfluxDB is not installed and could not be fetched ({error}): put `influxd` 1 or 2 "
             "on PATH (https://www.influxdata.com/downloads), or name a server with --influx"

@@ -18,7 +18,7 @@ from stationflow.deploy.servers.cache import (
 )
 from stationflow.deploy.servers.home import write_private
 from stationflow.deploy.servers.ports import LOOPBACK, free_ports
-from stationflow.deploy.servers.process import Service, environment_without
+from stationflow.deploy.servers.process import Service
 from stationflow.deploy.servers.releases import Release, offer
 from stationflow.ingest.errors import ServiceError
 
@@ -110,11 +110,10 @@ def local_kafka(
         cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
         options = (f"--cluster-id={cluster}", f"--config={config}")
         run(*java, "kafka.tools.StorageTool", "format", *options, cwd=folder)
-    # Java is run directly: Kafka's own scripts open a JMX port on every interface.
+    # Java is run directly: Kafka's scripts obey KAFKA_* and open a JMX port on every interface.
     command = (*java, "kafka.Kafka", config)
-    env = environment_without("KAFKA_")
     # The broker opens its port only once it can serve requests.
-    return Service("kafka", home, command, env, address=address, ports=[port], cwd=folder)
+    return Service("kafka", home, command, address=address, ports=[port], cwd=folder)
 
 
 def _java() -> Path:

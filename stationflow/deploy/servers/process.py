@@ -182,9 +182,9 @@ class Service:
 
 
 def complaint(output: str) -> str:
-    """The line of a failed program's output that most likely says why: stack frames aside, the
-    last that speaks of an error, or else the last of all."""
-    lines = [line.strip() for line in output.splitlines() if line[:1].strip()]
+    """Why a program failed: its last line about an error, else its last that is no stack frame."""
+    plain = re.sub(r"\x1b\[[\d;]*m", "", output)
+    lines = [line.strip() for line in plain.splitlines() if line[:1].strip()]
     errors = [line for line in lines if re.search(r"(?i:error|exception)|^E: |^run: ", line)]
     return (errors or lines or [""])[-1][:240]
 

@@ -18,11 +18,12 @@ PLATFORM = f"{platform.system().lower()}_{_ARCH}"
 
 @dataclass(frozen=True)
 class Release:
-    """A tar archive of one folder, whose checksum is published at `url` + "." + `algorithm`."""
+    """A tar archive of one folder. A `checksum` not given is read from "<url>.<algorithm>"."""
 
     name: str
     url: str
     algorithm: str = "sha256"
+    checksum: str = ""
 
 
 def offer(release: Release, progress: Progress, confirm: Confirm | None) -> Path | None:
@@ -39,15 +40,13 @@ def _download(release: Release, scratch: Path, progress: Progress) -> Path:
     archive, unpacked = scratch / "archive", scratch / "unpacked"
     digest = hashlib.new(release.algorithm)
     try:
-        with urlopen(f"{release.url}.{release.algorithm}", timeout=60) as answer:
-            published = answer.read(4096).decode(errors="replace")
+        published = release.checksum or _published_checksum(release)
         with urlopen(release.url, timeout=60) as answer, archive.open("wb") as file:
             while chunk := answer.read(25_000_000):
                 file.write(chunk)
                 digest.update(chunk)
                 progress(f"Downloading {release.name}: {file.tell() / 1e6:.0f} MB")
-        # Apache writes its checksums in capitals, in groups, over several lines.
-        if digest.hexdigest() not in re.sub(r"\s", "", published).lower():
+        if digest.hexdigest() not in published:
             raise ServiceError(f"{release.url} does not match its published checksum")
         if not hasattr(tarfile, "data_filter"):
             raise ServiceError("unpacking a release safely needs Python 3.11.4 or later")
@@ -56,3 +55,9 @@ def _download(release: Release, scratch: Path, progress: Progress) -> Path:
     except (OSError, HTTPException, tarfile.TarError) as error:
         raise ServiceError(f"cannot download {release.url}: {error}") from error
     return next(path for path in unpacked.iterdir() if path.is_dir())
+
+
+def _published_checksum(release: Release) -> str:
+    with urlopen(f"{release.url}.{release.algorithm}", timeout=60) as answer:
+        # Apache writes a file name, then the digits in capitals, in groups, over several lines.
+        return re.sub(r"\s", "", answer.read(4096).decode(errors="replace")).lower()
