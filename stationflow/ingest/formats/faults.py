@@ -11,21 +11,40 @@ MAX_DAMAGE_BYTES = 8 << 20
 
 REPEATED = "the time repeats or steps back; of two records with one time, the later is kept"
 LEAP_SECOND = "a leap second is stored in the last microsecond of the second before it"
+# Unix time has no 23:59:60, so each of its milliseconds gets one nanosecond before midnight.
+LEAP_SECOND_NS = 1000
 
 
 @dataclass
 class Tally:
     """One chunk's problems: each cause once, at its first place, with its count."""
 
-    by_cause: dict[str, Problem] = field(default_factory=dict)
+    _first: dict[str, Problem] = field(default_factory=dict)
+    _counts: dict[str, int] = field(default_factory=dict)
 
-    def add(self, problem: Problem) -> None:
-        if first := self.by_cause.get(problem.cause):
-            problem = replace(first, count=first.count + problem.count)
-        self.by_cause[problem.cause] = problem
+    def lose(
+        self, cause: str, *, offset: int | None = None, line: int | None = None, count: int = 1
+    ) -> None:
+        if cause not in self._first:
+            self._first[cause] = Problem(cause, offset, line)
+        self._counts[cause] = self._counts.get(cause, 0) + count
+
+    def warn(
+        self, cause: str, *, offset: int | None = None, line: int | None = None, count: int = 1
+    ) -> None:
+        if cause not in self._first:
+            self._first[cause] = Problem(cause, offset, line, lost=False)
+        self.lose(cause, count=count)
 
     def problems(self) -> list[Problem]:
-        return list(self.by_cause.values())
+        return [replace(first, count=self._counts[first.cause]) for first in self._first.values()]
+
+
+def limit_damage(since: int, reached: int) -> None:
+    """Gives up on a file that has held no record between these two offsets, if they are far."""
+    if reached - since > MAX_DAMAGE_BYTES:
+        cause = f"no record follows within the limit of {MAX_DAMAGE_BYTES >> 20} MiB"
+        raise FormatError(cause, offset=since)
 
 
 @dataclass
@@ -35,23 +54,16 @@ class Damage:
     since: int | None = None
 
     def skip(self, start: int, stop: int, cause: str, tally: Tally) -> None:
-        """Reports a stretch once, however many chunks it spans, and gives up on an endless one."""
+        """Reports a stretch once, however many chunks it spans."""
         if self.since is None:
             self.since = start
-            tally.add(Problem(cause, offset=start))
-        if stop - self.since > MAX_DAMAGE_BYTES:
-            limit = f"no record follows within the limit of {MAX_DAMAGE_BYTES >> 20} MiB"
-            raise FormatError(limit, offset=self.since)
+            tally.lose(cause, offset=start)
+        limit_damage(self.since, stop)
 
 
-def setbacks(times: Times, previous: int | None) -> Times:
+def setbacks(times: Times, previous: int | None) -> list[int]:
     """The positions of the times that are no later than the one before."""
-    stalled = np.empty(len(times), bool)
-    stalled[0] = previous is not None and times[0] <= previous
-    np.less_equal(times[1:], times[:-1], out=stalled[1:])
-    return stalled.nonzero()[0]
-
-
-def in_leap_second(next_minute: Times, milliseconds: Times | int = 0) -> Times:
-    """Unix time has no 23:59:60, so each of its milliseconds gets a nanosecond before midnight."""
-    return next_minute - 1000 + milliseconds
+    first = [0] if previous is not None and times[0] <= previous else []
+    if len(times) == 1:
+        return first
+    return first + [int(row) + 1 for row in np.flatnonzero(times[1:] <= times[:-1])]

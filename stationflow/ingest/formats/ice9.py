@@ -27,6 +27,15 @@ class Header(NamedTuple):
     sample_interval: int
 
 
+class Latest(NamedTuple):
+    """The record last decoded."""
+
+    end: int = 0
+    channels: int = 0
+    unix_time: int = -(2**40)
+    time: int | None = None
+
+
 HEADER = struct.Struct("<4I4sI")
 RECORD_HEADER = np.dtype(
     [
@@ -116,13 +125,31 @@ def _identity(name: str, header: Header, tally: Tally) -> tuple[str, int]:
     station, named_s = named["station"].upper(), _NAMED_INTERVALS_S[named["interval"].lower()]
     if station not in (system_id, system_id[::-1]):
         cause = f"the system ID is {system_id!r}; stored under {station}, as the name says"
-        tally.add(Problem(cause, offset=16, lost=False))
+        tally.warn(cause, offset=16)
     # A five-minute file is "recorded at 1-second intervals", so its header may say either.
     interval_s = max(named_s, stated_s)
     if stated_s not in (1, named_s):
         cause = f"the header's interval is {header.sample_interval} s and the name's {named_s} s"
-        tally.add(Problem(f"{cause}; stored as {interval_s} s", offset=20, lost=False))
+        tally.warn(f"{cause}; stored as {interval_s} s", offset=20)
     return station, interval_s
+
+
+def _check_markers(header: Header, reached: int, size: int, latest: Latest) -> Iterator[Problem]:
+    """Only at the file's end: a logger cannot move both markers and the data at one stroke."""
+    end, last = _position(header.end_marker, header), _position(header.last_sample_marker, header)
+    record_size = record_type(latest.channels).itemsize
+    if end < header.header_size:
+        yield Problem(f"the end marker, {header.end_marker}, lies inside the header", offset=8)
+    elif size < end:
+        yield Problem(f"the file is cut short: its end marker is at {end}", offset=reached)
+    elif reached < end or (latest.end == end and last != end - record_size):
+        cause = (
+            f"the markers (end {end}, last sample {last}) do not fit the records, which end here"
+        )
+        yield Problem(cause, offset=reached, lost=end - reached >= record_size)
+    if size == end + header.header_size:
+        cause = "as many bytes follow the end marker as the header has: it may not count those"
+        yield Problem(cause, offset=reached, lost=False)
 
 
 @dataclass
@@ -131,11 +158,8 @@ class _Decoder:
     tags: dict[str, str] = field(default_factory=dict)
     interval_s: int = 0
     damage: Damage = field(default_factory=Damage)
-    # Of the latest record:
-    start: int = 0
-    channels: int = 0
-    unix_time: int = -(2**40)
-    time: int | None = None
+    size: int = 0
+    latest: Latest = field(default_factory=Latest)
 
     def __call__(self, chunk: Chunk) -> Decoded:
         if len(chunk.head) < HEADER.size:
@@ -146,16 +170,17 @@ class _Decoder:
         if not self.tags:
             station, self.interval_s = _identity(self.name, header, tally)
             self.tags = {"station": station, "interval": interval_tag(self.interval_s)}
-        first_chunk = self.time is None
+        first_chunk = self.latest.time is None
         used, batches = self._walk(chunk, header, tally)
         if batches and first_chunk:
             batches.insert(0, self._station_info(header, int(batches[0].times[0])))
+        problems = tally.problems()
         if chunk.final:
-            for problem in self._check_markers(header, chunk.offset + used, size):
-                tally.add(problem)
+            problems += _check_markers(header, chunk.offset + used, self.size, self.latest)
+        self.size = size
         # A header's length past the marker is still wanted: see `_check_markers`.
         ended = chunk.final or size > header.end_marker + header.header_size
-        return Decoded(used, batches, tally.problems(), ended)
+        return Decoded(used, batches, problems, ended)
 
     def _walk(self, chunk: Chunk, header: Header, tally: Tally) -> tuple[int, list[Batch]]:
         end = _position(header.end_marker, header) - chunk.offset
@@ -190,7 +215,7 @@ class _Decoder:
         layout = record_type(channels)
         size = layout.itemsize
         # A new channel count may be a damaged one, which only the bytes behind it can show.
-        wanted = size + RECORD_HEADER.itemsize * (channels != self.channels and not whole)
+        wanted = size + RECORD_HEADER.itemsize * (channels != self.latest.channels and not whole)
         if len(data) - at < wanted and _find_record(data, at + 1, at + size) is None:
             return None
         count = min((len(data) - at) // size, (last - at) // size + 1, _RECORDS_AT_ONCE)
@@ -205,7 +230,8 @@ class _Decoder:
         return records[:count], unix[:count], calendar[:count]
 
     def _due(self, unix: Times) -> Times:
-        return np.append(self.unix_time, unix[:-1]) + self.interval_s
+        before: Times = np.append(self.latest.unix_time, unix[:-1])
+        return before + self.interval_s
 
     def _sound(self, unix: Times, calendar: Times) -> Mask:
         """Where the clocks bear each other out, or one of them follows on the record before."""
@@ -216,10 +242,9 @@ class _Decoder:
     def _batch(
         self, records: NDArray[Any], unix: Times, calendar: Times, offset: int, tally: Tally
     ) -> Batch:
-        def warn(cause: str, rows: Times) -> None:
-            if len(rows):
-                place = offset + int(rows[0]) * records.itemsize
-                tally.add(Problem(cause, place, count=len(rows), lost=False))
+        def warn(cause: str, rows: list[int]) -> None:
+            if rows:
+                tally.warn(cause, offset=offset + rows[0] * records.itemsize, count=len(rows))
 
         times, errors = unix * SECOND, np.full(len(records), np.nan)
         leap = records["hour_minute_second"][:, 2] == 60
@@ -228,14 +253,13 @@ class _Decoder:
             wrong = (unix != calendar) & ~leap
             errors[wrong] = (calendar - unix)[wrong]
             times = np.where(calendar == self._due(unix), calendar, unix) * SECOND
-            times[leap] = faults.in_leap_second(calendar[leap] * SECOND)
-            warn("the Unix time and the calendar fields disagree", wrong.nonzero()[0])
-            warn(faults.LEAP_SECOND, leap.nonzero()[0])
-        warn(faults.REPEATED, faults.setbacks(times, self.time))
+            times[leap] = calendar[leap] * SECOND - faults.LEAP_SECOND_NS
+            warn("the Unix time and the calendar fields disagree", wrong.nonzero()[0].tolist())
+            warn(faults.LEAP_SECOND, leap.nonzero()[0].tolist())
+        warn(faults.REPEATED, faults.setbacks(times, self.latest.time))
         volts = np.multiply(records["counts"].T, VOLTS_PER_COUNT, order="C")
-        self.start, self.channels = offset + records.nbytes - records.itemsize, len(volts)
-        self.unix_time, self.time = int(unix[-1]), int(times[-1])
-        profile = _profile(self.interval_s, self.channels)
+        self.latest = Latest(offset + records.nbytes, len(volts), int(unix[-1]), int(times[-1]))
+        profile = _profile(self.interval_s, len(volts))
         fields = dict(zip(profile.channels, (*volts, errors), strict=True))
         return Batch("strain", self.tags, times, fields, profile)
 
@@ -243,24 +267,6 @@ class _Decoder:
         system_id = header.system_id.decode("latin-1").strip(" \0")
         facts = {"version": str(header.version), "system_id": system_id}
         return single("station_info", {"station": self.tags["station"]}, time, facts)
-
-    def _check_markers(self, header: Header, reached: int, size: int) -> Iterator[Problem]:
-        """Only at the file's end: a logger cannot move both markers and the data at one stroke."""
-        end, last = header.end_marker, header.last_sample_marker
-        if end < header.header_size:
-            yield Problem(f"the end marker, {end}, lies inside the header", offset=8)
-        elif size < _position(end, header):
-            yield Problem(f"the file is cut short: its end marker is at {end}", offset=reached)
-        elif reached < _position(end, header):
-            whole = end - reached >= record_type(self.channels).itemsize
-            cause = f"the markers disagree (end {end}, last sample {last}); reading stops here"
-            yield Problem(cause, offset=reached, lost=whole)
-        elif self.channels and self.damage.since is None and _position(last, header) != self.start:
-            cause = f"the last-sample marker is {last}, but the last record starts at {self.start}"
-            yield Problem(cause, offset=12, lost=False)
-        if size == _position(end, header) + header.header_size:
-            cause = "as many bytes follow the end marker as the header has: it may not count those"
-            yield Problem(cause, offset=reached, lost=False)
 
 
 def _recognises(source: Source) -> bool:

@@ -1,0 +1,205 @@
+"""IAGA-2002, the text format in which geomagnetic observatories exchange data."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from statistics import mode
+
+import numpy as np
+
+from stationflow.ingest.batch import DAY, MINUTE, SECOND, Batch, Times, single
+from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Source
+from stationflow.ingest.formats import faults, iaga2002_header, iaga2002_rows
+from stationflow.ingest.formats.faults import Tally
+from stationflow.ingest.formats.geomagnetic import MONTH_S, field_batch
+from stationflow.ingest.formats.iaga2002_header import COLUMN_LINE, HEADER_START, Header, labelled
+from stationflow.ingest.formats.iaga2002_rows import Rows
+from stationflow.ingest.formats.text import LineCutter, head_lines
+
+MAX_HEADER_LINES = 10_000
+MAX_COLUMNS = 64
+
+_USUAL_INTERVALS_S = (1, 60, 3600, 86400, MONTH_S)
+_DECIDING_ROWS = 10
+_DETECTION_LINES = 200
+_FORMAT_NAME = re.compile(r"IAGA\W?2002", re.IGNORECASE)
+_NO_COLUMN_LINE = "expected an IAGA-2002 header that ends in the line DATE TIME DOY and the columns"
+
+
+def _interval_s(times: Times, declared_s: float | None, final: bool) -> float | None:
+    """The interval that the first rows show, or None while further rows could change it."""
+    steps: list[float] = [
+        step / SECOND for step in np.diff(times[:_DECIDING_ROWS]).tolist() if step > 0
+    ]
+    steps = [MONTH_S if 27 < step / 86400 < 33 else step for step in steps]
+    if declared_s in steps:
+        return declared_s
+    if steps and not declared_s and steps[0] in (1, 60):
+        return steps[0]
+    if len(times) < _DECIDING_ROWS and not final:
+        return None
+    if not steps:
+        return declared_s or (1 if times[0] % MINUTE else 60)
+    step = mode(sorted(steps))
+    regular = step in _USUAL_INTERVALS_S or steps.count(step) >= _DECIDING_ROWS - 2
+    return declared_s if declared_s and step > declared_s and not regular else step
+
+
+def _period_starts(times: Times, interval_s: float) -> Times:
+    """Files stamp a mean of an hour or more at about its middle."""
+    unit = {3600.0: "h", 86400.0: "D", MONTH_S: "M"}.get(interval_s)
+    if unit is None:
+        return times
+    return times.view("M8[ns]").astype(f"M8[{unit}]").astype("M8[ns]").view(np.int64)
+
+
+@dataclass
+class _Table:
+    """The rows under one header."""
+
+    header: Header
+    interval_s: float | None = None
+    held: Rows | None = None
+    """The first rows, until they show the interval."""
+    first_given: bool = False
+    """A lone first row has gone out under the declared interval."""
+    latest: int | None = None
+
+    def add(self, rows: Rows, tally: Tally) -> Iterator[Batch]:
+        if not len(rows.times):
+            return
+        if self.interval_s:
+            yield self._batch(rows, self.interval_s, tally)
+            return
+        if self.held is None:
+            midnight = int(rows.times[0]) // DAY * DAY
+            yield single(
+                "station_info", {"station": self.header.station}, midnight, self.header.facts
+            )
+        self.held = self.held.then(rows) if self.held else rows
+        yield from self.release(tally, final=False)
+
+    def release(self, tally: Tally, final: bool) -> Iterator[Batch]:
+        rows, declared_s = self.held, self.header.declared_interval_s
+        if rows is None:
+            return
+        self.interval_s = _interval_s(rows.times, declared_s, final)
+        if self.interval_s is None:
+            if declared_s and len(rows.times) == 1:
+                self.first_given = True
+                yield self._batch(rows, declared_s, tally)
+            return
+        if len(rows.times) == 1 and not declared_s:
+            cause = (
+                f"one row, and no interval in the header or name: {self.interval_s} s is assumed"
+            )
+            tally.warn(cause, line=int(rows.lines[0]))
+        if self.first_given and self.interval_s == declared_s:
+            rows = rows.take(slice(1, None))
+        elif self.first_given and declared_s:
+            taken_back = rows._replace(values=rows.values * np.nan).take(slice(1))
+            yield self._batch(taken_back, declared_s, Tally())
+            self.latest = None
+        self.held = None
+        yield from self.add(rows, tally)
+
+    def _batch(self, rows: Rows, interval_s: float, tally: Tally) -> Batch:
+        header, times = self.header, _period_starts(rows.times, interval_s)
+        if back := faults.setbacks(times, self.latest):
+            tally.warn(faults.REPEATED, line=int(rows.lines[back[0]]), count=len(back))
+        self.latest = int(times[-1])
+        columns = zip(header.elements, rows.values, strict=True)
+        elements = {letter: values for letter, values in columns if letter}
+        return field_batch(header.station, header.kind, interval_s, times, elements, header.k9_nt)
+
+
+@dataclass
+class _Decoder:
+    name: str
+    cutter: LineCutter = field(default_factory=LineCutter)
+    labels: dict[str, str] = field(default_factory=dict)
+    header_line: int = 1
+    table: _Table | None = None
+    """None while a header is being read."""
+    fruitful_until: int = 0
+
+    def __call__(self, chunk: Chunk) -> Decoded:
+        text, tally = self.cutter.cut(chunk), Tally()
+        data, used = text.data, text.used
+        if self.cutter.encoding == "utf-8" and iaga2002_rows.is_standard(chunk.data[used:]):
+            data, used = data + chunk.data[used:] + b"\n", len(chunk.data)
+        if text.unterminated and self.table:
+            data = _without_cut_row(data, text.first_line, tally)
+        batches = list(self._read(data, text.first_line, tally))
+        if batches:
+            self.fruitful_until = chunk.offset + used
+        faults.limit_damage(self.fruitful_until, chunk.offset + used)
+        if chunk.final and self.table:
+            batches += self.table.release(tally, final=True)
+        elif chunk.final and chunk.offset + used:
+            tally.lose(f"the file ends early: {_NO_COLUMN_LINE}", line=self.header_line)
+        return Decoded(used, batches, tally.problems())
+
+    def _read(self, data: bytes, line: int, tally: Tally) -> Iterator[Batch]:
+        at = 0
+        while at < len(data):
+            if self.table is None:
+                end = data.index(b"\n", at) + 1
+                self._read_header_line(data[at : end - 1].decode(), line)
+            else:
+                end = _end_of_rows(data, at)
+                rows = iaga2002_rows.parse(
+                    data[at:end], line, len(self.table.header.elements), tally
+                )
+                yield from self.table.add(rows, tally)
+                if end < len(data):
+                    yield from self.table.release(tally, final=True)
+                    self.table, self.labels = None, {}
+                    self.header_line = line + data.count(b"\n", at, end)
+            if end < len(data):
+                line += data.count(b"\n", at, end)
+            at = end
+
+    def _read_header_line(self, text: str, line: int) -> None:
+        if columns := COLUMN_LINE.match(text):
+            header = iaga2002_header.parse(self.labels, columns[1], self.name)
+            if not 0 < len(header.elements) <= MAX_COLUMNS:
+                raise FormatError(f"expected 1 to {MAX_COLUMNS} column names after DOY", line=line)
+            self.table = _Table(header)
+        elif fact := labelled(text):
+            self.labels[fact[0]] = fact[1]
+        elif iaga2002_rows.is_row(text) or line - self.header_line >= MAX_HEADER_LINES:
+            raise FormatError(f"{_NO_COLUMN_LINE}, before this line", line=line)
+
+
+def _end_of_rows(data: bytes, start: int) -> int:
+    """Where the header of a further file starts, if files were joined."""
+    # Every header has this letter and no row has, which is far quicker to find out.
+    if data.find(b"t", start) < 0 and data.find(b"T", start) < 0:
+        return len(data)
+    found = HEADER_START.search(data, start)
+    return found.start() if found else len(data)
+
+
+def _without_cut_row(last_line: bytes, line: int, tally: Tally) -> bytes:
+    text = last_line.decode().strip()
+    if not iaga2002_rows.is_row(text) or iaga2002_rows.looks_whole(text):
+        return last_line
+    tally.lose("the last row has no line end and may be cut inside a number", line=line)
+    return b""
+
+
+def _recognises(source: Source) -> bool:
+    lines = head_lines(source.head)[:_DETECTION_LINES]
+    labels = dict(filter(None, map(labelled, lines)))
+    if _FORMAT_NAME.match(labels.get("format", "")):
+        return True
+    return "iaga code" in labels and any(map(COLUMN_LINE.match, lines))
+
+
+FORMAT = Format(
+    name="iaga2002",
+    recognises=_recognises,
+    decoder=lambda source: _Decoder(source.name),
+    names=iaga2002_header.NAME.pattern,
+)
