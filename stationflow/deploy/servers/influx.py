@@ -55,8 +55,8 @@ _SETTINGS_2 = {
     "INFLUXD_SQLITE_PATH": "influxd.sqlite",
     "INFLUXD_ENGINE_PATH": "engine",
     "INFLUXD_PPROF_DISABLED": "true",
-    # At "info" every query is logged.
-    "INFLUXD_LOG_LEVEL": "warn",
+    # The next level, "info", logs queries.
+    "INFLUXD_LOG_LEVEL": "error",
 }
 
 
