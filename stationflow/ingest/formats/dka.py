@@ -1,0 +1,180 @@
+"""DKA files: a year of K indices as text, eight to a day."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from math import floor, isnan, nan
+
+import numpy as np
+
+from stationflow.ingest.batch import DAY, HOUR, Batch, single
+from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Source
+from stationflow.ingest.formats import faults
+from stationflow.ingest.formats.faults import Tally
+from stationflow.ingest.formats.geomagnetic import k_batch, position
+from stationflow.ingest.formats.text import LineCutter, head_lines
+
+MAX_HEADER_LINES = 200
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+
+_NAME = re.compile(r"([a-z0-9]{3})(?:\d\d|\d{4})k\.dka", re.IGNORECASE)
+_ROW = re.compile(
+    rf"(\d\d?)-({'|'.join(MONTHS)})-(\d\d|\d{{4}})((?: -?\d{{1,5}}(?:\.\d*)?){{9,12}})", re.ASCII
+)
+_COLUMN_LINE = re.compile(r"DA\w?-MON-Y")
+_LIKE_A_ROW = re.compile(r"\d\d?(-|$)|.*?( -?\d+){6}")
+_YEAR = re.compile(r"(?<![\d.=])(?<!= )(18[4-9]\d|19\d\d|2[01]\d\d)(?![\d.]| ?NT)")
+_K9 = re.compile(r"K-?9\D{0,12}(\d{1,5})")
+_DEGREES = r"ITUDE[^-\d\n]{0,9}(-?\d{1,3}(?:\.\d*)?)[ °]*([NSEW]\b)?"
+_EXPECTED = "expected DD-MON-YY, the day of the year, eight K indices and their sum"
+
+
+@dataclass(frozen=True)
+class Header:
+    station: str
+    year: int | None
+    has_sums: bool
+    facts: dict[str, float | None]
+
+
+def _plain(line: str) -> str:
+    """In capitals, with one blank between words."""
+    if ";" in line or line.count(",") < 8:
+        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
+    return " ".join(re.sub(r'[",;]', " ", line).upper().split())
+
+
+def _header(lines: Sequence[str], name: str, earlier: Header | None) -> Header:
+    def degrees(axis: str) -> float | None:
+        found = re.search(axis + _DEGREES, text)
+        return float(found[1]) * (-1 if found[2] in ("S", "W") else 1) if found else None
+
+    text = "\n".join(lines)
+    columns = next(filter(_COLUMN_LINE.match, lines), "SK")
+    # An address can hold a number like a year, so the line about the K indices comes first.
+    about_k = [line for line in lines if re.search(r"\bK\b|K9", line)]
+    year, k9 = _YEAR.search("\n".join([*about_k, *lines])), _K9.search(text)
+    facts = {**position(degrees("LAT"), degrees("LONG")), "k9_nt": float(k9[1]) if k9 else None}
+    station = _station(lines, name) or (earlier.station if earlier else "")
+    return Header(
+        station, int(year[1]) if year else None, "SK" in columns or "SUM" in columns, facts
+    )
+
+
+def _station(lines: Sequence[str], name: str) -> str:
+    """The code stands alone on a line, or before the station's name, or only in the file's name."""
+    named = found[1].upper() if (found := _NAME.fullmatch(name)) else ""
+    if named and any(named in re.findall(r"\w+", line) for line in lines):
+        return named
+    alone = [line for line in lines if re.fullmatch(r"[A-Z0-9]{3}|[A-Z][A-Z0-9]{3}", line)]
+    leading = [line[:3] for line in lines if re.match(r"[A-Z]{3} \D+$", line)]
+    return alone[-1] if alone else named or (leading[-1] if leading else "")
+
+
+def _date(row: re.Match[str], near_year: int | None) -> date | None:
+    year = int(row[3])
+    if len(row[3]) == 2:
+        earliest = (near_year or 2000) - 50
+        year = earliest + (year - earliest) % 100
+    try:
+        return date(year, MONTHS.index(row[2]) + 1, int(row[1])) if 1800 <= year < 2200 else None
+    except ValueError:
+        return None
+
+
+@dataclass
+class _Decoder:
+    name: str
+    cutter: LineCutter = field(default_factory=LineCutter)
+    header: Header | None = None
+    prose: dict[int, str] = field(default_factory=dict)
+    """The lines since the last row, by number: a header, if files were joined."""
+    latest: date | None = None
+    fruitful_until: int = 0
+
+    def __call__(self, chunk: Chunk) -> Decoded:
+        text, tally = self.cutter.cut(chunk), Tally()
+        batches: list[Batch] = []
+        days: dict[str, list[tuple[int, list[float]]]] = {}
+        for number, line in enumerate(map(_plain, text.lines()), text.first_line):
+            if row := _ROW.fullmatch(line):
+                header, is_new = self._current_header(tally)
+                if day := self._day(row, header, number, text.unterminated, tally):
+                    days.setdefault(header.station, []).append(day)
+                    if is_new:
+                        tags = {"station": header.station}
+                        batches.append(single("station_info", tags, day[0], header.facts))
+            elif _LIKE_A_ROW.match(line[:200]) and not _COLUMN_LINE.match(line):
+                tally.lose(_EXPECTED, line=number)
+            elif line:
+                self._keep_prose(number, line)
+        if days:
+            self.fruitful_until = chunk.offset + text.used
+        faults.limit_damage(self.fruitful_until, chunk.offset + text.used)
+        if chunk.final and not any(map(_COLUMN_LINE.match, self.prose.values())):
+            if not self.header:
+                tally.lose("expected a DKA header with the line DA-MON-YR, or rows", line=1)
+            else:
+                self._current_header(tally)
+        return Decoded(text.used, [*batches, *_k_batches(days)], tally.problems())
+
+    def _keep_prose(self, number: int, line: str) -> None:
+        if len(self.prose) == MAX_HEADER_LINES:
+            cause = f"no row follows within {MAX_HEADER_LINES} lines; {_EXPECTED}"
+            raise FormatError(cause, line=min(self.prose))
+        self.prose[number] = line[:200]
+
+    def _current_header(self, tally: Tally) -> tuple[Header, bool]:
+        """The header that the next row stands under, and whether that row is its first."""
+        prose, self.prose = self.prose, {}
+        lines = list(prose.values())
+        if self.header is None or any(map(_COLUMN_LINE.match, lines)):
+            self.header = _header(lines, self.name, self.header)
+            return self.header, True
+        if prose:
+            tally.warn("a line that is no row is skipped", line=min(prose), count=len(prose))
+        return self.header, False
+
+    def _day(
+        self, row: re.Match[str], header: Header, line: int, unterminated: bool, tally: Tally
+    ) -> tuple[int, list[float]] | None:
+        day = _date(row, header.year)
+        day_of_year, *numbers = map(float, row[4].split())
+        written, sums = numbers[:8], numbers[8:9]
+        # Without a sum behind it, a last 9 may be the start of 999.
+        if not day or (not sums and (header.has_sums or (unterminated and written[-1] == 9))):
+            tally.lose(_EXPECTED, line=line)
+            return None
+        # Missing is -1, -9, 99 or 999. Old files have decimals.
+        indices = [floor(k + 0.5) if 0 <= k < 9.5 else nan for k in written]
+        if day_of_year != day.timetuple().tm_yday:
+            tally.warn("the day of the year does not match the date; the date is used", line=line)
+        if sums and not isnan(sum(indices)) and abs(sums[0] - sum(written)) > 0.5:
+            tally.warn("SK is not the sum of the day's K indices", line=line)
+        if self.latest and day <= self.latest:
+            tally.warn(faults.REPEATED, line=line)
+        self.latest = day
+        return (day - date(1970, 1, 1)).days * DAY, indices
+
+
+def _k_batches(days: dict[str, list[tuple[int, list[float]]]]) -> Iterator[Batch]:
+    for station, rows in days.items():
+        midnights, indices = map(np.array, zip(*rows, strict=True))
+        yield k_batch(
+            station, (midnights[:, None] + np.arange(0, DAY, 3 * HOUR)).ravel(), indices.ravel()
+        )
+
+
+def _recognises(source: Source) -> bool:
+    lines = [_plain(line[:200]) for line in head_lines(source.head)[:40]]
+    titled = any("K-INDEX" in line or _K9.search(line) for line in lines)
+    return any(_COLUMN_LINE.match(line) or (titled and _ROW.fullmatch(line)) for line in lines)
+
+
+FORMAT = Format(
+    name="dka",
+    recognises=_recognises,
+    decoder=lambda source: _Decoder(source.name),
+    names=r".*\.dka",
+)
