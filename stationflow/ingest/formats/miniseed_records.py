@@ -1,0 +1,127 @@
+"""Cuts a miniSEED file into records, which pymseed unpacks."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from math import nan
+from typing import TYPE_CHECKING, NamedTuple
+
+from stationflow.ingest.batch import Column
+from stationflow.ingest.format import Chunk, FormatError
+from stationflow.ingest.formats.faults import Damage, Tally
+
+if TYPE_CHECKING:
+    from pymseed import MS3Record
+
+_YEAR_AND_DAY = rb"(?:[\x07\x08].[\0\1].|.[\x07\x08].[\0\1])"
+_CLOCK = rb"[\0-\x17][\0-\x3b][\0-\x3c]"
+# Each starts at a letter, which makes searching quick: version 2's is byte 6, its quality code.
+_VERSION_2 = rb"(?<=[\d \0]{6}[DRQM])[ \0][ -~][ -~\0]{6}[ -~][ -~\0]{4}" + _YEAR_AND_DAY + _CLOCK
+_VERSION_3 = rb"(?<=M)(S)\x03.{5}" + _YEAR_AND_DAY + _CLOCK
+_HEADER = re.compile(rb"[DRQM](?:" + _VERSION_2 + b"|" + _VERSION_3 + b")", re.DOTALL)
+_HEADER_BYTES = 27
+_SECOND_AT = {2: 26, 3: 14}
+# Some writers fill a block with "noise records": a sequence number and blanks.
+_FILLER = re.compile(rb"[\d ]{6} {122}")
+_FILLER_BYTES = 128
+
+
+class Record(NamedTuple):
+    offset: int
+    source_id: str
+    start: int
+    rate: float
+    """Samples per second or, if negative, minus the seconds per sample."""
+    samples: Column
+    timing_quality: float
+    has_leap_second: bool
+
+
+def starts(data: bytes) -> Iterator[int]:
+    """Every offset at which a record's fixed header stands."""
+    return (found.start() - (0 if found[1] else 6) for found in _HEADER.finditer(data))
+
+
+def require_pymseed() -> None:
+    try:
+        import pymseed  # noqa: F401
+    except ImportError:
+        cause = "miniSEED needs the extra `miniseed`: pip install 'stationflow[miniseed]'"
+        raise FormatError(cause, offset=0) from None
+
+
+@dataclass
+class RecordCutter:
+    damage: Damage = field(default_factory=Damage)
+
+    def cut(self, chunk: Chunk, tally: Tally) -> tuple[list[Record], int]:
+        """The chunk's sound records, and how many bytes are done with."""
+        from pymseed import MiniSEEDError, MS3Record
+
+        data, parser, headers = chunk.data, MS3Record(), starts(chunk.data)
+        at, following = 0, next(headers, None)
+        records: list[Record] = []
+        while at < len(data):
+            at_header = following == at
+            while following is not None and following <= at:
+                following = next(headers, None)
+            if _FILLER.match(data, at):
+                at += _FILLER_BYTES
+                continue
+            cause = "no miniSEED record starts here"
+            try:
+                if at_header or self.damage.since is None:
+                    # A record that was cut must not borrow the next one's bytes.
+                    parser.parse_into(memoryview(data)[at:following], unpack_data=True)
+                    records += _checked(parser, chunk.offset + at, tally)
+                    at, self.damage.since = at + parser.reclen, None
+                    continue
+            except MiniSEEDError as error:
+                incomplete = error.status_code > 0 or len(data) - at < _FILLER_BYTES
+                if incomplete and following is None:
+                    break
+                if at_header:
+                    cause = (
+                        "the record is cut short"
+                        if incomplete
+                        else f"the record is damaged ({error})"
+                    )
+            resume = following or len(data) - (0 if chunk.final else _HEADER_BYTES)
+            if resume <= at:
+                break
+            self.damage.skip(chunk.offset + at, chunk.offset + resume, cause, tally)
+            at = resume
+        return records, at
+
+
+def _checked(parsed: "MS3Record", offset: int, tally: Tally) -> Iterator[Record]:
+    from pymseed import get_error_messages
+
+    # libmseed only logs that Steim samples fail their check, and hands them over all the same.
+    if any("integrity" in message for message in get_error_messages()):
+        tally.lose("the record's samples fail the Steim integrity check", offset=offset)
+    elif parsed.numsamples != parsed.samplecnt:
+        tally.lose("the record holds fewer samples than its header says", offset=offset)
+    elif parsed.numsamples:
+        try:
+            source_id, (quality, leap) = parsed.sourceid, _timing(parsed.extra)
+        except UnicodeDecodeError:
+            tally.lose("the record's source or extra headers are not text", offset=offset)
+            return
+        leap |= parsed.record_mv[_SECOND_AT[parsed.formatversion]] == 60
+        samples = parsed.np_datasamples.copy()
+        yield Record(
+            offset, source_id, parsed.starttime, parsed.samprate_raw, samples, quality, leap
+        )
+
+
+@lru_cache(maxsize=256)
+def _timing(extra_headers: str) -> tuple[float, bool]:
+    """The timing quality in percent, and whether a leap second was inserted in the record."""
+    try:
+        time = json.loads(extra_headers)["FDSN"]["Time"]
+        return float(time.get("Quality", nan)), time.get("LeapSecond") == 1
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return nan, False
