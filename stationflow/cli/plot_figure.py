@@ -1,0 +1,136 @@
+"""Chooses the panels that suit each measurement, and lays them out over one time axis."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib import dates, style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from stationflow.cli import plot_panels
+from stationflow.cli.plot_overview import Overview, Trace
+from stationflow.ingest.batch import Series
+from stationflow.ingest.formats.spectra import field_frequency
+from stationflow.ingest.names import printable
+
+MAX_PANELS = 12
+MAX_PANELS_UNDER_A_TRACK = 5
+
+_WIDTH_INCHES, _TRACE_INCHES, _SPECTROGRAM_INCHES, _TRACK_INCHES = 11, 1.4, 3.6, 4.2
+_STYLE = {
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "axes.titlepad": 3,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 8),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.xmargin": 0.005,
+}
+_HEIGHT = re.compile(r"alt|elev|height|surface|bottom|thick", re.IGNORECASE)
+
+
+class Panel(NamedTuple):
+    title: str
+    inches: float
+    draw: Callable[[Axes], None]
+
+
+def save(overview: Overview, title: str, out: Path) -> None:
+    kind = out.suffix[1:].lower()
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure(overview, title).savefig(
+            out, format=kind if kind in ("svg", "pdf") else "png", dpi=120
+        )
+
+
+def figure(overview: Overview, title: str) -> Figure:
+    has_track = len(overview.track.points) > 0
+    every = list(_panels(overview))
+    panels = every[: MAX_PANELS_UNDER_A_TRACK if has_track else MAX_PANELS]
+    heights = [_TRACK_INCHES] * has_track + [panel.inches for panel in panels]
+    page = Figure((_WIDTH_INCHES, sum(heights) + 1), layout="constrained")
+    heading = _short(title)
+    if len(panels) < len(every):
+        heading += f" ({len(panels)} of {len(every)}{'+' * overview.overflowed} fields)"
+    page.suptitle(heading, fontsize=12)
+    if not heights:
+        page.text(0.5, 0.3, "The file holds no values.", ha="center")
+        return page
+    column = list(page.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0])
+    if has_track:
+        plot_panels.track(overview.track, column.pop(0))
+    for axes, panel in zip(column, panels, strict=True):
+        if axes is not column[0]:
+            axes.sharex(column[0])
+        panel.draw(axes)
+        axes.set_title(_short(panel.title))
+        axes.tick_params(labelbottom=axes is column[-1])
+    if column:
+        _label_time(column[-1], overview)
+    return page
+
+
+def _panels(overview: Overview) -> Iterator[Panel]:
+    shown = {s: traces for s, traces in overview.traces.items() if not _is_redundant(s, overview)}
+    for series, traces in shown.items():
+        tags = dict(series.tags)
+        tags.pop("format", None)
+        place = " ".join([tags.pop("station", ""), *tags.values()]).strip()
+        spectrum = {
+            hertz: trace for name, trace in traces.items() if (hertz := field_frequency(name))
+        }
+        if spectrum and series.measurement in ("plasma_wave", "waveform_spectrum"):
+            in_decibels = series.measurement == "waveform_spectrum"
+            draw = partial(plot_panels.spectrogram, spectrum, in_decibels)
+            yield Panel(f"{place}: spectrum", _SPECTROGRAM_INCHES, draw)
+            continue
+        kind = plot_panels.k_bars if series.measurement == "geomag_k" else plot_panels.trace
+        for name in _by_interest(series, traces):
+            yield Panel(f"{place}: {name}", _TRACE_INCHES, partial(kind, traces[name]))
+
+
+def _is_redundant(series: Series, overview: Overview) -> bool:
+    """Whether the file also holds the samples from which this series was averaged."""
+    if series.measurement == "waveform_envelope":
+        return any(other.measurement == "waveform" for other in overview.traces)
+
+    def interval_s(of: Series) -> float:
+        return max(trace.interval_s or 0 for trace in overview.traces[of].values())
+
+    def source(of: Series) -> tuple[str, list[tuple[str, str]]]:
+        return of.measurement, [tag for tag in of.tags if tag[0] != "interval"]
+
+    return any(
+        source(other) == source(series) and 0 < interval_s(other) < interval_s(series)
+        for other in overview.traces
+    )
+
+
+def _by_interest(series: Series, traces: Mapping[str, Trace]) -> list[str]:
+    """A flight's profile comes first."""
+    airborne = series.measurement == "airborne"
+    return sorted(traces, key=lambda name: airborne and not _HEIGHT.search(name))
+
+
+def _label_time(axes: Axes, overview: Overview) -> None:
+    locator = dates.AutoDateLocator(tz="UTC")  # type: ignore[no-untyped-call]
+    labels = dates.ConciseDateFormatter(locator, "UTC", show_offset=False)  # type: ignore[no-untyped-call]
+    axes.xaxis.set(major_locator=locator, major_formatter=labels)
+    every = [trace.buckets for traces in overview.traces.values() for trace in traces.values()]
+    span = min(each.first[0] for each in every), max(each.last[-1] for each in every)
+    start, end = np.array(span, "M8[ns]").astype("M8[s]").tolist()
+    axes.set_xlabel(f"{start} to {end} UTC")
+
+
+def _short(text: str) -> str:
+    text = printable(text)
+    return text if len(text) <= 100 else f"{text[:99]}…"

@@ -1,0 +1,139 @@
+"""Any number of samples, thinned in bounded memory to what a picture can show."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from stationflow.ingest.batch import Batch, Column, Mask, Series, Times, is_increasing, is_text
+from stationflow.ingest.profile import Channel, Profile
+
+MAX_BUCKETS = 4000
+MAX_TRACES = 400
+
+_LARGEST_VALUE = 1e150  # Arithmetic on the axes' limits must not overflow.
+_NEIGHBOURS = 4
+
+
+class Buckets(NamedTuple):
+    """Spans of time, in order, with what the samples in each came to."""
+
+    first: Times
+    last: Times
+    low: Column
+    high: Column
+    total: Column
+    samples: Column
+
+    def merged(self, shift: int) -> "Buckets":
+        """One bucket for all that start within the same 2**shift nanoseconds."""
+        keys = self.first >> shift
+        starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+        ways = (np.minimum, np.maximum, np.minimum, np.maximum, np.add, np.add)
+        return Buckets(*(way.reduceat(part, starts) for way, part in zip(ways, self, strict=True)))
+
+    def in_order(self) -> "Buckets":
+        if is_increasing(self.first):
+            return self
+        order = self.first.argsort(kind="stable")
+        return Buckets(*(part[order] for part in self))
+
+
+@dataclass
+class Trace:
+    """One field of one series. A bucket keeps its extremes, so no spike is thinned away."""
+
+    unit: str
+    interval_s: float | None
+    buckets: Buckets
+    shift: int = 0
+
+    def add(self, more: Buckets) -> None:
+        joined = map(np.concatenate, zip(self.buckets, self._thinned(more.in_order()), strict=True))
+        self.buckets = self._thinned(Buckets(*joined).in_order())
+
+    def _thinned(self, buckets: Buckets) -> Buckets:
+        while len((buckets := buckets.merged(self.shift)).first) > MAX_BUCKETS:
+            # Buckets narrower than the usual distance between them would merge nothing.
+            self.shift = max(self.shift + 1, int(np.median(np.diff(buckets.first))).bit_length())
+        return buckets
+
+    def steps(self) -> NDArray[np.float64]:
+        """After each bucket, the time in which its next sample is due."""
+        jumps = self._jumps()
+        if self.interval_s or not len(jumps):
+            return np.full(len(jumps) + 1, (self.interval_s or 1) * 1e9)
+        around = sliding_window_view(
+            np.pad(jumps, _NEIGHBOURS, "median", stat_length=9), 2 * _NEIGHBOURS + 1
+        )
+        usual = np.quantile(around, 0.75, axis=1, method="lower")
+        return np.append(usual, usual[-1])
+
+    def gaps(self) -> Mask:
+        """Whether samples are missing after each bucket. They are after the last."""
+        return np.append(self._jumps() > 1.5 * self.steps()[:-1], True)
+
+    def _jumps(self) -> NDArray[np.float64]:
+        return (self.buckets.first[1:] - self.buckets.last[:-1]).astype(np.float64)
+
+
+@dataclass
+class Track:
+    """Every `stride`-th position: rows of time, latitude and longitude."""
+
+    points: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 3)))
+    stride: int = 1
+    seen: int = 0
+
+    def add(self, batch: Batch) -> None:
+        points = np.column_stack([batch.times, batch.fields["lat"], batch.fields["lon"]])
+        points = points[(abs(points[:, 1]) <= 90) & (abs(points[:, 2]) <= 360)]
+        self.points = np.vstack([self.points, points[-self.seen % self.stride :: self.stride]])
+        self.seen += len(points)
+        while len(self.points) > MAX_BUCKETS:
+            self.points, self.stride = self.points[::2], 2 * self.stride
+
+
+@dataclass
+class Overview:
+    traces: dict[Series, dict[str, Trace]] = field(default_factory=dict)
+    track: Track = field(default_factory=Track)
+    count: int = 0
+    overflowed: bool = False
+
+    def add(self, batch: Batch) -> None:
+        if batch.measurement == "station_info":
+            return
+        series, profile = batch.series, batch.profile or Profile()
+        numbers = {name: column for name, column in batch.fields.items() if not is_text(column)}
+        if batch.measurement == "airborne":
+            # Its tags only keep rows of equal time apart.
+            series = Series("airborne", (("station", batch.tags.get("station", "")),))
+            if {"lat", "lon"} <= numbers.keys():
+                self.track.add(batch)
+                del numbers["lat"], numbers["lon"]
+        for name, column in numbers.items():
+            channel, rows = profile.channel(name), np.isfinite(column)
+            if channel.role == "signal" and rows.any():
+                times, values = (
+                    batch.times[rows],
+                    column[rows].clip(-_LARGEST_VALUE, _LARGEST_VALUE),
+                )
+                buckets = Buckets(times, times, values, values, values, np.ones(len(times)))
+                if trace := self._trace(series, name, channel, profile, buckets):
+                    trace.add(buckets)
+
+    def _trace(
+        self, series: Series, name: str, channel: Channel, profile: Profile, like: Buckets
+    ) -> Trace | None:
+        if name not in self.traces.get(series, {}):
+            if self.count == MAX_TRACES:
+                self.overflowed = True
+                return None
+            self.count += 1
+            empty = Buckets(*(part[:0] for part in like))
+            trace = Trace(channel.unit, None if channel.sparse else profile.interval_s, empty)
+            self.traces.setdefault(series, {})[name] = trace
+        return self.traces[series][name]
