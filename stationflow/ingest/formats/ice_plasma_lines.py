@@ -10,10 +10,9 @@ from stationflow.ingest.batch import Mask, Times
 
 SUBHEADER_FLAG = -99
 
-# Fortran writes exponents with D. Python's `float` would read 1_0 as 10.
-_PLAIN = bytes.maketrans(b',;"\t\r\v\fDd_', b"       EE?")
+_PLAIN = bytes.maketrans(b",;\t\r\v\fDd", b"      EE")  # Fortran writes exponents with D.
 _DECIMAL_COMMAS = re.compile(
-    rb"\n *+\d++(?:,\d++)?+(?:[ \t;]++[-+]?+\d++(?:,\d++)?+(?:[EeDd][-+]?+\d++)?+)++ *+(?=\n)"
+    rb"\n *+\d++(?:,\d++)?+(?:[ \t;]++[-+]?+\d++(?:,\d++)?+(?:[EeDd][-+]?+\d++)?+)++[ ;]*+(?=\n)"
 )
 _TRAILING_SEPARATORS = re.compile(rb"[,;][,; \t]{0,200}+\n")
 _EMPTY_CELL = re.compile(rb"[,;](?=[ \t]{0,40}+[,;])")
@@ -59,12 +58,7 @@ class Lines:
 def split(data: bytes) -> Lines:
     """`data` is whole lines."""
     text = _with_blanks(data)
-    words = text.split()
-    try:
-        numbers = np.fromiter(map(float, words), np.float64, len(words))
-    except ValueError:
-        numbers = np.fromiter(map(_number, words), np.float64, len(words))
-    numbers[np.isinf(numbers)] = np.nan
+    numbers = _numbers(text)
     characters = np.frombuffer(text, np.uint8)
     line_end = characters == ord("\n")
     blank = line_end | (characters == ord(" "))
@@ -95,11 +89,17 @@ def ends_in_a_whole_number(line: bytes, line_before: bytes) -> bool:
     """For a line without a line end: whether its last number is written like the others."""
     *others, last = _with_blanks(line).split()
     models = others[1:] + _with_blanks(line_before).split()[1:]
-    shapes = [_shape(word) for word in models if (_number(word) == 0) == (_number(last) == 0)]
+    shapes = [_shape(word) for word in models if _is_zero(word) == _is_zero(last)]
     decimals, exponent = _shape(last)
-    if exponent >= len("E-00") or _number(last) == 0:
-        return exponent >= len("E-00") or (decimals, exponent) in shapes
+    if exponent >= len("E-00"):
+        return True
+    if _is_zero(last):
+        return (decimals, exponent) in shapes
     return bool(shapes) and all(exponent >= e and decimals >= d for d, e in shapes)
+
+
+def _is_zero(word: bytes) -> bool:
+    return not word.strip(b"0.+-Ee")
 
 
 def _shape(word: bytes) -> tuple[int, int]:
@@ -110,13 +110,17 @@ def _shape(word: bytes) -> tuple[int, int]:
 
 def _with_blanks(data: bytes) -> bytes:
     data = data.replace("\u00a0".encode(), b" ").replace(b'"', b"")
-    data = _EMPTY_CELL.sub(rb"\g<0>0", _TRAILING_SEPARATORS.sub(b"\n", data))
+    if b",," in data.translate(bytes.maketrans(b";", b","), b" \t"):
+        data = _EMPTY_CELL.sub(rb"\g<0>0", _TRAILING_SEPARATORS.sub(b"\n", data))
     data = _DECIMAL_COMMAS.sub(lambda line: line[0].replace(b",", b"."), b"\n" + data)[1:]
     return data.translate(_PLAIN)
 
 
-def _number(word: bytes) -> float:
-    try:
-        return float(word)
-    except ValueError:
-        return np.nan
+def _numbers(text: bytes) -> NDArray[np.float64]:
+    import polars as pl  # Slow to import, and no other format should wait for that.
+
+    words = pl.Series([text.replace(b"\n", b" ").decode()]).str.split(" ")[0]
+    numbers: NDArray[np.float64] = (
+        words.filter(words != "").cast(pl.Float64, strict=False).to_numpy()
+    )
+    return np.where(np.isinf(numbers), np.nan, numbers)
