@@ -3,7 +3,7 @@
 import calendar
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from itertools import groupby
 from typing import Any, Literal
@@ -11,9 +11,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.ingest.batch import DAY, HOUR, SECOND, Batch, Column, Times, single
-from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Problem, Source
-from stationflow.ingest.formats.geomagnetic import field_batch, k_batch
+from stationflow.ingest.batch import DAY, HOUR, SECOND, Batch, Column, Mask, Times, single
+from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Source
+from stationflow.ingest.formats import faults
+from stationflow.ingest.formats.faults import Damage, Tally
+from stationflow.ingest.formats.geomagnetic import field_batch, k_batch, position
 
 HEADER = np.dtype(
     [
@@ -52,8 +54,11 @@ UNKNOWN = -99999  # In a header word.
 VERSIONS = {0: "1.00", 1: "1.10", 2: "2.00", 3: "2.10", 4: "2.11"}
 
 _ELEMENTS = re.compile(rb"(?:XYZ|HDZ)[FG \0]|[ \0](?:XYZ|HDZ)")
+_ELEMENTS_EITHER_WAY = re.compile(rb"XYZ|HDZ|ZYX|ZDH")
+_TEXT_WORDS = (0, 5, 6, 8, 9, 12, 13, 14)
 _STATION = re.compile(r"[A-Z0-9]{3,4}")
 _ELEMENTS_AT = 20
+_EXPECTED = "expected a station code, a date, and elements such as XYZF or HDZF"
 _BYTE_ORDERS: tuple[Literal["<", ">"], ...] = ("<", ">")
 # No field at the Earth's surface comes near this, so a G below it is minus F, not a difference.
 _MINUS_F_BELOW_NT = -10_000
@@ -88,12 +93,23 @@ def _day_start(year_and_day: int) -> int | None:
     return ((date(year, 1, 1) - date(1970, 1, 1)).days + day - 1) * DAY
 
 
+def _in_reading_order(header: bytes) -> bytes:
+    """A writer that takes text for an integer, or a swap of every word, leaves it backwards."""
+    if _ELEMENTS.match(header, _ELEMENTS_AT):
+        return header
+    words = [header[at : at + 4] for at in range(0, len(header), 4)]
+    return b"".join(word[::-1] if n in _TEXT_WORDS else word for n, word in enumerate(words))
+
+
 def _day_at(data: bytes, offset: int) -> Day | None:
     """The record whose header is at `offset`, if that is a header."""
-    if len(data) < offset + HEADER.itemsize or not _ELEMENTS.match(data, offset + _ELEMENTS_AT):
+    if not 0 <= offset <= len(data) - HEADER.itemsize:
+        return None
+    words = _in_reading_order(data[offset : offset + HEADER.itemsize])
+    if not _ELEMENTS.match(words, _ELEMENTS_AT):
         return None
     for byte_order in _BYTE_ORDERS:
-        header = np.frombuffer(data, HEADER.newbyteorder(byte_order), 1, offset)[0]
+        header = np.frombuffer(words, HEADER.newbyteorder(byte_order))[0]
         start, station = _day_start(int(header["year_and_day"])), _text(header["station"]).upper()
         if start is not None and _STATION.fullmatch(station):
             quasi = header["version"] == 4 and header["data_type"] == 1
@@ -111,8 +127,9 @@ def _facts(header: np.void) -> dict[str, float | str | None]:
         return None if value == UNKNOWN or abs(value) >= NOT_RECORDED else value
 
     colatitude, longitude = number("colatitude"), number("longitude")
-    if colatitude == longitude == 0:  # Left blank.
-        colatitude = longitude = None
+    place = {}
+    if colatitude and longitude is not None:  # Zero is left blank, not the North Pole.
+        place = position((90_000 - colatitude) / 1000, longitude / 1000)
     texts = (
         "elements",
         "origin",
@@ -122,8 +139,7 @@ def _facts(header: np.void) -> dict[str, float | str | None]:
         "publication_date",
     )
     return {
-        "lat": None if colatitude is None else (90_000 - colatitude) / 1000,
-        "lon": None if longitude is None else ((longitude + 180_000) % 360_000 - 180_000) / 1000,
+        **place,
         "elevation_m": number("elevation"),
         "d_conversion": number("d_conversion"),
         "k9_nt": number("k9"),
@@ -146,15 +162,12 @@ def _elements(letters: str, words: NDArray[np.int32]) -> dict[str, Column]:
     return elements
 
 
-def _k_indices(records: NDArray[Any]) -> Column:
-    """K is stored times ten, with a finer last digit before 1994; some later files omit that."""
-    words = records["k"]
-    modern = records["header"]["year_and_day"][:, None] >= 1994_000
-    k = np.where(modern & (words < 10), words, words // 10)
-    return np.where((words >= 0) & (k <= 9), k, np.nan).ravel()
+def _shows_factor(k_words: NDArray[np.int32]) -> Mask:
+    """For each day, whether a word can only be K times ten."""
+    return np.asarray(((k_words >= 10) & (k_words < 100)).any(axis=1))
 
 
-def _batches(layout: Layout, records: NDArray[Any], starts: Times) -> Iterator[Batch]:
+def _batches(layout: Layout, records: NDArray[Any], starts: Times, k: Column) -> Iterator[Batch]:
     def times(step: int) -> Times:
         return (starts[:, None] + np.arange(0, DAY, step)).ravel()
 
@@ -164,26 +177,29 @@ def _batches(layout: Layout, records: NDArray[Any], starts: Times) -> Iterator[B
         elements = _elements(layout.elements, records[block])
         stamps = times(interval_s * SECOND)
         yield field_batch(layout.station, layout.kind, interval_s, stamps, elements, k9_nt)
-    yield k_batch(layout.station, times(3 * HOUR), _k_indices(records))
+    yield k_batch(layout.station, times(3 * HOUR), k)
 
 
 def _next_header(data: bytes, after: int) -> int | None:
-    for found in _ELEMENTS.finditer(data, after + _ELEMENTS_AT + 1):
-        for offset in (found.start() - _ELEMENTS_AT, found.start() - _ELEMENTS_AT + 1):
-            if _day_at(data, offset):
+    for found in _ELEMENTS_EITHER_WAY.finditer(data, after + _ELEMENTS_AT + 1):
+        for offset in (found.start() - _ELEMENTS_AT - 1, found.start() - _ELEMENTS_AT):
+            if offset > after and _day_at(data, offset):
                 return offset
     return None
 
 
 @dataclass
 class _Decoder:
+    k_has_factor: bool
     layout: Layout | None = None
-    in_damage: bool = False
+    latest: int | None = None
+    damage: Damage = field(default_factory=Damage)
 
     def __call__(self, chunk: Chunk) -> Decoded:
-        if chunk.offset == 0 and len(chunk.data) >= HEADER.itemsize and not _day_at(chunk.data, 0):
-            self._require_a_header(chunk.data)
-        days, problems, used = self._find_days(chunk)
+        tally = Tally()
+        days, used = self._find_days(chunk, tally)
+        if chunk.final and chunk.offset == 0 and chunk.data and not _day_at(chunk.data, 0):
+            raise FormatError(f"not IAF, or cut inside its header: {_EXPECTED}", offset=0)
         batches: list[Batch] = []
         for layout, group in groupby(days, lambda day: day.layout):
             run = list(group)
@@ -193,31 +209,48 @@ class _Decoder:
                 self.layout = layout
             data = b"".join(chunk.data[day.offset : day.offset + RECORD.itemsize] for day in run)
             records = np.frombuffer(data, RECORD.newbyteorder(layout.byte_order))
-            batches += _batches(layout, records, np.array([day.start for day in run]))
-        return Decoded(used, batches, problems)
+            k = self._k(records, chunk.offset + run[0].offset, tally)
+            batches += _batches(layout, records, np.array([day.start for day in run]), k)
+        return Decoded(used, batches, tally.problems())
 
-    @staticmethod
-    def _require_a_header(data: bytes) -> None:
-        if _next_header(data, 0) is None:
-            cause = "not IAF: expected a station code, a date, and elements such as XYZF or HDZF"
-            raise FormatError(cause, offset=0)
+    def _k(self, records: NDArray[Any], offset: int, tally: Tally) -> Column:
+        """K is stored times ten, with a finer last digit before 1994. Some files omit that."""
+        words, early = records["k"], records["header"]["year_and_day"] < 1994_000
+        with_factor = np.logical_or.accumulate(_shows_factor(words)) | self.k_has_factor
+        self.k_has_factor = bool(with_factor[-1])
+        if ((words > 0) & (words < 10))[early & ~with_factor].any():
+            tally.warn(
+                "no K word reaches 10, so K is read without its factor of ten", offset=offset
+            )
+        k = np.where((words >= 10) | (early & with_factor)[:, None], words // 10, words)
+        return np.where((words >= 0) & (k <= 9), k, np.nan).ravel()
 
-    def _find_days(self, chunk: Chunk) -> tuple[list[Day], list[Problem], int]:
-        data, at = chunk.data, 0
-        days, problems = [], []
+    def _find_days(self, chunk: Chunk, tally: Tally) -> tuple[list[Day], int]:
+        data, at, days = chunk.data, 0, []
         while len(data) - at >= RECORD.itemsize:
             day, following = _day_at(data, at), _next_header(data, at)
+            if day:
+                self.damage.since = None
             if day and (following is None or following >= at + RECORD.itemsize):
+                if self.latest is not None and day.start <= self.latest:
+                    tally.warn(faults.REPEATED, offset=chunk.offset + at)
                 days.append(day)
-                self.in_damage = False
-                at += RECORD.itemsize
+                at, self.latest = at + RECORD.itemsize, day.start
                 continue
-            if day or not self.in_damage:
-                cause = "the day record is cut short" if day else "no day record starts here"
-                problems.append(Problem(cause, offset=chunk.offset + at))
-            self.in_damage = True
-            at = len(data) - HEADER.itemsize if following is None else following
-        return days, problems, at
+            resume = len(data) - HEADER.itemsize if following is None else following
+            cause = "the day record is cut short" if day else f"no day record here: {_EXPECTED}"
+            self.damage.skip(chunk.offset + at, chunk.offset + resume, cause, tally)
+            at = resume
+        reported = chunk.final and self.damage.since is not None and not _day_at(data, at)
+        return days, len(data) if reported else at
+
+
+def _decoder(source: Source) -> _Decoder:
+    """A month can begin with a day on which K stays below 1, so the first days are all asked."""
+    day = _day_at(source.head, 0)
+    layout = RECORD.newbyteorder(day.layout.byte_order if day else "<")
+    records = np.frombuffer(source.head, layout, len(source.head) // RECORD.itemsize)
+    return _Decoder(bool(_shows_factor(records["k"]).any()))
 
 
 def _recognises(source: Source) -> bool:
@@ -227,6 +260,6 @@ def _recognises(source: Source) -> bool:
 FORMAT = Format(
     name="iaf",
     recognises=_recognises,
-    decoder=lambda source: _Decoder(),
+    decoder=_decoder,
     names=r"[a-z0-9]{3}\d\d(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\.bin",
 )
