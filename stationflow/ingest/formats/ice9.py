@@ -86,6 +86,12 @@ def _position(marker: int, header: Header) -> int:
     return marker - (marker - header.header_size) % 2
 
 
+def _past_last_sample(header: Header, offset: int) -> bool:
+    """Whether the end marker counts bytes here that the last-sample marker does not."""
+    end = _position(header.end_marker, header)
+    return header.header_size <= header.last_sample_marker < offset < end
+
+
 def _clocks(records: NDArray[Any]) -> tuple[Times, Times]:
     """Each record's Unix time and calendar time, in seconds."""
     calendar = _YEAR_STARTS_S.take(records["year"], mode="clip")
@@ -140,7 +146,7 @@ def _check_markers(header: Header, reached: int, size: int, latest: Latest) -> I
     record_size = record_type(latest.channels).itemsize
     if end < header.header_size:
         yield Problem(f"the end marker, {header.end_marker}, lies inside the header", offset=8)
-    elif size < end:
+    elif size < end and not _past_last_sample(header, reached):
         yield Problem(f"the file is cut short: its end marker is at {end}", offset=reached)
     elif reached < end or (latest.end == end and last != end - record_size):
         cause = (
@@ -180,6 +186,7 @@ class _Decoder:
         self.size = size
         # A header's length past the marker is still wanted: see `_check_markers`.
         ended = chunk.final or size > header.end_marker + header.header_size
+        ended |= _past_last_sample(header, chunk.offset + used)
         return Decoded(used, batches, problems, ended)
 
     def _walk(self, chunk: Chunk, header: Header, tally: Tally) -> tuple[int, list[Batch]]:

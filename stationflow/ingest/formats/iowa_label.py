@@ -70,7 +70,7 @@ def parse(content: bytes) -> Label:
         found = find(keyword, _TIMES[0]) or find(keyword, _TIMES[1])
         return tuple(map(int, found.groups())) if found else None
 
-    offsets = re.findall(r"\d{1,12}", words("BYTE_OFFSET", r"\(([\d,\s]*)\)") or "")
+    offsets = re.findall(r"\d{1,12}", words("BYTE_OFFSET", r'\(([\d,\s"]*)\)') or "")
     return Label(
         spacecraft_id=words("SPACECRAFT_ID"),
         spacecraft_name=words("SPACECRAFT_NAME"),

@@ -56,7 +56,8 @@ class RowCutter:
             if regular or self._in_place(row, following, tally):
                 self.millisecond = millisecond
                 rows.append(row)
-        return rows, at
+        reported = self.damage.since is not None and len(data) - at < ROW_HEADER.size
+        return rows, len(data) if chunk.final and reported else at
 
     def _end_of_damage(self, chunk: Chunk, at: int, end: int, following: int | None) -> int | None:
         """Where to go on if the bytes from `at` to `end` are no whole row."""
@@ -64,7 +65,7 @@ class RowCutter:
         millisecond = self._millisecond_at(data, at)
         searching = self.damage.since is not None
         if millisecond is None or (searching and not _LIKELY_HEADER.match(data, at)):
-            rest = len(data) - (0 if chunk.final else ROW_HEADER.size - 1)
+            rest = len(data) - ROW_HEADER.size + 1
             return next(self._headers(data, at + 1, len(data)), (rest, 0))[0]
         if following is not None:
             return None
