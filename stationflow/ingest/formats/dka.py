@@ -16,6 +16,7 @@ from stationflow.ingest.formats.geomagnetic import k_batch, position
 from stationflow.ingest.formats.text import LineCutter, head_lines
 
 MAX_HEADER_LINES = 200
+MAX_BAD_LINES = 10_000
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 _NAME = re.compile(r"([a-z0-9]{3})(?:\d\d|\d{4})k\.dka", re.IGNORECASE)
@@ -27,6 +28,7 @@ _LIKE_A_ROW = re.compile(r"\d\d?(-|$)|.*?( -?\d+){6}")
 _YEAR = re.compile(r"(?<![\d.=])(?<!= )(18[4-9]\d|19\d\d|2[01]\d\d)(?![\d.]| ?NT)")
 _K9 = re.compile(r"K-?9\D{0,12}(\d{1,5})")
 _DEGREES = r"ITUDE[^-\d\n]{0,9}(-?\d{1,3}(?:\.\d*)?)[ °]*([NSEW]\b)?"
+_NO_ROW = "a line that is no row is skipped"
 _EXPECTED = "expected DD-MON-YY, the day of the year, eight K indices and their sum"
 
 
@@ -43,6 +45,10 @@ def _plain(line: str) -> str:
     if ";" in line or line.count(",") < 8:
         line = re.sub(r"(?<=\d),(?=\d)", ".", line)
     return " ".join(re.sub(r'[",;]', " ", line).upper().split())
+
+
+def _is_prose(line: str) -> bool:
+    return bool(_COLUMN_LINE.match(line)) or not _LIKE_A_ROW.match(line[:200])
 
 
 def _header(lines: Sequence[str], name: str, earlier: Header | None) -> Header:
@@ -92,38 +98,47 @@ class _Decoder:
     """The lines since the last row, by number: a header, if files were joined."""
     latest: date | None = None
     fruitful_until: int = 0
+    bad_lines: int = 0
 
     def __call__(self, chunk: Chunk) -> Decoded:
+        if self.bad_lines > MAX_BAD_LINES:
+            cause = f"given up after more than {MAX_BAD_LINES} bad lines in a row"
+            raise FormatError(cause, line=self.cutter.next_line)
         text, tally = self.cutter.cut(chunk), Tally()
         batches: list[Batch] = []
         days: dict[str, list[tuple[int, list[float]]]] = {}
-        for number, line in enumerate(map(_plain, text.lines()), text.first_line):
+        for number, written in enumerate(text.lines(), text.first_line):
+            line = written and _plain(written)
             if row := _ROW.fullmatch(line):
                 header, is_new = self._current_header(tally)
                 if day := self._day(row, header, number, text.unterminated, tally):
+                    self.bad_lines = 0
                     days.setdefault(header.station, []).append(day)
                     if is_new:
                         tags = {"station": header.station}
                         batches.append(single("station_info", tags, day[0], header.facts))
-            elif _LIKE_A_ROW.match(line[:200]) and not _COLUMN_LINE.match(line):
-                tally.lose(_EXPECTED, line=number)
+            elif line and len(self.prose) < MAX_HEADER_LINES and _is_prose(line):
+                self.prose[number] = line[:200]
             elif line:
-                self._keep_prose(number, line)
+                self._lose(number, tally)
         if days:
             self.fruitful_until = chunk.offset + text.used
         faults.limit_damage(self.fruitful_until, chunk.offset + text.used)
-        if chunk.final and not any(map(_COLUMN_LINE.match, self.prose.values())):
-            if not self.header:
-                tally.lose("expected a DKA header with the line DA-MON-YR, or rows", line=1)
-            else:
-                self._current_header(tally)
+        if chunk.final and chunk.head:
+            self._finish(tally)
         return Decoded(text.used, [*batches, *_k_batches(days)], tally.problems())
 
-    def _keep_prose(self, number: int, line: str) -> None:
-        if len(self.prose) == MAX_HEADER_LINES:
-            cause = f"no row follows within {MAX_HEADER_LINES} lines; {_EXPECTED}"
-            raise FormatError(cause, line=min(self.prose))
-        self.prose[number] = line[:200]
+    def _finish(self, tally: Tally) -> None:
+        if any(_COLUMN_LINE.match(line) and "8" in line for line in self.prose.values()):
+            return  # A whole header may have no rows yet.
+        if self.header is None:
+            tally.lose("expected a DKA header with the line DA-MON-YR, or rows", line=1)
+        elif self.prose:
+            tally.warn(_NO_ROW, line=min(self.prose), count=len(self.prose))
+
+    def _lose(self, line: int, tally: Tally) -> None:
+        tally.lose(_EXPECTED, line=line)
+        self.bad_lines += 1
 
     def _current_header(self, tally: Tally) -> tuple[Header, bool]:
         """The header that the next row stands under, and whether that row is its first."""
@@ -133,7 +148,7 @@ class _Decoder:
             self.header = _header(lines, self.name, self.header)
             return self.header, True
         if prose:
-            tally.warn("a line that is no row is skipped", line=min(prose), count=len(prose))
+            tally.warn(_NO_ROW, line=min(prose), count=len(prose))
         return self.header, False
 
     def _day(
@@ -144,7 +159,7 @@ class _Decoder:
         written, sums = numbers[:8], numbers[8:9]
         # Without a sum behind it, a last 9 may be the start of 999.
         if not day or (not sums and (header.has_sums or (unterminated and written[-1] == 9))):
-            tally.lose(_EXPECTED, line=line)
+            self._lose(line, tally)
             return None
         # Missing is -1, -9, 99 or 999. Old files have decimals.
         indices = [floor(k + 0.5) if 0 <= k < 9.5 else nan for k in written]

@@ -4,24 +4,14 @@ from collections.abc import Mapping
 from functools import lru_cache
 
 from stationflow.ingest.batch import Batch, Column, Times
+from stationflow.ingest.formats.intervals import interval_tag
 from stationflow.ingest.profile import Channel, Profile
-
-MONTH_S = 2_629_746  # On average.
 
 _ANGLES = "DI"
 # A scalar instrument often samples more slowly than the vector instrument beside it.
 _SCALARS = "FGS"
 _K_INTERVAL_S = 3 * 3600
 _K_PROFILE = Profile(_K_INTERVAL_S, channels={"K": Channel()}, limits={"flat_s": 0, "spikes": 0})
-
-
-@lru_cache(maxsize=256)
-def interval_tag(seconds: float) -> str:
-    """`1s`, `1m`, `1h`, `1d` and the like."""
-    for unit, length in (("mo", MONTH_S), ("d", 86400), ("h", 3600), ("m", 60)):
-        if seconds % length == 0:
-            return f"{seconds / length:g}{unit}"
-    return f"{seconds:g}s"
 
 
 def position(latitude: float | None, longitude: float | None) -> dict[str, float | None]:

@@ -8,19 +8,18 @@ from statistics import mode
 import numpy as np
 
 from stationflow.ingest.batch import DAY, MINUTE, SECOND, Batch, Times, single
-from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Source
+from stationflow.ingest.format import Chunk, Decoded, Format, Source
 from stationflow.ingest.formats import faults, iaga2002_header, iaga2002_rows
 from stationflow.ingest.formats.faults import Tally
-from stationflow.ingest.formats.geomagnetic import MONTH_S, field_batch
+from stationflow.ingest.formats.geomagnetic import field_batch
 from stationflow.ingest.formats.iaga2002_header import COLUMN_LINE, HEADER_START, Header, labelled
 from stationflow.ingest.formats.iaga2002_rows import Rows
+from stationflow.ingest.formats.intervals import MONTH_S
 from stationflow.ingest.formats.text import LineCutter, head_lines
-
-MAX_HEADER_LINES = 10_000
-MAX_COLUMNS = 64
 
 _USUAL_INTERVALS_S = (1, 60, 3600, 86400, MONTH_S)
 _DECIDING_ROWS = 10
+_LONGEST_COLUMN_LINE = 1000
 _DETECTION_LINES = 200
 _FORMAT_NAME = re.compile(r"IAGA\W?2002", re.IGNORECASE)
 _NO_COLUMN_LINE = "expected an IAGA-2002 header that ends in the line DATE TIME DOY and the columns"
@@ -130,6 +129,8 @@ class _Decoder:
             data, used = data + chunk.data[used:] + b"\n", len(chunk.data)
         if text.unterminated and self.table:
             data = _without_cut_row(data, text.first_line, tally)
+        elif text.unterminated and b"|" not in data:
+            data = b""  # Column names may be missing from it.
         batches = list(self._read(data, text.first_line, tally))
         if batches:
             self.fruitful_until = chunk.offset + used
@@ -145,7 +146,7 @@ class _Decoder:
         while at < len(data):
             if self.table is None:
                 end = data.index(b"\n", at) + 1
-                self._read_header_line(data[at : end - 1].decode(), line)
+                self._read_header_line(data[at : end - 1].decode(), line, tally)
             else:
                 end = _end_of_rows(data, at)
                 rows = iaga2002_rows.parse(
@@ -154,22 +155,23 @@ class _Decoder:
                 yield from self.table.add(rows, tally)
                 if end < len(data):
                     yield from self.table.release(tally, final=True)
-                    self.table, self.labels = None, {}
+                    self.table = None
                     self.header_line = line + data.count(b"\n", at, end)
             if end < len(data):
                 line += data.count(b"\n", at, end)
             at = end
 
-    def _read_header_line(self, text: str, line: int) -> None:
-        if columns := COLUMN_LINE.match(text):
+    def _read_header_line(self, text: str, line: int, tally: Tally) -> None:
+        if columns := COLUMN_LINE.match(text[:_LONGEST_COLUMN_LINE]):
             header = iaga2002_header.parse(self.labels, columns[1], self.name)
-            if not 0 < len(header.elements) <= MAX_COLUMNS:
-                raise FormatError(f"expected 1 to {MAX_COLUMNS} column names after DOY", line=line)
-            self.table = _Table(header)
+            self.table = _Table(header) if header.elements else None
         elif fact := labelled(text):
-            self.labels[fact[0]] = fact[1]
-        elif iaga2002_rows.is_row(text) or line - self.header_line >= MAX_HEADER_LINES:
-            raise FormatError(f"{_NO_COLUMN_LINE}, before this line", line=line)
+            label, value = fact
+            if label == "format":
+                self.labels.clear()
+            self.labels[label] = value
+        elif iaga2002_rows.is_row(text):
+            tally.lose(_NO_COLUMN_LINE, line=line)
 
 
 def _end_of_rows(data: bytes, start: int) -> int:

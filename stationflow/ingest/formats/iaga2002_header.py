@@ -4,7 +4,8 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from stationflow.ingest.formats.geomagnetic import MONTH_S, position
+from stationflow.ingest.formats.geomagnetic import position
+from stationflow.ingest.formats.intervals import MONTH_S
 from stationflow.ingest.names import legal_names
 
 _TEXT_FACTS = {
@@ -24,9 +25,10 @@ _PADDING = ' \t\u00a0",;|'
 
 _LABELLED = re.compile(rf"\W{{0,40}}({_LABELS})\b[\s:=]*(.*)".replace(" ", r"\s+"), re.IGNORECASE)
 COLUMN_LINE = re.compile(r"\W{0,40}DATE\W+TIME\W+DOY\b(.*)", re.IGNORECASE)
-# Where files were joined. A comment does not start a header.
+# Where files were joined, each perhaps with its byte-order mark.
 HEADER_START = re.compile(
-    rf'^[ \t"\xef\xbb\xbf]{{0,40}}(?:{_LABELS}|date)\b'.encode("latin-1"), re.I | re.M
+    rb'^[ \t"\xef\xbb\xbf]{0,40}(?:format\W+iaga\W?2002|iaga\W+code|date\W+time\W+doy)\b',
+    re.IGNORECASE | re.MULTILINE,
 )
 NAME = re.compile(
     r"(?P<station>[a-z0-9]{3})\d{4,14}(?P<kind>[a-z])?(?:sec|min|hor|day|mon)?"
@@ -66,7 +68,7 @@ class Header:
 
 def labelled(line: str) -> tuple[str, str] | None:
     """A header line's label, in lower case, and its value."""
-    found = _LABELLED.match(line)
+    found = _LABELLED.match(line[:200])
     if not found:
         return None
     label = " ".join(found[1].lower().split())

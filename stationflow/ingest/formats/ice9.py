@@ -14,7 +14,7 @@ from stationflow.ingest.batch import SECOND, Batch, Mask, Times, single
 from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Problem, Source
 from stationflow.ingest.formats import faults
 from stationflow.ingest.formats.faults import Damage, Tally
-from stationflow.ingest.formats.geomagnetic import interval_tag
+from stationflow.ingest.formats.intervals import interval_tag
 from stationflow.ingest.profile import Channel, Profile
 
 

@@ -36,6 +36,8 @@ class _Decoder:
     values_by_channel: dict[str, int] = field(default_factory=dict)
 
     def __call__(self, chunk: Chunk) -> Decoded:
+        if chunk.final and not chunk.head:
+            return Decoded(0)
         text, tally = self.cutter.cut(chunk), Tally()
         data, line = self.held + text.data, text.first_line - self.held.count(b"\n")
         batches: list[Batch] = []
@@ -50,8 +52,12 @@ class _Decoder:
         batches += self._read_rest(data[at:], line, chunk.final, text.unterminated, tally)
         if batches:
             self.fruitful_until = chunk.offset + text.used
+        elif text.unterminated and not self.fruitful_until and not tally.problems():
+            tally.lose("the file ends inside a line, before any record", line=text.first_line)
         faults.limit_damage(self.fruitful_until, chunk.offset + text.used)
         self._check_channels(batches, chunk.final, tally)
+        if chunk.final and self.section and self.section.ends_early():
+            tally.warn("the records stop before the header's ending time: is the file cut short?")
         return Decoded(text.used, batches, tally.problems())
 
     def _lines(self, data: bytes) -> Lines:

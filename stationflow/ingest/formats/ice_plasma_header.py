@@ -29,6 +29,10 @@ class Header(NamedTuple):
     start_ms: float
     end_ms: float
 
+    @property
+    def elapsed_end_ms(self) -> float:
+        return self.end_ms + DAY_MS * (self.end_ms < self.start_ms)
+
 
 def midnight(line: bytes) -> int | None:
     """The start of the day, if this line is a year and a day of the year."""

@@ -107,6 +107,11 @@ class Section:
         )
         yield Batch("plasma_wave", tags, times, spectra | modes, profile)
 
+    def ends_early(self) -> bool:
+        header = self.calendar.header
+        end = header.midnight + (header.elapsed_end_ms - _SLACK_MS) * 1e6
+        return self.latest is not None and self.latest < end
+
     def _sound(self, records: Lines, table: NDArray[np.float64]) -> Mask:
         time, width = table[0], len(table)
         sound: Mask = records.counts >= (2 if self.sensor.one_at_a_time else width)
@@ -129,8 +134,8 @@ class Section:
 
     def _times(self, milliseconds: NDArray[np.float64]) -> tuple[Times, Mask]:
         """Also, which of them the header does not lead one to expect."""
-        midnight, start_ms, end_ms = self.calendar.header
+        header = self.calendar.header
         elapsed = self.calendar.since_first_midnight(milliseconds)
-        end_ms += DAY_MS * (end_ms < start_ms)
-        outside = (elapsed < start_ms - _SLACK_MS) | (elapsed > end_ms + _SLACK_MS)
-        return midnight + np.rint(elapsed * 1e6).astype(np.int64), outside
+        outside = elapsed < header.start_ms - _SLACK_MS
+        outside |= elapsed > header.elapsed_end_ms + _SLACK_MS
+        return header.midnight + np.rint(elapsed * 1e6).astype(np.int64), outside

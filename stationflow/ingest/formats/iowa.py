@@ -74,7 +74,7 @@ def _station(label: Label, path: Path) -> str:
 
 def _bandwidth_hz(rows: Sequence[Row], label: Label) -> int:
     """From the data where they tell, so that the band stays the same when a label lands."""
-    samples = median(len(row.samples) for row in rows[:_DECIDING_ROWS])
+    samples = median(len(row.samples) for row in rows)
     for hertz, (fewest, most) in _SAMPLES_BY_BAND.items():
         if fewest <= samples <= most:
             return hertz
@@ -110,6 +110,8 @@ class _Decoder:
     observed: Observed
     bandwidth_hz: int = 0
     cutter: RowCutter = field(default_factory=RowCutter)
+    first_rows: list[Row] = field(default_factory=list)
+    """Held until there are enough of them to tell the band."""
     current_second: list[Row] = field(default_factory=list)
     """Its summaries are given again with each chunk that adds to it."""
 
@@ -119,13 +121,12 @@ class _Decoder:
         self._observe(rows, tally)
         rows = [row for row in rows if row.samples]
         if not self.bandwidth_hz:
-            rows, self.current_second = self.current_second + rows, []
+            rows = self.first_rows + rows
+            self.first_rows = rows[:_DECIDING_ROWS]
             if len(rows) >= _DECIDING_ROWS or (rows and chunk.final):
-                self.bandwidth_hz = _bandwidth_hz(rows, self.label)
+                self.bandwidth_hz = _bandwidth_hz(self.first_rows, self.label)
                 batches.append(self._station_info())
-            else:
-                rows, self.current_second = [], rows
-        if rows:
+        if rows and self.bandwidth_hz:
             batches += self._batches(rows)
         if chunk.final:
             self._check_label(chunk.offset + used, used < len(chunk.data), tally)

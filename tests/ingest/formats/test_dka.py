@@ -115,8 +115,20 @@ def test_text_as_people_save_it_gives_the_same_points(read, save):
 
 
 @pytest.mark.parametrize(
-    ("text", "problems"), [(HEADER, []), ("<html>\n", [(1, True)]), ("prose\n" * 999, [(1, True)])]
+    ("text", "problems"),
+    [
+        (HEADER, []),
+        (HEADER[:-30], [(1, True)]),
+        ("<html>\n", [(1, True)]),
+        ("prose\n" * 999, [(201, True), (1, True)]),
+    ],
 )
 def test_only_a_whole_header_may_stand_without_rows(read, text, problems):
     reading = read(text)
     assert (reading.batches, reports(reading)) == ([], problems)
+
+
+def test_endless_garbage_is_given_up(read):
+    reading = read(HEADER + FIRST + "1\n" * 20_000)
+    assert "bad lines in a row" in str(reading.problems.first[-1])
+    assert indices(reading) == INDICES

@@ -185,6 +185,7 @@ def test_a_row_is_split_on_its_separators_wherever_its_numbers_stand(read_rows, 
         "2020-01-01 24:01:00.000 001     20826.85    -86.75  46874.62  51815.05",
         "2020-01-01 00:60:00.000 001     20826.85    -86.75  46874.62  51815.05",
         "9020-01-01 00:01:00.000 001     20826.85    -86.75  46874.62  51815.05",
+        " Elevation              572                                          |",
         "03/04/2020 00:01:00.000 001     20826.85    -86.75  46874.62  51815.05",
     ],
 )
@@ -303,6 +304,12 @@ def test_joined_files_are_each_read_under_their_own_header(read):
     assert reports(reading) == [(2 * FIRST_ROW + 3, True)]
 
 
+def test_a_joined_file_without_its_column_line_costs_only_its_own_rows(read):
+    good = header() + row("2020-01-01")
+    reading = read(good + header(IAGA_Code="BOU")[:-71] + row("2020-01-02") + good)
+    assert (reading.points, reports(reading)) == (read(good).points, [(31, True)])
+
+
 @each_way_of_saving
 def test_text_as_people_save_it_gives_the_same_points(read, save):
     text = header() + "".join(rows(60))
@@ -315,10 +322,11 @@ def test_text_as_people_save_it_gives_the_same_points(read, save):
     [
         (header(), []),
         (header()[:400], [(1, True)]),
-        (header()[:-71] + row("2020-01-01"), [(15, True)]),
+        (header()[:-20], [(1, True)]),
+        (header()[:-71] + row("2020-01-01"), [(15, True), (1, True)]),
         ("<html>404</html>\n", [(1, True)]),
     ],
-    ids=["no rows", "cut header", "no column line", "foreign"],
+    ids=["no rows", "cut header", "cut column line", "no column line", "foreign"],
 )
 def test_only_a_whole_header_may_stand_without_values(read, text, problems):
     reading = read(text)

@@ -121,7 +121,9 @@ def test_wrapped_e_records_are_collected_by_count(read, widths, start):
             " ".join(str(next(words)) for _ in range(n)) + "\n" for n in widths
         )
 
-    reading = read(header(start) + "-99,1,1\n" + wrapped(start) + wrapped(start + 1000))
+    reading = read(
+        header(start, start + 1000) + "-99,1,1\n" + wrapped(start) + wrapped(start + 1000)
+    )
     assert milliseconds(reading, "hz_100000") == [start, start + 1000]
     assert (values(reading, "hz_1780"), reports(reading)) == ([SPECTRUM[8]] * 2, [])
 
@@ -172,6 +174,11 @@ def test_one_damaged_time_is_reported_and_shifts_no_other(read, damaged):
     )
 
 
+def test_records_that_stop_long_before_the_header_s_end_are_pointed_out(read):
+    reading = read(header(end=T0 + 3_600_000) + "-99,1,1\n" + line(T0))
+    assert ("cut short" in str(reading.problems), reading.problems.lost) == (True, False)
+
+
 def test_a_repeated_time_is_reported(read):
     assert reports(read(START + line(T0) + line(T0))) == [(5, False)]
 
@@ -214,11 +221,12 @@ def test_decimal_commas_give_the_same_points(read, separator):
     ("text", "problems"),
     [
         (START, []),
+        (header()[:-3], [(2, True)]),
         ("1985 253\n", [(1, True)]),
         (line(T0) * 99, [(1, True)]),
         (header(date="85 366") + line(T0), [(1, True)]),
     ],
-    ids=["no records", "half a header", "no header", "no such day"],
+    ids=["no records", "cut header", "half a header", "no header", "no such day"],
 )
 def test_only_a_whole_header_may_stand_without_values(read, text, problems):
     reading = read(text)
