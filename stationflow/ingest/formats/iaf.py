@@ -2,9 +2,11 @@
 
 import calendar
 import re
+import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date
+from functools import lru_cache
 from itertools import groupby
 from typing import Any, Literal
 
@@ -105,20 +107,28 @@ def _day_at(data: bytes, offset: int) -> Day | None:
     """The record whose header is at `offset`, if that is a header."""
     if not 0 <= offset <= len(data) - HEADER.itemsize:
         return None
-    words = _in_reading_order(data[offset : offset + HEADER.itemsize])
-    if not _ELEMENTS.match(words, _ELEMENTS_AT):
-        return None
+    header = data[offset : offset + HEADER.itemsize]
     for byte_order in _BYTE_ORDERS:
-        header = np.frombuffer(words, HEADER.newbyteorder(byte_order))[0]
-        start, station = _day_start(int(header["year_and_day"])), _text(header["station"]).upper()
-        if start is not None and _STATION.fullmatch(station):
-            quasi = header["version"] == 4 and header["data_type"] == 1
-            kind = "quasi-definitive" if quasi else "definitive"
-            facts = tuple({**_facts(header), "kind": kind}.items())
-            return Day(
-                offset, start, Layout(byte_order, station, _text(header["elements"]), kind, facts)
-            )
+        start = _day_start(*struct.unpack_from(f"{byte_order}i", header, 4))
+        # Only the date changes from day to day.
+        if start is not None and (
+            layout := _layout(header[:4] + bytes(4) + header[8:], byte_order)
+        ):
+            return Day(offset, start, layout)
     return None
+
+
+@lru_cache(maxsize=256)
+def _layout(undated_header: bytes, byte_order: Literal["<", ">"]) -> Layout | None:
+    words = _in_reading_order(undated_header)
+    header = np.frombuffer(words, HEADER.newbyteorder(byte_order))[0]
+    station = _text(header["station"]).upper()
+    if not (_ELEMENTS.match(words, _ELEMENTS_AT) and _STATION.fullmatch(station)):
+        return None
+    quasi = header["version"] == 4 and header["data_type"] == 1
+    kind = "quasi-definitive" if quasi else "definitive"
+    facts = tuple({**_facts(header), "kind": kind}.items())
+    return Layout(byte_order, station, _text(header["elements"]), kind, facts)
 
 
 def _facts(header: np.void) -> dict[str, float | str | None]:
@@ -152,7 +162,7 @@ def _facts(header: np.void) -> dict[str, float | str | None]:
 def _elements(letters: str, words: NDArray[np.int32]) -> dict[str, Column]:
     """`words` is indexed by day, element and time, and is in tenths of a unit."""
     values = words.transpose(1, 0, 2).astype(np.float64, order="C").reshape(4, -1)
-    values[np.abs(values) >= NOT_RECORDED] = np.nan
+    values[(values >= NOT_RECORDED) | (values <= -NOT_RECORDED)] = np.nan
     values /= 10
     elements = dict(zip(letters, values, strict=False))
     if "G" in elements:
@@ -188,6 +198,13 @@ def _next_header(data: bytes, after: int) -> int | None:
     return None
 
 
+def _runs(days: list[Day]) -> Iterator[tuple[Layout, list[Day]]]:
+    """Records of one layout with nothing between them."""
+    keyed = (((day.layout, day.offset - n * RECORD.itemsize), day) for n, day in enumerate(days))
+    for (layout, _), run in groupby(keyed, lambda pair: pair[0]):
+        yield layout, [day for _, day in run]
+
+
 @dataclass
 class _Decoder:
     k_has_factor: bool
@@ -201,14 +218,13 @@ class _Decoder:
         if chunk.final and chunk.offset == 0 and chunk.data and not _day_at(chunk.data, 0):
             raise FormatError(f"not IAF, or cut inside its header: {_EXPECTED}", offset=0)
         batches: list[Batch] = []
-        for layout, group in groupby(days, lambda day: day.layout):
-            run = list(group)
+        for layout, run in _runs(days):
             if layout != self.layout:
                 tags = {"station": layout.station}
                 batches.append(single("station_info", tags, run[0].start, dict(layout.facts)))
                 self.layout = layout
-            data = b"".join(chunk.data[day.offset : day.offset + RECORD.itemsize] for day in run)
-            records = np.frombuffer(data, RECORD.newbyteorder(layout.byte_order))
+            record = RECORD.newbyteorder(layout.byte_order)
+            records = np.frombuffer(chunk.data, record, len(run), run[0].offset)
             k = self._k(records, chunk.offset + run[0].offset, tally)
             batches += _batches(layout, records, np.array([day.start for day in run]), k)
         return Decoded(used, batches, tally.problems())
@@ -228,14 +244,15 @@ class _Decoder:
     def _find_days(self, chunk: Chunk, tally: Tally) -> tuple[list[Day], int]:
         data, at, days = chunk.data, 0, []
         while len(data) - at >= RECORD.itemsize:
-            day, following = _day_at(data, at), _next_header(data, at)
+            day, end = _day_at(data, at), at + RECORD.itemsize
+            following = end if day and _day_at(data, end) else _next_header(data, at)
             if day:
                 self.damage.since = None
-            if day and (following is None or following >= at + RECORD.itemsize):
+            if day and (following is None or following >= end):
                 if self.latest is not None and day.start <= self.latest:
                     tally.warn(faults.REPEATED, offset=chunk.offset + at)
                 days.append(day)
-                at, self.latest = at + RECORD.itemsize, day.start
+                at, self.latest = end, day.start
                 continue
             resume = len(data) - HEADER.itemsize if following is None else following
             cause = "the day record is cut short" if day else f"no day record here: {_EXPECTED}"
