@@ -100,6 +100,15 @@ def presence(batch: Batch) -> Mask:
     return np.array(rows, dtype=bool).reshape(len(rows), len(batch))
 
 
+def filled(batch: Batch) -> Mask:
+    """The records that hold any value."""
+    return np.asarray(presence(batch).any(axis=0))
+
+
+def count_values(batch: Batch) -> int:
+    return int(np.count_nonzero(presence(batch)))
+
+
 def blank(length: int, like: Column) -> Column:
     """A column of missing values."""
     return np.full(length, None if is_text(like) else np.nan, like.dtype)

@@ -3,6 +3,7 @@
 import gzip
 import os
 import stat
+import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,6 +23,7 @@ class Content:
     """An open input file. In a gzip, reading forwards is cheap and going back starts again."""
 
     def __init__(self, path: Path) -> None:
+        self.opened_at = time.time()
         # Without O_NONBLOCK, opening a pipe would wait for its writer.
         self._descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
         try:

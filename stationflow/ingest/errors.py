@@ -15,3 +15,7 @@ class ServiceError(UserError):
     def __init__(self, message: str, retry_after_s: float = 0.0) -> None:
         super().__init__(message)
         self.retry_after_s = retry_after_s
+
+
+class SetupError(ServiceError):
+    """A service answers, but refuses our credentials or lacks what we need, until it is mended."""

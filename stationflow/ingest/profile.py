@@ -23,6 +23,8 @@ class Channel:
     """The smallest step between values: the floor under the noise that spikes are held against."""
     sparse: bool = False
     """Sampled only every few records by design, so its cadence is learnt from the data."""
+    steady: bool = False
+    """May hold one value for hours by design, so a flat line is no fault."""
     healthy: tuple[float, float] = (0.0, 0.0)
 
 

@@ -109,6 +109,15 @@ class Reader:
         self._head = self._tail = self._unused = b""
         self._ends_early = False
 
+    @property
+    def digest(self) -> str:
+        """Of the bytes decoded so far."""
+        return self._digest.hexdigest()
+
+    @property
+    def has_unused_bytes(self) -> bool:
+        return bool(self._unused)
+
     def advance(self, content: Content) -> Iterator[list[Batch]]:
         """Decodes from here to the file's end, giving the batches of one chunk at a time."""
         try:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from functools import cache
 from importlib import import_module
 from importlib.metadata import entry_points
+from pathlib import Path
 
 from stationflow.ingest.format import Format, Source
 
@@ -36,6 +37,30 @@ def detect(source: Source) -> Format | None:
         (each for each in formats if each.fallback and _recognises(each, source)),
     )
     return next((each for group in candidates for each in group), None)
+
+
+def is_sidecar(name: str) -> bool:
+    name = _unpacked(name)
+    return any(name_matches(each.sidecars, name) for each in known_formats().values())
+
+
+def companion_users(label: Path) -> list[Path]:
+    """The files beside `label` that some format reads together with it."""
+    finders = [each for each in known_formats().values() if each.companion]
+    wanted = _unpacked(label.name)
+    if not any(name_matches(each.sidecars, wanted) for each in finders):
+        return []
+    return [
+        path
+        for path in label.parent.iterdir()
+        for each in finders
+        if each.companion and each.companion(_unpacked(path.name)).lower() == wanted
+        if path != label
+    ]
+
+
+def _unpacked(name: str) -> str:
+    return name.lower().removesuffix(".gz")
 
 
 def name_matches(pattern: str | None, name: str) -> bool:

@@ -1,0 +1,70 @@
+"""The files that wait to be read, in an order that keeps a backfill from holding up live ones."""
+
+import re
+from collections import OrderedDict
+from typing import Literal
+
+Kind = Literal["live", "small", "large"]
+
+_SMALL_BYTES = 64 << 10
+_DIGITS = re.compile(r"\d+(?=[^/]*$)")
+
+
+def _family(path: str) -> str:
+    """What one instrument's files have in common: their folder, and their name less its digits."""
+    return _DIGITS.sub("", path)
+
+
+class Backlog:
+    """Families of files take turns, a newcomer first, and each family stays in order."""
+
+    def __init__(self) -> None:
+        self._lanes: dict[Kind, OrderedDict[tuple[str, bool], OrderedDict[str, None]]] = {
+            "live": OrderedDict(),
+            "small": OrderedDict(),
+            "large": OrderedDict(),
+        }
+        self._waiting: dict[str, tuple[Kind, tuple[str, bool]]] = {}
+        self._current: set[str] = set()
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def add(self, path: str, unread_bytes: int, *, begun: bool, at_start: bool = False) -> None:
+        """`begun`: part of the file was read already. `at_start`: it predates this process."""
+        family = _family(path)
+        kind: Kind = "large"
+        if unread_bytes <= _SMALL_BYTES:
+            kind = "live" if begun or (family in self._current and not at_start) else "small"
+        place = kind, (family, at_start)
+        if path in self._waiting:
+            if at_start or self._waiting[path] == place:
+                return
+            self._remove(path)
+        lanes = self._lanes[kind]
+        if place[1] not in lanes:
+            lanes[place[1]] = OrderedDict()
+            lanes.move_to_end(place[1], last=at_start or kind == "live")
+        lanes[place[1]][path] = None
+        self._waiting[path] = place
+
+    def pop(self, kind: Kind) -> str | None:
+        lanes = self._lanes[kind]
+        if not lanes:
+            return None
+        key = next(iter(lanes))
+        lanes.move_to_end(key)
+        path = next(iter(lanes[key]))
+        self._remove(path)
+        return path
+
+    def learn(self, path: str, *, current: bool) -> None:
+        """Notes whether a file held present-day samples: its family's next file then is live."""
+        (self._current.add if current else self._current.discard)(_family(path))
+
+    def _remove(self, path: str) -> None:
+        kind, key = self._waiting.pop(path)
+        lane = self._lanes[kind][key]
+        del lane[path]
+        if not lane:
+            del self._lanes[kind][key]

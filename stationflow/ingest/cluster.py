@@ -1,0 +1,119 @@
+"""Reaching a Kafka cluster: client options, topics, and its errors in our words."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any
+
+from kafka import KafkaAdminClient, KafkaProducer, errors
+
+from stationflow.ingest.errors import ServiceError
+from stationflow.ingest.kafka_settings import KafkaSettings
+from stationflow.ingest.section import secret
+
+TIMEOUT_MS = 15_000
+MAX_REQUEST_BYTES = 16 << 20
+
+_REFUSALS = (errors.AuthorizationError, errors.SaslAuthenticationFailedError)
+
+
+class ClusterError(ServiceError):
+    """It was Kafka that failed."""
+
+
+class Cluster:
+    """Clients are made on first use, and made anew after a failure."""
+
+    def __init__(self, settings: KafkaSettings) -> None:
+        self.settings = settings
+        self.dead_letter_topic = f"{settings.topic_prefix}.dead-letters"
+        self.topic_pattern = rf"^{re.escape(settings.topic_prefix)}\.\w+$"
+        self.batch_bytes = MAX_REQUEST_BYTES
+        """Small messages are sent together, and a topic's size limit applies to their sum."""
+        self._topics: set[str] = set()
+
+    def topic(self, measurement: str) -> str:
+        return f"{self.settings.topic_prefix}.{measurement}"
+
+    def client_options(self) -> dict[str, Any]:
+        settings = self.settings
+        options = {
+            "bootstrap_servers": [each.strip() for each in (settings.servers or "").split(",")],
+            "client_id": "stationflow",
+            "security_protocol": settings.security,
+            "ssl_cafile": settings.ca_file and str(settings.ca_file),
+            "ssl_certfile": settings.cert_file and str(settings.cert_file),
+            "ssl_keyfile": settings.cert_file and str(settings.cert_file),
+            "bootstrap_timeout_ms": 4000,
+            "request_timeout_ms": TIMEOUT_MS,
+            "reconnect_backoff_max_ms": 1000,
+        }
+        if settings.security.startswith("SASL"):
+            options["sasl_mechanism"] = settings.sasl_mechanism
+            options["sasl_plain_username"] = settings.username
+            options["sasl_plain_password"] = secret(settings.password, settings.password_file)
+        return options
+
+    @cached_property
+    def admin(self) -> Any:
+        return KafkaAdminClient(**self.client_options())
+
+    @cached_property
+    def producer(self) -> Any:
+        return KafkaProducer(
+            **self.client_options(),
+            acks="all",
+            enable_idempotence=True,
+            compression_type="lz4",
+            # Every round ends with a flush, so lingering only lets its messages share requests.
+            linger_ms=1000,
+            batch_size=min(self.batch_bytes, 64 << 10),
+            max_request_size=MAX_REQUEST_BYTES,
+            delivery_timeout_ms=TIMEOUT_MS + 5000,
+            max_block_ms=TIMEOUT_MS,
+            allow_auto_create_topics=False,
+            metrics_enabled=False,
+        )
+
+    def ensure_topic(self, topic: str, configs: Mapping[str, str] | None = None) -> None:
+        if topic in self._topics:
+            return
+        if topic not in self.admin.list_topics():
+            layout = {
+                "num_partitions": self.settings.partitions,
+                "replication_factor": self.settings.replication or -1,
+                "configs": configs or {},
+            }
+            with suppress(errors.TopicAlreadyExistsError):
+                self.admin.create_topics({topic: layout}, wait_for_metadata=True)
+        self._topics.add(topic)
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        """Turns a failure into `ServiceError`, after dropping whatever is still unsent, since
+        that could otherwise arrive behind a later correction."""
+        try:
+            yield
+        except (errors.KafkaError, OSError) as error:
+            self.close()
+            raise self.explain(error) from None
+
+    def explain(self, error: Exception) -> ClusterError:
+        where = f"Kafka at {self.settings.servers}"
+        if isinstance(error, _REFUSALS):
+            return ClusterError(f"{where} refuses our user name, password or rights ({error})")
+        if isinstance(error, errors.InvalidReplicationFactorError):
+            return ClusterError(f"{where} has fewer brokers than kafka.replication asks for")
+        return ClusterError(
+            f"{where} is out of reach, or kafka.security and ca_file do not suit it ({error})"
+        )
+
+    def close(self) -> None:
+        self._topics.clear()
+        with suppress(errors.KafkaError, OSError):
+            if producer := vars(self).pop("producer", None):
+                producer.close(timeout=0)
+        with suppress(errors.KafkaError, OSError):
+            if admin := vars(self).pop("admin", None):
+                admin.close()

@@ -1,0 +1,83 @@
+"""Which files under the watched folders count, and finding them."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from stationflow.ingest.rules import path_matches
+
+# rsync, editors, browsers and FTP clients write under such names and then rename.
+_TEMPORARY = re.compile(
+    r"\..*|~\$.*|.*(~|\.(tmp|temp|part|partial|filepart|crdownload|swp))", re.IGNORECASE | re.DOTALL
+)
+
+
+def signature(status: os.stat_result) -> str:
+    """Changes whenever the file may have. No program can set a ctime back."""
+    return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} {status.st_ino}"
+
+
+@dataclass(frozen=True)
+class Selection:
+    include: Sequence[str] = ()
+    """If there are any, a file must match one."""
+    exclude: Sequence[str] = ()
+    home: str = ""
+    """Our own folder, left out where it lies inside a watched one."""
+
+    def enters(self, folder: str) -> bool:
+        return folder != self.home and self._allowed(folder)
+
+    def takes(self, path: str) -> bool:
+        return self._allowed(path) and (
+            not self.include or any(path_matches(path, pattern) for pattern in self.include)
+        )
+
+    def reaches(self, root: str, path: str) -> bool:
+        """Whether a scan of `root` would enter every folder on the way to `path`."""
+        folder = os.path.dirname(path)
+        while len(folder) > len(root):
+            if not self.enters(folder):
+                return False
+            folder = os.path.dirname(folder)
+        return True
+
+    def scan(
+        self, root: str, report: Callable[[str, str], None]
+    ) -> Iterator[tuple[str, os.stat_result]]:
+        """Each file under `root`, links followed. `report` gets what cannot be read, and why."""
+        waiting: list[tuple[str, frozenset[tuple[int, int]]]] = [(root, frozenset())]
+        while waiting:
+            folder, above = waiting.pop()
+            try:
+                status = os.stat(folder)
+                identity = status.st_dev, status.st_ino
+                if identity in above:
+                    report(folder, "is a link to a folder that contains it")
+                    continue
+                with os.scandir(folder) as listing:
+                    entries = list(listing)
+            except OSError as error:
+                report(folder, f"cannot be listed: {error.strerror}")
+                continue
+            for entry in entries:
+                try:
+                    if entry.is_dir():
+                        if self.enters(entry.path):
+                            waiting.append((entry.path, above | {identity}))
+                    elif self.takes(entry.path):
+                        yield entry.path, entry.stat()
+                except OSError as error:
+                    if os.path.lexists(entry.path):
+                        report(entry.path, f"cannot be read: {error.strerror}")
+
+    def _allowed(self, path: str) -> bool:
+        if _TEMPORARY.fullmatch(path, path.rfind(os.sep) + 1):
+            return False
+        return not self.exclude or not any(path_matches(path, each) for each in self.exclude)
+
+
+def oldest_first(found: Sequence[tuple[str, os.stat_result]]) -> list[str]:
+    """The order in which to read, so that a later file's value overwrites an earlier one's."""
+    return [path for _, path in sorted((status.st_mtime_ns, path) for path, status in found)]

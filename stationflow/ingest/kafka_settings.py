@@ -1,0 +1,40 @@
+"""The `[kafka]` settings."""
+
+from typing import Literal
+
+from pydantic import Field, FilePath, SecretStr
+
+from stationflow.ingest.section import Section
+
+
+class KafkaSettings(Section):
+    """The Kafka cluster. `up` starts a local broker when no servers are named."""
+
+    servers: str | None = Field(default=None, examples=["localhost:9092"])
+    """Bootstrap servers as HOST:PORT, separated by commas."""
+    topic_prefix: str = Field(default="stationflow", pattern=r"^[A-Za-z0-9_.-]{1,100}$")
+    """Topics are called PREFIX.MEASUREMENT."""
+    group: str | None = Field(default=None, examples=["stationflow-writers"])
+    """The consumer group. By default each database has its own."""
+    partitions: int = Field(default=4, ge=1)
+    """Of each new topic: the most consumers that can share it."""
+    replication: int | None = Field(default=None, ge=1, examples=[3])
+    """Of each new topic. By default the broker's own default."""
+    session_timeout_s: int = Field(default=10, ge=1)
+    """How long the group waits for a dead consumer before others take over."""
+    encoding: Literal["arrow", "json"] = "arrow"
+    """"arrow", or "json" for one readable and much slower message per record."""
+    security: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
+    """PLAINTEXT, SSL, SASL_PLAINTEXT or SASL_SSL."""
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
+    """PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512."""
+    username: str | None = Field(default=None, examples=["stationflow"])
+    """For SASL."""
+    password: SecretStr | None = None
+    """For SASL."""
+    password_file: FilePath | None = Field(default=None, examples=["/run/secrets/kafka_password"])
+    """A file that holds the SASL password."""
+    ca_file: FilePath | None = Field(default=None, examples=["/etc/stationflow/ca.pem"])
+    """The certificate of a private authority."""
+    cert_file: FilePath | None = Field(default=None, examples=["/etc/stationflow/client.pem"])
+    """A client certificate with its key, where the brokers ask for one."""

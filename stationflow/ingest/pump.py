@@ -1,0 +1,180 @@
+"""Moves files to a destination in rounds. One round is decoded while the last is delivered."""
+
+import os
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from threading import Event
+from typing import Protocol, Self
+
+from stationflow.ingest import metrics
+from stationflow.ingest.backlog import Backlog, Kind
+from stationflow.ingest.batch import HOUR, Batch
+from stationflow.ingest.follower import BLOCK_CELLS, Follower, Work
+from stationflow.ingest.ledger import Ledger
+from stationflow.ingest.message import Message
+from stationflow.ingest.outage import Outage
+from stationflow.ingest.outbox import Outbox
+
+_ROUND_CELLS = 300_000
+_ROUND_S = 0.25
+_OPEN_LARGE_FILES = 4
+
+
+class Destination(Protocol):
+    """Kafka, or InfluxDB itself. Each method may raise `ServiceError`, and be called again."""
+
+    name: str
+
+    @property
+    def refusals(self) -> int:
+        """How many dead letters its deliveries have left."""
+
+    def connect(self) -> str:
+        """Returns an identity that is another for another cluster or database."""
+
+    def deliver(self, messages: Sequence[Message]) -> None:
+        """Returns once every message is acknowledged."""
+
+    def congested(self) -> bool:
+        """Whether more backfill now would keep live samples waiting downstream."""
+
+    def close(self) -> None: ...
+
+
+class Pump:
+    def __init__(
+        self,
+        ledger: Ledger,
+        follower: Follower,
+        destination: Destination,
+        outage: Outage,
+        name: str,
+    ) -> None:
+        self.samples_sent = 0
+        self._ledger, self._follower, self._name = ledger, follower, name
+        self._destination, self._outage = destination, outage
+        self._backlog = Backlog()
+        self._open: dict[str, Iterator[Work]] = {}
+        self._changed_meanwhile: set[str] = set()
+        self._notices: deque[Batch] = deque(maxlen=1)
+        self._sender = ThreadPoolExecutor(1, "sender")
+        self._in_flight: tuple[Outbox, Future[None]] | None = None
+        self._abandon = Event()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._abandon.set()
+        self._sender.shutdown()
+        if self._in_flight and not self._in_flight[1].exception():
+            self._in_flight[0].confirm()
+
+    @property
+    def waiting(self) -> int:
+        """How many files have yet to be read to their end."""
+        return len(self._backlog) + len(self._open)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.waiting or self._in_flight)
+
+    @property
+    def open_bytes(self) -> int:
+        """How far reading has come in the files that are half read."""
+        return sum(map(self._follower.offset, self._open))
+
+    def add(self, path: str, at_start: bool = False) -> None:
+        if path in self._open:
+            self._changed_meanwhile.add(path)
+            return
+        size, offset = 0, self._follower.offset(path)
+        with suppress(OSError):
+            size = os.stat(path).st_size
+        self._backlog.add(path, size - offset, begun=offset > 0, at_start=at_start)
+
+    def notify(self, batch: Batch) -> None:
+        """Sends a batch that comes from no file with the next round."""
+        self._notices.append(batch)
+
+    def take_requests(self) -> None:
+        for path in self._ledger.take_requests():
+            self._follower.forget(path)
+            self.add(path)
+
+    def turn(self, stop: Event) -> list[str]:
+        """Reads and sends one round. Returns the files that it came to the end of."""
+        outbox = Outbox(self._ledger, self._name)
+        finished = self._fill(outbox)
+        while self._notices:
+            outbox.post(self._notices.popleft())
+        self._ledger.commit()
+        metrics.BACKLOG.set(self.waiting)
+        if self._land(stop) and outbox:
+            self._in_flight = outbox, self._sender.submit(self._send, outbox.messages)
+        elif self.waiting and not outbox.cells and not finished:
+            stop.wait(0.02)
+        return finished
+
+    def _send(self, messages: Sequence[Message]) -> None:
+        if messages:
+            self._outage.persist(lambda: self._destination.deliver(messages), self._abandon)
+
+    def _land(self, stop: Event) -> bool:
+        """Waits for the round in flight and confirms it. False if told to stop first."""
+        while self._in_flight:
+            outbox, delivery = self._in_flight
+            if wait([delivery], timeout=0.2).done:
+                self._in_flight = None
+                delivery.result()
+                outbox.confirm()
+                self.samples_sent += outbox.samples
+                metrics.SAMPLES_SENT.inc(outbox.samples)
+            elif stop.is_set():
+                return False
+        return True
+
+    def _fill(self, outbox: Outbox) -> list[str]:
+        deadline = time.monotonic() + _ROUND_S
+        finished: list[str] = []
+
+        def serve(kind: Kind, turns: float = float("inf")) -> None:
+            while turns and outbox.cells < _ROUND_CELLS and time.monotonic() < deadline:
+                if (path := self._next(kind)) is None:
+                    return
+                if self._work(path, outbox):
+                    finished.append(path)
+                turns -= 1
+
+        serve("live")
+        if self.waiting and not self._destination.congested():
+            serve("large", turns=1)
+            serve("small")
+            serve("large")
+        return finished
+
+    def _next(self, kind: Kind) -> str | None:
+        if kind != "large":
+            return self._backlog.pop(kind)
+        path = self._backlog.pop(kind) if len(self._open) < _OPEN_LARGE_FILES else None
+        return path or next(iter(self._open), None)
+
+    def _work(self, path: str, outbox: Outbox) -> bool:
+        """Gives a file its turn of about one block. True if that took it to its end."""
+        look = self._open.pop(path, None) or self._follower.look(path)
+        posted, enough = len(outbox.messages), outbox.cells + BLOCK_CELLS // 2
+        deadline = time.monotonic() + _ROUND_S
+        for work in look:
+            work(outbox)
+            if outbox.cells >= enough or time.monotonic() > deadline:
+                self._open[path] = look
+                return False
+        if newest := [m.batch.times[-1] for m in outbox.messages[posted:] if m.batch.profile]:
+            self._backlog.learn(path, current=max(newest) > time.time_ns() - HOUR)
+        if path in self._changed_meanwhile:
+            self._changed_meanwhile.remove(path)
+            self.add(path)
+        return True
