@@ -1,0 +1,257 @@
+"""The Kafka consumer. An offset moves only after InfluxDB has the samples and their health."""
+
+import logging
+import os
+import socket
+import time
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+from threading import Event
+from typing import Any
+
+from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata, errors
+
+from stationflow.consumers.dead_letters import Letter
+from stationflow.consumers.sink import Sink
+from stationflow.ingest import metrics
+from stationflow.ingest.batch import Series
+from stationflow.ingest.cluster import TIMEOUT_MS, Cluster, ClusterError
+from stationflow.ingest.errors import ServiceError
+from stationflow.ingest.message import Message, MessageError, decode_message
+from stationflow.ingest.outage import Outage
+
+_POLL_MS = 200
+_ROUND_CELLS = 300_000
+_CHECKPOINT_S = 5.0
+_IDLE_CHECKPOINT_S = 1.0
+_CHECKPOINT_CELLS = 1_500_000
+_PROGRESS_CELLS = 50_000
+# Health is measured this many series at a time, so that live samples never wait for long.
+_SERIES_PER_TURN = 40
+# Another member has the partitions now, and reads them from the last commit.
+_OVERTAKEN = (errors.CommitFailedError, errors.RebalanceInProgressError)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Checkpoint:
+    """Offsets to commit once the series that their messages touched have been measured."""
+
+    offsets: dict[Any, int]
+    series: list[Series]
+    caught_up_s: float
+    lag: int
+
+
+@dataclass
+class _Progress:
+    """Since the partitions were last assigned."""
+
+    committed: dict[Any, int] = field(default_factory=dict)
+    written: dict[Any, int] = field(default_factory=dict)
+    sent_s: dict[Any, float] = field(default_factory=dict)
+    checkpoint: _Checkpoint | None = None
+    checkpoint_at: float = 0.0
+    unmeasured_cells: int = 0
+    unreported_cells: int = 0
+
+
+class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
+    def __init__(self, cluster: Cluster, sink: Sink) -> None:
+        self.leads = True
+        """Whether this member writes the stations' status: the one with the pipeline's first
+        partition, or any that has never had partitions to go by."""
+        self._cluster, self._sink = cluster, sink
+        self._process = f"{socket.gethostname()}:{os.getpid()}"
+        self._progress = _Progress()
+        self._reassigned = Event()
+        self._caught_up_s = 0.0
+        self._kafka, self._influx = Outage("Kafka"), Outage("InfluxDB")
+
+    def run(self, stop: Event) -> None:
+        """After any failure it leaves the group and starts from the last commit. So it never
+        retries a write for a partition that another member has taken further meanwhile."""
+        metrics.set_available("Kafka", False)
+        identity = self._influx.persist(self._sink.connect, stop)
+        settings = self._cluster.settings
+        database = self._sink.influx.settings.database
+        group = settings.group or f"{settings.topic_prefix}.writers.{database}.{identity}"
+        log.info("consuming %s as %s", self._cluster.topic("*"), group)
+        while not stop.is_set():
+            try:
+                with self._cluster.guard(), closing(self._join(group)) as consumer:
+                    self._consume(consumer, stop)
+            except ClusterError as error:
+                stop.wait(self._kafka.failed(error))
+            except ServiceError as error:
+                if not stop.wait(self._influx.failed(error)):
+                    self._await_influx(stop)
+
+    def on_partitions_revoked(self, revoked: object) -> None:
+        self._reassigned.set()
+
+    def on_partitions_assigned(self, assigned: Any) -> None:
+        self._reassigned.set()
+        self.leads = (self._cluster.topic("pipeline"), 0) in assigned
+
+    def _await_influx(self, stop: Event) -> None:
+        """A server that answers may still refuse writes, so only a write ends the outage."""
+        while not stop.is_set():
+            try:
+                self._sink.influx.prepare()
+            except ServiceError as error:
+                stop.wait(self._influx.failed(error))
+            else:
+                break
+
+    def _join(self, group: str) -> Any:
+        self._cluster.ensure_topic(self._cluster.topic("pipeline"))
+        consumer = KafkaConsumer(
+            **self._cluster.client_options(),
+            group_id=group,
+            enable_auto_commit=False,
+            # Asking for an offset that is gone must be an error, or a loss would pass in silence.
+            auto_offset_reset="none",
+            allow_auto_create_topics=False,
+            metadata_max_age_ms=1000,
+            session_timeout_ms=self._cluster.settings.session_timeout_s * 1000,
+            heartbeat_interval_ms=500,
+            fetch_max_wait_ms=_POLL_MS,
+            fetch_max_bytes=4 << 20,
+            max_poll_records=2000,
+            metrics_enabled=False,
+        )
+        consumer.subscribe(pattern=self._cluster.topic_pattern, listener=self)
+        self._reassigned.set()
+        return consumer
+
+    def _consume(self, consumer: Any, stop: Event) -> None:
+        while not stop.is_set():
+            records = self._poll(consumer)
+            if self._reassigned.is_set():
+                self._reassigned.clear()
+                self._progress = _Progress()
+                self._sink.health.forget()
+            self._store(records)
+            with suppress(*_OVERTAKEN):
+                self._advance(consumer, idle=not records)
+        with suppress(*_OVERTAKEN):
+            self._sink.health.measure(self._sink.health.stale())
+            self._commit(consumer, self._progress.written)
+
+    def _poll(self, consumer: Any) -> Mapping[Any, list[Any]]:
+        try:
+            records: Mapping[Any, list[Any]] = consumer.poll(
+                0 if self._progress.checkpoint else _POLL_MS
+            )
+        except errors.NoOffsetForPartitionError:
+            for partition in consumer.assignment():
+                if consumer.committed(partition, timeout_ms=TIMEOUT_MS) is None:
+                    consumer.seek(partition, self._progress.written.get(partition, 0))
+            return {}
+        except errors.OffsetOutOfRangeError as error:
+            self._skip_expired(consumer, error.args[0])
+            return {}
+        return records
+
+    def _skip_expired(self, consumer: Any, wanted: Mapping[Any, int]) -> None:
+        for partition, first in consumer.beginning_offsets(list(wanted), TIMEOUT_MS).items():
+            lost = first - wanted[partition]
+            metrics.EXPIRED_MESSAGES.inc(max(lost, 0))
+            cause = (
+                f"{lost} messages" if lost > 0 else "an unknown number of messages"
+            ) + f" of {partition.topic} partition {partition.partition} left Kafka unread"
+            log.critical(
+                "SAMPLES MISSING: %s. The files still have them: run `stationflow files --resend` "
+                "beside each watcher, and lengthen the topic's retention",
+                cause,
+            )
+            self._sink.keep([Letter(f"{cause}: run `files --resend`", None, [], _now_ms())])
+            consumer.seek(partition, first)
+            self._progress.written[partition] = first
+
+    def _store(self, records: Mapping[Any, list[Any]]) -> None:
+        progress = self._progress
+        messages: list[Message] = []
+        cells = 0
+        for record in (record for group in records.values() for record in group):
+            try:
+                messages.append(decode_message(record.value, record.headers, record.timestamp))
+                cells += messages[-1].batch.cells
+            except MessageError as error:
+                reason = (
+                    f"{record.topic} partition {record.partition} offset {record.offset}: {error}"
+                )
+                log.error("kept as a dead letter: %s", reason)
+                self._sink.keep([Letter(reason, record.value, record.headers, _now_ms())])
+        self._sink.store(messages)
+        for partition, group in records.items():
+            progress.committed.setdefault(partition, group[0].offset)
+            progress.written[partition] = group[-1].offset + 1
+            progress.sent_s[partition] = group[-1].timestamp / 1000
+        progress.unmeasured_cells += cells
+        progress.unreported_cells += cells
+        if records:
+            self._influx.succeeded()
+
+    def _advance(self, consumer: Any, *, idle: bool) -> None:
+        progress = self._progress
+        age_s = time.monotonic() - progress.checkpoint_at
+        quiet = idle and progress.written != progress.committed and age_s > _IDLE_CHECKPOINT_S
+        crowded = progress.unmeasured_cells > _CHECKPOINT_CELLS
+        if not progress.checkpoint and (quiet or crowded or age_s > _CHECKPOINT_S):
+            progress.checkpoint = self._begin_checkpoint(consumer)
+        if checkpoint := progress.checkpoint:
+            count = len(checkpoint.series) if crowded else _SERIES_PER_TURN
+            self._sink.health.measure(checkpoint.series[:count])
+            del checkpoint.series[:count]
+            if not checkpoint.series:
+                progress.checkpoint, progress.unmeasured_cells = None, 0
+                self._commit(consumer, checkpoint.offsets)
+                if consumer.assignment():
+                    self._sink.beat(self._process, checkpoint.caught_up_s, checkpoint.lag)
+                    if not checkpoint.lag:
+                        self._influx.succeeded()
+        if progress.unreported_cells > _PROGRESS_CELLS:
+            self._commit(consumer, {})
+
+    def _begin_checkpoint(self, consumer: Any) -> _Checkpoint:
+        progress, now = self._progress, time.time()
+        progress.checkpoint_at = time.monotonic()
+        ends = consumer.end_offsets(list(consumer.assignment()), TIMEOUT_MS)
+        self._kafka.succeeded()
+        behind = {
+            partition: end - position
+            for partition, end in ends.items()
+            if end > (position := _position(consumer, partition))
+        }
+        marks = [progress.sent_s.get(partition, self._caught_up_s) for partition in behind]
+        self._caught_up_s = max(self._caught_up_s, min(marks, default=now))
+        metrics.LAG.set(lag := sum(behind.values()))
+        return _Checkpoint(
+            dict(progress.written), self._sink.health.stale(), self._caught_up_s, lag
+        )
+
+    def _commit(self, consumer: Any, measured: Mapping[Any, int]) -> None:
+        progress = self._progress
+        progress.committed |= measured
+        progress.unreported_cells = 0
+        offsets = {
+            partition: OffsetAndMetadata(offset, str(progress.written[partition]))
+            for partition, offset in progress.committed.items()
+        }
+        if offsets and not self._reassigned.is_set():
+            consumer.commit(offsets, TIMEOUT_MS)
+
+
+def _position(consumer: Any, partition: Any) -> int:
+    try:
+        return consumer.position(partition, TIMEOUT_MS) or 0
+    except errors.NoOffsetForPartitionError:
+        return 0
+
+
+def _now_ms() -> int:
+    return time.time_ns() // 1_000_000

@@ -1,0 +1,46 @@
+"""The pump's destination without Kafka: the sink itself."""
+
+import time
+from collections.abc import Sequence
+
+from stationflow.consumers.removal import finish_interrupted
+from stationflow.consumers.sink import Sink
+from stationflow.ingest.errors import ServiceError
+from stationflow.ingest.message import Message
+
+
+class Direct:
+    name = "InfluxDB"
+
+    def __init__(self, sink: Sink) -> None:
+        self._sink = sink
+        self._failed = False
+
+    @property
+    def refusals(self) -> int:
+        return self._sink.letters
+
+    def connect(self) -> str:
+        identity = self._sink.connect()
+        finish_interrupted(self._sink.writer)
+        return f"influx {identity}"
+
+    def deliver(self, messages: Sequence[Message]) -> None:
+        try:
+            if self._failed:
+                self._sink.influx.prepare()
+            self._sink.store(messages)
+            self._sink.health.measure(self._sink.health.stale())
+            for message in messages:
+                if message.batch.measurement == "pipeline" and message.watcher:
+                    self._sink.beat(message.watcher, time.time(), lag=0)
+        except ServiceError:
+            self._failed = True
+            raise
+        self._failed = False
+
+    def congested(self) -> bool:
+        return False
+
+    def close(self) -> None:
+        self._sink.close()

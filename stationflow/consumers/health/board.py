@@ -1,0 +1,162 @@
+"""Every station's verdict, and the pipeline's own, written on the wall clock.
+
+Grafana does not alert on a series that merely stops, so silence has to be a value.
+"""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from threading import Event, Thread
+
+from stationflow.consumers.health.limits import Policy
+from stationflow.consumers.health.state import SeriesState, read_states
+from stationflow.consumers.health.verdict import CHECKS, LEVELS, STALLED_AFTER, Verdict, judge
+from stationflow.consumers.influx import Influx
+from stationflow.consumers.influxql import where
+from stationflow.consumers.writer import Writer
+from stationflow.ingest.batch import DAY, HOUR, MINUTE, SECOND, Batch, Series, single
+from stationflow.ingest.errors import ServiceError
+
+PERIOD_S = 10
+_FULL_READ = MINUTE
+# A consumer that has not spoken for this long has left, and others have its partitions.
+_CONSUMER_GONE = 30 * SECOND
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    time: int
+    caught_up: int
+    problems: float
+    """Failed files, or dead letters."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    now: int
+    verdicts: list[Verdict]
+    """Worst first."""
+    pipeline: Mapping[str, float]
+    """The flags `down` and `lagging`, `behind_s`, `failed_files` and `dead_letters`."""
+
+
+class Board:
+    """Reads the stored states. Between full reads, it asks only for the ones written lately."""
+
+    def __init__(self, influx: Influx, policy: Policy) -> None:
+        self._influx, self._policy = influx, policy
+        self._states: dict[Series, SeriesState] = {}
+        self._read_at = self._full_read_at = 0
+        self.positions: dict[str, tuple[float, float]] = {}
+
+    def survey(self) -> Survey:
+        now = time.time_ns()
+        # Heartbeats first: the states are then at least as new as they claim.
+        watchers, consumers = self._heartbeats(now)
+        self._refresh(now)
+        newest = max((beat.time for beat in consumers.values()), default=0)
+        present = [beat for beat in consumers.values() if beat.time >= newest - _CONSUMER_GONE]
+        stored_until = min((beat.caught_up for beat in present), default=0)
+        by_station: dict[str, list[SeriesState]] = {name: [] for name in self._policy.stations}
+        for state in self._states.values():
+            by_station.setdefault(state.station, []).append(state)
+        verdicts, behind = [], now - stored_until if consumers else 0
+        for station, states in by_station.items():
+            latest = max(states, key=lambda state: (state.live, state.arrived), default=None)
+            seen_until = now
+            if latest and latest.watcher:
+                beat = watchers.get(latest.watcher)
+                seen_until = max(min(beat.caught_up if beat else 0, stored_until), latest.arrived)
+            verdicts.append(judge(station, states, self._policy, now, seen_until))
+            if verdicts[-1].state != "archive":
+                behind = max(behind, now - seen_until)
+        verdicts.sort(key=lambda verdict: (-LEVELS[verdict.state], verdict.station))
+        lagging = now - newest < STALLED_AFTER < now - stored_until
+        running = [beat for beat in watchers.values() if now - beat.time < STALLED_AFTER]
+        pipeline = {
+            "down": float(behind > STALLED_AFTER and not lagging),
+            "lagging": float(lagging),
+            "behind_s": behind / SECOND,
+            "failed_files": sum(beat.problems for beat in running),
+            "dead_letters": max(present, key=lambda beat: beat.time).problems if present else 0,
+        }
+        return Survey(now, verdicts, pipeline)
+
+    def _heartbeats(self, now: int) -> list[dict[str, Heartbeat]]:
+        statements = [
+            f"SELECT last(caught_up_s), {problems} FROM pipeline "
+            f"{where([('role', role)], now - DAY)} GROUP BY process"
+            for role, problems in (("watcher", "failed_files"), ("consumer", "dead_letters"))
+        ]
+        return [
+            {
+                table.tags["process"]: Heartbeat(at, round(caught_up_s * SECOND), problems or 0)
+                for table in tables
+                for at, caught_up_s, problems in table.rows
+            }
+            for tables in self._influx.query_many(statements)
+        ]
+
+    def _refresh(self, now: int) -> None:
+        if now - self._full_read_at < _FULL_READ:
+            states = read_states(self._influx, since=(self._read_at - MINUTE) // HOUR * HOUR)
+        else:
+            states = read_states(self._influx)
+            tables = self._influx.query("SELECT last(lat), lon FROM station_info GROUP BY station")
+            self.positions = {t.tags["station"]: (t.rows[0][1], t.rows[0][2]) for t in tables}
+            self._states, self._full_read_at = {}, now
+        self._states |= {state.series: state for state in states}
+        self._read_at = now
+
+
+def status_batches(survey: Survey, positions: Mapping[str, tuple[float, float]]) -> Iterator[Batch]:
+    # A round time, so that two consumers that both believe they lead write one point.
+    stamp = survey.now // (PERIOD_S * SECOND) * PERIOD_S * SECOND
+    yield single("pipeline", {"role": "status"}, stamp, survey.pipeline)
+    for verdict in survey.verdicts:
+        lat, lon = positions.get(verdict.station, (None, None))
+        fields: dict[str, float | str | None] = {
+            "state": verdict.state,
+            "level": LEVELS[verdict.state],
+            "reason": "; ".join(verdict.reasons) or "ok",
+            "data_format": verdict.format,
+            "data_measurement": verdict.measurement,
+            "newest_ms": None if verdict.newest is None else verdict.newest // 1_000_000,
+            "data_age_s": verdict.data_age_s,
+            "silence_s": verdict.silence_s,
+            "transit_s": verdict.transit_s,
+            "availability": verdict.availability,
+            "lat": lat,
+            "lon": lon,
+            **{check: float(check in verdict.faults) for check in CHECKS},
+        }
+        yield single("station_status", {"station": verdict.station}, stamp, fields)
+
+
+@contextmanager
+def writing_status(
+    influx: Influx, policy: Policy, leads: Callable[[], bool] = lambda: True
+) -> Iterator[None]:
+    """Writes `station_status` from a thread of its own, whatever the samples are doing."""
+    board, writer, stop = Board(influx, policy), Writer(influx), Event()
+
+    def run() -> None:
+        while not stop.wait(PERIOD_S - time.time() % PERIOD_S + 0.01):
+            try:
+                if leads():
+                    influx.prepare()
+                    writer.write(list(status_batches(board.survey(), board.positions)))
+            except ServiceError as error:
+                log.debug("no status was written: %s", error)  # The sink reports outages.
+            except Exception:
+                log.exception("no status was written")
+
+    Thread(target=run, name="status", daemon=True).start()
+    try:
+        yield
+    finally:
+        stop.set()

@@ -1,0 +1,144 @@
+"""The figures of each field in each window. They depend on the samples and on nothing else."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stationflow.consumers.health.limits import Limits
+from stationflow.consumers.health.segments import (
+    GAP_FACTOR,
+    Floats,
+    Segments,
+    after_gaps,
+    cut,
+    intervals,
+)
+from stationflow.consumers.health.spikes import count_spikes
+from stationflow.ingest.batch import SECOND, Batch, Series, Times, is_text
+from stationflow.ingest.names import legal_names
+from stationflow.ingest.profile import Profile
+
+_WINDOWS_S = (10, 60, 600, 3600, 6 * 3600, 86400, 30 * 86400, 360 * 86400)
+_SAMPLES_PER_WINDOW = 280
+_WINDOW_OF_UNKNOWN_CADENCE_S = 3600
+
+
+@dataclass(frozen=True)
+class Figures:
+    """One entry per field and window that has a sample."""
+
+    fields: Sequence[str]
+    field: np.ndarray
+    start: Times
+    columns: dict[str, Floats]
+
+    def by_field(self) -> Iterator[tuple[str, Times, dict[str, Floats]]]:
+        bounds = np.searchsorted(self.field, np.arange(len(self.fields) + 1))
+        for name, low, high in zip(self.fields, bounds, bounds[1:], strict=False):
+            if low < high:
+                columns = {key: column[low:high] for key, column in self.columns.items()}
+                yield name, self.start[low:high], columns
+
+
+def window_length(profile: Profile) -> int:
+    """In nanoseconds: long enough for statistics, and for health to be a small share of points."""
+    if profile.window_s or not profile.interval_s:
+        return (profile.window_s or _WINDOW_OF_UNKNOWN_CADENCE_S) * SECOND
+    wanted_s = max(_SAMPLES_PER_WINDOW * profile.interval_s, 60 * (profile.interval_s >= 0.001))
+    return next((each for each in _WINDOWS_S if each >= wanted_s), _WINDOWS_S[-1]) * SECOND
+
+
+def fields_with_role(batch: Batch, profile: Profile, role: str) -> list[str]:
+    return [
+        name
+        for name, column in batch.fields.items()
+        if profile.channel(name).role == role and not is_text(column)
+    ]
+
+
+def health_tags(series: Series) -> dict[str, str]:
+    """The tags of a series' health points, less `field`."""
+    keys = legal_names(tuple(key for key, _ in series.tags), ("measurement", "field"))
+    tags = dict(zip(keys, (value for _, value in series.tags), strict=True))
+    return tags | {"measurement": series.measurement}
+
+
+def measure(
+    batch: Batch, profile: Profile, edges: Times, length: int, limits: Callable[[str], Limits]
+) -> Figures | None:
+    """Figures of the signals in the windows that start at `edges`, which hold all of `batch`."""
+    fields = fields_with_role(batch, profile, "signal")
+    if (segments := cut(batch, fields, edges)) is None:
+        return None
+    channels = [profile.channel(name) for name in fields]
+    rails = np.array([each.rails or (-np.inf, np.inf) for each in channels])[segments.field]
+    scores = np.array([limits(name).spike_score for name in fields])[segments.field]
+    floors = np.array([each.resolution for each in channels])[segments.field]
+    due = intervals(segments, batch, fields, profile)
+    with np.errstate(over="ignore", invalid="ignore"):
+        changes = segments.steps(segments.values)
+        columns = {
+            "count": segments.counts.astype(np.float64),
+            **_coverage(segments, due, edges[segments.window], length),
+            **_spread(segments, rails),
+            "spikes": count_spikes(segments, changes, scores, floors),
+            "flat_s": _longest_flat_s(segments, changes),
+        }
+    return Figures(fields, segments.field, edges[segments.window], columns)
+
+
+def timing_faults(batch: Batch, profile: Profile, edges: Times) -> Figures | None:
+    fields = fields_with_role(batch, profile, "clock")
+    if (segments := cut(batch, fields, edges)) is None:
+        return None
+    low, high = np.array([profile.channel(name).healthy for name in fields])[segments.field].T
+    values = segments.values
+    faulty = np.flatnonzero((values < segments.spread(low)) | (values > segments.spread(high)))
+    columns = {"timing_faults": segments.tally(faulty)}
+    return Figures(fields, segments.field, edges[segments.window], columns)
+
+
+def _coverage(segments: Segments, due: Floats, start: Times, length: int) -> dict[str, Floats]:
+    late = after_gaps(segments, due)
+    missing = segments.tally(late, segments.pauses[late] - due[late - 1])
+    first_due, last_due = due[segments.starts], due[segments.lasts]
+    before = segments.times[segments.starts] - start
+    after = start + length - segments.times[segments.lasts]
+    # The samples beyond the edges are out of sight. Where a sample is due on the edge itself its
+    # absence is certain; else the usual tolerance holds.
+    opens_late = (before > GAP_FACTOR * first_due) | (before == first_due)
+    missing += before * opens_late + (after - last_due) * (after > GAP_FACTOR * last_due)
+    return {
+        "availability": 100 * (1 - missing / length),
+        "gaps": segments.tally(late) + opens_late,
+        "interval_s": last_due / SECOND,
+    }
+
+
+def _spread(segments: Segments, rails: Floats) -> dict[str, Floats]:
+    values = segments.values
+    mean = segments.sum(values) / segments.counts
+    deviations = values - segments.spread(mean)
+    low = np.minimum.reduceat(values, segments.starts)
+    high = np.maximum.reduceat(values, segments.starts)
+    clipped = np.zeros(len(mean))
+    if ((low <= rails[:, 0]) | (high >= rails[:, 1])).any():
+        pinned = (values <= segments.spread(rails[:, 0])) | (values >= segments.spread(rails[:, 1]))
+        clipped = segments.tally(np.flatnonzero(pinned))
+    std = np.sqrt(segments.sum(deviations * deviations) / segments.counts)
+    return {"mean": mean, "std": std, "min": low, "max": high, "clipped": clipped}
+
+
+def _longest_flat_s(segments: Segments, changes: Floats) -> Floats:
+    same = changes == 0
+    same[segments.starts] = False
+    repeats = np.flatnonzero(same)
+    longest = np.zeros(len(segments.starts))
+    if len(repeats):
+        breaks = np.flatnonzero(np.diff(repeats) > 1)
+        firsts, lasts = repeats[np.r_[0, breaks + 1]] - 1, repeats[np.r_[breaks, -1]]
+        np.maximum.at(
+            longest, segments.of(firsts), (segments.times[lasts] - segments.times[firsts]) / SECOND
+        )
+    return longest

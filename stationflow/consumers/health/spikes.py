@@ -1,0 +1,53 @@
+"""Spikes by median and MAD: a sample or three that leave their neighbours and come back."""
+
+import numpy as np
+
+from stationflow.consumers.health.segments import Floats, Indices, Segments
+from stationflow.ingest.batch import Mask
+
+_NEIGHBOURS = 41
+_FEWEST_SAMPLES = 10
+_WIDEST = 3
+_MAD_TO_SIGMA = 1.4826
+_AT_ONCE = 20_000
+
+
+def count_spikes(segments: Segments, changes: Floats, scores: Floats, floors: Floats) -> Floats:
+    """Per segment. `floors` keeps the noise of a quiet, coarsely stepped signal above zero."""
+    jumps = np.abs(changes)
+    usual = np.maximum(_MAD_TO_SIGMA * segments.median_step(jumps), floors)
+    least = np.where(segments.counts >= _FEWEST_SAMPLES, scores / 2 * usual, np.inf)
+    # Only a sample beside a large jump can be a spike, which spares a rolling median of all.
+    landings = np.flatnonzero(jumps > segments.spread(least))
+    if not len(landings):
+        return np.zeros(len(segments.starts))
+    suspects = np.union1d(landings, landings - 1)
+    groups = np.split(suspects, range(_AT_ONCE, len(suspects), _AT_ONCE))
+    found = np.concatenate([_confirmed(segments, group, scores, floors) for group in groups])
+    owners = segments.of(found)
+    apart = (np.diff(found, prepend=-_WIDEST) >= _WIDEST) | (np.diff(owners, prepend=-1) > 0)
+    return segments.tally(found[apart])
+
+
+def _confirmed(segments: Segments, suspects: Indices, scores: Floats, floors: Floats) -> Indices:
+    owner = segments.of(suspects)
+    first, last, count = segments.starts[owner], segments.lasts[owner], segments.counts[owner]
+    width = np.minimum(count, _NEIGHBOURS)
+    begin = np.clip(suspects - _NEIGHBOURS // 2, first, last + 1 - width)
+    around = segments.values[
+        begin[:, None] + np.arange(_NEIGHBOURS) * width[:, None] // _NEIGHBOURS
+    ]
+    median = np.sort(around, axis=1)[:, _NEIGHBOURS // 2]
+    mad = np.sort(np.abs(around - median[:, None]), axis=1)[:, _NEIGHBOURS // 2]
+    limit = scores[owner] * np.maximum(_MAD_TO_SIGMA * mad, floors[owner])
+    height = np.abs(segments.values[suspects] - median)
+
+    def returns(direction: int, edge: Indices) -> Mask:
+        reach = suspects[:, None] + direction * np.arange(1, _WIDEST + 1)
+        beside = segments.values[np.clip(reach, first[:, None], last[:, None])]
+        near = np.abs(beside - median[:, None]).min(axis=1) < height / 4
+        back: Mask = near | (suspects == edge)
+        return back
+
+    confirmed: Indices = suspects[(height > limit) & returns(-1, first) & returns(1, last)]
+    return confirmed

@@ -1,0 +1,105 @@
+"""Writes batches in well-sized requests, and finds out exactly what InfluxDB refuses."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, replace
+
+from stationflow.consumers.answers import Answer, Outcome, classify
+from stationflow.consumers.influx import Influx
+from stationflow.consumers.lines import encode_lines
+from stationflow.ingest.batch import Batch, filled, pieces
+
+_REQUEST_CELLS = 50_000
+_REQUEST_LINES = 20_000
+# Where a server does not say how many lines it dropped, every line could need its own request.
+_ROW_SPLITS = 64
+
+
+@dataclass(frozen=True)
+class Refusal:
+    batch: Batch
+    reason: str
+
+
+@dataclass(frozen=True)
+class Writing:
+    """Requests under way."""
+
+    requests: list[Future[list[Refusal]]]
+
+    def refusals(self) -> list[Refusal]:
+        """Waits for all, so that none can land behind a later write. Raises `ServiceError`."""
+        try:
+            return [refusal for request in self.requests for refusal in request.result()]
+        finally:
+            wait([request for request in self.requests if not request.cancel()])
+
+
+class Writer:
+    def __init__(self, influx: Influx) -> None:
+        self.influx = influx
+        self._pool = ThreadPoolExecutor(influx.settings.writers, "writer")
+        self._request_cells = _REQUEST_CELLS
+
+    def start(self, batches: Sequence[Batch]) -> Writing:
+        """The requests run side by side, so no two batches may hold the same point."""
+        return Writing([self._pool.submit(self._write, each) for each in self._requests(batches)])
+
+    def write(self, batches: Sequence[Batch]) -> list[Refusal]:
+        return self.start(batches).refusals()
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def _requests(self, batches: Sequence[Batch]) -> Iterator[list[Batch]]:
+        request: list[Batch] = []
+        cells = 0
+        for batch in batches:
+            for piece in pieces(
+                batch, min(self._request_cells, _REQUEST_LINES * len(batch.fields))
+            ):
+                weight = max(piece.cells, len(piece) * _REQUEST_CELLS // _REQUEST_LINES)
+                if request and cells + weight > self._request_cells:
+                    yield request
+                    request, cells = [], 0
+                request.append(piece)
+                cells += weight
+        if request:
+            yield request
+
+    def _write(self, batches: Sequence[Batch], row_splits: int = _ROW_SPLITS) -> list[Refusal]:
+        lines = encode_lines(batches)
+        answer = self.influx.write(lines) if lines else Answer(204)
+        outcome = classify(answer)
+        if outcome is Outcome.STORED:
+            return []
+        if outcome in (Outcome.RETRY, Outcome.MISCONFIGURED):
+            raise self.influx.error(answer)
+        if outcome is Outcome.SPLIT:
+            cells = sum(batch.cells for batch in batches)
+            self._request_cells = max(100, min(self._request_cells, cells // 2))
+        if len(batches) > 1:
+            middle = len(batches) // 2
+            return self._write(batches[:middle]) + self._write(batches[middle:])
+        return self._narrow(batches[0], answer, row_splits)
+
+    def _narrow(self, batch: Batch, answer: Answer, row_splits: int) -> list[Refusal]:
+        """Tries halves of a refused batch. Sending its good points again does no harm."""
+        too_large = classify(answer) is Outcome.SPLIT
+        by_rows = too_large or answer.expired
+        if len(batch.fields) > 1 and not (by_rows and len(batch) > 1) and not answer.expired:
+            fields = list(batch.fields.items())
+            halves = fields[: len(fields) // 2], fields[len(fields) // 2 :]
+            parts = [replace(batch, fields=dict(half)) for half in halves]
+            return [refusal for part in parts for refusal in self._write([part], row_splits)]
+        rows = filled(batch)
+        if rows.sum() <= max(1, answer.dropped) or not (by_rows or row_splits > 1):
+            return [Refusal(batch.take(rows), _reason(answer))]
+        parts = [batch.take(slice(len(batch) // 2)), batch.take(slice(len(batch) // 2, None))]
+        return [refusal for part in parts for refusal in self._write([part], row_splits // 2)]
+
+
+def _reason(answer: Answer) -> str:
+    if answer.expired:
+        return f"older than the database's retention; lengthen it, then replay ({answer.text})"
+    return answer.text or f"status {answer.status}"
