@@ -1,0 +1,3 @@
+from stationflow.cli import main
+
+main()

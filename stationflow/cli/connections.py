@@ -1,0 +1,77 @@
+"""From settings to the things that talk to the servers."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stationflow.ingest.errors import UserError
+from stationflow.settings.model import Settings
+
+if TYPE_CHECKING:
+    from stationflow.consumers.dead_letters import DeadLetters
+    from stationflow.consumers.influx import Influx
+    from stationflow.consumers.sink import Sink
+    from stationflow.ingest.cluster import Cluster
+
+# Each client library takes a good tenth of a second to import, and most commands need only one.
+
+
+def influx(settings: Settings) -> "Influx":
+    from stationflow.consumers.influx import Influx
+
+    if not settings.influx.url:
+        raise _not_named("InfluxDB", "--influx URL", settings)
+    return Influx(settings.influx)
+
+
+def existing_database(settings: Settings) -> "Influx":
+    server = influx(settings)
+    server.ping()
+    if not server.exists():
+        raise UserError(
+            f"InfluxDB at {settings.influx.url} has no database {settings.influx.database}: "
+            "load some files, or check --database"
+        )
+    return server
+
+
+def cluster(settings: Settings) -> "Cluster":
+    from stationflow.ingest.cluster import Cluster
+
+    if not settings.kafka.servers:
+        raise _not_named("Kafka", "--kafka HOST:PORT", settings)
+    return Cluster(settings.kafka)
+
+
+def dead_letters(settings: Settings, *, in_kafka: bool) -> "DeadLetters":
+    if in_kafka:
+        from stationflow.consumers.letter_topic import LetterTopic
+
+        return LetterTopic(cluster(settings))
+    from stationflow.consumers.dead_letters import LetterFolder
+
+    return LetterFolder(settings.home / "dead-letters")
+
+
+def sink(settings: Settings, *, behind_kafka: bool) -> "Sink":
+    from stationflow.consumers.sink import Sink
+
+    return Sink(influx(settings), settings.policy(), dead_letters(settings, in_kafka=behind_kafka))
+
+
+def folders(paths: Sequence[Path]) -> list[str]:
+    """The folders to watch, by their real paths."""
+    if not paths:
+        raise UserError("name a folder to watch, here or as watch.folders in the settings")
+    for path in paths:
+        if not path.is_dir():
+            advice = "it is a file; use `load`" if path.exists() else "no such folder"
+            raise UserError(f"cannot watch {path}: {advice}")
+    return [str(path.resolve()) for path in paths]
+
+
+def _not_named(server: str, flag: str, settings: Settings) -> UserError:
+    return UserError(
+        f"no {server} is named, and no `stationflow up` with one runs on {settings.home}: "
+        f"start that, or give {flag}"
+    )

@@ -1,0 +1,76 @@
+"""`dead-letters`: what could not be stored."""
+
+from collections import Counter
+from contextlib import closing
+from typing import Any
+
+from stationflow.cli import connections, output
+from stationflow.cli.pipeline import destination
+from stationflow.consumers.dead_letters import Letter
+from stationflow.ingest.batch import count_values
+from stationflow.settings.model import Settings
+
+
+def show(settings: Settings, as_json: bool) -> None:
+    letters = [
+        _describe(letter)
+        for in_kafka in _places(settings)
+        for letter, _ in connections.dead_letters(settings, in_kafka=in_kafka).waiting()
+    ]
+    if as_json:
+        output.print_json(letters)
+    elif letters:
+        rows = [(d["time"], d["source"], f"{d['values']:,}", d["reason"]) for d in letters]
+        output.print_table(("kept", "file", ">values", "reason"), rows)
+    else:
+        print("no dead letters")
+
+
+def clear(settings: Settings, *, replay: bool) -> None:
+    """Strikes each letter off, with `replay` after sending it the way that it came.
+
+    What is refused again, or still cannot be read, becomes a new letter.
+    """
+    done: Counter[str] = Counter()
+    for in_kafka in _places(settings):
+        store = connections.dead_letters(settings, in_kafka=in_kafka)
+        if not store.count():
+            continue
+        if not replay:
+            for _, strike_off in store.waiting():
+                strike_off()
+                done["discarded"] += 1
+            continue
+        with closing(destination(settings, in_kafka)) as target:
+            target.connect()
+            for letter, strike_off in store.waiting():
+                if message := letter.message():
+                    target.deliver([message])
+                else:
+                    store.keep([letter])
+                strike_off()
+                done["sent again" if message else "unreadable and still kept"] += 1
+    print(", ".join(f"{count:,} {what}" for what, count in done.items()) or "no dead letters")
+
+
+def _places(settings: Settings) -> list[bool]:
+    """Whether in Kafka: the home's folder is always looked at, and the topic if there is one."""
+    return [False, True] if settings.kafka.servers else [False]
+
+
+def _describe(letter: Letter) -> dict[str, Any]:
+    message = letter.message()
+    facts = {"time": output.stamp(letter.time_ms // 1000 * 10**9), "reason": letter.reason}
+    if message is None:
+        return facts | {"source": "", "values": 0}
+    batch = message.batch
+    return facts | {
+        "source": message.source,
+        "values": count_values(batch),
+        "action": message.action,
+        "measurement": batch.measurement,
+        "tags": batch.tags,
+        "fields": list(batch.fields),
+        "first": output.stamp(int(batch.times.min())),
+        "last": output.stamp(int(batch.times.max())),
+    }

@@ -1,0 +1,50 @@
+"""`files`: what became of each file."""
+
+import sqlite3
+from collections.abc import Sequence
+from pathlib import Path
+
+from stationflow.cli import output
+from stationflow.ingest import ledger
+from stationflow.ingest.batch import SECOND
+
+
+def show(home: Path, paths: Sequence[Path], *, failed_only: bool, as_json: bool) -> None:
+    with ledger.open_ledger(home) as connection:
+        records = _chosen(connection, paths, failed_only)
+    if as_json:
+        keys = ("path", "state", "format", "samples", "reason")
+        output.print_json(
+            [
+                {key: getattr(record, key) for key in keys}
+                | {"updated": output.stamp(int(record.updated) * SECOND)}
+                for record in records
+            ]
+        )
+    elif records:
+        rows = [(r.path, r.state, r.format, f"{r.samples:,}", r.reason) for r in records]
+        output.print_table(("file", "state", "format", ">samples", "reason"), rows)
+    else:
+        print("no failed files" if failed_only else f"the ledger in {home} lists no such files")
+
+
+def request(home: Path, paths: Sequence[Path], *, failed_only: bool, resend: bool) -> None:
+    with ledger.open_ledger(home) as connection, connection:
+        records = _chosen(connection, paths, failed_only)
+        if not resend:
+            records = [record for record in records if record.state in ("failed", "skipped")]
+        ledger.request(connection, [record.path for record in records], resend=resend)
+    action = "send again in full" if resend else "try again"
+    print(f"files to {action}: {len(records):,}; a running watcher does so now, or else the next")
+
+
+def _chosen(
+    connection: sqlite3.Connection, paths: Sequence[Path], failed_only: bool
+) -> list[ledger.FileRecord]:
+    roots = [path.resolve() for path in paths]
+    return [
+        record
+        for record in ledger.all_files(connection)
+        if (record.state == "failed" if failed_only else record.state != "sidecar")
+        and (not roots or any(map(Path(record.path).is_relative_to, roots)))
+    ]

@@ -1,0 +1,156 @@
+"""`inspect`: what is in a file."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from stationflow.cli import output
+from stationflow.ingest.batch import Batch, Series, is_text, present
+from stationflow.ingest.errors import UserError
+from stationflow.ingest.message import to_series
+from stationflow.ingest.names import printable
+from stationflow.ingest.reader import Problems, read_file
+from stationflow.ingest.rules import Rules
+
+_FACTS = "station_info"
+_FACT_WIDTH = 100
+
+
+@dataclass
+class _Summary:
+    first: int
+    last: int
+    records: int = 0
+    fields: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def add(self, batch: Batch) -> None:
+        self.first = min(self.first, int(batch.times.min()))
+        self.last = max(self.last, int(batch.times.max()))
+        self.records += len(batch)
+        for name, column in batch.fields.items():
+            unit = batch.profile.channel(name).unit if batch.profile else ""
+            known = self.fields.setdefault(name, {"unit": unit, "count": 0})
+            values = column[present(column)]
+            known["count"] += len(values)
+            if len(values) and is_text(column):
+                known.setdefault("text", values[0])
+            elif len(values):
+                known["min"] = min(known.get("min", values[0]), values.min())
+                known["max"] = max(known.get("max", values[0]), values.max())
+                total = known.get("sum", 0.0) + values.sum()
+                known["sum"] = min(max(total, -sys.float_info.max), sys.float_info.max)
+
+
+def run(file: Path, rules: Rules, style: output.Style, plot: Path | None) -> int:
+    found: list[Problems] = []
+
+    def batches() -> Iterator[Batch]:
+        try:
+            yield from filter(len, read_file(file.absolute(), rules, found.append))
+        except OSError as error:
+            raise UserError(f"cannot read {file}: {error.strerror or error}") from None
+
+    summaries = _summarise(batches())
+    problems = found[0]
+    if style == "csv":
+        _print_records(summaries, batches)
+    elif style == "json":
+        output.print_json(_as_json(file, summaries, problems))
+    elif summaries:
+        _print_summary(file, summaries)
+    for problem in problems.first:
+        kind = "" if problem.lost else "warning: "
+        print(printable(f"{file}: {kind}{problem}"), file=sys.stderr)
+    if unlisted := problems.count - sum(problem.count for problem in problems.first):
+        print(printable(f"{file}: and {unlisted} more"), file=sys.stderr)
+    if not summaries and not problems.lost:
+        print(printable(f"{file}: holds no records"), file=sys.stderr)
+    if plot and summaries:
+        from stationflow.cli.plot import draw
+
+        draw(batches(), file.name, plot)
+    return int(problems.lost)
+
+
+def _summarise(batches: Iterable[Batch]) -> dict[Series, _Summary]:
+    summaries: dict[Series, _Summary] = {}
+    for batch in batches:
+        start = int(batch.times[0])
+        summaries.setdefault(batch.series, _Summary(start, start)).add(batch)
+    return summaries
+
+
+def _tag(summaries: Iterable[Series], key: str) -> str:
+    return ", ".join(dict.fromkeys(dict(series.tags)[key] for series in summaries))
+
+
+def _as_json(file: Path, summaries: dict[Series, _Summary], problems: Problems) -> dict[str, Any]:
+    return {
+        "file": str(file),
+        "format": _tag(summaries, "format") or None,
+        "series": [
+            {"measurement": series.measurement, "tags": dict(series.tags), **vars(summary)}
+            | {"first": output.stamp(summary.first), "last": output.stamp(summary.last)}
+            for series, summary in summaries.items()
+        ],
+        "problems": [vars(problem) for problem in problems.first],
+    }
+
+
+def _print_summary(file: Path, summaries: dict[Series, _Summary]) -> None:
+    print(printable(f"{file}: {_tag(summaries, 'format')}, station {_tag(summaries, 'station')}"))
+    for series, summary in summaries.items():
+        name = f"{series.measurement} {output.describe_tags(series.tags)}".strip()
+        span = f"{output.stamp(summary.first)} to {output.stamp(summary.last)}"
+        if series.measurement == _FACTS:
+            print(f"\n{name}")
+            facts = {key: each.get("text", each.get("min")) for key, each in summary.fields.items()}
+            rows = [(key, str(value)[:_FACT_WIDTH]) for key, value in facts.items()]
+            output.print_table(("fact", "value"), rows)
+            continue
+        print(f"\n{name}: {summary.records:,} records, {span}")
+        headings = ("field", "unit", ">values", ">min", ">mean", ">max")
+        output.print_table(headings, [_row(*each) for each in summary.fields.items()])
+
+
+def _row(name: str, known: dict[str, Any]) -> list[str]:
+    figures = ["text" if "text" in known else "", "", ""]
+    if "sum" in known:
+        figures = [f"{x:.8g}" for x in (known["min"], known["sum"] / known["count"], known["max"])]
+    return [name, known["unit"], f"{known['count']:,}", *figures]
+
+
+def _print_records(
+    summaries: dict[Series, _Summary], batches: Callable[[], Iterator[Batch]]
+) -> None:
+    """One row per record, with a column for each tag and field that the file has."""
+    samples = {key: each for key, each in summaries.items() if key.measurement != _FACTS}
+    tags = list(dict.fromkeys(key for series in samples for key, _ in series.tags))
+    fields = list(dict.fromkeys(name for each in samples.values() for name in each.fields))
+    output.print_csv([["time", "measurement", *tags, *fields]])
+    sys.stdout.flush()
+    for batch in batches():
+        if batch.series not in samples:
+            continue
+        time = pl.Series(batch.times).cast(pl.Datetime("ns")).dt.to_string("%FT%T%.fZ")
+        labels = [batch.measurement, *(batch.tags.get(key) for key in tags)]
+        columns = [
+            time,
+            *(pl.lit(label and output.inert(label), pl.String) for label in labels),
+            *(_csv_column(batch, name) for name in fields),
+        ]
+        frame = pl.select(column.alias(str(number)) for number, column in enumerate(columns))
+        sys.stdout.write(frame.write_csv(include_header=False))
+
+
+def _csv_column(batch: Batch, name: str) -> pl.Series | pl.Expr:
+    if name not in batch.fields:
+        return pl.lit(None, pl.String)
+    column = to_series("", batch.fields[name])
+    if column.dtype != pl.String:
+        return column
+    return column.replace({text: output.inert(text) for text in column.drop_nulls().unique()})

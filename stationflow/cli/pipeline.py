@@ -1,0 +1,136 @@
+"""`watch`, `consume` and `load`."""
+
+import os
+import signal
+import socket
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+from threading import Event
+
+from stationflow.cli import connections
+from stationflow.cli.endpoints import serving
+from stationflow.ingest import runs
+from stationflow.ingest.errors import UserError
+from stationflow.ingest.folders import Selection
+from stationflow.ingest.follower import Patience
+from stationflow.ingest.ledger import open_ledger
+from stationflow.ingest.metrics import PORTS
+from stationflow.ingest.names import printable
+from stationflow.ingest.outage import StoppedError
+from stationflow.ingest.pump import Destination
+from stationflow.ingest.watcher import Timing
+from stationflow.settings.model import Settings
+
+_INTERRUPTED = 130
+
+
+def stop_on_signals() -> Event:
+    """Set by Ctrl-C, SIGTERM or a closed terminal. A second Ctrl-C does not wait."""
+    stop = Event()
+
+    def handle(number: int, _: object) -> None:
+        stop.set()
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # As by nohup.
+            signal.signal(number, handle)
+    return stop
+
+
+def watch(settings: Settings, *, use_kafka: bool) -> None:
+    chosen, stop = settings.watch, stop_on_signals()
+    folders = connections.folders(chosen.folders)
+    name = chosen.name or f"{socket.gethostname()}:{settings.home}"
+    with ExitStack() as stack, suppress(StoppedError):
+        route = stack.enter_context(_route(settings, folders, use_kafka))
+        stack.enter_context(serving(settings.metrics.listen, PORTS["watch"]))
+        if route.destination.name == "InfluxDB":
+            from stationflow.consumers.health.board import writing_status
+
+            stack.enter_context(writing_status(connections.influx(settings), settings.policy()))
+        timing = Timing(chosen.rescan_s, chosen.poll_s)
+        runs.watch(route, name, timing, Patience(chosen.settle_s, chosen.final_s), stop)
+
+
+def consume(settings: Settings) -> None:
+    from stationflow.consumers.consumer import Consumer
+    from stationflow.consumers.health.board import writing_status
+
+    stop = stop_on_signals()
+    with (
+        closing(connections.cluster(settings)) as cluster,
+        closing(connections.sink(settings, behind_kafka=True)) as sink,
+        serving(settings.metrics.listen, PORTS["consume"]),
+        suppress(StoppedError),
+    ):
+        consumer = Consumer(cluster, sink)
+        with writing_status(sink.influx, settings.policy(), lambda: consumer.leads):
+            consumer.run(stop)
+
+
+def load(settings: Settings, paths: Sequence[Path], *, use_kafka: bool) -> int:
+    for path in paths:
+        if not path.exists():
+            raise UserError(f"cannot load {path}: no such file or folder")
+    # A link to a file keeps its own name, which may be what dates it.
+    real = [str(p.resolve() if p.is_dir() else p.parent.resolve() / p.name) for p in paths]
+    stop, started = stop_on_signals(), time.monotonic()
+    try:
+        with _route(settings, real, use_kafka) as route, _progress_bar() as progress:
+            loaded = runs.load(route, settings.load.give_up_s, progress, stop)
+    except StoppedError:
+        return _INTERRUPTED
+    if stop.is_set():
+        return _INTERRUPTED
+    states = Counter(file.state for file in loaded.files if file.state != "sidecar")
+    counts = ", ".join(f"{count:,} {state}" for state, count in states.items()) or "none found"
+    news = f"{loaded.samples_sent:,} values sent to {route.destination.name}"
+    print(f"files: {counts}; {news} in {time.monotonic() - started:.1f} s")
+    # A file that was named but is of no known format was refused; one in a folder is just there.
+    refused = [
+        file
+        for file in loaded.files
+        if file.state == "failed" or (file.state == "skipped" and file.path in real)
+    ]
+    for file in refused:
+        if file.updated < loaded.started:
+            print(printable(f"{file.path}: {file.reason}"), file=sys.stderr)
+    return int(bool(refused or loaded.unreadable or route.destination.refusals))
+
+
+@contextmanager
+def _route(settings: Settings, paths: Sequence[str], use_kafka: bool) -> Iterator[runs.Route]:
+    chosen = settings.watch
+    selection = Selection(chosen.include, chosen.exclude, os.path.realpath(settings.home))
+    target = destination(settings, use_kafka)
+    with open_ledger(settings.home) as ledger:
+        yield runs.Route(paths, selection, settings.rules(), ledger, target)
+
+
+def destination(settings: Settings, use_kafka: bool) -> Destination:
+    if use_kafka and (settings.kafka.servers or not settings.influx.url):
+        from stationflow.ingest.publisher import Publisher
+
+        return Publisher(connections.cluster(settings), settings.influx.database)
+    from stationflow.consumers.direct import Direct
+
+    return Direct(connections.sink(settings, behind_kafka=False))
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[int, int], None]]:
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich.console import Console
+    from rich.progress import DownloadColumn, Progress
+
+    columns = (*Progress.get_default_columns(), DownloadColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("loading", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,61 @@
+"""`status`, and the table that `up` keeps alive."""
+
+import sys
+from collections.abc import Sequence
+
+from rich.text import Text
+
+from stationflow.cli import connections, output
+from stationflow.consumers.health.board import Board, Survey
+from stationflow.consumers.health.verdict import Verdict, duration
+from stationflow.settings.model import Settings
+
+HEADINGS = ("station", "state", ">age", ">avail.", "recent", "reason")
+
+_COLOURS = {"alarm": "bold red", "warning": "bold yellow", "ok": "green", "archive": "dim"}
+_BARS = str.maketrans("01234567", "▁▂▃▄▅▆▇█")
+
+
+def run(settings: Settings, as_json: bool) -> int:
+    survey = Board(connections.existing_database(settings), settings.policy()).survey()
+    if as_json:
+        output.print_json([_as_json(verdict) for verdict in survey.verdicts])
+    elif survey.verdicts:
+        output.print_table(HEADINGS, rows(survey.verdicts, draw=sys.stdout.isatty()))
+    else:
+        print("no station has reported yet")
+    for notice in notices(survey):
+        print(notice, file=sys.stderr)
+    return int(any(verdict.state == "alarm" for verdict in survey.verdicts))
+
+
+def rows(verdicts: Sequence[Verdict], *, draw: bool) -> list[list[output.Cell]]:
+    return [
+        [
+            verdict.station,
+            Text(f"● {verdict.state}" if draw else verdict.state, _COLOURS[verdict.state]),
+            "-" if verdict.data_age_s is None else duration(verdict.data_age_s),
+            "-" if verdict.availability is None else f"{verdict.availability:.1f} %",
+            Text(verdict.trace.translate(_BARS) if draw else "", _COLOURS[verdict.state]),
+            "; ".join(verdict.reasons),
+        ]
+        for verdict in verdicts
+    ]
+
+
+def notices(survey: Survey) -> list[str]:
+    """What is wrong with the pipeline itself."""
+    facts = survey.pipeline
+    behind = duration(facts["behind_s"])
+    texts = {
+        "down": f"a watcher or the consumers stopped {behind} ago",
+        "lagging": f"the consumers are {behind} behind",
+        "failed_files": "failed files: {:.0f}; see `stationflow files --failed`",
+        "dead_letters": "dead letters: {:.0f}; see `stationflow dead-letters`",
+    }
+    return [text.format(facts[fact]) for fact, text in texts.items() if facts[fact]]
+
+
+def _as_json(verdict: Verdict) -> dict[str, object]:
+    facts = {key: value for key, value in vars(verdict).items() if key != "trace"}
+    return facts | {"newest": None if verdict.newest is None else output.stamp(verdict.newest)}

@@ -1,0 +1,137 @@
+"""`up`: the servers, the watcher and the consumer as supervised children, and a live table."""
+
+import signal
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from threading import Event, Thread
+from typing import Any
+
+import typer
+
+from stationflow.cli import connections
+from stationflow.cli.live import LogTail, Screen
+from stationflow.cli.pipeline import stop_on_signals
+from stationflow.consumers.health.board import Board
+from stationflow.deploy import demo as simulation
+from stationflow.deploy.servers import home as homes
+from stationflow.deploy.servers.process import Service, stop_leftovers
+from stationflow.deploy.stack import Stack, child, start_servers
+from stationflow.ingest.errors import ServiceError
+from stationflow.settings.model import Settings
+from stationflow.settings.sources import load_settings
+
+_CONSUMER_START_S = 10.0
+
+
+def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool) -> None:
+    home, screen = settings.home, Screen()
+    inbox = home / "incoming"
+    named = settings.watch.folders
+    folders = connections.folders(named) if named or not demo else []
+    with homes.lock(home), ExitStack() as running:
+        for name in stop_leftovers(home):
+            screen.say(f"Stopped {name}, which an earlier run left behind")
+        if demo:
+            inbox.mkdir(exist_ok=True)
+            folders.insert(0, str(inbox))
+        # Until the servers are up, a signal unwinds the stack, which stops those that started.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        confirm = typer.confirm if screen.is_terminal and sys.stdin.isatty() else None
+        stack = start_servers(
+            running,
+            home,
+            settings.kafka if use_kafka else None,
+            settings.influx,
+            settings.alerts,
+            screen.say,
+            confirm,
+        )
+        stop = stop_on_signals()
+        overlay = _overlay(stack, inbox, demo)
+        homes.announce(home, {"config": config and str(config), "settings": overlay})
+        flags = {"home": home, "kafka_servers": stack.kafka, "influx_url": stack.influx.url}
+        settings = load_settings(config, flags | {"influx_database": stack.influx.database})
+        children = _start_children(running, settings, stack, folders, config)
+        running.callback(screen.say, "Stopping")
+        footer = [("Folder", folder) for folder in folders] + stack.addresses()
+        with screen.showing(footer):
+            if demo:
+                screen.say(f"Stations called SIM-* are simulated. Copy your own files into {inbox}")
+                Thread(target=_simulate, args=(inbox, stop), daemon=True).start()
+            Thread(target=_survey, args=(settings, screen, stop), daemon=True).start()
+            _supervise(stack.services, children, screen, stop)
+
+
+def _overlay(stack: Stack, inbox: Path, demo: bool) -> dict[str, Any]:
+    """The settings by which other commands on this home, and our children, find all this."""
+    influx = stack.influx.model_dump(include={"url", "database", "org"}, exclude_none=True)
+    overlay: dict[str, Any] = {"influx": influx | ({"token": stack.token} if stack.token else {})}
+    if stack.kafka:
+        overlay["kafka"] = {"servers": stack.kafka}
+    if (inbox / simulation.FOLDER).exists() or demo:
+        overlay["files"] = simulation.RULES
+        if not demo:
+            overlay["stations"] = {name: {"state": "retired"} for name in simulation.STATIONS}
+    return overlay
+
+
+def _start_children(
+    running: ExitStack,
+    settings: Settings,
+    stack: Stack,
+    folders: Sequence[str],
+    config: Path | None,
+) -> list[tuple[Service, LogTail]]:
+    options = [f"--influx={stack.influx.url}", f"--database={stack.influx.database}"]
+    options += [f"--kafka={stack.kafka}" if stack.kafka else "--no-kafka"]
+    options += [f"--config={config}"] if config else []
+    commands = {"consume": options} if stack.kafka else {}
+    commands["watch"] = [*options, "--", *folders]
+    children = []
+    for name, arguments in commands.items():
+        listen = settings.metrics.listen if name == "watch" else None
+        service = child(name, settings.home, arguments, listen)
+        children.append((service, LogTail(service.log_path)))
+        running.callback(service.stop)
+        service.start()
+        # A watcher that finds no consumer holds no backfill back.
+        if name == "consume":
+            with suppress(ServiceError):
+                service.wait_ready(_CONSUMER_START_S)
+    return children
+
+
+def _supervise(
+    servers: Sequence[Service],
+    children: Sequence[tuple[Service, LogTail]],
+    screen: Screen,
+    stop: Event,
+) -> None:
+    while not stop.wait(0.3):
+        for _, tail in children:
+            for line in tail.lines():
+                screen.say(line)
+        for service in (*servers, *(service for service, _ in children)):
+            if news := service.revive():
+                screen.say(news)
+
+
+def _simulate(inbox: Path, stop: Event) -> None:
+    demo = simulation.Demo(inbox, time.time())
+    while not stop.is_set():
+        demo.write_until(time.time())
+        stop.wait(1.01 - time.time() % 1)
+
+
+def _survey(settings: Settings, screen: Screen, stop: Event) -> None:
+    board = Board(connections.influx(settings), settings.policy())
+    while not stop.is_set():
+        started = time.monotonic()
+        with suppress(ServiceError):  # The children report an outage.
+            survey = board.survey()
+            if not stop.is_set():
+                screen.show(survey)
+        stop.wait(max(1.0, 20 * (time.monotonic() - started)))

@@ -1,0 +1,94 @@
+"""What `up` runs: each server that was not named, and stationflow's own two halves."""
+
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from http.client import HTTPConnection, HTTPException
+from pathlib import Path
+
+from pydantic import SecretStr
+
+from stationflow.consumers.influx_settings import InfluxSettings
+from stationflow.deploy.alert_settings import AlertSettings
+from stationflow.deploy.servers.cache import Confirm, NotInstalledError, Progress
+from stationflow.deploy.servers.influx import local_influx
+from stationflow.deploy.servers.kafka import local_kafka
+from stationflow.deploy.servers.ports import LOOPBACK, free_ports
+from stationflow.deploy.servers.process import Service
+from stationflow.ingest.kafka_settings import KafkaSettings
+from stationflow.ingest.metrics import PORTS
+
+
+@dataclass
+class Stack:
+    influx: InfluxSettings
+    token: str = field(default="", repr=False)
+    """Of a local InfluxDB 2."""
+    kafka: str | None = None
+    grafana: str | None = None
+    services: list[Service] = field(default_factory=list)
+
+    def addresses(self) -> list[tuple[str, str]]:
+        named = {
+            "Kafka": self.kafka,
+            "InfluxDB": f"{self.influx.url}, database {self.influx.database}",
+            "Grafana": self.grafana,
+        }
+        return [(label, address) for label, address in named.items() if address]
+
+
+def start_servers(
+    running: ExitStack,
+    home: Path,
+    kafka: KafkaSettings | None,
+    influx: InfluxSettings,
+    alerts: AlertSettings,
+    progress: Progress,
+    confirm: Confirm | None,
+) -> Stack:
+    """`running` stops them. Only InfluxDB is needed: the others are left out if not to be had."""
+    stack = Stack(influx, kafka=kafka.servers if kafka else None)
+
+    def start(service: Service) -> str:
+        progress(f"Starting {service.name} at {service.address}")
+        running.callback(service.stop)
+        service.start()
+        stack.services.append(service)
+        return service.address
+
+    if not influx.url:
+        server = local_influx(home, progress, confirm=confirm)
+        stack.token = server.token
+        found = {"url": start(server), "org": server.org or None, "token": SecretStr(server.token)}
+        stack.influx = influx.model_copy(update=found)
+    if kafka and not kafka.servers:
+        try:
+            stack.kafka = start(local_kafka(home, progress, confirm=confirm))
+        except NotInstalledError as error:
+            progress(f"Going on without Kafka: {error}")
+    for service in stack.services:
+        service.wait_ready()
+    return stack
+
+
+def child(command: str, home: Path, arguments: Sequence[str], listen: str | None) -> Service:
+    """`watch` or `consume`, ready once it has reached its servers."""
+    (port,) = free_ports(PORTS[command])
+    address = listen or f"{LOOPBACK}:{port}"
+    # -P keeps the working folder's own modules from standing in for ours.
+    line = [sys.executable, "-P", "-m", "stationflow", command, f"--home={home}"]
+    line += [f"--listen={address}", *arguments]
+    return Service(command, home, line, os.environ, lambda: _is_ready(address), address)
+
+
+def _is_ready(address: str) -> bool:
+    connection = HTTPConnection(address, timeout=2)
+    try:
+        connection.request("GET", "/readyz")
+        return connection.getresponse().status == 200
+    except (OSError, HTTPException):
+        return False
+    finally:
+        connection.close()

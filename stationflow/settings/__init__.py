@@ -1,0 +1,1 @@
+"""The settings: their shape, where they come from, and the commented sample file."""

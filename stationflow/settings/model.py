@@ -1,0 +1,133 @@
+"""Every setting, with its default and its explanation."""
+
+from dataclasses import fields
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, Literal
+
+import platformdirs
+from pydantic import ConfigDict, Field, TypeAdapter, field_validator, model_validator
+
+from stationflow.consumers.health.limits import Limits, Policy, StationSettings
+from stationflow.consumers.influx_settings import InfluxSettings
+from stationflow.deploy.alert_settings import AlertSettings
+from stationflow.ingest.formats import known_formats
+from stationflow.ingest.kafka_settings import KafkaSettings
+from stationflow.ingest.rules import Rules
+from stationflow.ingest.section import Section
+
+
+def suggestion(word: str, choices: list[str]) -> str:
+    close = get_close_matches(word, choices, 1)
+    return f"did you mean {close[0]}?" if close else f"known are {', '.join(choices)}"
+
+
+class WatchSettings(Section):
+    """Which files are read, and when."""
+
+    folders: list[Path] = Field(default_factory=list, examples=[["/data/stations"]])
+    """With their subfolders. Folders on the command line replace these."""
+    include: list[str] = Field(default_factory=list, examples=[["*.bin", "*.gz"]])
+    """If given, a file must match one. A pattern with a slash is held against the path."""
+    exclude: list[str] = Field(default_factory=list, examples=[["*.log", "scratch"]])
+    """Files and folders to leave out. Hidden and temporary names always are."""
+    rescan_s: float = Field(default=30, gt=0)
+    """How often to scan for changes that gave no event. A huge tree is scanned less often."""
+    poll_s: float | None = Field(default=None, gt=0, examples=[2])
+    """For network shares: scan this often, and use no events."""
+    settle_s: float = Field(default=2, gt=0)
+    """A new file must be unchanged this long before its faults are reported."""
+    final_s: float = Field(default=300, gt=0)
+    """A file must be unchanged this long before a last line with no line end is believed."""
+    name: str | None = Field(default=None, examples=["field-laptop"])
+    """This watcher's name in health. By default its host and home."""
+
+
+class LoadSettings(Section):
+    """The `load` command."""
+
+    give_up_s: float = Field(default=30, gt=0)
+    """How long a service may be out of reach before `load` exits with status 3."""
+
+
+class MetricsSettings(Section):
+    """/healthz, /readyz and /metrics of `watch` and `consume`."""
+
+    listen: str | None = Field(default=None, pattern=r"^.+:\d{1,5}$", examples=["127.0.0.1:9464"])
+    """By default loopback, on 9464 for `watch` and 9465 for `consume`, or any free port."""
+
+
+class LogSettings(Section):
+    """What goes to standard error."""
+
+    format: Literal["plain", "json"] = "plain"
+    """Either "plain" or "json"."""
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    """One of "debug", "info", "warning" and "error"."""
+
+
+class FileRule(Section):
+    """How to read the files that match. A later rule overrides an earlier one."""
+
+    model_config = ConfigDict(extra="allow")
+
+    match: str = Field(examples=["hut/*.csv"])
+    """A pattern for the name or, with a slash, for the end of the path."""
+    format: str | None = Field(default=None, examples=["csv"])
+    """Use this format, and do not detect one."""
+    station: str | None = Field(default=None, min_length=1, examples=["HUT"])
+    """The station, whatever the file says."""
+    tags: dict[str, str] = Field(default_factory=dict, examples=[{"site": "ridge"}])
+    """Further tags for every point."""
+
+    @field_validator("format")
+    @classmethod
+    def _is_known(cls, name: str | None) -> str | None:
+        if name is not None and name not in known_formats():
+            raise ValueError(f"no such format; {suggestion(name, list(known_formats()))}")
+        return name
+
+    @model_validator(mode="after")
+    def _has_options_of_formats(self) -> "FileRule":
+        for key, value in (self.model_extra or {}).items():
+            kinds = format_options()
+            owners = [kind for kind in kinds if key in {each.name for each in fields(kind)}]
+            if not owners:
+                keys = [*FileRule.model_fields, *(f.name for kind in kinds for f in fields(kind))]
+                raise ValueError(f"{key} is no setting; {suggestion(key, keys)}")
+            for kind in owners:
+                TypeAdapter(kind).validate_python({key: value})
+        return self
+
+
+def format_options() -> list[Any]:
+    """The dataclasses in which formats declare their keys for `[[files]]`."""
+    return list(dict.fromkeys(each.options for each in known_formats().values() if each.options))
+
+
+class Settings(Section):
+    """stationflow's settings. Flags beat STATIONFLOW_* variables, which beat this file."""
+
+    home: Path = Field(
+        default_factory=lambda: platformdirs.user_data_path("stationflow"),
+        examples=["/var/lib/stationflow"],
+    )
+    """For the ledger, and the data and logs of local servers. By default in your data folder."""
+    watch: WatchSettings = Field(default_factory=WatchSettings)
+    load: LoadSettings = Field(default_factory=LoadSettings)
+    kafka: KafkaSettings = Field(default_factory=KafkaSettings)
+    influx: InfluxSettings = Field(default_factory=InfluxSettings)
+    metrics: MetricsSettings = Field(default_factory=MetricsSettings)
+    log: LogSettings = Field(default_factory=LogSettings)
+    alerts: AlertSettings = Field(default_factory=AlertSettings)
+    health: Limits = Field(default_factory=Limits)
+    stations: dict[str, StationSettings] = Field(default_factory=dict)
+    files: list[FileRule] = Field(default_factory=list)
+
+    def rules(self) -> Rules:
+        calibrations = {name: station.calibrations() for name, station in self.stations.items()}
+        files = [rule.model_dump(exclude_unset=True) for rule in self.files]
+        return Rules(files, {name: each for name, each in calibrations.items() if each})
+
+    def policy(self) -> Policy:
+        return Policy(self.health, self.stations)
