@@ -1,0 +1,172 @@
+"""ICARTT, file format index 1001: one row per time, in seconds from midnight on the stated day."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from datetime import date
+from fractions import Fraction
+from functools import partial
+
+from stationflow.ingest.format import Format, FormatError, Source
+from stationflow.ingest.formats.table.cells import NUMBER, SPACES, Dialect, trimmed
+from stationflow.ingest.formats.table.decoder import TableDecoder
+from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Flags, Heading, Layout
+from stationflow.ingest.formats.table.options import TableOptions
+from stationflow.ingest.formats.table.origin import Origin, midnight
+from stationflow.ingest.formats.text import head_lines
+
+Numbered = Iterator[tuple[int, str]]
+
+_OPENING = re.compile(
+    r' *"?(?P<lines>\d{2,5})"? *(?P<mark>[,;\s]) *"?(?P<index>1001|2110|2310)"?'
+    r"(?:\W++V[\w.]+)?\W*+"
+)
+_DATES = re.compile(r"\W*(\d{4})\W+(\d\d?)\W+(\d\d?)\W+\d{4}\W+\d\d?\W+\d\d?\W*")
+_FACTOR = re.compile(r"[-+]?(?=\.?\d)\d{0,40}(?:\.\d{0,40})?(?:[eE][-+]?0?\d\d?)?", re.ASCII)
+_SECONDS = re.compile(r"sec|\bs\b", re.IGNORECASE)
+_OTHER_UNIT = re.compile(r"\b(?:days?|hours?|minutes?|km|m|hPa|mb)\b", re.IGNORECASE)
+_TITLE_LINES = 5
+_DATE_WITHIN_LINES = 16
+
+
+class _IncompleteError(Exception):
+    """The header goes on beyond the lines that are there."""
+
+
+def _opening(lines: Sequence[str]) -> tuple[int, re.Match[str]] | None:
+    matches = enumerate(map(_OPENING.fullmatch, lines[:_TITLE_LINES]))
+    return next(((at, found) for at, found in matches if found), None)
+
+
+def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | None:
+    if opening := _opening(lines):
+        with suppress(_IncompleteError):
+            return _layout(origin, lines, *opening)
+        if complete:
+            raise FormatError("the file ends inside its header", line=len(lines))
+    elif complete or len(lines) >= _TITLE_LINES:
+        raise FormatError("not ICARTT: expected a first line such as `50, 1001`", line=1)
+    return None
+
+
+def _layout(origin: Origin, lines: Sequence[str], first: int, opening: re.Match[str]) -> Layout:
+    """Goes by what the lines hold: their count is often wrong, and editors add blank ones."""
+    if opening["index"] != "1001":
+        cause = f"file format index {opening['index']} is not read, only 1001"
+        raise FormatError(cause, line=first + 1)
+    dialect = Dialect(opening["mark"].strip() or SPACES)
+    dated, day = _day(lines, first)
+    rest = ((at, lines[at]) for at in range(dated + 1, len(lines)) if lines[at].strip(",; \t"))
+    _next(rest)  # The interval, which is 0 for most files.
+    comments, listed = _variables(rest, dialect, check_time=not origin.options.time_columns)
+    end, names, dialect = _names(lines, comments, first + int(opening["lines"]), listed, dialect)
+    time_columns = origin.options.time_columns or {names[0]: "seconds_of_day"}
+    return Layout(
+        "airborne",
+        lines[:end],
+        dialect,
+        [replace(heading, name=name) for heading, name in zip(listed, names, strict=True)],
+        replace(origin.options, time_columns=time_columns),
+        tags={"station": origin.station or origin.stem.split("_")[0], "granule": origin.stem},
+        flags=Flags(
+            below=_flags(lines[comments:end], "LLOD") or CONVENTIONAL_FLAGS.below,
+            above=_flags(lines[comments:end], "ULOD") or CONVENTIONAL_FLAGS.above,
+        ),
+        conventional_flags=False,
+        start=midnight(origin.options.date or day),
+        foreign=r"\d+[, ]+1001(?:, *V.*| *(?=\n))" if len(names) > 2 else re.escape(names[0]),
+    )
+
+
+def _next(rest: Numbered) -> tuple[int, str]:
+    if (line := next(rest, None)) is None:
+        raise _IncompleteError
+    return line
+
+
+def _day(lines: Sequence[str], first: int) -> tuple[int, date]:
+    """The day of the data. That of the revision follows it."""
+    for at in range(first + 1, min(first + _DATE_WITHIN_LINES, len(lines))):
+        if (found := _DATES.fullmatch(lines[at])) and 1700 <= int(found[1]) < 2250:
+            with suppress(ValueError):
+                return at, date(*map(int, found.groups()))
+    if len(lines) < first + _DATE_WITHIN_LINES:
+        raise _IncompleteError
+    raise FormatError("expected two dates, as in 2018, 04, 17, 2019, 04, 19", line=first + 7)
+
+
+def _variables(rest: Numbered, dialect: Dialect, *, check_time: bool) -> tuple[int, list[Heading]]:
+    """Every column as the header lists it, and where the comments start."""
+    at, line = _next(rest)
+    if check_time and _OTHER_UNIT.search(line) and not _SECONDS.search(line):
+        cause = f"expected seconds from midnight, found {line.strip()!r}: set `time_columns`"
+        raise FormatError(cause, line=at + 1)
+    headings = [_heading(line, dialect)]
+    count = int(_numbers(rest, 1, "the number of variables")[0])
+    scales = _numbers(rest, count, f"{count} scale factors")
+    flags = _numbers(rest, count, f"{count} missing-value flags")
+    for scale, flag in zip(scales, flags, strict=True):
+        at, line = _next(rest)
+        headings.append(replace(_heading(line, dialect), missing=float(flag), scale=scale))
+    return at + 1, headings
+
+
+def _numbers(rest: Numbered, count: int, what: str) -> list[Fraction]:
+    """Older files wrap a list over several lines."""
+    words: list[str] = []
+    while len(words) < count:
+        at, line = _next(rest)
+        more = re.findall(r'[^\s,;"]+', line.replace(",", ".") if ";" in line else line)
+        words += more
+        if len(words) > count or not all(map(_FACTOR.fullmatch, more)):
+            raise FormatError(f"expected {what}", line=at + 1)
+    return [Fraction(word) for word in words]
+
+
+def _heading(line: str, dialect: Dialect) -> Heading:
+    marks = (mark for mark in (dialect.delimiter.strip(), ",", "\t") if mark and mark in line)
+    name, unit, *_ = *Dialect(next(marks, SPACES)).split(line), "", ""
+    return Heading(name, unit.strip("()[]"), "number")
+
+
+def _names(
+    lines: Sequence[str], comments: int, stated: int, listed: Sequence[Heading], dialect: Dialect
+) -> tuple[int, list[str], Dialect]:
+    """Where the rows start, what the columns are called, and what parts them.
+
+    The header ends with a line of names. NASA Ames files, the forerunners, may have none.
+    """
+    wanted = [heading.name for heading in listed]
+    last: tuple[int, list[str], Dialect] | None = None
+    for at in range(comments, len(lines)):
+        for each in dict.fromkeys((dialect, Dialect(","), Dialect(SPACES))):
+            if len(cells := trimmed(each.split(lines[at]))) != len(wanted):
+                continue
+            if not NUMBER.fullmatch(cells[0]):
+                if cells[0].casefold() == wanted[0].casefold() or at + 1 == stated:
+                    last = at + 1, cells, each
+                    break
+            elif last or at >= stated:
+                return last or (max(stated, comments), wanted, each)
+        if last and at + 1 >= stated:
+            return last
+    raise _IncompleteError
+
+
+def _flags(comments: Sequence[str], limit: str) -> tuple[float, ...]:
+    stated = (line for line in comments if re.match(rf"\W*{limit}[_ ]FLAG", line, re.IGNORECASE))
+    return tuple({float(flag) for line in stated for flag in re.findall(r"-\d+\.?\d*", line)})
+
+
+def _recognises(source: Source) -> bool:
+    return _opening(head_lines(source.head)) is not None
+
+
+FORMAT = Format(
+    name="icartt",
+    recognises=_recognises,
+    decoder=partial(TableDecoder, _describe),
+    names=r".*\.ict",
+    options=TableOptions,
+)

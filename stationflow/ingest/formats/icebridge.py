@@ -1,0 +1,212 @@
+"""NASA Operation IceBridge ASCII: the convention of 2013, and the products that stray from it."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from stationflow.ingest.batch import Column
+from stationflow.ingest.format import Format, FormatError, Source
+from stationflow.ingest.formats.table.cells import SPACES, Dialect
+from stationflow.ingest.formats.table.decoder import TableDecoder
+from stationflow.ingest.formats.table.header import (
+    Table,
+    empty_table,
+    find_tables,
+    is_comment,
+    is_stamp,
+    no_table_will_come,
+)
+from stationflow.ingest.formats.table.layout import Flags, Layout, plain
+from stationflow.ingest.formats.table.options import TableOptions
+from stationflow.ingest.formats.table.origin import Origin, origin_of
+from stationflow.ingest.formats.table.roles import position_columns, time_roles
+from stationflow.ingest.formats.text import head_lines
+
+ATM_COLUMNS = (
+    "UTC_Seconds_Of_Day",
+    "Latitude(deg)",
+    "Longitude(deg)",
+    "WGS84_Ellipsoid_Height(m)",
+    "South-to-North_Slope",
+    "West-to-East_Slope",
+    "RMS_Fit(cm)",
+    "Number_Of_ATM_Measurments_Used",
+    "Number_Of_ATM_Measurements_Removed",
+    "Distance_Of_Block_To_The_Right_Of_Aircraft(m)",
+    "Track_Identifier",
+)
+# Version 1 of the ATM product has no header, fixed widths, and GPS time.
+_ATM_V1_COLUMNS = ("GPS_Seconds_Of_Day", *ATM_COLUMNS[1:])
+_ATM_V1_WIDTHS = (11, 11, 11, 10, 12, 12, 8, 6, 5, 6)
+_TRACK = "trackidentifier"
+_ATM_NAME = re.compile(r"[IB]LATM2|nadir\dseg", re.IGNORECASE)
+
+_PRODUCTS = (
+    r"(?:[IB]LATM|ILVIS|ILUTP|ILAKS|ILSNP|IAKST|IAPRS|IDCSI|[IB]RMCR|IRWIS|IRPAR|IR[12]HI|IRUAFHF"
+    r"|IRARES|IGGRV|IGBGM|IGCMG|IGLGS|IMCS3|IMGEO|IMFGM)[0-4]B?"
+)
+_PRODUCT = re.compile(rf"(?<![A-Z0-9]){_PRODUCTS}(?![A-Z0-9])", re.IGNORECASE)
+_PRODUCTS_BY_COLUMNS = {
+    "ILATM2": {_TRACK},
+    "ILVIS2": {"shotnumber"},
+    "IAKST1B": {"kt19temperature"},
+    "IDCSI2": {"atmfb", "snowdepth"},
+    "IRWIS2": {"frame", "thick", "demselect"},
+    "IRMCR2": {"frame", "lat", "lon"},
+    "IGGRV1B": {"fltenviro"},
+}
+_SIDECARS = r".*\.(?:xml|premet|spatial|brws|qa|ph)"
+# Geosoft's XYZ files, in which gravity came, comment with slashes and announce each flight line.
+_ASIDE = r"[ \t]*[#/].*|(?i:line|tie|flight|date|trend|random) +\S+ *"
+_DATE_KEY = re.compile(
+    r"\W*(?:(?:input )?file ?name|(?:acquisition|flight|survey|collection|data)[ _](?:start|date)"
+    r"|start|date(?: of (?:flight|survey|acquisition|collection))?\s*(?:\(.*\)\s*)?[:=]?\s*\d)",
+    re.IGNORECASE,
+)
+_GPS_TIME = re.compile(
+    r"\btime(?:s|[ _-]?(?:base|system|scale|standard|reference|stamps?|tags?))?\s*(?:[:=]|is|are)?"
+    r"\s*(?:(?:given )?in )?GPS(?: time| seconds|\s*$|[.,;])",
+    re.IGNORECASE,
+)
+_DECLARATIONS = {
+    "below": r"\bLLOD|lower (?:LOD|limit of detection|detection limit)|below .*(?:LOD|detection)",
+    "above": r"\bULOD|upper (?:LOD|limit of detection|detection limit)|above .*(?:LOD|detection)",
+    "missing": r"missing|\bfill(?:\b|_?value)|no[ _-]?data|\bnull\b|indicates no\b|bad value",
+}
+_FLAG_SHAPE = r"-(?:([789])\1+|32768|32767|1(?:\.0*)?e\+?3\d)(?:\.(?:0*|9+))?|9{4,}(?:\.(?:0*|9+))?"
+_FLAG = re.compile(rf"(?<![\w.-])(?:{_FLAG_SHAPE})(?![\w-]|\.\d)", re.IGNORECASE)
+_STATED_FLAG = re.compile(
+    r"\W*(?:missing|fill|no[ _-]?data|[LU]LOD[ _]flag)[ _]?(?:data)?[ _]?(?:values?|flags?)?"
+    r"\s*[:=]\s*(-?\d+(?:\.\d+)?)\s*",
+    re.IGNORECASE,
+)
+
+
+def _table(origin: Origin, lines: Sequence[str], complete: bool) -> Table | None:
+    options = origin.options
+    tables = [next(find_tables(lines, options), None)]
+    if tables[0] is None and _ATM_NAME.search(origin.stem):
+        tables.append(_headerless_atm(lines, options))
+    if complete:
+        tables.append(empty_table(lines, options))
+    return next(filter(None, tables), None)
+
+
+def _headerless_atm(lines: Sequence[str], options: TableOptions) -> Table | None:
+    table = next(find_tables(lines, replace(options, column_names=ATM_COLUMNS)), None)
+    if table is None or table.dialect.delimiter != SPACES:
+        return table
+    time, *others = table.headings
+    headings = [replace(time, name=_ATM_V1_COLUMNS[0]), *others]
+    return replace(table, dialect=Dialect(SPACES, _ATM_V1_WIDTHS), headings=headings)
+
+
+def _product(stem: str, names: Sequence[str]) -> str | None:
+    if named := _PRODUCT.search(stem):
+        return named[0].upper()
+    columns = set(map(plain, names))
+    return next((name for name, some in _PRODUCTS_BY_COLUMNS.items() if some <= columns), None)
+
+
+def _start(origin: Origin, comments: Sequence[str]) -> int | None:
+    """A product's name beats the header, but the name that somebody gave a copy does not."""
+    stated = [line for line in comments if _DATE_KEY.match(line)]
+    name = origin.stem
+    if old := re.search(r"(?<!\d)\d{6}_\d{6}_", name):  # Before IceBridge, ATM wrote YYMMDD.
+        name = ("19" if old[0] > "9" else "20") + old[0] if _ATM_NAME.search(name) else name
+    name = re.sub(r"(_R\d{4})_\d+", r"\1", name)
+    official = _PRODUCT.search(origin.stem) or _ATM_NAME.search(origin.stem)
+    return origin.start(*([name, *stated] if official else [*stated, name]))
+
+
+def _flags(comments: Sequence[str], product: str) -> Flags:
+    found: dict[str, set[float]] = {kind: set() for kind in _DECLARATIONS}
+    for clause in (part for line in comments for part in re.split(r";|\.\s|,\s(?=\D\D)", line)):
+        kinds = [kind for kind, words in _DECLARATIONS.items() if re.search(words, clause, re.I)]
+        if len(kinds) == 1 and not re.search(r"LOD[ _]value", clause, re.IGNORECASE):
+            stated = _STATED_FLAG.fullmatch(clause)
+            flags = [stated[1]] if stated else [flag[0] for flag in _FLAG.finditer(clause)]
+            found[kinds[0]].update(map(float, flags))
+    if product == "ILVIS2":
+        found["missing"].add(-999)
+    return Flags(**{kind: tuple(flags) for kind, flags in found.items()})
+
+
+def _mend(columns: Mapping[str, Column]) -> None:
+    """Blanks the values that only another column shows to be missing."""
+    if {"thick", "surface", "bottom"} <= columns.keys():
+        flag_added = np.abs(np.abs(columns["bottom"] - columns["surface"]) - 9999) < 0.5
+        columns["bottom"][np.isnan(columns["thick"]) & flag_added] = np.nan
+    if "fltenviro" in columns:
+        for name in filter(re.compile(r"fag\d+").fullmatch, columns):
+            columns[name][columns["fltenviro"] == -1] = np.nan
+
+
+def _another_day(start: int | None) -> str:
+    """The header line of a granule of another day, joined on to this one."""
+    if start is None:
+        return "(?!)"
+    day = "[-/_]?".join(str(np.datetime64(start, "ns"))[:10].split("-"))
+    return rf"# *(?:Filename|Acquisition Start)(?!.*{day})"
+
+
+def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | None:
+    if (table := _table(origin, lines, complete)) is None:
+        if complete or no_table_will_come(lines):
+            cause = "expected a line of column names, then rows with as many fields"
+            raise FormatError(f"{cause}: if there are no names, set `column_names`", line=1)
+        return None
+    product = _product(origin.stem, table.names) or re.split(r"[_ .]", origin.stem)[0].upper()
+    plains = [plain(name) for name in table.names]
+    comments = [line[:2000] for line in table.header]
+    start = _start(origin, comments)
+    return Layout(
+        "airborne",
+        table.header,
+        table.dialect,
+        [
+            replace(heading, kind="text") if name in ("frame", "season") else heading
+            for heading, name in zip(table.headings, plains, strict=True)
+        ],
+        origin.options,
+        tags={"station": origin.station or product, "granule": origin.stem},
+        tag_columns={"track": plains.index(_TRACK)} if _TRACK in plains else {},
+        flags=_flags(comments, product),
+        start=start,
+        gps_time=any(_GPS_TIME.search(line) and "UTC" not in line for line in comments),
+        aside=_ASIDE,
+        foreign=_another_day(start),
+        mend=_mend,
+    )
+
+
+def _recognises(source: Source) -> bool:
+    """By a product's name or columns, or by the convention: comments on top, and a position."""
+    lines = head_lines(source.head)
+    if not lines or re.fullmatch(rf"{_SIDECARS}|.*\.(?:ict|md)|.*readme.*", source.name, re.I):
+        return False
+    if (table := _table(origin_of(source), lines, complete=True)) is None:
+        return False
+    if _PRODUCT.search(source.name):
+        return True
+    titles = [line for line in table.header if line.strip() and not is_comment(line)]
+    if not position_columns(table.names) or len(titles) > 2:
+        return False
+    if table.commented or _product("", table.names):
+        return True
+    counts_seconds = {"seconds_of_day", "elapsed"} & set(time_roles(table.names))
+    commented = any(map(is_comment, table.header))
+    return bool(counts_seconds) or (commented and not any(map(is_stamp, table.first_row)))
+
+
+FORMAT = Format(
+    name="icebridge",
+    recognises=_recognises,
+    decoder=partial(TableDecoder, _describe),
+    names=rf"(?:OIB_\d+_)?{_PRODUCTS}(?:_(?!.*readme)[^.]*)?\.(?:csv|txt|xyz)",
+    options=TableOptions,
+    sidecars=_SIDECARS,
+)

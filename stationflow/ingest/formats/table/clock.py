@@ -1,0 +1,221 @@
+"""Gives each row its time."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stationflow.ingest.batch import DAY, EARLIEST, HOUR, LATEST, SECOND, Mask, Times
+from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
+from stationflow.ingest.formats.table.layout import Layout
+from stationflow.ingest.formats.table.stamps import (
+    NONE,
+    Stamps,
+    calendar_days,
+    clock_times,
+    frame_days,
+    full_year,
+    ordinal_days,
+    read_stamps,
+    scaled,
+)
+from stationflow.ingest.formats.table.timing import DATE_ROLES, Timing, UndecidedError
+from stationflow.ingest.formats.table.zones import Zone
+
+_ESTIMATE_STEP = 1000
+_MIDNIGHT_STEP = 18 * HOUR
+_LONGEST_CLOCK = 3660 * DAY
+_MJD_OF_1970 = 40587
+_UNIX_PLACES = {"unix_s": 9, "unix_ms": 6, "unix_us": 3, "unix_ns": 0}
+
+
+def _last_where(marked: Mask) -> Indexes:
+    """For each row, the number from 1 of the last marked row up to it; 0 if there is none."""
+    return np.maximum.accumulate(np.where(marked, np.arange(1, len(marked) + 1), 0))
+
+
+@dataclass
+class Midnights:
+    """Counts the midnights at which the clock restarted while the date stood still.
+
+    A step forwards of the same size counts back, so one damaged time shifts no other row.
+    """
+
+    day: int = NONE
+    clock: int = 0
+    counted_from: int = NONE
+    passed: int = 0
+
+    def days(self, day: Times, clock: Times) -> Times:
+        if not len(day):
+            return day
+        before, step = np.append(self.day, day[:-1]), clock - np.append(self.clock, clock[:-1])
+        # Some writers move the date on and still count past 86400.
+        twice = (day - DAY == before) & (clock >= DAY) & (np.abs(step) < DAY - _MIDNIGHT_STEP)
+        fresh = (day != before) & ~twice
+        since = _last_where(fresh)
+        passed = np.cumsum((step < -_MIDNIGHT_STEP).astype(np.int64) - (step > _MIDNIGHT_STEP))
+        passed -= np.append(-self.passed, passed)[since]
+        counted_from = np.append(self.counted_from, day)[since]
+        self.day, self.clock = int(day[-1]), int(clock[-1])
+        self.counted_from, self.passed = int(counted_from[-1]), int(passed[-1])
+        days: Times = counted_from + np.maximum(passed, 0) * DAY
+        return days
+
+
+@dataclass
+class Clock:
+    layout: Layout
+    timing: Timing
+    _zone: Zone = field(init=False)
+    _midnights: Midnights = field(default_factory=Midnights)
+    _start: int = NONE
+    _latest: int = NONE
+    _untimed: int = 0
+    """How many rows have had no time since the `_latest` that had one."""
+
+    def __post_init__(self) -> None:
+        self._zone = Zone(self.timing.zone)
+        if (start := self.layout.start) is not None:
+            self._start, clock = start, start % DAY
+            if clock > _MIDNIGHT_STEP and not self.timing.columns.keys() & DATE_ROLES:
+                self._midnights = Midnights(start - clock, clock, start - clock)
+
+    def times(
+        self, rows: Rows, absent: Mask, series: Indexes, report: Report
+    ) -> tuple[Times, Mask]:
+        """Each row's time, `NONE` where it is unreadable; and which times are estimates."""
+        columns = list(self.timing.columns.values())
+        stamps = self._clocks(rows)
+        own_day = np.where(stamps.day != NONE, stamps.day, self._days(rows))
+        # A setting such as `missing = [0]` is about values, and must not cost the hour 0.
+        numbers = rows.numbers[columns]
+        lacking = absent[columns] & ~((numbers >= 0) & (numbers < 86400))
+        flagged = (lacking & np.isfinite(numbers))[self._essential()].any(axis=0)
+        local = self._local(own_day, np.where(flagged, NONE, stamps.clock))
+        times = self._utc(local, stamps.offset, series)
+        untimed = (times == NONE) & (lacking.any(axis=0) | self.timeless)
+        if (unreadable := (times == NONE) & ~untimed).any():
+            report.add(self._fault(rows, int(unreadable.argmax())), rows.lines[unreadable])
+        if self._start == NONE:
+            known = np.where(times != NONE, times, np.where(untimed, own_day, NONE))
+            self._start = int(known[(known != NONE).argmax()])
+            if self._start == NONE:
+                cause = "no row has both a date and a time" if untimed[0] else self._fault(rows, 0)
+                raise UndecidedError(cause, line=int(rows.lines[0]))
+        self._estimate(times, untimed, own_day)
+        return times, untimed
+
+    @property
+    def timeless(self) -> bool:
+        """A logger may well sample once a day, but an aircraft's rows then lack their time."""
+        return self.layout.airborne and self.timing.columns.keys() <= DATE_ROLES
+
+    def _essential(self) -> list[int]:
+        roles = enumerate(self.timing.columns)
+        return [at for at, role in roles if role not in ("frame", "lvis_id")]
+
+    def _local(self, own_day: Times, clock: Times) -> Times:
+        day, start = own_day.copy(), self.layout.start
+        if not self.timing.dated and start is not None:
+            day[day == NONE] = start - start % DAY
+        timed = (day != NONE) & (clock != NONE)
+        in_flight = self.layout.airborne and "seconds_of_day" in self.timing.columns
+        if in_flight or not self.timing.dated:
+            day[timed] = self._midnights.days(day[timed], clock[timed])
+        local = day + clock
+        return np.where(timed & (local >= EARLIEST) & (local < LATEST), local, NONE)
+
+    def _utc(self, local: Times, offset: Times, series: Indexes) -> Times:
+        times = np.where(local != NONE, local - offset, NONE)
+        unzoned = (local != NONE) & (offset == NONE)
+        times[unzoned] = self._zone.to_utc(local[unzoned], series[unzoned])
+        return times
+
+    def _clocks(self, rows: Rows) -> Stamps:
+        columns, nothing = self.timing.columns, np.full(len(rows), NONE)
+        for role in _UNIX_PLACES.keys() & columns.keys():
+            times = self._exact(rows, role, _UNIX_PLACES[role])
+            clock = times % DAY
+            day = np.where(times == NONE, NONE, times - clock)
+            return Stamps(day, np.where(times == NONE, NONE, clock), np.zeros_like(times))
+        if "stamp" in columns:
+            stamps = read_stamps(rows.text(columns["stamp"]), self.timing.date_order)
+            # Spreadsheets leave the time off at midnight.
+            stamps.clock[(stamps.clock == NONE) & (stamps.day != NONE)] = 0
+            return stamps
+        return Stamps(nothing, self._numeric_clock(rows), nothing)
+
+    def _numeric_clock(self, rows: Rows) -> Times:
+        roles, zero = self.timing.columns, np.zeros(len(rows), np.int64)
+        if "seconds_of_day" in roles:
+            clock = self._exact(rows, "seconds_of_day")
+            return np.where((clock >= 0) & (clock < _LONGEST_CLOCK), clock, NONE)
+        if "hhmmss" in roles:
+            hhmm, second = np.divmod(self._exact(rows, "hhmmss"), 100 * SECOND)
+            return clock_times(hhmm // 100, hhmm % 100, second)
+        second = self._exact(rows, "second") if "second" in roles else zero
+        if "hhmm" in roles:
+            hhmm = self._whole(rows, "hhmm")
+            return clock_times(hhmm // 100, hhmm % 100, second)
+        if "minute" in roles:
+            return clock_times(self._whole(rows, "hour"), self._whole(rows, "minute"), second)
+        if "hour" in roles:
+            hours = self._exact(rows, "hour")
+            return np.where((hours >= 0) & (hours <= 24 * SECOND), hours * 3600, NONE)
+        if "day_of_year" in roles:
+            fraction = self._exact(rows, "day_of_year") % SECOND * 86400
+            return np.where(fraction == 0, NONE, fraction) if self.layout.airborne else fraction
+        return np.full(len(rows), NONE) if self.layout.airborne else zero
+
+    def _days(self, rows: Rows) -> Times:
+        columns, start = self.timing.columns, self.layout.start
+        if "date" in columns:
+            return read_stamps(rows.text(columns["date"]), self.timing.date_order).day
+        if "frame" in columns:
+            return frame_days(rows.text(columns["frame"]))
+        if "lvis_id" in columns:  # Digits 3 to 7 of 10 are the Modified Julian Date.
+            day = self._whole(rows, "lvis_id") // 1000 % 100_000
+            return np.where((day > 50_000) & (day < 70_000), (day - _MJD_OF_1970) * DAY, NONE)
+        if "year" in columns:
+            year = self._whole(rows, "year")
+            year = np.where((year >= 0) & (year < 100), full_year(year), year)
+        elif start is not None:
+            year = np.full(len(rows), np.datetime64(start, "ns").astype("M8[Y]").astype(int) + 1970)
+        else:
+            return np.full(len(rows), NONE)
+        if "day_of_year" in columns:
+            return ordinal_days(year, self._exact(rows, "day_of_year") // SECOND)
+        if "month" in columns:
+            return calendar_days(year, self._whole(rows, "month"), self._whole(rows, "day"))
+        return np.full(len(rows), NONE)
+
+    def _fault(self, rows: Rows, row: int) -> str:
+        columns = self.timing.columns
+        text = " ".join(rows.cell(row, at) for at in sorted(columns.values()))
+        expected = ", ".join(f"{self.layout.names[at]} as {role}" for role, at in columns.items())
+        zone = f" in {self.timing.zone}" * (self.timing.zone != "UTC")
+        advice = "mend the row, or set `time_columns`"
+        return f"{shown(text)} is no valid time{zone} (reading {expected}): {advice}"
+
+    def _estimate(self, times: Times, untimed: Mask, own_day: Times) -> None:
+        """Puts each untimed row a microsecond after the row before it."""
+        since = _last_where(times != NONE)
+        anchors = np.append(self._latest, times)[since]
+        counts = np.cumsum(untimed, dtype=np.int64)
+        counts -= np.append(-self._untimed, counts)[since]
+        self._latest, self._untimed = int(anchors[-1]), int(counts[-1])
+        if untimed.any():
+            anchors[anchors == NONE] = self._start
+            astray = (own_day != NONE) & ((anchors < own_day) | (anchors > own_day + 2 * DAY))
+            times[untimed] = (np.where(astray, own_day, anchors) + counts * _ESTIMATE_STEP)[untimed]
+
+    def _exact(self, rows: Rows, role: str, places: int = 9) -> Times:
+        return scaled(rows.numerals.gather_every(rows.width, self.timing.columns[role]), places)
+
+    def _whole(self, rows: Rows, role: str) -> Times:
+        """A column of small whole numbers, with -1 for anything else and 1 if there is none."""
+        if role not in self.timing.columns:
+            return np.ones(len(rows), np.int64)
+        values = rows.numbers[self.timing.columns[role]]
+        whole = (np.abs(values) < 1e12) & (values == np.floor(values))
+        return np.where(whole, values, -1).astype(np.int64)

@@ -1,0 +1,114 @@
+"""What a format learns from its header, and hands to the table reader."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from typing import Literal, Self
+
+from stationflow.ingest.batch import Column
+from stationflow.ingest.format import FormatError
+from stationflow.ingest.formats.table.cells import Dialect
+from stationflow.ingest.formats.table.options import TableOptions
+
+MAX_COLUMNS = 10_000
+
+Kind = Literal["number", "text"]
+
+_UNIT = re.compile(r"(?<=.)[(\[]([^()\[\]]*[^()\[\]\d, ][^()\[\]]*)[)\]]$")
+
+
+@dataclass(frozen=True)
+class Heading:
+    """One column, as the header describes it."""
+
+    name: str
+    unit: str = ""
+    kind: Kind | None = None
+    """None leaves it to the column's first value."""
+    missing: float | None = None
+    scale: Fraction = Fraction(1)
+
+
+@dataclass(frozen=True)
+class Flags:
+    """Numbers that are no values: missing, or beyond a detection limit."""
+
+    missing: tuple[float, ...] = ()
+    below: tuple[float, ...] = ()
+    above: tuple[float, ...] = ()
+
+
+def _runs_of(digit: str) -> tuple[float, ...]:
+    return tuple(-float(digit * length) for length in range(4, 16))
+
+
+CONVENTIONAL_FLAGS = Flags(
+    (*_runs_of("9"), -9999.9, -9999.99, -9999.999), below=_runs_of("8"), above=_runs_of("7")
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    measurement: Literal["airborne", "logger"]
+    header: Sequence[str]
+    """Every line above the rows."""
+    dialect: Dialect
+    headings: Sequence[Heading]
+    options: TableOptions
+    tags: Mapping[str, str]
+    tag_columns: Mapping[str, int] = field(default_factory=dict)
+    """Tags that the format takes from each row. These columns stay fields too."""
+    flags: Flags = Flags()
+    """Those that the header declares."""
+    conventional_flags: bool = True
+    """Whether -9999, -8888, -7777 and their longer forms are flags without being declared."""
+    start: int | None = None
+    """When the file starts by its header or name, in nanoseconds; midnight if only the day."""
+    gps_time: bool = False
+    aside: str = r"#(?!N/A|\d+[,;\t]).*"
+    """A regular expression for lines among the rows that hold no data."""
+    foreign: str = "(?!)"
+    """A regular expression for the start of a line that opens another, joined file."""
+    mend: Callable[[Mapping[str, Column]], None] | None = None
+    """Blanks values that another column marks as missing. Gets the columns by plain name."""
+    facts: Mapping[str, str] = field(default_factory=dict)
+    warning: str = ""
+
+    def __post_init__(self) -> None:
+        if len(self.headings) > MAX_COLUMNS:
+            cause = f"{len(self.headings)} columns are more than the limit of {MAX_COLUMNS}"
+            raise FormatError(cause, line=len(self.header))
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    @property
+    def airborne(self) -> bool:
+        return self.measurement == "airborne"
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(heading.name for heading in self.headings)
+
+    def index(self, name: str, setting: str) -> int:
+        """The column that a setting names: in its exact case if there is one, else in any."""
+        for names in (self.names, [each.casefold() for each in self.names]):
+            for wanted in (name, name.casefold()):
+                if wanted in names:
+                    return names.index(wanted)
+        known = ", ".join(self.names[:20]) + ", ..." * (len(self.names) > 20)
+        cause = f"`{setting}` names the column {name!r}, but the file has {known}"
+        raise FormatError(cause, line=len(self.header) or 1)
+
+
+def unit_in(name: str) -> str:
+    """The unit in `Height(m)` or `T [K]`. The brackets of `temp(1)` hold an index."""
+    found = _UNIT.search(name)
+    return found[1].strip() if found else ""
+
+
+def plain(name: str) -> str:
+    """A name for comparing: lower case, with no unit and nothing but letters and digits."""
+    return re.sub(r"[\W_]", "", _UNIT.sub("", name).casefold())

@@ -1,0 +1,125 @@
+"""Lines that are not simply one row each: quoted line ends, asides, joined files, a cut end."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from stationflow.ingest.batch import Mask
+from stationflow.ingest.formats.table.cells import INNER_NEWLINE, NUMBER, Indexes, Rows, trimmed
+from stationflow.ingest.formats.table.layout import Layout
+from stationflow.ingest.formats.text import Text
+
+MAX_LINES_IN_A_CELL = 20
+
+_QUOTED_CELL = re.compile(rb'(?<![^\n,;\t|])"(?:[^"]++|"")*+(?:"(?=[\n,;\t|])|\Z)')
+_ALL_BUT_QUOTES = bytes(set(range(256)) - set(b'"\n'))
+_NAMES_WATCHED = 16
+
+
+@dataclass
+class QuotedLines:
+    """Makes one line of a row that has line ends inside a quoted cell."""
+
+    _open: bytes = b""
+
+    def joined(self, text: Text, *, final: bool) -> Text:
+        data, first_line = self._open + text.data, text.first_line - line_count(self._open)
+        self._open = b""
+        if b'"' in data and b'"' in data.translate(None, _ALL_BUT_QUOTES).replace(b'""', b""):
+            data = _QUOTED_CELL.sub(_one_line, data)
+            last = data.rfind(b"\n", 0, data.rfind(b'"')) + 1
+            waits = data.count(b'"', last) % 2 and data.count(b"\n", last) <= MAX_LINES_IN_A_CELL
+            if waits and not final:
+                data, self._open = data[:last], data[last:]
+        return replace(text, data=data, first_line=first_line)
+
+
+def _one_line(cell: re.Match[bytes]) -> bytes:
+    whole = cell[0].endswith(b'"') and cell[0].count(b"\n") <= MAX_LINES_IN_A_CELL
+    return cell[0].replace(b"\n", INNER_NEWLINE.encode()) if whole else cell[0]
+
+
+def line_count(data: bytes) -> int:
+    return data.count(b"\n") + data.count(INNER_NEWLINE.encode())
+
+
+@dataclass(frozen=True)
+class Asides:
+    """Finds the lines among the rows that hold no data."""
+
+    layout: Layout
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def blanked(self, text: Text) -> tuple[bytes, int | None]:
+        """The rows with their asides blanked, up to the line, if any, where another file starts."""
+        data = b"\n" + text.data
+        suspects = self._suspects.finditer(data)
+        other = next((line for line in suspects if self._is_foreign(line)), None)
+        data = data[: other.start() + 1] if other else data
+        stop = text.first_line + line_count(data) - 1 if other else None
+        return self._asides.sub(b"\n", data)[1:], stop
+
+    @cached_property
+    def _asides(self) -> re.Pattern[bytes]:
+        """A logger that restarts writes its header again."""
+        repeated = {line for line in self.layout.header[-5:] if line.strip()}
+        forms = "|".join([self.layout.aside, *map(re.escape, sorted(repeated))])
+        return re.compile(rf"\n(?:{forms})(?=\n)".encode())
+
+    @cached_property
+    def _suspects(self) -> re.Pattern[bytes]:
+        names = "|".join(re.escape(name) for name in self.layout.names[:_NAMES_WATCHED] if name)
+        forms = rf'(?P<foreign>{self.layout.foreign})|(?![-\d])[#/ "]*+(?:{names or "(?!)"})[^\w\n]'
+        return re.compile(rf"\n(?:{forms}).*".encode())
+
+    def _is_foreign(self, line: re.Match[bytes]) -> bool:
+        if line["foreign"] is not None:
+            return True
+        dialect = self.layout.dialect
+        cells = trimmed(dialect.split(line[0].decode().lstrip("\n#/ ")))
+        known = set(cells) & set(self.layout.names)
+        if len(known) * 2 < len(cells) or any(NUMBER.fullmatch(cell) for cell in cells):
+            return False
+        return len(cells) > 1 and cells != trimmed(list(self.layout.names))
+
+
+@dataclass
+class LastCells:
+    """Watches the last column, to judge a last line that has no line end."""
+
+    is_time: bool
+    _least: int | None = None
+    """The fewest decimals of any value; for a time, the fewest characters."""
+    _ever_empty: bool = False
+
+    def watch(self, rows: Rows, absent: Mask) -> None:
+        details = self._details(rows)
+        self._ever_empty |= bool((details < 0).any())
+        if len(details := details[~absent[-1]]):
+            self._least = int(details.min(initial=self._least if self._least is not None else 99))
+
+    def look_cut(self, rows: Rows, absent: Mask) -> bool:
+        """Whether the last row's last cell is shorter than the rows before lead one to expect."""
+        if self._least is None:
+            return False
+        detail, cell = self._details(rows)[-1], rows.cell(len(rows) - 1, rows.width - 1)
+        if detail < 0:
+            return not self._ever_empty
+        if absent[-1, -1]:
+            return cell == "-"
+        return detail < self._least or re.fullmatch(r"-9{3}|.*\d[eE][-+]?", cell) is not None
+
+    def _details(self, rows: Rows) -> Indexes:
+        """For each row, what `_least` is the least of; -1 for an empty cell."""
+        cells = rows.numerals.gather_every(rows.width, rows.width - 1).fill_null("")
+        texts = np.array(cells.cast(pl.Binary).to_list(), "S64")
+        lengths, point = np.strings.str_len(texts), np.strings.find(texts, b".")
+        numeric = (point >= 0) & np.isfinite(rows.numbers[-1])
+        details = lengths if self.is_time else np.where(numeric, lengths - point, 0)
+        return np.where(lengths == 0, -1, details)

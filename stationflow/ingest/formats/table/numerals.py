@@ -1,0 +1,44 @@
+"""Numbers as other locales and languages spell them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from stationflow.ingest.formats.table.cells import Rows
+from stationflow.ingest.formats.table.layout import Layout
+
+_COMMA_NUMBER = r"^[-+]?\d*,\d+(?:[eE][-+]?\d+)?$"
+_MAYBE_THOUSANDS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+
+
+@dataclass
+class Numerals:
+    """Respells numbers for the parser. A comma is decimal from the first row that shows it."""
+
+    layout: Layout
+    _comma_seen: bool = False
+
+    def respelt(self, rows: Rows, data: bytes) -> Rows:
+        numerals, mark = rows.cells, self.layout.options.decimal_mark
+        commas = b"," in data and (self.layout.dialect.delimiter != "," or b'"' in data)
+        if mark == "," or (mark is None and (commas or self._comma_seen)):
+            numerals = self._with_points(rows, mark == ",")
+        if "\u2212".encode() in data:
+            numerals = numerals.str.replace_all("\u2212", "-", literal=True)
+        if any(power in data for power in (b"D+", b"D-")):  # Fortran's double precision.
+            numerals = numerals.str.replace(r"^([-+]?\d*\.\d*)D([-+]\d+)$", "${1}E${2}")
+        return replace(rows, numerals=numerals)
+
+    def _with_points(self, rows: Rows, declared: bool) -> pl.Series:
+        shape = (len(rows), rows.width)
+        comma = rows.cells.str.contains(_COMMA_NUMBER).to_numpy().reshape(shape)
+        if not (self._comma_seen or declared or comma.any()):
+            return rows.cells
+        doubtful = rows.cells.str.contains(_MAYBE_THOUSANDS).to_numpy().reshape(shape)
+        proof = comma if self.layout.dialect.delimiter == ";" else comma & ~doubtful
+        seen = np.logical_or.accumulate(proof.any(axis=1)) | self._comma_seen | declared
+        self._comma_seen |= bool(seen.any())
+        points = rows.cells.str.replace(",", ".", literal=True)
+        numerals = points.zip_with(pl.Series((comma & seen[:, None]).ravel()), rows.cells)
+        return numerals.scatter(np.flatnonzero(doubtful & ~comma & seen[:, None]), None)

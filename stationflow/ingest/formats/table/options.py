@@ -1,0 +1,88 @@
+"""The `[[files]]` keys of the table formats."""
+
+import datetime
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+DateOrder = Literal["dmy", "mdy", "ymd"]
+TimeRole = Literal[
+    "stamp",
+    "date",
+    "year",
+    "month",
+    "day",
+    "day_of_year",
+    "hour",
+    "minute",
+    "second",
+    "hhmm",
+    "hhmmss",
+    "seconds_of_day",
+    "unix_s",
+    "unix_ms",
+    "unix_us",
+    "unix_ns",
+]
+
+FIXED_ZONE = re.compile(r"(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    time_columns: tuple[str, ...] | Mapping[str, TimeRole] = ()
+    """The columns that time a row: a list, or a table that also says what each holds."""
+    date: datetime.date | None = None
+    """The day on which the file starts, for rows that hold only a time of day."""
+    date_order: DateOrder | None = None
+    """How to read a date such as 03/04/2012: "dmy", "mdy" or "ymd"."""
+    time_zone: str | None = None
+    """The zone of times that name none: "UTC", "+01:00", "Europe/Oslo", or "GPS" for GPS time."""
+    column_names: tuple[str, ...] = ()
+    """The name of every column, for a file that has no line of names."""
+    tag_columns: tuple[str, ...] = ()
+    """Columns to store as tags, because they tell rows of equal time apart."""
+    text_columns: tuple[str, ...] = ()
+    """Columns to store as text, even where they hold digits."""
+    number_columns: tuple[str, ...] = ()
+    """Columns to store as numbers, even if their first value is a word."""
+    decimal_mark: Literal[".", ","] | None = None
+    """The decimal mark, for files in which 1,234 or 1.234 could be read either way."""
+    missing: tuple[float | str, ...] | None = None
+    """More numbers or words that mean "no value". An empty list turns off undeclared flags."""
+    station_column: str | None = None
+    """The column that names each row's station."""
+    station_pattern: str | None = None
+    """A regular expression to search the file's path for. Its first group is the station."""
+    interval_s: float | None = None
+    """The nominal time between rows. Without it, health learns that from the data."""
+
+    def __post_init__(self) -> None:
+        if self.interval_s is not None and not 1e-9 <= self.interval_s <= 1e9:
+            raise ValueError("interval_s must be a positive number of seconds")
+        if self.date is not None and not 1700 <= self.date.year < 2250:
+            raise ValueError("date must lie in the years 1700 to 2249")
+        if self.station_pattern is not None:
+            _check_pattern(self.station_pattern)
+        if self.time_zone is not None:
+            _check_zone(self.time_zone)
+
+
+def _check_pattern(pattern: str) -> None:
+    try:
+        groups = re.compile(pattern).groups
+    except re.error as error:
+        raise ValueError(f"station_pattern is no regular expression: {error}") from None
+    if not groups:
+        raise ValueError("station_pattern needs brackets round the station, as in /(\\w+)/raw/")
+
+
+def _check_zone(zone: str) -> None:
+    if zone != "GPS" and not FIXED_ZONE.fullmatch(zone):
+        try:
+            ZoneInfo(zone)
+        except (KeyError, ValueError, OSError):
+            cause = f"time_zone {zone!r} is not UTC, GPS, +01:00 or a name such as Europe/Oslo"
+            raise ValueError(cause) from None

@@ -1,0 +1,73 @@
+"""What a file's path and settings say about its station and its day."""
+
+import calendar
+import re
+from dataclasses import dataclass
+from datetime import date, timedelta
+from pathlib import Path
+
+from stationflow.ingest.batch import DAY, SECOND
+from stationflow.ingest.format import FormatError, Source
+from stationflow.ingest.formats.table.options import TableOptions
+
+_EXTENSION = re.compile(r"\.(?:csv|tsv|tab|txt|dat|asc|xyz|ict)$", re.IGNORECASE)
+_DATE = re.compile(
+    r"(?<!\d)(?P<year>(?:19|20)\d\d)[-_/.]?"
+    r"(?:(?P<month>0[1-9]|1[0-2])[-_/.]?(?P<day>0[1-9]|[12]\d|3[01])|(?P<ordinal>[0-3]\d\d)(?!\d))"
+    r"(?:[-_T ]?(?P<hour>[01]\d|2[0-3])[-_:]?(?P<minute>[0-5]\d)[-_:]?(?P<second>[0-5]\d)?Z?)?"
+    r"(?!\d)"
+)
+_EPOCH = date(1970, 1, 1)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """All that a table format needs of a `Source` once it is recognised."""
+
+    path: Path
+    stem: str
+    options: TableOptions
+    station: str | None
+    """By the settings, which win over anything in the file."""
+
+    def start(self, *texts: str) -> int | None:
+        """The `date` setting, or else the date in the first of `texts` that has one."""
+        if self.options.date:
+            return midnight(self.options.date)
+        return next((start for start in map(start_in, texts) if start is not None), None)
+
+
+def origin_of(source: Source) -> Origin:
+    options, path = source.options(TableOptions), source.path.absolute()
+    station = source.settings.get("station")
+    if station and options.station_column:
+        raise FormatError("`station` and `station_column` are both set: keep one")
+    if options.station_pattern and not station:
+        if not ((found := re.search(options.station_pattern, str(path))) and found[1]):
+            raise FormatError(f"`station_pattern` {options.station_pattern!r} is not in the path")
+        station = found[1]
+    return Origin(path, _EXTENSION.sub("", source.name), options, station)
+
+
+def without_dates(name: str) -> str:
+    """What the files of one table have in common: `met` for `met_2020-01-01`."""
+    return re.sub(r"[-_ .]*\0[-_ .]*", "_", _DATE.sub("\0", name)).strip("_")
+
+
+def midnight(day: date) -> int:
+    return (day - _EPOCH).days * DAY
+
+
+def start_in(text: str) -> int | None:
+    """The first date in a name or a header line, with its time if it has one."""
+    for found in _DATE.finditer(text):
+        part = {name: int(digits or 0) for name, digits in found.groupdict().items()}
+        if part["month"] and part["day"] <= calendar.monthrange(part["year"], part["month"])[1]:
+            day = date(part["year"], part["month"], part["day"])
+        elif 1 <= part["ordinal"] <= 365 + calendar.isleap(part["year"]):
+            day = date(part["year"], 1, 1) + timedelta(part["ordinal"] - 1)
+        else:
+            continue
+        clock = part["hour"] * 3600 + part["minute"] * 60 + part["second"]
+        return midnight(day) + clock * SECOND * bool(found["second"])
+    return None

@@ -1,0 +1,210 @@
+"""Dates and times written as text.
+
+Cells that differ only in their digits have one shape. A regular expression runs once per shape,
+and numpy reads the digits at the places that it found.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import polars as pl
+
+from stationflow.ingest.batch import DAY, HOUR, MINUTE, SECOND, Column, Mask, Times
+from stationflow.ingest.formats.faults import LEAP_SECOND_NS
+from stationflow.ingest.formats.table.cells import Bytes, Indexes
+from stationflow.ingest.formats.table.options import DateOrder
+
+NONE = np.iinfo(np.int64).min
+
+_MAX_CHARACTERS = 48
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_FRACTION = r"(?:[.,](?P<fraction>0{1,15}))?"
+_ZONE = r" ?(?P<utc>Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?)?"
+_CLOCK = rf"(?P<hour>00?):(?P<minute>00?)(?::(?P<second>00?){_FRACTION})?(?: ?(?P<half>[AP])M)?"
+_BASIC_CLOCK = rf"(?P<hour>00)(?P<minute>00)(?:(?P<second>00){_FRACTION})?"
+_BASIC_DATE = r"(?P<year>0000)(?P<month>00)(?P<day>00)"
+_DATES = (
+    r"(?P<year>0000)[-/.](?P<month>00?)[-/.](?P<day>00?)",
+    _BASIC_DATE + r"(?:\.0+)?",
+    r"(?P<year>0000)[-/]?(?P<ordinal>000)",
+    r"(?P<day>00?)\.(?P<month>00?)\.(?P<year>0000)",
+    r"(?P<first>00?)[-/.](?P<middle>00?)[-/.](?P<last>0000|00)",
+    r"(?P<first>00?)(?P<middle>00)(?P<last>00)",
+    rf"(?P<day>00?)[- /]?{_NAME}[- /]?(?P<year>0000|00)",
+    rf"{_NAME} (?P<day>00?),? (?P<year>0000)",
+    rf"(?P<year>0000)[- /]{_NAME}[- /](?P<day>00?)",
+)
+_FORMS = (
+    *_DATES,
+    *(rf"{date}(?:T|_|,? +){clock}{_ZONE}" for date in _DATES for clock in (_CLOCK, _BASIC_CLOCK)),
+    _BASIC_DATE + _BASIC_CLOCK + _ZONE,
+    f"T?{_CLOCK}{_ZONE}",
+    f"T{_BASIC_CLOCK}{_ZONE}",
+)
+_DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """In nanoseconds, with `NONE` for a part that a cell lacks. An unreadable cell has none."""
+
+    day: Times
+    clock: Times
+    """Since the day's midnight. It may pass 24 hours."""
+    offset: Times
+    """Ahead of UTC."""
+
+
+@lru_cache(maxsize=4096)
+def _match(shape: bytes) -> re.Match[str] | None:
+    text = shape.decode("latin-1")
+    if "00" not in text or len(text) >= _MAX_CHARACTERS:
+        return None
+    return next(filter(None, (form.fullmatch(text) for form in _compiled())), None)
+
+
+@lru_cache
+def _compiled() -> list[re.Pattern[str]]:
+    return [re.compile(form, re.IGNORECASE) for form in _FORMS]
+
+
+def parts_of(cell: str) -> set[str]:
+    """Which of "date", "clock", "zone" and "open order" the shape of one cell has."""
+    found = _match(cell.encode().translate(_DIGITS_TO_ZERO))
+    groups = {name for name, text in found.groupdict().items() if text} if found else set()
+    parts = {
+        "date": {"year", "last"},
+        "clock": {"hour"},
+        "zone": {"utc", "sign"},
+        "open order": {"last"},
+    }
+    return {part for part, names in parts.items() if names & groups}
+
+
+def read_stamps(cells: pl.Series, order: DateOrder | None) -> Stamps:
+    texts = np.array(cells.cast(pl.Binary).to_list(), f"S{_MAX_CHARACTERS}")
+    digits = texts.view(np.uint8).reshape(-1, _MAX_CHARACTERS)
+    parts = np.full((3, len(texts)), NONE)
+    shapes = np.frombuffer(texts.tobytes().translate(_DIGITS_TO_ZERO), texts.dtype)
+    for shape, rows in _by_shape(shapes):
+        if found := _match(shape):
+            parts[:, rows] = _read(_Shape(found, digits[rows]), order)
+    return Stamps(*parts)
+
+
+def _by_shape(shapes: Column) -> Iterator[tuple[bytes, Indexes | slice]]:
+    if len(shapes) and (shapes == shapes[0]).all():
+        yield shapes[0], slice(None)
+    elif len(shapes):
+        order = np.argsort(shapes, kind="stable")
+        ranked = shapes[order]
+        for rows in np.split(order, np.flatnonzero(ranked[1:] != ranked[:-1]) + 1):
+            yield shapes[rows[0]], rows
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """The cells of one shape."""
+
+    found: re.Match[str]
+    characters: Bytes
+
+    def text(self, group: str) -> str:
+        return (self.found[group] or "").lower() if group in self.found.re.groupindex else ""
+
+    def number(self, group: str) -> Times:
+        value = np.zeros(len(self.characters), np.int64)
+        for place in range(*self.found.span(group)) if self.text(group) else ():
+            value = value * 10 + (self.characters[:, place] - ord("0"))
+        return value
+
+
+def _read(shape: _Shape, order: DateOrder | None) -> Times:
+    parts = np.full((3, len(shape.characters)), NONE)
+    valid = np.ones(len(shape.characters), bool)
+    if shape.text("year") or shape.text("last"):
+        parts[0] = _day(shape, order)
+        valid &= parts[0] != NONE
+    if shape.text("hour"):
+        parts[1] = _clock(shape)
+        valid &= parts[1] != NONE
+    if shape.text("utc") or shape.text("sign"):
+        hours, minutes = shape.number("zone_hour"), shape.number("zone_minute")
+        parts[2] = (hours * HOUR + minutes * MINUTE) * (-1 if shape.text("sign") == "-" else 1)
+        valid &= (hours <= 14) & (minutes < 60)
+    return np.where(valid, parts, NONE)
+
+
+def _day(shape: _Shape, order: DateOrder | None) -> Times:
+    groups = {"y": "year", "m": "month", "d": "day"}
+    if shape.text("last"):
+        if order is None or (order == "ymd" and len(shape.text("last")) == 4):
+            return np.full(len(shape.characters), NONE)
+        groups = dict(zip(order, ("first", "middle", "last"), strict=True))
+    year, month, day = (shape.number(groups[part]) for part in "ymd")
+    if len(shape.text(groups["y"])) <= 2:
+        year = full_year(year)
+    if shape.text("ordinal"):
+        return ordinal_days(year, shape.number("ordinal"))
+    if name := shape.text("name"):
+        month += _MONTHS.index(name) + 1
+    return calendar_days(year, month, day)
+
+
+def _clock(shape: _Shape) -> Times:
+    hour, places = shape.number("hour"), len(shape.text("fraction"))
+    if half := shape.text("half"):
+        hour = np.where(hour <= 12, hour % 12 + 12 * (half == "p"), -1)
+    fraction = shape.number("fraction") * 10 ** max(9 - places, 0) // 10 ** max(places - 9, 0)
+    return clock_times(hour, shape.number("minute"), shape.number("second") * SECOND + fraction)
+
+
+def frame_days(frames: pl.Series) -> Times:
+    """A radar frame is YYYYMMDDSSFFF, or a time stamp. Spreadsheets round it beyond use."""
+    dates = frames.str.extract(r"^(\d{8})(?:\d{5}(?:\.0*)?$|[T_])")
+    return read_stamps(dates.fill_null(""), None).day
+
+
+def full_year(year: Times) -> Times:
+    """Two digits mean 1969 to 2068, as in POSIX."""
+    return np.where(year < 69, year + 2000, year + 1900)
+
+
+def clock_times(hour: Times, minute: Times, nanoseconds: Times) -> Times:
+    """24:00:00 is the next midnight. A leap second goes into the microsecond before it."""
+    clock = hour * HOUR + minute * MINUTE + nanoseconds
+    squeezed = DAY - LEAP_SECOND_NS + (clock - DAY) // (SECOND // LEAP_SECOND_NS)
+    clock = np.where((hour == 23) & (clock >= DAY), squeezed, clock)
+    valid = _within(hour, 0, 24) & _within(minute, 0, 59) & _within(nanoseconds, 0, 61 * SECOND - 1)
+    return np.where(valid & ((hour < 24) | (clock == DAY)), clock, NONE)
+
+
+def calendar_days(year: Times, month: Times, day: Times) -> Times:
+    months = np.where(_within(month, 1, 12), (year - 1970) * 12 + month - 1, 0)
+    return _day_in(months, 1, day, _within(year, 1700, 2249) & _within(month, 1, 12))
+
+
+def ordinal_days(year: Times, day: Times) -> Times:
+    return _day_in((year - 1970) * 12, 12, day, _within(year, 1700, 2249))
+
+
+def _day_in(months: Times, length: int, day: Times, valid: Mask) -> Times:
+    """Day number `day` of the `length` months that start `months` after January 1970."""
+    edges = np.where(valid, months, 0) + np.array([[0], [length]])
+    first, after = edges.view("datetime64[M]").astype("datetime64[D]").view(np.int64)
+    return np.where(valid & (day >= 1) & (day <= after - first), (first + day - 1) * DAY, NONE)
+
+
+def _within(values: Times, low: int, high: int) -> Mask:
+    return (values >= low) & (values <= high)
+
+
+def scaled(numerals: pl.Series, places: int = 9) -> Times:
+    """Decimal text times 10 to the power of `places`, with no float on the way."""
+    exact = numerals.cast(pl.Decimal(38, places), strict=False).to_physical()
+    whole = exact.cast(pl.Int64, strict=False)
+    return (whole.fill_null(NONE) if whole.has_nulls() else whole).to_numpy()

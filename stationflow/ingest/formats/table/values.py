@@ -1,0 +1,184 @@
+"""Cells to values: numbers, text, and the many ways to write "none"."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from stationflow.ingest.batch import Column, Mask
+from stationflow.ingest.formats.table.cells import NUMBER, Report, Rows, shown
+from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Flags, Kind, Layout
+
+NO_VALUE = r"(?i)^(?:|[-+]?nan|n/?a|nat|null|#n/a|\*+|-+|-?1\.#(?:qnan|ind)0*)$"
+# What stands in for a number that went wrong. It does not make its column one of text.
+_FAULT = (
+    r"(?i)^(?:err(?:or)?\d*|over(?:flow|range)?|ov[rlf]|fault|invalid|missing|bdl"
+    r"|#.*[!?]|\?+|[<>] ?[-\d.,]+|[-+]?\d{1,3}(?:[., ]\d{3})+(?:[.,]\d+)?"
+    r"|[-+]?\d*[.,]\d+[^\d.]\w?)$"
+)
+
+
+@dataclass(frozen=True)
+class Marks:
+    """What is special about each cell, one row per column."""
+
+    absent: Mask
+    """Missing, or beyond a detection limit."""
+    limit: Column
+    """-1 below the detection limit, 1 above it, else 0."""
+
+    def take(self, keep: Mask) -> "Marks":
+        return self if keep.all() else Marks(self.absent[:, keep], self.limit[:, keep])
+
+
+@dataclass(frozen=True)
+class Values:
+    """A chunk's values by column."""
+
+    numbers: Column
+    texts: dict[int, Column]
+    limits: dict[int, Column]
+    strays: dict[int, Column]
+    """Words in columns of numbers."""
+
+
+@dataclass
+class ValueReader:
+    layout: Layout
+    _kinds: dict[int, Kind] = field(init=False)
+    _flags: Flags = field(init=False)
+    _own_flags: Column = field(init=False)
+    _no_value: str = field(init=False)
+    _scaled: list[int] = field(init=False)
+    _text_from: dict[int, int] = field(default_factory=dict)
+    """By column, the line of the word that made it one of text."""
+    _guessed_text: set[int] = field(default_factory=set)
+    _with_limits: set[int] = field(default_factory=set)
+    _with_strays: set[int] = field(default_factory=set)
+    _warned: bool = False
+
+    def __post_init__(self) -> None:
+        layout, options = self.layout, self.layout.options
+        self._kinds = {at: each.kind for at, each in enumerate(layout.headings) if each.kind}
+        self._kinds |= {layout.index(name, "text_columns"): "text" for name in options.text_columns}
+        for name in options.number_columns:
+            self._kinds[layout.index(name, "number_columns")] = "number"
+        self._flags = _all_flags(layout)
+        self._own_flags = np.array([[each.missing] for each in layout.headings], np.float64)
+        self._scaled = [at for at, each in enumerate(layout.headings) if each.scale != 1]
+        words = [word for word in options.missing or () if isinstance(word, str)]
+        self._no_value = "|".join([NO_VALUE, *(f"^{pl.escape_regex(word)}$" for word in words)])
+
+    def marks(self, rows: Rows) -> Marks:
+        numbers, flags = rows.numbers, self._flags
+        absent = numbers == self._own_flags
+        limit = np.zeros(numbers.shape, np.int8)
+        highest = max((*flags.missing, *flags.below, *flags.above), default=-np.inf)
+        if (low := (numbers <= highest) & ~absent).any():
+            suspects = numbers[low]
+            limit[low] = 1 * np.isin(suspects, flags.above) - np.isin(suspects, flags.below)
+            absent[low] = np.isin(suspects, flags.missing) | (limit[low] != 0)
+        if (words := np.isnan(numbers)).any():
+            absent[words] = _matches(rows, words, self._no_value)
+        return Marks(absent, limit)
+
+    def read(self, rows: Rows, marks: Marks, elsewhere: set[int], report: Report) -> Values:
+        """Words in the columns `elsewhere` are no strays, since a time or a tag took them."""
+        words = ~np.isfinite(rows.numbers) & ~marks.absent
+        if len(self._kinds) < rows.width:
+            self._learn_kinds(rows, words, marks)
+        numbers = np.where(words | marks.absent, np.nan, rows.numbers)
+        strays = self._strays(rows, words, elsewhere, report)
+        texts = {}
+        for at in (at for at, kind in self._kinds.items() if kind == "text"):
+            if at not in elsewhere:
+                kept = ~marks.absent[at] & ~strays[at]
+                texts[at] = np.where(kept, rows.text(at).to_numpy(), np.array(None))
+                self._warn_of_numbers(rows, at, np.isfinite(numbers[at]), report)
+        self._warn_of_flags(rows, numbers, report)
+        for at in self._scaled:
+            scale = self.layout.headings[at].scale
+            numbers[at] = numbers[at] * float(scale.numerator) / float(scale.denominator)
+        self._with_limits.update(np.flatnonzero(marks.limit.any(axis=1)).tolist())
+        self._with_strays.update(np.flatnonzero(strays.any(axis=1)).tolist())
+        return Values(
+            numbers,
+            texts,
+            {at: np.where(marks.limit[at], marks.limit[at], np.nan) for at in self._with_limits},
+            {
+                at: np.where(strays[at], rows.text(at).to_numpy(), np.array(None))
+                for at in self._with_strays
+            },
+        )
+
+    def is_text(self, column: int) -> bool:
+        return self._kinds.get(column) == "text"
+
+    def _learn_kinds(self, rows: Rows, words: Mask, marks: Marks) -> None:
+        """A column's first value settles its kind."""
+        undecided = np.ones((rows.width, 1), bool)
+        undecided[list(self._kinds)] = False
+        telling = undecided & (~marks.absent | (marks.limit != 0))
+        if (doubtful := telling & words & np.isnan(rows.numbers)).any():
+            telling[doubtful] = ~_matches(rows, doubtful, _FAULT)
+        for at in np.flatnonzero(telling.any(axis=1)).tolist():
+            row = telling[at].argmax()
+            self._kinds[at] = "text" if doubtful[at, row] else "number"
+            if doubtful[at, row]:
+                self._guessed_text.add(at)
+                self._text_from[at] = int(rows.lines[row])
+
+    def _strays(self, rows: Rows, words: Mask, elsewhere: set[int], report: Report) -> Mask:
+        strays = words.copy()
+        strays[list(elsewhere)] = False
+        for at in np.flatnonzero(strays.any(axis=1)).tolist():
+            if self.is_text(at):
+                strays[at] &= rows.lines < self._text_from.get(at, 0)
+            if strays[at].any():
+                cell, name = rows.cell(int(strays[at].argmax()), at), self.layout.names[at]
+                grouped = re.fullmatch(r"[-+]?[\d.,]+", cell)
+                advice = "set `decimal_mark`" if grouped else "list it in `missing`"
+                cause = f"{name} holds {shown(cell)} where a finite number is expected"
+                advice = f"mend it, {advice}, or list the column in `text_columns`"
+                report.add(f"{cause}: {advice}", rows.lines[strays[at]])
+        return strays
+
+    def _warn_of_numbers(self, rows: Rows, column: int, numeric: Mask, report: Report) -> None:
+        if column in self._guessed_text and numeric.any():
+            self._guessed_text.remove(column)
+            cause = (
+                f"{self.layout.names[column]} starts with a word, so its numbers are stored as"
+                " text too: list it in `number_columns` or `text_columns`"
+            )
+            report.add(cause, rows.lines[numeric][:1], lost=False)
+
+    def _warn_of_flags(self, rows: Rows, numbers: Column, report: Report) -> None:
+        if self._warned or self.layout.conventional_flags or self.layout.options.missing == ():
+            return
+        low = numbers <= -9999
+        if low.any() and (nines := np.isin(numbers, CONVENTIONAL_FLAGS.missing)).any():
+            self._warned = True
+            row, at = np.argwhere(nines.T)[0]
+            cause = (
+                f"{self.layout.names[at]} holds {rows.cell(row, at)}, which the header does not"
+                " declare as a flag, so it is stored: if it is one, list it in `missing`"
+            )
+            report.add(cause, rows.lines[row : row + 1], lost=False)
+
+
+def _matches(rows: Rows, cells: Mask, pattern: str) -> Mask:
+    columns, at = np.nonzero(cells)
+    return rows.cells.gather(at * rows.width + columns).str.contains(pattern).to_numpy()
+
+
+def _all_flags(layout: Layout) -> Flags:
+    given, declared = layout.options.missing, layout.flags
+    usual = CONVENTIONAL_FLAGS if layout.conventional_flags and given != () else Flags()
+    numbers = [float(flag) for flag in given or () if NUMBER.fullmatch(str(flag))]
+    missing = {*declared.missing, *numbers}
+    return Flags(
+        (*missing, *usual.missing),
+        tuple({*declared.below, *usual.below} - missing - {*declared.above}),
+        tuple({*declared.above, *usual.above} - missing - {*declared.below}),
+    )
