@@ -1,0 +1,126 @@
+"""The files that Grafana reads at its start. Secrets stay in its environment.
+
+Grafana's `$__file{...}` would expand a `$` inside the secret too; a plain `$NAME` does not.
+"""
+
+import json
+from importlib.resources import files
+from typing import Any
+
+import yaml
+
+from stationflow.consumers.influx_settings import InfluxSettings
+from stationflow.deploy.alert_settings import AlertSettings
+from stationflow.ingest.section import secret
+
+DATASOURCE_UID = "stationflow-influx"
+FOLDER = "stationflow"
+HOME_DASHBOARD = "dashboards/overview.json"
+
+_CONTACT_POINT = "stationflow"
+_TOKEN, _PASSWORD = "STATIONFLOW_INFLUX_TOKEN", "STATIONFLOW_INFLUX_PASSWORD"
+_HOOKS = {"slack": "STATIONFLOW_ALERTS_SLACK_URL", "webhook": "STATIONFLOW_ALERTS_WEBHOOK_URL"}
+_ROUTE = {
+    "receiver": _CONTACT_POINT,
+    "group_by": ["grafana_folder", "alertname"],
+    "group_wait": "5s",
+    "group_interval": "1m",
+}
+
+
+def provisioning_files(
+    influx: InfluxSettings, alerts: AlertSettings, dashboards_path: str
+) -> dict[str, str]:
+    """Text by relative path. `dashboards_path` is where Grafana will see `dashboards/`."""
+    shipped = files(__package__)
+    provider = {
+        "name": "stationflow",
+        "type": "file",
+        "folder": FOLDER,
+        "options": {"path": _literal(dashboards_path)},
+    }
+    documents = {
+        "datasources": {"datasources": [_datasource(influx)]},
+        "dashboards": {"providers": [provider]},
+        "alerting": _alerting(json.loads((shipped / "rules.json").read_bytes()), alerts),
+    }
+    return {
+        f"provisioning/{kind}/stationflow.yaml": yaml.safe_dump(
+            {"apiVersion": 1, **document}, sort_keys=False, allow_unicode=True, width=1000
+        )
+        for kind, document in documents.items()
+    } | {
+        f"dashboards/{file.name}": file.read_text(encoding="utf-8")
+        for file in sorted((shipped / "dashboards").iterdir(), key=lambda file: file.name)
+    }
+
+
+def grafana_environment(influx: InfluxSettings, alerts: AlertSettings) -> dict[str, str]:
+    """The variables that the files refer to."""
+    return _influx_secret(influx) | _hook_urls(alerts)
+
+
+def _influx_secret(influx: InfluxSettings) -> dict[str, str]:
+    if influx.username:
+        return {_PASSWORD: secret(influx.password, influx.password_file) or ""}
+    return {_TOKEN: token} if (token := secret(influx.token, influx.token_file)) else {}
+
+
+def _hook_urls(alerts: AlertSettings) -> dict[str, str]:
+    urls = {
+        _HOOKS["slack"]: secret(alerts.slack_url, alerts.slack_url_file),
+        _HOOKS["webhook"]: secret(alerts.webhook_url, alerts.webhook_url_file),
+    }
+    return {variable: url for variable, url in urls.items() if url}
+
+
+def _datasource(influx: InfluxSettings) -> dict[str, Any]:
+    options: dict[str, Any] = {
+        "version": "InfluxQL",
+        "dbName": _literal(influx.database),
+        "httpMode": "POST",
+        "timeInterval": "1ms",
+    }
+    user, secure = {}, {}
+    if influx.username:
+        user["user"], secure["password"] = _literal(influx.username), f"${_PASSWORD}"
+    elif _influx_secret(influx):
+        options["httpHeaderName1"], secure["httpHeaderValue1"] = "Authorization", f"Token ${_TOKEN}"
+    if influx.ca_file:
+        options["tlsAuthWithCACert"] = True
+        secure["tlsCACert"] = _literal(influx.ca_file.read_text())
+    return {
+        "name": "stationflow",
+        "uid": DATASOURCE_UID,
+        "type": "influxdb",
+        "access": "proxy",
+        "url": _literal(influx.url or "http://localhost:8086"),
+        **user,
+        "jsonData": options,
+        "secureJsonData": secure,
+    }
+
+
+def _alerting(groups: list[dict[str, Any]], alerts: AlertSettings) -> dict[str, Any]:
+    """Each rule names its contact point, since a policy would replace the Grafana's own tree."""
+    urls = _hook_urls(alerts)
+    settings = {kind: {"url": f"${name}"} for kind, name in _HOOKS.items() if name in urls}
+    if alerts.email:
+        settings["email"] = {"addresses": _literal(";".join(alerts.email))}
+    document: dict[str, Any] = {"groups": groups}
+    if settings:
+        receivers = [
+            {"uid": f"stationflow-{kind}", "type": kind, "settings": each}
+            for kind, each in settings.items()
+        ]
+        document["contactPoints"] = [{"name": _CONTACT_POINT, "receivers": receivers}]
+        for group in groups:
+            for rule in group["rules"]:
+                rule["notification_settings"] = _ROUTE | {"group_by": [*_ROUTE["group_by"]]}
+    # Grafana keeps a receiver that merely leaves the file.
+    unused = [kind for kind in (*_HOOKS, "email") if kind not in settings]
+    return document | {"deleteContactPoints": [{"uid": f"stationflow-{kind}"} for kind in unused]}
+
+
+def _literal(text: str) -> str:
+    return text.replace("$", "$$")
