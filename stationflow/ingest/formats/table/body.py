@@ -3,13 +3,14 @@
 from dataclasses import dataclass, field
 
 from stationflow.ingest.batch import Batch, Column, Mask, Times
-from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, split_rows
+from stationflow.ingest.formats.table.cells import Indexes, Report, Rows
 from stationflow.ingest.formats.table.clock import Clock
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.lines import Asides, LastCells
 from stationflow.ingest.formats.table.numerals import Numerals
 from stationflow.ingest.formats.table.points import Schema
 from stationflow.ingest.formats.table.series import MAX_TAG_SETS, Repeats, TagSets, groups
+from stationflow.ingest.formats.table.splitting import split_rows
 from stationflow.ingest.formats.table.stamps import NONE
 from stationflow.ingest.formats.table.timing import Timing
 from stationflow.ingest.formats.table.values import Marks, ValueReader
@@ -34,9 +35,7 @@ class RowReader:
     def read(self, text: Text, report: Report) -> tuple[Rows, Marks]:
         data, stop = self._asides.blanked(text)
         dialect, width = self.layout.dialect, len(self.layout.headings)
-        rows = self._numerals.respelt(
-            split_rows(data, text.first_line, dialect, width, report), data
-        )
+        rows = self._numerals.respelt(split_rows(data, text.first_line, dialect, width, report))
         if stop is not None:
             self.ended = True
             cause = "a different header starts here, so the rest is not read: split the file"
@@ -93,8 +92,8 @@ class Body:
             report.add(
                 "the last row has no line end, and its last value looks cut", rows.lines[-1:]
             )
-        if (station := self._schema.tag_columns.get("station")) is not None and len(rows):
-            nameless = rows.text(station).str.len_bytes().to_numpy() == 0
+        if (station := self._schema.tag_columns.get("station")) is not None:
+            nameless = rows.lengths[:, station] == 0
             report.add("the row names no station", rows.lines[nameless])
             whole &= ~nameless
         return whole

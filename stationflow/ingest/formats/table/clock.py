@@ -139,7 +139,7 @@ class Clock:
             day = np.where(times == NONE, NONE, times - clock)
             return Stamps(day, np.where(times == NONE, NONE, clock), np.zeros_like(times))
         if "stamp" in columns:
-            stamps = read_stamps(rows.text(columns["stamp"]), self.timing.date_order)
+            stamps = read_stamps(rows.spelling(columns["stamp"]), self.timing.date_order)
             # Spreadsheets leave the time off at midnight.
             stamps.clock[(stamps.clock == NONE) & (stamps.day != NONE)] = 0
             return stamps
@@ -170,9 +170,9 @@ class Clock:
     def _days(self, rows: Rows) -> Times:
         columns, start = self.timing.columns, self.layout.start
         if "date" in columns:
-            return read_stamps(rows.text(columns["date"]), self.timing.date_order).day
+            return read_stamps(rows.spelling(columns["date"]), self.timing.date_order).day
         if "frame" in columns:
-            return frame_days(rows.text(columns["frame"]))
+            return frame_days(rows.spelling(columns["frame"]))
         if "lvis_id" in columns:  # Digits 3 to 7 of 10 are the Modified Julian Date.
             day = self._whole(rows, "lvis_id") // 1000 % 100_000
             return np.where((day > 50_000) & (day < 70_000), (day - _MJD_OF_1970) * DAY, NONE)

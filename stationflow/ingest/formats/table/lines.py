@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import polars as pl
 
 from stationflow.ingest.batch import Mask
 from stationflow.ingest.formats.table.cells import INNER_NEWLINE, NUMBER, Indexes, Rows, trimmed
@@ -117,9 +116,8 @@ class LastCells:
 
     def _details(self, rows: Rows) -> Indexes:
         """For each row, what `_least` is the least of; -1 for an empty cell."""
-        cells = rows.numerals.gather_every(rows.width, rows.width - 1).fill_null("")
-        texts = np.array(cells.cast(pl.Binary).to_list(), "S64")
-        lengths, point = np.strings.str_len(texts), np.strings.find(texts, b".")
+        texts, lengths = rows.spelling(-1), rows.lengths[:, -1]
+        point = np.maximum(np.strings.find(texts, b"."), np.strings.find(texts, b","))
         numeric = (point >= 0) & np.isfinite(rows.numbers[-1])
         details = lengths if self.is_time else np.where(numeric, lengths - point, 0)
         return np.where(lengths == 0, -1, details)

@@ -19,16 +19,15 @@ class Numerals:
     layout: Layout
     _comma_seen: bool = False
 
-    def respelt(self, rows: Rows, data: bytes) -> Rows:
-        numerals, mark = rows.cells, self.layout.options.decimal_mark
-        commas = b"," in data and (self.layout.dialect.delimiter != "," or b'"' in data)
-        if mark == "," or (mark is None and (commas or self._comma_seen)):
+    def respelt(self, rows: Rows) -> Rows:
+        data, numerals, mark = rows.data, rows.cells, self.layout.options.decimal_mark
+        if mark == "," or (mark is None and (b"," in data or self._comma_seen)):
             numerals = self._with_points(rows, mark == ",")
-        if "\u2212".encode() in data:
+        if not data.isascii():
             numerals = numerals.str.replace_all("\u2212", "-", literal=True)
-        if any(power in data for power in (b"D+", b"D-")):  # Fortran's double precision.
+        if b"D" in data and (b"D+" in data or b"D-" in data):  # Fortran's double precision.
             numerals = numerals.str.replace(r"^([-+]?\d*\.\d*)D([-+]\d+)$", "${1}E${2}")
-        return replace(rows, numerals=numerals)
+        return rows if numerals is rows.cells else replace(rows, numerals=numerals)
 
     def _with_points(self, rows: Rows, declared: bool) -> pl.Series:
         shape = (len(rows), rows.width)

@@ -14,12 +14,11 @@ import polars as pl
 
 from stationflow.ingest.batch import DAY, HOUR, MINUTE, SECOND, Column, Mask, Times
 from stationflow.ingest.formats.faults import LEAP_SECOND_NS
-from stationflow.ingest.formats.table.cells import Bytes, Indexes
+from stationflow.ingest.formats.table.cells import MAX_SPELLING, Bytes, Indexes
 from stationflow.ingest.formats.table.options import DateOrder
 
 NONE = np.iinfo(np.int64).min
 
-_MAX_CHARACTERS = 48
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
 _FRACTION = r"(?:[.,](?P<fraction>0{1,15}))?"
@@ -45,6 +44,7 @@ _FORMS = (
     f"T?{_CLOCK}{_ZONE}",
     f"T{_BASIC_CLOCK}{_ZONE}",
 )
+_POWERS = 10 ** np.arange(15)[::-1]
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 
 
@@ -62,7 +62,7 @@ class Stamps:
 @lru_cache(maxsize=4096)
 def _match(shape: bytes) -> re.Match[str] | None:
     text = shape.decode("latin-1")
-    if "00" not in text or len(text) >= _MAX_CHARACTERS:
+    if "00" not in text or len(text) >= MAX_SPELLING:
         return None
     return next(filter(None, (form.fullmatch(text) for form in _compiled())), None)
 
@@ -85,9 +85,9 @@ def parts_of(cell: str) -> set[str]:
     return {part for part, names in parts.items() if names & groups}
 
 
-def read_stamps(cells: pl.Series, order: DateOrder | None) -> Stamps:
-    texts = np.array(cells.cast(pl.Binary).to_list(), f"S{_MAX_CHARACTERS}")
-    digits = texts.view(np.uint8).reshape(-1, _MAX_CHARACTERS)
+def read_stamps(texts: Column, order: DateOrder | None) -> Stamps:
+    """`texts` are byte strings."""
+    digits = texts.view(np.uint8).reshape(-1, texts.itemsize) - ord("0")
     parts = np.full((3, len(texts)), NONE)
     shapes = np.frombuffer(texts.tobytes().translate(_DIGITS_TO_ZERO), texts.dtype)
     for shape, rows in _by_shape(shapes):
@@ -111,21 +111,20 @@ class _Shape:
     """The cells of one shape."""
 
     found: re.Match[str]
-    characters: Bytes
+    digits: Bytes
 
     def text(self, group: str) -> str:
         return (self.found[group] or "").lower() if group in self.found.re.groupindex else ""
 
     def number(self, group: str) -> Times:
-        value = np.zeros(len(self.characters), np.int64)
-        for place in range(*self.found.span(group)) if self.text(group) else ():
-            value = value * 10 + (self.characters[:, place] - ord("0"))
+        start, stop = self.found.span(group) if self.text(group) else (0, 0)
+        value: Times = self.digits[:, start:stop] @ _POWERS[len(_POWERS) - stop + start :]
         return value
 
 
 def _read(shape: _Shape, order: DateOrder | None) -> Times:
-    parts = np.full((3, len(shape.characters)), NONE)
-    valid = np.ones(len(shape.characters), bool)
+    parts = np.full((3, len(shape.digits)), NONE)
+    valid = np.ones(len(shape.digits), bool)
     if shape.text("year") or shape.text("last"):
         parts[0] = _day(shape, order)
         valid &= parts[0] != NONE
@@ -143,7 +142,7 @@ def _day(shape: _Shape, order: DateOrder | None) -> Times:
     groups = {"y": "year", "m": "month", "d": "day"}
     if shape.text("last"):
         if order is None or (order == "ymd" and len(shape.text("last")) == 4):
-            return np.full(len(shape.characters), NONE)
+            return np.full(len(shape.digits), NONE)
         groups = dict(zip(order, ("first", "middle", "last"), strict=True))
     year, month, day = (shape.number(groups[part]) for part in "ymd")
     if len(shape.text(groups["y"])) <= 2:
@@ -163,10 +162,13 @@ def _clock(shape: _Shape) -> Times:
     return clock_times(hour, shape.number("minute"), shape.number("second") * SECOND + fraction)
 
 
-def frame_days(frames: pl.Series) -> Times:
+def frame_days(frames: Column) -> Times:
     """A radar frame is YYYYMMDDSSFFF, or a time stamp. Spreadsheets round it beyond use."""
-    dates = frames.str.extract(r"^(\d{8})(?:\d{5}(?:\.0*)?$|[T_])")
-    return read_stamps(dates.fill_null(""), None).day
+    number = np.strings.partition(frames, b".")[0]
+    after = np.strings.lstrip(frames, b"0123456789")
+    stamped = (np.strings.str_len(frames) - np.strings.str_len(after) == 8) & (after >= b"A")
+    whole = stamped | (np.strings.str_len(number) == 13)
+    return np.where(whole, read_stamps(frames.astype("S8"), None).day, NONE)
 
 
 def full_year(year: Times) -> Times:

@@ -205,7 +205,7 @@ def _zone(layout: Layout, columns: Mapping[str, int], zoned: bool) -> str:
 
 def _date_order(layout: Layout, rows: Rows, column: int) -> DateOrder:
     """The order that alone fits the file's own date, or that alone makes sense of some row."""
-    cells = rows.text(column)
+    cells = rows.spelling(column)
     days = np.array([read_stamps(cells, order).day for order in _ORDERS])
     if (known := _known_day(layout, rows)) is not None:
         near = np.flatnonzero((days[:, 0] >= known - DAY) & (days[:, 0] <= known + DAY))
@@ -215,7 +215,7 @@ def _date_order(layout: Layout, rows: Rows, column: int) -> DateOrder:
     if len(proofs := np.flatnonzero(valid.sum(axis=0) == 1)):
         return _ORDERS[int(valid[:, proofs[0]].argmax())]
     row = int(valid.any(axis=0).argmax())
-    cause = f"the date {shown(cells[row])} can be read in more than one order"
+    cause = f"the date {shown(rows.cell(row, column))} can be read in more than one order"
     raise UndecidedError(
         f'{cause}: set `date_order` to "dmy", "mdy" or "ymd"', line=int(rows.lines[row])
     )
@@ -223,6 +223,6 @@ def _date_order(layout: Layout, rows: Rows, column: int) -> DateOrder:
 
 def _known_day(layout: Layout, rows: Rows) -> int | None:
     if "frame" in (roles := time_roles(layout.names)):
-        day = int(frame_days(rows.text(roles.index("frame")).head(1))[0])
+        day = int(frame_days(rows.spelling(roles.index("frame"))[:1])[0])
         return layout.start if day == NONE else day
     return layout.start

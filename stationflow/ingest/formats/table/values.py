@@ -11,6 +11,7 @@ from stationflow.ingest.formats.table.cells import NUMBER, Report, Rows, shown
 from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Flags, Kind, Layout
 
 NO_VALUE = r"(?i)^(?:|[-+]?nan|n/?a|nat|null|#n/a|\*+|-+|-?1\.#(?:qnan|ind)0*)$"
+_NO_VALUE_INITIALS = b"-+nN#*1"
 # What stands in for a number that went wrong. It does not make its column one of text.
 _FAULT = (
     r"(?i)^(?:err(?:or)?\d*|over(?:flow|range)?|ov[rlf]|fault|invalid|missing|bdl"
@@ -50,6 +51,8 @@ class ValueReader:
     _flags: Flags = field(init=False)
     _own_flags: Column = field(init=False)
     _no_value: str = field(init=False)
+    _may_be_no_value: Mask = field(init=False)
+    """By a cell's first byte, which spares most text the regular expression."""
     _scaled: list[int] = field(init=False)
     _text_from: dict[int, int] = field(default_factory=dict)
     """By column, the line of the word that made it one of text."""
@@ -68,6 +71,8 @@ class ValueReader:
         self._own_flags = np.array([[each.missing] for each in layout.headings], np.float64)
         self._scaled = [at for at, each in enumerate(layout.headings) if each.scale != 1]
         words = [word for word in options.missing or () if isinstance(word, str)]
+        self._may_be_no_value = np.zeros(256, bool)
+        self._may_be_no_value[[*_NO_VALUE_INITIALS, *"".join(words).encode()]] = True
         self._no_value = "|".join([NO_VALUE, *(f"^{pl.escape_regex(word)}$" for word in words)])
 
     def marks(self, rows: Rows) -> Marks:
@@ -79,7 +84,11 @@ class ValueReader:
             suspects = numbers[low]
             limit[low] = 1 * np.isin(suspects, flags.above) - np.isin(suspects, flags.below)
             absent[low] = np.isin(suspects, flags.missing) | (limit[low] != 0)
-        if (words := np.isnan(numbers)).any():
+        absent |= rows.lengths.T == 0
+        words = np.isnan(numbers) & ~absent
+        initials = np.frombuffer(rows.data, np.uint8)[rows.starts.T[words]]
+        words[words] = self._may_be_no_value[initials]
+        if words.any():
             absent[words] = _matches(rows, words, self._no_value)
         return Marks(absent, limit)
 

@@ -1,0 +1,131 @@
+"""Splits lines into cells, with a few passes of numpy over a chunk's bytes."""
+
+from itertools import accumulate, pairwise
+
+import numpy as np
+import polars as pl
+
+from stationflow.ingest.batch import Mask
+from stationflow.ingest.formats.table.cells import (
+    INNER_NEWLINE,
+    SPACES,
+    Bytes,
+    Dialect,
+    Indexes,
+    Report,
+    Rows,
+)
+
+_NEWLINE, _QUOTE, _SPACE, _TAB = b'\n" \t'
+_NO_BREAK_SPACE = "\xa0".encode()
+
+
+def split_rows(data: bytes, first_line: int, dialect: Dialect, width: int, report: Report) -> Rows:
+    """The lines of `data` that have `width` cells. Blank ones are skipped, others reported."""
+    if not data.isascii():
+        data = data.replace(_NO_BREAK_SPACE, b" ")
+    if dialect.widths:
+        data = _spaced_out(data, dialect.widths)
+    flat, counts, broken = _cell_per_line(data, dialect.delimiter)
+    edges = np.append(0, np.flatnonzero(np.frombuffer(flat, np.uint8) == _NEWLINE) + 1)
+    cells = pl.Series([flat.decode()]).str.split("\n")[0].slice(0, len(edges) - 1)
+    lines = first_line + np.arange(len(counts))
+    if INNER_NEWLINE.encode() in flat:
+        cells = cells.str.replace_all(INNER_NEWLINE, "\n", literal=True)
+        inner = [line.count(INNER_NEWLINE.encode()) for line in data.split(b"\n")[:-1]]
+        lines += np.cumsum(inner) - inner
+    ends = np.cumsum(counts)
+    firsts = ends - counts
+
+    def empty_from(cell: Indexes) -> Mask:
+        empty: Mask = edges[ends] - edges[cell] == ends - cell
+        return empty
+
+    filled = ~empty_from(firsts) & ~broken
+    good = filled & (counts >= width) & empty_from(np.minimum(firsts + width, ends))
+    report.add("the row has a NUL byte or a quote that is never closed", lines[broken])
+    if (ragged := filled & ~good).any():
+        cause = f"expected {width} fields, one for each column, but found {counts[ragged][0]}"
+        report.add(cause, lines[ragged])
+    starts, lengths = edges[:-1], np.diff(edges) - 1
+    if len(cells) != width * good.sum():
+        kept = (firsts[good, None] + np.arange(width)).ravel()
+        cells, starts, lengths = cells.gather(kept), starts[kept], lengths[kept]
+    return Rows(
+        lines[good], cells, cells, flat, starts.reshape(-1, width), lengths.reshape(-1, width)
+    )
+
+
+def _cell_per_line(data: bytes, delimiter: str) -> tuple[bytes, Indexes, Mask]:
+    """Each cell on a line of its own, how many cells each line had, and which lines are broken."""
+    raw = np.frombuffer(data, np.uint8)
+    cell_end = raw == _NEWLINE
+    line_ends = np.flatnonzero(cell_end)
+    cell_end |= (raw == _SPACE) | (raw == _TAB) if delimiter == SPACES else raw == ord(delimiter)
+    kept, broken = np.ones(len(raw), bool), np.zeros(len(line_ends), bool)
+    if b"\0" in data:
+        broken[np.searchsorted(line_ends, np.flatnonzero(raw == 0))] = True
+    if b'"' in data:
+        opens, closes, unclosed = _quote_pairs(raw, cell_end, line_ends)
+        cell_end[_spans(opens, closes)] = False
+        # Of a doubled quote, which closes one pair and opens the next, one half stays.
+        kept[closes] = kept[opens[raw[opens - 1] != _QUOTE]] = False
+        broken[unclosed] = True
+    flat = np.where(cell_end, np.uint8(_NEWLINE), raw)
+    if delimiter == SPACES:
+        kept &= ~(cell_end & np.append(True, cell_end[:-1]))
+    counts = np.diff(
+        np.searchsorted(np.flatnonzero(cell_end & kept), line_ends, "right"), prepend=0
+    )
+    flat = flat if kept.all() else flat[kept]
+    padded = delimiter != SPACES and (b" " in data or (b"\t" in data and delimiter != "\t"))
+    return (_unpadded(flat) if padded else flat).tobytes(), counts, broken
+
+
+def _quote_pairs(
+    raw: Bytes, cell_end: Mask, line_ends: Indexes
+) -> tuple[Indexes, Indexes, Indexes]:
+    """Where quoted text opens and closes, and the lines in which it never closes."""
+    quotes = np.flatnonzero(raw == _QUOTE)
+    lines = np.searchsorted(line_ends, quotes)
+    odd = (np.arange(len(quotes)) - np.searchsorted(lines, lines)) % 2 == 0
+
+    def at_edge(step: int) -> Mask:
+        """A quote amid other text is an inch mark or the like."""
+        near, far = quotes + step, (quotes + 2 * step) % len(raw)
+        padding = (raw[near] == _SPACE) & (cell_end[far] | (raw[far] == _SPACE))
+        edge: Mask = cell_end[near] | (raw[near] == _QUOTE) | padding
+        return edge
+
+    opening = odd & at_edge(-1)
+    closed = np.append((lines[1:] == lines[:-1]) & at_edge(1)[1:], False)
+    pairs = np.flatnonzero(opening & closed)
+    return quotes[pairs], quotes[pairs + 1], lines[opening & ~closed]
+
+
+def _unpadded(flat: Bytes) -> Bytes:
+    """Without the blanks at either end of each line."""
+    blank = (flat == _SPACE) | (flat == _TAB)
+    starts, stops = np.flatnonzero(np.diff(blank, prepend=False)).reshape(-1, 2).T
+    inner = (flat[starts - 1] != _NEWLINE) & (flat[stops] != _NEWLINE)
+    if inner.all():
+        return flat
+    blank[_spans(starts[inner], stops[inner])] = False
+    return flat[~blank]
+
+
+def _spans(starts: Indexes, stops: Indexes) -> Indexes:
+    """Every index of all these ranges."""
+    lengths = stops - starts
+    bases = np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
+    return bases + np.arange(len(bases))
+
+
+def _spaced_out(data: bytes, widths: tuple[int, ...]) -> bytes:
+    """`data` with a space between touching cells, in the lines that have too few without."""
+    _, counts, _ = _cell_per_line(data, SPACES)
+    lines, edges = data.split(b"\n"), [0, *accumulate(widths), None]
+    for at in np.flatnonzero((counts > 0) & (counts <= len(widths))):
+        if lines[at].isascii():
+            lines[at] = b" ".join(lines[at][start:end] for start, end in pairwise(edges))
+    return b"\n".join(lines)
