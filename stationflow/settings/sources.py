@@ -35,14 +35,25 @@ def load_settings(
     """`flags` has keys such as `home` and `influx_url`; None means "not given"."""
     file = find_file(config)
     above = _merge(_environment(), _nested({k: v for k, v in flags.items() if v is not None}))
-    layer = _merge(_read(file), above)
+    layer = _overridden(_read(file), above)
     settings = _validated(layer, file)
-    if find_up and (running := announced(settings.home)):
+    home = settings.home.expanduser().absolute()
+    if find_up and (running := announced(home)):
         if file is None and running["config"]:
             file = Path(running["config"])
-            layer = _merge(_read(file), above)
+            layer = _overridden(_read(file), above)
         settings = _validated(_merge(_that_apply(running["settings"], layer), layer), file)
-    return settings.model_copy(update={"home": settings.home.expanduser().absolute()})
+    return settings.model_copy(update={"home": home})
+
+
+def _overridden(below: Layer, above: Layer) -> Layer:
+    """A secret and its `_file` are one setting, so either form replaces both."""
+    for section, table in above.items():
+        if isinstance(table, dict) and isinstance(lower := below.get(section), dict):
+            given = {key.removesuffix("_file") for key in table}
+            twins = {form for key in given for form in (key, f"{key}_file")} - table.keys()
+            below = below | {section: {k: v for k, v in lower.items() if k not in twins}}
+    return _merge(below, above)
 
 
 def _that_apply(running: Layer, named: Layer) -> Layer:

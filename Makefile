@@ -1,0 +1,49 @@
+# Needs Python 3.11 or later, and nothing outside this folder but your cache.
+# ARGS goes to the target's command, as in: make demo ARGS="--no-kafka"
+
+BIN := .venv/bin
+RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
+PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11; do \
+	$$name $(RECENT) 2>/dev/null && echo $$name && exit; done; echo python3)
+
+.PHONY: help demo test lint bench chaos dashboards
+
+help:
+	@sed -n 's/^\([a-z]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-11s %s\n", $$1, $$2}'
+
+demo: .venv/installed ## run the whole pipeline on simulated stations
+	$(BIN)/stationflow up --demo $(ARGS)
+
+test: .venv/installed-dev ## run the tests, against real servers
+	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
+
+lint: .venv/installed-dev ## check style, types and the direction of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/installed-dev ## measure throughput and latency
+	$(BIN)/python -m benchmarks $(ARGS)
+
+chaos: .venv/installed-dev ## kill parts of the pipeline at random, and count what arrives
+	$(BIN)/python -m benchmarks.chaos $(ARGS)
+
+dashboards: .venv/installed-dev ## generate the Grafana files that ship
+	$(BIN)/python -m grafana $(ARGS)
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	@echo "Installing stationflow into .venv"
+	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[all]'
+	@touch $@
+
+.venv/installed-dev: pyproject.toml requirements-dev.txt | $(BIN)/pip
+	@echo "Installing stationflow and its development tools into .venv"
+	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[all]' -r requirements-dev.txt
+	@touch $@ .venv/installed
+
+$(BIN)/pip:
+	@$(PYTHON) $(RECENT) 2>/dev/null || { \
+		echo "stationflow needs Python 3.11 or later, and found $$($(PYTHON) -V 2>&1 | grep ^Python || echo none):" \
+			"install one, or name it as in make demo PYTHON=/path/to/python3.12" >&2; exit 2; }
+	$(PYTHON) -m venv .venv

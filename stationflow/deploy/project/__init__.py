@@ -1,0 +1,1 @@
+"""The files that `init` writes: a Compose project, systemd units and Grafana's provisioning."""

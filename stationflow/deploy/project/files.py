@@ -1,0 +1,116 @@
+"""The content of each deployment file, by its path in the project."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from string import Template
+
+from pydantic import SecretStr
+
+from stationflow.consumers.influx_settings import InfluxSettings
+from stationflow.deploy.alert_settings import AlertSettings
+from stationflow.deploy.grafana.provisioning import (
+    HOME_DASHBOARD,
+    grafana_environment,
+    provisioning_files,
+)
+from stationflow.deploy.project import image
+
+INBOX = "incoming"
+SECRETS = "compose/secrets"
+GENERATED_SECRETS = ("grafana_password", "influx_password", "influx_token")
+
+_INFLUX_URL = "http://influxdb:8086"
+_GRAFANA_FOLDER = "/etc/grafana/stationflow"
+_UNITS = {"watch": "instrument files to Kafka", "consume": "Kafka to InfluxDB"}
+
+
+@dataclass(frozen=True)
+class File:
+    content: bytes
+    private: bool = False
+
+
+@dataclass(frozen=True)
+class Site:
+    """What the files follow of a user's settings."""
+
+    folders: Sequence[Path]
+    watch_name: str | None
+    influx: InfluxSettings
+    alerts: AlertSettings
+    container_settings: str
+    """A settings file that names no server, secret or path of the host."""
+
+
+class _Template(Template):
+    delimiter = "%"  # Compose has its own use for $.
+
+
+def deployment_files(site: Site, influx_token: str) -> dict[str, File]:
+    """`influx_token` is that of the Compose project's own InfluxDB."""
+    own = InfluxSettings(
+        url=_INFLUX_URL, database=site.influx.database, token=SecretStr(influx_token)
+    )
+    wheel_name, wheel = image.wheel()
+    texts = {
+        "compose.yaml": _compose(site),
+        "compose/settings.toml": site.container_settings,
+        "compose/image/Dockerfile": _filled("Dockerfile"),
+        "compose/image/constraints.txt": image.constraints(),
+        f"{SECRETS}/.gitignore": "*\n",
+        **_provisioning("compose/grafana", own, site.alerts),
+        **_provisioning("existing-grafana", site.influx, site.alerts),
+        "existing-grafana/.gitignore": "grafana.env\n",
+    }
+    for command, description in _UNITS.items():
+        unit = _filled("stationflow.service", command=command, description=description)
+        texts[f"systemd/stationflow-{command}.service"] = unit
+    return {path: File(text.encode()) for path, text in texts.items()} | {
+        f"compose/image/{wheel_name}": File(wheel),
+        f"{SECRETS}/grafana.env": _environment(grafana_environment(own, site.alerts)),
+        "existing-grafana/grafana.env": _environment(grafana_environment(site.influx, site.alerts)),
+    }
+
+
+def _compose(site: Site) -> str:
+    # A folder keeps its path in the container, because rules and patterns may match on it.
+    real = [str(folder.resolve()) for folder in site.folders]
+    inputs = {path: path for path in real} or {f"./{INBOX}": f"/{INBOX}"}
+    mounts = [
+        f"- type: bind\n  source: {_yaml(source)}\n  target: {_yaml(target)}\n"
+        "  read_only: true\n  bind: {create_host_path: false}"
+        for source, target in inputs.items()
+    ]
+    return _filled(
+        "compose.yaml",
+        watch_command=_yaml(["watch", *inputs.values()]),
+        watch_name=_yaml(site.watch_name or "compose"),
+        inputs="\n".join(mounts).replace("\n", "\n      "),
+        influx_url=_INFLUX_URL,
+        home_dashboard=f"{_GRAFANA_FOLDER}/{HOME_DASHBOARD}",
+    )
+
+
+def _yaml(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False).replace("$", "$$")
+
+
+def _provisioning(folder: str, influx: InfluxSettings, alerts: AlertSettings) -> dict[str, str]:
+    files = provisioning_files(influx, alerts, f"{_GRAFANA_FOLDER}/dashboards")
+    return {f"{folder}/{path}": text for path, text in files.items()}
+
+
+def _environment(variables: Mapping[str, str]) -> File:
+    """Quoted so that Compose and systemd read the same values."""
+    escaped = {name: re.sub(r'[\\"$]', r"\\\g<0>", value) for name, value in variables.items()}
+    text = "".join(f'{name}="{value}"\n' for name, value in escaped.items())
+    return File(text.encode(), private=True)
+
+
+def _filled(template: str, **values: str) -> str:
+    text = (resources.files(__package__) / "templates" / template).read_text(encoding="utf-8")
+    return _Template(text).substitute(values)
