@@ -12,20 +12,22 @@ from stationflow.ingest.format import Format, FormatError, Source
 from stationflow.ingest.formats.table.cells import SPACES, Dialect
 from stationflow.ingest.formats.table.decoder import TableDecoder
 from stationflow.ingest.formats.table.header import (
+    MAX_BARE_LINES,
     Table,
     empty_table,
     find_tables,
+    holds_value,
     is_comment,
     is_stamp,
     no_table_will_come,
 )
-from stationflow.ingest.formats.table.layout import Flags, Layout, plain
+from stationflow.ingest.formats.table.layout import COMMENT_MARK, Flags, Kind, Layout, plain
 from stationflow.ingest.formats.table.options import TableOptions
-from stationflow.ingest.formats.table.origin import Origin, origin_of
+from stationflow.ingest.formats.table.origin import Origin
 from stationflow.ingest.formats.table.roles import position_columns, time_roles
 from stationflow.ingest.formats.text import head_lines
 
-ATM_COLUMNS = (
+_ATM_COLUMNS = (
     "UTC_Seconds_Of_Day",
     "Latitude(deg)",
     "Longitude(deg)",
@@ -39,7 +41,7 @@ ATM_COLUMNS = (
     "Track_Identifier",
 )
 # Version 1 of the ATM product has no header, fixed widths, and GPS time.
-_ATM_V1_COLUMNS = ("GPS_Seconds_Of_Day", *ATM_COLUMNS[1:])
+_ATM_V1_TIME = "GPS_Seconds_Of_Day"
 _ATM_V1_WIDTHS = (11, 11, 11, 10, 12, 12, 8, 6, 5, 6)
 _TRACK = "trackidentifier"
 _ATM_NAME = re.compile(r"[IB]LATM2|nadir\dseg", re.IGNORECASE)
@@ -60,15 +62,16 @@ _PRODUCTS_BY_COLUMNS = {
 }
 _SIDECARS = r".*\.(?:xml|premet|spatial|brws|qa|ph)"
 # Geosoft's XYZ files, in which gravity came, comment with slashes and announce each flight line.
-_ASIDE = r"[ \t]*[#/].*|(?i:line|tie|flight|date|trend|random) +\S+ *"
+_ASIDE = rf"[ \t]*(?:{COMMENT_MARK}|/(?!\d)).*|(?i:line|tie|flight|date|trend|random) +\S+ *"
+_PROSE_CHARACTERS = 2000
 _DATE_KEY = re.compile(
     r"\W*(?:(?:input )?file ?name|(?:acquisition|flight|survey|collection|data)[ _](?:start|date)"
     r"|start|date(?: of (?:flight|survey|acquisition|collection))?\s*(?:\(.*\)\s*)?[:=]?\s*\d)",
     re.IGNORECASE,
 )
 _GPS_TIME = re.compile(
-    r"\btime(?:s|[ _-]?(?:base|system|scale|standard|reference|stamps?|tags?))?\s*(?:[:=]|is|are)?"
-    r"\s*(?:(?:given )?in )?GPS(?: time| seconds|\s*$|[.,;])",
+    r"\btime(?:s|[ _-]?(?:base|system|scale|standard|reference|stamps?|tags?))?"
+    r"\s*(?:[:=]|is|are|in)\s*(?:(?:given )?in )?GPS(?: time| seconds|\s*$|[.,;])",
     re.IGNORECASE,
 )
 _DECLARATIONS = {
@@ -85,22 +88,31 @@ _STATED_FLAG = re.compile(
 )
 
 
-def _table(origin: Origin, lines: Sequence[str], complete: bool) -> Table | None:
-    options = origin.options
-    tables = [next(find_tables(lines, options), None)]
-    if tables[0] is None and _ATM_NAME.search(origin.stem):
-        tables.append(_headerless_atm(lines, options))
-    if complete:
-        tables.append(empty_table(lines, options))
-    return next(filter(None, tables), None)
+def _table(stem: str, options: TableOptions, lines: Sequence[str], complete: bool) -> Table | None:
+    table = next(filter(_is_numeric, find_tables(lines, options)), None)
+    if table is None and _ATM_NAME.search(stem):
+        table = _headerless_atm(lines, options)
+    return table or (empty_table(lines, options) if complete else None)
+
+
+def _is_numeric(table: Table) -> bool:
+    """As against two lines of a header without comment marks that happen to be equally long."""
+    values = [holds_value(cell) for cell in table.first_row]
+    if position := position_columns(table.names):
+        return all(values[at] for at in position) or sum(values) * 2 > len(values)
+    marked = table.commented or table.dialect.delimiter != SPACES
+    return all(values) or (marked and sum(values) * 2 >= len(values))
 
 
 def _headerless_atm(lines: Sequence[str], options: TableOptions) -> Table | None:
-    table = next(find_tables(lines, replace(options, column_names=ATM_COLUMNS)), None)
+    # A number too wide for its column is all stars, and touches the one before.
+    spaced = [re.sub(r"\*+", " * ", line) for line in lines[:MAX_BARE_LINES]]
+    table = next(find_tables(spaced, replace(options, column_names=_ATM_COLUMNS)), None)
+    table = table and replace(table, header=lines[: len(table.header)])
     if table is None or table.dialect.delimiter != SPACES:
         return table
     time, *others = table.headings
-    headings = [replace(time, name=_ATM_V1_COLUMNS[0]), *others]
+    headings = [replace(time, name=_ATM_V1_TIME), *others]
     return replace(table, dialect=Dialect(SPACES, _ATM_V1_WIDTHS), headings=headings)
 
 
@@ -117,7 +129,6 @@ def _start(origin: Origin, comments: Sequence[str]) -> int | None:
     name = origin.stem
     if old := re.search(r"(?<!\d)\d{6}_\d{6}_", name):  # Before IceBridge, ATM wrote YYMMDD.
         name = ("19" if old[0] > "9" else "20") + old[0] if _ATM_NAME.search(name) else name
-    name = re.sub(r"(_R\d{4})_\d+", r"\1", name)
     official = _PRODUCT.search(origin.stem) or _ATM_NAME.search(origin.stem)
     return origin.start(*([name, *stated] if official else [*stated, name]))
 
@@ -154,23 +165,22 @@ def _another_day(start: int | None) -> str:
 
 
 def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | None:
-    if (table := _table(origin, lines, complete)) is None:
+    if (table := _table(origin.stem, origin.options, lines, complete)) is None:
         if complete or no_table_will_come(lines):
             cause = "expected a line of column names, then rows with as many fields"
             raise FormatError(f"{cause}: if there are no names, set `column_names`", line=1)
         return None
     product = _product(origin.stem, table.names) or re.split(r"[_ .]", origin.stem)[0].upper()
     plains = [plain(name) for name in table.names]
-    comments = [line[:2000] for line in table.header]
+    kinds: dict[int, Kind] = dict.fromkeys(position_columns(table.names) or (), "number")
+    kinds |= {at: "text" for at, name in enumerate(plains) if name in ("frame", "season")}
+    comments = [line[:_PROSE_CHARACTERS] for line in table.header]
     start = _start(origin, comments)
     return Layout(
         "airborne",
         table.header,
         table.dialect,
-        [
-            replace(heading, kind="text") if name in ("frame", "season") else heading
-            for heading, name in zip(table.headings, plains, strict=True)
-        ],
+        [replace(each, kind=kinds.get(at, each.kind)) for at, each in enumerate(table.headings)],
         origin.options,
         tags={"station": origin.station or product, "granule": origin.stem},
         tag_columns={"track": plains.index(_TRACK)} if _TRACK in plains else {},
@@ -188,7 +198,8 @@ def _recognises(source: Source) -> bool:
     lines = head_lines(source.head)
     if not lines or re.fullmatch(rf"{_SIDECARS}|.*\.(?:ict|md)|.*readme.*", source.name, re.I):
         return False
-    if (table := _table(origin_of(source), lines, complete=True)) is None:
+    table = _table(source.name, source.options(TableOptions), lines, complete=True)
+    if table is None:
         return False
     if _PRODUCT.search(source.name):
         return True

@@ -8,7 +8,7 @@ from itertools import zip_longest
 from stationflow.ingest.format import Format, FormatError, Source
 from stationflow.ingest.formats.table.cells import Dialect, trimmed
 from stationflow.ingest.formats.table.decoder import TableDecoder
-from stationflow.ingest.formats.table.layout import Heading, Kind, Layout
+from stationflow.ingest.formats.table.layout import Heading, Kind, Layout, kind_by_unit
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.origin import Origin
 from stationflow.ingest.formats.text import head_lines
@@ -54,7 +54,10 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
         "logger",
         lines[: filled[-1] + 1],
         dialect,
-        [Heading(name, unit, _KINDS.get(process.lower())) for name, unit, process in columns],
+        [
+            Heading(name, unit, _KINDS.get(process.lower()) or kind_by_unit(unit))
+            for name, unit, process in columns
+        ],
         origin.options,
         tags={"station": origin.station or station, "table": table},
         conventional_flags=False,

@@ -8,7 +8,7 @@ from tests.support import REAL_DATA, decode, expected, ns
 
 
 def rows_of(reading):
-    """{time, tags and fields} of every stored row, by time. Fails if one would overwrite another."""
+    """The time, tags and fields of each row, by time. Fails if one would overwrite another."""
     rows = {}
     for batch in reading.batches:
         if batch.measurement != "station_info":

@@ -56,6 +56,12 @@ def test_a_date_alone_stamps_the_start_of_its_day(path):
     assert column(reading, "time") == times("1969-12-31", "1970-01-01")
 
 
+def test_rows_of_one_date_with_no_known_clock_are_kept_with_a_warning(path):
+    reading = decode(path, "date,HrMn,x\n2024-06-01,1000,1\n2024-06-01,1100,2\n", station="A")
+    assert sorted(column(reading, "x")) == [1, 2]
+    assert str(reading.problems).startswith("line 3: found no time of day")
+
+
 def test_unix_time_is_exact_and_may_be_negative(path):
     reading = clean(path, "unix,x\n-0.5,1\n0,2\n1718287500.123456789,3\n", station="A")
     assert column(reading, "time") == [-500_000_000, 0, 1718287500123456789]
@@ -102,7 +108,7 @@ def test_the_date_in_the_name_settles_the_order(tmp_path):
 def test_the_station_comes_from_a_column_a_pattern_or_the_folder(tmp_path):
     path = tmp_path / "alta" / "raw" / "met.csv"
     path.parent.mkdir(parents=True)
-    data = "time,where,x\n2024-06-01,B,1\n2024-06-01,C,2\n"
+    data = "time,where,x\n2024-06-01 10:00,B,1\n2024-06-01 10:00,C,2\n"
     assert column(clean(path, data, station_column="where"), "station") == ["B", "C"]
     assert column(clean(path, data.replace("where", "Site ID")), "station") == ["B", "C"]
     assert column(clean(path, data, station_pattern=r"/(\w+)/raw/"), "station") == ["alta"] * 2
@@ -113,7 +119,9 @@ def test_the_station_comes_from_a_column_a_pattern_or_the_folder(tmp_path):
 
 
 def test_a_station_setting_never_merges_the_rows_of_a_station_column(path):
-    reading = clean(path, "time,station,x\n2024-06-01,B,1\n2024-06-01,C,2\n", station="A")
+    reading = clean(
+        path, "time,station,x\n2024-06-01 10:00,B,1\n2024-06-01 10:00,C,2\n", station="A"
+    )
     assert sorted(column(reading, "x")) == [1, 2]
 
 
@@ -137,6 +145,8 @@ def quoted(text):
         lambda text: "\n\n" + text.replace("\n", "\n\n") + "\0",
         lambda text: "River gauge, 2024\nStart,2024-06-01 10:00\n\n" + text,
         lambda text: "latitude,longitude\n52.5,13.4\n\n" + text,
+        lambda text: "latitude,longitude,height,zone\n52.5,13.4,38,GMT\n\n" + text,
+        lambda text: "# time,station,old,names\n" + text,
         lambda text: "# Logger 7\n#" + text + "# end\n",
         lambda text: text.replace(",", ";").replace(".", ","),
         lambda text: text.replace(",", "\t"),

@@ -54,6 +54,10 @@ def test_a_stray_word_is_reported_and_kept_beside_its_column(cells, path):
     assert repr(word) in str(reading.problems)
 
 
+def test_a_unit_makes_a_column_numeric_whatever_comes_first(path):
+    assert column(decode(path, table("warmup", "1.5", names="x (m)")), "x (m)") == [None, 1.5]
+
+
 def test_numbers_under_a_first_word_are_text_with_a_warning_until_a_setting_decides(path):
     reading = decode(path, table("warmup", "1.5"))
     assert column(reading, "x") == ["warmup", "1.5"]
@@ -122,7 +126,7 @@ def test_a_last_line_without_a_line_end_is_kept_unless_it_looks_cut(last, kept, 
 
 
 def test_rows_that_repeat_a_time_get_a_counter_even_after_a_step_back(path):
-    reading = clean(path, stamped(*(f"2024-06-0{day}" for day in (1, 1, 2, 3, 1, 2))))
+    reading = clean(path, stamped(*(f"2024-06-0{day}T10:00" for day in (1, 1, 2, 3, 1, 2))))
     repeats = {row["x"]: row.get("repeat") for row in rows_of(reading)}
     assert repeats == {0: None, 1: "1", 2: None, 3: None, 4: "2", 5: "1"}
 
@@ -137,7 +141,7 @@ def test_tag_columns_keep_rows_apart_without_a_counter(path):
 def test_a_step_back_beyond_what_is_remembered_is_warned_of(path, monkeypatch):
     monkeypatch.setattr(series, "REMEMBERED_ROWS", 4)
     monkeypatch.setattr(reader, "CHUNK_BYTES", 16)
-    reading = decode(path, stamped(*(f"2024-06-{day:02}" for day in (*range(1, 20), 1))))
+    reading = decode(path, stamped(*(f"2024-06-{day:02}T10:00" for day in (*range(1, 20), 1))))
     assert str(reading.problems).startswith("line 21: time goes back")
 
 
@@ -194,6 +198,7 @@ def test_the_zone_of_the_process_changes_nothing(path, monkeypatch):
         {"station_pattern": "(("},
         {"station_pattern": "x"},
         {"interval_s": 0},
+        {"time_columns": {"s": "second"}},
     ],
 )
 def test_a_setting_that_cannot_work_is_refused_by_name(settings, path):

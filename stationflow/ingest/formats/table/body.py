@@ -16,6 +16,9 @@ from stationflow.ingest.formats.table.timing import Timing
 from stationflow.ingest.formats.table.values import Marks, ValueReader
 from stationflow.ingest.formats.text import Text
 
+_CUT = "the last row has no line end, and its last value looks cut"
+_NO_CLOCK = "found no time of day to tell the rows apart: if they have one, set `time_columns`"
+
 
 @dataclass
 class RowReader:
@@ -56,10 +59,7 @@ class Body:
         self._repeats = Repeats()
         self._last_cells = LastCells(timing.columns.get("stamp") == len(layout.headings) - 1)
         self._stations: set[str] = set()
-
-    @property
-    def timeless(self) -> bool:
-        return self._clock.timeless
+        self._may_lack_clock = self._clock.dates_only
 
     def decode(self, text: Text, report: Report) -> list[Batch]:
         rows, marks = self.reader.read(text, report)
@@ -74,24 +74,21 @@ class Body:
             return []
         self._last_cells.watch(rows, marks.absent)
         fields = self._fields(rows, marks, report)
+        # One number stands for a row's series: its tags, whether it is estimated, its repeat.
         series, times = (series * 2 + estimated)[timed], times[timed]
         repeats = self._repeats.count(series, times, rows.lines, report)
+        if self._may_lack_clock and (suspect := estimated[timed] | (repeats > 0)).any():
+            self._may_lack_clock = False
+            report.add(_NO_CLOCK, rows.lines[suspect][:1], lost=False)
         return self._batches(series * MAX_TAG_SETS + repeats, times, fields)
 
     def _whole(self, rows: Rows, marks: Marks, text: Text, report: Report) -> Mask:
         """The rows that are not cut, and name a station if they should."""
         whole = rows.lines > 0
-        closed = text.data.endswith((b'"\n', b" \n"))
-        if (
-            text.unterminated
-            and len(rows)
-            and not closed
-            and self._last_cells.look_cut(rows, marks.absent)
-        ):
+        may_be_cut = text.unterminated and not text.data.endswith((b'"\n', b" \n"))
+        if may_be_cut and len(rows) and self._last_cells.look_cut(rows, marks.absent):
             whole[-1] = False
-            report.add(
-                "the last row has no line end, and its last value looks cut", rows.lines[-1:]
-            )
+            report.add(_CUT, rows.lines[-1:])
         if (station := self._schema.tag_columns.get("station")) is not None:
             nameless = rows.lengths[:, station] == 0
             report.add("the row names no station", rows.lines[nameless])

@@ -93,7 +93,9 @@ class Clock:
         flagged = (lacking & np.isfinite(numbers))[self._essential()].any(axis=0)
         local = self._local(own_day, np.where(flagged, NONE, stamps.clock))
         times = self._utc(local, stamps.offset, series)
-        untimed = (times == NONE) & (lacking.any(axis=0) | self.timeless)
+        # A logger may well sample once a day, but an aircraft's rows then lack their time.
+        timeless = self.layout.airborne and self.dates_only
+        untimed = (times == NONE) & (lacking.any(axis=0) | timeless)
         if (unreadable := (times == NONE) & ~untimed).any():
             report.add(self._fault(rows, int(unreadable.argmax())), rows.lines[unreadable])
         if self._start == NONE:
@@ -106,9 +108,8 @@ class Clock:
         return times, untimed
 
     @property
-    def timeless(self) -> bool:
-        """A logger may well sample once a day, but an aircraft's rows then lack their time."""
-        return self.layout.airborne and self.timing.columns.keys() <= DATE_ROLES
+    def dates_only(self) -> bool:
+        return self.timing.columns.keys() <= DATE_ROLES
 
     def _essential(self) -> list[int]:
         roles = enumerate(self.timing.columns)

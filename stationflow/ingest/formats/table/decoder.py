@@ -16,7 +16,6 @@ from stationflow.ingest.formats.text import LineCutter, Text
 MAX_OPENING_BYTES = 8 << 20
 MAX_HEADER_LINES = 20_000
 
-_NO_TIME = "no column has a time of day, so all times are estimates: if one has, set `time_columns`"
 
 # Given a file's first lines and whether it will get no more, a format returns the layout, or None
 # until it has enough lines. More lines must never change a layout. It may raise `FormatError`.
@@ -41,7 +40,8 @@ class TableDecoder:
         if self._body:
             batches = self._body.decode(text, report) if text.data else []
         else:
-            batches = self._open(text, chunk.final, report) if text.data or chunk.final else []
+            ends = chunk.final and bool(chunk.offset or chunk.data)
+            batches = self._open(text, chunk.final, report) if text.data or ends else []
         problems = sorted(report.problems, key=lambda problem: problem.line or 0)
         return Decoded(text.used, batches, problems)
 
@@ -87,7 +87,7 @@ def _first_rows(
         return None, []
     body = Body(RowReader(layout), choose_timing(layout, rows, marks.absent, last_try=last_try))
     batches = body.decode(text, trial := Report())
-    for warning in filter(None, (layout.warning, _NO_TIME * body.timeless)):
-        report.add(warning, [text.first_line], lost=False)
+    if layout.warning:
+        report.add(layout.warning, [text.first_line], lost=False)
     report.problems += trial.problems
     return body, batches

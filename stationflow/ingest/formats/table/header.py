@@ -7,7 +7,13 @@ from functools import lru_cache
 from itertools import islice
 
 from stationflow.ingest.formats.table.cells import NUMBER, SPACES, Dialect, trimmed
-from stationflow.ingest.formats.table.layout import Heading, unit_in
+from stationflow.ingest.formats.table.layout import (
+    COMMENT_MARK,
+    MAX_COLUMNS,
+    Heading,
+    kind_by_unit,
+    unit_in,
+)
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.roles import position_columns, time_roles
 from stationflow.ingest.formats.table.stamps import parts_of
@@ -18,7 +24,9 @@ MAX_BARE_LINES = 300
 
 _DIALECTS = tuple(map(Dialect, (";", ",", "\t", "|", SPACES)))
 _LINES_BACK = 30
-_COMMENT = re.compile(r'\s*(?:#(?!N/A)|/|%|"#(?=.*"))[#/%\s]*')
+_COMMENT = re.compile(rf'\s*(?:{COMMENT_MARK}|/|%|"#(?=.*"))[#/%\s]*')
+_CELLS_TRIED = 3 * MAX_COLUMNS
+_PROSE = {"the", "The", "of", "is", "are", "and", "for", "from", "with", "was", "were", "by"}
 _RULE = re.compile(r"[\W_]*")
 _NO_VALUE = re.compile(NO_VALUE)
 
@@ -42,16 +50,24 @@ def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
 
 
+def holds_value(cell: str) -> bool:
+    """A number, a time, or the mark for a missing one."""
+    return _is_value(cell) or _NO_VALUE.match(cell) is not None
+
+
 def is_stamp(cell: str) -> bool:
     return bool(parts_of(cell)) and not NUMBER.fullmatch(cell)
 
 
 def find_tables(lines: Sequence[str], options: TableOptions) -> Iterator[Table]:
     """Each way to read a line as the first row under a line of names, in the file's order."""
+    budget = _CELLS_TRIED
     bare = (at for at, line in enumerate(lines) if line.strip() and not is_comment(line))
     for at in islice(bare, MAX_BARE_LINES):
         rows = [(each, _cells(lines[at], each)) for each in _DIALECTS]
-        rows = [(dialect, cells) for dialect, cells in rows if _is_row(cells)]
+        rows = [(dialect, cells) for dialect, cells in rows if _is_row(cells, dialect)]
+        if (budget := budget - sum(len(cells) for _, cells in rows)) < 0:
+            return
         for spelt_alike in (True, False):
             for dialect, cells in rows:
                 if table := _named(lines, at, dialect, cells, options, spelt_alike):
@@ -89,6 +105,7 @@ def _named(
     fitting = {
         n: names
         for n in reversed(above)
+        if _may_be_names(lines[n], dialect)
         for other in ([dialect] if spelt_alike else _DIALECTS * is_comment(lines[n]))
         if (names := _fit(_names(lines[n], other), cells, options))
     }
@@ -99,7 +116,7 @@ def _named(
         return Table(lines[: min(valued, default=at)], dialect, _headings(given, ()), cells)
     if not fitting:
         return None
-    best = _best(fitting, options)
+    best = _best(fitting, lines, options)
     names, end = fitting[best], best + 1
     units: list[str] = []
     while end < at and _is_header(lines[end], dialect, len(names)):
@@ -110,11 +127,20 @@ def _named(
     return Table(lines[:end], dialect, _headings(names, units), cells, is_comment(lines[best]))
 
 
-def _best(fitting: dict[int, list[str]], options: TableOptions) -> int:
-    """The line with the most known names and nearest the rows, unless it lies under an equal."""
+@lru_cache(maxsize=256)
+def _may_be_names(line: str, dialect: Dialect) -> bool:
+    """Spares a long run of rows the search for names among them."""
+    cells = _cells(line, dialect)
+    return is_comment(line) or not _has_value(line, dialect) or any(time_roles(cells))
+
+
+def _best(fitting: dict[int, list[str]], lines: Sequence[str], options: TableOptions) -> int:
+    """The nearest line with a known name, or the one above if it is only that line's units."""
     known = {n: len(_known(names, options)) for n, names in fitting.items()}
-    best = max(fitting, key=lambda n: (known[n], n))
-    while known.get(best - 1) == known[best]:
+    best = max(fitting, key=lambda n: (known[n] > 0, n))
+    commented = is_comment(lines[best])
+    alike = {n: count for n, count in known.items() if is_comment(lines[n]) == commented}
+    while alike.get(best - 1, -1) >= known[best]:
         best -= 1
     return best
 
@@ -129,12 +155,10 @@ def _fit(names: list[str], cells: list[str], options: TableOptions) -> list[str]
     if len(worded) < max(width - 1 if width < 4 else width / 2, 1) or any(map(is_stamp, names)):
         return None
     if known := _known(names, options):
-        return (
-            names if any(_is_value(cells[n]) or _NO_VALUE.match(cells[n]) for n in known) else None
-        )
+        return names if any(holds_value(cells[n]) for n in known) else None
     # Two lines of keys and values, such as "Site,Alta" and "Start,2020-01-01", are no table.
     keyed = width == 2 and not _is_value(cells[0])
-    return None if keyed or any(map(_is_value, names)) else names
+    return None if keyed or any(map(_is_value, names)) or not _has_many_values(cells) else names
 
 
 def _known(names: list[str], options: TableOptions) -> Collection[int]:
@@ -145,8 +169,9 @@ def _known(names: list[str], options: TableOptions) -> Collection[int]:
 
 
 def _headings(names: Sequence[str], units: Sequence[str]) -> list[Heading]:
-    units = [unit.strip("()[]") for unit in units] or [""] * len(names)
-    return [Heading(name, unit or unit_in(name)) for name, unit in zip(names, units, strict=False)]
+    stated = [unit.strip("()[]") for unit in units] or [""] * len(names)
+    found = [(name, unit or unit_in(name)) for name, unit in zip(names, stated, strict=False)]
+    return [Heading(name, unit, kind_by_unit(unit)) for name, unit in found]
 
 
 def _is_header(line: str, dialect: Dialect, width: int) -> bool:
@@ -163,12 +188,15 @@ def _is_value(cell: str) -> bool:
     return NUMBER.fullmatch(cell.replace(",", ".", 1)) is not None or bool(parts_of(cell))
 
 
-def _is_row(cells: list[str]) -> bool:
-    if len(cells) < 2:
+def _is_row(cells: list[str], dialect: Dialect) -> bool:
+    """Prose has spaces and the odd number too, so that takes more."""
+    if len(cells) < 2 or not any(map(_is_value, cells)):
         return False
-    values = sum(map(_is_value, cells))
-    blanks = sum(_NO_VALUE.match(cell) is not None for cell in cells)
-    return values > 0 and ((values + blanks) * 3 >= len(cells) or any(map(is_stamp, cells)))
+    return dialect.delimiter != SPACES or _has_many_values(cells)
+
+
+def _has_many_values(cells: list[str]) -> bool:
+    return sum(map(holds_value, cells)) * 3 >= len(cells) or any(map(is_stamp, cells))
 
 
 def _names(line: str, dialect: Dialect) -> list[str]:
@@ -179,6 +207,8 @@ def _names(line: str, dialect: Dialect) -> list[str]:
     names = _cells(line, dialect)
     if dialect.delimiter != SPACES:
         return names
+    if _PROSE.intersection(names):
+        return []
     joined: list[str] = []
     for name in names:  # "Height (m)" is one name.
         if joined and name[:1] in ("(", "[") and joined[-1][:1] not in ("(", "["):
@@ -190,4 +220,6 @@ def _names(line: str, dialect: Dialect) -> list[str]:
 
 @lru_cache(maxsize=256)
 def _cells(line: str, dialect: Dialect) -> list[str]:
-    return dialect.split(line) if dialect.delimiter == SPACES or dialect.delimiter in line else []
+    if dialect.delimiter == SPACES:
+        line = " ".join(line.split(maxsplit=MAX_COLUMNS + 1)[: MAX_COLUMNS + 1])
+    return dialect.split(line) if 0 < line.count(dialect.delimiter) <= 2 * MAX_COLUMNS else []

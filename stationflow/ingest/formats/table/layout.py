@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, Self
 
 from stationflow.ingest.batch import Column
@@ -14,9 +14,16 @@ from stationflow.ingest.formats.table.options import TableOptions
 
 MAX_COLUMNS = 10_000
 
+# Spreadsheets start their errors with a "#", and people their serial numbers.
+COMMENT_MARK = r"#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t])"
+
 Kind = Literal["number", "text"]
 
 _UNIT = re.compile(r"(?<=.)[(\[]([^()\[\]]*[^()\[\]\d, ][^()\[\]]*)[)\]]$")
+_PHYSICAL_UNIT = re.compile(
+    r"(?:[kcmµunh]?(?:m|s|g|l|Pa|V|A|W|T|Hz|bar|Gal)|°?[CFK]|[Dd]eg.*|Volts|%|pp[mbt]v?)"
+    r"(?:[23²³]|/\w+)*"
+)
 
 
 @dataclass(frozen=True)
@@ -67,7 +74,7 @@ class Layout:
     start: int | None = None
     """When the file starts by its header or name, in nanoseconds; midnight if only the day."""
     gps_time: bool = False
-    aside: str = r"#(?!N/A|\d+[,;\t]).*"
+    aside: str = rf"[ \t]*{COMMENT_MARK}.*"
     """A regular expression for lines among the rows that hold no data."""
     foreign: str = "(?!)"
     """A regular expression for the start of a line that opens another, joined file."""
@@ -109,6 +116,11 @@ def unit_in(name: str) -> str:
     return found[1].strip() if found else ""
 
 
+def kind_by_unit(unit: str) -> Kind | None:
+    return "number" if _PHYSICAL_UNIT.fullmatch(unit) else None
+
+
+@lru_cache(maxsize=4096)
 def plain(name: str) -> str:
     """A name for comparing: lower case, with no unit and nothing but letters and digits."""
     return re.sub(r"[\W_]", "", _UNIT.sub("", name).casefold())

@@ -62,12 +62,23 @@ class TableOptions:
     def __post_init__(self) -> None:
         if self.interval_s is not None and not 1e-9 <= self.interval_s <= 1e9:
             raise ValueError("interval_s must be a positive number of seconds")
+        if isinstance(self.time_columns, Mapping):
+            _check_roles(list(self.time_columns.values()))
         if self.date is not None and not 1700 <= self.date.year < 2250:
             raise ValueError("date must lie in the years 1700 to 2249")
         if self.station_pattern is not None:
             _check_pattern(self.station_pattern)
         if self.time_zone is not None:
             _check_zone(self.time_zone)
+
+
+def _check_roles(roles: list[TimeRole]) -> None:
+    needs = {"second": {"minute", "hhmm"}, "minute": {"hour"}, "day": {"month"}, "month": {"year"}}
+    for role in roles:
+        if roles.count(role) > 1:
+            raise ValueError(f"time_columns has more than one {role}")
+        if role in needs and needs[role].isdisjoint(roles):
+            raise ValueError(f"time_columns has a {role} but no {' or '.join(sorted(needs[role]))}")
 
 
 def _check_pattern(pattern: str) -> None:

@@ -111,13 +111,14 @@ def _unpadded(flat: Bytes) -> Bytes:
     if inner.all():
         return flat
     blank[_spans(starts[inner], stops[inner])] = False
-    return flat[~blank]
+    unpadded: Bytes = flat[~blank]
+    return unpadded
 
 
 def _spans(starts: Indexes, stops: Indexes) -> Indexes:
     """Every index of all these ranges."""
     lengths = stops - starts
-    bases = np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
+    bases: Indexes = np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
     return bases + np.arange(len(bases))
 
 

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -32,7 +33,7 @@ _DATES = (
     r"(?P<year>0000)[-/]?(?P<ordinal>000)",
     r"(?P<day>00?)\.(?P<month>00?)\.(?P<year>0000)",
     r"(?P<first>00?)[-/.](?P<middle>00?)[-/.](?P<last>0000|00)",
-    r"(?P<first>00?)(?P<middle>00)(?P<last>00)",
+    r"(?P<first>00)(?P<middle>00)(?P<last>00)",
     rf"(?P<day>00?)[- /]?{_NAME}[- /]?(?P<year>0000|00)",
     rf"{_NAME} (?P<day>00?),? (?P<year>0000)",
     rf"(?P<year>0000)[- /]{_NAME}[- /](?P<day>00?)",
@@ -44,6 +45,7 @@ _FORMS = (
     f"T?{_CLOCK}{_ZONE}",
     f"T{_BASIC_CLOCK}{_ZONE}",
 )
+_PLAUSIBLE = re.compile(rf"[-0/ ]*(?:{_NAME})?[-+0:/., _TZAPMUCG]*", re.IGNORECASE)
 _POWERS = 10 ** np.arange(15)[::-1]
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 
@@ -62,7 +64,7 @@ class Stamps:
 @lru_cache(maxsize=4096)
 def _match(shape: bytes) -> re.Match[str] | None:
     text = shape.decode("latin-1")
-    if "00" not in text or len(text) >= MAX_SPELLING:
+    if len(text) >= MAX_SPELLING or not _PLAUSIBLE.fullmatch(text):
         return None
     return next(filter(None, (form.fullmatch(text) for form in _compiled())), None)
 
@@ -102,8 +104,11 @@ def _by_shape(shapes: Column) -> Iterator[tuple[bytes, Indexes | slice]]:
     elif len(shapes):
         order = np.argsort(shapes, kind="stable")
         ranked = shapes[order]
-        for rows in np.split(order, np.flatnonzero(ranked[1:] != ranked[:-1]) + 1):
-            yield shapes[rows[0]], rows
+        starts = [0, *(np.flatnonzero(ranked[1:] != ranked[:-1]) + 1).tolist()]
+        for shape, (start, stop) in zip(
+            ranked[starts].tolist(), pairwise([*starts, None]), strict=True
+        ):
+            yield shape, order[start:stop]
 
 
 @dataclass(frozen=True)

@@ -184,6 +184,8 @@ def _date_columns(named: Mapping[int, str], cells: Mapping[int, str]) -> dict[st
             return {part: first[part] for part in parts}
     if "year" in first and "day" in first:
         return {"year": first["year"], "day_of_year": first["day"]}
+    if "year" in first and "month" in first:
+        return {"year": first["year"], "month": first["month"]}
     for at, cell in cells.items():
         if "date" in parts_of(cell) and (named[at] == "day" or not NUMBER.fullmatch(cell)):
             return {"frame" if named[at] == "frame" else "date": at}

@@ -16,7 +16,7 @@ _NO_VALUE_INITIALS = b"-+nN#*1"
 _FAULT = (
     r"(?i)^(?:err(?:or)?\d*|over(?:flow|range)?|ov[rlf]|fault|invalid|missing|bdl"
     r"|#.*[!?]|\?+|[<>] ?[-\d.,]+|[-+]?\d{1,3}(?:[., ]\d{3})+(?:[.,]\d+)?"
-    r"|[-+]?\d*[.,]\d+[^\d.]\w?)$"
+    r"|\(?\d+(?:\W\d+)?\)|[^\D0-9].*|[-+]?\d*[.,]\d+[^\d.]\w?)$"
 )
 
 
