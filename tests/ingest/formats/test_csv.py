@@ -105,6 +105,11 @@ def test_the_date_in_the_name_settles_the_order(tmp_path):
     assert column(reading, "table") == ["met"]
 
 
+def test_a_serial_number_in_the_name_keeps_two_loggers_apart(tmp_path):
+    reading = clean(tmp_path / "probe_2001234_2024-06-01.csv", PLAIN)
+    assert set(column(reading, "table")) == {"probe_2001234"}
+
+
 def test_the_station_comes_from_a_column_a_pattern_or_the_folder(tmp_path):
     path = tmp_path / "alta" / "raw" / "met.csv"
     path.parent.mkdir(parents=True)

@@ -109,6 +109,13 @@ def test_gps_time_is_converted_only_where_it_is_declared(header, settings, clock
     assert column(reading, "time") == times(f"2012-05-08T{clock}")
 
 
+@pytest.mark.parametrize("date", ["2012-05-08", "2012/05/08 11:00:00", "May 8, 2012", "8 May 2012"])
+def test_the_date_in_the_header_beats_the_one_in_the_name_of_a_copy(date, tmp_path):
+    data = flight("100,1", header=f"# Flight date: {date}\n")
+    reading = clean(tmp_path / "copy_20240101.txt", data)
+    assert column(reading, "time") == times("2012-05-08T00:01:40")
+
+
 def test_a_file_without_any_date_is_refused_until_the_setting_gives_one(tmp_path):
     path, data = tmp_path / "line7.txt", flight("100,1", header="# Processed: 2020-02-02\n")
     assert "set `date`" in refusal(path, data)

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from pathlib import Path
 
+import numpy as np
+
 from stationflow.ingest.batch import DAY, SECOND
 from stationflow.ingest.format import FormatError, Source
 from stationflow.ingest.formats.table.options import TableOptions
+from stationflow.ingest.formats.table.stamps import NONE, parts_of, read_stamps
 
 _EXTENSION = re.compile(r"\.(?:csv|tsv|tab|txt|dat|asc|xyz|ict)$", re.IGNORECASE)
 _DATE = re.compile(
@@ -50,8 +53,12 @@ def origin_of(source: Source) -> Origin:
 
 
 def without_dates(name: str) -> str:
-    """What the files of one table have in common: `met` for `met_2020-01-01`."""
-    return re.sub(r"[-_ .]*\0[-_ .]*", "_", _DATE.sub("\0", name)).strip("_")
+    """What the files of one table have in common: `met` for `met_2020-01-01`.
+
+    A year with a day of the year stays, since too many serial numbers look like one.
+    """
+    marked = _DATE.sub(lambda found: found[0] if found["ordinal"] else "\0", name)
+    return re.sub(r"[-_ .]*\0[-_ .]*", "_", marked).strip("_")
 
 
 def midnight(day: date) -> int:
@@ -70,4 +77,8 @@ def start_in(text: str) -> int | None:
             continue
         clock = part["hour"] * 3600 + part["minute"] * 60 + part["second"]
         return midnight(day) + clock * SECOND * bool(found["second"])
+    spelt = text.partition(":")[2].strip()  # As in "Flight date: May 8, 2012".
+    if "date" in parts_of(spelt):
+        stated = int(read_stamps(np.array([spelt.encode()]), None).day[0])
+        return None if stated == NONE else stated
     return None
