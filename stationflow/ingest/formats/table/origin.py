@@ -17,8 +17,8 @@ _EXTENSION = re.compile(r"\.(?:csv|tsv|tab|txt|dat|asc|xyz|ict)$", re.IGNORECASE
 _DATE = re.compile(
     r"(?<!\d)(?P<year>(?:19|20)\d\d)[-_/.]?"
     r"(?:(?P<month>0[1-9]|1[0-2])[-_/.]?(?P<day>0[1-9]|[12]\d|3[01])|(?P<ordinal>[0-3]\d\d)(?!\d))"
-    r"(?:[-_T ]?(?P<hour>[01]\d|2[0-3])[-_:]?(?P<minute>[0-5]\d)[-_:]?(?P<second>[0-5]\d)?Z?)?"
-    r"(?!\d)"
+    r"(?(month)(?:[-_T ]?(?P<hour>[01]\d|2[0-3])[-_:]?(?P<minute>[0-5]\d)"
+    r"[-_:]?(?P<second>[0-5]\d)?Z?)?)(?!\d)"
 )
 _EPOCH = date(1970, 1, 1)
 
