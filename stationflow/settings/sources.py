@@ -148,6 +148,10 @@ def _validated(layer: Layer, file: Path | None) -> Settings:
         if file and _holds(_read(file), place[:-1] if error["type"] == "missing" else place):
             origin = str(file)
         raise UserError(f"{'.'.join(map(str, place))}: {cause} (in {origin})") from None
+    except OSError as error:
+        # A name that is too long may be a secret in the place of its file's name.
+        named = error.filename if isinstance(error, PermissionError) else "a file"
+        raise UserError(f"cannot reach {named}, which a setting names: {error.strerror}") from None
 
 
 def _holds(layer: Any, place: tuple[int | str, ...]) -> bool:
