@@ -9,6 +9,7 @@ import pytest
 from stationflow.deploy.servers.cache import NotInstalledError
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
+from tests.site import Site
 
 CACHE_HOME = str(platformdirs.user_cache_path())
 
@@ -80,3 +81,17 @@ def own_influx(tmp_path_factory):
     with obtain(local_influx, tmp_path_factory.mktemp("influx")) as service:
         yield service
         service.kill()
+
+
+@pytest.fixture
+def direct(tmp_path, influx):
+    """An installation without Kafka."""
+    with Site(tmp_path / "site", influx.url, influx.token, influx.org) as site:
+        yield site
+
+
+@pytest.fixture
+def site(tmp_path, influx, kafka):
+    """An installation with Kafka."""
+    with Site(tmp_path / "site", influx.url, influx.token, influx.org, kafka) as site:
+        yield site

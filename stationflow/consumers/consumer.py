@@ -4,8 +4,8 @@ import logging
 import os
 import socket
 import time
-from collections.abc import Mapping
-from contextlib import closing, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from threading import Event
 from typing import Any
@@ -22,15 +22,13 @@ from stationflow.ingest.message import Message, MessageError, decode_message
 from stationflow.ingest.outage import Outage
 
 _POLL_MS = 200
-_ROUND_CELLS = 300_000
+_LEAVE_MS = 2000
 _CHECKPOINT_S = 5.0
 _IDLE_CHECKPOINT_S = 1.0
 _CHECKPOINT_CELLS = 1_500_000
 _PROGRESS_CELLS = 50_000
 # Health is measured this many series at a time, so that live samples never wait for long.
 _SERIES_PER_TURN = 40
-# Another member has the partitions now, and reads them from the last commit.
-_OVERTAKEN = (errors.CommitFailedError, errors.RebalanceInProgressError)
 
 log = logging.getLogger(__name__)
 
@@ -81,8 +79,8 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         log.info("consuming %s as %s", self._cluster.topic("*"), group)
         while not stop.is_set():
             try:
-                with self._cluster.guard(), closing(self._join(group)) as consumer:
-                    self._consume(consumer, stop)
+                with self._cluster.guard(), self._membership(group) as consumer:
+                    self._consume(consumer, group, stop)
             except ClusterError as error:
                 stop.wait(self._kafka.failed(error))
             except ServiceError as error:
@@ -106,7 +104,8 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             else:
                 break
 
-    def _join(self, group: str) -> Any:
+    @contextmanager
+    def _membership(self, group: str) -> Iterator[Any]:
         self._cluster.ensure_topic(self._cluster.topic("pipeline"))
         consumer = KafkaConsumer(
             **self._cluster.client_options(),
@@ -123,41 +122,67 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             max_poll_records=2000,
             metrics_enabled=False,
         )
-        consumer.subscribe(pattern=self._cluster.topic_pattern, listener=self)
-        self._reassigned.set()
-        return consumer
+        try:
+            self._reassigned.set()
+            consumer.subscribe(pattern=self._cluster.topic_pattern, listener=self)
+            yield consumer
+        finally:
+            consumer.close(timeout_ms=_LEAVE_MS)
 
-    def _consume(self, consumer: Any, stop: Event) -> None:
+    def _consume(self, consumer: Any, group: str, stop: Event) -> None:
         while not stop.is_set():
-            records = self._poll(consumer)
-            if self._reassigned.is_set():
-                self._reassigned.clear()
-                self._progress = _Progress()
-                self._sink.health.forget()
-            self._store(records)
-            with suppress(*_OVERTAKEN):
-                self._advance(consumer, idle=not records)
-        with suppress(*_OVERTAKEN):
-            self._sink.health.measure(self._sink.health.stale())
-            self._commit(consumer, self._progress.written)
+            with self._unless_overtaken():
+                records = self._poll(consumer)
+                if self._reassigned.is_set():
+                    self._rewind(consumer, group)
+                else:
+                    self._store(records)
+                    self._advance(consumer, idle=not records)
+        if not self._reassigned.is_set():
+            with self._unless_overtaken():
+                self._sink.health.measure(self._sink.health.stale())
+                self._commit(consumer, self._progress.written)
+
+    @contextmanager
+    def _unless_overtaken(self) -> Iterator[None]:
+        """A rebalance can take partitions away between any two calls. Their next owner reads
+        them from the last commit."""
+        try:
+            yield
+        except (errors.CommitFailedError, errors.RebalanceInProgressError):
+            self._reassigned.set()
+        except (errors.IllegalStateError, KeyError, ValueError, AssertionError):
+            if not self._reassigned.is_set():
+                raise
+
+    def _rewind(self, consumer: Any, group: str) -> None:
+        """Back to the last commit, also in partitions that stay ours: their health is forgotten,
+        since another member may have written to the same series."""
+        self._reassigned.clear()
+        self._progress = _Progress()
+        self._sink.health.forget()
+        if partitions := consumer.assignment():
+            committed = self._cluster.admin.list_group_offsets(group)[group]
+            for partition in partitions:
+                known = committed.get(partition)
+                consumer.seek(partition, max(known.offset, 0) if known else 0)
 
     def _poll(self, consumer: Any) -> Mapping[Any, list[Any]]:
         try:
-            records: Mapping[Any, list[Any]] = consumer.poll(
-                0 if self._progress.checkpoint else _POLL_MS
-            )
+            return dict(consumer.poll(0 if self._progress.checkpoint else _POLL_MS))
         except errors.NoOffsetForPartitionError:
-            for partition in consumer.assignment():
-                if consumer.committed(partition, timeout_ms=TIMEOUT_MS) is None:
-                    consumer.seek(partition, self._progress.written.get(partition, 0))
-            return {}
+            self._reassigned.set()
         except errors.OffsetOutOfRangeError as error:
-            self._skip_expired(consumer, error.args[0])
-            return {}
-        return records
+            if not self._reassigned.is_set():
+                self._skip_expired(consumer, error.args[0])
+        return {}
 
     def _skip_expired(self, consumer: Any, wanted: Mapping[Any, int]) -> None:
         for partition, first in consumer.beginning_offsets(list(wanted), TIMEOUT_MS).items():
+            consumer.seek(partition, first)
+            self._progress.written[partition] = first
+            if partition.topic == self._cluster.topic("pipeline"):
+                continue
             lost = first - wanted[partition]
             metrics.EXPIRED_MESSAGES.inc(max(lost, 0))
             cause = (
@@ -169,8 +194,6 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
                 cause,
             )
             self._sink.keep([Letter(f"{cause}: run `files --resend`", None, [], _now_ms())])
-            consumer.seek(partition, first)
-            self._progress.written[partition] = first
 
     def _store(self, records: Mapping[Any, list[Any]]) -> None:
         progress = self._progress
@@ -225,7 +248,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         behind = {
             partition: end - position
             for partition, end in ends.items()
-            if end > (position := _position(consumer, partition))
+            if end > (position := consumer.position(partition, TIMEOUT_MS) or 0)
         }
         marks = [progress.sent_s.get(partition, self._caught_up_s) for partition in behind]
         self._caught_up_s = max(self._caught_up_s, min(marks, default=now))
@@ -244,13 +267,6 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         }
         if offsets and not self._reassigned.is_set():
             consumer.commit(offsets, TIMEOUT_MS)
-
-
-def _position(consumer: Any, partition: Any) -> int:
-    try:
-        return consumer.position(partition, TIMEOUT_MS) or 0
-    except errors.NoOffsetForPartitionError:
-        return 0
 
 
 def _now_ms() -> int:

@@ -4,7 +4,7 @@ import gzip
 import json
 import re
 from base64 import b64encode
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import urlencode
@@ -28,9 +28,10 @@ _STATEMENTS_PER_QUERY = 200
 class Table:
     """One series of a query's result."""
 
+    name: str
     tags: Mapping[str, str]
     columns: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: list[Sequence[Any]]
 
     def records(self) -> list[dict[str, Any]]:
         return [dict(zip(self.columns, row, strict=True)) for row in self.rows]
@@ -116,9 +117,12 @@ class Influx:
         for start in range(0, len(statements), _STATEMENTS_PER_QUERY):
             text = ";".join(statements[start : start + _STATEMENTS_PER_QUERY])
             for result in self._results(text):
-                for table in result.get("series", ()):
-                    found = Table(table.get("tags", {}), table["columns"], table.get("values", []))
-                    results[start + result["statement_id"]].append(found)
+                tables = results[start + result["statement_id"]]
+                for part in result.get("series", ()):
+                    table = Table(part.get("name", ""), part.get("tags", {}), part["columns"], [])
+                    if not tables or (tables[-1].name, tables[-1].tags) != (table.name, table.tags):
+                        tables.append(table)
+                    tables[-1].rows.extend(part.get("values", ()))
         return results
 
     def error(self, answer: Answer) -> ServiceError:
@@ -135,20 +139,20 @@ class Influx:
     def close(self) -> None:
         self._client.close()  # type: ignore[no-untyped-call]
 
-    def _results(self, text: str) -> list[dict[str, Any]]:
-        query = {"db": self.settings.database, "epoch": "ns"}
+    def _results(self, text: str) -> Iterator[dict[str, Any]]:
+        # An answer that is not in chunks is cut at the server's max-row-limit.
+        query = {"db": self.settings.database, "epoch": "ns", "chunked": "true"}
         headers = {"Content-Type": "application/x-www-form-urlencoded"}
         answer, _ = self._call("POST", "/query", query, headers, form=[("q", text)])
-        results: list[dict[str, Any]] = self._json(answer).get("results", [])
-        for result in results:
-            if "error" in result:
-                kind = SetupError if "not found" in result["error"] else ServiceError
-                raise kind(f"InfluxDB at {self.settings.url} answers: {result['error']}")
-            if any(table.get("partial") for table in result.get("series", ())):
-                raise SetupError(
-                    f"InfluxDB at {self.settings.url} cuts results: lift max-row-limit"
-                )
-        return results
+        if classify(answer) is not Outcome.STORED:
+            raise self.error(answer)
+        for line in answer.body.splitlines():
+            chunk = self._json(Answer(answer.status, line))
+            for result in chunk.get("results", [chunk]):
+                if cause := result.get("error"):
+                    kind = SetupError if "not found" in cause else ServiceError
+                    raise kind(f"InfluxDB at {self.settings.url} answers: {cause}")
+                yield result
 
     def _org_id(self) -> str:
         answer, _ = self._call("GET", "/api/v2/orgs", {"org": self._org} if self._org else {})

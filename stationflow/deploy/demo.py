@@ -17,6 +17,7 @@ FOLDER = "simulated"
 FAULTS_AFTER_S = 20
 
 _DAY_S = 86400
+_HOUR_MS = 3_600_000
 _FIELD_NT = np.array([[20_900.0], [1_400.0], [43_700.0]])
 _FILES_KEPT = 10
 
@@ -109,7 +110,8 @@ def _plasma_wave(stretch: Stretch) -> None:
         if sensor == "B":
             values[seconds[:, None] % width != channel] = np.nan
         first_ms = int(seconds[0]) % _DAY_S * 1000
-        header = ice_plasma.header(stretch.start, first_ms, first_ms)
+        last_ms = first_ms - first_ms % _HOUR_MS + _HOUR_MS - 1000
+        header = ice_plasma.header(stretch.start, first_ms, last_ms)
         rows = ice_plasma.rows(seconds % _DAY_S * 1000, values)
         name = ice_plasma.file_name(sensor, stretch.start)
         stretch.append(name, header + ice_plasma.subheader(sensor), rows)

@@ -154,6 +154,14 @@ def is_increasing(times: Times) -> bool:
     return len(times) < 2 or bool((times[1:] > times[:-1]).all())
 
 
+def in_order(batch: Batch) -> Batch:
+    """By time. Of records that share a time, only the last is kept."""
+    if is_increasing(batch.times):
+        return batch
+    _, from_the_end = np.unique(batch.times[::-1], return_index=True)
+    return batch.take(len(batch) - 1 - from_the_end)
+
+
 def overlay(batches: Sequence[Batch]) -> Batch:
     """What InfluxDB holds after these writes to one series: by time, the later value winning."""
     whole = concatenate(batches)

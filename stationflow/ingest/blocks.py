@@ -60,6 +60,7 @@ def compare(
     batch: Batch, earlier: Sequence[Block], reading: int, *, keep_lost_fields: bool = False
 ) -> Change | None:
     """`batch`, in rising time, against the blocks that it overlaps. None if nothing differs."""
+    given = len(batch.fields)
     if earlier and not keep_lost_fields:
         batch = _with_lost_fields(batch, [block for block in earlier if block.reading != reading])
     now, hashes = presence(batch), _hashes(batch)
@@ -74,9 +75,9 @@ def compare(
         changed = np.add.reduceat(sums, block.starts) != block.digests
         stale[here] |= changed[_group_of(block, there)]
         before[:, here] |= was
-        # Within one pass a repeated record adds to the first, as it does in InfluxDB.
-        if block.reading != reading:
-            gone[:, here] |= was & ~now[:, here]
+        # Within one pass, a format may give a record's fields in several batches.
+        judged = slice(given if block.reading == reading else None)
+        gone[judged, here] |= (was & ~now[:, here])[judged]
         if len(there) < len(block.times):
             remnants.append(_without(block, there))
     send = np.asarray((now & (stale | ~before)).any(axis=0))

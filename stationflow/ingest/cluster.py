@@ -1,9 +1,10 @@
 """Reaching a Kafka cluster: client options, topics, and its errors in our words."""
 
+import logging
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaProducer, errors
@@ -15,11 +16,28 @@ from stationflow.ingest.section import secret
 TIMEOUT_MS = 15_000
 MAX_REQUEST_BYTES = 16 << 20
 
-_REFUSALS = (errors.AuthorizationError, errors.SaslAuthenticationFailedError)
-
 
 class ClusterError(ServiceError):
     """It was Kafka that failed."""
+
+
+class _LastCause(logging.Handler):
+    """kafka-python only logs why it cannot connect, and then raises a bare time-out."""
+
+    cause: Exception | None = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        causes = [each for each in record.args or () if isinstance(each, Exception)]
+        self.cause = causes[0] if causes else self.cause
+
+
+@cache
+def _connection_failures() -> _LastCause:
+    logger, handler = logging.getLogger("kafka.net.manager"), _LastCause()
+    logger.setLevel(logging.WARNING)
+    logger.addHandler(handler)
+    logger.propagate = False
+    return handler
 
 
 class Cluster:
@@ -31,6 +49,7 @@ class Cluster:
         self.topic_pattern = rf"^{re.escape(settings.topic_prefix)}\.\w+$"
         self.batch_bytes = MAX_REQUEST_BYTES
         """Small messages are sent together, and a topic's size limit applies to their sum."""
+        self._failures = _connection_failures()
         self._topics: set[str] = set()
 
     def topic(self, measurement: str) -> str:
@@ -45,7 +64,7 @@ class Cluster:
             "ssl_cafile": settings.ca_file and str(settings.ca_file),
             "ssl_certfile": settings.cert_file and str(settings.cert_file),
             "ssl_keyfile": settings.cert_file and str(settings.cert_file),
-            "bootstrap_timeout_ms": 4000,
+            "bootstrap_timeout_ms": 3000,
             "request_timeout_ms": TIMEOUT_MS,
             "reconnect_backoff_max_ms": 1000,
         }
@@ -101,13 +120,17 @@ class Cluster:
 
     def explain(self, error: Exception) -> ClusterError:
         where = f"Kafka at {self.settings.servers}"
-        if isinstance(error, _REFUSALS):
+        if "bootstrap" in str(error):
+            error = self._failures.cause or error
+        # A failed login may come wrapped in a connection error.
+        if isinstance(error, errors.AuthorizationError) or "SaslAuthentication" in str(error):
             return ClusterError(f"{where} refuses our user name, password or rights ({error})")
         if isinstance(error, errors.InvalidReplicationFactorError):
             return ClusterError(f"{where} has fewer brokers than kafka.replication asks for")
-        return ClusterError(
-            f"{where} is out of reach, or kafka.security and ca_file do not suit it ({error})"
-        )
+        cause = "no broker answers" if "bootstrap" in str(error) else error
+        secured = self.settings.security != "PLAINTEXT"
+        hint = f"; check {'kafka.security and its certificates' if secured else 'the address'}"
+        return ClusterError(f"{where} is out of reach ({cause}){hint}")
 
     def close(self) -> None:
         self._topics.clear()

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from stationflow.ingest import metrics
-from stationflow.ingest.batch import Batch, count_values, overlay, pieces, single
+from stationflow.ingest.batch import Batch, count_values, in_order, pieces, single
 from stationflow.ingest.content import Content
 from stationflow.ingest.folders import signature
 from stationflow.ingest.format import FormatError
@@ -126,7 +126,7 @@ class Follower:
         place = self._places.pop(record.path, None)
         if place is None or place.status is None or place.reader.stopped or not place.reader.series:
             return None
-        now, before, status = time.time(), place.status, content.stat
+        now, before, status = content.opened_at, place.status, content.stat
         grown = status.st_ino == before.st_ino and status.st_size > before.st_size
         unchanged = signature(status) == signature(before)
         since = place.unverified_since or now
@@ -146,7 +146,7 @@ class Follower:
         reader = open_reader(Path(record.path), content, self._rules, record.companion)
         if reader is None:
             return None
-        place = _Place(record, reader, changed_at=min(content.stat.st_mtime, time.time()))
+        place = _Place(record, reader, changed_at=min(content.stat.st_mtime, content.opened_at))
         return self._keep(place, content)
 
     def _keep(self, place: _Place, content: Content) -> _Place:
@@ -172,7 +172,7 @@ class Follower:
             yield lambda outbox: None
         for batch in filter(len, batches):
             place.samples += count_values(batch) if batch.profile else 0
-            for piece in pieces(overlay([batch]), BLOCK_CELLS):
+            for piece in pieces(in_order(batch), BLOCK_CELLS):
                 yield partial(
                     Outbox.offer,
                     file=place.record,
@@ -183,7 +183,7 @@ class Follower:
 
     def _finish(self, place: _Place, content: Content, *, appended: bool) -> Iterator[Work]:
         reader, path = place.reader, place.record.path
-        quiet_s = time.time() - place.changed_at
+        quiet_s = content.opened_at - place.changed_at
         settled, final = quiet_s >= self._patience.settle_s, quiet_s >= self._patience.final_s
         problems, open_ended, finished = reader.problems, True, None
         if final or not appended:
@@ -255,10 +255,15 @@ class Follower:
 
         def conclude(outbox: Outbox) -> None:
             outbox.afterwards(partial(self._ledger.save, new))
-            if (new.state, new.reason) != (old.state, old.reason):
+            # A growing file that gathers more problems is not announced anew for each.
+            if (new.state, _first_place(new)) != (old.state, _first_place(old)):
                 _announce(new, outbox)
 
         return conclude
+
+
+def _first_place(record: FileRecord) -> str:
+    return record.reason.partition(": ")[0]
 
 
 def _announce(record: FileRecord, outbox: Outbox) -> None:

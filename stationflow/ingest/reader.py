@@ -73,6 +73,8 @@ def open_reader(
     found = known_formats()[forced] if forced else detect(source)
     if found is None:
         return None
+    if not (source.head or content.packed):
+        raise FormatError("the file is empty", offset=0)
     companion = read_companion(found, source)
     source = replace(source, companion=known_companion if companion is None else companion)
     return Reader(found, source, rules)

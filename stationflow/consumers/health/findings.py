@@ -7,13 +7,14 @@ import numpy as np
 
 from stationflow.consumers.health import magnetism
 from stationflow.consumers.health.figures import (
+    fields_with_role,
     measure,
     timing_faults,
     window_length,
 )
 from stationflow.consumers.health.limits import Limits
 from stationflow.consumers.health.state import Findings, SeriesState
-from stationflow.ingest.batch import MINUTE, SECOND, Batch, Column, Times
+from stationflow.ingest.batch import MINUTE, SECOND, Batch, Column, Times, present
 
 TRACE_POINTS = 16
 _TRACED_FIELDS = 8
@@ -42,8 +43,13 @@ def find(
         return Findings()
     names = [figures.fields[number] for number in figures.field]
     faults = timing_faults(recent, profile, edges)
-    # A channel that died earlier stays at 0 % for as long as the others go on.
-    silent = dict.fromkeys(state.findings.availability, 0.0) if gained else {}
+    # A channel that died stays at 0 % while the others go on, unless its files stop listing it.
+    signals = fields_with_role(history, profile, "signal")
+    earlier = [
+        *state.findings.availability,
+        *(n for n in signals if present(history.fields[n]).any()),
+    ]
+    dead = {name: 0.0 for name in earlier if name in profile.channels or not profile.channels}
     known = _by_name(names, figures.columns["availability"], keep_zeros=True)
     intervals = figures.columns["interval_s"]
     flat_s = _flat_s(history, names, state.findings.flat_s, gained)
@@ -52,7 +58,7 @@ def find(
     return Findings(
         span_s=length / SECOND,
         interval_s=float(np.fmin.reduce(intervals)) if np.isfinite(intervals).any() else 0.0,
-        availability={name: 0.0 for name in silent if name in profile.channels} | known,
+        availability=dead | known,
         spikes=_by_name(names, figures.columns["spikes"]),
         clipped=_by_name(names, figures.columns["clipped"]),
         flat_s=flat_s,
@@ -74,7 +80,7 @@ def widen(findings: Findings, state: SeriesState, health: Sequence[Batch], start
         sums = {each.tags["field"]: np.nansum(each.fields.get(figure, [0.0])) for each in health}
         return {name: float(total * scale) for name, total in sums.items() if total}
 
-    covered = totals("availability", length / span)
+    covered = dict.fromkeys(findings.availability, 0.0) | totals("availability", length / span)
     return replace(
         findings,
         span_s=span / SECOND,

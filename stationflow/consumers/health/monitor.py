@@ -7,6 +7,7 @@ is measured whole. So its figures are those of what is stored, however and whene
 import logging
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -38,6 +39,7 @@ from stationflow.ingest.batch import (
     is_text,
     overlay,
 )
+from stationflow.ingest.errors import ServiceError
 from stationflow.ingest.message import Message
 from stationflow.ingest.profile import Profile
 
@@ -144,12 +146,17 @@ class Monitor:
         self._fill(chosen)
         figures: list[Batch] = []
         for held in chosen:
-            if held.shrunk:
-                self._erase_figures(held)
-            figures += self._figures(held)
+            with _contained(held.series):
+                if held.shrunk:
+                    self._erase_figures(held)
+                figures += self._figures(held)
         self._write(figures)
-        states = [state for held in chosen if (state := self._update_state(held))]
-        self._write([to_batch(state, self._influx) for state in states])
+        states = []
+        for held in chosen:
+            with _contained(held.series):
+                if state := self._update_state(held):
+                    states.append(to_batch(state, self._influx))
+        self._write(states)
         for held in chosen:
             self._shed(held)
 
@@ -259,6 +266,18 @@ class Monitor:
         if (refusals := self._writer.write(batches)) and not self._refusal_told:
             self._refusal_told = True
             log.warning("InfluxDB refuses health figures: %s", refusals[0].reason)
+
+
+@contextmanager
+def _contained(series: Series) -> Iterator[None]:
+    """A bug that one series' values trip must not stop every station's samples."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except ServiceError:
+        raise
+    except Exception:
+        log.exception("no health for %s", series)
 
 
 def _measurable(batch: Batch, profile: Profile) -> Batch:

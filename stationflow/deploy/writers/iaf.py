@@ -16,6 +16,7 @@ def day_record(
     minutes: NDArray[np.float64],
     position: tuple[float, float] = (50.0, 10.0),
     k9_nt: int = 500,
+    k: NDArray[np.int64] | None = None,
 ) -> bytes:
     """`minutes` holds X, Y, Z and G in nT, 1,440 of each, with NaN where there is none yet."""
     record = np.zeros((), RECORD)
@@ -39,7 +40,8 @@ def day_record(
     record["minutes"] = _tenths(minutes)
     record["hours"] = _tenths(minutes.reshape(4, 24, 60).mean(axis=2))
     record["day"] = _tenths(minutes.mean(axis=1, keepdims=True))
-    record["k"] = _MISSING_K
+    whole = np.isfinite(minutes[0]).reshape(8, -1).all(axis=1)
+    record["k"] = _MISSING_K if k is None else np.where(whole, 10 * k, _MISSING_K)
     return record.tobytes()
 
 

@@ -48,6 +48,7 @@ def _profile(interval_s: float, letters: tuple[str, ...], k9_nt: float | None) -
         letter: Channel(
             unit="arcmin" if letter in _ANGLES else "nT",
             resolution=0.1,
+            steady=letter == "G",
             sparse=letter in _SCALARS,
         )
         for letter in letters
@@ -55,7 +56,8 @@ def _profile(interval_s: float, letters: tuple[str, ...], k9_nt: float | None) -
     # On a quiet day one component can hold its value for an hour; all of them never do.
     limits = {"flat_s": 7200.0, "all_flat_s": 600.0}
     if interval_s > 60:
-        limits["spikes"] = 0  # In hourly and daily means a storm is one outlying value.
+        # In hourly and daily means a storm is one outlying value.
+        limits |= {"spikes": 0, "flat_s": 0}
     if k9_nt:
         limits["k9_nt"] = k9_nt
     # An estimated K needs its three hours inside one window.

@@ -1,0 +1,53 @@
+import time
+import uuid
+
+import pytest
+
+from stationflow.consumers.dead_letters import LetterFolder
+from stationflow.consumers.health.limits import Policy
+from stationflow.consumers.influx import Influx
+from stationflow.consumers.influx_settings import InfluxSettings
+from stationflow.consumers.sink import Sink
+from stationflow.consumers.stored import Span, read_families
+from stationflow.ingest.batch import EARLIEST, LATEST, Series
+from stationflow.ingest.message import Message
+from tests.support import points
+
+
+class Database:
+    """A sink on a database of its own."""
+
+    def __init__(self, server, folder, policy=None, **settings):
+        named = {"url": server.url, "token": server.token or None, "org": server.org or None}
+        self.settings = InfluxSettings(
+            **named | {"database": f"t{uuid.uuid4().hex[:10]}"} | settings
+        )
+        self.letters, self.policy = LetterFolder(folder), policy or Policy()
+        self.restart()
+
+    def restart(self):
+        self.influx = Influx(self.settings)
+        self.sink = Sink(self.influx, self.policy, self.letters)
+        self.sink.connect()
+
+    def put(self, *batches, action="write", sent=None, watcher=""):
+        sent = sent or time.time_ns()
+        self.sink.store([Message(batch, "a file", action, watcher, sent) for batch in batches])
+        self.sink.health.measure(self.sink.health.stale())
+
+    def batches(self, *measurements):
+        spans = [Span(Series(name, ()), EARLIEST, LATEST) for name in measurements]
+        return [batch for family in read_families(self.influx, spans) for batch in family]
+
+    def stored(self, *measurements):
+        return points(self.batches(*measurements))
+
+
+@pytest.fixture
+def new_database(influx, tmp_path):
+    return lambda **options: Database(influx, tmp_path / "letters", **options)
+
+
+@pytest.fixture
+def database(new_database):
+    return new_database()

@@ -1,0 +1,256 @@
+"""What reaches a real InfluxDB, and what happens to the rest."""
+
+import time
+from contextlib import contextmanager, suppress
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from threading import Event, Thread
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from stationflow.consumers.answers import Answer, Outcome, classify
+from stationflow.consumers.direct import Direct
+from stationflow.consumers.influxql import name
+from stationflow.ingest.batch import DAY, SECOND, Batch
+from stationflow.ingest.errors import ServiceError
+from stationflow.ingest.message import Message
+from stationflow.ingest.outage import Outage
+from stationflow.ingest.profile import Profile
+from tests.support import points
+
+NAN = np.nan
+
+
+def batch(times, tags=None, **fields):
+    return Batch("m", {"station": "S", **(tags or {})}, np.array(times) * SECOND, fields)
+
+
+def letters(database):
+    return [(letter.reason, letter.message()) for letter, _ in database.letters.waiting()]
+
+
+awkward = st.text(" ,=\"'\\\n\r\t\0\x1b#*^$/;é\U0001f30dabi1_", min_size=1, max_size=6)
+
+
+@settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+@given(station=awkward, key=awkward, fields=st.lists(awkward, min_size=2, max_size=2), text=awkward)
+def test_any_name_or_text_stays_text_through_writing_and_removing(
+    database, station, key, fields, text
+):
+    measurement = f"m{time.time_ns()}"
+    columns = {fields[0]: [1.5, 2.5], fields[1] + "t": [text, text]}
+    written = Batch(measurement, {key: key, "station": station}, [1, 2], columns, Profile(1))
+    database.put(written)
+    assert database.stored(measurement) == points([written])
+    database.put(written.take(slice(1)), action="remove")
+    assert database.stored(measurement) == points([written.take(slice(1, 2))])
+    assert letters(database) == []
+
+
+def test_reserved_and_repeated_names_each_get_a_field_of_their_own(database):
+    names = ["time", "_field", "station", "Lat", "lat", "time_2", ""]
+    database.put(Batch("m", {"station": "S"}, [1], {each: [n] for n, each in enumerate(names)}))
+    stored = {key[2]: value for key, value in database.stored("m").items()}
+    assert stored == {
+        "time_3": 0, "x_field": 1, "station_2": 2, "Lat": 3, "lat": 4, "time_2": 5, "unnamed": 6
+    }  # fmt: skip
+
+
+def test_numbers_and_times_come_back_exactly(database):
+    values = [5e-324, 1.7976931348623157e308, -0.1, 1e21, 123456789.12345679, 0.0]
+    written = Batch("m", {"station": "S"}, [-(10**18) - 1, -1, 0, 1, 2, 10**18 + 1], {"v": values})
+    database.put(written)
+    assert database.stored("m") == points([written])
+
+
+def test_missing_values_are_absent_and_make_no_empty_point(database):
+    database.put(batch([1, 2, 3], a=[NAN, 1, NAN], b=[2, np.inf, NAN]))
+    assert [len(each) for each in database.batches("m")] == [2]
+    assert sorted(database.stored("m").values()) == [1, 2]
+
+
+def test_within_one_round_the_later_message_wins(database):
+    many = np.arange(120_000)
+    messages = [
+        Message(batch(many, a=many * 0)),
+        Message(batch([5, 6], a=[1, 1]), action="remove"),
+        Message(batch([6, 119_999], a=[7, 8])),
+    ]
+    database.sink.store(messages)
+    (table,) = database.influx.query("SELECT count(a), sum(a) FROM m")
+    assert table.rows[0][1:] == [119_999, 15]
+
+
+def test_a_removal_spares_other_fields_times_and_series(database):
+    sibling = batch([1, 2], {"repeat": "2"}, a=[8, 9])
+    database.put(batch([1, 2, 3], a=[1, 2, 3], b=[4, 5, 6]), sibling)
+    database.put(batch([1, 3], a=[1, 1]), action="remove")
+    wanted = batch([1, 2, 3], a=[NAN, 2, NAN], b=[4, 5, 6])
+    assert database.stored("m", "m_being_corrected") == points([wanted, sibling])
+
+
+@pytest.mark.parametrize("replayed", [True, False])
+@pytest.mark.parametrize("fatal_write", [1, 2])
+def test_a_crash_in_mid_removal_loses_no_other_value(database, monkeypatch, fatal_write, replayed):
+    database.put(batch([1], a=[1], b=[2]))
+    write, calls = database.influx.write, []
+
+    def dying(lines):
+        calls.append(lines)
+        return Answer(0) if len(calls) == fatal_write else write(lines)
+
+    monkeypatch.setattr(database.influx, "write", dying)
+    with pytest.raises(ServiceError):
+        database.put(batch([1], a=[1]), action="remove")
+    database.restart()
+    if not replayed:
+        Direct(database.sink).connect()
+        assert 2 in database.stored("m").values()
+    database.put(batch([1], a=[1]), action="remove")
+    assert database.stored("m", "m_being_corrected") == points([batch([1], b=[2])])
+
+
+def test_a_field_of_another_type_is_kept_as_a_dead_letter_and_the_rest_lands(database):
+    database.influx.write(b"m,station=other b=1i 0")
+    times = np.arange(1, 1001)
+    good = batch(times, {"station": "T"}, a=times)
+    database.put(batch(times, a=times, b=times, c=times), good)
+    landed = {key: value for key, value in database.stored("m").items() if key[1]}
+    assert landed == points([batch(times, a=times, c=times), good])
+    ((reason, message),) = letters(database)
+    assert "field type conflict" in reason
+    assert (message.source, points([message.batch])) == ("a file", points([batch(times, b=times)]))
+
+
+def test_points_beyond_retention_are_counted_and_explained(direct, new_database):
+    direct.influx.ping()
+    if direct.influx.major == 1:
+        direct.influx.query(f"CREATE DATABASE {name(direct.name)} WITH DURATION 30d")
+    else:
+        rules = [{"type": "expire", "everySeconds": 30 * 86400}]
+        bucket = {"name": direct.name, "orgID": direct.influx._org_id(), "retentionRules": rules}
+        direct.influx._call("POST", "/api/v2/buckets", body=bucket)
+    database, now = new_database(database=direct.name), int(time.time())
+    database.put(batch([*range(1000), now], a=np.ones(1001), b=np.ones(1001)))
+    assert database.stored("m") == points([batch([now], a=[1], b=[1])])
+    assert sum(message.batch.cells for _, message in letters(database)) == 2000
+    assert all("older than the database's retention" in reason for reason, _ in letters(database))
+
+
+def test_fifty_years_of_daily_means_open_few_shards(database):
+    days = np.arange(50 * 365)
+    database.put(Batch("m", {"station": "S"}, days * DAY, {"X": days}))
+    if database.influx.major == 1:
+        (table,) = [
+            t for t in database.influx.query("SHOW SHARDS") if t.name == database.settings.database
+        ]
+        assert len(table.rows) <= 53
+    else:
+        answer, _ = database.influx._call(
+            "GET", "/api/v2/buckets", {"name": database.settings.database}
+        )
+        assert b'"shardGroupDurationSeconds":31449600' in b"".join(answer.body.split())
+
+
+def test_a_database_that_is_made_anew_has_another_identity(new_database):
+    first = new_database()
+    assert first.sink.connect() == new_database(database=first.settings.database).sink.connect()
+    assert first.sink.connect() != new_database().sink.connect()
+
+
+@contextmanager
+def unreliable(url, fault):
+    """Passes requests on to InfluxDB, but lets `fault` answer a write of samples instead."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            if body.startswith(b"m,") and fault(self, body):
+                return
+            upstream = HTTPConnection(url.removeprefix("http://"))
+            upstream.request(self.command, self.path, body, dict(self.headers))
+            answer = upstream.getresponse()
+            version = {"X-Influxdb-Version": answer.headers.get("X-Influxdb-Version", "")}
+            self.answer(answer.status, version, answer.read())
+
+        do_GET = do_POST  # noqa: N815
+
+        def answer(self, status, headers=None, body=b"", length=None):
+            self.send_response(status)
+            for key, value in {"Content-Length": length or len(body), **(headers or {})}.items():
+                self.send_header(key, value)
+            self.end_headers()
+            with suppress(OSError):
+                self.wfile.write(body)
+            return True
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+FAULTS = {
+    "500": lambda handler: handler.answer(500, body=b'{"error":"timeout"}'),
+    "429": lambda handler: handler.answer(429, {"Retry-After": "7"}),
+    "hang": lambda handler: handler.rfile.read(1) == b"",
+    "reset": lambda handler: handler.answer(200, body=b"{", length=100),
+}
+
+
+@pytest.mark.parametrize("kind", FAULTS)
+def test_a_passing_fault_is_waited_out(influx, new_database, kind, caplog):
+    faults, waits = [FAULTS[kind]] * 2, []
+    stop = Event()
+    stop.wait = waits.append
+    with unreliable(influx.url, lambda handler, _: faults and faults.pop()(handler)) as url:
+        database = new_database(url=url, timeout_s=2 if kind == "hang" else 30)
+        Outage("InfluxDB").persist(lambda: database.put(batch([1], a=[1])), stop)
+        assert database.stored("m") == points([batch([1], a=[1])])
+    assert faults == letters(database) == []
+    assert len(waits) >= 2
+    assert (min(waits) == 7) == (kind == "429")
+    assert caplog.text.count("trying again") == 1
+
+
+def test_a_request_that_is_too_large_is_split(influx, new_database):
+    written = batch(np.arange(5000), a=np.arange(5000), b=np.arange(5000))
+    with unreliable(
+        influx.url, lambda handler, body: len(body) > 9000 and handler.answer(413)
+    ) as url:
+        database = new_database(url=url)
+        database.put(written)
+        assert database.stored("m") == points([written])
+    assert letters(database) == []
+
+
+def test_compressed_requests_are_understood(new_database):
+    database = new_database(gzip=True)
+    database.put(batch([1], a=[1]))
+    assert database.stored("m") == points([batch([1], a=[1])])
+
+
+@pytest.mark.parametrize(
+    ("status", "body", "outcome"),
+    [
+        (204, "", Outcome.STORED),
+        (0, "", Outcome.RETRY),
+        (503, "", Outcome.RETRY),
+        (400, '{"error":"partial write: shard 3 is pending deletion dropped=1"}', Outcome.RETRY),
+        (413, "", Outcome.SPLIT),
+        (400, '{"error":"unable to parse \'m timeout=\': missing field value"}', Outcome.REFUSED),
+        (422, '{"message":"partial write: field type conflict dropped=2"}', Outcome.REFUSED),
+        (400, '{"error":"database is required"}', Outcome.MISCONFIGURED),
+        (401, "", Outcome.MISCONFIGURED),
+        (404, '{"error":"database not found"}', Outcome.MISCONFIGURED),
+        (302, "<html>", Outcome.MISCONFIGURED),
+    ],
+)
+def test_each_answer_is_classified(status, body, outcome):
+    assert classify(Answer(status, body.encode())) is outcome
