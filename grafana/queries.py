@@ -1,0 +1,76 @@
+"""InfluxQL for panels and rules, within what InfluxDB 1.6, 2 and 3 share."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from grafana_foundation_sdk.cog.builder import Builder
+from grafana_foundation_sdk.cog.variants import Dataquery
+from grafana_foundation_sdk.models.common import DataSourceRef
+
+from stationflow.consumers.influxql import name
+from stationflow.deploy.grafana.provisioning import DATASOURCE_UID
+
+DATASOURCE = DataSourceRef("influxdb", DATASOURCE_UID)
+# `$__interval` is cut to its largest unit (90 s gives 1m), and InfluxQL cannot read its `1y`.
+STEP = "time(${__interval_ms}ms)"
+PIPELINE_STATUS = "\"role\" = 'status'"
+
+
+@dataclass(frozen=True)
+class Query(Dataquery, Builder[Dataquery]):
+    """The SDK has no model of an InfluxDB query."""
+
+    text: str
+    alias: str = "$col"
+    is_table: bool = False
+    ref_id: str = "A"
+
+    def build(self) -> Self:
+        return self
+
+    def as_table(self) -> Self:
+        return replace(self, alias="", is_table=True)
+
+    def to_json(self) -> dict[str, object]:
+        return {
+            "refId": self.ref_id,
+            "datasource": DATASOURCE,
+            "rawQuery": True,
+            "query": self.text,
+            "alias": self.alias,
+            "resultFormat": "table" if self.is_table else "time_series",
+        }
+
+
+def chosen(tag: str, variable: str = "") -> str:
+    """The tag has a value chosen in the variable, by default that of the same name.
+
+    Of Grafana's formats, only `regex` escapes all that could end the literal, and takes lists.
+    """
+    return f"{name(tag)} =~ /^${{{variable or tag}:regex}}$/"
+
+
+def select(columns: str, source: str, *conditions: str, by: str = "") -> str:
+    grouping = f" GROUP BY {by}" if by else ""
+    return f"SELECT {columns} FROM {source} WHERE {' AND '.join(conditions)}{grouping}"
+
+
+def over_time(
+    columns: str,
+    source: str,
+    *conditions: str,
+    by: tuple[str, ...] = (),
+    alias: str = "$col",
+    fill: str = "null",
+    during: str = "$timeFilter",
+) -> Query:
+    """A row for each step of the panel. An empty step is null, and shows as a gap."""
+    grouping = f"{', '.join([STEP, *map(name, by)])} fill({fill})"
+    return Query(select(columns, source, *conditions, during, by=grouping), alias)
+
+
+def each(function: str, fields: dict[str, str]) -> str:
+    """`function` of each field, under a label. `{}` in it stands for the field."""
+    return ", ".join(
+        f"{function.format(name(field))} AS {name(label)}" for field, label in fields.items()
+    )

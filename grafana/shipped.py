@@ -1,0 +1,37 @@
+"""The text of every generated file."""
+
+import json
+from pathlib import Path
+
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+
+from grafana import instruments, network, pipeline, rules, runbook
+
+ROOT = Path(__file__).parents[1]
+FOLDER = ROOT / "stationflow" / "deploy" / "grafana"
+
+
+def generate() -> dict[str, str]:
+    """By path within `FOLDER`."""
+    pages = [
+        network.overview(),
+        network.station(),
+        *instruments.pages(),
+        pipeline.page(),
+        runbook.page((ROOT / "docs" / "alerts.md").read_text(encoding="utf-8")),
+    ]
+    documents = {f"dashboards/{page.name}.json": page.build() for page in pages}
+    return {
+        name: _text(document)
+        for name, document in {**documents, "rules.json": rules.groups()}.items()
+    }
+
+
+def _text(document: object) -> str:
+    # The SDK puts this in every link, and Grafana would then hide the link in a menu.
+    tucked_away = ("placement", "inControlsMenu")
+    plain = json.loads(
+        JSONEncoder().encode(document),
+        object_pairs_hook=lambda pairs: dict(pair for pair in pairs if pair != tucked_away),
+    )
+    return json.dumps(plain, indent=1, ensure_ascii=False) + "\n"
