@@ -140,20 +140,20 @@ def test_containers_can_read_what_they_mount_and_other_users_no_secret(init, mon
 
 
 def test_an_existing_grafana_gets_the_users_influxdb_and_compose_its_own(init, monkeypatch):
-    monkeypatch.setenv("STATIONFLOW_INFLUX_TOKEN", "theirs")
+    monkeypatch.setenv("STATIONFLOW_INFLUX_TOKEN", "it's $5")
     monkeypatch.setenv("STATIONFLOW_ALERTS_WEBHOOK_URL", HOOK)
     init('[influx]\nurl = "https://influx.example.org"\ndatabase = "north"')
-    hook = 'STATIONFLOW_ALERTS_WEBHOOK_URL="https://alerts.example.org/hook?key=a\\$b"'
+    hook = f"STATIONFLOW_ALERTS_WEBHOOK_URL='{HOOK}'"
     ours = (SECRETS / "influx_token").read_text().strip()
     for folder, variables, url, token in (
-        ("existing-grafana", "existing-grafana", "https://influx.example.org", "theirs"),
-        ("compose/grafana", "compose/secrets", "http://influxdb:8086", ours),
+        ("existing-grafana", "existing-grafana", "https://influx.example.org", '"it\'s \\$5"'),
+        ("compose/grafana", "compose/secrets", "http://influxdb:8086", f"'{ours}'"),
     ):
         text = Path("site", folder, "provisioning/datasources/stationflow.yaml").read_text()
         (source,) = yaml.safe_load(text)["datasources"]
         assert (source["url"], source["jsonData"]["dbName"]) == (url, "north")
         lines = Path("site", variables, "grafana.env").read_text().splitlines()
-        assert lines == [f'STATIONFLOW_INFLUX_TOKEN="{token}"', hook]
+        assert lines == [f"STATIONFLOW_INFLUX_TOKEN={token}", hook]
 
 
 def test_containers_get_the_settings_but_no_server_secret_or_path_of_the_host(init):

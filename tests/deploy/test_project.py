@@ -49,6 +49,14 @@ def configure(project, text):
     init.run(project, None)
 
 
+def mounts(service):
+    """[(source, target)]"""
+    return [
+        each.split(":")[:2] if isinstance(each, str) else (each["source"], each["target"])
+        for each in service.get("volumes", [])
+    ]
+
+
 def relocated(text, places):
     """`text` with each place of a container or host swapped for its stand-in here."""
     pattern = "|".join(map(re.escape, sorted(places, key=len, reverse=True)))
@@ -84,20 +92,18 @@ def test_the_compose_file_meets_the_compose_specification(project):
     schema = ["--builtin-schema", "vendor.compose-spec"]
     subprocess.run([BIN / "check-jsonschema", *schema, project / "compose.yaml"], check=True)
     watch = compose(project)["services"]["watch"]
-    mounts = [(each["source"], each["target"], each["read_only"]) for each in watch["volumes"][1:]]
+    inputs = [(each["source"], each["target"], each["read_only"]) for each in watch["volumes"][2:]]
     assert watch["command"] == ["watch", "/srv/a: b", '/srv/"$HOME" #1']
-    assert mounts == [(folder, folder, True) for folder in watch["command"][1:]]
+    assert inputs == [(folder, folder, True) for folder in watch["command"][1:]]
 
 
 def test_everything_that_the_compose_file_refers_to_exists(project):
     model = compose(project)
-    paths = [each["file"] for kind in ("secrets", "configs") for each in model[kind].values()]
+    paths = [each["file"] for each in model["secrets"].values()]
     for service in model["services"].values():
         paths += service.get("env_file", [])
         paths += [f"{service['build']}/Dockerfile"] if "build" in service else []
-        for volume in service.get("volumes", []):
-            source = volume.split(":")[0] if isinstance(volume, str) else volume["source"]
-            paths += [] if source in model["volumes"] else [source]
+        paths += [source for source, _ in mounts(service) if source not in model["volumes"]]
         mounted = {f"/run/secrets/{name}" for name in service.get("secrets", [])}
         assert {v for k, v in service["environment"].items() if k.endswith("_FILE")} == mounted
         assert set(service.get("secrets", [])) <= set(model["secrets"])
@@ -114,7 +120,7 @@ def test_the_services_are_pinned_checked_on_loopback_and_ours_not_root(project):
     for service in services.values():
         assert service["healthcheck"]["test"]
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
-    assert not {"ports", "container_name", "volumes"} & set(services["consume"]), "cannot scale"
+    assert not {"ports", "container_name"} & set(services["consume"]), "cannot scale"
     dockerfile = (project / "compose/image/Dockerfile").read_text()
     assert re.match(r"FROM python:\d+\.\d+\.\d+-", dockerfile)
     assert re.search(r"^USER [1-9]\d+", dockerfile, re.MULTILINE)
@@ -133,9 +139,7 @@ def test_the_compose_services_take_a_file_to_influxdb(project, store, influx, tm
         ":29093": f":{controller}",
         "/var/lib/kafka/data": "data",
         "http://influxdb:8086": influx.url,
-        "/etc/stationflow/stationflow.toml": project / "compose/settings.toml",
         "/run/secrets": project / "compose/secrets",
-        "/incoming": project / "incoming",
     }
     assert not is_healthy(services["kafka"], places)
     with broker_of(services["kafka"], tmp_path / "broker", host, places) as broker:
@@ -144,7 +148,8 @@ def test_the_compose_services_take_a_file_to_influxdb(project, store, influx, tm
         for name, port in zip(("watch", "consume", "consume"), metrics, strict=True):
             service, listen = services[name], f"127.0.0.1:{port}"
             own = places | {"0.0.0.0:9464": listen, "127.0.0.1:9464": listen}
-            own["/var/lib/stationflow"] = tmp_path / str(port)
+            own |= {target: project / source for source, target in mounts(service)}
+            own |= {"/var/lib/stationflow": tmp_path / str(port)}
             variables = service["environment"] | {"STATIONFLOW_INFLUX_ORG": influx.org}
             assert not is_healthy(service, own)
             command = ["stationflow", *service["command"]]

@@ -81,15 +81,14 @@ def _compose(site: Site) -> str:
     real = [str(folder.resolve()) for folder in site.folders]
     inputs = {path: path for path in real} or {f"./{INBOX}": f"/{INBOX}"}
     mounts = [
-        f"- type: bind\n  source: {_yaml(source)}\n  target: {_yaml(target)}\n"
-        "  read_only: true\n  bind: {create_host_path: false}"
+        f"- {{type: bind, source: {_yaml(source)}, target: {_yaml(target)}, read_only: true}}"
         for source, target in inputs.items()
     ]
     return _filled(
         "compose.yaml",
         watch_command=_yaml(["watch", *inputs.values()]),
         watch_name=_yaml(site.watch_name or "compose"),
-        inputs="\n".join(mounts).replace("\n", "\n      "),
+        inputs="\n      ".join(mounts),
         influx_url=_INFLUX_URL,
         home_dashboard=f"{_GRAFANA_FOLDER}/{HOME_DASHBOARD}",
     )
@@ -105,10 +104,15 @@ def _provisioning(folder: str, influx: InfluxSettings, alerts: AlertSettings) ->
 
 
 def _environment(variables: Mapping[str, str]) -> File:
-    """Quoted so that Compose and systemd read the same values."""
-    escaped = {name: re.sub(r'[\\"$]', r"\\\g<0>", value) for name, value in variables.items()}
-    text = "".join(f'{name}="{value}"\n' for name, value in escaped.items())
+    text = "".join(f"{name}={_quoted(value)}\n" for name, value in variables.items())
     return File(text.encode(), private=True)
+
+
+def _quoted(value: str) -> str:
+    """Compose and systemd both take what is in single quotes as it stands."""
+    if "'" not in value:
+        return f"'{value}'"
+    return '"' + re.sub(r'[\\"$]', r"\\\g<0>", value) + '"'
 
 
 def _filled(template: str, **values: str) -> str:

@@ -19,8 +19,6 @@ x-stationflow: &stationflow
   tmpfs: [/tmp]
   cap_drop: [ALL]
   stop_grace_period: 45s
-  configs:
-    - {source: settings, target: /etc/stationflow/stationflow.toml}
   healthcheck:
     test:
       - CMD
@@ -48,6 +46,7 @@ services:
       STATIONFLOW_WATCH_NAME: %watch_name
     volumes:
       - ledger:/var/lib/stationflow
+      - ./compose/settings.toml:/etc/stationflow/stationflow.toml:ro
       %inputs
     depends_on:
       kafka: {condition: service_healthy}
@@ -61,6 +60,8 @@ services:
       STATIONFLOW_INFLUX_ORG: stationflow
       STATIONFLOW_INFLUX_TOKEN_FILE: /run/secrets/influx_token
     secrets: [influx_token]
+    volumes:
+      - ./compose/settings.toml:/etc/stationflow/stationflow.toml:ro
     depends_on:
       kafka: {condition: service_healthy}
       influxdb: {condition: service_healthy}
@@ -156,9 +157,6 @@ volumes:
   influxdb-config:
   kafka:
   ledger:
-
-configs:
-  settings: {file: compose/settings.toml}
 
 # Each container has a user of its own, so anyone may read these files. Their folder keeps the
 # host's other users out.
