@@ -12,6 +12,7 @@ from stationflow.ingest.names import printable
 from stationflow.ingest.profile import Channel, Profile
 from stationflow.ingest.reader import Problems, read_file
 from stationflow.ingest.rules import Rules
+from stationflow.settings.model import FileRule
 
 __all__ = [
     "Batch",
@@ -56,4 +57,5 @@ def read(
         elif problems.count:
             log.warning("%s", printable(f"{path}: {problems}"))
 
-    return read_file(Path(path), Rules([{"match": "*", **settings}]), report)
+    rule = FileRule.model_validate({"match": "*", **settings}).model_dump(exclude_unset=True)
+    return read_file(Path(path).absolute(), Rules([rule]), report)

@@ -12,11 +12,18 @@ from pydantic import SecretStr
 
 from stationflow.consumers.influx_settings import InfluxSettings
 from stationflow.deploy.alert_settings import AlertSettings
+from stationflow.deploy.grafana.provisioning import (
+    HOME_DASHBOARD,
+    grafana_environment,
+    provisioning_files,
+)
 from stationflow.deploy.servers.cache import Confirm, NotInstalledError, Progress
+from stationflow.deploy.servers.grafana import local_grafana
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
 from stationflow.deploy.servers.ports import LOOPBACK, free_ports
 from stationflow.deploy.servers.process import Service
+from stationflow.ingest.errors import ServiceError
 from stationflow.ingest.kafka_settings import KafkaSettings
 from stationflow.ingest.metrics import PORTS
 
@@ -70,7 +77,29 @@ def start_servers(
             progress(f"Going on without Kafka: {error}")
     for service in stack.services:
         service.wait_ready()
+    try:
+        stack.grafana = start(_grafana(home, stack.influx, alerts, progress, confirm))
+    except ServiceError as error:
+        progress(f"Going on without Grafana: {error}")
     return stack
+
+
+def _grafana(
+    home: Path,
+    influx: InfluxSettings,
+    alerts: AlertSettings,
+    progress: Progress,
+    confirm: Confirm | None,
+) -> Service:
+    folder = home / "grafana"
+    mail = {name: value for name, value in os.environ.items() if name.startswith("GF_SMTP_")}
+    first_page = {"GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH": str(folder / HOME_DASHBOARD)}
+    env = grafana_environment(influx, alerts) | mail | first_page
+    service = local_grafana(home, folder / "provisioning", env, progress=progress, confirm=confirm)
+    for name, text in provisioning_files(influx, alerts, str(folder / "dashboards")).items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text, encoding="utf-8")
+    return service
 
 
 def child(command: str, home: Path, arguments: Sequence[str], listen: str | None) -> Service:

@@ -1,8 +1,9 @@
 """The `[kafka]` settings."""
 
-from typing import Literal
+import re
+from typing import Literal, Self
 
-from pydantic import Field, FilePath, SecretStr
+from pydantic import Field, FilePath, SecretStr, field_validator, model_validator
 
 from stationflow.ingest.section import Section
 
@@ -38,3 +39,20 @@ class KafkaSettings(Section):
     """The certificate of a private authority."""
     cert_file: FilePath | None = Field(default=None, examples=["/etc/stationflow/client.pem"])
     """A client certificate with its key, where the brokers ask for one."""
+
+    @field_validator("servers")
+    @classmethod
+    def _are_addresses(cls, servers: str | None) -> str | None:
+        for server in servers.split(",") if servers else ():
+            found = re.fullmatch(r"(?:[\w.-]+|\[[\da-fA-F:]+\])(?::(\d+))?", server.strip())
+            if not found or int(found[1] or 0) > 65535:
+                raise ValueError("must be HOST:PORT, such as localhost:9092")
+        return servers
+
+    @model_validator(mode="after")
+    def _can_log_in(self) -> Self:
+        if "SASL" in self.security and not (
+            self.username and (self.password or self.password_file)
+        ):
+            raise ValueError(f"security {self.security} needs a username and a password")
+        return self

@@ -1,0 +1,1 @@
+"""Measurements: `python -m benchmarks` for speed and memory, `benchmarks.chaos` for loss."""

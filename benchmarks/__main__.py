@@ -1,0 +1,48 @@
+"""Runs the benchmarks and prints their figures as a Markdown table."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+from benchmarks import capacity, footprint, latency, rivals, throughput
+from benchmarks.corpus import VALUES_PER_FILE
+
+PARTS = {
+    "throughput": lambda o: throughput.measure(o.formats, o.values, o.repeats),
+    "telegraf": lambda o: (
+        rivals.against_telegraf(o.telegraf, o.values // 2, o.repeats) if o.telegraf else ()
+    ),
+    "magpy": lambda o: rivals.against_magpy(o.magpy) if o.magpy else (),
+    "latency": lambda o: latency.measure(o.stations, o.seconds, o.repeats),
+    "memory": lambda o: footprint.memory(o.megabytes),
+    "restart": lambda o: footprint.restart(o.files),
+    "start-up": lambda o: footprint.start_up(),
+    "capacity": lambda o: capacity.measure(o.values),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument(
+        "--formats", nargs="+", choices=VALUES_PER_FILE, default=list(VALUES_PER_FILE)
+    )
+    parser.add_argument("--values", type=int, default=8_000_000, help="of each format")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--stations", type=int, nargs="+", default=[500, 2000])
+    parser.add_argument("--seconds", type=int, default=20, help="of each latency run")
+    parser.add_argument("--megabytes", type=int, default=1000, help="of the large text file")
+    parser.add_argument("--files", type=int, default=100_000, help="to restart over")
+    parser.add_argument("--telegraf", type=Path, help="a telegraf binary to compare with")
+    parser.add_argument("--magpy", type=Path, help="a Python that has geomagpy, to compare with")
+    options = parser.parse_args()
+    print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print("| What | Measured |\n|---|---|")
+    for name in options.only:
+        for figure in PARTS[name](options):
+            print(f"| {figure.what} | {figure.value} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,88 @@
+"""Fresh servers for each measurement, and the figures that come out of it."""
+
+import re
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.request import urlopen
+
+from stationflow.deploy.servers.influx import local_influx
+from stationflow.deploy.servers.kafka import local_kafka
+from tests.site import Process, Site
+
+
+@dataclass(frozen=True)
+class Figure:
+    what: str
+    value: str
+
+
+def quiet(_: str) -> None:
+    pass
+
+
+@contextmanager
+def scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="stationflow-bench-") as folder:
+        yield Path(folder)
+
+
+@contextmanager
+def broker() -> Iterator[str]:
+    with scratch() as home, local_kafka(home, quiet, port=0) as kafka:
+        yield kafka.address
+        kafka.kill()
+
+
+@contextmanager
+def fresh_site(kafka: str | None = None) -> Iterator[Site]:
+    """With an InfluxDB of its own, so that no run pays for an earlier one's compactions."""
+    with scratch() as root, local_influx(root, quiet, port=0) as influx:
+        with Site(root / "site", influx.address, influx.token, influx.org, kafka) as site:
+            site.influx.prepare()
+            yield site
+        influx.kill()
+
+
+def metric(process: Process, name: str) -> float:
+    process.says("metrics at")
+    (url,) = re.findall(r"metrics at (\S+)", process.log)
+    with urlopen(url) as answer:
+        found = re.findall(rf"^stationflow_{name}\S* (\S+)$", answer.read().decode(), re.MULTILINE)
+    return sum(map(float, found))
+
+
+def start_pipeline(site: Site) -> tuple[Process, Process]:
+    """A consumer that has joined its group, and a watcher."""
+    consumer = site.start("consume")
+    wait_for(lambda: metric(consumer, "service_up") == 2)
+    watcher = site.start("watch", site.folder)
+    watcher.says("watching")
+    return consumer, watcher
+
+
+def wait_for(condition: Callable[[], object], timeout_s: float = 900, every_s: float = 0.1) -> None:
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"not done after {timeout_s} s")
+        time.sleep(every_s)
+
+
+def timed(action: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
+
+
+def stored_values(site: Site, measurement: str) -> int:
+    tables = site.influx.query(f"SELECT count(*) FROM {measurement}")
+    return sum(count or 0 for table in tables for count in table.rows[0][1:])
+
+
+def require(found: object, wanted: object, what: str) -> None:
+    if found != wanted:
+        raise SystemExit(f"wrong result: {what} is {found}, not {wanted}")

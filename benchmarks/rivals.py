@@ -1,0 +1,130 @@
+"""The same work done by Telegraf and by MagPy, where they are given."""
+
+import gzip
+import json
+import subprocess
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import polars as pl
+
+import stationflow
+from benchmarks import throughput
+from benchmarks.corpus import Corpus, make_corpus
+from benchmarks.rig import Figure, broker, require, scratch, timed, wait_for
+from stationflow.ingest.cluster import Cluster
+from stationflow.ingest.kafka_settings import KafkaSettings
+from stationflow.ingest.message import to_frame
+from tests.site import Site
+from tests.support import REAL_DATA
+
+_AGENT = """
+[agent]
+omit_hostname = true
+quiet = true
+skip_processors_after_aggregators = true
+flush_interval = "200ms"
+metric_batch_size = 5000
+metric_buffer_limit = 3000000
+"""
+_MAGPY = """
+import json, statistics, sys, time
+from magpy.stream import read
+def once():
+    start = time.perf_counter()
+    rows = len(read(sys.argv[1]))
+    return time.perf_counter() - start, rows
+once()
+runs = [once() for _ in range(5)]
+print(json.dumps([statistics.median(seconds for seconds, _ in runs), runs[0][1]]))
+"""
+
+
+def against_telegraf(binary: Path, values: int, repeats: int) -> Iterator[Figure]:
+    with scratch() as root, broker() as kafka:
+        corpus = make_corpus(root, "icebridge", values)
+        # Telegraf cannot date seconds of the day, so it gets the same points with Unix times.
+        for number, batch in enumerate(corpus.truth):
+            frame = to_frame(batch).with_columns(pl.col("time").to_physical(), **{
+                key: pl.lit(value) for key, value in batch.tags.items()
+            })  # fmt: skip
+            frame.write_csv(root / f"{number}.telegraf")
+        routes = {"direct": throughput.direct, "through Kafka": throughput.through_kafka}
+        for name, ours in routes.items():
+            theirs = partial(_telegraf, binary, root, name != "direct")
+            runs = [
+                [throughput.rate(r, corpus, kafka) for r in (ours, theirs)] for _ in range(repeats)
+            ]
+            yield Figure(
+                f"IceBridge {name} / Telegraf", f"{throughput.ratio(*zip(*runs, strict=True)):.1f}"
+            )
+
+
+def _telegraf(binary: Path, root: Path, use_kafka: bool, site: Site, corpus: Corpus) -> float:
+    first = corpus.truth[0]
+    types = ["string", *["float"] * len(first.fields), *["string"] * len(first.tags)]
+    source = f"""
+[[inputs.file]]
+files = ["{root}/*.telegraf"]
+name_override = "airborne"
+data_format = "csv"
+csv_header_row_count = 1
+csv_column_types = {json.dumps(types)}
+csv_tag_columns = {json.dumps(list(first.tags))}
+csv_skip_values = [""]
+csv_timestamp_column = "time"
+csv_timestamp_format = "unix_ns"
+"""
+    store = (
+        f'[[outputs.influxdb]]\nurls = ["{site.influx.settings.url}"]\ndatabase = "{site.name}"\n'
+    )
+    store += 'skip_database_creation = true\ncontent_encoding = "identity"\ntimeout = "60s"\n'
+    brokers = f'brokers = ["{site.kafka}"]\n'
+
+    def command(name: str, text: str) -> list[str]:
+        (site.root / name).write_text(_AGENT + text)
+        return [str(binary), "--config", str(site.root / name)]
+
+    if not use_kafka:
+        once = [*command("direct.conf", source + store), "--once"]
+        return timed(lambda: subprocess.run(once, check=True, capture_output=True))
+    cluster = Cluster(KafkaSettings(servers=site.kafka))
+    cluster.ensure_topic(site.name)
+    sender = command("send.conf", f'{source}[[outputs.kafka]]\n{brokers}topic = "{site.name}"\n')
+    fetch = f'[[inputs.kafka_consumer]]\n{brokers}topics = ["{site.name}"]\n'
+    fetch += f'consumer_group = "{site.name}"\nmax_undelivered_messages = 50000\n'
+    records = sum(map(len, corpus.truth))
+
+    def deliver() -> None:
+        subprocess.run([*sender, "--once"], check=True, capture_output=True)
+        wait_for(lambda: site.count("airborne", "lat") >= records, every_s=0.5)
+
+    with ExitStack() as stack:
+        stack.callback(cluster.close)
+        consumer = stack.enter_context(
+            subprocess.Popen(command("store.conf", fetch + store), stderr=subprocess.DEVNULL)
+        )
+        stack.callback(consumer.kill)
+        wait_for(lambda: site.name in {group["group_id"] for group in cluster.admin.list_groups()})
+        return timed(deliver)
+
+
+def against_magpy(python: Path) -> Iterator[Figure]:
+    with scratch() as root:
+        day = root / "wic20180829vsec.sec"
+        day.write_bytes(gzip.decompress((REAL_DATA / "iaga2002" / f"{day.name}.gz").read_bytes()))
+        for name, path in (
+            ("IAF month", REAL_DATA / "iaf/bel09jan.bin"),
+            ("IAGA-2002 second-day", day),
+        ):
+            batches = [b for b in stationflow.read(path) if b.tags.get("interval") in ("1s", "1m")]
+            ours = median(timed(lambda path=path: list(stationflow.read(path))) for _ in range(15))
+            answer = subprocess.run(
+                [python, "-c", _MAGPY, path], check=True, capture_output=True, cwd=root
+            )
+            theirs, rows = json.loads(answer.stdout.splitlines()[-1])
+            require(sum(map(len, batches)), rows, "the number of records")
+            yield Figure(f"decoding a real {name} / MagPy", f"{theirs / ours:.0f}")
