@@ -119,7 +119,8 @@ def _state_table(*conditions: str) -> table.Panel:
         "and Data to its newest samples.",
         Query(select(fields, "station_status", *conditions, _LATELY, by="station")),
         [
-            Column("station", "Station", {"links": [to_health.build()], "custom.width": 180}),
+            # Without the unit, a station called 007 would show and link as 7.
+            Column("station", "Station", {"unit": "string", "links": [to_health.build()]}),
             Column("level", "State", {"mappings": [panels.words(_STATES)], **coloured}),
             Column("reason", "Reason", {"custom.minWidth": 380, "custom.inspect": True}),
             Column("availability", "Availability", {"unit": "percent", "decimals": 1}),

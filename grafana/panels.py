@@ -114,7 +114,7 @@ def figure(title: str, description: str, query: Query, red_from: float) -> stat.
         .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
         .graph_mode(options.BigValueGraphMode.NONE)
         .thresholds(_thresholds({0: "green", red_from: "red"}))
-        .no_value("unknown")
+        .mappings([absent("unknown", "text")])
         .span(6)
         .height(4)
     )
@@ -154,6 +154,14 @@ def markers(
 def words(states: States) -> model.ValueMap:
     return model.ValueMap(
         {str(value): model.ValueMappingResult(*shown) for value, shown in states.items()}
+    )
+
+
+def absent(word: str, colour: str) -> model.SpecialValueMap:
+    """Unlike the option "No value", this does not take the colour of the lowest threshold."""
+    shown = model.ValueMappingResult(word, colour)
+    return model.SpecialValueMap(
+        model.DashboardSpecialValueMapOptions(model.SpecialValueMatch.NULL, shown)
     )
 
 

@@ -33,7 +33,7 @@ def figures() -> list[stat.Panel]:
         STALLED_AFTER / SECOND,
     )
     return [
-        state.mappings([panels.words(_STATES)]).no_value("down"),
+        state.mappings([panels.words(_STATES), panels.absent(*_STATES[2])]),
         behind.unit("s").decimals(0),
         figure("Failed files", "Still in the watched folders.", 'last("failed_files")'),
         figure("Dead letters", "Refused messages that await a replay.", 'last("dead_letters")'),

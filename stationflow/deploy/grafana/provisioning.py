@@ -20,12 +20,6 @@ HOME_DASHBOARD = "dashboards/overview.json"
 _CONTACT_POINT = "stationflow"
 _TOKEN, _PASSWORD = "STATIONFLOW_INFLUX_TOKEN", "STATIONFLOW_INFLUX_PASSWORD"
 _HOOKS = {"slack": "STATIONFLOW_ALERTS_SLACK_URL", "webhook": "STATIONFLOW_ALERTS_WEBHOOK_URL"}
-_ROUTE = {
-    "receiver": _CONTACT_POINT,
-    "group_by": ["grafana_folder", "alertname"],
-    "group_wait": "5s",
-    "group_interval": "1m",
-}
 
 
 def provisioning_files(
@@ -116,7 +110,11 @@ def _alerting(groups: list[dict[str, Any]], alerts: AlertSettings) -> dict[str, 
         document["contactPoints"] = [{"name": _CONTACT_POINT, "receivers": receivers}]
         for group in groups:
             for rule in group["rules"]:
-                rule["notification_settings"] = _ROUTE | {"group_by": [*_ROUTE["group_by"]]}
+                rule["notification_settings"] = {
+                    "receiver": _CONTACT_POINT,
+                    "group_wait": "5s",
+                    "group_interval": "1m",
+                }
     # Grafana keeps a receiver that merely leaves the file.
     unused = [kind for kind in (*_HOOKS, "email") if kind not in settings]
     return document | {"deleteContactPoints": [{"uid": f"stationflow-{kind}"} for kind in unused]}

@@ -8,17 +8,16 @@ import io
 import re
 from base64 import urlsafe_b64encode
 from importlib.metadata import PackageNotFoundError, distribution
+from importlib.resources import files
 from pathlib import Path
 from zipfile import ZIP_DEFLATED, ZipFile, ZipInfo
-
-import stationflow
 
 _WHEEL = b"Wheel-Version: 1.0\nGenerator: stationflow\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
 
 
 def wheel() -> tuple[str, bytes]:
     """Its file name, and content that is the same for the same installation."""
-    installed, package = distribution("stationflow"), Path(stationflow.__file__).parent
+    installed, package = distribution("stationflow"), Path(str(files("stationflow")))
     stem = f"stationflow-{installed.version}"
     members = {
         path.relative_to(package.parent).as_posix(): path.read_bytes()

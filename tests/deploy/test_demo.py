@@ -1,0 +1,161 @@
+"""One run of `up --demo` through Kafka, as `status`, the alert rules and the dashboards see it."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import uuid
+from contextlib import closing
+from dataclasses import dataclass
+
+import pytest
+from pymseed import DataEncoding, MS3Record
+
+from stationflow.consumers.influx import Influx
+from stationflow.deploy import demo
+from tests import samples
+from tests.deploy.grafana_model import (
+    DASHBOARDS,
+    connect,
+    follow_links,
+    open_dashboard,
+    outcomes,
+    panel_titled,
+    values_in,
+)
+from tests.samples.miniseed import RATE_HZ
+from tests.support import eventually, ns
+
+ARCHIVES = {"miniseed": "SEIS", "toa5": "MET", "iowa": "E45"}
+PAGES = {
+    **dict.fromkeys(["SIM-strain-1", "SIM-strain-2", "SIM-strain-3"], "strain"),
+    **dict.fromkeys(["SIM-magnetometer", "SIM-observatory"], "geomag"),
+    **dict.fromkeys(["SIM-waveform", "E45"], "waveform"),
+    "SIM-plasma-wave": "plasma_wave",
+    "SIM-flight": "airborne",
+    "SEIS": "seismic",
+    "MET": "logger",
+}
+
+
+@dataclass
+class Run:
+    influx: Influx
+    status: subprocess.CompletedProcess
+    seconds_to_alerts: float
+
+
+def record_with_a_poor_clock():
+    record = MS3Record(reclen=4096, encoding=DataEncoding.INT32)
+    record.sourceid, record.extra = "FDSN:XX_SEIS_00_B_H_Z", '{"FDSN":{"Time":{"Quality":20}}}'
+    record.starttime, record.samprate = ns("2020-01-01T00:01"), RATE_HZ
+    return b"".join(record.generate(list(range(200)), "i"))
+
+
+def write_archives(folder):
+    for format_name, station in ARCHIVES.items():
+        # So many values make the waveform one of the 10 kHz band, which the demo lacks.
+        values = 100_000 if format_name == "iowa" else 2000
+        samples.make(format_name, station, values).write(folder)
+    (folder / "doubtful.mseed").write_bytes(record_with_a_poor_clock())
+    (folder / "2020001.BAD1.1s").write_bytes(b"no strainmeter wrote this\n" * 20)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def run(kafka, influx, tmp_path_factory):
+    folder, name = tmp_path_factory.mktemp("demo"), f"demo_{uuid.uuid4().hex[:8]}"
+    env = {key: value for key, value in os.environ.items() if not key.startswith("STATIONFLOW_")}
+    env |= {"STATIONFLOW_KAFKA_TOPIC_PREFIX": name, "XDG_CONFIG_HOME": str(folder)}
+    env |= {"STATIONFLOW_INFLUX_TOKEN": influx.token} if influx.token else {}
+    program, place = [sys.executable, "-m", "stationflow"], {"env": env, "cwd": folder}
+    servers = [f"--influx={influx.url}", f"--database={name}"]
+
+    def command(*arguments):
+        line = [*program, *arguments]
+        return subprocess.run(line, **place, capture_output=True, text=True, timeout=60)
+
+    def wait_for(check):
+        def paced():
+            if up.poll() is not None:
+                pytest.fail(f"up ended with status {up.returncode}")
+            time.sleep(1)
+            return check()
+
+        eventually(paced, timeout_s=150)
+
+    line = [*program, "up", "--demo", "--home=home", f"--kafka={kafka}", *servers]
+    with closing(connect(influx, name)) as database:
+        database.prepare()
+        with subprocess.Popen(line, **place, stdin=subprocess.DEVNULL) as up:
+            try:
+                wait_for(lambda: (folder / "home" / "incoming" / demo.FOLDER).exists())
+                started = time.monotonic()
+                loaded = command("load", write_archives(folder / "old"), "--home=other", *servers)
+                assert loaded.returncode == 1, loaded.stderr
+                wait_for(lambda: "SIM-strain-3" in outcomes(database).get("silent", ""))
+                seconds = time.monotonic() - started
+                yield Run(database, command("status", "--json", "--home=home"), seconds)
+            finally:
+                up.terminate()
+
+
+def test_status_finds_each_fault_of_the_demo_and_no_other(run):
+    rows = {row["station"]: row for row in json.loads(run.status.stdout)}
+
+    faults = {station: row["faults"] for station, row in rows.items() if row["faults"]}
+    assert faults == {station: [check] for station, check in demo.FAULTS.items()}
+    well = {station for station, row in rows.items() if row["state"] == "ok"}
+    assert well == demo.STATIONS.keys() - demo.FAULTS.keys()
+    assert run.status.returncode == 1
+
+
+def test_alert_rules_fire_for_each_fault_of_the_demo_and_no_other_within_two_minutes(run):
+    assert outcomes(run.influx) == {check: {station} for station, check in demo.FAULTS.items()}
+    assert run.seconds_to_alerts < 120
+
+
+def test_overview_links_each_station_to_its_samples_however_old(run):
+    views = follow_links(run.influx, "page")
+
+    assert {station: view.dashboard for station, view in views.items()} == {
+        station: DASHBOARDS[page] for station, page in PAGES.items()
+    }
+    for station, view in views.items():
+        assert station in view.options["station"]
+        drawn = [tables for panel in view.dashboard["panels"] for tables in view.run(panel)]
+        assert any(map(values_in, drawn)), station
+
+
+def test_overview_links_each_station_to_its_health_however_old(run):
+    views = follow_links(run.influx, "station")
+
+    assert views.keys() == PAGES.keys()
+    for station, view in views.items():
+        assert values_in(*view.run(panel_titled("station", "Mean"))), station
+
+
+# The panels of `alerts` have data only after each fault, and are tested with the rules.
+@pytest.mark.parametrize("name", sorted(DASHBOARDS.keys() - {"alerts"}))
+def test_every_variable_and_every_column_of_every_query_has_data(run, name):
+    dashboard = DASHBOARDS[name]
+    linked = [
+        view for key in ("page", "station") for view in follow_links(run.influx, key).values()
+    ]
+    views = [view for view in linked if view.dashboard is dashboard]
+    views = views or [open_dashboard(run.influx, name)]
+
+    for variable in dashboard["templating"].get("list", ()):
+        assert all(view.options[variable["name"]] for view in views), variable["name"]
+    for panel in dashboard["panels"]:
+        for target in panel["targets"]:
+            results = (
+                tables for view in views for tables in view.run(panel | {"targets": [target]})
+            )
+            assert any(map(fills_each_column, results)), f"{panel['title']}: {target['query']}"
+
+
+def fills_each_column(tables):
+    records = [record for table in tables for record in table.records()]
+    return records and all(any(each[key] is not None for each in records) for key in records[0])
