@@ -11,11 +11,10 @@ from functools import lru_cache
 from itertools import compress
 
 import numpy as np
-import polars as pl
 import xxhash
 from numpy.typing import NDArray
 
-from stationflow.ingest.batch import Batch, Mask, Series, Times, is_text, presence
+from stationflow.ingest.batch import Batch, Column, Mask, Series, Times, is_text, presence
 
 Digests = NDArray[np.uint64]
 
@@ -128,9 +127,7 @@ _NOTHING = Batch("nothing", {}, np.empty(0, np.int64), {})
 def _hashes(batch: Batch) -> Digests:
     """A hash of each value with its time and field. Ledgers hold sums of these: do not alter it."""
     bits = [
-        pl.Series(column.tolist(), dtype=pl.String).hash().to_numpy()
-        if is_text(column)
-        else column.view(np.uint64)
+        _text_hashes(column) if is_text(column) else column.view(np.uint64)
         for column in batch.fields.values()
     ]
     mixed: Digests = np.array(bits)
@@ -140,6 +137,12 @@ def _hashes(batch: Batch) -> Digests:
         mixed *= multiplier
     mixed ^= mixed >> np.uint64(31)
     return mixed
+
+
+def _text_hashes(column: Column) -> Digests:
+    texts = column.tolist()
+    hashes = {text: xxhash.xxh3_64_intdigest(str(text).encode()) for text in set(texts)}
+    return np.fromiter(map(hashes.__getitem__, texts), np.uint64, len(texts))
 
 
 @lru_cache(maxsize=1024)
