@@ -11,7 +11,7 @@ from grafana_foundation_sdk.models.dashboard import Panel
 from grafana import panels, variables
 from grafana.page import Page, uid
 from grafana.queries import Query, chosen, each, over_time
-from stationflow.ingest.formats.ice_plasma_records import FREQUENCIES_HZ, B, E
+from stationflow.ingest.formats.ice_plasma.records import FREQUENCIES_HZ, B, E
 from stationflow.ingest.formats.spectra import frequency_field
 
 ALSO_SHOWN = {"geomag_k": "geomag", "waveform_envelope": "waveform"}

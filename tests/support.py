@@ -40,6 +40,11 @@ def points(batches, measurements=None):
     return found
 
 
+def rows_of(table):
+    """A query's rows, each by column name."""
+    return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+
+
 @dataclass
 class Reading:
     batches: list[Batch]

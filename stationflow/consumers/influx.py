@@ -33,9 +33,6 @@ class Table:
     columns: Sequence[str]
     rows: list[Sequence[Any]]
 
-    def records(self) -> list[dict[str, Any]]:
-        return [dict(zip(self.columns, row, strict=True)) for row in self.rows]
-
 
 class Influx:
     """One database or bucket. Safe to share between threads."""

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from stationflow.cli.plot import draw
-from stationflow.cli.plot_figure import figure
-from stationflow.cli.plot_overview import MAX_BUCKETS, Overview
+from stationflow.cli.plot.figure import figure
+from stationflow.cli.plot.overview import MAX_BUCKETS, Overview
 from stationflow.ingest.batch import SECOND, Batch
 from stationflow.ingest.errors import UserError
 from stationflow.ingest.profile import Channel, Profile

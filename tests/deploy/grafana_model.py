@@ -12,6 +12,7 @@ from stationflow.consumers.influx import Influx
 from stationflow.consumers.influx_settings import InfluxSettings
 from stationflow.deploy.alert_settings import AlertSettings
 from stationflow.deploy.grafana.provisioning import provisioning_files
+from tests.support import rows_of
 
 _FILES = provisioning_files(InfluxSettings(), AlertSettings(), "/dashboards")
 _BOARDS = [json.loads(text) for name, text in _FILES.items() if name.endswith(".json")]
@@ -109,7 +110,7 @@ def follow_links(influx, column):
     }
     views = {}
     for table in open_dashboard(influx, "overview").run(panel)[0]:
-        (row,) = table.records()
+        (row,) = rows_of(table)
         cells = {
             "__data.fields.station:percentencode": quote(table.tags["station"], safe=""),
             "__data.fields.newest_ms.numeric": _as_text(row["newest_ms"]),

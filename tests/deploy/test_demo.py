@@ -25,7 +25,7 @@ from tests.deploy.grafana_model import (
     values_in,
 )
 from tests.samples.miniseed import RATE_HZ
-from tests.support import eventually, ns
+from tests.support import eventually, ns, rows_of
 
 ARCHIVES = {"miniseed": "SEIS", "toa5": "MET", "iowa": "E45"}
 PAGES = {
@@ -157,5 +157,5 @@ def test_every_variable_and_every_column_of_every_query_has_data(run, name):
 
 
 def fills_each_column(tables):
-    records = [record for table in tables for record in table.records()]
+    records = [record for table in tables for record in rows_of(table)]
     return records and all(any(each[key] is not None for each in records) for key in records[0])

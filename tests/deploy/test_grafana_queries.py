@@ -28,7 +28,7 @@ from tests.deploy.grafana_model import (
     panel_titled,
     values_in,
 )
-from tests.support import decode, ns
+from tests.support import decode, ns, rows_of
 
 FAULTY = {
     "silent": "MUTE",
@@ -205,7 +205,7 @@ def test_zoomed_samples_show_their_gap_and_no_other(with_a_gap):
 
     ((table,),) = view.run(view.dashboard["panels"][0])
 
-    assert [row["mean"] is not None for row in table.records()] == [True] * 10 + [False] * 10
+    assert [row["mean"] is not None for row in rows_of(table)] == [True] * 10 + [False] * 10
 
 
 @pytest.mark.parametrize("format_name", sorted(set(samples.FORMATS) - {"dka"}))

@@ -20,7 +20,7 @@ from stationflow.deploy.servers.ports import free_ports
 from tests import samples
 from tests.conftest import obtain
 from tests.site import Process, Site
-from tests.support import eventually
+from tests.support import eventually, rows_of
 
 BIN = Path(sys.executable).parent
 
@@ -164,7 +164,7 @@ def test_the_compose_services_take_a_file_to_influxdb(project, store, influx, tm
         assert [process.stop() for process in running] == [0, 0, 0]
         broker.kill()
     if store.influx.major == 1:
-        (policy,) = store.query("SHOW RETENTION POLICIES")[0].records()
+        (policy,) = rows_of(store.query("SHOW RETENTION POLICIES")[0])
         assert policy["shardGroupDuration"] == f"{SHARD_WEEKS * 7 * 24}h0m0s"
 
 

@@ -7,7 +7,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from stationflow.ingest.batch import Times
-from stationflow.ingest.formats.iaga2002_rows import VALUE_WIDTH
+from stationflow.ingest.formats.iaga2002.rows import VALUE_WIDTH
 
 _MISSING = 99999.0
 

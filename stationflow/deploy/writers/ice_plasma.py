@@ -5,7 +5,7 @@ from datetime import date, datetime
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.ingest.formats.ice_plasma_records import INTERVALS_S
+from stationflow.ingest.formats.ice_plasma.records import INTERVALS_S
 
 _RATE_CODES = {seconds: code for code, seconds in INTERVALS_S.items()}
 

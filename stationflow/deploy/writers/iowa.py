@@ -5,7 +5,7 @@ from datetime import datetime
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.ingest.formats.iowa_rows import ROW_HEADER, ROW_MS
+from stationflow.ingest.formats.iowa.rows import ROW_HEADER, ROW_MS
 
 
 def file_name(minute: datetime) -> str:

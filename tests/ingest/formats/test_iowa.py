@@ -5,7 +5,7 @@ import pytest
 
 from stationflow.ingest import reader
 from stationflow.ingest.batch import SECOND, overlay
-from stationflow.ingest.formats.iowa_label import Label, parse
+from stationflow.ingest.formats.iowa.label import Label, parse_label
 from stationflow.ingest.formats.spectra import field_frequency
 from tests.ingest.formats.arrival import each_way_of_saving, facts, follow, reports
 from tests.support import decode, ns, points
@@ -151,16 +151,16 @@ def test_a_damaged_label_names_the_spacecraft_and_agrees_with_its_data(read):
 
 @each_way_of_saving
 def test_a_label_as_people_save_it_says_the_same(save):
-    assert parse(save(LABEL)) == parse(LABEL.encode())
+    assert parse_label(save(LABEL)) == parse_label(LABEL.encode())
 
 
 def test_a_label_run_together_on_one_line_says_the_same():
-    assert parse(" ".join(LABEL.split()).encode()) == parse(LABEL.encode())
+    assert parse_label(" ".join(LABEL.split()).encode()) == parse_label(LABEL.encode())
 
 
 def test_the_other_missions_times_have_their_t_after_the_hour():
     text = b'SPACECRAFT_ID = "INJUN 5"\nSTART_EVENT_TIME = 1968-241-03T10:27:000Z\n'
-    assert parse(text) == Label("INJUN 5", start_event_time=(241, 3, 10, 27))
+    assert parse_label(text) == Label("INJUN 5", start_event_time=(241, 3, 10, 27))
 
 
 @pytest.mark.parametrize(

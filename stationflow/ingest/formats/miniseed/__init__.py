@@ -10,9 +10,14 @@ import numpy as np
 
 from stationflow.ingest.batch import DAY, EARLIEST, LATEST, SECOND, Batch, Times, single
 from stationflow.ingest.format import Chunk, Decoded, Format, Source
-from stationflow.ingest.formats import faults, miniseed_records
+from stationflow.ingest.formats import faults
 from stationflow.ingest.formats.faults import Tally
-from stationflow.ingest.formats.miniseed_records import Record, RecordCutter
+from stationflow.ingest.formats.miniseed.records import (
+    Record,
+    RecordCutter,
+    record_starts,
+    require_pymseed,
+)
 from stationflow.ingest.profile import Channel, Profile
 
 _RATES_HZ = (1e-8, 1e9)
@@ -144,13 +149,13 @@ class _Decoder:
 
 
 def _decoder(source: Source) -> _Decoder:
-    miniseed_records.require_pymseed()
+    require_pymseed()
     return _Decoder()
 
 
 FORMAT = Format(
     name="miniseed",
-    recognises=lambda source: next(miniseed_records.starts(source.head[:64]), None) == 0,
+    recognises=lambda source: next(record_starts(source.head[:64]), None) == 0,
     decoder=_decoder,
     # The second form is that of the day files in an SDS archive.
     names=r".*\.(mseed[23]?|miniseed)|\w{1,2}\.\w{1,5}\.\w{0,2}\.\w{3}\.[A-Z]\.\d{4}\.\d{3}",

@@ -9,11 +9,24 @@ import numpy as np
 
 from stationflow.ingest.batch import DAY, MINUTE, SECOND, Batch, Times, single
 from stationflow.ingest.format import Chunk, Decoded, Format, Source
-from stationflow.ingest.formats import faults, iaga2002_header, iaga2002_rows
+from stationflow.ingest.formats import faults
 from stationflow.ingest.formats.faults import Tally
 from stationflow.ingest.formats.geomagnetic import field_batch
-from stationflow.ingest.formats.iaga2002_header import COLUMN_LINE, HEADER_START, Header, labelled
-from stationflow.ingest.formats.iaga2002_rows import Rows
+from stationflow.ingest.formats.iaga2002.header import (
+    COLUMN_LINE,
+    HEADER_START,
+    NAME,
+    Header,
+    labelled,
+    parse_header,
+)
+from stationflow.ingest.formats.iaga2002.rows import (
+    Rows,
+    is_row,
+    is_standard,
+    looks_whole,
+    parse_rows,
+)
 from stationflow.ingest.formats.intervals import MONTH_S
 from stationflow.ingest.formats.text import LineCutter, head_lines
 
@@ -125,7 +138,7 @@ class _Decoder:
     def __call__(self, chunk: Chunk) -> Decoded:
         text, tally = self.cutter.cut(chunk), Tally()
         data, used = text.data, text.used
-        if self.cutter.encoding == "utf-8" and iaga2002_rows.is_standard(chunk.data[used:]):
+        if self.cutter.encoding == "utf-8" and is_standard(chunk.data[used:]):
             data, used = data + chunk.data[used:] + b"\n", len(chunk.data)
         if text.unterminated and self.table:
             data = _without_cut_row(data, text.first_line, tally)
@@ -149,9 +162,7 @@ class _Decoder:
                 self._read_header_line(data[at : end - 1].decode(), line, tally)
             else:
                 end = _end_of_rows(data, at)
-                rows = iaga2002_rows.parse(
-                    data[at:end], line, len(self.table.header.elements), tally
-                )
+                rows = parse_rows(data[at:end], line, len(self.table.header.elements), tally)
                 yield from self.table.add(rows, tally)
                 if end < len(data):
                     yield from self.table.release(tally, final=True)
@@ -163,14 +174,14 @@ class _Decoder:
 
     def _read_header_line(self, text: str, line: int, tally: Tally) -> None:
         if columns := COLUMN_LINE.match(text[:_LONGEST_COLUMN_LINE]):
-            header = iaga2002_header.parse(self.labels, columns[1], self.name)
+            header = parse_header(self.labels, columns[1], self.name)
             self.table = _Table(header) if header.elements else None
         elif fact := labelled(text):
             label, value = fact
             if label == "format":
                 self.labels.clear()
             self.labels[label] = value
-        elif iaga2002_rows.is_row(text):
+        elif is_row(text):
             tally.lose(_NO_COLUMN_LINE, line=line)
 
 
@@ -185,7 +196,7 @@ def _end_of_rows(data: bytes, start: int) -> int:
 
 def _without_cut_row(last_line: bytes, line: int, tally: Tally) -> bytes:
     text = last_line.decode().strip()
-    if not iaga2002_rows.is_row(text) or iaga2002_rows.looks_whole(text):
+    if not is_row(text) or looks_whole(text):
         return last_line
     tally.lose("the last row has no line end and may be cut inside a number", line=line)
     return b""
@@ -203,5 +214,5 @@ FORMAT = Format(
     name="iaga2002",
     recognises=_recognises,
     decoder=lambda source: _Decoder(source.name),
-    names=iaga2002_header.NAME.pattern,
+    names=NAME.pattern,
 )

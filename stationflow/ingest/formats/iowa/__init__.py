@@ -13,10 +13,10 @@ import numpy as np
 
 from stationflow.ingest.batch import SECOND, Batch, Column, Times, single
 from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Source
-from stationflow.ingest.formats import iowa_label, iowa_summaries
 from stationflow.ingest.formats.faults import Tally
-from stationflow.ingest.formats.iowa_label import Label, Observed
-from stationflow.ingest.formats.iowa_rows import ROW_HEADER, ROW_MS, SURPLUSES, ZERO, Row, RowCutter
+from stationflow.ingest.formats.iowa import summaries
+from stationflow.ingest.formats.iowa.label import Label, Observed, disagreements, parse_label
+from stationflow.ingest.formats.iowa.rows import ROW_HEADER, ROW_MS, SURPLUSES, ZERO, Row, RowCutter
 from stationflow.ingest.profile import Channel, Profile
 
 UNKNOWN_STATION = "unknown"
@@ -93,7 +93,7 @@ def _waveform(rows: Sequence[Row], start: int, tags: Mapping[str, str]) -> Batch
     times += np.repeat([start + row.millisecond * _MILLISECOND for row in rows], counts)
     flags = np.full(len(times), np.nan)
     flags[counts.cumsum() - counts] = [row.flags or np.nan for row in rows]
-    fields = {"amplitude": iowa_summaries.amplitudes(rows), "time_flag": flags}
+    fields = {"amplitude": summaries.amplitudes(rows), "time_flag": flags}
     return Batch("waveform", tags, times, fields, _WAVEFORM_PROFILE)
 
 
@@ -144,8 +144,8 @@ class _Decoder:
         seconds = [list(group)[:1000] for _, group in by_second]
         self.current_second = seconds[-1]
         times = self.start + np.array([rows[0].millisecond // 1000 for rows in seconds]) * SECOND
-        envelopes = _columns([iowa_summaries.envelope(rows) for rows in seconds])
-        spectra = _columns([iowa_summaries.spectrum(rows, self.bandwidth_hz) for rows in seconds])
+        envelopes = _columns([summaries.envelope(rows) for rows in seconds])
+        spectra = _columns([summaries.spectrum(rows, self.bandwidth_hz) for rows in seconds])
         profile = _ENVELOPE_PROFILE if self.options.summaries_only else None
         yield Batch("waveform_envelope", self._tags, times, envelopes, profile)
         yield Batch("waveform_spectrum", self._tags, times, spectra)
@@ -176,12 +176,12 @@ class _Decoder:
             report = tally.warn if ends_inside_a_row else tally.lose
             report(f"the label's FILE_RECORDS is {stated}, but the file has {found}", offset=end)
         if found:
-            for cause in iowa_label.disagreements(self.label, self.observed):
+            for cause in disagreements(self.label, self.observed):
                 tally.warn(cause)
 
 
 def _decoder(source: Source) -> _Decoder:
-    minute, label = _minute(source.name), iowa_label.parse(source.companion or b"")
+    minute, label = _minute(source.name), parse_label(source.companion or b"")
     observed = Observed(source.name, (minute.timetuple().tm_yday, minute.hour, minute.minute))
     start = int(minute.timestamp()) * SECOND
     return _Decoder(source.options(Options), label, _station(label, source.path), start, observed)

@@ -9,12 +9,12 @@ import numpy as np
 from stationflow.ingest.batch import Batch
 from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Source
 from stationflow.ingest.formats import faults
-from stationflow.ingest.formats import ice_plasma_header as headers
-from stationflow.ingest.formats import ice_plasma_lines as words
 from stationflow.ingest.formats.faults import Tally
-from stationflow.ingest.formats.ice_plasma_header import Calendar
-from stationflow.ingest.formats.ice_plasma_lines import SUBHEADER_FLAG, Lines
-from stationflow.ingest.formats.ice_plasma_records import FREQUENCIES_HZ, B, E, Section, Sensor
+from stationflow.ingest.formats.ice_plasma import header as headers
+from stationflow.ingest.formats.ice_plasma import lines as words
+from stationflow.ingest.formats.ice_plasma.header import Calendar
+from stationflow.ingest.formats.ice_plasma.lines import SUBHEADER_FLAG, Lines
+from stationflow.ingest.formats.ice_plasma.records import FREQUENCIES_HZ, B, E, Section, Sensor
 from stationflow.ingest.formats.spectra import frequency_field
 from stationflow.ingest.formats.text import LineCutter, head_lines
 

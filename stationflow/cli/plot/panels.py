@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from numpy.typing import NDArray
 
-from stationflow.cli.plot_overview import Trace, Track
+from stationflow.cli.plot.overview import Trace, Track
 from stationflow.ingest.batch import DAY, MINUTE, Column, Times
 from stationflow.ingest.names import printable
 
@@ -23,7 +23,7 @@ def _days(times: NDArray[Any]) -> NDArray[np.float64]:
     return times.astype(np.float64) / DAY
 
 
-def trace(data: Trace, axes: Axes) -> None:
+def draw_trace(data: Trace, axes: Axes) -> None:
     """A line through each bucket's extremes, broken and shaded where samples are missing."""
     buckets, gaps = data.buckets, data.gaps()
     first, last = _days(buckets.first), _days(buckets.last)
@@ -39,7 +39,7 @@ def trace(data: Trace, axes: Axes) -> None:
     axes.grid(alpha=0.25)
 
 
-def k_bars(data: Trace, axes: Axes) -> None:
+def draw_k_bars(data: Trace, axes: Axes) -> None:
     """Bars start below zero, so that K = 0 differs from no K."""
     buckets, floor = data.buckets, -0.4
     starts, ends = _days(buckets.first), _days(buckets.last) + 1 / 8
@@ -53,7 +53,7 @@ def k_bars(data: Trace, axes: Axes) -> None:
     axes.grid(alpha=0.25, axis="y")
 
 
-def spectrogram(by_hertz: Mapping[float, Trace], in_decibels: bool, axes: Axes) -> None:
+def draw_spectrogram(by_hertz: Mapping[float, Trace], in_decibels: bool, axes: Axes) -> None:
     """One band per frequency, blank where nothing was measured."""
     hertz = sorted(by_hertz)
     traces = [by_hertz[each] for each in hertz]
@@ -81,7 +81,7 @@ def _resampled(data: Trace, edges: Times) -> Column:
     return np.where((latest >= 0) & reaches, (buckets.total / buckets.samples)[latest], np.nan)
 
 
-def track(data: Track, axes: Axes) -> None:
+def draw_track(data: Track, axes: Axes) -> None:
     times, latitudes, longitudes = data.points.T
     if np.ptp(longitudes % 360) < np.ptp(longitudes) - 1:  # It crosses the date line.
         longitudes = longitudes % 360

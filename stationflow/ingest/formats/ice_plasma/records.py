@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from stationflow.ingest.batch import Batch, Column, Mask, Times
 from stationflow.ingest.formats import faults
 from stationflow.ingest.formats.faults import Tally
-from stationflow.ingest.formats.ice_plasma_header import DAY_MS, Calendar
-from stationflow.ingest.formats.ice_plasma_lines import SUBHEADER_FLAG, Lines
+from stationflow.ingest.formats.ice_plasma.header import DAY_MS, Calendar
+from stationflow.ingest.formats.ice_plasma.lines import SUBHEADER_FLAG, Lines
 from stationflow.ingest.formats.spectra import frequency_field
 from stationflow.ingest.profile import Channel, Profile
 

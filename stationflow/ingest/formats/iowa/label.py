@@ -50,7 +50,7 @@ class Observed:
     """By the second of the minute."""
 
 
-def parse(content: bytes) -> Label:
+def parse_label(content: bytes) -> Label:
     text = "\n".join(head_lines(content))
 
     def find(keyword: str, value: str) -> re.Match[str] | None:

@@ -12,8 +12,8 @@ from matplotlib import dates, style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from stationflow.cli import plot_panels
-from stationflow.cli.plot_overview import Overview, Trace
+from stationflow.cli.plot.overview import Overview, Trace
+from stationflow.cli.plot.panels import draw_k_bars, draw_spectrogram, draw_trace, draw_track
 from stationflow.ingest.batch import Series
 from stationflow.ingest.formats.spectra import field_frequency
 from stationflow.ingest.names import printable
@@ -67,7 +67,7 @@ def figure(overview: Overview, title: str) -> Figure:
         return page
     column = list(page.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0])
     if has_track:
-        plot_panels.track(overview.track, column.pop(0))
+        draw_track(overview.track, column.pop(0))
     for axes, panel in zip(column, panels, strict=True):
         if axes is not column[0]:
             axes.sharex(column[0])
@@ -90,10 +90,10 @@ def _panels(overview: Overview) -> Iterator[Panel]:
         }
         if spectrum and series.measurement in ("plasma_wave", "waveform_spectrum"):
             in_decibels = series.measurement == "waveform_spectrum"
-            draw = partial(plot_panels.spectrogram, spectrum, in_decibels)
+            draw = partial(draw_spectrogram, spectrum, in_decibels)
             yield Panel(f"{place}: spectrum", _SPECTROGRAM_INCHES, draw)
             continue
-        kind = plot_panels.k_bars if series.measurement == "geomag_k" else plot_panels.trace
+        kind = draw_k_bars if series.measurement == "geomag_k" else draw_trace
         for name in _by_interest(series, traces):
             yield Panel(f"{place}: {name}", _TRACE_INCHES, partial(kind, traces[name]))
 

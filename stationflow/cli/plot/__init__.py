@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from importlib.util import find_spec
 from pathlib import Path
 
-from stationflow.cli.plot_overview import Overview
+from stationflow.cli.plot.overview import Overview
 from stationflow.ingest.batch import Batch
 from stationflow.ingest.errors import UserError
 
@@ -13,7 +13,7 @@ def draw(batches: Iterable[Batch], title: str, out: Path) -> None:
     """Writes a PNG, or an SVG or PDF if `out` is so named. Raises UserError."""
     if find_spec("matplotlib") is None:
         raise UserError("plots need the extra `plot`: pip install 'stationflow[plot]'")
-    from stationflow.cli.plot_figure import save
+    from stationflow.cli.plot.figure import save
 
     overview = Overview()
     for batch in batches:

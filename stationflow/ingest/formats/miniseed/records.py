@@ -39,7 +39,7 @@ class Record(NamedTuple):
     has_leap_second: bool
 
 
-def starts(data: bytes) -> Iterator[int]:
+def record_starts(data: bytes) -> Iterator[int]:
     """Every offset at which a record's fixed header stands."""
     return (found.start() - (0 if found[1] else 6) for found in _HEADER.finditer(data))
 
@@ -60,7 +60,7 @@ class RecordCutter:
         """The chunk's sound records, and how many bytes are done with."""
         from pymseed import MiniSEEDError, MS3Record
 
-        data, parser, headers = chunk.data, MS3Record(), starts(chunk.data)
+        data, parser, headers = chunk.data, MS3Record(), record_starts(chunk.data)
         at, following = 0, next(headers, None)
         records: list[Record] = []
         while at < len(data):

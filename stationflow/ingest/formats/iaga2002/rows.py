@@ -61,7 +61,7 @@ def is_row(line: str) -> bool:
     return _ROW.match(line.lstrip(' \t"')) is not None
 
 
-def parse(data: bytes, first_line: int, columns: int, tally: Tally) -> Rows:
+def parse_rows(data: bytes, first_line: int, columns: int, tally: Tally) -> Rows:
     """`data` is whole lines. Markers become NaN, and what is not a row is tallied."""
     if len(data) < _FEW_LINES_BYTES or columns != COLUMNS:
         rows = _one_by_one(list(enumerate(data.split(b"\n"), first_line)), columns, tally)

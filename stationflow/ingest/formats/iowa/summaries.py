@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.ingest.formats.iowa_rows import ROW_MS, ZERO, Row
+from stationflow.ingest.formats.iowa.rows import ROW_MS, ZERO, Row
 from stationflow.ingest.formats.spectra import frequency_field
 
 BINS = 31

@@ -77,7 +77,7 @@ def labelled(line: str) -> tuple[str, str] | None:
     return label, found[2].strip(_PADDING)
 
 
-def parse(labels: Mapping[str, str], column_names: str, file_name: str) -> Header:
+def parse_header(labels: Mapping[str, str], column_names: str, file_name: str) -> Header:
     """`column_names` is what follows `DOY` on the column line."""
     columns = re.findall(r"[^\s\",;|]+", column_names.upper())
     named = NAME.fullmatch(file_name)
