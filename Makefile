@@ -35,11 +35,13 @@ dashboards: .venv/installed-dev ## generate the Grafana files that ship
 .venv/installed: pyproject.toml | $(BIN)/pip
 	@echo "Installing stationflow into .venv"
 	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[all]'
+	@$(BIN)/python -m compileall -q stationflow
 	@touch $@
 
 .venv/installed-dev: pyproject.toml requirements-dev.txt | $(BIN)/pip
 	@echo "Installing stationflow and its development tools into .venv"
 	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[all]' -r requirements-dev.txt
+	@$(BIN)/python -m compileall -q stationflow
 	@touch $@ .venv/installed
 
 $(BIN)/pip:

@@ -1,10 +1,12 @@
 """Runs the benchmarks and prints their figures as a Markdown table."""
 
 import argparse
+import compileall
 import os
 import platform
 from pathlib import Path
 
+import stationflow
 from benchmarks import capacity, footprint, latency, rivals, throughput
 from benchmarks.corpus import VALUES_PER_FILE
 
@@ -37,6 +39,7 @@ def main() -> None:
     parser.add_argument("--telegraf", type=Path, help="a telegraf binary to compare with")
     parser.add_argument("--magpy", type=Path, help="a Python that has geomagpy, to compare with")
     options = parser.parse_args()
+    compileall.compile_dir(stationflow.__path__[0], quiet=1)  # As installing it does.
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| What | Measured |\n|---|---|")
     for name in options.only:

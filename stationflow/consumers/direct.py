@@ -29,7 +29,7 @@ class Direct:
         try:
             if self._failed:
                 self._sink.influx.prepare()
-            self._sink.store(messages)
+            self._sink.store(messages, meanwhile=self._sink.health.work_ahead)
             self._sink.health.measure(self._sink.health.stale())
             for message in messages:
                 if message.batch.measurement == "pipeline" and message.watcher:

@@ -25,13 +25,13 @@ def encode_lines(batches: Sequence[Batch]) -> bytes:
             alike[schema].append(batch)
     buffer = io.BytesIO()
     for schema, group in alike.items():
-        _lines(schema, group).write_csv(
+        _lines(schema, group).sink_csv(
             buffer, include_header=False, quote_style="never", separator=" "
         )
     return buffer.getvalue()
 
 
-def _lines(schema: Schema, group: Sequence[Batch]) -> pl.DataFrame:
+def _lines(schema: Schema, group: Sequence[Batch]) -> pl.LazyFrame:
     # Columns go by number, since polars reads `*` and `^...$` in a name as patterns.
     columns = [
         to_series(str(number), np.concatenate([batch.fields[name] for batch in group]))
@@ -40,10 +40,10 @@ def _lines(schema: Schema, group: Sequence[Batch]) -> pl.DataFrame:
     owners = np.repeat(np.arange(len(group), dtype=np.uint32), [len(batch) for batch in group])
     keys = pl.Series("key", [_series_key(batch.series) for batch in group]).gather(owners)
     times = pl.Series("time", np.concatenate([batch.times for batch in group]))
-    frame = pl.DataFrame([keys, *columns, times]).select("key", _field_set(schema), "time")
-    if all(column.null_count() for column in columns):
-        return frame.filter(pl.col("fields") != "")
-    return frame
+    gappy = tuple(column.has_nulls() for column in columns)
+    lines = pl.DataFrame([keys, *columns, times]).lazy()
+    lines = lines.select("key", _field_set(schema, gappy), "time")
+    return lines.filter(pl.col("fields") != "") if all(gappy) else lines
 
 
 @lru_cache(maxsize=65536)
@@ -55,13 +55,15 @@ def _series_key(series: Series) -> str:
 
 
 @lru_cache(maxsize=256)
-def _field_set(schema: Schema) -> pl.Expr:
-    pairs = []
+def _field_set(schema: Schema, gappy: tuple[bool, ...]) -> pl.Expr:
+    parts = []
     for number, (name, text) in enumerate(schema):
-        key, value = pl.lit(f"{name.translate(_IN_NAMES)}="), pl.col(str(number))
+        value = pl.col(str(number))
+        pair = [pl.lit(f"{',' if number else ''}{name.translate(_IN_NAMES)}="), value]
         if text:
             escaped = value.str.replace_many(["\\", '"'], ["\\\\", '\\"'])
-            pairs.append(key + pl.lit('"') + escaped + pl.lit('"'))
-        else:
-            pairs.append(key + value.cast(pl.String))
-    return pl.concat_str(pairs, separator=",", ignore_nulls=True).alias("fields")
+            pair[1:] = pl.lit('"'), escaped, pl.lit('"')
+        # A missing value takes its name with it, at the cost of one more copy of the column.
+        parts += [pl.concat_str(pair)] if gappy[number] else pair
+    fields = pl.concat_str(parts, ignore_nulls=True).alias("fields")
+    return fields.str.strip_prefix(",") if gappy[0] else fields

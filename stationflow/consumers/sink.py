@@ -3,7 +3,7 @@
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from stationflow.consumers.dead_letters import DeadLetters, Letter, letter_for
@@ -42,9 +42,11 @@ class Sink:
                 raise SetupError(f"InfluxDB at {self.influx.settings.url} is unusable: {cause}")
         return str(tables[0].rows[0][1])
 
-    def store(self, messages: Sequence[Message]) -> None:
+    def store(
+        self, messages: Sequence[Message], meanwhile: Callable[[], None] = lambda: None
+    ) -> None:
         """Returns once every value is stored or kept as a dead letter. Health follows with
-        `health.measure`."""
+        `health.measure`. `meanwhile` is called while InfluxDB is busy with them."""
         for run in _runs(messages):
             merged = [replace(each[-1], batch=overlay([m.batch for m in each])) for each in run]
             if merged[0].action == "remove":
@@ -52,7 +54,7 @@ class Sink:
                     self.health.before_removal(message.batch)
                     self._keep(remove_values(self.writer, message.batch), run)
             else:
-                self._write(merged, run)
+                self._write(merged, run, meanwhile)
 
     def keep(self, letters: Sequence[Letter]) -> None:
         self.dead_letters.keep(letters)
@@ -73,10 +75,15 @@ class Sink:
     def close(self) -> None:
         self.writer.close()
 
-    def _write(self, merged: Sequence[Message], run: Sequence[Sequence[Message]]) -> None:
+    def _write(
+        self,
+        merged: Sequence[Message],
+        run: Sequence[Sequence[Message]],
+        meanwhile: Callable[[], None],
+    ) -> None:
         batches = [message.batch for message in merged]
-        self.health.before_write(merged)
-        refusals = self.writer.write(batches)
+        self.health.before_write(merged, (message for each in run for message in each))
+        refusals = self.writer.write(batches, meanwhile)
         self.health.distrust(refusal.batch.series for refusal in refusals)
         self._keep(refusals, run)
         written = _samples(batches) - _samples([refusal.batch for refusal in refusals])

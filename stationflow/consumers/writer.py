@@ -1,16 +1,18 @@
 """Writes batches in well-sized requests, and finds out exactly what InfluxDB refuses."""
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 
 from stationflow.consumers.answers import Answer, Outcome, classify
 from stationflow.consumers.influx import Influx
 from stationflow.consumers.lines import encode_lines
-from stationflow.ingest.batch import Batch, filled, pieces
+from stationflow.ingest.batch import Batch, filled
 
-_REQUEST_CELLS = 50_000
-_REQUEST_LINES = 20_000
+_REQUEST_CELLS = 160_000
+_LEAST_REQUEST_CELLS = 30_000
+# A line costs InfluxDB about as much as this many more values.
+_LINE_WEIGHT = 3
 # Where a server does not say how many lines it dropped, every line could need its own request.
 _ROW_SPLITS = 64
 
@@ -21,49 +23,47 @@ class Refusal:
     reason: str
 
 
-@dataclass(frozen=True)
-class Writing:
-    """Requests under way."""
-
-    requests: list[Future[list[Refusal]]]
-
-    def refusals(self) -> list[Refusal]:
-        """Waits for all, so that none can land behind a later write. Raises `ServiceError`."""
-        try:
-            return [refusal for request in self.requests for refusal in request.result()]
-        finally:
-            wait([request for request in self.requests if not request.cancel()])
-
-
 class Writer:
     def __init__(self, influx: Influx) -> None:
         self.influx = influx
         self._pool = ThreadPoolExecutor(influx.settings.writers, "writer")
         self._request_cells = _REQUEST_CELLS
 
-    def start(self, batches: Sequence[Batch]) -> Writing:
-        """The requests run side by side, so no two batches may hold the same point."""
-        return Writing([self._pool.submit(self._write, each) for each in self._requests(batches)])
-
-    def write(self, batches: Sequence[Batch]) -> list[Refusal]:
-        return self.start(batches).refusals()
+    def write(
+        self, batches: Sequence[Batch], meanwhile: Callable[[], None] = lambda: None
+    ) -> list[Refusal]:
+        """The requests run side by side, so no two batches may hold the same point. Raises
+        `ServiceError`, but only once none is under way that could land behind a later write."""
+        requests = [self._pool.submit(self._write, each) for each in self._requests(batches)]
+        try:
+            meanwhile()
+            return [refusal for request in requests for refusal in request.result()]
+        finally:
+            wait([request for request in requests if not request.cancel()])
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
 
     def _requests(self, batches: Sequence[Batch]) -> Iterator[list[Batch]]:
+        """Large ones first, since they cost less per value. Small ones last, so that the writers
+        finish together."""
+        left = sum(map(_weight, batches))
         request: list[Batch] = []
-        cells = 0
+        room = 0
         for batch in batches:
-            for piece in pieces(
-                batch, min(self._request_cells, _REQUEST_LINES * len(batch.fields))
-            ):
-                weight = max(piece.cells, len(piece) * _REQUEST_CELLS // _REQUEST_LINES)
-                if request and cells + weight > self._request_cells:
-                    yield request
-                    request, cells = [], 0
+            while len(batch):
+                if room < _row_weight(batch):
+                    if request:
+                        yield request
+                    share = max(left // self.influx.settings.writers, _LEAST_REQUEST_CELLS)
+                    request, room = [], min(share, self._request_cells)
+                rows = max(1, room // _row_weight(batch))
+                piece = batch if rows >= len(batch) else batch.take(slice(rows))
                 request.append(piece)
-                cells += weight
+                room, left = room - _weight(piece), left - _weight(piece)
+                if piece is batch:
+                    break
+                batch = batch.take(slice(rows, None))
         if request:
             yield request
 
@@ -76,7 +76,7 @@ class Writer:
         if outcome in (Outcome.RETRY, Outcome.MISCONFIGURED):
             raise self.influx.error(answer)
         if outcome is Outcome.SPLIT:
-            cells = sum(batch.cells for batch in batches)
+            cells = sum(map(_weight, batches))
             self._request_cells = max(100, min(self._request_cells, cells // 2))
         if len(batches) > 1:
             middle = len(batches) // 2
@@ -97,6 +97,14 @@ class Writer:
             return [Refusal(batch.take(rows), _reason(answer))]
         parts = [batch.take(slice(len(batch) // 2)), batch.take(slice(len(batch) // 2, None))]
         return [refusal for part in parts for refusal in self._write([part], row_splits // 2)]
+
+
+def _row_weight(batch: Batch) -> int:
+    return len(batch.fields) + _LINE_WEIGHT
+
+
+def _weight(batch: Batch) -> int:
+    return len(batch) * _row_weight(batch)
 
 
 def _reason(answer: Answer) -> str:

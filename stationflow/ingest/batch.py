@@ -167,6 +167,9 @@ def overlay(batches: Sequence[Batch]) -> Batch:
     whole = concatenate(batches)
     if is_increasing(whole.times):
         return whole
+    order = np.argsort(whole.times, kind="stable")
+    if is_increasing(whole.times[order]):
+        return whole.take(order)
     times, slots = np.unique(whole.times, return_inverse=True)
     fields = {}
     for name, column in whole.fields.items():

@@ -18,8 +18,8 @@ from stationflow.ingest.message import Message
 from stationflow.ingest.outage import Outage
 from stationflow.ingest.outbox import Outbox
 
-_ROUND_CELLS = 300_000
 _ROUND_S = 0.25
+_LONGEST_ROUND_S = 2.0
 _OPEN_LARGE_FILES = 4
 
 
@@ -52,10 +52,11 @@ class Pump:
         destination: Destination,
         outage: Outage,
         name: str,
+        round_cells: int,
     ) -> None:
         self.samples_sent = 0
         self._ledger, self._follower, self._name = ledger, follower, name
-        self._destination, self._outage = destination, outage
+        self._destination, self._outage, self._round_cells = destination, outage, round_cells
         self._backlog = Backlog()
         self._open: dict[str, Iterator[Work]] = {}
         self._changed_meanwhile: set[str] = set()
@@ -138,11 +139,17 @@ class Pump:
         return True
 
     def _fill(self, outbox: Outbox) -> list[str]:
-        deadline = time.monotonic() + _ROUND_S
+        started = time.monotonic()
         finished: list[str] = []
 
+        def has_room() -> bool:
+            # While the last round is in flight, this one could not leave anyway.
+            waiting = self._in_flight is not None and not self._in_flight[1].done()
+            in_time = time.monotonic() - started < (_LONGEST_ROUND_S if waiting else _ROUND_S)
+            return in_time and outbox.cells < self._round_cells
+
         def serve(kind: Kind, turns: float = float("inf")) -> None:
-            while turns and outbox.cells < _ROUND_CELLS and time.monotonic() < deadline:
+            while turns and has_room():
                 if (path := self._next(kind)) is None:
                     return
                 if self._work(path, outbox):

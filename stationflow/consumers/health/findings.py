@@ -14,6 +14,7 @@ from stationflow.consumers.health.figures import (
 )
 from stationflow.consumers.health.limits import Limits
 from stationflow.consumers.health.state import Findings, SeriesState
+from stationflow.consumers.health.stored import Totals
 from stationflow.ingest.batch import MINUTE, SECOND, Batch, Column, Times, present
 
 TRACE_POINTS = 16
@@ -71,14 +72,13 @@ def find(
     )
 
 
-def widen(findings: Findings, state: SeriesState, health: Sequence[Batch], start: int) -> Findings:
+def widen(state: SeriesState, stored: Totals, start: int) -> Findings:
     """The findings over a whole delivery, such as a daily file, from its windows' figures."""
-    length = window_length(state.profile)
+    findings, length = state.findings, window_length(state.profile)
     span = state.newest + findings.interval_s * SECOND - max(start, state.oldest)
 
     def totals(figure: str, scale: float = 1.0) -> dict[str, float]:
-        sums = {each.tags["field"]: np.nansum(each.fields.get(figure, [0.0])) for each in health}
-        return {name: float(total * scale) for name, total in sums.items() if total}
+        return {name: sums[figure] * scale for name, sums in stored.items() if sums[figure]}
 
     covered = dict.fromkeys(findings.availability, 0.0) | totals("availability", length / span)
     return replace(

@@ -109,11 +109,20 @@ def _shape(word: bytes) -> tuple[int, int]:
 
 
 def _with_blanks(data: bytes) -> bytes:
-    data = data.replace("\u00a0".encode(), b" ").replace(b'"', b"")
+    if not data.isascii():
+        data = data.replace("\u00a0".encode(), b" ")
+    data = data.replace(b'"', b"")
+    # Often only the subheader has a comma, and the lines after it need no search.
+    last = max(data.rfind(b","), data.rfind(b";"))
+    end = data.find(b"\n", last + 1) + 1 or len(data)
+    return (_as_plain_cells(data[:end]) + data[end:]).translate(_PLAIN)
+
+
+def _as_plain_cells(data: bytes) -> bytes:
+    """Fills empty cells with a zero, and turns decimal commas into points."""
     if b",," in data.translate(bytes.maketrans(b";", b","), b" \t"):
         data = _EMPTY_CELL.sub(rb"\g<0>0", _TRAILING_SEPARATORS.sub(b"\n", data))
-    data = _DECIMAL_COMMAS.sub(lambda line: line[0].replace(b",", b"."), b"\n" + data)[1:]
-    return data.translate(_PLAIN)
+    return _DECIMAL_COMMAS.sub(lambda line: line[0].replace(b",", b"."), b"\n" + data)[1:]
 
 
 def _numbers(text: bytes) -> NDArray[np.float64]:

@@ -1,0 +1,28 @@
+"""Settings of the interpreter and its allocator that suit a long stream of arrays."""
+
+import atexit
+import ctypes
+import gc
+import os
+import platform
+import sys
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
+
+def tune() -> None:
+    """Call it before numpy is imported."""
+    # We do no linear algebra, and OpenBLAS's idle threads spin for a while on every core.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and query results make many objects and no garbage.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    # A thread that talks to a server needs the interpreter often and briefly.
+    sys.setswitchinterval(0.001)
+    if platform.libc_ver()[0] == "glibc":
+        # By default each large array is mapped afresh, and page faults then cost more than the
+        # arithmetic. One heap for all threads keeps what is held back small.
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        mallopt(_M_ARENA_MAX, 1)

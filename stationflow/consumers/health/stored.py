@@ -1,0 +1,46 @@
+"""Sums and erases the figures that health has stored."""
+
+from collections.abc import Iterator
+
+from stationflow.consumers.health import magnetism
+from stationflow.consumers.health.figures import health_tags
+from stationflow.consumers.health.windows import Windows
+from stationflow.consumers.influx import Influx
+from stationflow.consumers.influxql import where
+from stationflow.consumers.removal import delete_span
+from stationflow.consumers.stored import Span
+from stationflow.consumers.writer import Writer
+from stationflow.ingest.batch import EARLIEST, LATEST, Series
+
+_SUMMED = ("availability", "spikes", "clipped", "timing_faults")
+
+Totals = dict[str, dict[str, float]]
+"""By channel, then by figure."""
+
+
+def totals(influx: Influx, series: Series, start: int = EARLIEST, stop: int = LATEST) -> Totals:
+    tags, sums = health_tags(series), ", ".join(f"sum({figure})" for figure in _SUMMED)
+    query = f"SELECT {sums} FROM health {where(tags.items(), start, stop)} GROUP BY *"
+    return {
+        table.tags["field"]: {
+            figure: total or 0.0 for figure, total in zip(_SUMMED, table.rows[0][1:], strict=True)
+        }
+        for table in influx.query(query)
+        # The query also finds each series that has these tags and more.
+        if sum(map(bool, table.tags.values())) == len(tags) + 1
+    }
+
+
+def erase_figures(writer: Writer, windows: Windows) -> None:
+    """Of the stale windows."""
+    for span in windows.spans(windows.stale):
+        for series in _derived_series(writer.influx, span, windows.is_magnetic):
+            delete_span(writer, span._replace(series=series))
+
+
+def _derived_series(influx: Influx, span: Span, is_magnetic: bool) -> Iterator[Series]:
+    for measurement in magnetism.MEASUREMENTS if is_magnetic else ():
+        yield Series(measurement, span.series.tags)
+    for channel in totals(influx, *span):
+        tags = health_tags(span.series) | {"field": channel}
+        yield Series("health", tuple(sorted(tags.items())))

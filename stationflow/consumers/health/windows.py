@@ -1,0 +1,105 @@
+"""The samples of one series that health has in memory, by whole windows."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from stationflow.consumers.health import magnetism
+from stationflow.consumers.health.figures import window_length
+from stationflow.consumers.stored import Span
+from stationflow.ingest.batch import MINUTE, Batch, Series, Times, is_text, overlay
+from stationflow.ingest.profile import Profile
+
+# Several files of one series may be under way at once, each at a place of its own.
+_FRONTS_KEPT = 6
+
+
+@dataclass
+class Windows:
+    """A window's number counts from 1970."""
+
+    series: Series
+    profile: Profile
+    stale: set[int] = field(default_factory=set)
+    """Written to since they were measured."""
+    filled: set[int] = field(default_factory=set)
+    """Those of which memory has all that InfluxDB has."""
+    _samples: list[Batch] = field(default_factory=list)
+    _fronts: list[int] = field(default_factory=list)
+
+    @property
+    def length(self) -> int:
+        return window_length(self.profile)
+
+    @property
+    def cells(self) -> int:
+        return sum(batch.cells for batch in self._samples)
+
+    @property
+    def is_magnetic(self) -> bool:
+        return magnetism.applies(self.series, self.profile)
+
+    def touch(self, times: Times) -> None:
+        # A change in a window's last minute alters the first dB/dt of the next.
+        reach, length = MINUTE * self.is_magnetic, self.length
+        first, last = int(times[0]) // length, (int(times[-1]) + reach) // length
+        if last - first <= 1:
+            self.stale.update((first, last))
+        else:
+            for numbers in (times // length, (times + reach) // length)[: 1 + bool(reach)]:
+                self.stale.update(numbers[np.diff(numbers, prepend=first - 1) > 0].tolist())
+
+    def expect_more_after(self, time: int) -> None:
+        self._fronts = list(dict.fromkeys([time // self.length, *self._fronts]))[:_FRONTS_KEPT]
+
+    def missing(self, newest: int | None) -> set[int]:
+        """Of the stale windows, and those before them that dB/dt or the findings look back into."""
+        looking_back = self.stale
+        if self.stale and not self.is_magnetic:
+            looking_back = self.stale & {max(self.stale), (newest or 0) // self.length}
+        return (self.stale | {number - 1 for number in looking_back}) - self.filled
+
+    def add(self, batch: Batch) -> None:
+        fields = {
+            name: column
+            for name, column in batch.fields.items()
+            if not is_text(column) and self.profile.channel(name).role != "auxiliary"
+        }
+        whole = len(fields) == len(batch.fields)
+        self._samples.append(batch if whole else replace(batch, fields=fields))
+
+    def samples(self) -> Batch | None:
+        """As InfluxDB holds them."""
+        if len(self._samples) > 1:
+            self._samples = [overlay(self._samples)]
+        return self._samples[0] if self._samples else None
+
+    def spans(self, numbers: Iterable[int]) -> Iterator[Span]:
+        """One span for each run of consecutive windows."""
+        runs: list[list[int]] = []
+        for number in sorted(numbers):
+            if runs and runs[-1][1] == number:
+                runs[-1][1] += 1
+            else:
+                runs.append([number, number + 1])
+        return (Span(self.series, first * self.length, stop * self.length) for first, stop in runs)
+
+    def within(self, batch: Batch, numbers: Iterable[int]) -> Batch:
+        bounds = [np.searchsorted(batch.times, span[1:]) for span in self.spans(numbers)]
+        if len(bounds) == 1:
+            return batch.take(slice(*bounds[0]))
+        return batch.take(np.concatenate([np.arange(0), *(np.arange(*each) for each in bounds)]))
+
+    def empty(self) -> None:
+        self._samples, self.filled = [], set()
+
+    def shed(self, newest: int | None) -> None:
+        """Once they are measured, keeps only the windows that the next write is likely to want."""
+        likely = self._fronts if newest is None else [*self._fronts, newest // self.length]
+        reach = 3 if self.is_magnetic else 2
+        kept = self.filled & {n + 1 - back for n in likely for back in range(1 + reach)}
+        if kept != self.filled and (samples := self.samples()) is not None:
+            rest = self.within(samples, kept)
+            self._samples = [rest.take(np.arange(len(rest)))]  # A copy frees the rest.
+        self.filled, self.stale = kept, set()
