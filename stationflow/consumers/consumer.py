@@ -63,6 +63,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         partition, or any that has never had partitions to go by."""
         self._cluster, self._sink = cluster, sink
         self._process = f"{socket.gethostname()}:{os.getpid()}"
+        self._member: Any = None
         self._progress = _Progress()
         self._reassigned = Event()
         self._caught_up_s = 0.0
@@ -89,6 +90,9 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def on_partitions_revoked(self, revoked: object) -> None:
         self._reassigned.set()
+        # kafka-python 3.0 forgets a rebalance that a new topic began if a poll times out during
+        # it, and then never fetches again. One that was requested, it sees through.
+        self._member._coordinator.request_rejoin()
 
     def on_partitions_assigned(self, assigned: Any) -> None:
         self._reassigned.set()
@@ -107,7 +111,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
     @contextmanager
     def _membership(self, group: str) -> Iterator[Any]:
         self._cluster.ensure_topic(self._cluster.topic("pipeline"))
-        consumer = KafkaConsumer(
+        consumer = self._member = KafkaConsumer(
             **self._cluster.client_options(),
             group_id=group,
             enable_auto_commit=False,

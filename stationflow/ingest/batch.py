@@ -74,7 +74,9 @@ class Batch:
     def take(self, rows: slice | NDArray[Any]) -> "Batch":
         """The records chosen by a slice, a mask or an array of positions."""
         fields = {name: column[rows] for name, column in self.fields.items()}
-        return replace(self, times=self.times[rows], fields=fields)
+        part = object.__new__(Batch)  # Its names and types have been checked already.
+        vars(part).update(vars(self), times=self.times[rows], fields=fields)
+        return part
 
 
 def _column(values: Any, length: int) -> Column:
