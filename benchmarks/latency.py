@@ -82,7 +82,7 @@ def _delays(site: Site, stations: int, first: int, seconds: int) -> list[float]:
 def _run(kafka: str, stations: int, seconds: int, backfill: Corpus | None) -> list[float]:
     seconds += _WARM_UP_S
     with fresh_site(kafka) as site:
-        start_pipeline(site)
+        start_pipeline(site, "strain")
         with appending(site.folder, stations, seconds) as first:
             time.sleep(first + _WARM_UP_S - 2 - time.time())
             if backfill:

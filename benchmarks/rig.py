@@ -4,13 +4,15 @@ import re
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.request import urlopen
 
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
+from stationflow.ingest.cluster import Cluster
+from stationflow.ingest.kafka_settings import KafkaSettings
 from tests.site import Process, Site
 
 
@@ -55,8 +57,15 @@ def metric(process: Process, name: str) -> float:
     return sum(map(float, found))
 
 
-def start_pipeline(site: Site) -> tuple[Process, Process]:
-    """A consumer that has joined its group, and a watcher."""
+def make_topics(site: Site, *names: str) -> None:
+    with closing(Cluster(KafkaSettings(servers=site.kafka))) as cluster:
+        for name in names:
+            cluster.ensure_topic(name)
+
+
+def start_pipeline(site: Site, *measurements: str) -> tuple[Process, Process]:
+    """A consumer that has joined its group, and a watcher. The measurements have topics."""
+    make_topics(site, *(f"{site.name}.{name}" for name in ("station_info", *measurements)))
     consumer = site.start("consume")
     wait_for(lambda: metric(consumer, "service_up") == 2)
     watcher = site.start("watch", site.folder)

@@ -16,8 +16,8 @@ from benchmarks import throughput
 from benchmarks.corpus import Corpus, make_corpus
 from benchmarks.rig import Figure, broker, require, scratch, timed, wait_for
 from stationflow.ingest.cluster import Cluster
+from stationflow.ingest.frames import to_frame
 from stationflow.ingest.kafka_settings import KafkaSettings
-from stationflow.ingest.message import to_frame
 from tests.site import Site
 from tests.support import REAL_DATA
 

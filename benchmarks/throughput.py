@@ -1,9 +1,11 @@
 """Values a second for each core format, against InfluxDB taking ready-made lines."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from statistics import geometric_mean, median
 
+import stationflow
 from benchmarks import textbook
 from benchmarks.corpus import Corpus, make_corpus
 from benchmarks.rig import (
@@ -20,8 +22,6 @@ from benchmarks.rig import (
 )
 from stationflow.consumers.lines import encode_lines
 from stationflow.ingest.batch import count_values, pieces
-from stationflow.ingest.reader import read_file
-from stationflow.ingest.rules import Rules
 from tests.site import Site
 
 _ADVISED_LINES = 5000
@@ -47,10 +47,14 @@ def direct(site: Site, corpus: Corpus) -> float:
 def through_kafka(site: Site, corpus: Corpus) -> float:
     """From the files' landing to the acknowledgement of their last value."""
     paths = [path for path in corpus.folder.glob("*/*") if path.suffix[-1] != "L"]
-    values = sum(count_values(b) for p in paths for b in read_file(p, Rules(), lambda _: None))
-    consumer, _ = start_pipeline(site)
+    values: Counter[str] = Counter()
+    for batch in (batch for path in paths for batch in stationflow.read(path)):
+        values[batch.measurement] += count_values(batch)
+    consumer, _ = start_pipeline(site, *values)
     corpus.land_in(site.folder)
-    return timed(lambda: wait_for(lambda: metric(consumer, "samples_written_total") >= values))
+    return timed(
+        lambda: wait_for(lambda: metric(consumer, "samples_written_total") >= values.total())
+    )
 
 
 def rate(route: Route, corpus: Corpus, kafka: str | None = None) -> float:

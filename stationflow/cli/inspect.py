@@ -11,7 +11,7 @@ import polars as pl
 from stationflow.cli import output
 from stationflow.ingest.batch import Batch, Series, is_text, present
 from stationflow.ingest.errors import UserError
-from stationflow.ingest.message import to_series
+from stationflow.ingest.frames import to_series
 from stationflow.ingest.names import printable
 from stationflow.ingest.reader import Problems, read_file
 from stationflow.ingest.rules import Rules

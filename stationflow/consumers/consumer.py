@@ -4,15 +4,15 @@ import logging
 import os
 import socket
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from threading import Event
 from typing import Any
 
 from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata, errors
 
 from stationflow.consumers.dead_letters import Letter
+from stationflow.consumers.progress import SERIES_PER_TURN, Checkpoint, Progress
 from stationflow.consumers.sink import Sink
 from stationflow.ingest import metrics
 from stationflow.ingest.batch import Series
@@ -23,37 +23,11 @@ from stationflow.ingest.outage import Outage
 
 _POLL_MS = 200
 _LEAVE_MS = 2000
-_CHECKPOINT_S = 5.0
-_IDLE_CHECKPOINT_S = 1.0
-_CHECKPOINT_CELLS = 1_500_000
+_BUSY_POLL_MS = 20
+_UNMEASURED_CELLS = 1_500_000
 _PROGRESS_CELLS = 50_000
-# Health is measured this many series at a time, so that live samples never wait for long.
-_SERIES_PER_TURN = 40
 
 log = logging.getLogger(__name__)
-
-
-@dataclass
-class _Checkpoint:
-    """Offsets to commit once the series that their messages touched have been measured."""
-
-    offsets: dict[Any, int]
-    series: list[Series]
-    caught_up_s: float
-    lag: int
-
-
-@dataclass
-class _Progress:
-    """Since the partitions were last assigned."""
-
-    committed: dict[Any, int] = field(default_factory=dict)
-    written: dict[Any, int] = field(default_factory=dict)
-    sent_s: dict[Any, float] = field(default_factory=dict)
-    checkpoint: _Checkpoint | None = None
-    checkpoint_at: float = 0.0
-    unmeasured_cells: int = 0
-    unreported_cells: int = 0
 
 
 class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -64,7 +38,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         self._cluster, self._sink = cluster, sink
         self._process = f"{socket.gethostname()}:{os.getpid()}"
         self._member: Any = None
-        self._progress = _Progress()
+        self._progress = Progress()
         self._reassigned = Event()
         self._caught_up_s = 0.0
         self._kafka, self._influx = Outage("Kafka"), Outage("InfluxDB")
@@ -90,6 +64,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def on_partitions_revoked(self, revoked: object) -> None:
         self._reassigned.set()
+        self._sink.abandon()  # No write of ours may land behind the next owner's.
         # kafka-python 3.0 forgets a rebalance that a new topic began if a poll times out during
         # it, and then never fetches again. One that was requested, it sees through.
         self._member._coordinator.request_rejoin()
@@ -118,11 +93,12 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             # Asking for an offset that is gone must be an error, or a loss would pass in silence.
             auto_offset_reset="none",
             allow_auto_create_topics=False,
-            metadata_max_age_ms=1000,
+            metadata_max_age_ms=500,
             session_timeout_ms=self._cluster.settings.session_timeout_s * 1000,
             heartbeat_interval_ms=500,
             fetch_max_wait_ms=_POLL_MS,
-            fetch_max_bytes=4 << 20,
+            fetch_max_bytes=8 << 20,
+            max_partition_fetch_bytes=2 << 20,
             max_poll_records=2000,
             metrics_enabled=False,
         )
@@ -131,20 +107,21 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             consumer.subscribe(pattern=self._cluster.topic_pattern, listener=self)
             yield consumer
         finally:
+            self._sink.abandon()
             consumer.close(timeout_ms=_LEAVE_MS)
 
     def _consume(self, consumer: Any, group: str, stop: Event) -> None:
         while not stop.is_set():
             with self._unless_overtaken():
-                records = self._poll(consumer)
+                settled, records = self._sink.is_settled, self._poll(consumer)
                 if self._reassigned.is_set():
                     self._rewind(consumer, group)
                 else:
                     self._store(records)
-                    self._advance(consumer, idle=not records)
+                    self._advance(consumer, idle=settled and not records)
         if not self._reassigned.is_set():
             with self._unless_overtaken():
-                self._sink.health.measure(self._sink.health.stale())
+                self._measure(self._sink.health.stale())
                 self._commit(consumer, self._progress.written)
 
     @contextmanager
@@ -163,7 +140,8 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         """Back to the last commit, also in partitions that stay ours: their health is forgotten,
         since another member may have written to the same series."""
         self._reassigned.clear()
-        self._progress = _Progress()
+        self._sink.abandon()
+        self._progress = Progress()
         self._sink.health.forget()
         if partitions := consumer.assignment():
             committed = self._cluster.admin.list_group_offsets(group)[group]
@@ -172,8 +150,11 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
                 consumer.seek(partition, max(known.offset, 0) if known else 0)
 
     def _poll(self, consumer: Any) -> Mapping[Any, list[Any]]:
+        wait_ms = _POLL_MS if self._sink.is_settled else _BUSY_POLL_MS
+        if checkpoint := self._progress.checkpoint:
+            wait_ms = min(wait_ms, round(1000 * checkpoint.resting_s))
         try:
-            return dict(consumer.poll(0 if self._progress.checkpoint else _POLL_MS))
+            return dict(consumer.poll(wait_ms))
         except errors.NoOffsetForPartitionError:
             self._reassigned.set()
         except errors.OffsetOutOfRangeError as error:
@@ -182,6 +163,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         return {}
 
     def _skip_expired(self, consumer: Any, wanted: Mapping[Any, int]) -> None:
+        self._measure([])
         for partition, first in consumer.beginning_offsets(list(wanted), TIMEOUT_MS).items():
             consumer.seek(partition, first)
             self._progress.written[partition] = first
@@ -200,7 +182,6 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             self._sink.keep([Letter(f"{cause}: run `files --resend`", None, [], _now_ms())])
 
     def _store(self, records: Mapping[Any, list[Any]]) -> None:
-        progress = self._progress
         messages: list[Message] = []
         cells = 0
         for record in (record for group in records.values() for record in group):
@@ -213,38 +194,46 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
                 )
                 log.error("kept as a dead letter: %s", reason)
                 self._sink.keep([Letter(reason, record.value, record.headers, _now_ms())])
-        self._sink.store(messages)
-        for partition, group in records.items():
-            progress.committed.setdefault(partition, group[0].offset)
-            progress.written[partition] = group[-1].offset + 1
-            progress.sent_s[partition] = group[-1].timestamp / 1000
-        progress.unmeasured_cells += cells
-        progress.unreported_cells += cells
-        if records:
+        self._sink.send(messages)
+        self._landed()
+        self._progress.in_flight, self._progress.in_flight_cells = records, cells
+
+    def _measure(self, series: Sequence[Series]) -> None:
+        self._sink.measure(series)
+        self._landed()
+
+    def _landed(self) -> None:
+        if self._progress.in_flight:
             self._influx.succeeded()
+        self._progress.land()
 
     def _advance(self, consumer: Any, *, idle: bool) -> None:
-        progress = self._progress
-        age_s = time.monotonic() - progress.checkpoint_at
-        quiet = idle and progress.written != progress.committed and age_s > _IDLE_CHECKPOINT_S
-        crowded = progress.unmeasured_cells > _CHECKPOINT_CELLS
-        if not progress.checkpoint and (quiet or crowded or age_s > _CHECKPOINT_S):
-            progress.checkpoint = self._begin_checkpoint(consumer)
-        if checkpoint := progress.checkpoint:
-            count = len(checkpoint.series) if crowded else _SERIES_PER_TURN
-            self._sink.health.measure(checkpoint.series[:count])
-            del checkpoint.series[:count]
-            if not checkpoint.series:
-                progress.checkpoint, progress.unmeasured_cells = None, 0
-                self._commit(consumer, checkpoint.offsets)
-                if consumer.assignment():
-                    self._sink.beat(self._process, checkpoint.caught_up_s, checkpoint.lag)
-                    if not checkpoint.lag:
-                        self._influx.succeeded()
+        progress, health = self._progress, self._sink.health
         if progress.unreported_cells > _PROGRESS_CELLS:
             self._commit(consumer, {})
+        while health.unmeasured_cells > _UNMEASURED_CELLS:
+            self._measure(health.stale()[:SERIES_PER_TURN])
+        if not progress.checkpoint and progress.is_checkpoint_due(idle):
+            self._measure([])
+            progress.checkpoint = self._begin_checkpoint(consumer)
+        if progress.checkpoint and not progress.checkpoint.resting_s:
+            self._continue_checkpoint(consumer, progress.checkpoint)
 
-    def _begin_checkpoint(self, consumer: Any) -> _Checkpoint:
+    def _continue_checkpoint(self, consumer: Any, checkpoint: Checkpoint) -> None:
+        started = time.thread_time()
+        self._measure(checkpoint.series[:SERIES_PER_TURN])
+        del checkpoint.series[:SERIES_PER_TURN]
+        checkpoint.rest(time.thread_time() - started)
+        if checkpoint.series:
+            return
+        self._progress.checkpoint = None
+        self._commit(consumer, checkpoint.offsets)
+        if consumer.assignment():
+            self._sink.beat(self._process, checkpoint.caught_up_s, checkpoint.lag)
+            if not checkpoint.lag:
+                self._influx.succeeded()
+
+    def _begin_checkpoint(self, consumer: Any) -> Checkpoint:
         progress, now = self._progress, time.time()
         progress.checkpoint_at = time.monotonic()
         ends = consumer.end_offsets(list(consumer.assignment()), TIMEOUT_MS)
@@ -257,9 +246,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         marks = [progress.sent_s.get(partition, self._caught_up_s) for partition in behind]
         self._caught_up_s = max(self._caught_up_s, min(marks, default=now))
         metrics.LAG.set(lag := sum(behind.values()))
-        return _Checkpoint(
-            dict(progress.written), self._sink.health.stale(), self._caught_up_s, lag
-        )
+        return Checkpoint(dict(progress.written), self._sink.health.stale(), self._caught_up_s, lag)
 
     def _commit(self, consumer: Any, measured: Mapping[Any, int]) -> None:
         progress = self._progress

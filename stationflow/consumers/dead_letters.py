@@ -34,7 +34,7 @@ class Letter:
 
 
 def letter_for(message: Message, reason: str) -> Letter:
-    ((value, headers),) = encode(message, "arrow")
+    [[(value, headers)]] = encode([message], "arrow")
     values = count_values(message.batch)
     log.error(
         "%s: InfluxDB refused %d values, kept as a dead letter: %s", message.source, values, reason

@@ -1,5 +1,6 @@
 """The pump's destination without Kafka: the sink itself."""
 
+import math
 import time
 from collections.abc import Sequence
 
@@ -29,8 +30,8 @@ class Direct:
         try:
             if self._failed:
                 self._sink.influx.prepare()
-            self._sink.store(messages, meanwhile=self._sink.health.work_ahead)
-            self._sink.health.measure(self._sink.health.stale())
+            self._sink.send(messages)
+            self._sink.measure(self._sink.health.stale())
             for message in messages:
                 if message.batch.measurement == "pipeline" and message.watcher:
                     self._sink.beat(message.watcher, time.time(), lag=0)
@@ -39,8 +40,8 @@ class Direct:
             raise
         self._failed = False
 
-    def congested(self) -> bool:
-        return False
+    def room(self, queue_s: float) -> float:
+        return math.inf
 
     def close(self) -> None:
         self._sink.close()

@@ -1,30 +1,22 @@
 """Batches as InfluxDB's line protocol, built a column at a time."""
 
 import io
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 import polars as pl
 
-from stationflow.ingest.batch import Batch, Series, is_text
-from stationflow.ingest.message import to_series
-
-Schema = tuple[tuple[str, bool], ...]
+from stationflow.ingest.batch import Batch, Series
+from stationflow.ingest.frames import Schema, by_schema, to_columns
 
 _IN_NAMES = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ "})
 
 
 def encode_lines(batches: Sequence[Batch]) -> bytes:
     """A line for each record that has a value. Batches with the same fields share one pass."""
-    alike: dict[Schema, list[Batch]] = defaultdict(list)
-    for batch in batches:
-        if batch.cells:
-            schema = tuple((name, is_text(column)) for name, column in batch.fields.items())
-            alike[schema].append(batch)
     buffer = io.BytesIO()
-    for schema, group in alike.items():
+    for schema, group in by_schema(batch for batch in batches if batch.cells).items():
         _lines(schema, group).sink_csv(
             buffer, include_header=False, quote_style="never", separator=" "
         )
@@ -32,14 +24,11 @@ def encode_lines(batches: Sequence[Batch]) -> bytes:
 
 
 def _lines(schema: Schema, group: Sequence[Batch]) -> pl.LazyFrame:
+    times, *fields = to_columns(group)
     # Columns go by number, since polars reads `*` and `^...$` in a name as patterns.
-    columns = [
-        to_series(str(number), np.concatenate([batch.fields[name] for batch in group]))
-        for number, (name, _) in enumerate(schema)
-    ]
+    columns = [column.alias(str(number)) for number, column in enumerate(fields)]
     owners = np.repeat(np.arange(len(group), dtype=np.uint32), [len(batch) for batch in group])
     keys = pl.Series("key", [_series_key(batch.series) for batch in group]).gather(owners)
-    times = pl.Series("time", np.concatenate([batch.times for batch in group]))
     gappy = tuple(column.has_nulls() for column in columns)
     lines = pl.DataFrame([keys, *columns, times]).lazy()
     lines = lines.select("key", _field_set(schema, gappy), "time")

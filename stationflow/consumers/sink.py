@@ -2,16 +2,19 @@
 
 import time
 import uuid
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from stationflow.consumers.dead_letters import DeadLetters, Letter, letter_for
 from stationflow.consumers.health.limits import Policy
 from stationflow.consumers.health.monitor import Monitor
 from stationflow.consumers.influx import Influx
 from stationflow.consumers.removal import remove_values
-from stationflow.consumers.writer import Refusal, Writer
+from stationflow.consumers.writer import Refusal, Writer, Writing
 from stationflow.ingest import metrics
 from stationflow.ingest.batch import SECOND, Batch, Series, count_values, is_text, overlay, single
 from stationflow.ingest.errors import SetupError
@@ -19,6 +22,24 @@ from stationflow.ingest.message import Message
 
 # In the year 2200, where no retention policy reaches it.
 _IDENTITY_TIME = 7_258_118_400 * SECOND
+
+
+Run = Sequence[Sequence[Message]]
+"""The messages of each series."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Flight:
+    """One run's write, under way."""
+
+    batches: Mapping[Series, Batch]
+    run: Run
+    writing: Writing
+
+    def meets(self, others: Mapping[Series, Batch]) -> bool:
+        """Whether the order of this write and that of `others` matters."""
+        pairs = ((self.batches[each], others[each]) for each in self.batches.keys() & others.keys())
+        return any(_clash(*pair) for pair in pairs)
 
 
 class Sink:
@@ -29,6 +50,11 @@ class Sink:
         self.writer = Writer(influx)
         self.health = Monitor(self.writer, policy)
         self.samples = self.letters = 0
+        self._flights: deque[_Flight] = deque()
+
+    @property
+    def is_settled(self) -> bool:
+        return not self._flights
 
     def connect(self) -> str:
         """Returns the database's identity, which follows it to any address and dies with it."""
@@ -42,19 +68,38 @@ class Sink:
                 raise SetupError(f"InfluxDB at {self.influx.settings.url} is unusable: {cause}")
         return str(tables[0].rows[0][1])
 
-    def store(
-        self, messages: Sequence[Message], meanwhile: Callable[[], None] = lambda: None
-    ) -> None:
-        """Returns once every value is stored or kept as a dead letter. Health follows with
-        `health.measure`. `meanwhile` is called while InfluxDB is busy with them."""
-        for run in _runs(messages):
-            merged = [replace(each[-1], batch=overlay([m.batch for m in each])) for each in run]
-            if merged[0].action == "remove":
-                for message in merged:
-                    self.health.before_removal(message.batch)
-                    self._keep(remove_values(self.writer, message.batch), run)
-            else:
-                self._write(merged, run, meanwhile)
+    def send(self, messages: Sequence[Message]) -> None:
+        """Sets these on their way, so that InfluxDB is never idle. Returns once every value of
+        the calls before is stored or kept as a dead letter."""
+        with self._abandoning_on_failure():
+            earlier = list(self._flights)
+            for run in _runs(messages):
+                merged = [replace(each[-1], batch=overlay([m.batch for m in each])) for each in run]
+                if merged[0].action == "remove":
+                    self._remove(merged, run)
+                else:
+                    self._write(merged, run)
+            while self._flights and self._flights[0] in earlier:
+                self._land()
+
+    def settle(self) -> None:
+        """Returns once every value that was sent is stored or kept as a dead letter."""
+        with self._abandoning_on_failure():
+            while self._flights:
+                self._land()
+
+    def measure(self, series: Sequence[Series]) -> None:
+        """Settles, and stores the health of these series."""
+        self.health.work_ahead(series)
+        self.settle()
+        self.health.measure(series)
+
+    def abandon(self) -> None:
+        """Returns once nothing is under way. What was may or may not be stored."""
+        while self._flights:
+            flight = self._flights.popleft()
+            flight.writing.abandon()
+            self.health.distrust(flight.batches)
 
     def keep(self, letters: Sequence[Letter]) -> None:
         self.dead_letters.keep(letters)
@@ -75,22 +120,40 @@ class Sink:
     def close(self) -> None:
         self.writer.close()
 
-    def _write(
-        self,
-        merged: Sequence[Message],
-        run: Sequence[Sequence[Message]],
-        meanwhile: Callable[[], None],
-    ) -> None:
-        batches = [message.batch for message in merged]
+    @contextmanager
+    def _abandoning_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.abandon()
+            raise
+
+    def _remove(self, merged: Sequence[Message], run: Run) -> None:
+        self.settle()
+        for message in merged:
+            self.health.before_removal(message.batch)
+            self._keep(remove_values(self.writer, message.batch), run)
+
+    def _write(self, merged: Sequence[Message], run: Run) -> None:
+        batches = {message.batch.series: message.batch for message in merged}
+        if any(flight.meets(batches) for flight in self._flights):
+            self.settle()
         self.health.before_write(merged, (message for each in run for message in each))
-        refusals = self.writer.write(batches, meanwhile)
-        self.health.distrust(refusal.batch.series for refusal in refusals)
-        self._keep(refusals, run)
-        written = _samples(batches) - _samples([refusal.batch for refusal in refusals])
+        self._flights.append(_Flight(batches, run, self.writer.start([*batches.values()])))
+
+    def _land(self) -> None:
+        flight = self._flights[0]
+        refusals = flight.writing.refusals()
+        self._keep(refusals, flight.run)
+        self._flights.popleft()
+        written = _samples(flight.batches.values()) - _samples(each.batch for each in refusals)
         self.samples += written
         metrics.SAMPLES_WRITTEN.inc(written)
+        if refusals:
+            self.health.distrust(refusal.batch.series for refusal in refusals)
+            self.settle()  # Health reads these series back, and must find all that was sent.
 
-    def _keep(self, refusals: Sequence[Refusal], run: Sequence[Sequence[Message]]) -> None:
+    def _keep(self, refusals: Sequence[Refusal], run: Run) -> None:
         letters = []
         for refusal in refusals:
             (origins,) = (each for each in run if each[0].batch.series == refusal.batch.series)
@@ -100,11 +163,21 @@ class Sink:
         self.keep(letters)
 
 
-def _samples(batches: Sequence[Batch]) -> int:
+def _clash(first: Batch, second: Batch) -> bool:
+    """Times of one series that are the same, or a field that InfluxDB could give either type."""
+    shared = first.fields.keys() & second.fields.keys()
+    if any(is_text(first.fields[name]) != is_text(second.fields[name]) for name in shared):
+        return True
+    if first.times[-1] < second.times[0] or second.times[-1] < first.times[0]:
+        return False
+    return bool(np.isin(first.times, second.times, assume_unique=True).any())
+
+
+def _samples(batches: Iterable[Batch]) -> int:
     return sum(count_values(batch) for batch in batches if batch.measurement != "pipeline")
 
 
-def _runs(messages: Sequence[Message]) -> Iterator[list[list[Message]]]:
+def _runs(messages: Sequence[Message]) -> Iterator[Run]:
     """Messages by series, in steps that must follow each other. Those of one series in one step
     have the same action and field types, so they can be merged; series have no order among them."""
     steps: dict[int, dict[Series, list[Message]]] = defaultdict(lambda: defaultdict(list))

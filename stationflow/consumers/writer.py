@@ -1,7 +1,7 @@
 """Writes batches in well-sized requests, and finds out exactly what InfluxDB refuses."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 
 from stationflow.consumers.answers import Answer, Outcome, classify
@@ -23,23 +23,36 @@ class Refusal:
     reason: str
 
 
+@dataclass(frozen=True)
+class Writing:
+    """Requests under way."""
+
+    requests: list[Future[list[Refusal]]]
+
+    def refusals(self) -> list[Refusal]:
+        """Waits for all. Raises `ServiceError`."""
+        try:
+            return [refusal for request in self.requests for refusal in request.result()]
+        finally:
+            self.abandon()
+
+    def abandon(self) -> None:
+        """Returns once none of them can land behind a later write."""
+        wait([request for request in self.requests if not request.cancel()])
+
+
 class Writer:
     def __init__(self, influx: Influx) -> None:
         self.influx = influx
         self._pool = ThreadPoolExecutor(influx.settings.writers, "writer")
         self._request_cells = _REQUEST_CELLS
 
-    def write(
-        self, batches: Sequence[Batch], meanwhile: Callable[[], None] = lambda: None
-    ) -> list[Refusal]:
-        """The requests run side by side, so no two batches may hold the same point. Raises
-        `ServiceError`, but only once none is under way that could land behind a later write."""
-        requests = [self._pool.submit(self._write, each) for each in self._requests(batches)]
-        try:
-            meanwhile()
-            return [refusal for request in requests for refusal in request.result()]
-        finally:
-            wait([request for request in requests if not request.cancel()])
+    def start(self, batches: Sequence[Batch]) -> Writing:
+        """The requests run side by side, so no two batches may hold the same point."""
+        return Writing([self._pool.submit(self._write, each) for each in self._requests(batches)])
+
+    def write(self, batches: Sequence[Batch]) -> list[Refusal]:
+        return self.start(batches).refusals()
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ EARLIEST, LATEST = -8_520_336_000 * SECOND, 8_835_955_200 * SECOND
 Times = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Column = NDArray[Any]
+
+_FLOAT = np.dtype(np.float64)
 
 
 class Series(NamedTuple):
@@ -48,19 +51,16 @@ class Batch:
     series: Series = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        if not (self.measurement.isascii() and self.measurement.isidentifier()):
-            raise ValueError(f"measurement {self.measurement!r} is not letters, digits and _")
+        series, names = _legal(self.measurement, tuple(self.tags.items()), tuple(self.fields))
         times = np.asarray(self.times)
         if times.ndim != 1 or (times.dtype.kind not in "iu" and len(times)):
             raise ValueError("times must be a row of integer nanoseconds")
-        tags = legal_tags(tuple(self.tags.items()))
-        names = legal_names(tuple(self.fields), tuple(key for key, _ in tags))
-        columns = [_column(values, len(times)) for values in self.fields.values()]
+        columns = [_column(values, times.shape) for values in self.fields.values()]
         vars(self).update(
-            tags=dict(tags),
+            tags=dict(series.tags),
             times=times.astype(np.int64, copy=False),
             fields=dict(zip(names, columns, strict=True)),
-            series=Series(self.measurement, tags),
+            series=series,
         )
 
     def __len__(self) -> int:
@@ -79,11 +79,23 @@ class Batch:
         return part
 
 
-def _column(values: Any, length: int) -> Column:
+@lru_cache(maxsize=65536)
+def _legal(
+    measurement: str, tags: tuple[tuple[str, str], ...], fields: tuple[str, ...]
+) -> tuple[Series, tuple[str, ...]]:
+    if not (measurement.isascii() and measurement.isidentifier()):
+        raise ValueError(f"measurement {measurement!r} is not letters, digits and _")
+    tags = legal_tags(tags)
+    return Series(measurement, tags), legal_names(fields, tuple(key for key, _ in tags))
+
+
+def _column(values: Any, shape: tuple[int, ...]) -> Column:
     column = np.asarray(values)
-    if column.shape != (length,):
-        raise ValueError(f"a column of shape {column.shape} does not match {length} times")
-    return column.astype(object if column.dtype.kind in "OUT" else np.float64, copy=False)
+    if column.shape != shape:
+        raise ValueError(f"a column of shape {column.shape} does not match {shape[0]} times")
+    if column.dtype is _FLOAT:
+        return column
+    return column.astype(object if column.dtype.kind in "OUT" else _FLOAT, copy=False)
 
 
 def is_text(column: Column) -> bool:
@@ -98,8 +110,10 @@ def present(column: Column) -> Mask:
 
 def presence(batch: Batch) -> Mask:
     """Where `batch` holds a value: one row per field, one column per record."""
-    rows = [present(column) for column in batch.fields.values()]
-    return np.array(rows, dtype=bool).reshape(len(rows), len(batch))
+    columns = [*batch.fields.values()]
+    if columns and not any(map(is_text, columns)):
+        return present(np.array(columns))
+    return np.array([*map(present, columns)], dtype=bool).reshape(len(columns), len(batch))
 
 
 def filled(batch: Batch) -> Mask:
@@ -154,6 +168,10 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 
 def is_increasing(times: Times) -> bool:
     return len(times) < 2 or bool((times[1:] > times[:-1]).all())
+
+
+def is_storable(times: Times) -> bool:
+    return not len(times) or EARLIEST <= int(times.min()) <= int(times.max()) < LATEST
 
 
 def in_order(batch: Batch) -> Batch:

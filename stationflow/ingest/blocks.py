@@ -20,6 +20,7 @@ Digests = NDArray[np.uint64]
 
 _GROUPS_PER_BLOCK = 256
 _MERGED_GROUP_ROWS = 16
+_SHIFT = np.uint64(31)
 _ODD = [np.uint64(n) for n in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)]
 
 
@@ -39,7 +40,7 @@ class Block:
     """Which pass over the file delivered it."""
 
     def unconfirmed(self) -> "Block":
-        return replace(self, digests=np.zeros_like(self.digests))
+        return replace(self, digests=np.zeros(len(self.digests), np.uint64))
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,32 @@ def compare(
     if earlier and not keep_lost_fields:
         batch = _with_lost_fields(batch, [block for block in earlier if block.reading != reading])
     now, hashes = presence(batch), _hashes(batch)
+    unknown, gone, remnants = (
+        _differences(batch, now, hashes, earlier, reading, given) if earlier else (now, None, [])
+    )
+    send = np.asarray(unknown.any(axis=0))
+    rows = np.count_nonzero(send)
+    if not rows and gone is None:
+        return None
+    starts = np.arange(0, len(batch), -(-len(batch) // _GROUPS_PER_BLOCK))
+    digests = np.add.reduceat((hashes * now).sum(axis=0), starts)
+    delivered = Block(batch.times, tuple(batch.fields), now, starts, digests, reading)
+    intent, remove = delivered.unconfirmed(), _NOTHING
+    if gone is not None:
+        intent, remove = (
+            replace(intent, present=now | gone),
+            removal(batch.series, intent, gone, batch),
+        )
+    write = batch if rows == len(batch) else batch.take(send)
+    if not all(filled := np.asarray(now.any(axis=1)).tolist()):
+        write = replace(write, fields=dict(compress(write.fields.items(), filled)))
+    return Change(write, remove, remnants, intent, delivered)
+
+
+def _differences(
+    batch: Batch, now: Mask, hashes: Digests, earlier: Sequence[Block], reading: int, given: int
+) -> tuple[Mask, Mask | None, list[Block]]:
+    """The values that are new or changed, those that are gone if any, and the remnants."""
     before, gone = np.zeros_like(now), np.zeros_like(now)
     stale = np.zeros(len(batch), bool)
     remnants = []
@@ -79,17 +106,7 @@ def compare(
         gone[judged, here] |= (was & ~now[:, here])[judged]
         if len(there) < len(block.times):
             remnants.append(_without(block, there))
-    send = np.asarray((now & (stale | ~before)).any(axis=0))
-    if not (send.any() or gone.any()):
-        return None
-    starts = np.arange(0, len(batch), -(-len(batch) // _GROUPS_PER_BLOCK))
-    digests = np.add.reduceat((hashes * now).sum(axis=0), starts)
-    delivered = Block(batch.times, tuple(batch.fields), now, starts, digests, reading)
-    intent = Block(batch.times, delivered.fields, now | gone, starts, digests * 0, reading)
-    write = batch if send.all() else batch.take(send)
-    if not (filled := np.asarray(now.any(axis=1))).all():
-        write = replace(write, fields=dict(compress(write.fields.items(), filled)))
-    return Change(write, removal(batch.series, intent, gone, batch), remnants, intent, delivered)
+    return now & (stale | ~before), gone if gone.any() else None, remnants
 
 
 def removal(series: Series, block: Block, cells: Mask, like: Batch | None = None) -> Batch:
@@ -133,9 +150,9 @@ def _hashes(batch: Batch) -> Digests:
     mixed: Digests = np.array(bits)
     mixed ^= batch.times.view(np.uint64) * _ODD[0] + _salts(tuple(batch.fields))
     for multiplier in _ODD[1:]:
-        mixed ^= mixed >> np.uint64(31)
+        mixed ^= mixed >> _SHIFT
         mixed *= multiplier
-    mixed ^= mixed >> np.uint64(31)
+    mixed ^= mixed >> _SHIFT
     return mixed
 
 

@@ -22,7 +22,7 @@ _STEP_BYTES = 1 << 20
 class Content:
     """An open input file. In a gzip, reading forwards is cheap and going back starts again."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path | str) -> None:
         self.opened_at = time.time()
         # Without O_NONBLOCK, opening a pipe would wait for its writer.
         self._descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)

@@ -80,7 +80,7 @@ class Follower:
         place = self._places.get(path)
         record = place.record if place else self._ledger.find(path)
         try:
-            with Content(Path(path)) as content:
+            with Content(path) as content:
                 current = signature(content.stat), self._rules.digest
                 if record and (record.signature, record.rules) == current:
                     return
@@ -98,8 +98,7 @@ class Follower:
                 self._look_again(path, self._patience.final_s)
 
     def _read(self, record: FileRecord, content: Content) -> Iterator[Work]:
-        path = Path(record.path)
-        if is_sidecar(path.name) and "format" not in self._rules.settings_for(path):
+        if record.path not in self._places and self._is_sidecar(path := Path(record.path)):
             for user in filter(None, map(self._ledger.find, map(str, companion_users(path)))):
                 self._ledger.request(user)
             yield self._conclude(record, "sidecar", "", signature=self._settled(record, content))
@@ -120,6 +119,9 @@ class Follower:
             for batches in place.reader.advance(content):
                 yield from self._offers(place, batches)
             yield from self._finish(place, content, appended=0 < start < place.reader.offset)
+
+    def _is_sidecar(self, path: Path) -> bool:
+        return is_sidecar(path.name) and "format" not in self._rules.settings_for(path)
 
     def _resume(self, record: FileRecord, content: Content) -> _Place | None:
         """The place where reading stopped, if the file still has the bytes before it."""

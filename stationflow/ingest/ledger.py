@@ -252,7 +252,7 @@ def _pack(array: np.ndarray) -> bytes:
 
 
 def _values(block: Block) -> tuple[bytes, bytes | None]:
-    digests = block.digests.tobytes() if block.digests.any() else None
+    digests = block.digests.tobytes() if np.count_nonzero(block.digests) else None
     return _pack(np.packbits(block.present)), digests
 
 

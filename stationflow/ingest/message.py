@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Literal
@@ -10,7 +10,8 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from stationflow.ingest.batch import EARLIEST, LATEST, Batch, Column, is_text, present, single
+from stationflow.ingest.batch import Batch, Column, Series, is_storable, single
+from stationflow.ingest.frames import TIME, by_schema, to_frame
 from stationflow.ingest.names import printable
 from stationflow.ingest.profile import parse_profile
 
@@ -37,21 +38,20 @@ class Message:
     """When it was sent, in nanoseconds since 1970."""
 
 
-def encode(message: Message, encoding: Encoding) -> Iterator[tuple[bytes, Headers]]:
-    """The value and headers of each Kafka record: one for Arrow, one per record for JSON."""
-    batch = message.batch
-    texts = {
-        "version": str(VERSION),
-        "encoding": encoding,
-        "action": message.action,
-        "series": json.dumps({"measurement": batch.measurement, "tags": batch.tags}),
-        "source": printable(message.source),
-        "watcher": printable(message.watcher),
-        "profile": batch.profile.json if batch.profile else "",
-    }
-    headers = [(name, text.encode()) for name, text in texts.items() if text]
-    for value in [_to_arrow(batch)] if encoding == "arrow" else _to_json(batch):
-        yield value, headers
+def encode(messages: Sequence[Message], encoding: Encoding) -> list[list[tuple[bytes, Headers]]]:
+    """For each message, the value and headers of its Kafka records: one for Arrow, one per record
+    for JSON."""
+    frames: dict[Batch, pl.DataFrame] = {}
+    for alike in by_schema(message.batch for message in messages).values():
+        whole, start = to_frame(*alike), 0
+        for batch in alike:
+            frames[batch], start = whole.slice(start, len(batch)), start + len(batch)
+    records = []
+    for message in messages:
+        frame, headers = frames[message.batch], _headers(message, encoding)
+        values = [_to_arrow(frame)] if encoding == "arrow" else _to_json(frame, message.batch)
+        records.append([(value, headers) for value in values])
+    return records
 
 
 def decode_message(
@@ -78,36 +78,38 @@ def decode_message(
         raise MessageError(f"unreadable message: {error!r}") from error
 
 
-def to_series(name: str, column: Column) -> pl.Series:
-    """A column for polars, with null for each missing value."""
-    if is_text(column):
-        return pl.Series(name, column.tolist(), pl.String)
-    found = present(column)
-    if found.all():
-        return pl.Series(name, column)
-    return pl.Series(name, np.where(found, column, np.nan), nan_to_null=True)
-
-
-def to_frame(batch: Batch) -> pl.DataFrame:
-    """A `time` column and a column per field."""
-    time = pl.Series("time", batch.times).cast(_TIME)
-    return pl.DataFrame([time, *(to_series(*field) for field in batch.fields.items())])
-
-
-_TIME = pl.Datetime("ns", "UTC")
 _ACTIONS: dict[bytes, Literal["write", "remove"]] = {b"write": "write", b"remove": "remove"}
 
 
-def _to_arrow(batch: Batch) -> bytes:
+def _headers(message: Message, encoding: Encoding) -> Headers:
+    batch = message.batch
+    texts = {
+        "version": str(VERSION),
+        "encoding": encoding,
+        "action": message.action,
+        "series": _series_text(batch.series),
+        "source": printable(message.source),
+        "watcher": printable(message.watcher),
+        "profile": batch.profile.json if batch.profile else "",
+    }
+    return [(name, text.encode()) for name, text in texts.items() if text]
+
+
+@lru_cache(maxsize=65536)
+def _series_text(series: Series) -> str:
+    return json.dumps({"measurement": series.measurement, "tags": dict(series.tags)})
+
+
+def _to_arrow(frame: pl.DataFrame) -> bytes:
     buffer = io.BytesIO()
     # The oldest level has plain strings, which every Arrow library reads.
-    to_frame(batch).write_ipc_stream(buffer, compat_level=pl.CompatLevel.oldest())
+    frame.write_ipc_stream(buffer, compat_level=pl.CompatLevel.oldest())
     return buffer.getvalue()
 
 
-def _to_json(batch: Batch) -> Iterator[bytes]:
+def _to_json(frame: pl.DataFrame, batch: Batch) -> Iterator[bytes]:
     stamps = np.datetime_as_string(batch.times.view("datetime64[ns]"), timezone="UTC")
-    for stamp, row in zip(stamps, to_frame(batch).drop("time").iter_rows(named=True), strict=True):
+    for stamp, row in zip(stamps, frame.drop("time").iter_rows(named=True), strict=True):
         fields = {name: value for name, value in row.items() if value is not None}
         record = {"time": stamp, "measurement": batch.measurement, "tags": batch.tags}
         yield json.dumps(record | {"fields": fields}).encode()
@@ -118,7 +120,7 @@ def _decode_batch(value: bytes, headers: Mapping[str, bytes]) -> Batch:
     times, fields = _DECODERS[headers["encoding"]](value)
     profile = parse_profile(headers["profile"]) if "profile" in headers else None
     batch = Batch(measurement, tags, times, fields, profile)
-    if len(batch) and not EARLIEST <= batch.times.min() <= batch.times.max() < LATEST:
+    if not is_storable(batch.times):
         raise ValueError("a time lies outside the years 1700 to 2249")
     return batch
 
@@ -132,7 +134,7 @@ def _parse_series(text: bytes) -> tuple[str, dict[str, str]]:
 def _from_arrow(value: bytes) -> tuple[Column, Mapping[str, Column]]:
     columns = {series.name: series for series in pl.read_ipc_stream(value).get_columns()}
     time = columns.pop("time")
-    if time.dtype != _TIME or time.null_count():
+    if time.dtype != TIME or time.null_count():
         raise ValueError("`time` is not a column of UTC nanoseconds")
     for name, series in columns.items():
         if series.dtype != pl.Float64 and series.dtype != pl.String:

@@ -38,7 +38,6 @@ def legal_names(names: tuple[str, ...], taken: tuple[str, ...] = ()) -> tuple[st
     return tuple(keys)
 
 
-@lru_cache(maxsize=65536)
 def legal_tags(tags: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]:
     """Tags sorted by key, without the empty ones that InfluxDB refuses."""
     kept = [(key, legal_text(value)) for key, value in tags if value]

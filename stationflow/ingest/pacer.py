@@ -4,17 +4,21 @@ A partition is read in order, so live samples wait behind whatever backfill Kafk
 The files are safe on disk meanwhile. Where no consumer runs, nothing is held back.
 """
 
+import math
 import time
 from collections import deque
+from collections.abc import Iterable
 from typing import Any
 
 from kafka import errors
 
 from stationflow.ingest.cluster import Cluster
 
-_AHEAD_CELLS = 600_000
+# Cells a second that any consumer is taken to manage.
+_LEAST_RATE = 300_000
+_RATE_OVER_S = 2.0
 _SMALL_CELLS = 100
-_CHECK_S = 0.05
+_CHECK_S = 0.12
 _GROUPS_S = 2.0
 _STALLED_S = 10.0
 
@@ -25,11 +29,16 @@ def written_offset(committed: Any) -> int:
     return int(note) if note.isdecimal() else int(committed.offset)
 
 
+def _cells(messages: Iterable[tuple[Any, int, int]]) -> int:
+    return sum(cells for _, _, cells in messages)
+
+
 class Pacer:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._new: deque[tuple[Any, int, int]] = deque(maxlen=100_000)
         self._unwritten: list[tuple[Any, int, int]] = []
+        self._written: deque[tuple[float, int]] = deque()
         self._groups: list[str] = []
         self._checked = self._listed = 0.0
         self._moved = time.monotonic()
@@ -39,30 +48,31 @@ class Pacer:
         if cells > _SMALL_CELLS:
             self._new.append((partition, offset, cells))
 
-    def congested(self) -> bool:
+    def room(self, queue_s: float) -> float:
+        """How many more cells the consumers would write within `queue_s`, at their recent rate."""
         self._unwritten += [self._new.popleft() for _ in range(len(self._new))]
         now = time.monotonic()
-        if not self._is_ahead():
+        if not self._unwritten:
             self._moved = now
-            return False
-        if now - self._checked >= _CHECK_S:
+        elif now - self._checked >= _CHECK_S:
             self._checked = now
             try:
                 self._forget_written(now)
             except (errors.KafkaError, OSError):
                 self.close()
-        stalled = now - self._moved > _STALLED_S
-        if stalled or not self._groups:
+        if self._unwritten and (not self._groups or now - self._moved > _STALLED_S):
             del self._unwritten[:-1000]
-            return False
-        return self._is_ahead()
+            return math.inf
+        return self._rate(now) * queue_s - _cells(self._unwritten)
 
     def close(self) -> None:
         self._groups = []
         self._cluster.close()
 
-    def _is_ahead(self) -> bool:
-        return sum(cells for _, _, cells in self._unwritten) > _AHEAD_CELLS
+    def _rate(self, now: float) -> float:
+        while self._written and self._written[0][0] < now - _RATE_OVER_S:
+            self._written.popleft()
+        return max(sum(cells for _, cells in self._written) / _RATE_OVER_S, _LEAST_RATE)
 
     def _forget_written(self, now: float) -> None:
         if now - self._listed > _GROUPS_S:
@@ -78,8 +88,9 @@ class Pacer:
                 for each in groups
             )
         ]
-        if len(unwritten) < len(self._unwritten):
+        if written := _cells(self._unwritten) - _cells(unwritten):
             self._moved = now
+            self._written.append((now, written))
         self._unwritten = unwritten
 
     def _active_groups(self) -> list[str]:

@@ -1,11 +1,12 @@
 """Sends messages to Kafka, and returns only when each is acknowledged."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from kafka import errors
 
-from stationflow.ingest.batch import pieces
+from stationflow.ingest.batch import Batch, pieces
 from stationflow.ingest.cluster import Cluster
 from stationflow.ingest.errors import SetupError
 from stationflow.ingest.message import Headers, Message, encode
@@ -14,6 +15,8 @@ from stationflow.ingest.pacer import Pacer
 # Brokers take 1 MiB by default. A topic with a lower limit teaches us so by refusing.
 _MESSAGE_BYTES = 900_000
 _LEAST_MESSAGE_BYTES = 1000
+# A message per record takes far more memory than its values do.
+_JSON_CELLS = 200_000
 _TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
 
 
@@ -41,8 +44,9 @@ class Publisher:
                 except _TOO_LARGE:
                     self._shrink()
 
-    def congested(self) -> bool:
-        return self._pacer.congested()
+    def room(self, queue_s: float) -> float:
+        most = _JSON_CELLS if self._cluster.settings.encoding == "json" else math.inf
+        return min(self._pacer.room(queue_s), most)
 
     def close(self) -> None:
         self._cluster.close()
@@ -50,28 +54,36 @@ class Publisher:
 
     def _send(self, messages: Sequence[Message]) -> None:
         sends = []
-        for message in messages:
-            topic = self._cluster.topic(message.batch.measurement)
+        for batch, records in self._encoded(messages):
+            topic = self._cluster.topic(batch.measurement)
             self._cluster.ensure_topic(topic)
-            key = message.batch.tags.get("station", "").encode()
-            for value, headers, cells in self._records(message):
-                sends.append((self._cluster.producer.send(topic, value, key, headers), cells))
+            key = batch.tags.get("station", "").encode()
+            futures = [
+                self._cluster.producer.send(topic, v, key, headers) for v, headers in records
+            ]
+            sends.append((futures, batch.cells))
         self._cluster.producer.flush()
-        for future, cells in sends:
-            receipt = future.get(timeout=0)
+        for futures, cells in sends:
+            *_, receipt = (future.get(timeout=0) for future in futures)
             self._pacer.sent(receipt.topic_partition, receipt.offset, cells)
 
-    def _records(self, message: Message) -> Iterator[tuple[bytes, Headers, int]]:
-        batch = message.batch
-        row_bytes = 8 * (len(batch.fields) + 1)
-        cells = self._message_bytes // row_bytes * len(batch.fields) * 9 // 10
-        for piece in pieces(batch, cells):
-            records = [*encode(replace(message, batch=piece), self._cluster.settings.encoding)]
-            if len(records[0][0]) > self._message_bytes and len(piece) > 1:
-                for half in pieces(piece, piece.cells // 2):
-                    yield from self._records(replace(message, batch=half))
+    def _encoded(
+        self, messages: Sequence[Message], halve: bool = False
+    ) -> Iterator[tuple[Batch, list[tuple[bytes, Headers]]]]:
+        """In order, and cut to the size of a Kafka record. Only encoding shows that of text."""
+        parts = []
+        for message in messages:
+            batch, width = message.batch, len(message.batch.fields)
+            fitting = self._message_bytes // (8 * (width + 1)) * width * 9 // 10
+            cut = pieces(batch, batch.cells // 2 if halve else fitting)
+            parts += [message if each is batch else replace(message, batch=each) for each in cut]
+        for part, records in zip(
+            parts, encode(parts, self._cluster.settings.encoding), strict=True
+        ):
+            if len(records[0][0]) > self._message_bytes and len(part.batch) > 1:
+                yield from self._encoded([part], halve=True)
             else:
-                yield from ((*record, piece.cells // len(records)) for record in records)
+                yield part.batch, records
 
     def _shrink(self) -> None:
         self._cluster.close()

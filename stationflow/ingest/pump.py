@@ -1,5 +1,6 @@
 """Moves files to a destination in rounds. One round is decoded while the last is delivered."""
 
+import math
 import os
 import time
 from collections import deque
@@ -18,6 +19,10 @@ from stationflow.ingest.message import Message
 from stationflow.ingest.outage import Outage
 from stationflow.ingest.outbox import Outbox
 
+# Large rounds and a long queue are cheaper, but a live sample may have to wait behind them.
+_ROUND_CELLS, _LIVE_ROUND_CELLS = 1_500_000, 200_000
+_QUEUE_S, _LIVE_QUEUE_S = 3.0, 0.6
+_LIVE_FOR_S = 150.0
 _ROUND_S = 0.25
 _LONGEST_ROUND_S = 2.0
 _OPEN_LARGE_FILES = 4
@@ -38,8 +43,8 @@ class Destination(Protocol):
     def deliver(self, messages: Sequence[Message]) -> None:
         """Returns once every message is acknowledged."""
 
-    def congested(self) -> bool:
-        """Whether more backfill now would keep live samples waiting downstream."""
+    def room(self, queue_s: float) -> float:
+        """How many more cells would keep the wait downstream under `queue_s`."""
 
     def close(self) -> None: ...
 
@@ -52,11 +57,11 @@ class Pump:
         destination: Destination,
         outage: Outage,
         name: str,
-        round_cells: int,
     ) -> None:
         self.samples_sent = 0
         self._ledger, self._follower, self._name = ledger, follower, name
-        self._destination, self._outage, self._round_cells = destination, outage, round_cells
+        self._destination, self._outage = destination, outage
+        self._live_until = 0.0
         self._backlog = Backlog()
         self._open: dict[str, Iterator[Work]] = {}
         self._changed_meanwhile: set[str] = set()
@@ -140,27 +145,30 @@ class Pump:
 
     def _fill(self, outbox: Outbox) -> list[str]:
         started = time.monotonic()
+        live = started < self._live_until
         finished: list[str] = []
 
-        def has_room() -> bool:
+        def has_time() -> bool:
             # While the last round is in flight, this one could not leave anyway.
-            waiting = self._in_flight is not None and not self._in_flight[1].done()
-            in_time = time.monotonic() - started < (_LONGEST_ROUND_S if waiting else _ROUND_S)
-            return in_time and outbox.cells < self._round_cells
+            waiting = not live and self._in_flight is not None and not self._in_flight[1].done()
+            return time.monotonic() - started < (_LONGEST_ROUND_S if waiting else _ROUND_S)
 
-        def serve(kind: Kind, turns: float = float("inf")) -> None:
-            while turns and has_room():
+        def serve(kind: Kind, cells: float, turns: float = math.inf) -> None:
+            while turns and outbox.cells < cells and has_time():
                 if (path := self._next(kind)) is None:
                     return
                 if self._work(path, outbox):
                     finished.append(path)
                 turns -= 1
 
-        serve("live")
-        if self.waiting and not self._destination.congested():
-            serve("large", turns=1)
-            serve("small")
-            serve("large")
+        most, queue_s = (_LIVE_ROUND_CELLS, _LIVE_QUEUE_S) if live else (_ROUND_CELLS, _QUEUE_S)
+        serve("live", most)
+        if self.waiting:
+            unsent = self._in_flight[0].cells if self._in_flight else 0
+            cells = min(most, outbox.cells + self._destination.room(queue_s) - unsent)
+            serve("large", cells, turns=1)
+            serve("small", cells)
+            serve("large", cells)
         return finished
 
     def _next(self, kind: Kind) -> str | None:
@@ -180,7 +188,10 @@ class Pump:
                 self._open[path] = look
                 return False
         if newest := [m.batch.times[-1] for m in outbox.messages[posted:] if m.batch.profile]:
-            self._backlog.learn(path, current=max(newest) > time.time_ns() - HOUR)
+            current = max(newest) > time.time_ns() - HOUR
+            self._backlog.learn(path, current=current)
+            if current:
+                self._live_until = time.monotonic() + _LIVE_FOR_S
         if path in self._changed_meanwhile:
             self._changed_meanwhile.remove(path)
             self.add(path)

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import xxhash
 
-from stationflow.ingest.batch import EARLIEST, LATEST, Batch, Series
+from stationflow.ingest.batch import EARLIEST, LATEST, Batch, Series, is_storable
 from stationflow.ingest.content import Content
 from stationflow.ingest.format import Chunk, Decoded, Decoder, Format, FormatError, Problem, Source
 from stationflow.ingest.formats import detect, known_formats
@@ -230,9 +230,9 @@ class Reader:
         return self._rules.calibrate(replace(batch, tags=tags))
 
     def _storable(self, batch: Batch, problems: Problems) -> Batch:
-        inside = (batch.times >= EARLIEST) & (batch.times < LATEST)
-        if inside.all():
+        if is_storable(batch.times):
             return batch
+        inside = (batch.times >= EARLIEST) & (batch.times < LATEST)
         outside = len(batch) - int(inside.sum())
         problems.add(
             Problem("a time lies outside the years 1700 to 2249", self.offset, None, outside)

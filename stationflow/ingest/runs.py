@@ -13,6 +13,7 @@ from stationflow.ingest.batch import single
 from stationflow.ingest.errors import UserError
 from stationflow.ingest.folders import Selection, oldest_first
 from stationflow.ingest.follower import Follower, Patience
+from stationflow.ingest.formats import known_formats
 from stationflow.ingest.ledger import FileRecord, Ledger
 from stationflow.ingest.outage import Outage
 from stationflow.ingest.pump import Destination, Pump
@@ -24,9 +25,6 @@ _CHORES_S = 0.5
 # Events that come within this time share a round, and so one request and one ledger commit.
 _GATHER_S = 0.02
 _LONGEST_CATCH_UP_S = 60.0
-# Large rounds are cheaper, but a live sample may have to wait for two of them.
-_WATCH_ROUND_CELLS = 300_000
-_LOAD_ROUND_CELLS = 1_500_000
 
 log = logging.getLogger(__name__)
 
@@ -54,11 +52,12 @@ class Loaded:
 def watch(route: Route, name: str, timing: Timing, patience: Patience, stop: Event) -> None:
     """Follows the folders until `stop` is set."""
     with (
-        _running(route, name, patience, None, _WATCH_ROUND_CELLS, stop) as (ledger, follower, pump),
+        _running(route, name, patience, None, stop) as (ledger, follower, pump),
         Watcher(
             route.paths, route.selection, timing, ledger.signatures(route.rules.digest)
         ) as watcher,
     ):
+        known_formats()  # Loaded now, so that the first file need not wait for them.
         log.info("watching %s", ", ".join(route.paths))
         next_chores = next_heartbeat = caught_up = 0.0
         started = time.time()
@@ -94,7 +93,7 @@ def load(
     found = [file for path in route.paths for file in _files_of(path, route.selection, report)]
     sizes = {path: status.st_size for path, status in found}
     left, total, done = dict(sizes), sum(sizes.values()), 0
-    with _running(route, "", Patience(), patience_s, _LOAD_ROUND_CELLS, stop) as (ledger, _, pump):
+    with _running(route, "", Patience(), patience_s, stop) as (ledger, _, pump):
         pump.take_requests()
         for path in oldest_first(found):
             pump.add(path, at_start=True)
@@ -109,18 +108,13 @@ def load(
 
 @contextmanager
 def _running(
-    route: Route,
-    name: str,
-    patience: Patience,
-    give_up_s: float | None,
-    round_cells: int,
-    stop: Event,
+    route: Route, name: str, patience: Patience, give_up_s: float | None, stop: Event
 ) -> Iterator[tuple[Ledger, Follower, Pump]]:
     outage = Outage(route.destination.name, give_up_s)
     with closing(route.destination) as destination:
         ledger = Ledger(route.ledger, outage.persist(destination.connect, stop))
         follower = Follower(ledger, route.rules, patience)
-        with Pump(ledger, follower, destination, outage, name, round_cells) as pump:
+        with Pump(ledger, follower, destination, outage, name) as pump:
             yield ledger, follower, pump
 
 

@@ -32,8 +32,8 @@ class Database:
 
     def put(self, *batches, action="write", sent=None, watcher=""):
         sent = sent or time.time_ns()
-        self.sink.store([Message(batch, "a file", action, watcher, sent) for batch in batches])
-        self.sink.health.measure(self.sink.health.stale())
+        self.sink.send([Message(batch, "a file", action, watcher, sent) for batch in batches])
+        self.sink.measure(self.sink.health.stale())
 
     def batches(self, *measurements):
         spans = [Span(Series(name, ()), EARLIEST, LATEST) for name in measurements]

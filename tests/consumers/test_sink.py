@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from stationflow.consumers.answers import Answer, Outcome, classify
 from stationflow.consumers.direct import Direct
 from stationflow.consumers.influxql import name
-from stationflow.ingest.batch import DAY, SECOND, Batch
+from stationflow.ingest.batch import DAY, SECOND, Batch, single
 from stationflow.ingest.errors import ServiceError
 from stationflow.ingest.message import Message
 from stationflow.ingest.outage import Outage
@@ -79,7 +79,8 @@ def test_within_one_round_the_later_message_wins(database):
         Message(batch([5, 6], a=[1, 1]), action="remove"),
         Message(batch([6, 119_999], a=[7, 8])),
     ]
-    database.sink.store(messages)
+    database.sink.send(messages)
+    database.sink.settle()
     (table,) = database.influx.query("SELECT count(a), sum(a) FROM m")
     assert table.rows[0][1:] == [119_999, 15]
 
@@ -254,3 +255,35 @@ def test_compressed_requests_are_understood(new_database):
 )
 def test_each_answer_is_classified(status, body, outcome):
     assert classify(Answer(status, body.encode())) is outcome
+
+
+def test_a_correction_never_overtakes_a_write_that_is_under_way(database, monkeypatch):
+    """The first request is held up until the next has been answered, or cannot come."""
+    write, answered = database.influx.write, Event()
+
+    def held_up(lines):
+        if b"=1.0" in lines:
+            answered.wait(0.5)
+        answer = write(lines)
+        answered.set()
+        return answer
+
+    monkeypatch.setattr(database.influx, "write", held_up)
+    first, second = (Batch("m", {"station": "A"}, [0, n], {"v": [n, n]}) for n in (1, 2))
+    database.sink.send([Message(first)])
+    database.sink.send([Message(second)])
+    database.sink.settle()
+    assert database.stored("m") == points([first, second])
+
+
+def test_health_is_right_when_one_of_two_writes_under_way_is_partly_refused(database):
+    tags, profile = {"station": "A"}, Profile(interval_s=1)
+    database.put(single("m", {"station": "other"}, 0, {"clash": "text"}))
+    for start, fields in ((0, ("v", "clash")), (10, ("v",)), (20, ("v",))):
+        times = (start + np.arange(10)) * SECOND
+        columns = dict.fromkeys(fields, np.arange(10))
+        database.sink.send([Message(Batch("m", tags, times, columns, profile))])
+    database.sink.measure(database.sink.health.stale())
+    counts = {b.tags["field"]: b.fields["count"].tolist() for b in database.batches("health")}
+    assert counts == {"v": [30]}
+    assert database.letters.count() == 1

@@ -84,8 +84,8 @@ def new_sink(server, folder, policy):
 
 
 def store(sink, batches, sent=None, watcher=""):
-    sink.store([Message(each, sent=sent or time.time_ns(), watcher=watcher) for each in batches])
-    sink.health.measure(sink.health.stale())
+    sink.send([Message(each, sent=sent or time.time_ns(), watcher=watcher) for each in batches])
+    sink.measure(sink.health.stale())
 
 
 def write_status(sink, policy=DEFAULTS):

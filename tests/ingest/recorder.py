@@ -45,8 +45,8 @@ class Recorder:
             self.crash_before_acknowledging = False
             raise CrashError
 
-    def congested(self):
-        return self.is_congested
+    def room(self, queue_s):
+        return 0 if self.is_congested else float("inf")
 
     def close(self):
         pass

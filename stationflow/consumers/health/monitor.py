@@ -54,6 +54,7 @@ class _Held:
     outcome: _Outcome | None = None
     shrunk: bool = False
     """Values were removed, so a stale window may have figures that no longer exist."""
+    new_cells: int = 0
     touched_at: float = 0.0
 
     @property
@@ -70,6 +71,7 @@ class Monitor:
         self._writer, self._influx, self._policy = writer, writer.influx, policy
         self._held: dict[Series, _Held] = {}
         self._refusal_told = False
+        self.unmeasured_cells = 0
 
     def before_write(self, merged: Sequence[Message], parts: Iterable[Message]) -> None:
         """`merged` has one message per series, in rising time. It was made of `parts`."""
@@ -82,6 +84,8 @@ class Monitor:
             held = self._held[message.batch.series]
             held.windows.profile = message.batch.profile or held.windows.profile
             held.windows.add(message.batch)
+            held.new_cells += message.batch.cells
+            self.unmeasured_cells += message.batch.cells
             archive_after = self._limits(held)("").archive_after_s * SECOND
             held.state = after_arrival(held.state, message, archive_after)
         for batch in (part.batch for part in parts if part.batch.series in self._held):
@@ -102,14 +106,17 @@ class Monitor:
 
     def forget(self) -> None:
         self._held.clear()
+        self.unmeasured_cells = 0
 
     def stale(self) -> list[Series]:
+        """Those with the most unmeasured cells first."""
         self._evict()
-        return [series for series, held in self._held.items() if held.windows.stale]
+        stale = [held for held in self._held.values() if held.windows.stale]
+        return [held.windows.series for held in sorted(stale, key=lambda each: -each.new_cells)]
 
-    def work_ahead(self) -> None:
-        """Does the arithmetic of the next `measure` now. It may run beside the samples' write."""
-        for held in self._held.values():
+    def work_ahead(self, series: Iterable[Series]) -> None:
+        """Does the arithmetic of `measure` now. It may run while the samples are being written."""
+        for held in filter(None, map(self._held.get, series)):
             if held.windows.stale and not held.windows.missing(held.newest):
                 self._outcome(held)
 
@@ -125,7 +132,8 @@ class Monitor:
         self._write([to_batch(state, self._influx) for state in states])
         for held in chosen:
             held.windows.shed(held.newest)
-            held.outcome, held.shrunk = None, False
+            self.unmeasured_cells -= held.new_cells
+            held.outcome, held.shrunk, held.new_cells = None, False, 0
 
     def _limits(self, held: _Held) -> Callable[[str], Limits]:
         station = dict(held.windows.series.tags).get("station", "")

@@ -12,7 +12,7 @@ from stationflow.ingest.batch import MINUTE, Batch, Series, Times, is_text, over
 from stationflow.ingest.profile import Profile
 
 # Several files of one series may be under way at once, each at a place of its own.
-_FRONTS_KEPT = 6
+_FRONTS_KEPT = 10
 
 
 @dataclass
