@@ -24,11 +24,21 @@ class ClusterError(ServiceError):
 class _LastCause(logging.Handler):
     """kafka-python only logs why it cannot connect, and then raises a bare time-out."""
 
-    cause: Exception | None = None
+    cause: Any = None
 
     def emit(self, record: logging.LogRecord) -> None:
-        causes = [each for each in record.args or () if isinstance(each, Exception)]
-        self.cause = causes[0] if causes else self.cause
+        for cause in record.args or ():
+            # A broker that refuses a login often hangs up before its reason has been read.
+            telling = isinstance(cause, Exception) and not isinstance(
+                cause, errors.KafkaTimeoutError
+            )
+            if telling and not _is_refusal(self.cause):
+                self.cause = cause
+
+
+def _is_refusal(error: object) -> bool:
+    """A failed login may come wrapped in a connection error."""
+    return isinstance(error, errors.AuthorizationError) or "SaslAuthentication" in str(error)
 
 
 @cache
@@ -121,16 +131,20 @@ class Cluster:
     def explain(self, error: Exception) -> ClusterError:
         where = f"Kafka at {self.settings.servers}"
         if "bootstrap" in str(error):
-            error = self._failures.cause or error
-        # A failed login may come wrapped in a connection error.
-        if isinstance(error, errors.AuthorizationError) or "SaslAuthentication" in str(error):
+            error, self._failures.cause = self._failures.cause or error, None
+        if _is_refusal(error):
             return ClusterError(f"{where} refuses our user name, password or rights ({error})")
         if isinstance(error, errors.InvalidReplicationFactorError):
             return ClusterError(f"{where} has fewer brokers than kafka.replication asks for")
         cause = "no broker answers" if "bootstrap" in str(error) else error
-        secured = self.settings.security != "PLAINTEXT"
-        hint = f"; check {'kafka.security and its certificates' if secured else 'the address'}"
-        return ClusterError(f"{where} is out of reach ({cause}){hint}")
+        return ClusterError(f"{where} is out of reach ({cause}); check {self._suspects()}")
+
+    def _suspects(self) -> str:
+        if "SASL" in self.settings.security:
+            return "the address, user name, password, kafka.security and any certificates"
+        if self.settings.security == "SSL":
+            return "the address, kafka.security and its certificates"
+        return "the address"
 
     def close(self) -> None:
         self._topics.clear()

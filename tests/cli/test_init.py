@@ -161,7 +161,11 @@ def test_containers_get_the_settings_but_no_server_secret_or_path_of_the_host(in
     init("""
         home = "state"
         watch = {folders = ["in"], poll_s = 5}
-        kafka = {servers = "far:9092", security = "SASL_SSL", password = "x", partitions = 9}
+        kafka.servers = "far:9092"
+        kafka.security = "SASL_SSL"
+        kafka.username = "me"
+        kafka.password = "x"
+        kafka.partitions = 9
         influx = {username = "me", password_file = "../password", database = "north"}
         alerts.slack_url_file = "../password"
         health.flat_s = 60

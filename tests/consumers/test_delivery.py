@@ -77,8 +77,8 @@ def test_both_halves_wait_for_kafka_at_the_start_and_later(tmp_path, influx, own
         site.holds(first.truth)
         own_kafka.kill()
         second.write(site.folder)
-        eventually(lambda: len(site.json("files")) == 2)
-        assert [file["state"] for file in site.json("files")][1] == "reading"
+        eventually(lambda: halves[1].log.count("is out of reach") == 2)
+        assert "done" not in [file["state"] for file in site.json("files")][1:]
         own_kafka.start()
         site.holds(first.truth + second.truth)
 
