@@ -51,7 +51,7 @@ def _peak_mb(process: Process) -> float:
 
 def _flight(kafka: str, path: Path, rows: int) -> tuple[float, float, float]:
     with fresh_site(kafka) as site:
-        consumer, watcher = start_pipeline(site)
+        consumer, watcher = start_pipeline(site, "airborne")
         path.rename(site.folder / path.name)
         values = rows * (len(_NAMES) + 3)
         seconds = timed(

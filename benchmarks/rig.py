@@ -57,8 +57,8 @@ def metric(process: Process, name: str) -> float:
     return sum(map(float, found))
 
 
-def make_topics(site: Site, *names: str) -> None:
-    with closing(Cluster(KafkaSettings(servers=site.kafka))) as cluster:
+def make_topics(site: Site, *names: str, **settings: int) -> None:
+    with closing(Cluster(KafkaSettings(servers=site.kafka, **settings))) as cluster:
         for name in names:
             cluster.ensure_topic(name)
 

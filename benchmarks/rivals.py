@@ -14,7 +14,7 @@ import polars as pl
 import stationflow
 from benchmarks import throughput
 from benchmarks.corpus import Corpus, make_corpus
-from benchmarks.rig import Figure, broker, require, scratch, timed, wait_for
+from benchmarks.rig import Figure, broker, make_topics, require, scratch, timed, wait_for
 from stationflow.ingest.cluster import Cluster
 from stationflow.ingest.frames import to_frame
 from stationflow.ingest.kafka_settings import KafkaSettings
@@ -25,11 +25,13 @@ _AGENT = """
 [agent]
 omit_hostname = true
 quiet = true
+precision = "1ns"
 skip_processors_after_aggregators = true
 flush_interval = "200ms"
 metric_batch_size = 5000
 metric_buffer_limit = 3000000
 """
+_KAFKA = 'version = "3.6.0"\n'
 _MAGPY = """
 import json, statistics, sys, time
 from magpy.stream import read
@@ -91,10 +93,13 @@ csv_timestamp_format = "unix_ns"
     if not use_kafka:
         once = [*command("direct.conf", source + store), "--once"]
         return timed(lambda: subprocess.run(once, check=True, capture_output=True))
+    make_topics(site, site.name)
     cluster = Cluster(KafkaSettings(servers=site.kafka))
-    cluster.ensure_topic(site.name)
-    sender = command("send.conf", f'{source}[[outputs.kafka]]\n{brokers}topic = "{site.name}"\n')
+    sender = command(
+        "send.conf", f'{source}[[outputs.kafka]]\n{brokers}topic = "{site.name}"\n{_KAFKA}'
+    )
     fetch = f'[[inputs.kafka_consumer]]\n{brokers}topics = ["{site.name}"]\n'
+    fetch += f"kafka_{_KAFKA}"
     fetch += f'consumer_group = "{site.name}"\nmax_undelivered_messages = 50000\n'
     records = sum(map(len, corpus.truth))
 

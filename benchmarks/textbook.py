@@ -14,10 +14,9 @@ from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 
 import stationflow
 from benchmarks.corpus import Corpus
+from benchmarks.rig import make_topics
 from stationflow.consumers.influx import Influx
 from stationflow.consumers.influx_settings import InfluxSettings
-from stationflow.ingest.cluster import Cluster
-from stationflow.ingest.kafka_settings import KafkaSettings
 from tests.site import Site
 
 _BATCH_LINES = 5000
@@ -25,9 +24,7 @@ _BATCH_LINES = 5000
 
 def run(site: Site, corpus: Corpus) -> float:
     """Seconds from the first read to the last acknowledgement, with both halves started."""
-    cluster = Cluster(KafkaSettings(servers=site.kafka, partitions=1))
-    cluster.ensure_topic(site.name)
-    cluster.close()
+    make_topics(site, site.name, partitions=1)
     context = multiprocessing.get_context("spawn")
     ready, records = context.Event(), sum(map(len, corpus.truth))
     arguments = site.kafka, site.name, site.influx.settings, records, ready
