@@ -1,17 +1,14 @@
 """`inspect`: what is in a file."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-
 from stationflow.cli import output
 from stationflow.ingest.batch import Batch, Series, is_text, present
 from stationflow.ingest.errors import UserError
-from stationflow.ingest.frames import to_series
 from stationflow.ingest.names import printable
 from stationflow.ingest.reader import Problems, read_file
 from stationflow.ingest.rules import Rules
@@ -57,7 +54,10 @@ def run(file: Path, rules: Rules, style: output.Style, plot: Path | None) -> int
     summaries = _summarise(batches())
     problems = found[0]
     if style == "csv":
-        _print_records(summaries, batches)
+        from stationflow.cli.records import print_records
+
+        samples = {key: each.fields for key, each in summaries.items() if key.measurement != _FACTS}
+        print_records(samples, batches())
     elif style == "json":
         output.print_json(_as_json(file, summaries, problems))
     elif summaries:
@@ -122,35 +122,3 @@ def _row(name: str, known: dict[str, Any]) -> list[str]:
     if "sum" in known:
         figures = [f"{x:.8g}" for x in (known["min"], known["sum"] / known["count"], known["max"])]
     return [name, known["unit"], f"{known['count']:,}", *figures]
-
-
-def _print_records(
-    summaries: dict[Series, _Summary], batches: Callable[[], Iterator[Batch]]
-) -> None:
-    """One row per record, with a column for each tag and field that the file has."""
-    samples = {key: each for key, each in summaries.items() if key.measurement != _FACTS}
-    tags = list(dict.fromkeys(key for series in samples for key, _ in series.tags))
-    fields = list(dict.fromkeys(name for each in samples.values() for name in each.fields))
-    output.print_csv([["time", "measurement", *tags, *fields]])
-    sys.stdout.flush()
-    for batch in batches():
-        if batch.series not in samples:
-            continue
-        time = pl.Series(batch.times).cast(pl.Datetime("ns")).dt.to_string("%FT%T%.fZ")
-        labels = [batch.measurement, *(batch.tags.get(key) for key in tags)]
-        columns = [
-            time,
-            *(pl.lit(label and output.inert(label), pl.String) for label in labels),
-            *(_csv_column(batch, name) for name in fields),
-        ]
-        frame = pl.select(column.alias(str(number)) for number, column in enumerate(columns))
-        sys.stdout.write(frame.write_csv(include_header=False))
-
-
-def _csv_column(batch: Batch, name: str) -> pl.Series | pl.Expr:
-    if name not in batch.fields:
-        return pl.lit(None, pl.String)
-    column = to_series("", batch.fields[name])
-    if column.dtype != pl.String:
-        return column
-    return column.replace({text: output.inert(text) for text in column.drop_nulls().unique()})

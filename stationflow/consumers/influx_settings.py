@@ -1,7 +1,6 @@
 """The `[influx]` settings."""
 
 from pydantic import Field, FilePath, SecretStr, field_validator
-from urllib3.util import parse_url
 
 from stationflow.ingest.section import Section
 
@@ -43,6 +42,8 @@ class InfluxSettings(Section):
             raise ValueError(
                 "must hold no user, password or query: those have settings of their own"
             )
+        from urllib3.util import parse_url  # Slow to import, and `inspect` needs no URL.
+
         if not url.startswith(("http://", "https://")) or not parse_url(url).host:
             raise ValueError("must look like http://localhost:8086")
         return url.rstrip("/")

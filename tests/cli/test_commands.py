@@ -178,3 +178,11 @@ def test_help_imports_nothing_heavy():
     ).stdout.split()
     assert "typer" in modules
     assert not {"numpy", "polars", "pydantic", "kafka", "influxdb_client"} & set(modules)
+
+
+def test_inspecting_a_binary_file_imports_no_table_or_client_library(direct):
+    path = samples.make("iaf").write(direct.folder)
+    command = [sys.executable, "-X", "importtime", "-m", "stationflow", "inspect", path]
+    modules = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
+    assert "numpy" in modules
+    assert not {"polars", "kafka", "influxdb_client"} & set(modules)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from stationflow.consumers.health import magnetism
+from stationflow.consumers.health import magnetism, monitor
 from stationflow.consumers.health.board import Board, status_batches
 from stationflow.consumers.health.figures import measure, window_length
 from stationflow.consumers.health.limits import ChannelSettings, Limits, Policy, StationSettings
@@ -15,7 +15,7 @@ from stationflow.consumers.health.report import Gap, report
 from stationflow.ingest.batch import DAY, MINUTE, SECOND, Batch, pieces, single
 from stationflow.ingest.profile import Channel, Profile
 from tests import samples
-from tests.support import REAL_DATA, decode, expected, needs_real_data, ns
+from tests.support import REAL_DATA, decode, expected, needs_real_data, ns, points
 
 DERIVED = ("health", "geomag_activity", "geomag_k_estimate")
 T0 = ns("2020-01-01")
@@ -388,3 +388,35 @@ def test_report_finds_the_gaps_of_a_seismogram_to_the_sample(direct):
     assert [(ns(gap["start"]), ns(gap["end"])) for gap in found["gaps"]] == [
         (ns(gap["last_before"]) + SECOND // 200, ns(gap["first_after"])) for gap in truth["gaps"]
     ]
+
+
+def test_figures_are_the_same_when_fields_are_measured_a_few_at_a_time(monkeypatch):
+    (batch,) = samples.make("ice9", values=16_000).truth
+    batch.fields["ch01"][:] = np.nan
+    profile, length = Profile(interval_s=1), 600 * SECOND
+    edges = np.unique(batch.times // length) * length
+
+    def measured():
+        found = measure(batch, profile, edges, length, lambda _: Limits()).by_field()
+        return points(Batch("health", {"field": name}, *rest) for name, *rest in found)
+
+    at_once = measured()
+    monkeypatch.setattr("stationflow.consumers.health.figures._CELLS_AT_ONCE", 3 * len(batch))
+    assert measured() == at_once
+    assert len(at_once) == 7 * 4 * 11
+
+
+def test_files_of_one_series_that_take_turns_are_not_read_back(database, monkeypatch):
+    found, read = [], monitor.read_spans
+
+    def reading(influx, spans):
+        found.extend(batches := read(influx, spans))
+        return batches
+
+    monkeypatch.setattr(monitor, "read_spans", reading)
+    for turn in range(8):
+        for day in range(4):
+            times = (day * 86400 + turn * 250 + np.arange(250)) * SECOND
+            database.put(Batch("m", {"station": "A"}, times, {"v": times}, Profile(interval_s=1)))
+    assert not found
+    assert sum(batch.fields["count"].sum() for batch in database.batches("health")) == 8000

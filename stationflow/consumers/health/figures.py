@@ -21,6 +21,7 @@ from stationflow.ingest.profile import Profile
 
 _WINDOWS_S = (10, 60, 600, 3600, 6 * 3600, 86400, 30 * 86400, 360 * 86400)
 _SAMPLES_PER_WINDOW = 280
+_CELLS_AT_ONCE = 300_000
 _WINDOW_OF_UNKNOWN_CADENCE_S = 3600
 
 
@@ -69,6 +70,36 @@ def measure(
 ) -> Figures | None:
     """Figures of the signals in the windows that start at `edges`, which hold all of `batch`."""
     fields = fields_with_role(batch, profile, "signal")
+    # A few fields at a time, since the work takes ten times the memory of its samples.
+    step = max(1, _CELLS_AT_ONCE // max(len(batch), 1))
+    if len(fields) <= step:
+        return _measure(batch, fields, profile, edges, length, limits)
+    parts = [
+        (first, part)
+        for first in range(0, len(fields), step)
+        if (part := _measure(batch, fields[first : first + step], profile, edges, length, limits))
+    ]
+    if not parts:
+        return None
+    return Figures(
+        fields,
+        np.concatenate([first + part.field for first, part in parts]),
+        np.concatenate([part.start for _, part in parts]),
+        {
+            key: np.concatenate([part.columns[key] for _, part in parts])
+            for key in parts[0][1].columns
+        },
+    )
+
+
+def _measure(
+    batch: Batch,
+    fields: Sequence[str],
+    profile: Profile,
+    edges: Times,
+    length: int,
+    limits: Callable[[str], Limits],
+) -> Figures | None:
     if (segments := cut(batch, fields, edges)) is None:
         return None
     channels = [profile.channel(name) for name in fields]

@@ -89,7 +89,7 @@ class Monitor:
             archive_after = self._limits(held)("").archive_after_s * SECOND
             held.state = after_arrival(held.state, message, archive_after)
         for batch in (part.batch for part in parts if part.batch.series in self._held):
-            self._held[batch.series].windows.expect_more_after(int(batch.times[-1]))
+            self._held[batch.series].windows.advance_front(batch.times)
 
     def before_removal(self, marks: Batch) -> None:
         self._meet([marks])

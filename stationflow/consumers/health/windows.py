@@ -50,8 +50,11 @@ class Windows:
             for numbers in (times // length, (times + reach) // length)[: 1 + bool(reach)]:
                 self.stale.update(numbers[np.diff(numbers, prepend=first - 1) > 0].tolist())
 
-    def expect_more_after(self, time: int) -> None:
-        self._fronts = list(dict.fromkeys([time // self.length, *self._fronts]))[:_FRONTS_KEPT]
+    def advance_front(self, times: Times) -> None:
+        """Notes where a message ended, in place of the front that it went on from."""
+        first, last = int(times[0]) // self.length, int(times[-1]) // self.length
+        others = [front for front in self._fronts if not first - 1 <= front <= last]
+        self._fronts = [last, *others][:_FRONTS_KEPT]
 
     def missing(self, newest: int | None) -> set[int]:
         """Of the stale windows, and those before them that dB/dt or the findings look back into."""
@@ -97,8 +100,8 @@ class Windows:
     def shed(self, newest: int | None) -> None:
         """Once they are measured, keeps only the windows that the next write is likely to want."""
         likely = self._fronts if newest is None else [*self._fronts, newest // self.length]
-        reach = 3 if self.is_magnetic else 2
-        kept = self.filled & {n + 1 - back for n in likely for back in range(1 + reach)}
+        around = range(-2, 2) if self.is_magnetic else range(-1, 1)
+        kept = self.filled & {number + step for number in likely for step in around}
         if kept != self.filled and (samples := self.samples()) is not None:
             rest = self.within(samples, kept)
             self._samples = [rest.take(np.arange(len(rest)))]  # A copy frees the rest.

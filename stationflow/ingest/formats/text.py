@@ -20,6 +20,8 @@ _SNIFF_BYTES = 4
 # Loggers and DOS editors leave NULs and Ctrl-Z on a line of their own. Inside a line they stay,
 # so that the row is refused: dropping them could join the halves of two numbers.
 _FILLER_LINE = re.compile(rb"^[\x00\x1a]+$", re.MULTILINE)
+# Western text has an accent here and there. Whole words outside UTF-8 are in another script.
+_STRAY_WORD = re.compile("[\udc80-\udcff]{3}")
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -42,6 +44,8 @@ class Text:
     """The number of the first line in the file, from 1."""
     unterminated: bool = False
     """`data` is the file's last line and had no line end, so it may have been cut."""
+    garbled_line: int | None = None
+    """The file's first line that looks like another code page than Windows-1252, if it is here."""
 
     def lines(self) -> list[str]:
         return self.data.decode().split("\n")[:-1]
@@ -54,6 +58,7 @@ class LineCutter:
     encoding: str = ""
     next_line: int = 1
     after_return: bool = False
+    garbled: bool = False
 
     def cut(self, chunk: Chunk) -> Text:
         start = 0
@@ -69,10 +74,20 @@ class LineCutter:
         elif chunk.final:
             end = len(chunk.data)
         data = self._with_line_feeds(_to_utf8(chunk.data[start:end], self.encoding))
+        garbled_line = None if data.isascii() else self._garbled_line(chunk.data[start:end])
         unterminated = bool(data) and not data.endswith(b"\n")
-        text = Text(end, data + b"\n" * unterminated, self.next_line, unterminated)
+        text = Text(end, data + b"\n" * unterminated, self.next_line, unterminated, garbled_line)
         self.next_line += text.data.count(b"\n")
         return text
+
+    def _garbled_line(self, raw: bytes) -> int | None:
+        if self.garbled or self.encoding != "utf-8":
+            return None
+        text = raw.decode("utf-8", "surrogateescape")
+        if found := _STRAY_WORD.search(text):
+            self.garbled = True
+            return self.next_line + text.count("\n", 0, found.start())
+        return None
 
     def _with_line_feeds(self, data: bytes) -> bytes:
         if not data:

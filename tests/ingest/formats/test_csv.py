@@ -198,3 +198,15 @@ def test_a_table_is_recognised_under_any_name(tmp_path):
 
 def test_a_csv_name_on_something_else_fails(path):
     assert "time stamp" in refusal(path, "<html>Not found</html>\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "warns"),
+    [("Москва", "cp1251", True), ("東京都", "cp932", True), ("Hämeenkyrö °C", "cp1252", False)],
+)
+def test_another_code_page_than_the_western_one_gives_a_warning(path, name, encoding, warns):
+    problems = decode(
+        path, PLAIN.replace("état", "note").replace("sec", name).encode(encoding)
+    ).problems
+    assert not problems.lost
+    assert ("line 3: the text is neither Unicode nor Western" in str(problems)) == warns

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stationflow.ingest.batch import Mask, Times
+from stationflow.ingest.formats.lazy import pl
 
 SUBHEADER_FLAG = -99
 
@@ -126,8 +127,6 @@ def _as_plain_cells(data: bytes) -> bytes:
 
 
 def _numbers(text: bytes) -> NDArray[np.float64]:
-    import polars as pl  # Slow to import, and no other format should wait for that.
-
     words = pl.Series([text.replace(b"\n", b" ").decode()]).str.split(" ")[0]
     numbers: NDArray[np.float64] = (
         words.filter(words != "").cast(pl.Float64, strict=False).to_numpy()

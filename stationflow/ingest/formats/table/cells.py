@@ -1,15 +1,17 @@
 """Rows of cells. A chunk's cells are one flat series, so a wide table costs no more calls."""
 
+from __future__ import annotations
+
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import polars as pl
 from numpy.typing import NDArray
 
 from stationflow.ingest.batch import Column, Mask
 from stationflow.ingest.format import Problem
+from stationflow.ingest.formats.lazy import pl
 
 Indexes = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
@@ -93,7 +95,7 @@ class Rows:
     def cell(self, row: int, column: int) -> str:
         return str(self.cells[int(row) * self.width + int(column)])
 
-    def take(self, keep: Mask) -> "Rows":
+    def take(self, keep: Mask) -> Rows:
         if keep.all():
             return self
         wanted = pl.Series(np.repeat(keep, self.width))

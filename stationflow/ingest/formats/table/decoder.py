@@ -16,6 +16,8 @@ from stationflow.ingest.formats.text import LineCutter, Text
 MAX_OPENING_BYTES = 8 << 20
 MAX_HEADER_LINES = 20_000
 
+_GARBLED = "the text is neither Unicode nor Western European, and is garbled: save it as UTF-8"
+
 
 # Given a file's first lines and whether it will get no more, a format returns the layout, or None
 # until it has enough lines. More lines must never change a layout. It may raise `FormatError`.
@@ -35,6 +37,8 @@ class TableDecoder:
         if self._body and self._body.reader.ended:
             return Decoded(0, ended=True)
         text, report = self._cutter.cut(chunk), Report()
+        if text.garbled_line:
+            report.add(_GARBLED, [text.garbled_line], lost=False)
         if self._quoted:
             text = self._quoted.joined(text, final=chunk.final)
         if self._body:

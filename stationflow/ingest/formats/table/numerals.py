@@ -1,10 +1,12 @@
 """Numbers as other locales and languages spell them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
-import polars as pl
 
+from stationflow.ingest.formats.lazy import pl
 from stationflow.ingest.formats.table.cells import Rows
 from stationflow.ingest.formats.table.layout import Layout
 

@@ -3,9 +3,9 @@
 from itertools import accumulate, pairwise
 
 import numpy as np
-import polars as pl
 
 from stationflow.ingest.batch import Mask
+from stationflow.ingest.formats.lazy import pl
 from stationflow.ingest.formats.table.cells import (
     INNER_NEWLINE,
     SPACES,

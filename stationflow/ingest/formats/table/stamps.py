@@ -4,6 +4,8 @@ Cells that differ only in their digits have one shape. A regular expression runs
 and numpy reads the digits at the places that it found.
 """
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,10 +13,10 @@ from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
-import polars as pl
 
 from stationflow.ingest.batch import DAY, HOUR, MINUTE, SECOND, Column, Mask, Times
 from stationflow.ingest.formats.faults import LEAP_SECOND_NS
+from stationflow.ingest.formats.lazy import pl
 from stationflow.ingest.formats.table.cells import MAX_SPELLING, Bytes, Indexes
 from stationflow.ingest.formats.table.options import DateOrder
 

@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass, field
 
 import numpy as np
-import polars as pl
 
 from stationflow.ingest.batch import Column, Mask
+from stationflow.ingest.formats.lazy import pl
 from stationflow.ingest.formats.table.cells import NUMBER, Report, Rows, shown
 from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Flags, Kind, Layout
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-import polars as pl
 
 from stationflow.ingest.batch import HOUR, MINUTE, SECOND, Times
+from stationflow.ingest.formats.lazy import pl
 from stationflow.ingest.formats.table.cells import Indexes
 from stationflow.ingest.formats.table.options import FIXED_ZONE
 from stationflow.ingest.formats.table.stamps import NONE
