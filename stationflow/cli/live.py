@@ -88,7 +88,7 @@ class Screen:
             "",
         ]
         if verdicts:
-            parts.append(output.table(status.HEADINGS, status.rows(verdicts[:room], draw=True)))
+            parts.append(output.table(*status.table(verdicts[:room], draw=True)))
         if len(verdicts) > room:
             parts.append(Text(f"and {len(verdicts) - room} more: `stationflow status`", "dim"))
         footer = [

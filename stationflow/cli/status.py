@@ -10,7 +10,7 @@ from stationflow.consumers.health.board import Board, Survey
 from stationflow.consumers.health.verdict import Verdict, duration
 from stationflow.settings.model import Settings
 
-HEADINGS = ("station", "state", ">age", ">avail.", "recent", "reason")
+_HEADINGS = ("station", "state", ">age", ">avail.", "recent", "reason")
 
 _COLOURS = {"alarm": "bold red", "warning": "bold yellow", "ok": "green", "archive": "dim"}
 _BARS = str.maketrans("01234567", "▁▂▃▄▅▆▇█")
@@ -21,7 +21,7 @@ def run(settings: Settings, as_json: bool) -> int:
     if as_json:
         output.print_json([_as_json(verdict) for verdict in survey.verdicts])
     elif survey.verdicts:
-        output.print_table(HEADINGS, rows(survey.verdicts, draw=sys.stdout.isatty()))
+        output.print_table(*table(survey.verdicts, draw=sys.stdout.isatty()))
     else:
         print("no station has reported yet")
     for notice in notices(survey):
@@ -29,17 +29,21 @@ def run(settings: Settings, as_json: bool) -> int:
     return int(any(verdict.state == "alarm" for verdict in survey.verdicts))
 
 
-def rows(verdicts: Sequence[Verdict], *, draw: bool) -> list[list[output.Cell]]:
+def table(verdicts: Sequence[Verdict], *, draw: bool) -> tuple[list[str], list[list[output.Cell]]]:
+    """Its headings and rows. Only a drawn one has sparklines."""
+    headings = [each for each in _HEADINGS if draw or each != "recent"]
+    return headings, [_row(verdict, draw) for verdict in verdicts]
+
+
+def _row(verdict: Verdict, draw: bool) -> list[output.Cell]:
+    colour = _COLOURS[verdict.state]
     return [
-        [
-            verdict.station,
-            Text(f"● {verdict.state}" if draw else verdict.state, _COLOURS[verdict.state]),
-            "-" if verdict.data_age_s is None else duration(verdict.data_age_s),
-            "-" if verdict.availability is None else f"{verdict.availability:.1f} %",
-            Text(verdict.trace.translate(_BARS) if draw else "", _COLOURS[verdict.state]),
-            "; ".join(verdict.reasons),
-        ]
-        for verdict in verdicts
+        verdict.station,
+        Text(f"● {verdict.state}" if draw else verdict.state, colour),
+        "-" if verdict.data_age_s is None else duration(verdict.data_age_s),
+        "-" if verdict.availability is None else f"{verdict.availability:.1f} %",
+        *([Text(verdict.trace.translate(_BARS), colour)] if draw else []),
+        "; ".join(verdict.reasons),
     ]
 
 

@@ -41,6 +41,7 @@ class Influx:
         self.settings = settings
         self.version = ""
         self._org = settings.org
+        """Its name or its ID. A write takes either."""
         self._client = InfluxDBClient(
             settings.url or "",
             timeout=int(settings.timeout_s * 1000),
@@ -85,7 +86,7 @@ class Influx:
         if self.major != 2:
             tables = self.query("SHOW DATABASES")
             return any(row[0] == self.settings.database for each in tables for row in each.rows)
-        query = {"name": self.settings.database} | ({"org": self._org} if self._org else {})
+        query = {"name": self.settings.database, **self._named_org()}
         answer, _ = self._call("GET", "/api/v2/buckets", query)
         buckets = [] if answer.status == 404 else self._json(answer)["buckets"]
         if buckets and not self._org:
@@ -151,8 +152,11 @@ class Influx:
                     raise kind(f"InfluxDB at {self.settings.url} answers: {cause}")
                 yield result
 
+    def _named_org(self) -> dict[str, str]:
+        return {"org": self.settings.org} if self.settings.org else {}
+
     def _org_id(self) -> str:
-        answer, _ = self._call("GET", "/api/v2/orgs", {"org": self._org} if self._org else {})
+        answer, _ = self._call("GET", "/api/v2/orgs", self._named_org())
         orgs = self._json(answer)["orgs"]
         if len(orgs) != 1:
             raise SetupError(

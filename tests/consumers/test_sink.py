@@ -287,3 +287,11 @@ def test_health_is_right_when_one_of_two_writes_under_way_is_partly_refused(data
     counts = {b.tags["field"]: b.fields["count"].tolist() for b in database.batches("health")}
     assert counts == {"v": [30]}
     assert database.letters.count() == 1
+
+
+def test_a_database_is_found_again_and_again_without_naming_its_org(new_database):
+    made = new_database()
+    other = new_database(database=made.settings.database, org=None)
+    other.influx.prepare()
+    other.put(point := single("m", {"station": "A"}, 0, {"v": 1.0}))
+    assert made.stored("m") == points([point])

@@ -81,6 +81,6 @@ def _downloaded(progress: Progress, confirm: Confirm | None) -> tuple[Path, Path
     if release := offer(RELEASE, progress, confirm):
         return release / "bin" / "grafana", release
     raise NotInstalledError(
-        "Grafana is not installed: get version 10 or later from "
+        "Grafana is not installed: get version 11 or later from "
         "https://grafana.com/grafana/download, and put its `grafana` on PATH or set GRAFANA_HOME"
     )

@@ -30,7 +30,9 @@ def offer(release: Release, progress: Progress, confirm: Confirm | None) -> Path
     """The unpacked release; None if it is not cached and the user has not agreed to fetch it."""
     if cache_path(release.name).exists():
         return cache_path(release.name)
-    if confirm is None or not confirm(f"Download {release.name} from {release.url}?"):
+    if confirm is None or not confirm(
+        f"{release.name} is not installed. Download it from {release.url}?"
+    ):
         return None
     return fetch_once(release.name, lambda scratch: _download(release, scratch, progress))
 
