@@ -31,7 +31,8 @@ class Minutes:
 
     def rate(self) -> Floats:
         """The change of the horizontal field since the minute before, in nT per minute."""
-        change = np.hypot(np.diff(self.north, prepend=np.nan), np.diff(self.east, prepend=np.nan))
+        north, east = (np.diff(each, prepend=np.nan) for each in (self.north, self.east))
+        change = np.sqrt(north * north + east * east)
         return np.where(np.diff(self.times, prepend=0) == MINUTE, change, np.nan)
 
 
@@ -114,6 +115,8 @@ def _periods(times: Times, length: int) -> tuple[np.ndarray, Times]:
 
 def _means(values: Floats, starts: np.ndarray) -> Floats:
     found = np.isfinite(values)
+    if len(starts) == len(values):
+        return np.where(found, values, np.nan)
     counts = np.add.reduceat(found, starts, dtype=np.float64)
     means: Floats = np.add.reduceat(np.where(found, values, 0), starts) / np.where(
         counts, counts, np.nan

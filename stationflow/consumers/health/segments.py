@@ -17,6 +17,7 @@ Indices = NDArray[np.intp]
 # A sample may come half an interval late before there is a gap.
 GAP_FACTOR = 1.5
 _MEDIAN_OF = 127
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -62,10 +63,10 @@ class Segments:
     def tally(self, positions: Indices, weights: NDArray[Any] | None = None) -> Floats:
         return np.bincount(self.of(positions), weights, len(self.starts)).astype(np.float64)
 
-    def median_step(self, steps: NDArray[Any]) -> NDArray[Any]:
+    def median_step(self, steps: NDArray[Any], chosen: Mask | slice = _ALL) -> NDArray[Any]:
         """Per segment, from at most 127 evenly spaced steps; 0 where there is a single value."""
-        picks = (np.arange(_MEDIAN_OF) * (self.counts[:, None] - 1)) // _MEDIAN_OF + 1
-        positions = np.minimum(self.starts[:, None] + picks, self.lasts[:, None])
+        picks = (np.arange(_MEDIAN_OF) * (self.counts[chosen, None] - 1)) // _MEDIAN_OF + 1
+        positions = np.minimum(self.starts[chosen, None] + picks, self.lasts[chosen, None])
         return np.sort(steps[positions], axis=1)[:, _MEDIAN_OF // 2]
 
 
@@ -104,8 +105,9 @@ def intervals(segments: Segments, batch: Batch, fields: Sequence[str], profile: 
     sparse = np.array([profile.channel(name).sparse for name in fields])[segments.field]
     if not sparse.any():
         return np.asarray(base)
-    every = np.maximum(np.round(segments.median_step(segments.pauses / base)), 1)
-    stretched: Floats = base * segments.spread(np.where(sparse, every, 1))
+    every = np.ones(len(sparse))
+    every[sparse] = np.maximum(np.round(segments.median_step(segments.pauses / base, sparse)), 1)
+    stretched: Floats = base * segments.spread(every)
     return stretched
 
 
