@@ -1,59 +1,20 @@
 """From an append to its being queryable, with many stations that each add a record a second."""
 
-import multiprocessing
-import os
-import resource
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from datetime import UTC, datetime
-from pathlib import Path
 from statistics import median
 
 import numpy as np
 
 from benchmarks.corpus import Corpus, make_corpus
 from benchmarks.rig import Figure, broker, fresh_site, require, scratch, start_pipeline, wait_for
-from stationflow.deploy.writers import ice9
+from benchmarks.stations import appending
 from stationflow.ingest.batch import SECOND
 from tests.site import Site
 
-_CHANNELS = 4
 _WARM_UP_S = 12
 _PROBED_STATIONS = 50
 _PROBE_S = 0.02
-
-
-def _log(folder: Path, stations: int, first: int, seconds: int) -> None:
-    """Station n appends the record of second t at the time t + n / stations."""
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    day = datetime.fromtimestamp(first, UTC)
-    paths = [folder / ice9.file_name(f"{n:04}", day) for n in range(stations)]
-    files = [os.open(path, os.O_WRONLY | os.O_CREAT) for path in paths]
-    rng = np.random.default_rng(0)
-    for count in range(seconds):
-        records = ice9.records(
-            np.full(stations, first + count), rng.normal(0, 99, (stations, _CHANNELS))
-        )
-        size = len(records) // stations
-        for number, file in enumerate(files):
-            time.sleep(max(0, first + count + number / stations - time.time()))
-            record = records[number * size : (number + 1) * size]
-            header = ice9.header(f"{number:04}", count + 1, _CHANNELS)
-            if count:
-                os.pwrite(file, record, ice9.HEADER_BYTES + count * size)
-            os.pwrite(file, header if count else header + record, 0)
-
-
-@contextmanager
-def appending(folder: Path, stations: int, seconds: int) -> Iterator[int]:
-    """Gives the Unix time of the first record, and ends after the last."""
-    first = int(time.time()) + 4
-    spawn = multiprocessing.get_context("spawn")
-    logger = spawn.Process(target=_log, args=(folder, stations, first, seconds), daemon=True)
-    logger.start()
-    yield first
-    logger.join()
 
 
 def _delays(site: Site, stations: int, first: int, seconds: int) -> list[float]:
