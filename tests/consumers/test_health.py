@@ -420,3 +420,18 @@ def test_files_of_one_series_that_take_turns_are_not_read_back(database, monkeyp
             database.put(Batch("m", {"station": "A"}, times, {"v": times}, Profile(interval_s=1)))
     assert not found
     assert sum(batch.fields["count"].sum() for batch in database.batches("health")) == 8000
+
+
+def test_one_row_of_unknown_cadence_is_no_fault(database):
+    database.put(replace(recent([1.0]), profile=Profile()))
+    verdict = verdicts(database)["S"]
+    assert (verdict.state, verdict.availability) == ("ok", None)
+
+
+def test_a_young_station_that_falls_silent_keeps_the_share_that_it_delivered(database):
+    batch = recent(noise(40), age_s=160)
+    for piece in pieces(batch, 1):
+        database.put(piece, sent=int(piece.times[0]) + SECOND)
+    survey = Board(database.influx, database.policy).survey()
+    lifetime_s = (survey.now - batch.times[0]) / SECOND
+    assert survey.verdicts[0].availability == pytest.approx(100 * 40 / lifetime_s, abs=0.5)

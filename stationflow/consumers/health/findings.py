@@ -19,7 +19,7 @@ from stationflow.ingest.batch import MINUTE, SECOND, Batch, Column, Times, prese
 
 TRACE_POINTS = 16
 _TRACED_FIELDS = 8
-_RECENT = 10 * MINUTE
+RECENT = 10 * MINUTE
 _RECENT_SAMPLES = 60
 
 
@@ -29,7 +29,7 @@ def find(
     """`history` ends with the newest sample, which is `gained` later than at the last findings."""
     profile, newest = state.profile, int(history.times[-1])
     interval = round((profile.interval_s or 0) * SECOND)
-    span = min(max(_RECENT, _RECENT_SAMPLES * interval), window_length(profile))
+    span = min(max(RECENT, _RECENT_SAMPLES * interval), window_length(profile))
     if not interval:
         span = window_length(profile)
     first_row = int(np.searchsorted(history.times, newest - span, "right"))
@@ -50,7 +50,8 @@ def find(
         *state.findings.availability,
         *(n for n in signals if present(history.fields[n]).any()),
     ]
-    dead = {name: 0.0 for name in earlier if name in profile.channels or not profile.channels}
+    listed = (name for name in earlier if name in profile.channels or not profile.channels)
+    dead = {name: 0.0 for name in listed if name not in names}
     known = _by_name(names, figures.columns["availability"], keep_zeros=True)
     intervals = figures.columns["interval_s"]
     flat_s = _flat_s(history, names, state.findings.flat_s, gained)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from stationflow.consumers.health.findings import RECENT
 from stationflow.consumers.health.limits import Policy
 from stationflow.consumers.health.state import SeriesState
 from stationflow.ingest.batch import SECOND
@@ -164,7 +165,11 @@ def _availability(state: SeriesState, limit: float, until: int) -> float | None:
     mean = sum(findings.availability.values()) / len(findings.availability)
     silence = until - state.arrived
     if state.live and 0 < limit < silence:  # Time without data counts as 0 %.
-        mean *= max(0.0, 1 - (silence - state.cadence) / SECOND / findings.span_s)
+        span, missed = findings.span_s * SECOND, silence - state.cadence
+        # The span of a series that has only just begun grows before it slides.
+        young = state.newest - state.oldest <= span
+        whole = min(max(span, RECENT), span + missed) if young else span
+        mean *= max(0.0, 1 - missed / whole)
     return round(mean, 2)
 
 
