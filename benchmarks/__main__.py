@@ -31,7 +31,7 @@ def main() -> None:
         "--formats", nargs="+", choices=VALUES_PER_FILE, default=list(VALUES_PER_FILE)
     )
     parser.add_argument("--values", type=int, default=8_000_000, help="of each format")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=3, help="of each comparison")
     parser.add_argument("--stations", type=int, nargs="+", default=[500, 1000])
     parser.add_argument("--seconds", type=int, default=20, help="of each latency run")
     parser.add_argument("--megabytes", type=int, default=1000, help="of the large text file")

@@ -18,7 +18,7 @@ app = Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-Folders = Annotated[list[Path] | None, Argument(metavar="[DIR]...", help="Folders to watch.")]
+Folders = Annotated[list[Path] | None, Argument(metavar="DIR", help="Folders to watch.")]
 Config = Annotated[
     Path | None, Option(metavar="FILE", help="Settings. By default ./stationflow.toml, if any.")
 ]
@@ -140,7 +140,7 @@ def consume(
 
 @app.command()
 def load(
-    paths: Annotated[list[Path], Argument(metavar="PATH...", help="Files or folders.")],
+    paths: Annotated[list[Path], Argument(metavar="PATH", help="Files or folders.")],
     no_kafka: NoKafka = False,
     config: Config = None,
     home: Home = None,
@@ -213,7 +213,7 @@ def report(
 @app.command()
 def files(
     paths: Annotated[
-        list[Path] | None, Argument(metavar="[PATH]...", help="Only these files or folders.")
+        list[Path] | None, Argument(metavar="PATH", help="Only these files or folders.")
     ] = None,
     failed: Annotated[bool, Option("--failed", help="Only files that failed.")] = False,
     retry: Annotated[bool, Option("--retry", help="Try failed and skipped ones again.")] = False,
@@ -255,7 +255,7 @@ def dead_letters(
 
 @app.command()
 def init(
-    folder: Annotated[Path, Argument(metavar="[DIR]", help="Where to write.")] = Path(),
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where to write.")] = Path(),
     config: Config = None,
 ) -> None:
     """Write a commented settings file and deployment files."""
@@ -275,5 +275,7 @@ def check(
 ) -> None:
     """Validate the settings and folders, and try each service."""
     from stationflow.cli.check import run
+    from stationflow.settings.sources import find_file
 
-    raise Exit(run(_settings(config, home, kafka, influx, database, watch_folders=folders or None)))
+    settings = _settings(config, home, kafka, influx, database, watch_folders=folders or None)
+    raise Exit(run(settings, find_file(config)))

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from stationflow.cli import connections
 from stationflow.consumers.answers import Outcome, classify
+from stationflow.deploy.servers.cache import NotInstalledError
+from stationflow.deploy.servers.kafka import find_java
 from stationflow.ingest.errors import UserError
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.ledger import FILE_NAME, open_ledger
@@ -15,19 +17,22 @@ from stationflow.ingest.names import printable
 from stationflow.settings.model import Settings
 
 
-def run(settings: Settings) -> int:
+def run(settings: Settings, file: Path | None) -> int:
     status = 0
-    for subject, trial in _trials(settings):
+    for subject, trial in _trials(settings, file):
         try:
             print(printable(f"ok    {subject}: {trial()}"))
+        except NotInstalledError as error:
+            print(printable(f"note  {subject}: `up` will go on without it. {error}"))
         except UserError as error:
             print(printable(f"FAIL  {subject}: {error}"))
             status = status or error.exit_status
     return status
 
 
-def _trials(settings: Settings) -> Iterator[tuple[str, Callable[[], str]]]:
-    yield "settings", lambda: f"valid; formats: {', '.join(known_formats())}"
+def _trials(settings: Settings, file: Path | None) -> Iterator[tuple[str, Callable[[], str]]]:
+    yield "settings", lambda: f"{file} is valid" if file else "no file here or in --config"
+    yield "formats", lambda: ", ".join(known_formats())
     yield "home", partial(_home, settings.home)
     for folder in settings.watch.folders:
         yield "folder", partial(_folder, folder)
@@ -56,7 +61,7 @@ def _folder(folder: Path) -> str:
 
 def _kafka(settings: Settings) -> str:
     if not settings.kafka.servers:
-        return "none is named, so `up` starts one, which needs Java 17 or later"
+        return f"none is named, so `up` starts one with {find_java()}"
     with closing(connections.cluster(settings)) as cluster, cluster.guard():
         brokers = len(cluster.admin.describe_cluster()["brokers"])
     if brokers < (settings.kafka.replication or 1):

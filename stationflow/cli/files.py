@@ -1,5 +1,6 @@
 """`files`: what became of each file."""
 
+import os
 import sqlite3
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 from stationflow.cli import output
 from stationflow.ingest import ledger
 from stationflow.ingest.batch import SECOND
+from stationflow.ingest.errors import UserError
 
 
 def show(home: Path, paths: Sequence[Path], *, failed_only: bool, as_json: bool) -> None:
@@ -22,7 +24,7 @@ def show(home: Path, paths: Sequence[Path], *, failed_only: bool, as_json: bool)
             ]
         )
     elif records:
-        rows = [(r.path, r.state, r.format, f"{r.samples:,}", r.reason) for r in records]
+        rows = [(r.path, r.state, r.format, f"{r.samples:,}", _remark(r)) for r in records]
         output.print_table(("file", "state", "format", ">samples", "reason"), rows)
     else:
         print("no failed files" if failed_only else f"the ledger in {home} lists no such files")
@@ -30,12 +32,23 @@ def show(home: Path, paths: Sequence[Path], *, failed_only: bool, as_json: bool)
 
 def request(home: Path, paths: Sequence[Path], *, failed_only: bool, resend: bool) -> None:
     with ledger.open_ledger(home) as connection, connection:
+        for path in paths:
+            if not _chosen(connection, [path], failed_only=False):
+                raise UserError(f"the ledger in {home} lists no file at or under {path}")
         records = _chosen(connection, paths, failed_only)
         if not resend:
             records = [record for record in records if record.state in ("failed", "skipped")]
         ledger.request(connection, [record.path for record in records], resend=resend)
     action = "send again in full" if resend else "try again"
     print(f"files to {action}: {len(records):,}; a running watcher does so now, or else the next")
+
+
+def _remark(record: ledger.FileRecord) -> str:
+    if record.state == "failed" and not os.path.lexists(record.path):
+        return f"no longer there, so it raises no alert; {record.reason}"
+    if record.state == "done" and not record.samples:
+        return f"it has no records, or all their values are missing; {record.reason}".rstrip("; ")
+    return record.reason
 
 
 def _chosen(

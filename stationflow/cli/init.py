@@ -92,6 +92,7 @@ def _next_steps(folder: Path, file: Path, settings: Settings) -> list[str]:
     password = folder / SECRETS / "grafana_password"
     return [
         f"Settings  edit {file}, then run `stationflow init{argument}` again",
+        f"Check     stationflow check --config {shlex.quote(str(file))}",
         f"Start     {enter}docker compose up --detach --build --force-recreate",
         f"Files     are read from {inputs}",
         f"Grafana   http://127.0.0.1:3000, user admin, password in {password}",

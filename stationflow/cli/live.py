@@ -76,9 +76,19 @@ class Screen:
                 self.say(f"{stamp} {verdict.state:<7} {verdict.station} {reasons}".rstrip())
 
     def _page(self, survey: Survey | None) -> RenderableType:
+        """With as many stations as fit. A row takes up to four lines in a narrow terminal."""
+        height = self._console.height
+        room = min(len(survey.verdicts), height) if survey else 0
+        while True:
+            page = self._page_of(survey, room)
+            excess = len(self._console.render_lines(page, pad=False)) - height + 1
+            if excess <= 0 or room <= 1:
+                return page
+            room = max(1, room - 1 - excess // 4)
+
+    def _page_of(self, survey: Survey | None, room: int) -> RenderableType:
         verdicts = survey.verdicts if survey else []
         notices = [Text(each, "yellow") for each in status.notices(survey)] if survey else []
-        room = max(3, self._console.height - len(self._footer) - len(notices) - 10)
         counts = Counter(verdict.state for verdict in verdicts)
         summary = ", ".join(f"{count} {state}" for state, count in counts.items())
         clock = time.strftime("%H:%M:%S UTC", time.gmtime())

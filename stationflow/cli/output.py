@@ -19,6 +19,7 @@ Cell = str | Text
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_SHORT_CELL = 16
 
 
 def chosen_style(as_json: bool, as_csv: bool) -> Style:
@@ -36,16 +37,18 @@ def stamp(time: int) -> str:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Table:
-    """A heading that starts with `>` is set to the right. Only the last column wraps."""
+    """A heading that starts with `>` is set to the right. Short columns never wrap."""
+    cells = [[Text(printable(c)) if isinstance(c, str) else c for c in row] for row in rows]
     built = Table(box=None, header_style="bold", pad_edge=False)
-    for heading in headings:
+    for number, heading in enumerate(headings):
         built.add_column(
             heading.removeprefix(">"),
             justify="right" if heading.startswith(">") else "left",
             overflow="fold",
+            no_wrap=all(len(row[number]) <= _SHORT_CELL for row in cells),
         )
-    for row in rows:
-        built.add_row(*(Text(printable(cell)) if isinstance(cell, str) else cell for cell in row))
+    for row in cells:
+        built.add_row(*row)
     return built
 
 

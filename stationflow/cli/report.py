@@ -83,7 +83,8 @@ def _print_tables(found: list[Coverage]) -> None:
     shared: dict[tuple[str, ...], list[str]] = {}
     for each in found:
         for gap in _gaps(each):
-            key = str(gap["start"]), str(gap["end"]), f"{gap['duration_s']:g} s", _series(each)
+            seconds = f"{gap['duration_s']:,.6f}".rstrip("0").rstrip(".")
+            key = str(gap["start"]), str(gap["end"]), f"{seconds} s", _series(each)
             shared.setdefault(key, []).append(each.field)
     if shared:
         print()

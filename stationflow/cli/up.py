@@ -5,15 +5,15 @@ import sys
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from threading import Event, Thread
 from typing import Any
 
-import typer
-
 from stationflow.cli import connections
 from stationflow.cli.live import LogTail, Screen
 from stationflow.cli.pipeline import stop_on_signals
+from stationflow.cli.questions import ask
 from stationflow.consumers.health.board import Board
 from stationflow.deploy import demo as simulation
 from stationflow.deploy.servers import home as homes
@@ -39,7 +39,7 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
             folders.insert(0, str(inbox))
         # Until the servers are up, a signal unwinds the stack, which stops those that started.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
-        confirm = typer.confirm if screen.is_terminal and sys.stdin.isatty() else None
+        confirm = partial(ask, home) if screen.is_terminal and sys.stdin.isatty() else None
         stack = start_servers(
             running,
             home,

@@ -136,7 +136,7 @@ class Cluster:
             return ClusterError(f"{where} refuses our user name, password or rights ({error})")
         if isinstance(error, errors.InvalidReplicationFactorError):
             return ClusterError(f"{where} has fewer brokers than kafka.replication asks for")
-        cause = "no broker answers" if "bootstrap" in str(error) else error
+        cause = "no broker answers" if re.search("bootstrap|ECONNREFUSED", str(error)) else error
         return ClusterError(f"{where} is out of reach ({cause}); check {self._suspects()}")
 
     def _suspects(self) -> str:

@@ -18,8 +18,9 @@ from stationflow.ingest.section import Section
 
 
 def suggestion(word: str, choices: list[str]) -> str:
-    close = get_close_matches(word, choices, 1)
-    return f"did you mean {close[0]}?" if close else f"known are {', '.join(choices)}"
+    spellings = {choice.lower(): choice for choice in choices}
+    close = get_close_matches(word.lower(), spellings, 1)
+    return f"did you mean {spellings[close[0]]}?" if close else f"known are {', '.join(choices)}"
 
 
 class WatchSettings(Section):

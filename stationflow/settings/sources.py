@@ -144,6 +144,9 @@ def _validated(layer: Layer, file: Path | None) -> Settings:
         if error["type"] == "extra_forbidden":
             keys = list(_annotation(place[:-1]).model_fields)
             cause = f"no such setting; {suggestion(str(place[-1]), keys)}"
+        elif error["type"] == "list_type":
+            tables = isinstance(error["input"], dict)
+            cause = f"write [[{place[-1]}]]" if tables else 'must be a list, such as ["a", "b"]'
         origin = f"{file}, a variable or a flag" if file else "a variable or a flag"
         if file and _holds(_read(file), place[:-1] if error["type"] == "missing" else place):
             origin = str(file)

@@ -70,6 +70,14 @@ def test_a_cut_file_is_shown_and_stored_as_far_as_it_goes_with_status_1(direct):
         assert direct.run("load", path, status=1).stderr.count(cause) == 1
     assert direct.count("geomag", "X") == 1440 + 24 + 1
     assert "files to try again: 1" in direct.run("files", "--retry").stdout
+    path.unlink()
+    assert "no longer there" in direct.run("files", "--failed").stdout
+
+
+def test_a_file_without_a_value_is_listed_with_that_reason(direct):
+    (direct.folder / "t.csv").write_text("time,v\n2024-02-01T00:00,NaN\n")
+    direct.run("load", direct.folder)
+    assert "all their values are missing" in direct.run("files").stdout
 
 
 def test_an_unknown_file_fails_a_load_only_when_it_is_named(direct):
@@ -101,8 +109,28 @@ def test_report_prints_a_table_and_csv(direct):
     assert direct.run("report", *span).stdout.count("50.000 %") == 8
     rows = list(csv.DictReader(io.StringIO(direct.run("report", *span, "--csv").stdout)))
     assert (rows[0]["gap_start"], rows[0]["gap_s"]) == ("2005-12-28T00:01:40Z", "100.0")
-    typo = direct.run("report", "--station=TSTT", *span[1:], status=2)
+    typo = direct.run("report", "--station=tstt", *span[1:], status=2)
     assert "did you mean TST?" in typo.stderr
+    month = direct.run("report", span[0], "--start=2010-01-01", "--end=2010-02-01")
+    assert " 2,678,400 s " in month.stdout
+
+
+def test_check_names_its_settings_file_and_says_that_java_is_missing(direct, monkeypatch):
+    (file := direct.root / "mine.toml").touch()
+    monkeypatch.setenv("PATH", str(direct.root))
+    monkeypatch.delenv("JAVA_HOME", raising=False)
+    said = direct.run("check", f"--config={file}").stdout
+    assert f"{file} is valid" in said
+    assert "note  Kafka: `up` will go on without it. Kafka needs Java 17" in said
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [('[files]\nstation = "A"', "write [[files]]"), ('[watch]\nfolders = "in"', "must be a list")],
+)
+def test_a_missing_list_in_the_settings_is_explained(direct, text, advice):
+    direct.configure(text)
+    assert advice in direct.run("check", status=2).stderr
 
 
 def test_check_passes_a_sound_installation_and_logs_can_be_json(site):
@@ -130,6 +158,7 @@ def test_check_passes_a_sound_installation_and_logs_can_be_json(site):
         (["consume"], {}, 2, "give --kafka HOST:PORT"),
         (["consume", "--kafka=http://localhost:9092"], {}, 2, "HOST:PORT"),
         (["files", "--config=absent.toml"], {}, 2, "cannot read the settings file"),
+        (["files", "--resend", "nowhere"], {}, 2, "lists no file at or under nowhere"),
         (["files", "--home=/dev/null/home"], {}, 2, "as --home"),
         (["report", "--station=A", "--start=today", "--end=2020-01-01"], {}, 2, "is not a time"),
     ],

@@ -93,7 +93,7 @@ def local_kafka(
     confirm: Confirm | None = None,
 ) -> Service:
     """An unstarted broker with its data under `home`. `properties` override ours."""
-    java = (_java(), *_JVM_OPTIONS, "-cp", _jars(progress, confirm) / "*")
+    java = (find_java(), *_JVM_OPTIONS, "-cp", _jars(progress, confirm) / "*")
     port, controller_port = free_ports(port, 0)
     address, controller = f"{LOOPBACK}:{port}", f"{LOOPBACK}:{controller_port}"
     settings = {
@@ -116,7 +116,7 @@ def local_kafka(
     return Service("kafka", home, command, address=address, ports=[port], cwd=folder)
 
 
-def _java() -> Path:
+def find_java() -> Path:
     """The first Java 17 or later among JAVA_HOME and PATH."""
     found = "none was found"
     in_java_home = os.environ.get("JAVA_HOME") and f"{os.environ['JAVA_HOME']}/bin/java"

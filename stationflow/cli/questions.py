@@ -1,0 +1,23 @@
+"""Questions at a terminal that neither hold up an unattended start nor come back once refused."""
+
+import select
+import sys
+from pathlib import Path
+
+_PATIENCE_S = 15
+
+
+def ask(home: Path, question: str) -> bool:
+    """No answer in time is a no for this once."""
+    declined = home / "declined"
+    if declined.exists() and question in declined.read_text(encoding="utf-8").splitlines():
+        return False
+    print(f"{question} [y/N, going on in {_PATIENCE_S} s] ", end="", flush=True)
+    answer = sys.stdin.readline() if select.select([sys.stdin], [], [], _PATIENCE_S)[0] else ""
+    if answer.strip().lower() in ("y", "yes"):
+        return True
+    if answer:
+        with declined.open("a", encoding="utf-8") as file:
+            file.write(f"{question}\n")
+    print(f"To be asked again, delete {declined}" if answer else "")
+    return False
