@@ -1,6 +1,6 @@
 """Values a second for each core format, against InfluxDB taking ready-made lines."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from statistics import geometric_mean, median
@@ -21,7 +21,7 @@ from benchmarks.rig import (
     wait_for,
 )
 from stationflow.consumers.lines import encode_lines
-from stationflow.ingest.batch import count_values, pieces
+from stationflow.ingest.batch import count_values, overlay, pieces
 from tests.site import Site
 
 _ADVISED_LINES = 5000
@@ -47,14 +47,14 @@ def direct(site: Site, corpus: Corpus) -> float:
 def through_kafka(site: Site, corpus: Corpus) -> float:
     """From the files' landing to the acknowledgement of their last value."""
     paths = [path for path in corpus.folder.glob("*/*") if path.suffix[-1] != "L"]
-    values: Counter[str] = Counter()
+    series = defaultdict(list)
     for batch in (batch for path in paths for batch in stationflow.read(path)):
-        values[batch.measurement] += count_values(batch)
-    consumer, _ = start_pipeline(site, *values)
+        series[batch.series].append(batch)
+    # A point that a later batch completes may be written once or twice.
+    values = sum(count_values(overlay(batches)) for batches in series.values())
+    consumer, _ = start_pipeline(site, *{each.measurement for each in series})
     corpus.land_in(site.folder)
-    return timed(
-        lambda: wait_for(lambda: metric(consumer, "samples_written_total") >= values.total())
-    )
+    return timed(lambda: wait_for(lambda: metric(consumer, "samples_written_total") >= values))
 
 
 def rate(route: Route, corpus: Corpus, kafka: str | None = None) -> float:
