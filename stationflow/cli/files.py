@@ -32,12 +32,12 @@ def show(home: Path, paths: Sequence[Path], *, failed_only: bool, as_json: bool)
 
 def request(home: Path, paths: Sequence[Path], *, failed_only: bool, resend: bool) -> None:
     with ledger.open_ledger(home) as connection, connection:
-        for path in paths:
-            if not _chosen(connection, [path], failed_only=False):
-                raise UserError(f"the ledger in {home} lists no file at or under {path}")
-        records = _chosen(connection, paths, failed_only)
-        if not resend:
-            records = [record for record in records if record.state in ("failed", "skipped")]
+        records = _chosen(connection, paths, failed_only=False)
+        if paths and not records:
+            raise UserError(f"the ledger in {home} lists no such files")
+        if failed_only or not resend:
+            states = ("failed",) if failed_only else ("failed", "skipped")
+            records = [record for record in records if record.state in states]
         ledger.request(connection, [record.path for record in records], resend=resend)
     action = "send again in full" if resend else "try again"
     print(f"files to {action}: {len(records):,}; a running watcher does so now, or else the next")

@@ -158,7 +158,7 @@ def test_check_passes_a_sound_installation_and_logs_can_be_json(site):
         (["consume"], {}, 2, "give --kafka HOST:PORT"),
         (["consume", "--kafka=http://localhost:9092"], {}, 2, "HOST:PORT"),
         (["files", "--config=absent.toml"], {}, 2, "cannot read the settings file"),
-        (["files", "--resend", "nowhere"], {}, 2, "lists no file at or under nowhere"),
+        (["files", "--resend", "nowhere"], {}, 2, "lists no such files"),
         (["files", "--home=/dev/null/home"], {}, 2, "as --home"),
         (["report", "--station=A", "--start=today", "--end=2020-01-01"], {}, 2, "is not a time"),
     ],
