@@ -23,6 +23,7 @@ FILE_NAME = "ledger.sqlite"
 
 State = Literal["reading", "waiting", "done", "failed", "skipped", "sidecar"]
 
+_LOCK_WAIT_S = 60.0
 _SMALL_BLOCK_ROWS = 2048
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -93,26 +94,46 @@ def open_ledger(home: Path) -> Iterator[sqlite3.Connection]:
     except OSError as error:
         raise UserError(f"cannot use {home} as --home: {error.strerror}") from None
     try:
-        with closing(sqlite3.connect(path, timeout=60)) as connection:
+        with closing(sqlite3.connect(path, timeout=_LOCK_WAIT_S)) as connection:
             (version,) = connection.execute("PRAGMA user_version").fetchone()
             if version > VERSION:
                 raise UserError(f"{path} is a ledger of version {version}: upgrade stationflow")
-            connection.execute("PRAGMA journal_mode = WAL")
+            _use_write_ahead_log(connection)
             # A power cut can then cost the last commits, whose records are only sent again.
             connection.execute("PRAGMA synchronous = NORMAL")
             if version == 0:
                 connection.executescript(_SCHEMA)
             yield connection
     except sqlite3.OperationalError as error:
+        remedy = "free some disk space or mend the permissions"
+        if _is_locked(error):
+            remedy = "end the program that holds it"
         raise ServiceError(
-            f"cannot write the ledger {path}: {error}. Nothing is lost: free some disk space or "
-            "mend the permissions, then start again"
+            f"cannot write the ledger {path}: {error}. Nothing is lost: {remedy}, then start again"
         ) from None
     except sqlite3.DatabaseError as error:
         raise ServiceError(
             f"the ledger {path} is damaged: {error}. Move it away and start again: every file is "
             "then sent once more, which changes no stored value"
         ) from None
+
+
+def _use_write_ahead_log(connection: sqlite3.Connection) -> None:
+    """SQLite does not wait for the lock that this switch needs, as it does for other locks."""
+    deadline = time.monotonic() + _LOCK_WAIT_S
+    while True:
+        try:
+            connection.execute("PRAGMA journal_mode = WAL")
+        except sqlite3.OperationalError as error:
+            if not _is_locked(error) or time.monotonic() > deadline:
+                raise
+            time.sleep(0.01)
+        else:
+            return
+
+
+def _is_locked(error: sqlite3.OperationalError) -> bool:
+    return getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY")
 
 
 def all_files(connection: sqlite3.Connection) -> list[FileRecord]:

@@ -2,7 +2,9 @@
 
 import gzip
 import sqlite3
+from contextlib import closing
 from datetime import UTC, date, datetime
+from threading import Timer
 
 import numpy as np
 import pytest
@@ -212,6 +214,27 @@ def test_a_newer_ledger_is_left_alone(recorder, folder):
         ledger.execute("PRAGMA user_version = 99")
     with pytest.raises(UserError, match="version 99: upgrade"):
         recorder.load(folder)
+
+
+def test_a_ledger_that_another_process_is_creating_is_waited_for(recorder):
+    recorder.home.mkdir()
+    with closing(sqlite3.connect(recorder.home / FILE_NAME, check_same_thread=False)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        release = Timer(0.3, other.rollback)
+        release.start()
+        try:
+            assert recorder.files() == {}
+        finally:
+            release.join()
+
+
+def test_a_ledger_that_stays_locked_is_not_blamed_on_the_disk(recorder, monkeypatch):
+    monkeypatch.setattr("stationflow.ingest.ledger._LOCK_WAIT_S", 0.05)
+    recorder.home.mkdir()
+    with closing(sqlite3.connect(recorder.home / FILE_NAME)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        with pytest.raises(ServiceError, match=r"is locked. Nothing is lost: end the program"):
+            recorder.files()
 
 
 def test_a_full_disk_gives_a_clear_error_and_loses_nothing(recorder, folder, monkeypatch):
