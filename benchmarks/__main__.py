@@ -4,12 +4,12 @@ import argparse
 import compileall
 import os
 import platform
-import signal
 from pathlib import Path
 
 import stationflow
 from benchmarks import capacity, footprint, latency, rivals, throughput
 from benchmarks.corpus import VALUES_PER_FILE
+from stationflow.cli.signals import interrupt_on_signals
 
 PARTS = {
     "throughput": lambda o: throughput.measure(o.formats, o.values, o.repeats),
@@ -40,7 +40,7 @@ def main() -> None:
     parser.add_argument("--telegraf", type=Path, help="a telegraf binary to compare with")
     parser.add_argument("--magpy", type=Path, help="a Python that has geomagpy, to compare with")
     options = parser.parse_args()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the servers are stopped.
+    interrupt_on_signals()  # So that the servers are stopped.
     compileall.compile_dir(stationflow.__path__[0], quiet=1)  # As installing it does.
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| What | Measured |\n|---|---|")

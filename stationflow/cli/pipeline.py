@@ -1,7 +1,6 @@
 """`watch`, `consume` and `load`."""
 
 import os
-import signal
 import socket
 import sys
 import time
@@ -9,10 +8,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from threading import Event
 
 from stationflow.cli import connections
 from stationflow.cli.endpoints import serving
+from stationflow.cli.signals import stop_on_signals
 from stationflow.ingest import runs
 from stationflow.ingest.errors import UserError
 from stationflow.ingest.folders import Selection
@@ -26,20 +25,6 @@ from stationflow.ingest.watcher import Timing
 from stationflow.settings.model import Settings
 
 _INTERRUPTED = 130
-
-
-def stop_on_signals() -> Event:
-    """Set by Ctrl-C, SIGTERM or a closed terminal. A second Ctrl-C does not wait."""
-    stop = Event()
-
-    def handle(number: int, _: object) -> None:
-        stop.set()
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # As by nohup.
-            signal.signal(number, handle)
-    return stop
 
 
 def watch(settings: Settings, *, use_kafka: bool) -> None:

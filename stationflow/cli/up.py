@@ -1,6 +1,5 @@
 """`up`: the servers, the watcher and the consumer as supervised children, and a live table."""
 
-import signal
 import sys
 import time
 from collections.abc import Sequence
@@ -12,8 +11,8 @@ from typing import Any
 
 from stationflow.cli import connections
 from stationflow.cli.live import LogTail, Screen
-from stationflow.cli.pipeline import stop_on_signals
 from stationflow.cli.questions import ask
+from stationflow.cli.signals import interrupt_on_signals, stop_on_signals
 from stationflow.consumers.health.board import Board
 from stationflow.deploy import demo as simulation
 from stationflow.deploy.servers import home as homes
@@ -38,7 +37,7 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
             inbox.mkdir(exist_ok=True)
             folders.insert(0, str(inbox))
         # Until the servers are up, a signal unwinds the stack, which stops those that started.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        interrupt_on_signals()
         confirm = partial(ask, home) if screen.is_terminal and sys.stdin.isatty() else None
         stack = start_servers(
             running,

@@ -1,0 +1,48 @@
+"""How Ctrl-C, SIGTERM or a closed terminal ends a command. A second Ctrl-C does not wait."""
+
+import signal
+from collections.abc import Callable
+from queue import SimpleQueue
+from threading import Event, Thread
+
+
+def stop_on_signals() -> Event:
+    """An event that the first signal sets."""
+    # A handler runs in the middle of the main thread, which may hold the event's lock, so setting
+    # the event there can deadlock. SimpleQueue.put is reentrant.
+    stop = Event()
+    heard: SimpleQueue[None] = SimpleQueue()
+
+    def relay() -> None:
+        heard.get()
+        stop.set()
+
+    Thread(target=relay, name="signals", daemon=True).start()
+    _on_first_signal(lambda: heard.put(None))
+    return stop
+
+
+def interrupt_on_signals() -> None:
+    """Makes the first signal raise KeyboardInterrupt, for code that watches no event."""
+
+    def interrupt() -> None:
+        raise KeyboardInterrupt
+
+    _on_first_signal(interrupt)
+
+
+def _on_first_signal(act: Callable[[], None]) -> None:
+    """SIGTERM often comes twice: to the process group, and again from a parent such as make."""
+    first = True
+
+    def handle(*_: object) -> None:
+        nonlocal first
+        if first:
+            first = False
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            act()
+
+    signal.signal(signal.SIGINT, handle)
+    signal.signal(signal.SIGTERM, handle)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As by nohup.
+        signal.signal(signal.SIGHUP, handle)
