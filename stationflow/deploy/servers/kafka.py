@@ -163,5 +163,7 @@ def _fetch_with_maven(scratch: Path, progress: Progress) -> Path:
     progress(f"Fetching Kafka {VERSION} with Maven (45 MB, once)")
     (scratch / "pom.xml").write_text(_POM)
     goal = ("dependency:copy-dependencies", "-DoutputDirectory=kafka/libs")
-    run("mvn", "--batch-mode", "--quiet", "--strict-checksums", *goal, cwd=scratch)
+    # The usual ~/.m2 would keep a second copy, and a service account may have no home for it.
+    repository = f"-Dmaven.repo.local={scratch / 'repository'}"
+    run("mvn", "--batch-mode", "--quiet", "--strict-checksums", repository, *goal, cwd=scratch)
     return scratch / "kafka"
