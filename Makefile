@@ -30,7 +30,7 @@ chaos: .venv/installed-dev ## kill parts of the pipeline at random, and count wh
 	$(BIN)/python -m benchmarks.chaos $(ARGS)
 
 dashboards: .venv/installed-dev ## generate the Grafana files that ship
-	$(BIN)/python -m grafana $(ARGS)
+	$(BIN)/python -m stationflow.deploy.grafana.generator $(ARGS)
 
 .venv/installed: pyproject.toml | $(BIN)/pip
 	@echo "Installing stationflow into .venv"

@@ -21,11 +21,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.rig import quiet, scratch, wait_for
+from stationflow.core.batch import SECOND, Batch
+from stationflow.deploy.demo.writers import iaga2002
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
 from stationflow.deploy.servers.process import Service
-from stationflow.deploy.writers import iaga2002
-from stationflow.ingest.batch import SECOND, Batch
 from tests import samples
 from tests.site import Site
 from tests.support import ns, points

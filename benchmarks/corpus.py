@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from stationflow.ingest.batch import Batch, count_values
+from stationflow.core.batch import Batch, count_values
 from tests import samples
 
 VALUES_PER_FILE = {

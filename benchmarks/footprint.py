@@ -20,8 +20,8 @@ from benchmarks.rig import (
     timed,
     wait_for,
 )
-from stationflow.deploy.writers import iaga2002, icebridge
-from stationflow.ingest.batch import MINUTE, SECOND
+from stationflow.core.batch import MINUTE, SECOND
+from stationflow.deploy.demo.writers import iaga2002, icebridge
 from tests import samples
 from tests.site import Process
 from tests.support import ns

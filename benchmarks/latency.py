@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.corpus import Corpus, make_corpus
 from benchmarks.rig import Figure, broker, fresh_site, require, scratch, start_pipeline, wait_for
 from benchmarks.stations import appending
-from stationflow.ingest.batch import SECOND
+from stationflow.core.batch import SECOND
 from tests.site import Site
 
 _WARM_UP_S = 12

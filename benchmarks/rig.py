@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.request import urlopen
 
+from stationflow.core.kafka_cluster import Cluster
+from stationflow.core.kafka_settings import KafkaSettings
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
-from stationflow.ingest.cluster import Cluster
-from stationflow.ingest.kafka_settings import KafkaSettings
 from tests.site import Process, Site
 
 

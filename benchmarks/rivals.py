@@ -15,9 +15,9 @@ import stationflow
 from benchmarks import throughput
 from benchmarks.corpus import Corpus, make_corpus
 from benchmarks.rig import Figure, broker, make_topics, require, scratch, timed, wait_for
-from stationflow.ingest.cluster import Cluster
-from stationflow.ingest.frames import to_frame
-from stationflow.ingest.kafka_settings import KafkaSettings
+from stationflow.core.frames import to_frame
+from stationflow.core.kafka_cluster import Cluster
+from stationflow.core.kafka_settings import KafkaSettings
 from tests.site import Site
 from tests.support import REAL_DATA
 

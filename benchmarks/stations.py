@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stationflow.deploy.writers import ice9
+from stationflow.deploy.demo.writers import ice9
 
 _CHANNELS = 4
 

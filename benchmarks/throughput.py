@@ -20,8 +20,8 @@ from benchmarks.rig import (
     timed,
     wait_for,
 )
-from stationflow.consumers.lines import encode_lines
-from stationflow.ingest.batch import count_values, overlay, pieces
+from stationflow.consumers.influx.line_protocol import encode_lines
+from stationflow.core.batch import count_values, overlay, pieces
 from tests.site import Site
 
 _ADVISED_LINES = 5000

@@ -5,13 +5,20 @@ import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from stationflow.ingest.batch import Batch
-from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Problem, Source
-from stationflow.ingest.message import Message, MessageError, decode_message
-from stationflow.ingest.names import printable
-from stationflow.ingest.profile import Channel, Profile
-from stationflow.ingest.reader import Problems, read_file
-from stationflow.ingest.rules import Rules
+from stationflow.core.batch import Batch
+from stationflow.core.message import Message, MessageError, decode_message
+from stationflow.core.names import printable
+from stationflow.core.profile import Channel, Profile
+from stationflow.ingest.formats.common.interface import (
+    Chunk,
+    Decoded,
+    Format,
+    FormatError,
+    Problem,
+    Source,
+)
+from stationflow.ingest.reading.reader import Problems, read_file
+from stationflow.ingest.reading.rules import Rules
 from stationflow.settings.model import FileRule
 
 __all__ = [

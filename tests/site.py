@@ -7,10 +7,10 @@ import sys
 import uuid
 from contextlib import ExitStack
 
-from stationflow.consumers.influx import Influx
-from stationflow.consumers.influx_settings import InfluxSettings
-from stationflow.consumers.stored import Span, read_families
-from stationflow.ingest.batch import EARLIEST, LATEST, Series
+from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.read import Span, read_families
+from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.core.batch import EARLIEST, LATEST, Series
 from tests.support import eventually, points
 
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from stationflow.ingest.batch import Batch, present
-from stationflow.ingest.reader import Problems, read_file
-from stationflow.ingest.rules import Rules
+from stationflow.core.batch import Batch, present
+from stationflow.ingest.reading.reader import Problems, read_file
+from stationflow.ingest.reading.rules import Rules
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 

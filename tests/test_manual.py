@@ -13,8 +13,8 @@ from typer.main import get_command
 
 from stationflow.cli.app import app
 from stationflow.consumers.health.verdict import CHECKS
+from stationflow.core.message import decode_message, encode
 from stationflow.ingest.formats import known_formats
-from stationflow.ingest.message import decode_message, encode
 from stationflow.settings.model import Settings
 from tests import samples
 from tests.site import Process

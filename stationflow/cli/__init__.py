@@ -7,8 +7,8 @@ import sys
 def main() -> None:
     from stationflow.cli.app import app
     from stationflow.cli.runtime import tune
-    from stationflow.ingest.errors import UserError
-    from stationflow.ingest.names import printable
+    from stationflow.core.errors import UserError
+    from stationflow.core.names import printable
 
     tune()
     if isinstance(sys.stdout, io.TextIOWrapper):

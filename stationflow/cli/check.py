@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 
 from stationflow.cli import connections
-from stationflow.consumers.answers import Outcome, classify
+from stationflow.consumers.influx.responses import Outcome, classify
+from stationflow.core.errors import UserError
+from stationflow.core.names import printable
 from stationflow.deploy.servers.cache import NotInstalledError
 from stationflow.deploy.servers.kafka import find_java
-from stationflow.ingest.errors import UserError
 from stationflow.ingest.formats import known_formats
-from stationflow.ingest.ledger import FILE_NAME, open_ledger
-from stationflow.ingest.names import printable
+from stationflow.ingest.ledger.store import FILE_NAME, open_ledger
 from stationflow.settings.model import Settings
 
 

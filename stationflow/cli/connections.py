@@ -4,20 +4,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stationflow.ingest.errors import UserError
+from stationflow.core.errors import UserError
 from stationflow.settings.model import Settings
 
 if TYPE_CHECKING:
-    from stationflow.consumers.dead_letters import DeadLetters
-    from stationflow.consumers.influx import Influx
+    from stationflow.consumers.dead_letters.record import DeadLetters
+    from stationflow.consumers.influx.client import Influx
     from stationflow.consumers.sink import Sink
-    from stationflow.ingest.cluster import Cluster
+    from stationflow.core.kafka_cluster import Cluster
 
 # Each client library takes a good tenth of a second to import, and most commands need only one.
 
 
 def influx(settings: Settings) -> "Influx":
-    from stationflow.consumers.influx import Influx
+    from stationflow.consumers.influx.client import Influx
 
     if not settings.influx.url:
         raise _not_named("InfluxDB", "--influx URL", settings)
@@ -36,7 +36,7 @@ def existing_database(settings: Settings) -> "Influx":
 
 
 def cluster(settings: Settings) -> "Cluster":
-    from stationflow.ingest.cluster import Cluster
+    from stationflow.core.kafka_cluster import Cluster
 
     if not settings.kafka.servers:
         raise _not_named("Kafka", "--kafka HOST:PORT", settings)
@@ -45,10 +45,10 @@ def cluster(settings: Settings) -> "Cluster":
 
 def dead_letters(settings: Settings, *, in_kafka: bool) -> "DeadLetters":
     if in_kafka:
-        from stationflow.consumers.letter_topic import LetterTopic
+        from stationflow.consumers.dead_letters.topic import LetterTopic
 
         return LetterTopic(cluster(settings))
-    from stationflow.consumers.dead_letters import LetterFolder
+    from stationflow.consumers.dead_letters.folder import LetterFolder
 
     return LetterFolder(settings.home / "dead-letters")
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from stationflow.cli import connections, output
 from stationflow.cli.pipeline import destination
-from stationflow.consumers.dead_letters import Letter
-from stationflow.ingest.batch import count_values
+from stationflow.consumers.dead_letters.record import Letter
+from stationflow.core.batch import count_values
 from stationflow.settings.model import Settings
 
 

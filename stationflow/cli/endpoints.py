@@ -8,8 +8,8 @@ from threading import Thread
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from stationflow.ingest import metrics
-from stationflow.ingest.errors import UserError
+from stationflow.core import metrics
+from stationflow.core.errors import UserError
 
 log = logging.getLogger(__name__)
 

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from stationflow.cli import output
-from stationflow.ingest import ledger
-from stationflow.ingest.batch import SECOND
-from stationflow.ingest.errors import UserError
+from stationflow.core.batch import SECOND
+from stationflow.core.errors import UserError
+from stationflow.ingest.ledger import store
 
 
 def show(home: Path, paths: Sequence[Path], *, failed_only: bool, as_json: bool) -> None:
-    with ledger.open_ledger(home) as connection:
+    with store.open_ledger(home) as connection:
         records = _chosen(connection, paths, failed_only)
     if as_json:
         keys = ("path", "state", "format", "samples", "reason")
@@ -31,19 +31,19 @@ def show(home: Path, paths: Sequence[Path], *, failed_only: bool, as_json: bool)
 
 
 def request(home: Path, paths: Sequence[Path], *, failed_only: bool, resend: bool) -> None:
-    with ledger.open_ledger(home) as connection, connection:
+    with store.open_ledger(home) as connection, connection:
         records = _chosen(connection, paths, failed_only=False)
         if paths and not records:
             raise UserError(f"the ledger in {home} lists no such files")
         if failed_only or not resend:
             states = ("failed",) if failed_only else ("failed", "skipped")
             records = [record for record in records if record.state in states]
-        ledger.request(connection, [record.path for record in records], resend=resend)
+        store.request(connection, [record.path for record in records], resend=resend)
     action = "send again in full" if resend else "try again"
     print(f"files to {action}: {len(records):,}; a running watcher does so now, or else the next")
 
 
-def _remark(record: ledger.FileRecord) -> str:
+def _remark(record: store.FileRecord) -> str:
     if record.state == "failed" and not os.path.lexists(record.path):
         return f"no longer there, so it raises no alert; {record.reason}"
     if record.state == "done" and not record.samples:
@@ -53,11 +53,11 @@ def _remark(record: ledger.FileRecord) -> str:
 
 def _chosen(
     connection: sqlite3.Connection, paths: Sequence[Path], failed_only: bool
-) -> list[ledger.FileRecord]:
+) -> list[store.FileRecord]:
     roots = [path.resolve() for path in paths]
     return [
         record
-        for record in ledger.all_files(connection)
+        for record in store.all_files(connection)
         if (record.state == "failed" if failed_only else record.state != "sidecar")
         and (not roots or any(map(Path(record.path).is_relative_to, roots)))
     ]

@@ -5,10 +5,10 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+from stationflow.core.errors import UserError
+from stationflow.core.names import printable
 from stationflow.deploy.project import folder as project
 from stationflow.deploy.project.files import INBOX, SECRETS, Site, deployment_files
-from stationflow.ingest.errors import UserError
-from stationflow.ingest.names import printable
 from stationflow.settings.model import Settings
 from stationflow.settings.sample import sample_file, toml_pair
 from stationflow.settings.sources import FILE_NAME, find_file, load_settings

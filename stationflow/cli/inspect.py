@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from stationflow.cli import output
-from stationflow.ingest.batch import Batch, Series, is_text, present
-from stationflow.ingest.errors import UserError
-from stationflow.ingest.names import printable
-from stationflow.ingest.reader import Problems, read_file
-from stationflow.ingest.rules import Rules
+from stationflow.core.batch import Batch, Series, is_text, present
+from stationflow.core.errors import UserError
+from stationflow.core.names import printable
+from stationflow.ingest.reading.reader import Problems, read_file
+from stationflow.ingest.reading.rules import Rules
 
 _FACTS = "station_info"
 _FACT_WIDTH = 100

@@ -12,8 +12,8 @@ from rich.live import Live
 from rich.text import Text
 
 from stationflow.cli import output, status
-from stationflow.consumers.health.board import Survey
-from stationflow.ingest.names import printable
+from stationflow.consumers.health.status import Survey
+from stationflow.core.names import printable
 
 
 @dataclass

@@ -5,7 +5,7 @@ import logging
 import sys
 import time
 
-from stationflow.ingest.names import printable
+from stationflow.core.names import printable
 
 
 class _Handler(logging.Handler):

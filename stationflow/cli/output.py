@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from stationflow.ingest.errors import UserError
-from stationflow.ingest.names import printable
+from stationflow.core.errors import UserError
+from stationflow.core.names import printable
 
 Style = Literal["table", "json", "csv"]
 Cell = str | Text

@@ -12,16 +12,16 @@ from pathlib import Path
 from stationflow.cli import connections
 from stationflow.cli.endpoints import serving
 from stationflow.cli.signals import stop_on_signals
-from stationflow.ingest import runs
-from stationflow.ingest.errors import UserError
-from stationflow.ingest.folders import Selection
-from stationflow.ingest.follower import Patience
-from stationflow.ingest.ledger import open_ledger
-from stationflow.ingest.metrics import PORTS
-from stationflow.ingest.names import printable
-from stationflow.ingest.outage import StoppedError
-from stationflow.ingest.pump import Destination
-from stationflow.ingest.watcher import Timing
+from stationflow.core.errors import UserError
+from stationflow.core.metrics import PORTS
+from stationflow.core.names import printable
+from stationflow.core.retry import StoppedError
+from stationflow.ingest import run as ingest
+from stationflow.ingest.ledger.store import open_ledger
+from stationflow.ingest.producer.rounds import Destination
+from stationflow.ingest.reading.follower import Patience
+from stationflow.ingest.sources.scan import Selection
+from stationflow.ingest.sources.watcher import Timing
 from stationflow.settings.model import Settings
 
 _INTERRUPTED = 130
@@ -35,16 +35,16 @@ def watch(settings: Settings, *, use_kafka: bool) -> None:
         route = stack.enter_context(_route(settings, folders, use_kafka))
         stack.enter_context(serving(settings.metrics.listen, PORTS["watch"]))
         if route.destination.name == "InfluxDB":
-            from stationflow.consumers.health.board import writing_status
+            from stationflow.consumers.health.status import writing_status
 
             stack.enter_context(writing_status(connections.influx(settings), settings.policy()))
         timing = Timing(chosen.rescan_s, chosen.poll_s)
-        runs.watch(route, name, timing, Patience(chosen.settle_s, chosen.final_s), stop)
+        ingest.watch(route, name, timing, Patience(chosen.settle_s, chosen.final_s), stop)
 
 
 def consume(settings: Settings) -> None:
     from stationflow.consumers.consumer import Consumer
-    from stationflow.consumers.health.board import writing_status
+    from stationflow.consumers.health.status import writing_status
 
     stop = stop_on_signals()
     with (
@@ -67,7 +67,7 @@ def load(settings: Settings, paths: Sequence[Path], *, use_kafka: bool) -> int:
     stop, started = stop_on_signals(), time.monotonic()
     try:
         with _route(settings, real, use_kafka) as route, _progress_bar() as progress:
-            loaded = runs.load(route, settings.load.give_up_s, progress, stop)
+            loaded = ingest.load(route, settings.load.give_up_s, progress, stop)
     except StoppedError:
         return _INTERRUPTED
     if stop.is_set():
@@ -89,17 +89,17 @@ def load(settings: Settings, paths: Sequence[Path], *, use_kafka: bool) -> int:
 
 
 @contextmanager
-def _route(settings: Settings, paths: Sequence[str], use_kafka: bool) -> Iterator[runs.Route]:
+def _route(settings: Settings, paths: Sequence[str], use_kafka: bool) -> Iterator[ingest.Route]:
     chosen = settings.watch
     selection = Selection(chosen.include, chosen.exclude, os.path.realpath(settings.home))
     target = destination(settings, use_kafka)
     with open_ledger(settings.home) as ledger:
-        yield runs.Route(paths, selection, settings.rules(), ledger, target)
+        yield ingest.Route(paths, selection, settings.rules(), ledger, target)
 
 
 def destination(settings: Settings, use_kafka: bool) -> Destination:
     if use_kafka and (settings.kafka.servers or not settings.influx.url):
-        from stationflow.ingest.publisher import Publisher
+        from stationflow.ingest.producer.kafka import Publisher
 
         return Publisher(connections.cluster(settings), settings.influx.database)
     from stationflow.consumers.direct import Direct

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 import polars as pl
 
 from stationflow.cli import output
-from stationflow.ingest.batch import Batch, Series
-from stationflow.ingest.frames import to_series
+from stationflow.core.batch import Batch, Series
+from stationflow.core.frames import to_series
 
 
 def print_records(fields_of: Mapping[Series, Iterable[str]], batches: Iterable[Batch]) -> None:

@@ -5,9 +5,9 @@ from datetime import UTC, datetime, timedelta
 
 from stationflow.cli import connections, output
 from stationflow.consumers.health.report import Coverage, report
-from stationflow.consumers.health.state import read_states
-from stationflow.ingest.batch import EARLIEST, LATEST, SECOND
-from stationflow.ingest.errors import UserError
+from stationflow.consumers.health.series_state import read_states
+from stationflow.core.batch import EARLIEST, LATEST, SECOND
+from stationflow.core.errors import UserError
 from stationflow.settings.model import Settings, suggestion
 
 _GAPS_SHOWN = 50

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from rich.text import Text
 
 from stationflow.cli import connections, output
-from stationflow.consumers.health.board import Board, Survey
+from stationflow.consumers.health.status import Board, Survey
 from stationflow.consumers.health.verdict import Verdict, duration
 from stationflow.settings.model import Settings
 

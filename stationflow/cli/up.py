@@ -11,14 +11,14 @@ from typing import Any
 
 from stationflow.cli import connections
 from stationflow.cli.live import LogTail, Screen
-from stationflow.cli.questions import ask
+from stationflow.cli.prompts import ask
 from stationflow.cli.signals import interrupt_on_signals, stop_on_signals
-from stationflow.consumers.health.board import Board
-from stationflow.deploy import demo as simulation
+from stationflow.consumers.health.status import Board
+from stationflow.core.errors import ServiceError
+from stationflow.deploy.demo import stations as simulation
 from stationflow.deploy.servers import home as homes
 from stationflow.deploy.servers.process import Service, stop_leftovers
 from stationflow.deploy.stack import Stack, child, start_servers
-from stationflow.ingest.errors import ServiceError
 from stationflow.settings.model import Settings
 from stationflow.settings.sources import load_settings
 

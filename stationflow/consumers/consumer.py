@@ -11,15 +11,15 @@ from typing import Any
 
 from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata, errors
 
-from stationflow.consumers.dead_letters import Letter
-from stationflow.consumers.progress import SERIES_PER_TURN, Checkpoint, Progress
+from stationflow.consumers.dead_letters.record import Letter
+from stationflow.consumers.offsets import SERIES_PER_TURN, Checkpoint, Progress
 from stationflow.consumers.sink import Sink
-from stationflow.ingest import metrics
-from stationflow.ingest.batch import Series
-from stationflow.ingest.cluster import TIMEOUT_MS, Cluster, ClusterError
-from stationflow.ingest.errors import ServiceError
-from stationflow.ingest.message import Message, MessageError, decode_message
-from stationflow.ingest.outage import Outage
+from stationflow.core import metrics
+from stationflow.core.batch import Series
+from stationflow.core.errors import ServiceError
+from stationflow.core.kafka_cluster import TIMEOUT_MS, Cluster, ClusterError
+from stationflow.core.message import Message, MessageError, decode_message
+from stationflow.core.retry import Outage
 
 _POLL_MS = 200
 _LEAVE_MS = 2000

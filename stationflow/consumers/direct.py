@@ -4,10 +4,10 @@ import math
 import time
 from collections.abc import Sequence
 
-from stationflow.consumers.removal import finish_interrupted
+from stationflow.consumers.influx.delete import finish_interrupted
 from stationflow.consumers.sink import Sink
-from stationflow.ingest.errors import ServiceError
-from stationflow.ingest.message import Message
+from stationflow.core.errors import ServiceError
+from stationflow.core.message import Message
 
 
 class Direct:

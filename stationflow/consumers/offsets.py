@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from stationflow.ingest.batch import Series
+from stationflow.core.batch import Series
 
 _CHECKPOINT_S, _IDLE_CHECKPOINT_S = 5.0, 1.0
 # Health is measured a few series at a time, with rests, so that live samples never wait for long.

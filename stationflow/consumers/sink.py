@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stationflow.consumers.dead_letters import DeadLetters, Letter, letter_for
-from stationflow.consumers.health.limits import Policy
+from stationflow.consumers.dead_letters.record import DeadLetters, Letter, letter_for
 from stationflow.consumers.health.monitor import Monitor
-from stationflow.consumers.influx import Influx
-from stationflow.consumers.removal import remove_values
-from stationflow.consumers.writer import Refusal, Writer, Writing
-from stationflow.ingest import metrics
-from stationflow.ingest.batch import SECOND, Batch, Series, count_values, is_text, overlay, single
-from stationflow.ingest.errors import SetupError
-from stationflow.ingest.message import Message
+from stationflow.consumers.health.settings import Policy
+from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.delete import remove_values
+from stationflow.consumers.influx.write import Refusal, Writer, Writing
+from stationflow.core import metrics
+from stationflow.core.batch import SECOND, Batch, Series, count_values, is_text, overlay, single
+from stationflow.core.errors import SetupError
+from stationflow.core.message import Message
 
 # In the year 2200, where no retention policy reaches it.
 _IDENTITY_TIME = 7_258_118_400 * SECOND

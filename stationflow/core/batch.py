@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.ingest.names import legal_names, legal_tags
-from stationflow.ingest.profile import Profile
+from stationflow.core.names import legal_names, legal_tags
+from stationflow.core.profile import Profile
 
 SECOND = 1_000_000_000
 MINUTE = 60 * SECOND

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import polars as pl
 
-from stationflow.ingest.batch import Batch, Column, is_text, present
+from stationflow.core.batch import Batch, Column, is_text, present
 
 TIME = pl.Datetime("ns", "UTC")
 

@@ -9,9 +9,9 @@ from typing import Any
 
 from kafka import KafkaAdminClient, KafkaProducer, errors
 
-from stationflow.ingest.errors import ServiceError
-from stationflow.ingest.kafka_settings import KafkaSettings
-from stationflow.ingest.section import secret
+from stationflow.core.errors import ServiceError
+from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.core.settings_base import secret
 
 TIMEOUT_MS = 15_000
 MAX_REQUEST_BYTES = 16 << 20

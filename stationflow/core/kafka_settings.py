@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 from pydantic import Field, FilePath, SecretStr, field_validator, model_validator
 
-from stationflow.ingest.section import Section
+from stationflow.core.settings_base import Section
 
 
 class KafkaSettings(Section):

@@ -10,10 +10,10 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from stationflow.ingest.batch import Batch, Column, Series, is_storable, single
-from stationflow.ingest.frames import TIME, by_schema, to_frame
-from stationflow.ingest.names import printable
-from stationflow.ingest.profile import parse_profile
+from stationflow.core.batch import Batch, Column, Series, is_storable, single
+from stationflow.core.frames import TIME, by_schema, to_frame
+from stationflow.core.names import printable
+from stationflow.core.profile import parse_profile
 
 VERSION = 1
 

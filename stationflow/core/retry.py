@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from threading import Event
 from typing import TypeVar
 
-from stationflow.ingest import metrics
-from stationflow.ingest.errors import ServiceError
+from stationflow.core import metrics
+from stationflow.core.errors import ServiceError
 
 Result = TypeVar("Result")
 

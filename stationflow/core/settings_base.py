@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, ConfigDict, SecretStr
 
-from stationflow.ingest.errors import UserError
+from stationflow.core.errors import UserError
 
 
 class Section(BaseModel):

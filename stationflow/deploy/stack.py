@@ -10,22 +10,22 @@ from pathlib import Path
 
 from pydantic import SecretStr
 
-from stationflow.consumers.influx_settings import InfluxSettings
-from stationflow.deploy.alert_settings import AlertSettings
+from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.core.errors import ServiceError
+from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.core.metrics import PORTS
 from stationflow.deploy.grafana.provisioning import (
     HOME_DASHBOARD,
     grafana_environment,
     provisioning_files,
 )
+from stationflow.deploy.grafana.settings import AlertSettings
 from stationflow.deploy.servers.cache import Confirm, NotInstalledError, Progress
 from stationflow.deploy.servers.grafana import local_grafana
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
 from stationflow.deploy.servers.ports import LOOPBACK, free_ports
 from stationflow.deploy.servers.process import Service
-from stationflow.ingest.errors import ServiceError
-from stationflow.ingest.kafka_settings import KafkaSettings
-from stationflow.ingest.metrics import PORTS
 
 
 @dataclass

@@ -9,16 +9,16 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from threading import Event
 
-from stationflow.ingest.batch import single
-from stationflow.ingest.errors import UserError
-from stationflow.ingest.folders import Selection, oldest_first
-from stationflow.ingest.follower import Follower, Patience
+from stationflow.core.batch import single
+from stationflow.core.errors import UserError
+from stationflow.core.retry import Outage
 from stationflow.ingest.formats import known_formats
-from stationflow.ingest.ledger import FileRecord, Ledger
-from stationflow.ingest.outage import Outage
-from stationflow.ingest.pump import Destination, Pump
-from stationflow.ingest.rules import Rules
-from stationflow.ingest.watcher import Timing, Watcher
+from stationflow.ingest.ledger.store import FileRecord, Ledger
+from stationflow.ingest.producer.rounds import Destination, Pump
+from stationflow.ingest.reading.follower import Follower, Patience
+from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.sources.scan import Selection, oldest_first
+from stationflow.ingest.sources.watcher import Timing, Watcher
 
 HEARTBEAT_S = 5.0
 _CHORES_S = 0.5

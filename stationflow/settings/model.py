@@ -8,13 +8,13 @@ from typing import Any, Literal
 import platformdirs
 from pydantic import ConfigDict, Field, TypeAdapter, field_validator, model_validator
 
-from stationflow.consumers.health.limits import Limits, Policy, StationSettings
-from stationflow.consumers.influx_settings import InfluxSettings
-from stationflow.deploy.alert_settings import AlertSettings
+from stationflow.consumers.health.settings import Limits, Policy, StationSettings
+from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.core.settings_base import Section
+from stationflow.deploy.grafana.settings import AlertSettings
 from stationflow.ingest.formats import known_formats
-from stationflow.ingest.kafka_settings import KafkaSettings
-from stationflow.ingest.rules import Rules
-from stationflow.ingest.section import Section
+from stationflow.ingest.reading.rules import Rules
 
 
 def suggestion(word: str, choices: list[str]) -> str:

@@ -13,7 +13,7 @@ from typing import get_args
 
 from pydantic import BaseModel, SecretStr
 
-from stationflow.consumers.health.limits import ChannelSettings, StationSettings
+from stationflow.consumers.health.settings import ChannelSettings, StationSettings
 from stationflow.settings.model import FileRule, Settings, format_options
 from stationflow.settings.sources import PREFIX
 

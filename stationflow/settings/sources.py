@@ -9,8 +9,8 @@ from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
+from stationflow.core.errors import UserError
 from stationflow.deploy.servers.home import announced
-from stationflow.ingest.errors import UserError
 from stationflow.settings.model import Settings, suggestion
 
 FILE_NAME = "stationflow.toml"

@@ -8,8 +8,8 @@ import pytest
 import yaml
 
 from stationflow.cli.init import run
+from stationflow.core.errors import UserError
 from stationflow.deploy.project import image
-from stationflow.ingest.errors import UserError
 from stationflow.settings.sample import sample_file
 from stationflow.settings.sources import load_settings
 

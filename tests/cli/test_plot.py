@@ -6,9 +6,9 @@ import pytest
 from stationflow.cli.plot import draw
 from stationflow.cli.plot.figure import figure
 from stationflow.cli.plot.overview import MAX_BUCKETS, Overview
-from stationflow.ingest.batch import SECOND, Batch
-from stationflow.ingest.errors import UserError
-from stationflow.ingest.profile import Channel, Profile
+from stationflow.core.batch import SECOND, Batch
+from stationflow.core.errors import UserError
+from stationflow.core.profile import Channel, Profile
 from tests import samples
 from tests.support import decode, ns
 

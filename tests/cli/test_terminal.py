@@ -6,8 +6,8 @@ import os
 import pytest
 from rich.console import Console
 
-from stationflow.cli import live, questions
-from stationflow.consumers.health.board import Survey
+from stationflow.cli import live, prompts
+from stationflow.consumers.health.status import Survey
 from stationflow.consumers.health.verdict import Verdict
 
 
@@ -16,22 +16,22 @@ def type_in(monkeypatch):
     reading, writing = os.pipe()
     with open(reading) as keys, open(writing, "w", buffering=1) as keyboard:
         monkeypatch.setattr("sys.stdin", keys)
-        monkeypatch.setattr(questions, "_PATIENCE_S", 0)
+        monkeypatch.setattr(prompts, "_PATIENCE_S", 0)
         yield keyboard.write
 
 
 def test_a_question_that_nobody_answers_is_asked_again(tmp_path, type_in):
-    assert not questions.ask(tmp_path, "Download A?")
+    assert not prompts.ask(tmp_path, "Download A?")
     type_in("y\n")
-    assert questions.ask(tmp_path, "Download A?")
+    assert prompts.ask(tmp_path, "Download A?")
 
 
 def test_a_refused_question_is_not_asked_again_but_another_is(tmp_path, type_in):
     type_in("\n")
-    assert not questions.ask(tmp_path, "Download A?")
+    assert not prompts.ask(tmp_path, "Download A?")
     type_in("y\n")
-    assert not questions.ask(tmp_path, "Download A?")
-    assert questions.ask(tmp_path, "Download B?")
+    assert not prompts.ask(tmp_path, "Download A?")
+    assert prompts.ask(tmp_path, "Download B?")
 
 
 def test_a_crowded_table_fits_a_small_terminal_with_its_sparklines_and_footer(monkeypatch):

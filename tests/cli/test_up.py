@@ -6,8 +6,8 @@ import signal
 import psutil
 import pytest
 
-from stationflow.consumers.influx import Influx
-from stationflow.consumers.influx_settings import InfluxSettings
+from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.deploy.servers.home import announced
 from stationflow.deploy.servers.process import stop_leftovers
 from tests import samples

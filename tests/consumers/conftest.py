@@ -3,14 +3,14 @@ import uuid
 
 import pytest
 
-from stationflow.consumers.dead_letters import LetterFolder
-from stationflow.consumers.health.limits import Policy
-from stationflow.consumers.influx import Influx
-from stationflow.consumers.influx_settings import InfluxSettings
+from stationflow.consumers.dead_letters.folder import LetterFolder
+from stationflow.consumers.health.settings import Policy
+from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.read import Span, read_families
+from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.consumers.sink import Sink
-from stationflow.consumers.stored import Span, read_families
-from stationflow.ingest.batch import EARLIEST, LATEST, Series
-from stationflow.ingest.message import Message
+from stationflow.core.batch import EARLIEST, LATEST, Series
+from stationflow.core.message import Message
 from tests.support import points
 
 

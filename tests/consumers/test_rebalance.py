@@ -6,10 +6,10 @@ from threading import Event, Thread
 from kafka.coordinator.base import BaseCoordinator
 
 from stationflow.consumers.consumer import Consumer
-from stationflow.ingest.cluster import Cluster
-from stationflow.ingest.kafka_settings import KafkaSettings
-from stationflow.ingest.message import Message
-from stationflow.ingest.publisher import Publisher
+from stationflow.core.kafka_cluster import Cluster
+from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.core.message import Message
+from stationflow.ingest.producer.kafka import Publisher
 from tests import samples
 from tests.support import eventually, points
 

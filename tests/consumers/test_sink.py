@@ -11,14 +11,14 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from stationflow.consumers.answers import Answer, Outcome, classify
 from stationflow.consumers.direct import Direct
-from stationflow.consumers.influxql import name
-from stationflow.ingest.batch import DAY, SECOND, Batch, single
-from stationflow.ingest.errors import ServiceError
-from stationflow.ingest.message import Message
-from stationflow.ingest.outage import Outage
-from stationflow.ingest.profile import Profile
+from stationflow.consumers.influx.influxql import name
+from stationflow.consumers.influx.responses import Answer, Outcome, classify
+from stationflow.core.batch import DAY, SECOND, Batch, single
+from stationflow.core.errors import ServiceError
+from stationflow.core.message import Message
+from stationflow.core.profile import Profile
+from stationflow.core.retry import Outage
 from tests.support import points
 
 NAN = np.nan

@@ -4,12 +4,12 @@ import time
 from contextlib import contextmanager
 from threading import Event, Thread
 
-from stationflow.ingest import runs
-from stationflow.ingest.folders import Selection
-from stationflow.ingest.follower import Patience
-from stationflow.ingest.ledger import all_files, open_ledger
-from stationflow.ingest.rules import Rules
-from stationflow.ingest.watcher import Timing
+from stationflow.ingest import run as ingest
+from stationflow.ingest.ledger.store import all_files, open_ledger
+from stationflow.ingest.reading.follower import Patience
+from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.sources.scan import Selection
+from stationflow.ingest.sources.watcher import Timing
 from tests.support import eventually, points
 
 
@@ -70,8 +70,8 @@ class Recorder:
 
     def load(self, *paths, rules=None):
         with open_ledger(self.home) as ledger:
-            route = runs.Route([*map(str, paths)], Selection(), rules or Rules(), ledger, self)
-            return runs.load(route, 5, lambda done, total: None, Event())
+            route = ingest.Route([*map(str, paths)], Selection(), rules or Rules(), ledger, self)
+            return ingest.load(route, 5, lambda done, total: None, Event())
 
     @contextmanager
     def watching(self, folder, poll_s=None, selection=None, settle_s=0.1, final_s=600):
@@ -81,10 +81,12 @@ class Recorder:
         def run():
             try:
                 with open_ledger(self.home) as ledger:
-                    route = runs.Route(
+                    route = ingest.Route(
                         [str(folder)], selection or Selection(), Rules(), ledger, self
                     )
-                    runs.watch(route, "w", Timing(3600, poll_s), Patience(settle_s, final_s), stop)
+                    ingest.watch(
+                        route, "w", Timing(3600, poll_s), Patience(settle_s, final_s), stop
+                    )
             except Exception as error:
                 errors.append(error)
 

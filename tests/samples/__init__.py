@@ -8,7 +8,7 @@ import pkgutil
 from dataclasses import dataclass, field
 from importlib import import_module
 
-from stationflow.ingest.batch import Batch
+from stationflow.core.batch import Batch
 
 FORMATS = [module.name for module in pkgutil.iter_modules(__path__)]
 

@@ -1,7 +1,7 @@
 import numpy as np
 import polars as pl
 
-from stationflow.ingest.batch import SECOND, Batch
+from stationflow.core.batch import SECOND, Batch
 from tests.samples import Sample
 from tests.support import ns
 

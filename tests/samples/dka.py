@@ -2,7 +2,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from stationflow.ingest.batch import HOUR, Batch
+from stationflow.core.batch import HOUR, Batch
 from tests.samples import Sample
 from tests.support import ns
 

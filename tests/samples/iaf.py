@@ -2,8 +2,8 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from stationflow.deploy.writers.iaf import day_record
-from stationflow.ingest.batch import DAY, Batch
+from stationflow.core.batch import DAY, Batch
+from stationflow.deploy.demo.writers.iaf import day_record
 from tests.samples import Sample
 from tests.support import ns
 

@@ -2,8 +2,8 @@ from datetime import date
 
 import numpy as np
 
-from stationflow.deploy.writers import iaga2002
-from stationflow.ingest.batch import SECOND, Batch
+from stationflow.core.batch import SECOND, Batch
+from stationflow.deploy.demo.writers import iaga2002
 from tests.samples import Sample
 from tests.support import ns
 

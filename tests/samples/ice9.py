@@ -2,8 +2,8 @@ from datetime import date
 
 import numpy as np
 
-from stationflow.deploy.writers import ice9
-from stationflow.ingest.batch import SECOND, Batch
+from stationflow.core.batch import SECOND, Batch
+from stationflow.deploy.demo.writers import ice9
 from tests.samples import Sample
 from tests.support import ns
 

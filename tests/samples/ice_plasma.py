@@ -3,8 +3,8 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from stationflow.deploy.writers import ice_plasma
-from stationflow.ingest.batch import SECOND, Batch
+from stationflow.core.batch import SECOND, Batch
+from stationflow.deploy.demo.writers import ice_plasma
 from tests.samples import Sample
 
 FIELDS = "17_8 31_6 56_2 100 178 316 562 1000 1780 3160 5620 10000 17800 31600 56200 100000"

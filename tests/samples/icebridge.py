@@ -1,7 +1,7 @@
 import numpy as np
 
-from stationflow.deploy.writers import icebridge
-from stationflow.ingest.batch import DAY, SECOND, Batch
+from stationflow.core.batch import DAY, SECOND, Batch
+from stationflow.deploy.demo.writers import icebridge
 from tests.samples import Sample
 from tests.support import ns
 

@@ -2,8 +2,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from stationflow.deploy.writers import iowa
-from stationflow.ingest.batch import Batch
+from stationflow.core.batch import Batch
+from stationflow.deploy.demo.writers import iowa
 from tests.samples import Sample
 from tests.support import ns
 

@@ -1,7 +1,7 @@
 import numpy as np
 from pymseed import DataEncoding, MS3Record
 
-from stationflow.ingest.batch import SECOND, Batch
+from stationflow.core.batch import SECOND, Batch
 from tests.samples import Sample
 from tests.support import ns
 

@@ -10,14 +10,14 @@ from typing import get_args
 import pytest
 from pydantic import BaseModel, SecretStr
 
-from stationflow.consumers.health.limits import ChannelSettings, Limits, StationSettings
-from stationflow.ingest.format import Source
+from stationflow.consumers.health.settings import ChannelSettings, Limits, StationSettings
+from stationflow.ingest.formats.common.interface import Source
 from stationflow.settings import sample
 from stationflow.settings.model import FileRule, Settings, format_options
 from stationflow.settings.sample import sample_file, toml_pair
 from stationflow.settings.sources import load_settings
 
-MANUAL = Path(__file__).parents[1] / "docs" / "settings.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "settings.md"
 
 
 def renewed_manual():

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from stationflow.core.errors import UserError
+from stationflow.core.settings_base import secret
 from stationflow.deploy.servers import home as homes
-from stationflow.ingest.errors import UserError
-from stationflow.ingest.section import secret
 from stationflow.settings.sources import load_settings
 
 SECRET = "hunter2-hunter2"

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import stationflow
-from stationflow.ingest.batch import SECOND, Batch
+from stationflow.core.batch import SECOND, Batch
 from tests.ingest.recorder import Recorder
 from tests.support import ns, points
 

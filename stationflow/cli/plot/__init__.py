@@ -5,8 +5,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from stationflow.cli.plot.overview import Overview
-from stationflow.ingest.batch import Batch
-from stationflow.ingest.errors import UserError
+from stationflow.core.batch import Batch
+from stationflow.core.errors import UserError
 
 
 def draw(batches: Iterable[Batch], title: str, out: Path) -> None:

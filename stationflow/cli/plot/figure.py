@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 
 from stationflow.cli.plot.overview import Overview, Trace
 from stationflow.cli.plot.panels import draw_k_bars, draw_spectrogram, draw_trace, draw_track
-from stationflow.ingest.batch import Series
-from stationflow.ingest.formats.spectra import field_frequency
-from stationflow.ingest.names import printable
+from stationflow.core.batch import Series
+from stationflow.core.names import printable
+from stationflow.ingest.formats.common.spectra import field_frequency
 
 MAX_PANELS = 12
 MAX_PANELS_UNDER_A_TRACK = 5

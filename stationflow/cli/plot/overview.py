@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from stationflow.ingest.batch import Batch, Column, Mask, Series, Times, is_increasing, is_text
-from stationflow.ingest.profile import Channel, Profile
+from stationflow.core.batch import Batch, Column, Mask, Series, Times, is_increasing, is_text
+from stationflow.core.profile import Channel, Profile
 
 MAX_BUCKETS = 4000
 MAX_TRACES = 400

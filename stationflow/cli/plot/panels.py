@@ -9,8 +9,8 @@ from matplotlib.collections import PolyCollection
 from numpy.typing import NDArray
 
 from stationflow.cli.plot.overview import Trace, Track
-from stationflow.ingest.batch import DAY, MINUTE, Column, Times
-from stationflow.ingest.names import printable
+from stationflow.core.batch import DAY, MINUTE, Column, Times
+from stationflow.core.names import printable
 
 _INK, _GAP = "#1f5fa8", "#f6d9d5"
 _K_COLOURS = np.array(["#4c9a62"] * 4 + ["#e0a526"] + ["#c8402f"] * 5)  # Quiet, active, storm.

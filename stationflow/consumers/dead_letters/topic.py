@@ -7,9 +7,9 @@ from functools import partial
 
 from kafka import KafkaConsumer, OffsetAndMetadata, OffsetSpec, TopicPartition
 
-from stationflow.consumers.dead_letters import Letter
-from stationflow.ingest.cluster import MAX_REQUEST_BYTES, TIMEOUT_MS, Cluster
-from stationflow.ingest.errors import ServiceError
+from stationflow.consumers.dead_letters.record import Letter
+from stationflow.core.errors import ServiceError
+from stationflow.core.kafka_cluster import MAX_REQUEST_BYTES, TIMEOUT_MS, Cluster
 
 _REASON = "dead-letter-reason"
 _TOPIC_CONFIGS = {"retention.ms": "-1", "max.message.bytes": str(MAX_REQUEST_BYTES)}

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stationflow.consumers.health.segments import Floats
-from stationflow.ingest.batch import HOUR, MINUTE, Batch, Series, Times
-from stationflow.ingest.profile import Profile
+from stationflow.core.batch import HOUR, MINUTE, Batch, Series, Times
+from stationflow.core.profile import Profile
 
 MEASUREMENTS = ("geomag_activity", "geomag_k_estimate")
 ACTIVITY_PERIOD = 10 * MINUTE

@@ -13,11 +13,9 @@ from functools import partial
 
 import numpy as np
 
-from stationflow.consumers.health import magnetism, stored
-from stationflow.consumers.health.figures import health_tags, measure, timing_faults
-from stationflow.consumers.health.findings import find, widen
-from stationflow.consumers.health.limits import Limits, Policy
-from stationflow.consumers.health.state import (
+from stationflow.consumers.health import geomagnetic, stored_stats
+from stationflow.consumers.health.recent_stats import find, widen
+from stationflow.consumers.health.series_state import (
     Findings,
     SeriesState,
     after_arrival,
@@ -25,12 +23,14 @@ from stationflow.consumers.health.state import (
     state_series,
     to_batch,
 )
-from stationflow.consumers.health.windows import Windows
-from stationflow.consumers.removal import delete_span
-from stationflow.consumers.stored import Span, read_spans
-from stationflow.consumers.writer import Writer
-from stationflow.ingest.batch import EARLIEST, LATEST, SECOND, Batch, Series, Times, filled
-from stationflow.ingest.message import Message
+from stationflow.consumers.health.settings import Limits, Policy
+from stationflow.consumers.health.window_cache import Windows
+from stationflow.consumers.health.window_stats import health_tags, measure, timing_faults
+from stationflow.consumers.influx.delete import delete_span
+from stationflow.consumers.influx.read import Span, read_spans
+from stationflow.consumers.influx.write import Writer
+from stationflow.core.batch import EARLIEST, LATEST, SECOND, Batch, Series, Times, filled
+from stationflow.core.message import Message
 
 _ARCHIVE_CELLS_HELD = 4_000_000
 _IDLE_S = 900.0
@@ -126,7 +126,7 @@ class Monitor:
         self._fill(chosen)
         for held in chosen:
             if held.shrunk:
-                stored.erase_figures(self._writer, held.windows)
+                stored_stats.erase_figures(self._writer, held.windows)
         self._write([batch for held in chosen for batch in self._outcome(held).figures])
         states = [state for held in chosen if (state := self._update_state(held))]
         self._write([to_batch(state, self._influx) for state in states])
@@ -168,14 +168,14 @@ class Monitor:
 
     def _update_state(self, held: _Held) -> SeriesState | None:
         state, length = held.state, held.windows.length
-        if state and held.shrunk and not stored.totals(self._influx, state.series):
+        if state and held.shrunk and not stored_stats.totals(self._influx, state.series):
             delete_span(self._writer, Span(state_series(state.series), EARLIEST, LATEST))
             held.state = None
         elif state and (findings := self._outcome(held).findings):
             state = replace(state, findings=findings)
             if state.profile.continuous and state.cadence > 1.5 * findings.span_s * SECOND > 0:
                 start = (state.newest - state.cadence + 1) // length * length
-                totals = stored.totals(self._influx, state.series, start, state.newest + 1)
+                totals = stored_stats.totals(self._influx, state.series, start, state.newest + 1)
                 state = replace(state, findings=widen(state, totals, start))
             held.state, held.found_up_to = state, state.newest
         return held.state
@@ -210,7 +210,7 @@ def _figures(windows: Windows, samples: Batch, limits: Callable[[str], Limits]) 
         for channel, starts, columns in figures.by_field() if figures else ():
             yield Batch("health", tags | {"field": channel}, starts, columns)
     if len(stale) and windows.is_magnetic:
-        for derived in magnetism.derive(samples, limits("").k9_nt):
+        for derived in geomagnetic.derive(samples, limits("").k9_nt):
             yield windows.within(derived, windows.stale)
 
 

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from stationflow.consumers.health import magnetism
-from stationflow.consumers.health.figures import (
+from stationflow.consumers.health import geomagnetic
+from stationflow.consumers.health.series_state import Findings, SeriesState
+from stationflow.consumers.health.settings import Limits
+from stationflow.consumers.health.stored_stats import Totals
+from stationflow.consumers.health.window_stats import (
     fields_with_role,
     measure,
     timing_faults,
     window_length,
 )
-from stationflow.consumers.health.limits import Limits
-from stationflow.consumers.health.state import Findings, SeriesState
-from stationflow.consumers.health.stored import Totals
-from stationflow.ingest.batch import MINUTE, SECOND, Batch, Column, Times, present
+from stationflow.core.batch import MINUTE, SECOND, Batch, Column, Times, present
 
 TRACE_POINTS = 16
 _TRACED_FIELDS = 8
@@ -55,7 +55,7 @@ def find(
     known = _by_name(names, figures.columns["availability"], keep_zeros=True)
     intervals = figures.columns["interval_s"]
     flat_s = _flat_s(history, names, state.findings.flat_s, gained)
-    observed = magnetism.applies(state.series, profile)
+    observed = geomagnetic.applies(state.series, profile)
     troubled = _by_name(names, figures.columns["spikes"] + figures.columns["clipped"])
     return Findings(
         span_s=length / SECOND,
@@ -65,7 +65,7 @@ def find(
         clipped=_by_name(names, figures.columns["clipped"]),
         flat_s=flat_s,
         timing_faults=float(faults.columns["timing_faults"].sum()) if faults else 0.0,
-        magnetism=magnetism.latest(history, limits("").k9_nt) if observed else {},
+        magnetism=geomagnetic.latest(history, limits("").k9_nt) if observed else {},
         traces={
             name: _trace(recent.times, recent.fields[name], int(edges[0]), length)
             for name in list(dict.fromkeys([names[0], *troubled]))[:_TRACED_FIELDS]

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stationflow.consumers.health.figures import fields_with_role, health_tags, window_length
 from stationflow.consumers.health.segments import GAP_FACTOR, after_gaps, cut, intervals
-from stationflow.consumers.health.state import SeriesState, read_states
-from stationflow.consumers.influx import Influx
-from stationflow.consumers.influxql import where
-from stationflow.consumers.stored import Span, read_spans
-from stationflow.ingest.batch import SECOND
+from stationflow.consumers.health.series_state import SeriesState, read_states
+from stationflow.consumers.health.window_stats import fields_with_role, health_tags, window_length
+from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.influxql import where
+from stationflow.consumers.influx.read import Span, read_spans
+from stationflow.core.batch import SECOND
 
 _PAGE_CELLS = 300_000
 

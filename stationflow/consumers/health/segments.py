@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.ingest.batch import SECOND, Batch, Mask, Times
-from stationflow.ingest.profile import Profile
+from stationflow.core.batch import SECOND, Batch, Mask, Times
+from stationflow.core.profile import Profile
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]

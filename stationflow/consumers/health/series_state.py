@@ -10,11 +10,11 @@ from typing import Any
 
 import xxhash
 
-from stationflow.consumers.influx import Influx, Table
-from stationflow.consumers.influxql import where
-from stationflow.ingest.batch import DAY, HOUR, SECOND, Batch, Series, single
-from stationflow.ingest.message import Message
-from stationflow.ingest.profile import Profile, parse_profile
+from stationflow.consumers.influx.client import Influx, Table
+from stationflow.consumers.influx.influxql import where
+from stationflow.core.batch import DAY, HOUR, SECOND, Batch, Series, single
+from stationflow.core.message import Message
+from stationflow.core.profile import Profile, parse_profile
 
 MEASUREMENT = "series_state"
 

@@ -6,9 +6,9 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from stationflow.ingest.profile import Profile
-from stationflow.ingest.rules import Calibration
-from stationflow.ingest.section import Section
+from stationflow.core.calibration import Calibration
+from stationflow.core.profile import Profile
+from stationflow.core.settings_base import Section
 
 
 class Limits(Section):

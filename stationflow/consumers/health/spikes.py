@@ -3,7 +3,7 @@
 import numpy as np
 
 from stationflow.consumers.health.segments import Floats, Indices, Segments
-from stationflow.ingest.batch import Mask
+from stationflow.core.batch import Mask
 
 _NEIGHBOURS = 41
 _FEWEST_SAMPLES = 10

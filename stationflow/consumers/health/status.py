@@ -10,14 +10,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from threading import Event, Thread
 
-from stationflow.consumers.health.limits import Policy
-from stationflow.consumers.health.state import SeriesState, read_states
+from stationflow.consumers.health.series_state import SeriesState, read_states
+from stationflow.consumers.health.settings import Policy
 from stationflow.consumers.health.verdict import CHECKS, LEVELS, STALLED_AFTER, Verdict, judge
-from stationflow.consumers.influx import Influx
-from stationflow.consumers.influxql import where
-from stationflow.consumers.writer import Writer
-from stationflow.ingest.batch import DAY, HOUR, MINUTE, SECOND, Batch, Series, single
-from stationflow.ingest.errors import ServiceError
+from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.influxql import where
+from stationflow.consumers.influx.write import Writer
+from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Batch, Series, single
+from stationflow.core.errors import ServiceError
 
 PERIOD_S = 10
 _FULL_READ = MINUTE

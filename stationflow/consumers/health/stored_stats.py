@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 
-from stationflow.consumers.health import magnetism
-from stationflow.consumers.health.figures import health_tags
-from stationflow.consumers.health.windows import Windows
-from stationflow.consumers.influx import Influx
-from stationflow.consumers.influxql import where
-from stationflow.consumers.removal import delete_span
-from stationflow.consumers.stored import Span
-from stationflow.consumers.writer import Writer
-from stationflow.ingest.batch import EARLIEST, LATEST, Series
+from stationflow.consumers.health import geomagnetic
+from stationflow.consumers.health.window_cache import Windows
+from stationflow.consumers.health.window_stats import health_tags
+from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.delete import delete_span
+from stationflow.consumers.influx.influxql import where
+from stationflow.consumers.influx.read import Span
+from stationflow.consumers.influx.write import Writer
+from stationflow.core.batch import EARLIEST, LATEST, Series
 
 _SUMMED = ("availability", "spikes", "clipped", "timing_faults")
 
@@ -39,7 +39,7 @@ def erase_figures(writer: Writer, windows: Windows) -> None:
 
 
 def _derived_series(influx: Influx, span: Span, is_magnetic: bool) -> Iterator[Series]:
-    for measurement in magnetism.MEASUREMENTS if is_magnetic else ():
+    for measurement in geomagnetic.MEASUREMENTS if is_magnetic else ():
         yield Series(measurement, span.series.tags)
     for channel in totals(influx, *span):
         tags = health_tags(span.series) | {"field": channel}

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from stationflow.consumers.health.findings import RECENT
-from stationflow.consumers.health.limits import Policy
-from stationflow.consumers.health.state import SeriesState
-from stationflow.ingest.batch import SECOND
+from stationflow.consumers.health.recent_stats import RECENT
+from stationflow.consumers.health.series_state import SeriesState
+from stationflow.consumers.health.settings import Policy
+from stationflow.core.batch import SECOND
 
 State = Literal["alarm", "warning", "ok", "archive"]
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from stationflow.consumers.health import magnetism
-from stationflow.consumers.health.figures import window_length
-from stationflow.consumers.stored import Span
-from stationflow.ingest.batch import MINUTE, Batch, Series, Times, is_text, overlay
-from stationflow.ingest.profile import Profile
+from stationflow.consumers.health import geomagnetic
+from stationflow.consumers.health.window_stats import window_length
+from stationflow.consumers.influx.read import Span
+from stationflow.core.batch import MINUTE, Batch, Series, Times, is_text, overlay
+from stationflow.core.profile import Profile
 
 # Several files of one series may be under way at once, each at a place of its own.
 _FRONTS_KEPT = 10
@@ -38,7 +38,7 @@ class Windows:
 
     @property
     def is_magnetic(self) -> bool:
-        return magnetism.applies(self.series, self.profile)
+        return geomagnetic.applies(self.series, self.profile)
 
     def touch(self, times: Times) -> None:
         # A change in a window's last minute alters the first dB/dt of the next.

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stationflow.consumers.health.limits import Limits
 from stationflow.consumers.health.segments import (
     GAP_FACTOR,
     Floats,
@@ -14,10 +13,11 @@ from stationflow.consumers.health.segments import (
     cut,
     intervals,
 )
+from stationflow.consumers.health.settings import Limits
 from stationflow.consumers.health.spikes import count_spikes
-from stationflow.ingest.batch import SECOND, Batch, Series, Times, is_text
-from stationflow.ingest.names import legal_names
-from stationflow.ingest.profile import Profile
+from stationflow.core.batch import SECOND, Batch, Series, Times, is_text
+from stationflow.core.names import legal_names
+from stationflow.core.profile import Profile
 
 _WINDOWS_S = (10, 60, 600, 3600, 6 * 3600, 86400, 30 * 86400, 360 * 86400)
 _SAMPLES_PER_WINDOW = 280

@@ -13,11 +13,11 @@ import urllib3
 from influxdb_client import InfluxDBClient  # type: ignore[attr-defined]
 from influxdb_client.rest import ApiException
 
-from stationflow.consumers.answers import Answer, Outcome, classify
-from stationflow.consumers.influx_settings import InfluxSettings
-from stationflow.consumers.influxql import name
-from stationflow.ingest.errors import ServiceError, SetupError
-from stationflow.ingest.section import secret
+from stationflow.consumers.influx.influxql import name
+from stationflow.consumers.influx.responses import Answer, Outcome, classify
+from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.core.errors import ServiceError, SetupError
+from stationflow.core.settings_base import secret
 
 # With the default of a week, fifty years of daily means would open 2,600 shards.
 SHARD_WEEKS = 52

@@ -8,19 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from stationflow.consumers.influxql import name, where
-from stationflow.consumers.stored import Span, read_families, read_spans
-from stationflow.consumers.writer import Refusal, Writer
-from stationflow.ingest.batch import (
-    EARLIEST,
-    LATEST,
-    Batch,
-    Series,
-    blank,
-    filled,
-    overlay,
-    present,
-)
+from stationflow.consumers.influx.influxql import name, where
+from stationflow.consumers.influx.read import Span, read_families, read_spans
+from stationflow.consumers.influx.write import Refusal, Writer
+from stationflow.core.batch import EARLIEST, LATEST, Batch, Series, blank, filled, overlay, present
 
 SAFE_SUFFIX = "_being_corrected"
 

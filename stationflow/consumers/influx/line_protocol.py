@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 import polars as pl
 
-from stationflow.ingest.batch import Batch, Series
-from stationflow.ingest.frames import Schema, by_schema, to_columns
+from stationflow.core.batch import Batch, Series
+from stationflow.core.frames import Schema, by_schema, to_columns
 
 _IN_NAMES = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ "})
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stationflow.consumers.influx import Influx, Table
-from stationflow.consumers.influxql import name, where
-from stationflow.ingest.batch import Batch, Series
+from stationflow.consumers.influx.client import Influx, Table
+from stationflow.consumers.influx.influxql import name, where
+from stationflow.core.batch import Batch, Series
 
 
 class Span(NamedTuple):

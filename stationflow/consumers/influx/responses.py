@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from stationflow.ingest.names import printable
+from stationflow.core.names import printable
 
 # These come with status 400, but no other points would fare better.
 _PASSING = re.compile(r"pending deletion|engine is closed|cache.maximum.memory|timeout", re.I)

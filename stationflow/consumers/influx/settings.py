@@ -2,7 +2,7 @@
 
 from pydantic import Field, FilePath, SecretStr, field_validator
 
-from stationflow.ingest.section import Section
+from stationflow.core.settings_base import Section
 
 
 class InfluxSettings(Section):

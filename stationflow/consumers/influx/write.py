@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 
-from stationflow.consumers.answers import Answer, Outcome, classify
-from stationflow.consumers.influx import Influx
-from stationflow.consumers.lines import encode_lines
-from stationflow.ingest.batch import Batch, filled
+from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.line_protocol import encode_lines
+from stationflow.consumers.influx.responses import Answer, Outcome, classify
+from stationflow.core.batch import Batch, filled
 
 _REQUEST_CELLS = 160_000
 _LEAST_REQUEST_CELLS = 30_000

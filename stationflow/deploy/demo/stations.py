@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.deploy.writers import iaf, iaga2002, ice9, ice_plasma, icebridge, iowa
-from stationflow.ingest.batch import SECOND, Times
+from stationflow.core.batch import SECOND, Times
+from stationflow.deploy.demo.writers import iaf, iaga2002, ice9, ice_plasma, icebridge, iowa
 
 FOLDER = "simulated"
 FAULTS_AFTER_S = 20

@@ -9,9 +9,9 @@ from typing import Any
 
 import yaml
 
-from stationflow.consumers.influx_settings import InfluxSettings
-from stationflow.deploy.alert_settings import AlertSettings
-from stationflow.ingest.section import secret
+from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.core.settings_base import secret
+from stationflow.deploy.grafana.settings import AlertSettings
 
 DATASOURCE_UID = "stationflow-influx"
 FOLDER = "stationflow"

@@ -10,13 +10,13 @@ from string import Template
 
 from pydantic import SecretStr
 
-from stationflow.consumers.influx_settings import InfluxSettings
-from stationflow.deploy.alert_settings import AlertSettings
+from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import (
     HOME_DASHBOARD,
     grafana_environment,
     provisioning_files,
 )
+from stationflow.deploy.grafana.settings import AlertSettings
 from stationflow.deploy.project import image
 
 INBOX = "incoming"

@@ -11,9 +11,9 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
+from stationflow.core.errors import UserError
 from stationflow.deploy.project.files import GENERATED_SECRETS, SECRETS, File
 from stationflow.deploy.servers.home import kept_secret, write_private
-from stationflow.ingest.errors import UserError
 
 _RECORD = ".stationflow-init.json"
 

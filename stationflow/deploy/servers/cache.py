@@ -8,8 +8,8 @@ from pathlib import Path
 
 import platformdirs
 
+from stationflow.core.errors import ServiceError
 from stationflow.deploy.servers.process import complaint
-from stationflow.ingest.errors import ServiceError
 
 Progress = Callable[[str], None]
 Confirm = Callable[[str], bool]

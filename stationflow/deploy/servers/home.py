@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from stationflow.ingest.errors import UserError
+from stationflow.core.errors import UserError
 
 # Two locks, because a probe holds the one it tests for an instant: were that the one that
 # decides who owns the home, `status` could make a starting `up` fail.

@@ -7,6 +7,7 @@ from functools import partial
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
+from stationflow.core.errors import ServiceError
 from stationflow.deploy.servers.cache import (
     Confirm,
     NotInstalledError,
@@ -19,7 +20,6 @@ from stationflow.deploy.servers.home import kept_secret
 from stationflow.deploy.servers.ports import LOOPBACK, free_ports
 from stationflow.deploy.servers.process import Service, environment_without
 from stationflow.deploy.servers.releases import PLATFORM, Release, offer
-from stationflow.ingest.errors import ServiceError
 
 ORG = "stationflow"
 _DEBIAN = "influxdb-debian"

@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Mapping
 from pathlib import Path
 
+from stationflow.core.errors import ServiceError
 from stationflow.deploy.servers.cache import (
     Confirm,
     NotInstalledError,
@@ -20,7 +21,6 @@ from stationflow.deploy.servers.home import write_private
 from stationflow.deploy.servers.ports import LOOPBACK, free_ports
 from stationflow.deploy.servers.process import Service
 from stationflow.deploy.servers.releases import Release, offer
-from stationflow.ingest.errors import ServiceError
 
 VERSION = "4.4.0"
 RELEASE = Release(

@@ -12,6 +12,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Self
 
+from stationflow.core.errors import ServiceError
 from stationflow.deploy.servers.leftovers import (
     GRACE_S,
     forget,
@@ -20,7 +21,6 @@ from stationflow.deploy.servers.leftovers import (
     stop_leftovers,
 )
 from stationflow.deploy.servers.ports import listening_ports
-from stationflow.ingest.errors import ServiceError
 
 __all__ = ["Service", "complaint", "environment_without", "stop_leftovers"]
 

@@ -9,8 +9,8 @@ from http.client import HTTPException
 from pathlib import Path
 from urllib.request import urlopen
 
+from stationflow.core.errors import ServiceError
 from stationflow.deploy.servers.cache import Confirm, Progress, cache_path, fetch_once
-from stationflow.ingest.errors import ServiceError
 
 _ARCH = {"x86_64": "amd64", "aarch64": "arm64"}.get(platform.machine(), platform.machine())
 PLATFORM = f"{platform.system().lower()}_{_ARCH}"

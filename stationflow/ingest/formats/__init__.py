@@ -9,7 +9,7 @@ from importlib import import_module
 from importlib.metadata import entry_points
 from pathlib import Path
 
-from stationflow.ingest.format import Format, Source
+from stationflow.ingest.formats.common.interface import Format, Source
 
 ENTRY_POINT_GROUP = "stationflow.formats"
 

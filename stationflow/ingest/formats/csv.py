@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from stationflow.ingest.format import Format, FormatError, Source
+from stationflow.ingest.formats.common.interface import Format, FormatError, Source
+from stationflow.ingest.formats.common.text import head_lines
 from stationflow.ingest.formats.table.decoder import TableDecoder
 from stationflow.ingest.formats.table.header import (
     Table,
@@ -19,7 +20,6 @@ from stationflow.ingest.formats.table.layout import Layout, plain
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.origin import Origin, without_dates
 from stationflow.ingest.formats.table.roles import time_roles
-from stationflow.ingest.formats.text import head_lines
 
 _STATION = re.compile(r"(?:station|site)(?:id|name|code)?")
 _DOCUMENT = re.compile(

@@ -8,12 +8,12 @@ from math import floor, isnan, nan
 
 import numpy as np
 
-from stationflow.ingest.batch import DAY, HOUR, Batch, single
-from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Source
-from stationflow.ingest.formats import faults
-from stationflow.ingest.formats.faults import Tally
-from stationflow.ingest.formats.geomagnetic import k_batch, position
-from stationflow.ingest.formats.text import LineCutter, head_lines
+from stationflow.core.batch import DAY, HOUR, Batch, single
+from stationflow.ingest.formats.common import record_errors
+from stationflow.ingest.formats.common.geomagnetic import k_batch, position
+from stationflow.ingest.formats.common.interface import Chunk, Decoded, Format, FormatError, Source
+from stationflow.ingest.formats.common.record_errors import Tally
+from stationflow.ingest.formats.common.text import LineCutter, head_lines
 
 MAX_HEADER_LINES = 200
 MAX_BAD_LINES = 10_000
@@ -123,7 +123,7 @@ class _Decoder:
                 self._lose(number, tally)
         if days:
             self.fruitful_until = chunk.offset + text.used
-        faults.limit_damage(self.fruitful_until, chunk.offset + text.used)
+        record_errors.limit_damage(self.fruitful_until, chunk.offset + text.used)
         if chunk.final and chunk.head:
             self._finish(tally)
         return Decoded(text.used, [*batches, *_k_batches(days)], tally.problems())
@@ -168,7 +168,7 @@ class _Decoder:
         if sums and not isnan(sum(indices)) and abs(sums[0] - sum(written)) > 0.5:
             tally.warn("SK is not the sum of the day's K indices", line=line)
         if self.latest and day <= self.latest:
-            tally.warn(faults.REPEATED, line=line)
+            tally.warn(record_errors.REPEATED, line=line)
         self.latest = day
         return (day - date(1970, 1, 1)).days * DAY, indices
 

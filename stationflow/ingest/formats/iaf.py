@@ -13,11 +13,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.ingest.batch import DAY, HOUR, SECOND, Batch, Column, Mask, Times, single
-from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Source
-from stationflow.ingest.formats import faults
-from stationflow.ingest.formats.faults import Damage, Tally
-from stationflow.ingest.formats.geomagnetic import field_batch, k_batch, position
+from stationflow.core.batch import DAY, HOUR, SECOND, Batch, Column, Mask, Times, single
+from stationflow.ingest.formats.common import record_errors
+from stationflow.ingest.formats.common.geomagnetic import field_batch, k_batch, position
+from stationflow.ingest.formats.common.interface import Chunk, Decoded, Format, FormatError, Source
+from stationflow.ingest.formats.common.record_errors import Damage, Tally
 
 HEADER = np.dtype(
     [
@@ -250,7 +250,7 @@ class _Decoder:
                 self.damage.since = None
             if day and (following is None or following >= end):
                 if self.latest is not None and day.start <= self.latest:
-                    tally.warn(faults.REPEATED, offset=chunk.offset + at)
+                    tally.warn(record_errors.REPEATED, offset=chunk.offset + at)
                 days.append(day)
                 at, self.latest = end, day.start
                 continue

@@ -8,13 +8,13 @@ from datetime import date
 from fractions import Fraction
 from functools import partial
 
-from stationflow.ingest.format import Format, FormatError, Source
+from stationflow.ingest.formats.common.interface import Format, FormatError, Source
+from stationflow.ingest.formats.common.text import head_lines
 from stationflow.ingest.formats.table.cells import NUMBER, SPACES, Dialect, trimmed
 from stationflow.ingest.formats.table.decoder import TableDecoder
 from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Flags, Heading, Layout
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.origin import Origin, midnight
-from stationflow.ingest.formats.text import head_lines
 
 Numbered = Iterator[tuple[int, str]]
 

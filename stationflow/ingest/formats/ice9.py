@@ -10,12 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.ingest.batch import SECOND, Batch, Mask, Times, single
-from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Problem, Source
-from stationflow.ingest.formats import faults
-from stationflow.ingest.formats.faults import Damage, Tally
-from stationflow.ingest.formats.intervals import interval_tag
-from stationflow.ingest.profile import Channel, Profile
+from stationflow.core.batch import SECOND, Batch, Mask, Times, single
+from stationflow.core.profile import Channel, Profile
+from stationflow.ingest.formats.common import record_errors
+from stationflow.ingest.formats.common.interface import (
+    Chunk,
+    Decoded,
+    Format,
+    FormatError,
+    Problem,
+    Source,
+)
+from stationflow.ingest.formats.common.intervals import interval_tag
+from stationflow.ingest.formats.common.record_errors import Damage, Tally
 
 
 class Header(NamedTuple):
@@ -260,10 +267,10 @@ class _Decoder:
             wrong = (unix != calendar) & ~leap
             errors[wrong] = (calendar - unix)[wrong]
             times = np.where(calendar == self._due(unix), calendar, unix) * SECOND
-            times[leap] = calendar[leap] * SECOND - faults.LEAP_SECOND_NS
+            times[leap] = calendar[leap] * SECOND - record_errors.LEAP_SECOND_NS
             warn("the Unix time and the calendar fields disagree", wrong.nonzero()[0].tolist())
-            warn(faults.LEAP_SECOND, leap.nonzero()[0].tolist())
-        warn(faults.REPEATED, faults.setbacks(times, self.latest.time))
+            warn(record_errors.LEAP_SECOND, leap.nonzero()[0].tolist())
+        warn(record_errors.REPEATED, record_errors.setbacks(times, self.latest.time))
         volts = np.multiply(records["counts"].T, VOLTS_PER_COUNT, order="C")
         self.latest = Latest(offset + records.nbytes, len(volts), int(unix[-1]), int(times[-1]))
         profile = _profile(self.interval_s, len(volts))

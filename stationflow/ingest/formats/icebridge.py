@@ -7,8 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from stationflow.ingest.batch import Column
-from stationflow.ingest.format import Format, FormatError, Source
+from stationflow.core.batch import Column
+from stationflow.ingest.formats.common.interface import Format, FormatError, Source
+from stationflow.ingest.formats.common.text import head_lines
 from stationflow.ingest.formats.table.cells import SPACES, Dialect
 from stationflow.ingest.formats.table.decoder import TableDecoder
 from stationflow.ingest.formats.table.header import (
@@ -25,7 +26,6 @@ from stationflow.ingest.formats.table.layout import COMMENT_MARK, Flags, Kind, L
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.origin import Origin
 from stationflow.ingest.formats.table.roles import position_columns, time_roles
-from stationflow.ingest.formats.text import head_lines
 
 _ATM_COLUMNS = (
     "UTC_Seconds_Of_Day",

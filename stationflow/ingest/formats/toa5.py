@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import zip_longest
 
-from stationflow.ingest.format import Format, FormatError, Source
+from stationflow.ingest.formats.common.interface import Format, FormatError, Source
+from stationflow.ingest.formats.common.text import head_lines
 from stationflow.ingest.formats.table.cells import Dialect, trimmed
 from stationflow.ingest.formats.table.decoder import TableDecoder
 from stationflow.ingest.formats.table.layout import Heading, Kind, Layout, kind_by_unit
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.origin import Origin
-from stationflow.ingest.formats.text import head_lines
 
 _OPENING = re.compile(r'\s*"?TOA5"? *([,;\t])', re.IGNORECASE)
 _FACTS = ("station", "logger", "serial", "os", "program", "signature", "table")

@@ -14,7 +14,7 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from stationflow.ingest.batch import Batch, Column, Mask, Series, Times, is_text, presence
+from stationflow.core.batch import Batch, Column, Mask, Series, Times, is_text, presence
 
 Digests = NDArray[np.uint64]
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
 
-from stationflow.ingest.batch import EARLIEST, LATEST, Batch, Series, count_values
-from stationflow.ingest.blocks import compare, removal
-from stationflow.ingest.ledger import FileRecord, Ledger
-from stationflow.ingest.message import Message
+from stationflow.core.batch import EARLIEST, LATEST, Batch, Series, count_values
+from stationflow.core.message import Message
+from stationflow.ingest.ledger.diff import compare, removal
+from stationflow.ingest.ledger.store import FileRecord, Ledger
 
 
 @dataclass

@@ -14,9 +14,9 @@ from typing import Any, Literal
 import lz4.block
 import numpy as np
 
-from stationflow.ingest.batch import Series
-from stationflow.ingest.blocks import Block, can_follow, merge
-from stationflow.ingest.errors import ServiceError, UserError
+from stationflow.core.batch import Series
+from stationflow.core.errors import ServiceError, UserError
+from stationflow.ingest.ledger.diff import Block, can_follow, merge
 
 VERSION = 1
 FILE_NAME = "ledger.sqlite"

@@ -12,7 +12,7 @@ from typing import Any
 
 from kafka import errors
 
-from stationflow.ingest.cluster import Cluster
+from stationflow.core.kafka_cluster import Cluster
 
 # Cells a second that any consumer is taken to manage.
 _LEAST_RATE = 300_000

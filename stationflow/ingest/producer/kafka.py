@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from kafka import errors
 
-from stationflow.ingest.batch import Batch, pieces
-from stationflow.ingest.cluster import Cluster
-from stationflow.ingest.errors import SetupError
-from stationflow.ingest.message import Headers, Message, encode
-from stationflow.ingest.pacer import Pacer
+from stationflow.core.batch import Batch, pieces
+from stationflow.core.errors import SetupError
+from stationflow.core.kafka_cluster import Cluster
+from stationflow.core.message import Headers, Message, encode
+from stationflow.ingest.producer.backpressure import Pacer
 
 # Brokers take 1 MiB by default. A topic with a lower limit teaches us so by refusing.
 _MESSAGE_BYTES = 900_000

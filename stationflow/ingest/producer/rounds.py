@@ -10,14 +10,14 @@ from contextlib import suppress
 from threading import Event
 from typing import Protocol, Self
 
-from stationflow.ingest import metrics
-from stationflow.ingest.backlog import Backlog, Kind
-from stationflow.ingest.batch import HOUR, Batch
-from stationflow.ingest.follower import BLOCK_CELLS, Follower, Work
-from stationflow.ingest.ledger import Ledger
-from stationflow.ingest.message import Message
-from stationflow.ingest.outage import Outage
-from stationflow.ingest.outbox import Outbox
+from stationflow.core import metrics
+from stationflow.core.batch import HOUR, Batch
+from stationflow.core.message import Message
+from stationflow.core.retry import Outage
+from stationflow.ingest.ledger.outbox import Outbox
+from stationflow.ingest.ledger.store import Ledger
+from stationflow.ingest.producer.backlog import Backlog, Kind
+from stationflow.ingest.reading.follower import BLOCK_CELLS, Follower, Work
 
 # Large rounds and a long queue are cheaper, but a live sample may have to wait behind them.
 _ROUND_CELLS, _LIVE_ROUND_CELLS = 1_500_000, 200_000

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
-from stationflow.ingest.format import FormatError
+from stationflow.ingest.formats.common.interface import FormatError
 
 MAX_UNPACKED_BYTES = 4 << 30
 # Measurements pack at most about 100 to 1, and a run of one byte about 1,000 to 1.

@@ -10,17 +10,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stationflow.ingest import metrics
-from stationflow.ingest.batch import Batch, count_values, in_order, pieces, single
-from stationflow.ingest.content import Content
-from stationflow.ingest.folders import signature
-from stationflow.ingest.format import FormatError
+from stationflow.core import metrics
+from stationflow.core.batch import Batch, count_values, in_order, pieces, single
+from stationflow.core.names import printable
 from stationflow.ingest.formats import companion_users, is_sidecar
-from stationflow.ingest.ledger import FileRecord, Ledger, State
-from stationflow.ingest.names import printable
-from stationflow.ingest.outbox import Outbox
-from stationflow.ingest.reader import Reader, RewrittenError, open_reader
-from stationflow.ingest.rules import Rules
+from stationflow.ingest.formats.common.interface import FormatError
+from stationflow.ingest.ledger.outbox import Outbox
+from stationflow.ingest.ledger.store import FileRecord, Ledger, State
+from stationflow.ingest.reading.content import Content
+from stationflow.ingest.reading.reader import Reader, RewrittenError, open_reader
+from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.sources.scan import signature
 
 BLOCK_CELLS = 100_000
 _PLACES_KEPT = 20_000

@@ -10,11 +10,19 @@ from typing import TypeVar
 
 import xxhash
 
-from stationflow.ingest.batch import EARLIEST, LATEST, Batch, Series, is_storable
-from stationflow.ingest.content import Content
-from stationflow.ingest.format import Chunk, Decoded, Decoder, Format, FormatError, Problem, Source
+from stationflow.core.batch import EARLIEST, LATEST, Batch, Series, is_storable
 from stationflow.ingest.formats import detect, known_formats
-from stationflow.ingest.rules import Rules
+from stationflow.ingest.formats.common.interface import (
+    Chunk,
+    Decoded,
+    Decoder,
+    Format,
+    FormatError,
+    Problem,
+    Source,
+)
+from stationflow.ingest.reading.content import Content
+from stationflow.ingest.reading.rules import Rules
 
 CHUNK_BYTES = 1 << 20
 MAX_RECORD_BYTES = 16 << 20

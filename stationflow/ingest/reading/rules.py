@@ -3,42 +3,16 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import xxhash
 
-from stationflow.ingest.batch import Batch, is_text
-from stationflow.ingest.names import legal_names
-from stationflow.ingest.profile import Channel
-
-
-def path_matches(path: str, pattern: str) -> bool:
-    """Whether a shell pattern fits the name or, if it has a slash, the path's end. Any case."""
-    path, pattern = path.lower(), pattern.lower()
-    if "/" not in pattern:
-        return fnmatchcase(path.rpartition("/")[2], pattern)
-    return fnmatchcase(path, pattern) or fnmatchcase(path, f"*/{pattern}")
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """Stores `gain * value + offset` under `name`."""
-
-    name: str | None = None
-    gain: float = 1.0
-    offset: float = 0.0
-    unit: str | None = None
-
-    def of_channel(self, channel: Channel) -> Channel:
-        rails = channel.rails
-        if rails:
-            low, high = sorted(self.gain * rail + self.offset for rail in rails)
-            rails = low, high
-        resolution = abs(self.gain) * channel.resolution
-        return replace(channel, unit=self.unit or channel.unit, rails=rails, resolution=resolution)
+from stationflow.core.batch import Batch, is_text
+from stationflow.core.calibration import Calibration
+from stationflow.core.names import legal_names
+from stationflow.ingest.sources.scan import path_matches
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,20 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-
-from stationflow.ingest.rules import path_matches
+from fnmatch import fnmatchcase
 
 # rsync, editors, browsers and FTP clients write under such names and then rename.
 _TEMPORARY = re.compile(
     r"\..*|~\$.*|.*(~|\.(tmp|temp|part|partial|filepart|crdownload|swp))", re.IGNORECASE | re.DOTALL
 )
+
+
+def path_matches(path: str, pattern: str) -> bool:
+    """Whether a shell pattern fits the name or, if it has a slash, the path's end. Any case."""
+    path, pattern = path.lower(), pattern.lower()
+    if "/" not in pattern:
+        return fnmatchcase(path.rpartition("/")[2], pattern)
+    return fnmatchcase(path, pattern) or fnmatchcase(path, f"*/{pattern}")
 
 
 def signature(status: os.stat_result) -> str:

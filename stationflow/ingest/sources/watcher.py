@@ -13,7 +13,7 @@ from watchdog import events
 from watchdog.observers import Observer
 from watchdog.observers.api import ObservedWatch
 
-from stationflow.ingest.folders import Selection, oldest_first, signature
+from stationflow.ingest.sources.scan import Selection, oldest_first, signature
 
 _EVENTS: list[type[events.FileSystemEvent]] = [
     events.FileCreatedEvent,

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 import pytest
 
-from stationflow.consumers.health import magnetism, monitor
-from stationflow.consumers.health.board import Board, status_batches
-from stationflow.consumers.health.figures import measure, window_length
-from stationflow.consumers.health.limits import ChannelSettings, Limits, Policy, StationSettings
+from stationflow.consumers.health import geomagnetic, monitor
 from stationflow.consumers.health.report import Gap, report
-from stationflow.ingest.batch import DAY, MINUTE, SECOND, Batch, pieces, single
-from stationflow.ingest.profile import Channel, Profile
+from stationflow.consumers.health.settings import ChannelSettings, Limits, Policy, StationSettings
+from stationflow.consumers.health.status import Board, status_batches
+from stationflow.consumers.health.window_stats import measure, window_length
+from stationflow.core.batch import DAY, MINUTE, SECOND, Batch, pieces, single
+from stationflow.core.profile import Channel, Profile
 from tests import samples
 from tests.support import REAL_DATA, decode, expected, needs_real_data, ns, points
 
@@ -343,7 +343,9 @@ def real(name):
 @needs_real_data
 def test_the_halloween_storm_gets_its_k_and_its_rate(database):
     database.put(*real("iaga2002/esk20031030dmin.min"))
-    (estimate,), (activity,) = (database.batches(name) for name in reversed(magnetism.MEASUREMENTS))
+    (estimate,), (activity,) = (
+        database.batches(name) for name in reversed(geomagnetic.MEASUREMENTS)
+    )
     assert np.abs(estimate.fields["K"] - [8, 5, 4, 4, 5, 5, 9, 9]).max() <= 1
     assert activity.fields["dbdt"].max() == pytest.approx(663, abs=1)
 
@@ -401,7 +403,7 @@ def test_figures_are_the_same_when_fields_are_measured_a_few_at_a_time(monkeypat
         return points(Batch("health", {"field": name}, *rest) for name, *rest in found)
 
     at_once = measured()
-    monkeypatch.setattr("stationflow.consumers.health.figures._CELLS_AT_ONCE", 3 * len(batch))
+    monkeypatch.setattr("stationflow.consumers.health.window_stats._CELLS_AT_ONCE", 3 * len(batch))
     assert measured() == at_once
     assert len(at_once) == 7 * 4 * 11
 

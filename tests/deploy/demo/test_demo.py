@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import pytest
 from pymseed import DataEncoding, MS3Record
 
-from stationflow.consumers.influx import Influx
-from stationflow.deploy import demo
+from stationflow.consumers.influx.client import Influx
+from stationflow.deploy.demo import stations
 from tests import samples
-from tests.deploy.grafana_model import (
+from tests.deploy.grafana.model import (
     DASHBOARDS,
     connect,
     follow_links,
@@ -90,7 +90,7 @@ def run(kafka, influx, tmp_path_factory):
         database.prepare()
         with subprocess.Popen(line, **place, stdin=subprocess.DEVNULL) as up:
             try:
-                wait_for(lambda: (folder / "home" / "incoming" / demo.FOLDER).exists())
+                wait_for(lambda: (folder / "home" / "incoming" / stations.FOLDER).exists())
                 started = time.monotonic()
                 loaded = command("load", write_archives(folder / "old"), "--home=other", *servers)
                 assert loaded.returncode == 1, loaded.stderr
@@ -105,14 +105,14 @@ def test_status_finds_each_fault_of_the_demo_and_no_other(run):
     rows = {row["station"]: row for row in json.loads(run.status.stdout)}
 
     faults = {station: row["faults"] for station, row in rows.items() if row["faults"]}
-    assert faults == {station: [check] for station, check in demo.FAULTS.items()}
+    assert faults == {station: [check] for station, check in stations.FAULTS.items()}
     well = {station for station, row in rows.items() if row["state"] == "ok"}
-    assert well == demo.STATIONS.keys() - demo.FAULTS.keys()
+    assert well == stations.STATIONS.keys() - stations.FAULTS.keys()
     assert run.status.returncode == 1
 
 
 def test_alert_rules_fire_for_each_fault_of_the_demo_and_no_other_within_two_minutes(run):
-    assert outcomes(run.influx) == {check: {station} for station, check in demo.FAULTS.items()}
+    assert outcomes(run.influx) == {check: {station} for station, check in stations.FAULTS.items()}
     assert run.seconds_to_alerts < 120
 
 

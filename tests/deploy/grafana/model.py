@@ -8,10 +8,10 @@ from urllib.parse import parse_qs, quote, urlsplit
 
 import yaml
 
-from stationflow.consumers.influx import Influx
-from stationflow.consumers.influx_settings import InfluxSettings
-from stationflow.deploy.alert_settings import AlertSettings
+from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import provisioning_files
+from stationflow.deploy.grafana.settings import AlertSettings
 from tests.support import rows_of
 
 _FILES = provisioning_files(InfluxSettings(), AlertSettings(), "/dashboards")

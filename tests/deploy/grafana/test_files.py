@@ -8,18 +8,18 @@ import pytest
 import yaml
 
 from stationflow.consumers.health.verdict import CHECKS
-from stationflow.consumers.influx_settings import InfluxSettings
-from stationflow.deploy.alert_settings import AlertSettings
+from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import (
     HOME_DASHBOARD,
     grafana_environment,
     provisioning_files,
 )
-from tests.deploy.grafana_model import DASHBOARDS, RULES
+from stationflow.deploy.grafana.settings import AlertSettings
+from tests.deploy.grafana.model import DASHBOARDS, RULES
 
 # The SDK deprecates the only dashboard format that Grafana 11 reads.
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-    from grafana.shipped import FOLDER, ROOT, generate
+    from stationflow.deploy.grafana.generator.shipped import FOLDER, ROOT, generate
 
 SAMPLES = re.compile(r"FROM (geomag|strain|plasma_wave|waveform|airborne|seismic|logger) WHERE")
 HOOK = "https://example.org/hook?key=$ecret"
@@ -48,7 +48,7 @@ def test_shipped_files_equal_what_the_generator_writes():
         path.relative_to(FOLDER).as_posix(): path.read_text(encoding="utf-8")
         for path in FOLDER.rglob("*.json")
     }
-    assert shipped == generate(), "run `python -m grafana`"
+    assert shipped == generate(), "run `make dashboards`"
 
 
 def test_token_from_a_file_reaches_grafana_whole_through_its_environment(tmp_path):

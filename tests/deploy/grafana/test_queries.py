@@ -7,17 +7,17 @@ from contextlib import closing, contextmanager
 import numpy as np
 import pytest
 
-from stationflow.consumers.dead_letters import LetterFolder
-from stationflow.consumers.health.board import Board, status_batches
-from stationflow.consumers.health.figures import window_length
-from stationflow.consumers.health.limits import Policy, StationSettings
+from stationflow.consumers.dead_letters.folder import LetterFolder
+from stationflow.consumers.health.settings import Policy, StationSettings
+from stationflow.consumers.health.status import Board, status_batches
+from stationflow.consumers.health.window_stats import window_length
 from stationflow.consumers.sink import Sink
-from stationflow.deploy.writers import iaga2002, ice9
-from stationflow.ingest.batch import SECOND, Batch, single
-from stationflow.ingest.message import Message
-from stationflow.ingest.profile import Profile
+from stationflow.core.batch import SECOND, Batch, single
+from stationflow.core.message import Message
+from stationflow.core.profile import Profile
+from stationflow.deploy.demo.writers import iaga2002, ice9
 from tests import samples
-from tests.deploy.grafana_model import (
+from tests.deploy.grafana.model import (
     DASHBOARDS,
     RULES,
     connect,

@@ -14,13 +14,13 @@ from pathlib import Path
 
 import pytest
 
+from stationflow.core.errors import ServiceError
 from stationflow.deploy.servers import grafana, influx
 from stationflow.deploy.servers.cache import NotInstalledError, cache_path, fetch_once
 from stationflow.deploy.servers.grafana import local_grafana
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
 from stationflow.deploy.servers.releases import Release, offer
-from stationflow.ingest.errors import ServiceError
 
 JAVA_17 = "echo 'openjdk version \"17.0.2\"'"
 INFLUXD_2 = "echo --bolt-path"

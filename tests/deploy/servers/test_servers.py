@@ -10,10 +10,10 @@ import psutil
 import pytest
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 
+from stationflow.core.errors import ServiceError
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
 from stationflow.deploy.servers.ports import LOOPBACK
-from stationflow.ingest.errors import ServiceError
 from tests.conftest import obtain
 
 each_server = pytest.mark.parametrize("local_server", [local_kafka, local_influx])

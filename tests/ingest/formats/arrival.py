@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from stationflow.ingest.content import Content
-from stationflow.ingest.reader import open_reader
-from stationflow.ingest.rules import Rules
+from stationflow.ingest.reading.content import Content
+from stationflow.ingest.reading.reader import open_reader
+from stationflow.ingest.reading.rules import Rules
 
 SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),

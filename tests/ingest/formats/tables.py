@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from stationflow.ingest.batch import present
+from stationflow.core.batch import present
 from tests.support import REAL_DATA, decode, expected, ns
 
 

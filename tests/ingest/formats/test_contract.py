@@ -7,12 +7,12 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from stationflow.ingest import reader as reader_module
-from stationflow.ingest.content import Content
-from stationflow.ingest.format import FormatError, Source
 from stationflow.ingest.formats import known_formats
-from stationflow.ingest.reader import open_reader
-from stationflow.ingest.rules import Rules
+from stationflow.ingest.formats.common.interface import FormatError, Source
+from stationflow.ingest.reading import reader as reader_module
+from stationflow.ingest.reading.content import Content
+from stationflow.ingest.reading.reader import open_reader
+from stationflow.ingest.reading.rules import Rules
 from tests import samples
 from tests.support import REAL_DATA, decode, needs_real_data, points
 

@@ -1,7 +1,7 @@
 import pytest
 
-from stationflow.ingest.format import Source
 from stationflow.ingest.formats import detect
+from stationflow.ingest.formats.common.interface import Source
 from tests.ingest.formats.tables import clean, column, info, refusal, rows_of, times
 from tests.support import decode
 

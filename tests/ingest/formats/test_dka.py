@@ -1,6 +1,6 @@
 import pytest
 
-from stationflow.ingest.batch import HOUR
+from stationflow.core.batch import HOUR
 from tests.ingest.formats.arrival import each_way_of_saving, facts, reports, totals
 from tests.support import REAL_DATA, decode, expected, needs_real_data, ns
 

@@ -3,8 +3,8 @@ import struct
 import numpy as np
 import pytest
 
-from stationflow.ingest import reader
-from stationflow.ingest.batch import HOUR, MINUTE
+from stationflow.core.batch import HOUR, MINUTE
+from stationflow.ingest.reading import reader
 from tests.ingest.formats.arrival import facts, reports, totals
 from tests.support import REAL_DATA, decode, expected, needs_real_data, ns
 

@@ -3,7 +3,7 @@ import time
 import numpy as np
 import pytest
 
-from stationflow.ingest.batch import MINUTE, SECOND
+from stationflow.core.batch import MINUTE, SECOND
 from tests.ingest.formats.arrival import each_way_of_saving, facts, follow, reports, totals
 from tests.support import REAL_DATA, decode, expected, needs_real_data, ns, points
 

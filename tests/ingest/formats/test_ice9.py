@@ -4,8 +4,8 @@ import time
 
 import pytest
 
-from stationflow.ingest import reader
-from stationflow.ingest.batch import SECOND
+from stationflow.core.batch import SECOND
+from stationflow.ingest.reading import reader
 from tests.ingest.formats.arrival import facts, follow, reports
 from tests.support import decode, ns, points
 

@@ -1,7 +1,7 @@
 import pytest
 
-from stationflow.ingest import reader
-from stationflow.ingest.batch import DAY
+from stationflow.core.batch import DAY
+from stationflow.ingest.reading import reader
 from tests.ingest.formats.arrival import each_way_of_saving, reports
 from tests.support import decode, ns, points
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from stationflow.deploy.writers import icebridge as writer
+from stationflow.deploy.demo.writers import icebridge as writer
 from stationflow.ingest.formats import is_sidecar
 from tests.ingest.formats.tables import (
     clean,

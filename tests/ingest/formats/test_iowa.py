@@ -3,10 +3,10 @@ import struct
 import numpy as np
 import pytest
 
-from stationflow.ingest import reader
-from stationflow.ingest.batch import SECOND, overlay
+from stationflow.core.batch import SECOND, overlay
+from stationflow.ingest.formats.common.spectra import field_frequency
 from stationflow.ingest.formats.iowa.label import Label, parse_label
-from stationflow.ingest.formats.spectra import field_frequency
+from stationflow.ingest.reading import reader
 from tests.ingest.formats.arrival import each_way_of_saving, facts, follow, reports
 from tests.support import decode, ns, points
 

@@ -5,8 +5,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from stationflow.ingest import reader
-from stationflow.ingest.batch import SECOND
+from stationflow.core.batch import SECOND
+from stationflow.ingest.reading import reader
 from tests.ingest.formats.arrival import follow, reports, totals
 from tests.samples.miniseed import records
 from tests.support import REAL_DATA, decode, expected, needs_real_data, ns

@@ -11,10 +11,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stationflow.deploy.writers import iaf, iowa
-from stationflow.ingest.errors import ServiceError, UserError
-from stationflow.ingest.ledger import FILE_NAME, open_ledger, request
-from stationflow.ingest.rules import Calibration, Rules
+from stationflow.core.calibration import Calibration
+from stationflow.core.errors import ServiceError, UserError
+from stationflow.deploy.demo.writers import iaf, iowa
+from stationflow.ingest.ledger.store import FILE_NAME, open_ledger, request
+from stationflow.ingest.reading.rules import Rules
 from tests import samples
 from tests.ingest.recorder import CrashError, Recorder
 from tests.support import decode, points
@@ -229,7 +230,7 @@ def test_a_ledger_that_another_process_is_creating_is_waited_for(recorder):
 
 
 def test_a_ledger_that_stays_locked_is_not_blamed_on_the_disk(recorder, monkeypatch):
-    monkeypatch.setattr("stationflow.ingest.ledger._LOCK_WAIT_S", 0.05)
+    monkeypatch.setattr("stationflow.ingest.ledger.store._LOCK_WAIT_S", 0.05)
     recorder.home.mkdir()
     with closing(sqlite3.connect(recorder.home / FILE_NAME)) as other:
         other.execute("BEGIN IMMEDIATE")

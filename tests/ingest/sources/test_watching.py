@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 from watchdog.events import EventsLostEvent
 
-from stationflow.deploy.writers import ice9
-from stationflow.ingest import watcher as watcher_module
-from stationflow.ingest.backlog import Backlog
-from stationflow.ingest.content import Content
-from stationflow.ingest.folders import Selection
-from stationflow.ingest.ledger import open_ledger, request
+from stationflow.deploy.demo.writers import ice9
+from stationflow.ingest.ledger.store import open_ledger, request
+from stationflow.ingest.producer.backlog import Backlog
+from stationflow.ingest.reading.content import Content
+from stationflow.ingest.sources import watcher as watcher_module
+from stationflow.ingest.sources.scan import Selection
 from tests import samples
-from tests.ingest.test_changes import clean, table
+from tests.ingest.ledger.test_changes import clean, table
 from tests.support import eventually, points
 
 
@@ -111,7 +111,7 @@ def test_a_correction_that_hides_behind_an_append_is_found_later(recorder, folde
 
 
 def test_many_appends_leave_few_blocks_that_still_know_their_values(recorder, folder, monkeypatch):
-    monkeypatch.setattr("stationflow.ingest.follower._COMPACT_EVERY_LOOKS", 4)
+    monkeypatch.setattr("stationflow.ingest.reading.follower._COMPACT_EVERY_LOOKS", 4)
     path = folder / "t.csv"
     path.write_text(table({}))
     with recorder.watching(folder):

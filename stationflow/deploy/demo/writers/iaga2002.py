@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from stationflow.ingest.batch import Times
+from stationflow.core.batch import Times
 from stationflow.ingest.formats.iaga2002.rows import VALUE_WIDTH
 
 _MISSING = 99999.0

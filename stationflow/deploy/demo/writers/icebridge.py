@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from stationflow.ingest.batch import DAY, SECOND, Column, Times
+from stationflow.core.batch import DAY, SECOND, Column, Times
 
 _MISSING = "-9999"
 _MICROSECOND = 1000

@@ -1,1 +1,1 @@
-"""Generates the dashboards and alert rules that ship. Run `python -m grafana` after a change."""
+"""Generates the dashboards and alert rules that ship: `make dashboards`. Not used at run time."""

@@ -1,4 +1,4 @@
-from grafana.shipped import FOLDER, generate
+from stationflow.deploy.grafana.generator.shipped import FOLDER, generate
 
 files = generate()
 for stale in FOLDER.glob("dashboards/*.json"):

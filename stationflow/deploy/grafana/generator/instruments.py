@@ -8,11 +8,11 @@ from grafana_foundation_sdk.cog.builder import Builder
 from grafana_foundation_sdk.models.common import BarAlignment, GraphDrawStyle
 from grafana_foundation_sdk.models.dashboard import Panel
 
-from grafana import panels, variables
-from grafana.page import Page, uid
-from grafana.queries import Query, chosen, each, over_time
+from stationflow.deploy.grafana.generator import panels, variables
+from stationflow.deploy.grafana.generator.page import Page, uid
+from stationflow.deploy.grafana.generator.queries import Query, chosen, each, over_time
+from stationflow.ingest.formats.common.spectra import frequency_field
 from stationflow.ingest.formats.ice_plasma.records import FREQUENCIES_HZ, B, E
-from stationflow.ingest.formats.spectra import frequency_field
 
 ALSO_SHOWN = {"geomag_k": "geomag", "waveform_envelope": "waveform"}
 """Measurements that are on another's dashboard."""

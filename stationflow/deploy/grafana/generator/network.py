@@ -3,12 +3,12 @@
 from grafana_foundation_sdk.builders import common, table, timeseries
 from grafana_foundation_sdk.models import dashboard as model
 
-from grafana import instruments, panels, pipeline, variables
-from grafana.page import Page, uid
-from grafana.panels import Column
-from grafana.queries import Query, chosen, each, over_time, select
-from grafana.variables import WINDOW
 from stationflow.consumers.health.verdict import CHECKS, LEVELS
+from stationflow.deploy.grafana.generator import instruments, panels, pipeline, variables
+from stationflow.deploy.grafana.generator.page import Page, uid
+from stationflow.deploy.grafana.generator.panels import Column
+from stationflow.deploy.grafana.generator.queries import Query, chosen, each, over_time, select
+from stationflow.deploy.grafana.generator.variables import WINDOW
 
 _COLOURS = {"archive": "blue", "ok": "green", "warning": "orange", "alarm": "red"}
 _STATES = {level: (state, _COLOURS[state]) for state, level in LEVELS.items()}

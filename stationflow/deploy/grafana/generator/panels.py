@@ -20,7 +20,7 @@ from grafana_foundation_sdk.models import dashboard as model
 from grafana_foundation_sdk.models.geomap import TooltipMode
 from grafana_foundation_sdk.models.heatmap import HeatmapColorMode
 
-from grafana.queries import DATASOURCE, Query
+from stationflow.deploy.grafana.generator.queries import DATASOURCE, Query
 
 P = TypeVar(
     "P", timeseries.Panel, statetimeline.Panel, heatmap.Panel, table.Panel, stat.Panel, geomap.Panel

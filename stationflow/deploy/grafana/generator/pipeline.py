@@ -2,12 +2,12 @@
 
 from grafana_foundation_sdk.builders import stat, timeseries
 
-from grafana import panels
-from grafana.page import Page, uid
-from grafana.panels import Column
-from grafana.queries import PIPELINE_STATUS, Query, over_time, select
 from stationflow.consumers.health.verdict import STALLED_AFTER
-from stationflow.ingest.batch import SECOND
+from stationflow.core.batch import SECOND
+from stationflow.deploy.grafana.generator import panels
+from stationflow.deploy.grafana.generator.page import Page, uid
+from stationflow.deploy.grafana.generator.panels import Column
+from stationflow.deploy.grafana.generator.queries import PIPELINE_STATUS, Query, over_time, select
 
 _FILES_LISTED = 200
 _STATES = {0: ("running", "green"), 1: ("lagging", "orange"), 2: ("down", "red")}

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from grafana_foundation_sdk.builders import expr
 
-from grafana.page import uid
-from grafana.queries import PIPELINE_STATUS, Query, select
-from stationflow.consumers.health.board import PERIOD_S
+from stationflow.consumers.health.status import PERIOD_S
 from stationflow.consumers.health.verdict import CHECKS
+from stationflow.deploy.grafana.generator.page import uid
+from stationflow.deploy.grafana.generator.queries import PIPELINE_STATUS, Query, select
 from stationflow.deploy.grafana.provisioning import DATASOURCE_UID, FOLDER
 
 RUNBOOK = "alerts"

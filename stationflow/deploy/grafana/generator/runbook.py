@@ -8,10 +8,10 @@ from grafana_foundation_sdk.cog.builder import Builder
 from grafana_foundation_sdk.models.common import VisibilityMode
 from grafana_foundation_sdk.models.dashboard import Panel
 
-from grafana import panels
-from grafana.page import Page
-from grafana.queries import over_time
-from grafana.rules import RULES, RUNBOOK, Rule
+from stationflow.deploy.grafana.generator import panels
+from stationflow.deploy.grafana.generator.page import Page
+from stationflow.deploy.grafana.generator.queries import over_time
+from stationflow.deploy.grafana.generator.rules import RULES, RUNBOOK, Rule
 
 _HEIGHT = 7
 

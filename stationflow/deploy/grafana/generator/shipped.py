@@ -5,10 +5,10 @@ from pathlib import Path
 
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 
-from grafana import instruments, network, pipeline, rules, runbook
+from stationflow.deploy.grafana.generator import instruments, network, pipeline, rules, runbook
 
-ROOT = Path(__file__).parents[1]
-FOLDER = ROOT / "stationflow" / "deploy" / "grafana"
+FOLDER = Path(__file__).parents[1]
+ROOT = FOLDER.parents[2]
 
 
 def generate() -> dict[str, str]:

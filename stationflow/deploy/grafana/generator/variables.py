@@ -6,8 +6,8 @@ from math import isqrt
 from grafana_foundation_sdk.builders.dashboard import QueryVariable
 from grafana_foundation_sdk.models.dashboard import VariableHide, VariableRefresh, VariableSort
 
-from grafana.queries import DATASOURCE, select
-from stationflow.consumers.influxql import name
+from stationflow.consumers.influx.influxql import name
+from stationflow.deploy.grafana.generator.queries import DATASOURCE, select
 
 # The zero keeps each a duration while its variable is empty, as it is before any data have come.
 SAMPLE_INTERVAL = "0${sample_ms}ms"

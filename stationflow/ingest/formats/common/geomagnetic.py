@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from functools import lru_cache
 
-from stationflow.ingest.batch import Batch, Column, Times
-from stationflow.ingest.formats.intervals import interval_tag
-from stationflow.ingest.profile import Channel, Profile
+from stationflow.core.batch import Batch, Column, Times
+from stationflow.core.profile import Channel, Profile
+from stationflow.ingest.formats.common.intervals import interval_tag
 
 _ANGLES = "DI"
 # A scalar instrument often samples more slowly than the vector instrument beside it.

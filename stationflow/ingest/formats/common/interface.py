@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from pydantic import TypeAdapter
 
-from stationflow.ingest.batch import Batch
+from stationflow.core.batch import Batch
 
 Options = TypeVar("Options")
 

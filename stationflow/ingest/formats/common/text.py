@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
-from stationflow.ingest.format import Chunk, FormatError
+from stationflow.ingest.formats.common.interface import Chunk, FormatError
 
 MAX_LINE_BYTES = 1 << 20
 

@@ -7,11 +7,13 @@ from statistics import mode
 
 import numpy as np
 
-from stationflow.ingest.batch import DAY, MINUTE, SECOND, Batch, Times, single
-from stationflow.ingest.format import Chunk, Decoded, Format, Source
-from stationflow.ingest.formats import faults
-from stationflow.ingest.formats.faults import Tally
-from stationflow.ingest.formats.geomagnetic import field_batch
+from stationflow.core.batch import DAY, MINUTE, SECOND, Batch, Times, single
+from stationflow.ingest.formats.common import record_errors
+from stationflow.ingest.formats.common.geomagnetic import field_batch
+from stationflow.ingest.formats.common.interface import Chunk, Decoded, Format, Source
+from stationflow.ingest.formats.common.intervals import MONTH_S
+from stationflow.ingest.formats.common.record_errors import Tally
+from stationflow.ingest.formats.common.text import LineCutter, head_lines
 from stationflow.ingest.formats.iaga2002.header import (
     COLUMN_LINE,
     HEADER_START,
@@ -27,8 +29,6 @@ from stationflow.ingest.formats.iaga2002.rows import (
     looks_whole,
     parse_rows,
 )
-from stationflow.ingest.formats.intervals import MONTH_S
-from stationflow.ingest.formats.text import LineCutter, head_lines
 
 _USUAL_INTERVALS_S = (1, 60, 3600, 86400, MONTH_S)
 _DECIDING_ROWS = 10
@@ -117,8 +117,8 @@ class _Table:
 
     def _batch(self, rows: Rows, interval_s: float, tally: Tally) -> Batch:
         header, times = self.header, _period_starts(rows.times, interval_s)
-        if back := faults.setbacks(times, self.latest):
-            tally.warn(faults.REPEATED, line=int(rows.lines[back[0]]), count=len(back))
+        if back := record_errors.setbacks(times, self.latest):
+            tally.warn(record_errors.REPEATED, line=int(rows.lines[back[0]]), count=len(back))
         self.latest = int(times[-1])
         columns = zip(header.elements, rows.values, strict=True)
         elements = {letter: values for letter, values in columns if letter}
@@ -147,7 +147,7 @@ class _Decoder:
         batches = list(self._read(data, text.first_line, tally))
         if batches:
             self.fruitful_until = chunk.offset + used
-        faults.limit_damage(self.fruitful_until, chunk.offset + used)
+        record_errors.limit_damage(self.fruitful_until, chunk.offset + used)
         if chunk.final and self.table:
             batches += self.table.release(tally, final=True)
         elif chunk.final and chunk.offset + used:

@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from stationflow.ingest.formats.geomagnetic import position
-from stationflow.ingest.formats.intervals import MONTH_S
-from stationflow.ingest.names import legal_names
+from stationflow.core.names import legal_names
+from stationflow.ingest.formats.common.geomagnetic import position
+from stationflow.ingest.formats.common.intervals import MONTH_S
 
 _TEXT_FACTS = {
     "source of data": "origin",

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from stationflow.ingest.batch import DAY, MINUTE, SECOND, Mask, Times
-from stationflow.ingest.formats import faults
-from stationflow.ingest.formats.faults import Tally
+from stationflow.core.batch import DAY, MINUTE, SECOND, Mask, Times
+from stationflow.ingest.formats.common import record_errors
+from stationflow.ingest.formats.common.record_errors import Tally
 
 STAMP = b"0000-00-00 00:00:00.000 000   "
 VALUE_WIDTH, COLUMNS = 10, 4
@@ -133,8 +133,8 @@ def _time(row: re.Match[str], line: int, tally: Tally) -> int | None:
     if not found or not (leap or (int(minute) < 60 and seconds < 60 and since_midnight <= DAY)):
         return None
     if leap:
-        tally.warn(faults.LEAP_SECOND, line=line)
-        return found[0] + DAY - faults.LEAP_SECOND_NS + nanoseconds // 1_000_000
+        tally.warn(record_errors.LEAP_SECOND, line=line)
+        return found[0] + DAY - record_errors.LEAP_SECOND_NS + nanoseconds // 1_000_000
     if int(day_of_year) != found[1] and since_midnight < DAY:
         tally.warn("the day of the year does not match the date; the date is used", line=line)
     return found[0] + since_midnight

@@ -6,17 +6,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stationflow.ingest.batch import Batch
-from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Source
-from stationflow.ingest.formats import faults
-from stationflow.ingest.formats.faults import Tally
+from stationflow.core.batch import Batch
+from stationflow.ingest.formats.common import record_errors
+from stationflow.ingest.formats.common.interface import Chunk, Decoded, Format, FormatError, Source
+from stationflow.ingest.formats.common.record_errors import Tally
+from stationflow.ingest.formats.common.spectra import frequency_field
+from stationflow.ingest.formats.common.text import LineCutter, head_lines
 from stationflow.ingest.formats.ice_plasma import header as headers
 from stationflow.ingest.formats.ice_plasma import lines as words
 from stationflow.ingest.formats.ice_plasma.header import Calendar
 from stationflow.ingest.formats.ice_plasma.lines import SUBHEADER_FLAG, Lines
 from stationflow.ingest.formats.ice_plasma.records import FREQUENCIES_HZ, B, E, Section, Sensor
-from stationflow.ingest.formats.spectra import frequency_field
-from stationflow.ingest.formats.text import LineCutter, head_lines
 
 MAX_PREAMBLE_LINES = 50
 
@@ -54,7 +54,7 @@ class _Decoder:
             self.fruitful_until = chunk.offset + text.used
         elif text.unterminated and not self.fruitful_until and not tally.problems():
             tally.lose("the file ends inside a line, before any record", line=text.first_line)
-        faults.limit_damage(self.fruitful_until, chunk.offset + text.used)
+        record_errors.limit_damage(self.fruitful_until, chunk.offset + text.used)
         self._check_channels(batches, chunk.final, tally)
         if chunk.final and self.section and self.section.ends_early():
             tally.warn("the records stop before the header's ending time: is the file cut short?")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.ingest.batch import DAY
+from stationflow.core.batch import DAY
 
 DAY_MS = 86_400_000
 

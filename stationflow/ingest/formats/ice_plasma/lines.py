@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.ingest.batch import Mask, Times
-from stationflow.ingest.formats.lazy import pl
+from stationflow.core.batch import Mask, Times
+from stationflow.ingest.formats.common.lazy_polars import pl
 
 SUBHEADER_FLAG = -99
 

@@ -7,13 +7,13 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.ingest.batch import Batch, Column, Mask, Times
-from stationflow.ingest.formats import faults
-from stationflow.ingest.formats.faults import Tally
+from stationflow.core.batch import Batch, Column, Mask, Times
+from stationflow.core.profile import Channel, Profile
+from stationflow.ingest.formats.common import record_errors
+from stationflow.ingest.formats.common.record_errors import Tally
+from stationflow.ingest.formats.common.spectra import frequency_field
 from stationflow.ingest.formats.ice_plasma.header import DAY_MS, Calendar
 from stationflow.ingest.formats.ice_plasma.lines import SUBHEADER_FLAG, Lines
-from stationflow.ingest.formats.spectra import frequency_field
-from stationflow.ingest.profile import Channel, Profile
 
 
 @dataclass(frozen=True)
@@ -96,9 +96,11 @@ class Section:
         report("no subheader gives this record a bit rate of 1 to 4", records.take(unknown))
         times, outside = self._times(table[0])
         report("the time lies outside the header's span", records.take(outside))
-        if back := faults.setbacks(times, self.latest):
+        if back := record_errors.setbacks(times, self.latest):
             tally.warn(
-                faults.REPEATED, line=first_line + int(records.indices[back[0]]), count=len(back)
+                record_errors.REPEATED,
+                line=first_line + int(records.indices[back[0]]),
+                count=len(back),
             )
         self.latest = int(times[-1])
         profile, tags = _profile(sensor), {"station": STATION, "sensor": sensor.name}

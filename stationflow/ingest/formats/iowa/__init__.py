@@ -11,13 +11,13 @@ from statistics import median
 
 import numpy as np
 
-from stationflow.ingest.batch import SECOND, Batch, Column, Times, single
-from stationflow.ingest.format import Chunk, Decoded, Format, FormatError, Source
-from stationflow.ingest.formats.faults import Tally
+from stationflow.core.batch import SECOND, Batch, Column, Times, single
+from stationflow.core.profile import Channel, Profile
+from stationflow.ingest.formats.common.interface import Chunk, Decoded, Format, FormatError, Source
+from stationflow.ingest.formats.common.record_errors import Tally
 from stationflow.ingest.formats.iowa import summaries
 from stationflow.ingest.formats.iowa.label import Label, Observed, disagreements, parse_label
 from stationflow.ingest.formats.iowa.rows import ROW_HEADER, ROW_MS, SURPLUSES, ZERO, Row, RowCutter
-from stationflow.ingest.profile import Channel, Profile
 
 UNKNOWN_STATION = "unknown"
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from stationflow.ingest.formats.text import head_lines
+from stationflow.ingest.formats.common.text import head_lines
 
 DayTime = tuple[int, ...]
 """The day of the year, the hour, the minute and the second."""

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from stationflow.ingest.format import Chunk
-from stationflow.ingest.formats import faults
-from stationflow.ingest.formats.faults import Damage, Tally
+from stationflow.ingest.formats.common import record_errors
+from stationflow.ingest.formats.common.interface import Chunk
+from stationflow.ingest.formats.common.record_errors import Damage, Tally
 
 # REMAINING_ROW_BYTES, MILLISECOND_OF_MINUTE, FLAGS, SAMPLES
 ROW_HEADER = struct.Struct(">4H")
@@ -100,5 +100,5 @@ class RowCutter:
             self.millisecond = due
             return False
         if row.millisecond <= previous:
-            tally.warn(faults.REPEATED, offset=row.offset)
+            tally.warn(record_errors.REPEATED, offset=row.offset)
         return True

@@ -7,8 +7,8 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
+from stationflow.ingest.formats.common.spectra import frequency_field
 from stationflow.ingest.formats.iowa.rows import ROW_MS, ZERO, Row
-from stationflow.ingest.formats.spectra import frequency_field
 
 BINS = 31
 # Each row is transformed by itself. Whatever its sample count, its lines are this far apart.

@@ -8,17 +8,17 @@ from functools import lru_cache
 
 import numpy as np
 
-from stationflow.ingest.batch import DAY, EARLIEST, LATEST, SECOND, Batch, Times, single
-from stationflow.ingest.format import Chunk, Decoded, Format, Source
-from stationflow.ingest.formats import faults
-from stationflow.ingest.formats.faults import Tally
+from stationflow.core.batch import DAY, EARLIEST, LATEST, SECOND, Batch, Times, single
+from stationflow.core.profile import Channel, Profile
+from stationflow.ingest.formats.common import record_errors
+from stationflow.ingest.formats.common.interface import Chunk, Decoded, Format, Source
+from stationflow.ingest.formats.common.record_errors import Tally
 from stationflow.ingest.formats.miniseed.records import (
     Record,
     RecordCutter,
     record_starts,
     require_pymseed,
 )
-from stationflow.ingest.profile import Channel, Profile
 
 _RATES_HZ = (1e-8, 1e9)
 _OVERLAP = "records of one channel overlap; of two samples with one time, the later is kept"
@@ -88,9 +88,11 @@ def _fold_leap_second(times: Times, offset: int, tally: Tally) -> None:
     midnight = (int(times[0]) - SECOND) // DAY * DAY + DAY
     inside = (times >= midnight) & (times < midnight + SECOND)
     times[times >= midnight + SECOND] -= SECOND
-    times[inside] = midnight - faults.LEAP_SECOND_NS + (times[inside] - midnight) // 1_000_000
+    times[inside] = (
+        midnight - record_errors.LEAP_SECOND_NS + (times[inside] - midnight) // 1_000_000
+    )
     if inside.any():
-        tally.warn(faults.LEAP_SECOND, offset=offset, count=int(inside.sum()))
+        tally.warn(record_errors.LEAP_SECOND, offset=offset, count=int(inside.sum()))
 
 
 def _cover(edges: list[int], start: int, end: int, period: int) -> bool:

@@ -8,9 +8,9 @@ from functools import lru_cache
 from math import nan
 from typing import TYPE_CHECKING, NamedTuple
 
-from stationflow.ingest.batch import Column
-from stationflow.ingest.format import Chunk, FormatError
-from stationflow.ingest.formats.faults import Damage, Tally
+from stationflow.core.batch import Column
+from stationflow.ingest.formats.common.interface import Chunk, FormatError
+from stationflow.ingest.formats.common.record_errors import Damage, Tally
 
 if TYPE_CHECKING:
     from pymseed import MS3Record

@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass, field
 
-from stationflow.ingest.batch import Batch, Column, Mask, Times
+from stationflow.core.batch import Batch, Column, Mask, Times
+from stationflow.ingest.formats.common.text import Text
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows
-from stationflow.ingest.formats.table.clock import Clock
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.lines import Asides, LastCells
 from stationflow.ingest.formats.table.numerals import Numerals
 from stationflow.ingest.formats.table.points import Schema
+from stationflow.ingest.formats.table.row_times import Clock
 from stationflow.ingest.formats.table.series import MAX_TAG_SETS, Repeats, TagSets, groups
 from stationflow.ingest.formats.table.splitting import split_rows
-from stationflow.ingest.formats.table.stamps import NONE
-from stationflow.ingest.formats.table.timing import Timing
+from stationflow.ingest.formats.table.time_columns import Timing
+from stationflow.ingest.formats.table.time_parsing import NONE
 from stationflow.ingest.formats.table.values import Marks, ValueReader
-from stationflow.ingest.formats.text import Text
 
 _CUT = "the last row has no line end, and its last value looks cut"
 _NO_CLOCK = "found no time of day to tell the rows apart: if they have one, set `time_columns`"

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.ingest.batch import Column, Mask
-from stationflow.ingest.format import Problem
-from stationflow.ingest.formats.lazy import pl
+from stationflow.core.batch import Column, Mask
+from stationflow.ingest.formats.common.interface import Problem
+from stationflow.ingest.formats.common.lazy_polars import pl
 
 Indexes = NDArray[np.int64]
 Bytes = NDArray[np.uint8]

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from stationflow.ingest.batch import Batch
-from stationflow.ingest.format import Chunk, Decoded, FormatError, Source
+from stationflow.core.batch import Batch
+from stationflow.ingest.formats.common.interface import Chunk, Decoded, FormatError, Source
+from stationflow.ingest.formats.common.text import LineCutter, Text
 from stationflow.ingest.formats.table.body import Body, RowReader
 from stationflow.ingest.formats.table.cells import Report
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.lines import QuotedLines, line_count
 from stationflow.ingest.formats.table.origin import Origin, origin_of
-from stationflow.ingest.formats.table.timing import UndecidedError, choose_timing
-from stationflow.ingest.formats.text import LineCutter, Text
+from stationflow.ingest.formats.table.time_columns import UndecidedError, choose_timing
 
 MAX_OPENING_BYTES = 8 << 20
 MAX_HEADER_LINES = 20_000

@@ -16,7 +16,7 @@ from stationflow.ingest.formats.table.layout import (
 )
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.roles import position_columns, time_roles
-from stationflow.ingest.formats.table.stamps import parts_of
+from stationflow.ingest.formats.table.time_parsing import parts_of
 from stationflow.ingest.formats.table.values import NO_VALUE
 
 MAX_BARE_LINES = 300

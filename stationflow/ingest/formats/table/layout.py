@@ -7,8 +7,8 @@ from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Literal, Self
 
-from stationflow.ingest.batch import Column
-from stationflow.ingest.format import FormatError
+from stationflow.core.batch import Column
+from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.table.cells import Dialect
 from stationflow.ingest.formats.table.options import TableOptions
 

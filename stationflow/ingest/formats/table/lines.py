@@ -7,10 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from stationflow.ingest.batch import Mask
+from stationflow.core.batch import Mask
+from stationflow.ingest.formats.common.text import Text
 from stationflow.ingest.formats.table.cells import INNER_NEWLINE, NUMBER, Indexes, Rows, trimmed
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.text import Text
 
 MAX_LINES_IN_A_CELL = 20
 

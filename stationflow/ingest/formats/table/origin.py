@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from stationflow.ingest.batch import DAY, SECOND
-from stationflow.ingest.format import FormatError, Source
+from stationflow.core.batch import DAY, SECOND
+from stationflow.ingest.formats.common.interface import FormatError, Source
 from stationflow.ingest.formats.table.options import TableOptions
-from stationflow.ingest.formats.table.stamps import NONE, parts_of, read_stamps
+from stationflow.ingest.formats.table.time_parsing import NONE, parts_of, read_stamps
 
 _EXTENSION = re.compile(r"\.(?:csv|tsv|tab|txt|dat|asc|xyz|ict)$", re.IGNORECASE)
 _DATE = re.compile(

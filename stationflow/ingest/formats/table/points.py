@@ -8,13 +8,13 @@ from typing import Self
 
 import numpy as np
 
-from stationflow.ingest.batch import Batch, Column, Times, single
+from stationflow.core.batch import Batch, Column, Times, single
+from stationflow.core.names import legal_names
+from stationflow.core.profile import Channel, Profile
 from stationflow.ingest.formats.table.cells import Indexes, Report
 from stationflow.ingest.formats.table.layout import Layout, plain
 from stationflow.ingest.formats.table.roles import auxiliary_columns, position_columns
 from stationflow.ingest.formats.table.values import Values
-from stationflow.ingest.names import legal_names
-from stationflow.ingest.profile import Channel, Profile
 
 _OWN_TAGS = ("station", "format", "repeat", "estimated")
 _MAX_TEXT_BYTES = 60_000

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stationflow.ingest.batch import DAY, EARLIEST, HOUR, LATEST, SECOND, Mask, Times
+from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, SECOND, Mask, Times
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.stamps import (
+from stationflow.ingest.formats.table.time_columns import DATE_ROLES, Timing, UndecidedError
+from stationflow.ingest.formats.table.time_parsing import (
     NONE,
     Stamps,
     calendar_days,
@@ -18,7 +19,6 @@ from stationflow.ingest.formats.table.stamps import (
     read_stamps,
     scaled,
 )
-from stationflow.ingest.formats.table.timing import DATE_ROLES, Timing, UndecidedError
 from stationflow.ingest.formats.table.zones import Zone
 
 _ESTIMATE_STEP = 1000

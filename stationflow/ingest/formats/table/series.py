@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stationflow.ingest.batch import Column, Mask, Times, is_increasing
-from stationflow.ingest.format import FormatError
+from stationflow.core.batch import Column, Mask, Times, is_increasing
+from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows
 
 MAX_TAG_SETS = 10_000

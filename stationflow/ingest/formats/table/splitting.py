@@ -4,8 +4,8 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from stationflow.ingest.batch import Mask
-from stationflow.ingest.formats.lazy import pl
+from stationflow.core.batch import Mask
+from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import (
     INNER_NEWLINE,
     SPACES,

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stationflow.ingest.batch import DAY, Mask
-from stationflow.ingest.format import FormatError
+from stationflow.core.batch import DAY, Mask
+from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.table.cells import NUMBER, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.options import FIXED_ZONE, DateOrder
 from stationflow.ingest.formats.table.roles import time_roles
-from stationflow.ingest.formats.table.stamps import NONE, frame_days, parts_of, read_stamps
+from stationflow.ingest.formats.table.time_parsing import NONE, frame_days, parts_of, read_stamps
 
 _ROWS_TRIED = 1000
 _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")

@@ -14,9 +14,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from stationflow.ingest.batch import DAY, HOUR, MINUTE, SECOND, Column, Mask, Times
-from stationflow.ingest.formats.faults import LEAP_SECOND_NS
-from stationflow.ingest.formats.lazy import pl
+from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Column, Mask, Times
+from stationflow.ingest.formats.common.lazy_polars import pl
+from stationflow.ingest.formats.common.record_errors import LEAP_SECOND_NS
 from stationflow.ingest.formats.table.cells import MAX_SPELLING, Bytes, Indexes
 from stationflow.ingest.formats.table.options import DateOrder
 

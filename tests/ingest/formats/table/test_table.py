@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from stationflow.ingest import reader
-from stationflow.ingest.format import Source
+from stationflow.ingest.formats.common.interface import Source
 from stationflow.ingest.formats.table import decoder, series
 from stationflow.ingest.formats.table.options import TableOptions
+from stationflow.ingest.reading import reader
 from tests.ingest.formats.tables import clean, column, refusal, rows_of, times
 from tests.ingest.formats.test_contract import seeded
 from tests.support import decode

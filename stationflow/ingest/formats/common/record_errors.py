@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from stationflow.ingest.batch import Times
-from stationflow.ingest.format import FormatError, Problem
+from stationflow.core.batch import Times
+from stationflow.ingest.formats.common.interface import FormatError, Problem
 
 MAX_DAMAGE_BYTES = 8 << 20
 

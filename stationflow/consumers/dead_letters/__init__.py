@@ -1,0 +1,1 @@
+"""Dead letters: what InfluxDB refused, kept with the reason for a replay."""

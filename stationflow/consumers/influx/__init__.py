@@ -1,0 +1,1 @@
+"""The InfluxDB client: writing, reading and deleting points."""

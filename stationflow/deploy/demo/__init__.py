@@ -1,0 +1,1 @@
+"""The simulated stations of `up --demo`, and the writers of their files."""

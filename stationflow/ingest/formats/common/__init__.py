@@ -1,0 +1,1 @@
+"""The format interface, and the parts that several formats share."""

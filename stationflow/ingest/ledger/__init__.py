@@ -1,0 +1,1 @@
+"""What each file has delivered, and the diff that finds appends and corrections."""

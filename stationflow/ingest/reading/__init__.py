@@ -1,0 +1,1 @@
+"""Reads a file through its format, and resumes when it has grown."""

@@ -1,0 +1,1 @@
+"""Finds the files that may have changed, by file system events and by scans."""
