@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.request import urlopen
 
-from stationflow.core.kafka_cluster import Cluster
+from stationflow.core.kafka_cluster import KafkaCluster
 from stationflow.core.kafka_settings import KafkaSettings
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
@@ -58,7 +58,7 @@ def metric(process: Process, name: str) -> float:
 
 
 def make_topics(site: Site, *names: str, **settings: int) -> None:
-    with closing(Cluster(KafkaSettings(servers=site.kafka, **settings))) as cluster:
+    with closing(KafkaCluster(KafkaSettings(servers=site.kafka, **settings))) as cluster:
         for name in names:
             cluster.ensure_topic(name)
 

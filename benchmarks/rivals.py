@@ -16,7 +16,7 @@ from benchmarks import throughput
 from benchmarks.corpus import Corpus, make_corpus
 from benchmarks.rig import Figure, broker, make_topics, require, scratch, timed, wait_for
 from stationflow.core.frames import to_frame
-from stationflow.core.kafka_cluster import Cluster
+from stationflow.core.kafka_cluster import KafkaCluster
 from stationflow.core.kafka_settings import KafkaSettings
 from tests.site import Site
 from tests.support import REAL_DATA
@@ -94,7 +94,7 @@ csv_timestamp_format = "unix_ns"
         once = [*command("direct.conf", source + store), "--once"]
         return timed(lambda: subprocess.run(once, check=True, capture_output=True))
     make_topics(site, site.name)
-    cluster = Cluster(KafkaSettings(servers=site.kafka))
+    cluster = KafkaCluster(KafkaSettings(servers=site.kafka))
     sender = command(
         "send.conf", f'{source}[[outputs.kafka]]\n{brokers}topic = "{site.name}"\n{_KAFKA}'
     )

@@ -15,7 +15,7 @@ from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 import stationflow
 from benchmarks.corpus import Corpus
 from benchmarks.rig import make_topics
-from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.settings import InfluxSettings
 from tests.site import Site
 
@@ -59,7 +59,7 @@ def _produce(producer: KafkaProducer, topic: str, path: Path, measurement: str) 
 
 
 def _consume(kafka: str, topic: str, settings: InfluxSettings, records: int, ready: Event) -> None:
-    influx = Influx(settings)
+    influx = InfluxClient(settings)
     influx.prepare()
     consumer = KafkaConsumer(bootstrap_servers=kafka, max_poll_records=_BATCH_LINES)
     consumer.assign([TopicPartition(topic, 0)])

@@ -27,7 +27,7 @@ from tests.site import Site
 _ADVISED_LINES = 5000
 _TEXTBOOK_RECORDS = 60_000
 
-Route = Callable[[Site, Corpus], float]
+IngestJob = Callable[[Site, Corpus], float]
 
 
 def ready_made(site: Site, corpus: Corpus) -> float:
@@ -57,7 +57,7 @@ def through_kafka(site: Site, corpus: Corpus) -> float:
     return timed(lambda: wait_for(lambda: metric(consumer, "samples_written_total") >= values))
 
 
-def rate(route: Route, corpus: Corpus, kafka: str | None = None) -> float:
+def rate(route: IngestJob, corpus: Corpus, kafka: str | None = None) -> float:
     """Values a second, once the database is seen to hold them all."""
     with fresh_site(kafka) as site:
         seconds = route(site, corpus)

@@ -7,7 +7,7 @@ import sys
 import uuid
 from contextlib import ExitStack
 
-from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.read import Span, read_families
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.core.batch import EARLIEST, LATEST, Series
@@ -65,7 +65,7 @@ class Site(ExitStack):
             "STATIONFLOW_KAFKA_TOPIC_PREFIX": self.name,
             "STATIONFLOW_METRICS_LISTEN": "127.0.0.1:0",
         }
-        self.influx = Influx(
+        self.influx = InfluxClient(
             InfluxSettings(url=url, token=token or None, org=org or None, database=self.name)
         )
         self._started = 0

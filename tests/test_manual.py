@@ -44,6 +44,19 @@ def test_every_link_leads_somewhere_and_every_page_is_linked():
     assert linked >= set(PAGES[1:])
 
 
+def test_every_module_that_the_architecture_names_exists():
+    named = re.findall(r"`(\w+/[\w/.]*)`", (DOCS / "architecture.md").read_text())
+    package = CHECKOUT / "stationflow"
+    assert len(named) > 20
+    assert [
+        each
+        for each in named
+        if not any(
+            CHECKOUT.glob(each) if each in ("tests/", "stationflow/") else package.rglob(each)
+        )
+    ] == []
+
+
 def test_every_settings_example_is_valid():
     examples = [text for page in PAGES if page.stem != "plugins" for text in blocks(page, "toml")]
     assert len(examples) > 4

@@ -78,7 +78,7 @@ def _influx(settings: Settings) -> str:
     if not influx.exists():
         return f"{server}; {database} is absent, and will be created on first use"
     influx.query("SELECT id FROM database_identity")
-    answer = influx.write(b"# no points\n")
-    if classify(answer) in (Outcome.RETRY, Outcome.MISCONFIGURED):
-        raise influx.error(answer)
+    response = influx.write(b"# no points\n")
+    if classify(response) in (Outcome.RETRY, Outcome.MISCONFIGURED):
+        raise influx.error(response)
     return f"{server}; {database} can be read and written"

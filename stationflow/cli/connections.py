@@ -1,4 +1,4 @@
-"""From settings to the things that talk to the servers."""
+"""Builds the Kafka and InfluxDB clients from the settings."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,23 +8,23 @@ from stationflow.core.errors import UserError
 from stationflow.settings.model import Settings
 
 if TYPE_CHECKING:
-    from stationflow.consumers.dead_letters.record import DeadLetters
-    from stationflow.consumers.influx.client import Influx
+    from stationflow.consumers.dead_letters.record import DeadLetterStore
+    from stationflow.consumers.influx.client import InfluxClient
     from stationflow.consumers.sink import Sink
-    from stationflow.core.kafka_cluster import Cluster
+    from stationflow.core.kafka_cluster import KafkaCluster
 
 # Each client library takes a good tenth of a second to import, and most commands need only one.
 
 
-def influx(settings: Settings) -> "Influx":
-    from stationflow.consumers.influx.client import Influx
+def influx(settings: Settings) -> "InfluxClient":
+    from stationflow.consumers.influx.client import InfluxClient
 
     if not settings.influx.url:
         raise _not_named("InfluxDB", "--influx URL", settings)
-    return Influx(settings.influx)
+    return InfluxClient(settings.influx)
 
 
-def existing_database(settings: Settings) -> "Influx":
+def existing_database(settings: Settings) -> "InfluxClient":
     server = influx(settings)
     server.ping()
     if not server.exists():
@@ -35,22 +35,22 @@ def existing_database(settings: Settings) -> "Influx":
     return server
 
 
-def cluster(settings: Settings) -> "Cluster":
-    from stationflow.core.kafka_cluster import Cluster
+def cluster(settings: Settings) -> "KafkaCluster":
+    from stationflow.core.kafka_cluster import KafkaCluster
 
     if not settings.kafka.servers:
         raise _not_named("Kafka", "--kafka HOST:PORT", settings)
-    return Cluster(settings.kafka)
+    return KafkaCluster(settings.kafka)
 
 
-def dead_letters(settings: Settings, *, in_kafka: bool) -> "DeadLetters":
+def dead_letters(settings: Settings, *, in_kafka: bool) -> "DeadLetterStore":
     if in_kafka:
-        from stationflow.consumers.dead_letters.topic import LetterTopic
+        from stationflow.consumers.dead_letters.topic import DeadLetterTopic
 
-        return LetterTopic(cluster(settings))
-    from stationflow.consumers.dead_letters.folder import LetterFolder
+        return DeadLetterTopic(cluster(settings))
+    from stationflow.consumers.dead_letters.folder import DeadLetterFolder
 
-    return LetterFolder(settings.home / "dead-letters")
+    return DeadLetterFolder(settings.home / "dead-letters")
 
 
 def sink(settings: Settings, *, behind_kafka: bool) -> "Sink":

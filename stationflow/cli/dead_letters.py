@@ -6,7 +6,7 @@ from typing import Any
 
 from stationflow.cli import connections, output
 from stationflow.cli.pipeline import destination
-from stationflow.consumers.dead_letters.record import Letter
+from stationflow.consumers.dead_letters.record import DeadLetter
 from stationflow.core.batch import count_values
 from stationflow.settings.model import Settings
 
@@ -14,8 +14,8 @@ from stationflow.settings.model import Settings
 def show(settings: Settings, as_json: bool) -> None:
     letters = [
         _describe(letter)
-        for in_kafka in _places(settings)
-        for letter, _ in connections.dead_letters(settings, in_kafka=in_kafka).waiting()
+        for in_kafka in _cursors(settings)
+        for letter, _ in connections.dead_letters(settings, in_kafka=in_kafka).pending()
     ]
     if as_json:
         output.print_json(letters)
@@ -27,38 +27,38 @@ def show(settings: Settings, as_json: bool) -> None:
 
 
 def clear(settings: Settings, *, replay: bool) -> None:
-    """Strikes each letter off, with `replay` after sending it the way that it came.
+    """Discards each dead letter, with `replay` after sending it the way that it came.
 
     What is refused again, or still cannot be read, becomes a new letter.
     """
     done: Counter[str] = Counter()
-    for in_kafka in _places(settings):
+    for in_kafka in _cursors(settings):
         store = connections.dead_letters(settings, in_kafka=in_kafka)
         if not store.count():
             continue
         if not replay:
-            for _, strike_off in store.waiting():
-                strike_off()
+            for _, discard in store.pending():
+                discard()
                 done["discarded"] += 1
             continue
         with closing(destination(settings, in_kafka)) as target:
             target.connect()
-            for letter, strike_off in store.waiting():
+            for letter, discard in store.pending():
                 if message := letter.message():
                     target.deliver([message])
                 else:
-                    store.keep([letter])
-                strike_off()
+                    store.add([letter])
+                discard()
                 done["sent again" if message else "unreadable and still kept"] += 1
     print(", ".join(f"{count:,} {what}" for what, count in done.items()) or "no dead letters")
 
 
-def _places(settings: Settings) -> list[bool]:
+def _cursors(settings: Settings) -> list[bool]:
     """Whether in Kafka: the home's folder is always looked at, and the topic if there is one."""
     return [False, True] if settings.kafka.servers else [False]
 
 
-def _describe(letter: Letter) -> dict[str, Any]:
+def _describe(letter: DeadLetter) -> dict[str, Any]:
     message = letter.message()
     facts = {"time": output.stamp(letter.time_ms // 1000 * 10**9), "reason": letter.reason}
     if message is None:

@@ -118,7 +118,7 @@ def _print_summary(file: Path, summaries: dict[Series, _Summary]) -> None:
 
 
 def _row(name: str, known: dict[str, Any]) -> list[str]:
-    figures = ["text" if "text" in known else "", "", ""]
+    stats = ["text" if "text" in known else "", "", ""]
     if "sum" in known:
-        figures = [f"{x:.8g}" for x in (known["min"], known["sum"] / known["count"], known["max"])]
-    return [name, known["unit"], f"{known['count']:,}", *figures]
+        stats = [f"{x:.8g}" for x in (known["min"], known["sum"] / known["count"], known["max"])]
+    return [name, known["unit"], f"{known['count']:,}", *stats]

@@ -12,13 +12,13 @@ from rich.live import Live
 from rich.text import Text
 
 from stationflow.cli import output, status
-from stationflow.consumers.health.status import Survey
+from stationflow.consumers.health.status import NetworkStatus
 from stationflow.core.names import printable
 
 
 @dataclass
 class LogTail:
-    """The lines that a child adds to its log."""
+    """A reader of the lines that a child process adds to its log."""
 
     path: Path
     _offset: int = field(init=False)
@@ -38,6 +38,8 @@ class LogTail:
 
 
 class Screen:
+    """The output of `up`: a live table, or log lines where there is no terminal."""
+
     def __init__(self) -> None:
         self._console = Console(highlight=False)
         self._live: Live | None = None
@@ -64,31 +66,31 @@ class Screen:
         with Live(self._page(None), console=self._console, auto_refresh=False) as self._live:
             yield
 
-    def show(self, survey: Survey) -> None:
+    def show(self, network: NetworkStatus) -> None:
         if self._live:
-            self._live.update(self._page(survey), refresh=True)
+            self._live.update(self._page(network), refresh=True)
             return
         stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
-        for verdict in survey.verdicts:
+        for verdict in network.verdicts:
             if self._shown.get(verdict.station) != (now := (verdict.state, verdict.faults)):
                 self._shown[verdict.station] = now
                 reasons = "; ".join(verdict.reasons)
                 self.say(f"{stamp} {verdict.state:<7} {verdict.station} {reasons}".rstrip())
 
-    def _page(self, survey: Survey | None) -> RenderableType:
+    def _page(self, network: NetworkStatus | None) -> RenderableType:
         """With as many stations as fit. A row takes up to four lines in a narrow terminal."""
         height = self._console.height
-        room = min(len(survey.verdicts), height) if survey else 0
+        room = min(len(network.verdicts), height) if network else 0
         while True:
-            page = self._page_of(survey, room)
+            page = self._page_of(network, room)
             excess = len(self._console.render_lines(page, pad=False)) - height + 1
             if excess <= 0 or room <= 1:
                 return page
             room = max(1, room - 1 - excess // 4)
 
-    def _page_of(self, survey: Survey | None, room: int) -> RenderableType:
-        verdicts = survey.verdicts if survey else []
-        notices = [Text(each, "yellow") for each in status.notices(survey)] if survey else []
+    def _page_of(self, network: NetworkStatus | None, room: int) -> RenderableType:
+        verdicts = network.verdicts if network else []
+        notices = [Text(each, "yellow") for each in status.notices(network)] if network else []
         counts = Counter(verdict.state for verdict in verdicts)
         summary = ", ".join(f"{count} {state}" for state, count in counts.items())
         clock = time.strftime("%H:%M:%S UTC", time.gmtime())

@@ -19,9 +19,9 @@ from stationflow.core.retry import StoppedError
 from stationflow.ingest import run as ingest
 from stationflow.ingest.ledger.store import open_ledger
 from stationflow.ingest.producer.rounds import Destination
-from stationflow.ingest.reading.follower import Patience
+from stationflow.ingest.reading.follower import SettleTimes
 from stationflow.ingest.sources.scan import Selection
-from stationflow.ingest.sources.watcher import Timing
+from stationflow.ingest.sources.watcher import ScanIntervals
 from stationflow.settings.model import Settings
 
 _INTERRUPTED = 130
@@ -32,14 +32,14 @@ def watch(settings: Settings, *, use_kafka: bool) -> None:
     folders = connections.folders(chosen.folders)
     name = chosen.name or f"{socket.gethostname()}:{settings.home}"
     with ExitStack() as stack, suppress(StoppedError):
-        route = stack.enter_context(_route(settings, folders, use_kafka))
+        job = stack.enter_context(_job(settings, folders, use_kafka))
         stack.enter_context(serving(settings.metrics.listen, PORTS["watch"]))
-        if route.destination.name == "InfluxDB":
+        if job.destination.name == "InfluxDB":
             from stationflow.consumers.health.status import writing_status
 
             stack.enter_context(writing_status(connections.influx(settings), settings.policy()))
-        timing = Timing(chosen.rescan_s, chosen.poll_s)
-        ingest.watch(route, name, timing, Patience(chosen.settle_s, chosen.final_s), stop)
+        intervals = ScanIntervals(chosen.rescan_s, chosen.poll_s)
+        ingest.watch(job, name, intervals, SettleTimes(chosen.settle_s, chosen.final_s), stop)
 
 
 def consume(settings: Settings) -> None:
@@ -66,15 +66,15 @@ def load(settings: Settings, paths: Sequence[Path], *, use_kafka: bool) -> int:
     real = [str(p.resolve() if p.is_dir() else p.parent.resolve() / p.name) for p in paths]
     stop, started = stop_on_signals(), time.monotonic()
     try:
-        with _route(settings, real, use_kafka) as route, _progress_bar() as progress:
-            loaded = ingest.load(route, settings.load.give_up_s, progress, stop)
+        with _job(settings, real, use_kafka) as job, _progress_bar() as progress:
+            loaded = ingest.load(job, settings.load.give_up_s, progress, stop)
     except StoppedError:
         return _INTERRUPTED
     if stop.is_set():
         return _INTERRUPTED
     states = Counter(file.state for file in loaded.files if file.state != "sidecar")
     counts = ", ".join(f"{count:,} {state}" for state, count in states.items()) or "none found"
-    news = f"{loaded.samples_sent:,} values sent to {route.destination.name}"
+    news = f"{loaded.samples_sent:,} values sent to {job.destination.name}"
     print(f"files: {counts}; {news} in {time.monotonic() - started:.1f} s")
     # A file that was named but is of no known format was refused; one in a folder is just there.
     refused = [
@@ -85,26 +85,26 @@ def load(settings: Settings, paths: Sequence[Path], *, use_kafka: bool) -> int:
     for file in refused:
         if file.updated < loaded.started:
             print(printable(f"{file.path}: {file.reason}"), file=sys.stderr)
-    return int(bool(refused or loaded.unreadable or route.destination.refusals))
+    return int(bool(refused or loaded.unreadable or job.destination.refusals))
 
 
 @contextmanager
-def _route(settings: Settings, paths: Sequence[str], use_kafka: bool) -> Iterator[ingest.Route]:
+def _job(settings: Settings, paths: Sequence[str], use_kafka: bool) -> Iterator[ingest.IngestJob]:
     chosen = settings.watch
     selection = Selection(chosen.include, chosen.exclude, os.path.realpath(settings.home))
     target = destination(settings, use_kafka)
     with open_ledger(settings.home) as ledger:
-        yield ingest.Route(paths, selection, settings.rules(), ledger, target)
+        yield ingest.IngestJob(paths, selection, settings.rules(), ledger, target)
 
 
 def destination(settings: Settings, use_kafka: bool) -> Destination:
     if use_kafka and (settings.kafka.servers or not settings.influx.url):
-        from stationflow.ingest.producer.kafka import Publisher
+        from stationflow.ingest.producer.kafka import KafkaDestination
 
-        return Publisher(connections.cluster(settings), settings.influx.database)
-    from stationflow.consumers.direct import Direct
+        return KafkaDestination(connections.cluster(settings), settings.influx.database)
+    from stationflow.consumers.direct import InfluxDestination
 
-    return Direct(connections.sink(settings, behind_kafka=False))
+    return InfluxDestination(connections.sink(settings, behind_kafka=False))
 
 
 @contextmanager

@@ -1,10 +1,10 @@
-"""Questions at a terminal that neither hold up an unattended start nor come back once refused."""
+"""Yes-or-no prompts that time out, and that remember a no."""
 
 import select
 import sys
 from pathlib import Path
 
-_PATIENCE_S = 15
+_TIMEOUT_S = 15
 
 
 def ask(home: Path, question: str) -> bool:
@@ -12,8 +12,8 @@ def ask(home: Path, question: str) -> bool:
     declined = home / "declined"
     if declined.exists() and question in declined.read_text(encoding="utf-8").splitlines():
         return False
-    print(f"{question} [y/N, going on in {_PATIENCE_S} s] ", end="", flush=True)
-    answer = sys.stdin.readline() if select.select([sys.stdin], [], [], _PATIENCE_S)[0] else ""
+    print(f"{question} [y/N, going on in {_TIMEOUT_S} s] ", end="", flush=True)
+    answer = sys.stdin.readline() if select.select([sys.stdin], [], [], _TIMEOUT_S)[0] else ""
     if answer.strip().lower() in ("y", "yes"):
         return True
     if answer:

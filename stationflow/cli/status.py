@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from rich.text import Text
 
 from stationflow.cli import connections, output
-from stationflow.consumers.health.status import Board, Survey
+from stationflow.consumers.health.status import NetworkStatus, StatusReader
 from stationflow.consumers.health.verdict import Verdict, duration
 from stationflow.settings.model import Settings
 
@@ -17,16 +17,16 @@ _BARS = str.maketrans("01234567", "▁▂▃▄▅▆▇█")
 
 
 def run(settings: Settings, as_json: bool) -> int:
-    survey = Board(connections.existing_database(settings), settings.policy()).survey()
+    network = StatusReader(connections.existing_database(settings), settings.policy()).read()
     if as_json:
-        output.print_json([_as_json(verdict) for verdict in survey.verdicts])
-    elif survey.verdicts:
-        output.print_table(*table(survey.verdicts, draw=sys.stdout.isatty()))
+        output.print_json([_as_json(verdict) for verdict in network.verdicts])
+    elif network.verdicts:
+        output.print_table(*table(network.verdicts, draw=sys.stdout.isatty()))
     else:
         print("no station has reported yet")
-    for notice in notices(survey):
+    for notice in notices(network):
         print(notice, file=sys.stderr)
-    return int(any(verdict.state == "alarm" for verdict in survey.verdicts))
+    return int(any(verdict.state == "alarm" for verdict in network.verdicts))
 
 
 def table(verdicts: Sequence[Verdict], *, draw: bool) -> tuple[list[str], list[list[output.Cell]]]:
@@ -47,9 +47,9 @@ def _row(verdict: Verdict, draw: bool) -> list[output.Cell]:
     ]
 
 
-def notices(survey: Survey) -> list[str]:
+def notices(network: NetworkStatus) -> list[str]:
     """What is wrong with the pipeline itself."""
-    facts = survey.pipeline
+    facts = network.pipeline
     behind = duration(facts["behind_s"])
     texts = {
         "down": f"a watcher or the consumers stopped {behind} ago",

@@ -13,7 +13,7 @@ from stationflow.cli import connections
 from stationflow.cli.live import LogTail, Screen
 from stationflow.cli.prompts import ask
 from stationflow.cli.signals import interrupt_on_signals, stop_on_signals
-from stationflow.consumers.health.status import Board
+from stationflow.consumers.health.status import StatusReader
 from stationflow.core.errors import ServiceError
 from stationflow.deploy.demo import stations as simulation
 from stationflow.deploy.servers import home as homes
@@ -60,7 +60,7 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
             if demo:
                 screen.say(f"Stations called SIM-* are simulated. Copy your own files into {inbox}")
                 Thread(target=_simulate, args=(inbox, stop), daemon=True).start()
-            Thread(target=_survey, args=(settings, screen, stop), daemon=True).start()
+            Thread(target=_show_status, args=(settings, screen, stop), daemon=True).start()
             _supervise(stack.services, children, screen, stop)
 
 
@@ -114,7 +114,7 @@ def _supervise(
             for line in tail.lines():
                 screen.say(line)
         for service in (*servers, *(service for service, _ in children)):
-            if news := service.revive():
+            if news := service.restart_if_dead():
                 screen.say(news)
 
 
@@ -125,12 +125,12 @@ def _simulate(inbox: Path, stop: Event) -> None:
         stop.wait(1.01 - time.time() % 1)
 
 
-def _survey(settings: Settings, screen: Screen, stop: Event) -> None:
-    board = Board(connections.influx(settings), settings.policy())
+def _show_status(settings: Settings, screen: Screen, stop: Event) -> None:
+    reader = StatusReader(connections.influx(settings), settings.policy())
     while not stop.is_set():
         started = time.monotonic()
         with suppress(ServiceError):  # The children report an outage.
-            survey = board.survey()
+            network = reader.read()
             if not stop.is_set():
-                screen.show(survey)
+                screen.show(network)
         stop.wait(max(1.0, 20 * (time.monotonic() - started)))

@@ -1,1 +1,1 @@
-"""Batches to InfluxDB."""
+"""Messages to InfluxDB, and the station health that follows from them."""

@@ -11,15 +11,15 @@ from typing import Any
 
 from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata, errors
 
-from stationflow.consumers.dead_letters.record import Letter
-from stationflow.consumers.offsets import SERIES_PER_TURN, Checkpoint, Progress
+from stationflow.consumers.dead_letters.record import DeadLetter
+from stationflow.consumers.offsets import SERIES_PER_STEP, Checkpoint, Offsets
 from stationflow.consumers.sink import Sink
 from stationflow.core import metrics
 from stationflow.core.batch import Series
 from stationflow.core.errors import ServiceError
-from stationflow.core.kafka_cluster import TIMEOUT_MS, Cluster, ClusterError
+from stationflow.core.kafka_cluster import TIMEOUT_MS, KafkaCluster, KafkaClusterError
 from stationflow.core.message import Message, MessageError, decode_message
-from stationflow.core.retry import Outage
+from stationflow.core.retry import Retry
 
 _POLL_MS = 200
 _LEAVE_MS = 2000
@@ -31,23 +31,25 @@ log = logging.getLogger(__name__)
 
 
 class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
-    def __init__(self, cluster: Cluster, sink: Sink) -> None:
+    """A member of the Kafka consumer group, which passes messages to the sink."""
+
+    def __init__(self, cluster: KafkaCluster, sink: Sink) -> None:
         self.leads = True
         """Whether this member writes the stations' status: the one with the pipeline's first
         partition, or any that has never had partitions to go by."""
         self._cluster, self._sink = cluster, sink
         self._process = f"{socket.gethostname()}:{os.getpid()}"
         self._member: Any = None
-        self._progress = Progress()
+        self._offsets = Offsets()
         self._reassigned = Event()
         self._caught_up_s = 0.0
-        self._kafka, self._influx = Outage("Kafka"), Outage("InfluxDB")
+        self._kafka, self._influx = Retry("Kafka"), Retry("InfluxDB")
 
     def run(self, stop: Event) -> None:
         """After any failure it leaves the group and starts from the last commit. So it never
         retries a write for a partition that another member has taken further meanwhile."""
         metrics.set_available("Kafka", False)
-        identity = self._influx.persist(self._sink.connect, stop)
+        identity = self._influx.call(self._sink.connect, stop)
         settings = self._cluster.settings
         database = self._sink.influx.settings.database
         group = settings.group or f"{settings.topic_prefix}.writers.{database}.{identity}"
@@ -56,7 +58,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             try:
                 with self._cluster.guard(), self._membership(group) as consumer:
                     self._consume(consumer, group, stop)
-            except ClusterError as error:
+            except KafkaClusterError as error:
                 stop.wait(self._kafka.failed(error))
             except ServiceError as error:
                 if not stop.wait(self._influx.failed(error)):
@@ -64,7 +66,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def on_partitions_revoked(self, revoked: object) -> None:
         self._reassigned.set()
-        self._sink.abandon()  # No write of ours may land behind the next owner's.
+        self._sink.cancel()  # No write of ours may arrive after the next owner's.
         # kafka-python 3.0 forgets a rebalance that a new topic began if a poll times out during
         # it, and then never fetches again. One that was requested, it sees through.
         self._member._coordinator.request_rejoin()
@@ -107,25 +109,25 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             consumer.subscribe(pattern=self._cluster.topic_pattern, listener=self)
             yield consumer
         finally:
-            self._sink.abandon()
+            self._sink.cancel()
             consumer.close(timeout_ms=_LEAVE_MS)
 
     def _consume(self, consumer: Any, group: str, stop: Event) -> None:
         while not stop.is_set():
-            with self._unless_overtaken():
-                settled, records = self._sink.is_settled, self._poll(consumer)
+            with self._unless_rebalanced():
+                flushed, records = self._sink.is_flushed, self._poll(consumer)
                 if self._reassigned.is_set():
                     self._rewind(consumer, group)
                 else:
                     self._store(records)
-                    self._advance(consumer, idle=settled and not records)
+                    self._advance(consumer, idle=flushed and not records)
         if not self._reassigned.is_set():
-            with self._unless_overtaken():
+            with self._unless_rebalanced():
                 self._measure(self._sink.health.stale())
-                self._commit(consumer, self._progress.written)
+                self._commit(consumer, self._offsets.written)
 
     @contextmanager
-    def _unless_overtaken(self) -> Iterator[None]:
+    def _unless_rebalanced(self) -> Iterator[None]:
         """A rebalance can take partitions away between any two calls. Their next owner reads
         them from the last commit."""
         try:
@@ -140,8 +142,8 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         """Back to the last commit, also in partitions that stay ours: their health is forgotten,
         since another member may have written to the same series."""
         self._reassigned.clear()
-        self._sink.abandon()
-        self._progress = Progress()
+        self._sink.cancel()
+        self._offsets = Offsets()
         self._sink.health.forget()
         if partitions := consumer.assignment():
             committed = self._cluster.admin.list_group_offsets(group)[group]
@@ -150,9 +152,9 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
                 consumer.seek(partition, max(known.offset, 0) if known else 0)
 
     def _poll(self, consumer: Any) -> Mapping[Any, list[Any]]:
-        wait_ms = _POLL_MS if self._sink.is_settled else _BUSY_POLL_MS
-        if checkpoint := self._progress.checkpoint:
-            wait_ms = min(wait_ms, round(1000 * checkpoint.resting_s))
+        wait_ms = _POLL_MS if self._sink.is_flushed else _BUSY_POLL_MS
+        if checkpoint := self._offsets.checkpoint:
+            wait_ms = min(wait_ms, round(1000 * checkpoint.pause_s))
         try:
             return dict(consumer.poll(wait_ms))
         except errors.NoOffsetForPartitionError:
@@ -166,7 +168,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         self._measure([])
         for partition, first in consumer.beginning_offsets(list(wanted), TIMEOUT_MS).items():
             consumer.seek(partition, first)
-            self._progress.written[partition] = first
+            self._offsets.written[partition] = first
             if partition.topic == self._cluster.topic("pipeline"):
                 continue
             lost = first - wanted[partition]
@@ -179,7 +181,9 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
                 "beside each watcher, and lengthen the topic's retention",
                 cause,
             )
-            self._sink.keep([Letter(f"{cause}: run `files --resend`", None, [], _now_ms())])
+            self._sink.add_dead_letters(
+                [DeadLetter(f"{cause}: run `files --resend`", None, [], _now_ms())]
+            )
 
     def _store(self, records: Mapping[Any, list[Any]]) -> None:
         messages: list[Message] = []
@@ -193,49 +197,51 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
                     f"{record.topic} partition {record.partition} offset {record.offset}: {error}"
                 )
                 log.error("kept as a dead letter: %s", reason)
-                self._sink.keep([Letter(reason, record.value, record.headers, _now_ms())])
+                self._sink.add_dead_letters(
+                    [DeadLetter(reason, record.value, record.headers, _now_ms())]
+                )
         self._sink.send(messages)
-        self._landed()
-        self._progress.in_flight, self._progress.in_flight_cells = records, cells
+        self._acknowledged()
+        self._offsets.in_flight, self._offsets.in_flight_cells = records, cells
 
     def _measure(self, series: Sequence[Series]) -> None:
         self._sink.measure(series)
-        self._landed()
+        self._acknowledged()
 
-    def _landed(self) -> None:
-        if self._progress.in_flight:
+    def _acknowledged(self) -> None:
+        if self._offsets.in_flight:
             self._influx.succeeded()
-        self._progress.land()
+        self._offsets.acknowledge()
 
     def _advance(self, consumer: Any, *, idle: bool) -> None:
-        progress, health = self._progress, self._sink.health
-        if progress.unreported_cells > _PROGRESS_CELLS:
+        tracked, health = self._offsets, self._sink.health
+        if tracked.unreported_cells > _PROGRESS_CELLS:
             self._commit(consumer, {})
         while health.unmeasured_cells > _UNMEASURED_CELLS:
-            self._measure(health.stale()[:SERIES_PER_TURN])
-        if not progress.checkpoint and progress.is_checkpoint_due(idle):
+            self._measure(health.stale()[:SERIES_PER_STEP])
+        if not tracked.checkpoint and tracked.is_checkpoint_due(idle):
             self._measure([])
-            progress.checkpoint = self._begin_checkpoint(consumer)
-        if progress.checkpoint and not progress.checkpoint.resting_s:
-            self._continue_checkpoint(consumer, progress.checkpoint)
+            tracked.checkpoint = self._begin_checkpoint(consumer)
+        if tracked.checkpoint and not tracked.checkpoint.pause_s:
+            self._continue_checkpoint(consumer, tracked.checkpoint)
 
     def _continue_checkpoint(self, consumer: Any, checkpoint: Checkpoint) -> None:
         started = time.thread_time()
-        self._measure(checkpoint.series[:SERIES_PER_TURN])
-        del checkpoint.series[:SERIES_PER_TURN]
-        checkpoint.rest(time.thread_time() - started)
+        self._measure(checkpoint.series[:SERIES_PER_STEP])
+        del checkpoint.series[:SERIES_PER_STEP]
+        checkpoint.pause(time.thread_time() - started)
         if checkpoint.series:
             return
-        self._progress.checkpoint = None
+        self._offsets.checkpoint = None
         self._commit(consumer, checkpoint.offsets)
         if consumer.assignment():
-            self._sink.beat(self._process, checkpoint.caught_up_s, checkpoint.lag)
+            self._sink.write_heartbeat(self._process, checkpoint.caught_up_s, checkpoint.lag)
             if not checkpoint.lag:
                 self._influx.succeeded()
 
     def _begin_checkpoint(self, consumer: Any) -> Checkpoint:
-        progress, now = self._progress, time.time()
-        progress.checkpoint_at = time.monotonic()
+        tracked, now = self._offsets, time.time()
+        tracked.checkpoint_at = time.monotonic()
         ends = consumer.end_offsets(list(consumer.assignment()), TIMEOUT_MS)
         self._kafka.succeeded()
         behind = {
@@ -243,18 +249,18 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             for partition, end in ends.items()
             if end > (position := consumer.position(partition, TIMEOUT_MS) or 0)
         }
-        marks = [progress.sent_s.get(partition, self._caught_up_s) for partition in behind]
+        marks = [tracked.sent_s.get(partition, self._caught_up_s) for partition in behind]
         self._caught_up_s = max(self._caught_up_s, min(marks, default=now))
         metrics.LAG.set(lag := sum(behind.values()))
-        return Checkpoint(dict(progress.written), self._sink.health.stale(), self._caught_up_s, lag)
+        return Checkpoint(dict(tracked.written), self._sink.health.stale(), self._caught_up_s, lag)
 
     def _commit(self, consumer: Any, measured: Mapping[Any, int]) -> None:
-        progress = self._progress
-        progress.committed |= measured
-        progress.unreported_cells = 0
+        tracked = self._offsets
+        tracked.committed |= measured
+        tracked.unreported_cells = 0
         offsets = {
-            partition: OffsetAndMetadata(offset, str(progress.written[partition]))
-            for partition, offset in progress.committed.items()
+            partition: OffsetAndMetadata(offset, str(tracked.written[partition]))
+            for partition, offset in tracked.committed.items()
         }
         if offsets and not self._reassigned.is_set():
             consumer.commit(offsets, TIMEOUT_MS)

@@ -1,4 +1,4 @@
-"""The pump's destination without Kafka: the sink itself."""
+"""The producer's destination without Kafka: the sink itself."""
 
 import math
 import time
@@ -10,7 +10,9 @@ from stationflow.core.errors import ServiceError
 from stationflow.core.message import Message
 
 
-class Direct:
+class InfluxDestination:
+    """A destination that passes each round to the sink, and waits until it is stored."""
+
     name = "InfluxDB"
 
     def __init__(self, sink: Sink) -> None:
@@ -19,7 +21,7 @@ class Direct:
 
     @property
     def refusals(self) -> int:
-        return self._sink.letters
+        return self._sink.dead_letter_count
 
     def connect(self) -> str:
         identity = self._sink.connect()
@@ -34,13 +36,13 @@ class Direct:
             self._sink.measure(self._sink.health.stale())
             for message in messages:
                 if message.batch.measurement == "pipeline" and message.watcher:
-                    self._sink.beat(message.watcher, time.time(), lag=0)
+                    self._sink.write_heartbeat(message.watcher, time.time(), lag=0)
         except ServiceError:
             self._failed = True
             raise
         self._failed = False
 
-    def room(self, queue_s: float) -> float:
+    def capacity(self, queue_s: float) -> float:
         return math.inf
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""How far a consumer has come in its partitions, and when its next checkpoint is due."""
+"""A consumer's offsets, and the checkpoints at which it commits them."""
 
 import time
 from collections.abc import Mapping
@@ -8,9 +8,9 @@ from typing import Any
 from stationflow.core.batch import Series
 
 _CHECKPOINT_S, _IDLE_CHECKPOINT_S = 5.0, 1.0
-# Health is measured a few series at a time, with rests, so that live samples never wait for long.
-SERIES_PER_TURN = 20
-_REST_PER_BUSY_S = 6
+# Health is measured a few series at a time, with pauses, so that live samples never wait for long.
+SERIES_PER_STEP = 20
+_PAUSE_PER_BUSY_S = 6
 _LONGEST_CHECKPOINT_S = 15.0
 
 
@@ -23,34 +23,34 @@ class Checkpoint:
     caught_up_s: float
     lag: int
     begun: float = field(default_factory=time.monotonic)
-    next_turn: float = 0.0
+    next_step: float = 0.0
 
-    def rest(self, busy_s: float) -> None:
-        """After a turn. The rests shrink where the checkpoint would take too long."""
-        now, turns = time.monotonic(), len(self.series) / SERIES_PER_TURN + 1
-        spare_s = (self.begun + _LONGEST_CHECKPOINT_S - now) / turns - busy_s
-        self.next_turn = now + min(_REST_PER_BUSY_S * busy_s, spare_s)
+    def pause(self, busy_s: float) -> None:
+        """After a step. The pauses shrink where the checkpoint would take too long."""
+        now, steps = time.monotonic(), len(self.series) / SERIES_PER_STEP + 1
+        spare_s = (self.begun + _LONGEST_CHECKPOINT_S - now) / steps - busy_s
+        self.next_step = now + min(_PAUSE_PER_BUSY_S * busy_s, spare_s)
 
     @property
-    def resting_s(self) -> float:
-        return max(0.0, self.next_turn - time.monotonic())
+    def pause_s(self) -> float:
+        return max(0.0, self.next_step - time.monotonic())
 
 
 @dataclass
-class Progress:
-    """Since the partitions were last assigned."""
+class Offsets:
+    """The written and committed offsets since the partitions were last assigned."""
 
     committed: dict[Any, int] = field(default_factory=dict)
     written: dict[Any, int] = field(default_factory=dict)
     in_flight: Mapping[Any, list[Any]] = field(default_factory=dict)
-    """The records that the sink has not settled."""
+    """The records that the sink has not flushed."""
     in_flight_cells: int = 0
     sent_s: dict[Any, float] = field(default_factory=dict)
     checkpoint: Checkpoint | None = None
     checkpoint_at: float = 0.0
     unreported_cells: int = 0
 
-    def land(self) -> None:
+    def acknowledge(self) -> None:
         for partition, group in self.in_flight.items():
             self.committed.setdefault(partition, group[0].offset)
             self.written[partition] = group[-1].offset + 1

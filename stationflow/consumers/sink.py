@@ -1,4 +1,4 @@
-"""Messages into InfluxDB, in order, with their health. Both routes end here."""
+"""The sink: writes messages to InfluxDB in order, with their health. Both routes end here."""
 
 import time
 import uuid
@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stationflow.consumers.dead_letters.record import DeadLetters, Letter, letter_for
+from stationflow.consumers.dead_letters.record import DeadLetter, DeadLetterStore, to_dead_letter
 from stationflow.consumers.health.monitor import Monitor
-from stationflow.consumers.health.settings import Policy
-from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.health.settings import HealthPolicy
+from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.delete import remove_values
-from stationflow.consumers.influx.write import Refusal, Writer, Writing
+from stationflow.consumers.influx.write import PendingRequests, Refusal, Writer
 from stationflow.core import metrics
 from stationflow.core.batch import SECOND, Batch, Series, count_values, is_text, overlay, single
 from stationflow.core.errors import SetupError
@@ -24,37 +24,42 @@ from stationflow.core.message import Message
 _IDENTITY_TIME = 7_258_118_400 * SECOND
 
 
-Run = Sequence[Sequence[Message]]
+Step = Sequence[Sequence[Message]]
 """The messages of each series."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Flight:
-    """One run's write, under way."""
+class _PendingWrite:
+    """One step's write, under way."""
 
     batches: Mapping[Series, Batch]
-    run: Run
-    writing: Writing
+    step: Step
+    requests: PendingRequests
 
-    def meets(self, others: Mapping[Series, Batch]) -> bool:
+    def conflicts_with(self, others: Mapping[Series, Batch]) -> bool:
         """Whether the order of this write and that of `others` matters."""
         pairs = ((self.batches[each], others[each]) for each in self.batches.keys() & others.keys())
-        return any(_clash(*pair) for pair in pairs)
+        return any(_conflict(*pair) for pair in pairs)
 
 
 class Sink:
-    """Any method may raise `ServiceError`. Giving it the same messages again is then safe."""
+    """Writes messages, updates health, and turns refused values into dead letters.
 
-    def __init__(self, influx: Influx, policy: Policy, dead_letters: DeadLetters) -> None:
+    Any method may raise `ServiceError`. Giving it the same messages again is then safe.
+    """
+
+    def __init__(
+        self, influx: InfluxClient, policy: HealthPolicy, dead_letters: DeadLetterStore
+    ) -> None:
         self.influx, self.dead_letters = influx, dead_letters
         self.writer = Writer(influx)
         self.health = Monitor(self.writer, policy)
-        self.samples = self.letters = 0
-        self._flights: deque[_Flight] = deque()
+        self.samples = self.dead_letter_count = 0
+        self._pending: deque[_PendingWrite] = deque()
 
     @property
-    def is_settled(self) -> bool:
-        return not self._flights
+    def is_flushed(self) -> bool:
+        return not self._pending
 
     def connect(self) -> str:
         """Returns the database's identity, which follows it to any address and dies with it."""
@@ -71,42 +76,44 @@ class Sink:
     def send(self, messages: Sequence[Message]) -> None:
         """Sets these on their way, so that InfluxDB is never idle. Returns once every value of
         the calls before is stored or kept as a dead letter."""
-        with self._abandoning_on_failure():
-            earlier = list(self._flights)
-            for run in _runs(messages):
-                merged = [replace(each[-1], batch=overlay([m.batch for m in each])) for each in run]
+        with self._cancelling_on_failure():
+            earlier = list(self._pending)
+            for step in _steps(messages):
+                merged = [
+                    replace(each[-1], batch=overlay([m.batch for m in each])) for each in step
+                ]
                 if merged[0].action == "remove":
-                    self._remove(merged, run)
+                    self._remove(merged, step)
                 else:
-                    self._write(merged, run)
-            while self._flights and self._flights[0] in earlier:
-                self._land()
+                    self._write(merged, step)
+            while self._pending and self._pending[0] in earlier:
+                self._await_oldest()
 
-    def settle(self) -> None:
+    def flush(self) -> None:
         """Returns once every value that was sent is stored or kept as a dead letter."""
-        with self._abandoning_on_failure():
-            while self._flights:
-                self._land()
+        with self._cancelling_on_failure():
+            while self._pending:
+                self._await_oldest()
 
     def measure(self, series: Sequence[Series]) -> None:
-        """Settles, and stores the health of these series."""
-        self.health.work_ahead(series)
-        self.settle()
+        """Flushes, and stores the health of these series."""
+        self.health.precompute(series)
+        self.flush()
         self.health.measure(series)
 
-    def abandon(self) -> None:
+    def cancel(self) -> None:
         """Returns once nothing is under way. What was may or may not be stored."""
-        while self._flights:
-            flight = self._flights.popleft()
-            flight.writing.abandon()
-            self.health.distrust(flight.batches)
+        while self._pending:
+            pending = self._pending.popleft()
+            pending.requests.cancel()
+            self.health.invalidate(pending.batches)
 
-    def keep(self, letters: Sequence[Letter]) -> None:
-        self.dead_letters.keep(letters)
-        self.letters += len(letters)
+    def add_dead_letters(self, letters: Sequence[DeadLetter]) -> None:
+        self.dead_letters.add(letters)
+        self.dead_letter_count += len(letters)
         metrics.DEAD_LETTERS.inc(len(letters))
 
-    def beat(self, process: str, caught_up_s: float, lag: int) -> None:
+    def write_heartbeat(self, process: str, caught_up_s: float, lag: int) -> None:
         """Tells health that this consumer is alive, and up to when it has stored everything."""
         facts = {
             "caught_up_s": caught_up_s,
@@ -121,49 +128,49 @@ class Sink:
         self.writer.close()
 
     @contextmanager
-    def _abandoning_on_failure(self) -> Iterator[None]:
+    def _cancelling_on_failure(self) -> Iterator[None]:
         try:
             yield
         except BaseException:
-            self.abandon()
+            self.cancel()
             raise
 
-    def _remove(self, merged: Sequence[Message], run: Run) -> None:
-        self.settle()
+    def _remove(self, merged: Sequence[Message], step: Step) -> None:
+        self.flush()
         for message in merged:
             self.health.before_removal(message.batch)
-            self._keep(remove_values(self.writer, message.batch), run)
+            self._dead_letter(remove_values(self.writer, message.batch), step)
 
-    def _write(self, merged: Sequence[Message], run: Run) -> None:
+    def _write(self, merged: Sequence[Message], step: Step) -> None:
         batches = {message.batch.series: message.batch for message in merged}
-        if any(flight.meets(batches) for flight in self._flights):
-            self.settle()
-        self.health.before_write(merged, (message for each in run for message in each))
-        self._flights.append(_Flight(batches, run, self.writer.start([*batches.values()])))
+        if any(pending.conflicts_with(batches) for pending in self._pending):
+            self.flush()
+        self.health.before_write(merged, (message for each in step for message in each))
+        self._pending.append(_PendingWrite(batches, step, self.writer.start([*batches.values()])))
 
-    def _land(self) -> None:
-        flight = self._flights[0]
-        refusals = flight.writing.refusals()
-        self._keep(refusals, flight.run)
-        self._flights.popleft()
-        written = _samples(flight.batches.values()) - _samples(each.batch for each in refusals)
+    def _await_oldest(self) -> None:
+        pending = self._pending[0]
+        refusals = pending.requests.refusals()
+        self._dead_letter(refusals, pending.step)
+        self._pending.popleft()
+        written = _samples(pending.batches.values()) - _samples(each.batch for each in refusals)
         self.samples += written
         metrics.SAMPLES_WRITTEN.inc(written)
         if refusals:
-            self.health.distrust(refusal.batch.series for refusal in refusals)
-            self.settle()  # Health reads these series back, and must find all that was sent.
+            self.health.invalidate(refusal.batch.series for refusal in refusals)
+            self.flush()  # Health reads these series back, and must find all that was sent.
 
-    def _keep(self, refusals: Sequence[Refusal], run: Run) -> None:
+    def _dead_letter(self, refusals: Sequence[Refusal], step: Step) -> None:
         letters = []
         for refusal in refusals:
-            (origins,) = (each for each in run if each[0].batch.series == refusal.batch.series)
+            (origins,) = (each for each in step if each[0].batch.series == refusal.batch.series)
             start = refusal.batch.times[0]
             origin = next(m for m in reversed(origins) if start in m.batch.times)
-            letters.append(letter_for(replace(origin, batch=refusal.batch), refusal.reason))
-        self.keep(letters)
+            letters.append(to_dead_letter(replace(origin, batch=refusal.batch), refusal.reason))
+        self.add_dead_letters(letters)
 
 
-def _clash(first: Batch, second: Batch) -> bool:
+def _conflict(first: Batch, second: Batch) -> bool:
     """Times of one series that are the same, or a field that InfluxDB could give either type."""
     shared = first.fields.keys() & second.fields.keys()
     if any(is_text(first.fields[name]) != is_text(second.fields[name]) for name in shared):
@@ -177,7 +184,7 @@ def _samples(batches: Iterable[Batch]) -> int:
     return sum(count_values(batch) for batch in batches if batch.measurement != "pipeline")
 
 
-def _runs(messages: Sequence[Message]) -> Iterator[Run]:
+def _steps(messages: Sequence[Message]) -> Iterator[Step]:
     """Messages by series, in steps that must follow each other. Those of one series in one step
     have the same action and field types, so they can be merged; series have no order among them."""
     steps: dict[int, dict[Series, list[Message]]] = defaultdict(lambda: defaultdict(list))

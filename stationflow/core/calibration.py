@@ -7,7 +7,7 @@ from stationflow.core.profile import Channel
 
 @dataclass(frozen=True)
 class Calibration:
-    """Stores `gain * value + offset` under `name`."""
+    """A channel's calibration: `gain * value + offset` is stored under `name`."""
 
     name: str | None = None
     gain: float = 1.0

@@ -1,4 +1,4 @@
-"""The faults that reach a user as one line, and the exit status of each."""
+"""The errors that a user sees as one line, and the exit status of each."""
 
 
 class UserError(Exception):
@@ -18,4 +18,4 @@ class ServiceError(UserError):
 
 
 class SetupError(ServiceError):
-    """A service answers, but refuses our credentials or lacks what we need, until it is mended."""
+    """A service answers, but refuses our credentials or lacks what we need, until it is fixed."""

@@ -1,4 +1,4 @@
-"""Reaching a Kafka cluster: client options, topics, and its errors in our words."""
+"""The connection to Kafka: client options, topic creation, and error messages."""
 
 import logging
 import re
@@ -17,8 +17,8 @@ TIMEOUT_MS = 15_000
 MAX_REQUEST_BYTES = 16 << 20
 
 
-class ClusterError(ServiceError):
-    """It was Kafka that failed."""
+class KafkaClusterError(ServiceError):
+    """A service error that comes from Kafka."""
 
 
 class _LastCause(logging.Handler):
@@ -50,8 +50,8 @@ def _connection_failures() -> _LastCause:
     return handler
 
 
-class Cluster:
-    """Clients are made on first use, and made anew after a failure."""
+class KafkaCluster:
+    """The admin client and producer of one cluster, made on first use and after a failure."""
 
     def __init__(self, settings: KafkaSettings) -> None:
         self.settings = settings
@@ -128,16 +128,16 @@ class Cluster:
             self.close()
             raise self.explain(error) from None
 
-    def explain(self, error: Exception) -> ClusterError:
+    def explain(self, error: Exception) -> KafkaClusterError:
         where = f"Kafka at {self.settings.servers}"
         if "bootstrap" in str(error):
             error, self._failures.cause = self._failures.cause or error, None
         if _is_refusal(error):
-            return ClusterError(f"{where} refuses our user name, password or rights ({error})")
+            return KafkaClusterError(f"{where} refuses our user name, password or rights ({error})")
         if isinstance(error, errors.InvalidReplicationFactorError):
-            return ClusterError(f"{where} has fewer brokers than kafka.replication asks for")
+            return KafkaClusterError(f"{where} has fewer brokers than kafka.replication asks for")
         cause = "no broker answers" if re.search("bootstrap|ECONNREFUSED", str(error)) else error
-        return ClusterError(f"{where} is out of reach ({cause}); check {self._suspects()}")
+        return KafkaClusterError(f"{where} is unreachable ({cause}); check {self._suspects()}")
 
     def _suspects(self) -> str:
         if "SASL" in self.settings.security:

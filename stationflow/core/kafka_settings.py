@@ -5,10 +5,10 @@ from typing import Literal, Self
 
 from pydantic import Field, FilePath, SecretStr, field_validator, model_validator
 
-from stationflow.core.settings_base import Section
+from stationflow.core.settings_base import SettingsSection
 
 
-class KafkaSettings(Section):
+class KafkaSettings(SettingsSection):
     """The Kafka cluster. `up` starts a local broker when no servers are named."""
 
     servers: str | None = Field(default=None, examples=["localhost:9092"])

@@ -27,6 +27,8 @@ class MessageError(ValueError):
 
 @dataclass(frozen=True)
 class Message:
+    """A batch to write or remove, with its source file and sender."""
+
     batch: Batch
     source: str = ""
     """The file that the batch came from."""

@@ -20,7 +20,7 @@ class Channel:
     rails: tuple[float, float] | None = None
     """The lowest and highest value that the format can hold. A sample at either is clipped."""
     resolution: float = 0.0
-    """The smallest step between values: the floor under the noise that spikes are held against."""
+    """The smallest step between values: the floor under the noise that spikes are compared with."""
     sparse: bool = False
     """Sampled only every few records by design, so its cadence is learnt from the data."""
     steady: bool = False
@@ -33,7 +33,7 @@ _PLAIN = Channel()
 
 @dataclass(frozen=True)
 class Profile:
-    """How a series is sampled. Every batch of one series has the same interval and window."""
+    """How a series is sampled, and its channels. Its batches share one interval and window."""
 
     interval_s: float | None = None
     """The nominal time between records, or None to learn it from the data."""

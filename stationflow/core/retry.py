@@ -1,4 +1,4 @@
-"""Waiting out a service that is down: back off, and say so once."""
+"""Retries with exponential backoff while a service is down, logging each outage once."""
 
 import logging
 import random
@@ -21,18 +21,18 @@ log = logging.getLogger(__name__)
 
 
 class StoppedError(Exception):
-    """The process was told to stop while it waited."""
+    """Raised when the process is told to stop while it waits to retry."""
 
 
 @dataclass
-class Outage:
-    """Tracks one service's failures. With `patience_s`, gives up after that long."""
+class Retry:
+    """The retry state of one service. With `give_up_s`, it gives up after that long."""
 
     service: str
-    patience_s: float | None = None
+    give_up_s: float | None = None
     _since: float | None = None
     _delay_s: float = _FIRST_DELAY_S
-    _said: frozenset[type] = frozenset()
+    _logged: frozenset[type] = frozenset()
 
     def failed(self, error: ServiceError) -> float:
         """How long to wait before the next try."""
@@ -41,13 +41,13 @@ class Outage:
             self._since = now
         metrics.RETRIES.labels(self.service).inc()
         metrics.set_available(self.service, False)
-        left_s = float("inf") if self.patience_s is None else self._since + self.patience_s - now
+        left_s = float("inf") if self.give_up_s is None else self._since + self.give_up_s - now
         if left_s <= 0:
-            raise ServiceError(f"gave up after {self.patience_s:g} s: {error}") from None
-        if type(error) not in self._said:
-            self._said |= {type(error)}
-            plan = "until it works" if self.patience_s is None else f"for {self.patience_s:g} s"
-            log.warning("%s; trying again %s", error, plan)
+            raise ServiceError(f"gave up after {self.give_up_s:g} s: {error}") from None
+        if type(error) not in self._logged:
+            self._logged |= {type(error)}
+            plan = "until it works" if self.give_up_s is None else f"for {self.give_up_s:g} s"
+            log.warning("%s; retrying %s", error, plan)
         delay_s = self._delay_s * random.uniform(0.7, 1.0)
         self._delay_s = min(2 * self._delay_s, _LONGEST_DELAY_S)
         return min(max(delay_s, min(error.retry_after_s, _LONGEST_RETRY_AFTER_S)), left_s)
@@ -55,10 +55,10 @@ class Outage:
     def succeeded(self) -> None:
         if self._since is not None:
             log.info("%s works again after %.0f s", self.service, time.monotonic() - self._since)
-        self._since, self._delay_s, self._said = None, _FIRST_DELAY_S, frozenset()
+        self._since, self._delay_s, self._logged = None, _FIRST_DELAY_S, frozenset()
         metrics.set_available(self.service, True)
 
-    def persist(self, attempt: Callable[[], Result], stop: Event) -> Result:
+    def call(self, attempt: Callable[[], Result], stop: Event) -> Result:
         """Calls `attempt` until it no longer raises `ServiceError`."""
         while True:
             try:

@@ -1,4 +1,4 @@
-"""What all sections of the settings have in common."""
+"""The base class of the settings' sections, and reading secrets."""
 
 from pathlib import Path
 
@@ -7,7 +7,9 @@ from pydantic import BaseModel, ConfigDict, SecretStr
 from stationflow.core.errors import UserError
 
 
-class Section(BaseModel):
+class SettingsSection(BaseModel):
+    """A section of the settings: frozen, and with no unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, allow_inf_nan=False)
 
 

@@ -30,6 +30,8 @@ from stationflow.deploy.servers.process import Service
 
 @dataclass
 class Stack:
+    """The servers that `up` uses, and the child processes of those that it started."""
+
     influx: InfluxSettings
     token: str = field(default="", repr=False)
     """Of a local InfluxDB 2."""

@@ -1,4 +1,4 @@
-"""The two ways to run the pump: watch folders until stopped, or load files once."""
+"""The two ways to run the producer: watch folders until stopped, or load files once."""
 
 import logging
 import os
@@ -11,27 +11,27 @@ from threading import Event
 
 from stationflow.core.batch import single
 from stationflow.core.errors import UserError
-from stationflow.core.retry import Outage
+from stationflow.core.retry import Retry
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.ledger.store import FileRecord, Ledger
-from stationflow.ingest.producer.rounds import Destination, Pump
-from stationflow.ingest.reading.follower import Follower, Patience
+from stationflow.ingest.producer.rounds import Destination, Producer
+from stationflow.ingest.reading.follower import Follower, SettleTimes
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.sources.scan import Selection, oldest_first
-from stationflow.ingest.sources.watcher import Timing, Watcher
+from stationflow.ingest.sources.watcher import ScanIntervals, Watcher
 
 HEARTBEAT_S = 5.0
-_CHORES_S = 0.5
+_HOUSEKEEPING_S = 0.5
 # Events that come within this time share a round, and so one request and one ledger commit.
-_GATHER_S = 0.02
+_LINGER_S = 0.02
 _LONGEST_CATCH_UP_S = 60.0
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Route:
-    """What to read, how, and where it goes."""
+class IngestJob:
+    """The paths to read, the rules for reading them, and the destination."""
 
     paths: Sequence[str]
     selection: Selection
@@ -41,7 +41,9 @@ class Route:
 
 
 @dataclass(frozen=True)
-class Loaded:
+class LoadResult:
+    """The files and sample count of one `load`."""
+
     files: list[FileRecord]
     samples_sent: int
     unreadable: int
@@ -49,40 +51,44 @@ class Loaded:
     started: float
 
 
-def watch(route: Route, name: str, timing: Timing, patience: Patience, stop: Event) -> None:
+def watch(
+    job: IngestJob, name: str, intervals: ScanIntervals, settle_times: SettleTimes, stop: Event
+) -> None:
     """Follows the folders until `stop` is set."""
     with (
-        _running(route, name, patience, None, stop) as (ledger, follower, pump),
+        _running(job, name, settle_times, None, stop) as (ledger, follower, producer),
         Watcher(
-            route.paths, route.selection, timing, ledger.signatures(route.rules.digest)
+            job.paths, job.selection, intervals, ledger.signatures(job.rules.digest)
         ) as watcher,
     ):
         known_formats()  # Loaded now, so that the first file need not wait for them.
-        log.info("watching %s", ", ".join(route.paths))
+        log.info("watching %s", ", ".join(job.paths))
         next_chores = next_heartbeat = caught_up = 0.0
         started = time.time()
         while not stop.is_set():
             now, scanned = time.time(), watcher.scanned.is_set()
             watcher.hinted.clear()
             for _ in range(min(len(watcher.hints), 10_000)):
-                pump.add(*watcher.hints.popleft())
-            if abs(now - next_chores) > _CHORES_S:
+                producer.add(*watcher.hints.popleft())
+            if abs(now - next_chores) > _HOUSEKEEPING_S:
                 next_chores = now
-                _chores(pump, follower, watcher)
+                _housekeeping(producer, follower, watcher)
             if (caught_up or now - started > _LONGEST_CATCH_UP_S) and now >= next_heartbeat:
                 next_heartbeat = now + HEARTBEAT_S
-                _beat(pump, ledger, name, max(caught_up, now - _LONGEST_CATCH_UP_S))
-            pump.turn(stop)
-            if not pump.waiting:
+                _heartbeat(producer, ledger, name, max(caught_up, now - _LONGEST_CATCH_UP_S))
+            producer.send_next_round(stop)
+            if not producer.waiting:
                 if scanned:
                     caught_up = now
-                if watcher.hints or watcher.hinted.wait(_GATHER_S if pump.busy else _CHORES_S):
-                    stop.wait(_GATHER_S)
+                if watcher.hints or watcher.hinted.wait(
+                    _LINGER_S if producer.busy else _HOUSEKEEPING_S
+                ):
+                    stop.wait(_LINGER_S)
 
 
 def load(
-    route: Route, patience_s: float, progress: Callable[[int, int], None], stop: Event
-) -> Loaded:
+    job: IngestJob, give_up_s: float, progress: Callable[[int, int], None], stop: Event
+) -> LoadResult:
     """Reads each file once. `progress` gets the bytes done and their total."""
     unreadable, started = [], time.time()
 
@@ -90,32 +96,32 @@ def load(
         unreadable.append(path)
         log.error("%s %s", path, cause)
 
-    found = [file for path in route.paths for file in _files_of(path, route.selection, report)]
+    found = [file for path in job.paths for file in _files_of(path, job.selection, report)]
     sizes = {path: status.st_size for path, status in found}
     left, total, done = dict(sizes), sum(sizes.values()), 0
-    with _running(route, "", Patience(), patience_s, stop) as (ledger, _, pump):
-        pump.take_requests()
+    with _running(job, "", SettleTimes(), give_up_s, stop) as (ledger, _, producer):
+        producer.take_requests()
         for path in oldest_first(found):
-            pump.add(path, at_start=True)
-        while pump.busy and not stop.is_set():
-            done += sum(left.pop(path, 0) for path in pump.turn(stop))
-            progress(min(done + pump.open_bytes, total), total)
-            if not pump.waiting:
-                pump.take_requests()
+            producer.add(path, at_start=True)
+        while producer.busy and not stop.is_set():
+            done += sum(left.pop(path, 0) for path in producer.send_next_round(stop))
+            progress(min(done + producer.open_bytes, total), total)
+            if not producer.waiting:
+                producer.take_requests()
         files = [*filter(None, map(ledger.find, sizes))]
-        return Loaded(files, pump.samples_sent, len(unreadable), started)
+        return LoadResult(files, producer.samples_sent, len(unreadable), started)
 
 
 @contextmanager
 def _running(
-    route: Route, name: str, patience: Patience, give_up_s: float | None, stop: Event
-) -> Iterator[tuple[Ledger, Follower, Pump]]:
-    outage = Outage(route.destination.name, give_up_s)
-    with closing(route.destination) as destination:
-        ledger = Ledger(route.ledger, outage.persist(destination.connect, stop))
-        follower = Follower(ledger, route.rules, patience)
-        with Pump(ledger, follower, destination, outage, name) as pump:
-            yield ledger, follower, pump
+    job: IngestJob, name: str, settle_times: SettleTimes, give_up_s: float | None, stop: Event
+) -> Iterator[tuple[Ledger, Follower, Producer]]:
+    retry = Retry(job.destination.name, give_up_s)
+    with closing(job.destination) as destination:
+        ledger = Ledger(job.ledger, retry.call(destination.connect, stop))
+        follower = Follower(ledger, job.rules, settle_times)
+        with Producer(ledger, follower, destination, retry, name) as producer:
+            yield ledger, follower, producer
 
 
 def _files_of(
@@ -127,22 +133,24 @@ def _files_of(
         yield path, os.stat(path)
 
 
-def _chores(pump: Pump, follower: Follower, watcher: Watcher) -> None:
+def _housekeeping(producer: Producer, follower: Follower, watcher: Watcher) -> None:
     if not watcher.running:
         raise UserError("the folder scanner broke; see the log above")
-    pump.take_requests()
+    producer.take_requests()
     now = time.time()
     for path in [path for path, due in follower.due.items() if due <= now]:
         del follower.due[path]
-        pump.add(path)
+        producer.add(path)
 
 
-def _beat(pump: Pump, ledger: Ledger, name: str, caught_up: float) -> None:
+def _heartbeat(producer: Producer, ledger: Ledger, name: str, caught_up: float) -> None:
     """Tells health that this watcher is alive, and up to when it has seen every file."""
     facts = {
         "caught_up_s": caught_up,
-        "backlog_files": pump.waiting,
+        "backlog_files": producer.waiting,
         "failed_files": sum(map(os.path.lexists, ledger.failed_paths())),
-        "samples": pump.samples_sent,
+        "samples": producer.samples_sent,
     }
-    pump.notify(single("pipeline", {"role": "watcher", "process": name}, time.time_ns(), facts))
+    producer.send_heartbeat(
+        single("pipeline", {"role": "watcher", "process": name}, time.time_ns(), facts)
+    )

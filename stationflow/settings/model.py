@@ -8,13 +8,14 @@ from typing import Any, Literal
 import platformdirs
 from pydantic import ConfigDict, Field, TypeAdapter, field_validator, model_validator
 
-from stationflow.consumers.health.settings import Limits, Policy, StationSettings
+from stationflow.consumers.health.settings import HealthPolicy, Limits, StationSettings
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.core.kafka_settings import KafkaSettings
-from stationflow.core.settings_base import Section
+from stationflow.core.settings_base import SettingsSection
 from stationflow.deploy.grafana.settings import AlertSettings
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.sources.settings import WatchSettings
 
 
 def suggestion(word: str, choices: list[str]) -> str:
@@ -23,42 +24,21 @@ def suggestion(word: str, choices: list[str]) -> str:
     return f"did you mean {spellings[close[0]]}?" if close else f"known are {', '.join(choices)}"
 
 
-class WatchSettings(Section):
-    """Which files are read, and when."""
-
-    folders: list[Path] = Field(default_factory=list, examples=[["/data/stations"]])
-    """With their subfolders. Folders on the command line replace these."""
-    include: list[str] = Field(default_factory=list, examples=[["*.bin", "*.gz"]])
-    """If given, a file must match one. A pattern with a slash is held against the path."""
-    exclude: list[str] = Field(default_factory=list, examples=[["*.log", "scratch"]])
-    """Files and folders to leave out. Hidden and temporary names always are."""
-    rescan_s: float = Field(default=30, gt=0)
-    """How often to scan for changes that gave no event. A huge tree is scanned less often."""
-    poll_s: float | None = Field(default=None, gt=0, examples=[2])
-    """For network shares: scan this often, and use no events."""
-    settle_s: float = Field(default=2, gt=0)
-    """A new file must be unchanged this long before its faults are reported."""
-    final_s: float = Field(default=300, gt=0)
-    """A file must be unchanged this long before a last line with no line end is believed."""
-    name: str | None = Field(default=None, examples=["field-laptop"])
-    """This watcher's name in health. By default its host and home."""
-
-
-class LoadSettings(Section):
+class LoadSettings(SettingsSection):
     """The `load` command."""
 
     give_up_s: float = Field(default=30, gt=0)
-    """How long a service may be out of reach before `load` exits with status 3."""
+    """How long a service may be unreachable before `load` exits with status 3."""
 
 
-class MetricsSettings(Section):
+class MetricsSettings(SettingsSection):
     """/healthz, /readyz and /metrics of `watch` and `consume`."""
 
     listen: str | None = Field(default=None, pattern=r"^.+:\d{1,5}$", examples=["127.0.0.1:9464"])
     """By default loopback, on 9464 for `watch` and 9465 for `consume`, or any free port."""
 
 
-class LogSettings(Section):
+class LogSettings(SettingsSection):
     """What goes to standard error."""
 
     format: Literal["plain", "json"] = "plain"
@@ -67,7 +47,7 @@ class LogSettings(Section):
     """One of "debug", "info", "warning" and "error"."""
 
 
-class FileRule(Section):
+class FileRule(SettingsSection):
     """How to read the files that match. A later rule overrides an earlier one."""
 
     model_config = ConfigDict(extra="allow")
@@ -106,7 +86,7 @@ def format_options() -> list[Any]:
     return list(dict.fromkeys(each.options for each in known_formats().values() if each.options))
 
 
-class Settings(Section):
+class Settings(SettingsSection):
     """stationflow's settings. Flags beat STATIONFLOW_* variables, which beat this file."""
 
     home: Path = Field(
@@ -130,5 +110,5 @@ class Settings(Section):
         files = [rule.model_dump(exclude_unset=True) for rule in self.files]
         return Rules(files, {name: each for name, each in calibrations.items() if each})
 
-    def policy(self) -> Policy:
-        return Policy(self.health, self.stations)
+    def policy(self) -> HealthPolicy:
+        return HealthPolicy(self.health, self.stations)

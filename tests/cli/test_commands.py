@@ -152,7 +152,7 @@ def test_check_passes_a_sound_installation_and_logs_can_be_json(site):
         (["inspect", "."], {}, 2, "not a regular file"),
         (["status", "--influx=localhost:8086"], {}, 2, "must look like http://"),
         (["status", "--influx=http://u:hunter2@localhost"], {}, 2, "no user, password"),
-        (["status", "--influx=http://127.0.0.1:1"], {}, 3, "out of reach"),
+        (["status", "--influx=http://127.0.0.1:1"], {}, 3, "unreachable"),
         (["status"], {}, 2, "has no database"),
         (["status"], {"influx_url": ""}, 2, "give --influx URL"),
         (["consume"], {}, 2, "give --kafka HOST:PORT"),

@@ -7,7 +7,7 @@ import pytest
 from rich.console import Console
 
 from stationflow.cli import live, prompts
-from stationflow.consumers.health.status import Survey
+from stationflow.consumers.health.status import NetworkStatus
 from stationflow.consumers.health.verdict import Verdict
 
 
@@ -16,7 +16,7 @@ def type_in(monkeypatch):
     reading, writing = os.pipe()
     with open(reading) as keys, open(writing, "w", buffering=1) as keyboard:
         monkeypatch.setattr("sys.stdin", keys)
-        monkeypatch.setattr(prompts, "_PATIENCE_S", 0)
+        monkeypatch.setattr(prompts, "_TIMEOUT_S", 0)
         yield keyboard.write
 
 
@@ -43,7 +43,7 @@ def test_a_crowded_table_fits_a_small_terminal_with_its_sparklines_and_footer(mo
         for n in range(30)
     ]
     pipeline = {"down": 0, "lagging": 0, "behind_s": 0, "failed_files": 2, "dead_letters": 0}
-    console.print(live.Screen()._page(Survey(0, verdicts, pipeline)))
+    console.print(live.Screen()._page(NetworkStatus(0, verdicts, pipeline)))
     text = console.file.getvalue()
     shown = text.count("▁▂▃▄▅▆▇█▁▂▃▄▅▆▇█")
     assert 20 <= len(text.splitlines()) < 24

@@ -6,7 +6,7 @@ import signal
 import psutil
 import pytest
 
-from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.deploy.servers.home import announced
 from stationflow.deploy.servers.process import stop_leftovers
@@ -27,7 +27,7 @@ def bare(tmp_path, kafka, influx):
 def start_up(site, *arguments):
     up = site.start("up", site.folder, *arguments)
     up.says("watching")
-    site.influx = Influx(InfluxSettings(**announced(site.home)["settings"]["influx"]))
+    site.influx = InfluxClient(InfluxSettings(**announced(site.home)["settings"]["influx"]))
     return up, psutil.Process(up.child.pid).children()
 
 

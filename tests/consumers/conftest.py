@@ -3,9 +3,9 @@ import uuid
 
 import pytest
 
-from stationflow.consumers.dead_letters.folder import LetterFolder
-from stationflow.consumers.health.settings import Policy
-from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.dead_letters.folder import DeadLetterFolder
+from stationflow.consumers.health.settings import HealthPolicy
+from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.read import Span, read_families
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.consumers.sink import Sink
@@ -22,11 +22,11 @@ class Database:
         self.settings = InfluxSettings(
             **named | {"database": f"t{uuid.uuid4().hex[:10]}"} | settings
         )
-        self.letters, self.policy = LetterFolder(folder), policy or Policy()
+        self.letters, self.policy = DeadLetterFolder(folder), policy or HealthPolicy()
         self.restart()
 
     def restart(self):
-        self.influx = Influx(self.settings)
+        self.influx = InfluxClient(self.settings)
         self.sink = Sink(self.influx, self.policy, self.letters)
         self.sink.connect()
 

@@ -53,15 +53,15 @@ def test_with_influxdb_down_a_killed_consumer_and_a_late_joiner_lose_nothing(
         own_influx.kill()
         site.run("load", second.write(site.folder))
         for consumer in (doomed, patient):
-            consumer.says("is out of reach")
+            consumer.says("is unreachable")
         assert lag(site, "strain") > 0
         doomed.kill()
-        site.start("consume").says("is out of reach")
+        site.start("consume").says("is unreachable")
         own_influx.start()
         own_influx.wait_ready()
         site.holds(first.truth + second.truth)
         patient.says("InfluxDB works again")
-        assert patient.log.count("trying again") == 1
+        assert patient.log.count("retrying") == 1
         eventually(lambda: lag(site, "strain") == 0)
 
 
@@ -72,12 +72,12 @@ def test_both_halves_wait_for_kafka_at_the_start_and_later(tmp_path, influx, own
         first.write(site.folder)
         halves = site.start("consume"), site.start("watch", site.folder)
         for half in halves:
-            half.says("is out of reach")
+            half.says("is unreachable")
         own_kafka.start()
         site.holds(first.truth)
         own_kafka.kill()
         second.write(site.folder)
-        eventually(lambda: halves[1].log.count("is out of reach") == 2)
+        eventually(lambda: halves[1].log.count("is unreachable") == 2)
         assert "done" not in [file["state"] for file in site.json("files")][1:]
         own_kafka.start()
         site.holds(first.truth + second.truth)

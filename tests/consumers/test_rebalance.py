@@ -6,10 +6,10 @@ from threading import Event, Thread
 from kafka.coordinator.base import BaseCoordinator
 
 from stationflow.consumers.consumer import Consumer
-from stationflow.core.kafka_cluster import Cluster
+from stationflow.core.kafka_cluster import KafkaCluster
 from stationflow.core.kafka_settings import KafkaSettings
 from stationflow.core.message import Message
-from stationflow.ingest.producer.kafka import Publisher
+from stationflow.ingest.producer.kafka import KafkaDestination
 from tests import samples
 from tests.support import eventually, points
 
@@ -25,7 +25,10 @@ def test_a_new_topic_is_consumed_when_the_rebalance_outlasts_a_poll(database, ka
     monkeypatch.setattr(BaseCoordinator, "_do_join_and_sync_async", slow_join)
     settings = KafkaSettings(servers=kafka, topic_prefix=database.settings.database)
     stop = Event()
-    with closing(Cluster(settings)) as cluster, closing(Publisher(Cluster(settings), "")) as sender:
+    with (
+        closing(KafkaCluster(settings)) as cluster,
+        closing(KafkaDestination(KafkaCluster(settings), "")) as sender,
+    ):
         consuming = Thread(target=Consumer(cluster, database.sink).run, args=(stop,))
         consuming.start()
         try:

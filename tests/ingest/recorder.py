@@ -1,4 +1,4 @@
-"""The real pump and ledger, with a destination that only remembers what it was given."""
+"""The real producer and ledger, with a destination that only remembers what it was given."""
 
 import time
 from contextlib import contextmanager
@@ -6,10 +6,10 @@ from threading import Event, Thread
 
 from stationflow.ingest import run as ingest
 from stationflow.ingest.ledger.store import all_files, open_ledger
-from stationflow.ingest.reading.follower import Patience
+from stationflow.ingest.reading.follower import SettleTimes
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.sources.scan import Selection
-from stationflow.ingest.sources.watcher import Timing
+from stationflow.ingest.sources.watcher import ScanIntervals
 from tests.support import eventually, points
 
 
@@ -45,7 +45,7 @@ class Recorder:
             self.crash_before_acknowledging = False
             raise CrashError
 
-    def room(self, queue_s):
+    def capacity(self, queue_s):
         return 0 if self.is_congested else float("inf")
 
     def close(self):
@@ -70,8 +70,8 @@ class Recorder:
 
     def load(self, *paths, rules=None):
         with open_ledger(self.home) as ledger:
-            route = ingest.Route([*map(str, paths)], Selection(), rules or Rules(), ledger, self)
-            return ingest.load(route, 5, lambda done, total: None, Event())
+            job = ingest.IngestJob([*map(str, paths)], Selection(), rules or Rules(), ledger, self)
+            return ingest.load(job, 5, lambda done, total: None, Event())
 
     @contextmanager
     def watching(self, folder, poll_s=None, selection=None, settle_s=0.1, final_s=600):
@@ -81,11 +81,11 @@ class Recorder:
         def run():
             try:
                 with open_ledger(self.home) as ledger:
-                    route = ingest.Route(
+                    job = ingest.IngestJob(
                         [str(folder)], selection or Selection(), Rules(), ledger, self
                     )
                     ingest.watch(
-                        route, "w", Timing(3600, poll_s), Patience(settle_s, final_s), stop
+                        job, "w", ScanIntervals(3600, poll_s), SettleTimes(settle_s, final_s), stop
                     )
             except Exception as error:
                 errors.append(error)

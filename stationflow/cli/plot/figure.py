@@ -38,6 +38,8 @@ _HEIGHT = re.compile(r"alt|elev|height|surface|bottom|thick", re.IGNORECASE)
 
 
 class Panel(NamedTuple):
+    """One plot of the figure, with its height and the function that draws it."""
+
     title: str
     inches: float
     draw: Callable[[Axes], None]

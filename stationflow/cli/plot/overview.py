@@ -98,6 +98,8 @@ class Track:
 
 @dataclass
 class Overview:
+    """A file's traces and flight track, downsampled for plotting."""
+
     traces: dict[Series, dict[str, Trace]] = field(default_factory=dict)
     track: Track = field(default_factory=Track)
     count: int = 0

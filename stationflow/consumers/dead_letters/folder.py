@@ -8,17 +8,17 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from stationflow.consumers.dead_letters.record import Letter
+from stationflow.consumers.dead_letters.record import DeadLetter
 from stationflow.core.errors import ServiceError
 
 
 @dataclass(frozen=True)
-class LetterFolder:
-    """One JSON file per letter."""
+class DeadLetterFolder:
+    """A dead letter store with one JSON file per letter."""
 
     folder: Path
 
-    def keep(self, letters: Sequence[Letter]) -> None:
+    def add(self, letters: Sequence[DeadLetter]) -> None:
         try:
             for letter in letters:
                 self.folder.mkdir(parents=True, exist_ok=True)
@@ -26,18 +26,18 @@ class LetterFolder:
         except OSError as error:
             raise ServiceError(f"cannot keep a dead letter in {self.folder}: {error}") from None
 
-    def waiting(self) -> Iterator[tuple[Letter, Callable[[], None]]]:
+    def pending(self) -> Iterator[tuple[DeadLetter, Callable[[], None]]]:
         for path in sorted(self.folder.glob("*.json")):
             kept = json.loads(path.read_text())
             headers = [(key, value.encode()) for key, value in kept["headers"].items()]
-            letter = Letter(kept["reason"], b64decode(kept["value"]), headers, kept["time_ms"])
+            letter = DeadLetter(kept["reason"], b64decode(kept["value"]), headers, kept["time_ms"])
             yield letter, path.unlink
 
     def count(self) -> int:
         return len(list(self.folder.glob("*.json")))
 
     @staticmethod
-    def _save(letter: Letter, path: Path) -> None:
+    def _save(letter: DeadLetter, path: Path) -> None:
         kept = {
             "reason": letter.reason,
             "time_ms": letter.time_ms,

@@ -1,4 +1,4 @@
-"""What could not be stored, kept with the reason: in a folder here, or in a Kafka topic."""
+"""A dead letter, and the interface of the stores that keep them."""
 
 import logging
 import time
@@ -13,8 +13,8 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Letter:
-    """A Kafka record's value and headers, readable or not."""
+class DeadLetter:
+    """A refused or unreadable Kafka record, with the reason."""
 
     reason: str
     value: bytes | None
@@ -28,20 +28,22 @@ class Letter:
             return None
 
 
-def letter_for(message: Message, reason: str) -> Letter:
+def to_dead_letter(message: Message, reason: str) -> DeadLetter:
     [[(value, headers)]] = encode([message], "arrow")
     values = count_values(message.batch)
     log.error(
         "%s: InfluxDB refused %d values, kept as a dead letter: %s", message.source, values, reason
     )
-    return Letter(reason, value, headers, time.time_ns() // 1_000_000)
+    return DeadLetter(reason, value, headers, time.time_ns() // 1_000_000)
 
 
-class DeadLetters(Protocol):
-    def keep(self, letters: Sequence[Letter]) -> None:
+class DeadLetterStore(Protocol):
+    """Where dead letters are kept until they are replayed or discarded."""
+
+    def add(self, letters: Sequence[DeadLetter]) -> None:
         """Returns once they are safe. Raises `ServiceError`."""
 
-    def waiting(self) -> Iterator[tuple[Letter, Callable[[], None]]]:
-        """Each letter kept before this call, oldest first, with a function that strikes it off."""
+    def pending(self) -> Iterator[tuple[DeadLetter, Callable[[], None]]]:
+        """Each letter kept before this call, oldest first, with a function that discards it."""
 
     def count(self) -> int: ...

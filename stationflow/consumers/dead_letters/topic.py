@@ -7,25 +7,25 @@ from functools import partial
 
 from kafka import KafkaConsumer, OffsetAndMetadata, OffsetSpec, TopicPartition
 
-from stationflow.consumers.dead_letters.record import Letter
+from stationflow.consumers.dead_letters.record import DeadLetter
 from stationflow.core.errors import ServiceError
-from stationflow.core.kafka_cluster import MAX_REQUEST_BYTES, TIMEOUT_MS, Cluster
+from stationflow.core.kafka_cluster import MAX_REQUEST_BYTES, TIMEOUT_MS, KafkaCluster
 
 _REASON = "dead-letter-reason"
 _TOPIC_CONFIGS = {"retention.ms": "-1", "max.message.bytes": str(MAX_REQUEST_BYTES)}
 
 
 @dataclass(frozen=True)
-class LetterTopic:
-    """A topic that keeps its records for ever. A group's offsets mark those struck off."""
+class DeadLetterTopic:
+    """A dead letter store in a topic with no retention limit. An offset marks those discarded."""
 
-    cluster: Cluster
+    cluster: KafkaCluster
 
     @property
     def _group(self) -> str:
         return f"{self.cluster.settings.topic_prefix}.replayed"
 
-    def keep(self, letters: Sequence[Letter]) -> None:
+    def add(self, letters: Sequence[DeadLetter]) -> None:
         topic = self.cluster.dead_letter_topic
         for letter in letters:
             headers = [(key, value or b"") for key, value in letter.headers if key != _REASON]
@@ -37,7 +37,7 @@ class LetterTopic:
                 self.cluster.producer.flush()
                 sent.get(timeout=0)
 
-    def waiting(self) -> Iterator[tuple[Letter, Callable[[], None]]]:
+    def pending(self) -> Iterator[tuple[DeadLetter, Callable[[], None]]]:
         partition = TopicPartition(self.cluster.dead_letter_topic, 0)
         position, end = self._range()
         if position >= end:
@@ -57,7 +57,7 @@ class LetterTopic:
                     position = record.offset + 1
                     reason = dict(record.headers).get(_REASON, b"").decode(errors="replace")
                     offsets = {partition: OffsetAndMetadata(position)}
-                    letter = Letter(reason, record.value, record.headers, record.timestamp)
+                    letter = DeadLetter(reason, record.value, record.headers, record.timestamp)
                     yield letter, partial(consumer.commit, offsets, TIMEOUT_MS)
 
     def count(self) -> int:
@@ -74,5 +74,5 @@ class LetterTopic:
                 admin.list_partition_offsets({partition: spec})[partition].offset
                 for spec in (OffsetSpec.EARLIEST, OffsetSpec.LATEST)
             )
-            struck = admin.list_group_offsets(self._group)[self._group].get(partition)
-        return max(first, struck.offset if struck else 0), end
+            discarded = admin.list_group_offsets(self._group)[self._group].get(partition)
+        return max(first, discarded.offset if discarded else 0), end

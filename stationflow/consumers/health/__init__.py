@@ -1,1 +1,1 @@
-"""Station health: figures per window, the state of each series, and the verdict."""
+"""Station health: stats per window, the state of each series, and the verdict."""

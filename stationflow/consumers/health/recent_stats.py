@@ -1,4 +1,4 @@
-"""How a series has fared lately, from its newest samples."""
+"""Availability, spikes, clipping and flat time over a series' recent samples."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from stationflow.consumers.health import geomagnetic
-from stationflow.consumers.health.series_state import Findings, SeriesState
+from stationflow.consumers.health.series_state import RecentStats, SeriesState
 from stationflow.consumers.health.settings import Limits
 from stationflow.consumers.health.stored_stats import Totals
 from stationflow.consumers.health.window_stats import (
@@ -23,10 +23,10 @@ RECENT = 10 * MINUTE
 _RECENT_SAMPLES = 60
 
 
-def find(
+def recent_stats(
     history: Batch, state: SeriesState, limits: Callable[[str], Limits], gained: int
-) -> Findings:
-    """`history` ends with the newest sample, which is `gained` later than at the last findings."""
+) -> RecentStats:
+    """`history` ends with the newest sample, which is `gained` later than at the last call."""
     profile, newest = state.profile, int(history.times[-1])
     interval = round((profile.interval_s or 0) * SECOND)
     span = min(max(RECENT, _RECENT_SAMPLES * interval), window_length(profile))
@@ -39,30 +39,30 @@ def find(
     start = newest - span + interval if begun else int(recent.times[0])
     edges = np.array([min(start, recent.times[0])])
     length = max(newest + interval - int(edges[0]), 1)
-    figures = measure(recent, profile, edges, length, limits)
-    if figures is None:
-        return Findings()
-    names = [figures.fields[number] for number in figures.field]
+    stats = measure(recent, profile, edges, length, limits)
+    if stats is None:
+        return RecentStats()
+    names = [stats.fields[number] for number in stats.field]
     faults = timing_faults(recent, profile, edges)
     # A channel that died stays at 0 % while the others go on, unless its files stop listing it.
     signals = fields_with_role(history, profile, "signal")
     earlier = [
-        *state.findings.availability,
+        *state.recent.availability,
         *(n for n in signals if present(history.fields[n]).any()),
     ]
     listed = (name for name in earlier if name in profile.channels or not profile.channels)
     dead = {name: 0.0 for name in listed if name not in names}
-    known = _by_name(names, figures.columns["availability"], keep_zeros=True)
-    intervals = figures.columns["interval_s"]
-    flat_s = _flat_s(history, names, state.findings.flat_s, gained)
+    known = _by_name(names, stats.columns["availability"], keep_zeros=True)
+    intervals = stats.columns["interval_s"]
+    flat_s = _flat_s(history, names, state.recent.flat_s, gained)
     observed = geomagnetic.applies(state.series, profile)
-    troubled = _by_name(names, figures.columns["spikes"] + figures.columns["clipped"])
-    return Findings(
+    troubled = _by_name(names, stats.columns["spikes"] + stats.columns["clipped"])
+    return RecentStats(
         span_s=length / SECOND,
         interval_s=float(np.fmin.reduce(intervals)) if np.isfinite(intervals).any() else 0.0,
         availability=dead | known,
-        spikes=_by_name(names, figures.columns["spikes"]),
-        clipped=_by_name(names, figures.columns["clipped"]),
+        spikes=_by_name(names, stats.columns["spikes"]),
+        clipped=_by_name(names, stats.columns["clipped"]),
         flat_s=flat_s,
         timing_faults=float(faults.columns["timing_faults"].sum()) if faults else 0.0,
         magnetism=geomagnetic.latest(history, limits("").k9_nt) if observed else {},
@@ -73,17 +73,17 @@ def find(
     )
 
 
-def widen(state: SeriesState, stored: Totals, start: int) -> Findings:
-    """The findings over a whole delivery, such as a daily file, from its windows' figures."""
-    findings, length = state.findings, window_length(state.profile)
-    span = state.newest + findings.interval_s * SECOND - max(start, state.oldest)
+def over_delivery(state: SeriesState, stored: Totals, start: int) -> RecentStats:
+    """The statistics of a whole delivery, such as a daily file, from its windows' stats."""
+    recent, length = state.recent, window_length(state.profile)
+    span = state.newest + recent.interval_s * SECOND - max(start, state.oldest)
 
-    def totals(figure: str, scale: float = 1.0) -> dict[str, float]:
-        return {name: sums[figure] * scale for name, sums in stored.items() if sums[figure]}
+    def totals(stat: str, scale: float = 1.0) -> dict[str, float]:
+        return {name: sums[stat] * scale for name, sums in stored.items() if sums[stat]}
 
-    covered = dict.fromkeys(findings.availability, 0.0) | totals("availability", length / span)
+    covered = dict.fromkeys(recent.availability, 0.0) | totals("availability", length / span)
     return replace(
-        findings,
+        recent,
         span_s=span / SECOND,
         availability={name: min(round(share, 3), 100.0) for name, share in covered.items()},
         spikes=totals("spikes"),

@@ -9,7 +9,7 @@ import numpy as np
 from stationflow.consumers.health.segments import GAP_FACTOR, after_gaps, cut, intervals
 from stationflow.consumers.health.series_state import SeriesState, read_states
 from stationflow.consumers.health.window_stats import fields_with_role, health_tags, window_length
-from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.influxql import where
 from stationflow.consumers.influx.read import Span, read_spans
 from stationflow.core.batch import SECOND
@@ -19,7 +19,7 @@ _PAGE_CELLS = 300_000
 
 @dataclass(frozen=True)
 class Gap:
-    """From when a sample was due to when the next came."""
+    """A gap in a channel: from when a sample was due to when the next came."""
 
     start: int
     end: int
@@ -27,6 +27,8 @@ class Gap:
 
 @dataclass(frozen=True)
 class Coverage:
+    """One channel's availability and gaps over a time range."""
+
     measurement: str
     tags: Mapping[str, str]
     field: str
@@ -43,7 +45,7 @@ class _Runs:
     samples: int = 0
 
 
-def report(influx: Influx, station: str, start: int, end: int) -> list[Coverage]:
+def report(influx: InfluxClient, station: str, start: int, end: int) -> list[Coverage]:
     """For each channel that the station has ever had, but for flights outside the span."""
     found = []
     for state in sorted(read_states(influx, station), key=lambda each: each.series):
@@ -57,9 +59,9 @@ def report(influx: Influx, station: str, start: int, end: int) -> list[Coverage]
     return found
 
 
-def _runs(influx: Influx, state: SeriesState, start: int, end: int) -> dict[str, _Runs]:
+def _runs(influx: InfluxClient, state: SeriesState, start: int, end: int) -> dict[str, _Runs]:
     profile, length = state.profile, window_length(state.profile)
-    found: dict[str, _Runs] = defaultdict(_Runs, {n: _Runs() for n in state.findings.availability})
+    found: dict[str, _Runs] = defaultdict(_Runs, {n: _Runs() for n in state.recent.availability})
     for span in _pages(influx, state, start // length * length - length, end):
         for batch in read_spans(influx, [span]):
             fields = fields_with_role(batch, profile, "signal")
@@ -82,7 +84,7 @@ def _runs(influx: Influx, state: SeriesState, start: int, end: int) -> dict[str,
     return found
 
 
-def _pages(influx: Influx, state: SeriesState, start: int, end: int) -> Iterator[Span]:
+def _pages(influx: InfluxClient, state: SeriesState, start: int, end: int) -> Iterator[Span]:
     """Whole windows, as many at a time as keeps one answer small. Health knows their sizes."""
     length = window_length(state.profile)
     stop = -(-end // length) * length

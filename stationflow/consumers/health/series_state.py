@@ -10,7 +10,7 @@ from typing import Any
 
 import xxhash
 
-from stationflow.consumers.influx.client import Influx, Table
+from stationflow.consumers.influx.client import InfluxClient, ResultSeries
 from stationflow.consumers.influx.influxql import where
 from stationflow.core.batch import DAY, HOUR, SECOND, Batch, Series, single
 from stationflow.core.message import Message
@@ -24,8 +24,8 @@ _LONGEST_DELIVERY = 31 * DAY
 
 
 @dataclass(frozen=True)
-class Findings:
-    """Of the samples up to the newest. Each mapping is by field, and leaves out zeros."""
+class RecentStats:
+    """Statistics of a series' recent samples. Each mapping is by channel, without zeros."""
 
     span_s: float = 0.0
     interval_s: float = 0.0
@@ -41,7 +41,7 @@ class Findings:
 
 @dataclass(frozen=True)
 class SeriesState:
-    """Times are nanoseconds since 1970."""
+    """What health knows of one series. Times are nanoseconds since 1970."""
 
     series: Series
     profile: Profile
@@ -56,7 +56,7 @@ class SeriesState:
     """Whether it ever had samples that were recent when they came."""
     deliveries: tuple[int, ...]
     """How far each of the last few deliveries took the newest sample."""
-    findings: Findings = field(default_factory=Findings)
+    recent: RecentStats = field(default_factory=RecentStats)
 
     @property
     def station(self) -> str:
@@ -65,7 +65,7 @@ class SeriesState:
     @property
     def cadence(self) -> int:
         """The usual time between deliveries."""
-        return max(median_low(self.deliveries), round(self.findings.interval_s * SECOND))
+        return max(median_low(self.deliveries), round(self.recent.interval_s * SECOND))
 
 
 def after_arrival(state: SeriesState | None, message: Message, archive_after: float) -> SeriesState:
@@ -79,7 +79,7 @@ def after_arrival(state: SeriesState | None, message: Message, archive_after: fl
             batch.series, profile, first, last, sent, sent - last, message.watcher, live, deliveries
         )
     news: dict[str, Any] = {"oldest": min(state.oldest, first), "arrived": max(state.arrived, sent)}
-    # A stamp in the future must not hide the samples that follow once the clock is mended.
+    # A stamp in the future must not hide the samples that follow once the clock is fixed.
     if last >= state.newest or state.newest > sent >= state.arrived:
         news |= {"newest": last, "transit": sent - last, "profile": profile}
         news |= {"live": live or state.live, "watcher": message.watcher}
@@ -103,9 +103,9 @@ def state_series(series: Series) -> Series:
     return Series(MEASUREMENT, (("key", key), ("station", dict(series.tags).get("station", ""))))
 
 
-def to_batch(state: SeriesState, influx: Influx) -> Batch:
-    facts = vars(state) | {"profile": state.profile.json, "findings": vars(state.findings)}
-    # Writing over one point for an hour keeps this small. InfluxDB 3 may keep the older write.
+def to_batch(state: SeriesState, influx: InfluxClient) -> Batch:
+    facts = vars(state) | {"profile": state.profile.json, "findings": vars(state.recent)}
+    # Overwriting one point for an hour keeps this small. InfluxDB 3 may keep the older write.
     now = time.time_ns()
     stamp = now if influx.major == 3 else now // HOUR * HOUR
     text = json.dumps(facts, separators=(",", ":"))
@@ -113,13 +113,13 @@ def to_batch(state: SeriesState, influx: Influx) -> Batch:
 
 
 def read_states(
-    influx: Influx, station: str | None = None, since: int | None = None
+    influx: InfluxClient, station: str | None = None, since: int | None = None
 ) -> list[SeriesState]:
     tags = [] if station is None else [("station", station)]
     return _parse(influx.query(_select(tags, since)))
 
 
-def read_states_of(influx: Influx, series: Sequence[Series]) -> list[SeriesState]:
+def read_states_of(influx: InfluxClient, series: Sequence[Series]) -> list[SeriesState]:
     results = influx.query_many([_select(state_series(each).tags) for each in series])
     return _parse(table for tables in results for table in tables)
 
@@ -128,7 +128,7 @@ def _select(tags: Iterable[tuple[str, str]], since: int | None = None) -> str:
     return f'SELECT last("state") FROM {MEASUREMENT} {where(tags, since)} GROUP BY "key"'
 
 
-def _parse(tables: Iterable[Table]) -> list[SeriesState]:
+def _parse(tables: Iterable[ResultSeries]) -> list[SeriesState]:
     states = []
     for table in tables:
         facts = json.loads(table.rows[0][1])
@@ -136,6 +136,6 @@ def _parse(tables: Iterable[Table]) -> list[SeriesState]:
         facts["series"] = Series(measurement, tuple((key, value) for key, value in tags))
         facts["profile"] = parse_profile(facts["profile"])
         facts["deliveries"] = tuple(facts["deliveries"])
-        facts["findings"] = Findings(**facts["findings"])
+        facts["findings"] = RecentStats(**facts["findings"])
         states.append(SeriesState(**facts))
     return states

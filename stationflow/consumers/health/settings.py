@@ -1,4 +1,4 @@
-"""The limits of health, and the stations' own settings: the one place that all verdicts follow."""
+"""The `[health]` and `[stations]` settings, and the limits that follow from them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,10 +8,10 @@ from pydantic import Field, field_validator
 
 from stationflow.core.calibration import Calibration
 from stationflow.core.profile import Profile
-from stationflow.core.settings_base import Section
+from stationflow.core.settings_base import SettingsSection
 
 
-class Limits(Section):
+class Limits(SettingsSection):
     """Limits for all stations. They override a format's own, and 0 switches a check off."""
 
     silence_s: float | None = Field(default=None, ge=0, examples=[900])
@@ -39,7 +39,7 @@ class Limits(Section):
     delta_f_nt: float = Field(default=5, ge=0)
     """Warn when delta F leaves its running median by this much."""
     archive_after_s: float = Field(default=72 * 3600, gt=0)
-    """Data that are older than this on arrival are archive, and page nobody."""
+    """Data that are older than this on arrival are archive, and raise no alert."""
 
 
 class ChannelSettings(Limits):
@@ -66,7 +66,7 @@ class StationSettings(Limits):
     """One station. It takes any limit too. If it never reports, it is in alarm."""
 
     state: Literal["active", "maintenance", "retired"] = "active"
-    """In "maintenance" or "retired" it pages nobody."""
+    """In "maintenance" or "retired" it raises no alert."""
     channels: dict[str, ChannelSettings] = Field(default_factory=dict)
 
     def calibrations(self) -> dict[str, Calibration]:
@@ -78,7 +78,9 @@ class StationSettings(Limits):
 
 
 @dataclass(frozen=True)
-class Policy:
+class HealthPolicy:
+    """Resolves the limits that apply to a station and channel."""
+
     defaults: Limits = field(default_factory=Limits)
     stations: Mapping[str, StationSettings] = field(default_factory=dict)
     _resolved: dict[object, Limits] = field(default_factory=dict)

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from threading import Event, Thread
 
 from stationflow.consumers.health.series_state import SeriesState, read_states
-from stationflow.consumers.health.settings import Policy
+from stationflow.consumers.health.settings import HealthPolicy
 from stationflow.consumers.health.verdict import CHECKS, LEVELS, STALLED_AFTER, Verdict, judge
-from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.influxql import where
 from stationflow.consumers.influx.write import Writer
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Batch, Series, single
@@ -29,6 +29,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Heartbeat:
+    """The latest report of a watcher or consumer about itself."""
+
     time: int
     caught_up: int
     problems: float
@@ -36,7 +38,9 @@ class Heartbeat:
 
 
 @dataclass(frozen=True)
-class Survey:
+class NetworkStatus:
+    """Every station's verdict and the pipeline's own status, at one time."""
+
     now: int
     verdicts: list[Verdict]
     """Worst first."""
@@ -44,23 +48,30 @@ class Survey:
     """The flags `down` and `lagging`, `behind_s`, `failed_files` and `dead_letters`."""
 
 
-class Board:
-    """Reads the stored states. Between full reads, it asks only for the ones written lately."""
+class StatusReader:
+    """Judges all stations from their stored series state.
 
-    def __init__(self, influx: Influx, policy: Policy) -> None:
+    Reads the stored states. Between full reads, it asks only for the ones written lately.
+    """
+
+    def __init__(self, influx: InfluxClient, policy: HealthPolicy) -> None:
         self._influx, self._policy = influx, policy
         self._states: dict[Series, SeriesState] = {}
         self._read_at = self._full_read_at = 0
         self.positions: dict[str, tuple[float, float]] = {}
 
-    def survey(self) -> Survey:
+    def read(self) -> NetworkStatus:
         now = time.time_ns()
         # Heartbeats first: the states are then at least as new as they claim.
         watchers, consumers = self._heartbeats(now)
         self._refresh(now)
-        newest = max((beat.time for beat in consumers.values()), default=0)
-        present = [beat for beat in consumers.values() if beat.time >= newest - _CONSUMER_GONE]
-        stored_until = min((beat.caught_up for beat in present), default=0)
+        newest = max((heartbeat.time for heartbeat in consumers.values()), default=0)
+        present = [
+            heartbeat
+            for heartbeat in consumers.values()
+            if heartbeat.time >= newest - _CONSUMER_GONE
+        ]
+        stored_until = min((heartbeat.caught_up for heartbeat in present), default=0)
         by_station: dict[str, list[SeriesState]] = {name: [] for name in self._policy.stations}
         for state in self._states.values():
             by_station.setdefault(state.station, []).append(state)
@@ -69,22 +80,28 @@ class Board:
             latest = max(states, key=lambda state: (state.live, state.arrived), default=None)
             seen_until = now
             if latest and latest.watcher:
-                beat = watchers.get(latest.watcher)
-                seen_until = max(min(beat.caught_up if beat else 0, stored_until), latest.arrived)
+                heartbeat = watchers.get(latest.watcher)
+                seen_until = max(
+                    min(heartbeat.caught_up if heartbeat else 0, stored_until), latest.arrived
+                )
             verdicts.append(judge(station, states, self._policy, now, seen_until))
             if verdicts[-1].state != "archive":
                 behind = max(behind, now - seen_until)
         verdicts.sort(key=lambda verdict: (-LEVELS[verdict.state], verdict.station))
         lagging = now - newest < STALLED_AFTER < now - stored_until
-        running = [beat for beat in watchers.values() if now - beat.time < STALLED_AFTER]
+        running = [
+            heartbeat for heartbeat in watchers.values() if now - heartbeat.time < STALLED_AFTER
+        ]
         pipeline = {
             "down": float(behind > STALLED_AFTER and not lagging),
             "lagging": float(lagging),
             "behind_s": behind / SECOND,
-            "failed_files": sum(beat.problems for beat in running),
-            "dead_letters": max(present, key=lambda beat: beat.time).problems if present else 0,
+            "failed_files": sum(heartbeat.problems for heartbeat in running),
+            "dead_letters": max(present, key=lambda heartbeat: heartbeat.time).problems
+            if present
+            else 0,
         }
-        return Survey(now, verdicts, pipeline)
+        return NetworkStatus(now, verdicts, pipeline)
 
     def _heartbeats(self, now: int) -> list[dict[str, Heartbeat]]:
         statements = [
@@ -113,11 +130,13 @@ class Board:
         self._read_at = now
 
 
-def status_batches(survey: Survey, positions: Mapping[str, tuple[float, float]]) -> Iterator[Batch]:
-    # A round time, so that two consumers that both believe they lead write one point.
-    stamp = survey.now // (PERIOD_S * SECOND) * PERIOD_S * SECOND
-    yield single("pipeline", {"role": "status"}, stamp, survey.pipeline)
-    for verdict in survey.verdicts:
+def status_batches(
+    network: NetworkStatus, positions: Mapping[str, tuple[float, float]]
+) -> Iterator[Batch]:
+    # A round time, so that two consumers that both act as leader write one point.
+    stamp = network.now // (PERIOD_S * SECOND) * PERIOD_S * SECOND
+    yield single("pipeline", {"role": "status"}, stamp, network.pipeline)
+    for verdict in network.verdicts:
         lat, lon = positions.get(verdict.station, (None, None))
         fields: dict[str, float | str | None] = {
             "state": verdict.state,
@@ -139,17 +158,17 @@ def status_batches(survey: Survey, positions: Mapping[str, tuple[float, float]])
 
 @contextmanager
 def writing_status(
-    influx: Influx, policy: Policy, leads: Callable[[], bool] = lambda: True
+    influx: InfluxClient, policy: HealthPolicy, leads: Callable[[], bool] = lambda: True
 ) -> Iterator[None]:
     """Writes `station_status` from a thread of its own, whatever the samples are doing."""
-    board, writer, stop = Board(influx, policy), Writer(influx), Event()
+    reader, writer, stop = StatusReader(influx, policy), Writer(influx), Event()
 
     def run() -> None:
         while not stop.wait(PERIOD_S - time.time() % PERIOD_S + 0.01):
             try:
                 if leads():
                     influx.prepare()
-                    writer.write(list(status_batches(board.survey(), board.positions)))
+                    writer.write(list(status_batches(reader.read(), reader.positions)))
             except ServiceError as error:
                 log.debug("no status was written: %s", error)  # The sink reports outages.
             except Exception:

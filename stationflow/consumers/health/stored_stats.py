@@ -1,11 +1,11 @@
-"""Sums and erases the figures that health has stored."""
+"""Sums and deletes the window statistics in InfluxDB."""
 
 from collections.abc import Iterator
 
 from stationflow.consumers.health import geomagnetic
-from stationflow.consumers.health.window_cache import Windows
+from stationflow.consumers.health.window_cache import WindowCache
 from stationflow.consumers.health.window_stats import health_tags
-from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.delete import delete_span
 from stationflow.consumers.influx.influxql import where
 from stationflow.consumers.influx.read import Span
@@ -15,15 +15,17 @@ from stationflow.core.batch import EARLIEST, LATEST, Series
 _SUMMED = ("availability", "spikes", "clipped", "timing_faults")
 
 Totals = dict[str, dict[str, float]]
-"""By channel, then by figure."""
+"""By channel, then by stat."""
 
 
-def totals(influx: Influx, series: Series, start: int = EARLIEST, stop: int = LATEST) -> Totals:
-    tags, sums = health_tags(series), ", ".join(f"sum({figure})" for figure in _SUMMED)
+def totals(
+    influx: InfluxClient, series: Series, start: int = EARLIEST, stop: int = LATEST
+) -> Totals:
+    tags, sums = health_tags(series), ", ".join(f"sum({stat})" for stat in _SUMMED)
     query = f"SELECT {sums} FROM health {where(tags.items(), start, stop)} GROUP BY *"
     return {
         table.tags["field"]: {
-            figure: total or 0.0 for figure, total in zip(_SUMMED, table.rows[0][1:], strict=True)
+            stat: total or 0.0 for stat, total in zip(_SUMMED, table.rows[0][1:], strict=True)
         }
         for table in influx.query(query)
         # The query also finds each series that has these tags and more.
@@ -31,14 +33,14 @@ def totals(influx: Influx, series: Series, start: int = EARLIEST, stop: int = LA
     }
 
 
-def erase_figures(writer: Writer, windows: Windows) -> None:
+def delete_stats(writer: Writer, windows: WindowCache) -> None:
     """Of the stale windows."""
     for span in windows.spans(windows.stale):
         for series in _derived_series(writer.influx, span, windows.is_magnetic):
             delete_span(writer, span._replace(series=series))
 
 
-def _derived_series(influx: Influx, span: Span, is_magnetic: bool) -> Iterator[Series]:
+def _derived_series(influx: InfluxClient, span: Span, is_magnetic: bool) -> Iterator[Series]:
     for measurement in geomagnetic.MEASUREMENTS if is_magnetic else ():
         yield Series(measurement, span.series.tags)
     for channel in totals(influx, *span):

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from stationflow.consumers.health.recent_stats import RECENT
 from stationflow.consumers.health.series_state import SeriesState
-from stationflow.consumers.health.settings import Policy
+from stationflow.consumers.health.settings import HealthPolicy
 from stationflow.core.batch import SECOND
 
 State = Literal["alarm", "warning", "ok", "archive"]
@@ -32,6 +32,8 @@ _NAMED_CHANNELS = 3
 
 
 class Fault(NamedTuple):
+    """A failed check, with its reason and sparkline."""
+
     check: str
     reason: str
     trace: str = ""
@@ -39,6 +41,8 @@ class Fault(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
+    """A station's state, with the reasons and the values behind it."""
+
     station: str
     state: State
     reasons: list[str]
@@ -64,7 +68,7 @@ def duration(seconds: float) -> str:
 
 
 def judge(
-    station: str, states: Sequence[SeriesState], policy: Policy, now: int, seen_until: int
+    station: str, states: Sequence[SeriesState], policy: HealthPolicy, now: int, seen_until: int
 ) -> Verdict:
     """`seen_until`: up to when the pipeline has brought in all that this station sent."""
     own = policy.stations.get(station)
@@ -73,7 +77,7 @@ def judge(
         fault = Fault("silent", "listed in the settings, but has never reported")
         return Verdict(station, *_conclusion([fault], service, live=True, stalled_s=0))
     current = _current(states, policy)
-    main = min(current, key=lambda state: (state.findings.interval_s or 1e9, -state.newest))
+    main = min(current, key=lambda state: (state.recent.interval_s or 1e9, -state.newest))
     arrived = max(state.arrived for state in current)
     freshest = max(current, key=lambda state: state.newest)
     faults = [fault for state in current for fault in _sensor_faults(state, policy, current)]
@@ -93,8 +97,8 @@ def judge(
         transit_s=freshest.transit / SECOND,
         silence_limit_s=limit / SECOND if main.live and limit else None,
         availability=_availability(main, limit, seen_until),
-        magnetism=main.findings.magnetism,
-        trace=next(filter(None, [*(f.trace for f in faults), *main.findings.traces.values()]), ""),
+        magnetism=main.recent.magnetism,
+        trace=next(filter(None, [*(f.trace for f in faults), *main.recent.traces.values()]), ""),
     )
 
 
@@ -116,7 +120,7 @@ def _conclusion(
     return state, reasons, list(dict.fromkeys(fault.check for fault in faults))
 
 
-def _current(states: Sequence[SeriesState], policy: Policy) -> list[SeriesState]:
+def _current(states: Sequence[SeriesState], policy: HealthPolicy) -> list[SeriesState]:
     """The series that say how the station is now: not its archives, nor finished flights."""
     candidates = [state for state in states if state.live] or states
     latest = max(candidates, key=lambda state: state.newest)
@@ -126,14 +130,14 @@ def _current(states: Sequence[SeriesState], policy: Policy) -> list[SeriesState]
     return [state for state in candidates if state.newest >= latest.newest - horizon]
 
 
-def _silence_limit(state: SeriesState, policy: Policy) -> float:
+def _silence_limit(state: SeriesState, policy: HealthPolicy) -> float:
     chosen = policy.limits(state.station, state.profile).silence_s
     if chosen is not None:
         return chosen * SECOND
     return max(_SHORTEST_SILENCE, _SILENT_CADENCES * state.cadence)
 
 
-def _silences(current: Sequence[SeriesState], policy: Policy, until: int) -> Iterator[Fault]:
+def _silences(current: Sequence[SeriesState], policy: HealthPolicy, until: int) -> Iterator[Fault]:
     silent = [
         state
         for state in current
@@ -159,13 +163,13 @@ def _label(state: SeriesState, others: Sequence[SeriesState]) -> str:
 
 
 def _availability(state: SeriesState, limit: float, until: int) -> float | None:
-    findings = state.findings
-    if not findings.availability:
+    recent = state.recent
+    if not recent.availability:
         return None
-    mean = sum(findings.availability.values()) / len(findings.availability)
+    mean = sum(recent.availability.values()) / len(recent.availability)
     silence = until - state.arrived
     if state.live and 0 < limit < silence:  # Time without data counts as 0 %.
-        span, missed = findings.span_s * SECOND, silence - state.cadence
+        span, missed = recent.span_s * SECOND, silence - state.cadence
         # The span of a series that has only just begun grows before it slides.
         young = state.newest - state.oldest <= span
         whole = min(max(span, RECENT), span + missed) if young else span
@@ -174,11 +178,11 @@ def _availability(state: SeriesState, limit: float, until: int) -> float | None:
 
 
 def _sensor_faults(
-    state: SeriesState, policy: Policy, current: Sequence[SeriesState]
+    state: SeriesState, policy: HealthPolicy, current: Sequence[SeriesState]
 ) -> Iterator[Fault]:
-    findings = state.findings
+    recent = state.recent
     prefix = f"{_label(state, current)}: " if len(current) > 1 else ""
-    span = duration(findings.span_s)
+    span = duration(recent.span_s)
 
     def limit(key: str, channel: str = "") -> float:
         return float(getattr(policy.limits(state.station, state.profile, channel), key))
@@ -190,29 +194,29 @@ def _sensor_faults(
         names = list(channels)
         more = f" and {len(names) - _NAMED_CHANNELS} more" if len(names) > _NAMED_CHANNELS else ""
         listed = ", ".join(names[:_NAMED_CHANNELS]) + more
-        return Fault(check, f"{prefix}{listed} {reason}", findings.traces.get(names[0], ""))
+        return Fault(check, f"{prefix}{listed} {reason}", recent.traces.get(names[0], ""))
 
-    if clipped := reaching(findings.clipped, "clipped"):
+    if clipped := reaching(recent.clipped, "clipped"):
         yield fault("clipping", clipped, f"clipping: {sum(clipped.values()):.0f} samples in {span}")
-    shortest_s = _FEWEST_FLAT_SAMPLES * findings.interval_s
+    shortest_s = _FEWEST_FLAT_SAMPLES * recent.interval_s
     still = {
         name: held_s
-        for name, held_s in findings.flat_s.items()
+        for name, held_s in recent.flat_s.items()
         if held_s >= shortest_s and name not in clipped and not state.profile.channel(name).steady
     }
     together = {n: s for n, s in reaching(still, "all_flat_s").items() if limit("flat_s", n)}
     if flat := reaching(still, "flat_s") | (together if len(together) >= 3 else {}):
         yield fault("flat", flat, f"flat for {duration(max(flat.values()))}")
-    if spikes := {n: v for n, v in reaching(findings.spikes, "spikes").items() if n not in clipped}:
+    if spikes := {n: v for n, v in reaching(recent.spikes, "spikes").items() if n not in clipped}:
         yield fault("spikes", spikes, f"spiking: {sum(spikes.values()):.0f} spikes in {span}")
-    low = {n: v for n, v in findings.availability.items() if v < limit("availability_percent", n)}
+    low = {n: v for n, v in recent.availability.items() if v < limit("availability_percent", n)}
     if low and state.profile.continuous:
         yield fault("low_availability", low, f"only {min(low.values()):.0f} % available in {span}")
-    if 0 < limit("timing_faults") <= findings.timing_faults:
-        yield Fault("clock_fault", f"{prefix}{findings.timing_faults:.0f} doubtful times in {span}")
+    if 0 < limit("timing_faults") <= recent.timing_faults:
+        yield Fault("clock_fault", f"{prefix}{recent.timing_faults:.0f} doubtful times in {span}")
     if 0 < limit("future_s") < -state.transit / SECOND:
         yield Fault("clock_fault", f"{prefix}clock is {duration(-state.transit / SECOND)} ahead")
-    if 0 < limit("storm_k") <= (k := findings.magnetism.get("k_estimate", 0)):
+    if 0 < limit("storm_k") <= (k := recent.magnetism.get("k_estimate", 0)):
         yield Fault("storm", f"magnetic storm: estimated K {k:.0f}")
-    if 0 < limit("delta_f_nt") <= abs(drift := findings.magnetism.get("delta_f_drift", 0)):
+    if 0 < limit("delta_f_nt") <= abs(drift := recent.magnetism.get("delta_f_drift", 0)):
         yield Fault("delta_f_drift", f"{prefix}delta F has moved by {drift:+.1f} nT")

@@ -12,12 +12,12 @@ from stationflow.core.batch import MINUTE, Batch, Series, Times, is_text, overla
 from stationflow.core.profile import Profile
 
 # Several files of one series may be under way at once, each at a place of its own.
-_FRONTS_KEPT = 10
+_POSITIONS_KEPT = 10
 
 
 @dataclass
-class Windows:
-    """A window's number counts from 1970."""
+class WindowCache:
+    """One series' samples in memory, by window. A window's number counts from 1970."""
 
     series: Series
     profile: Profile
@@ -26,7 +26,7 @@ class Windows:
     filled: set[int] = field(default_factory=set)
     """Those of which memory has all that InfluxDB has."""
     _samples: list[Batch] = field(default_factory=list)
-    _fronts: list[int] = field(default_factory=list)
+    _positions: list[int] = field(default_factory=list)
 
     @property
     def length(self) -> int:
@@ -50,14 +50,14 @@ class Windows:
             for numbers in (times // length, (times + reach) // length)[: 1 + bool(reach)]:
                 self.stale.update(numbers[np.diff(numbers, prepend=first - 1) > 0].tolist())
 
-    def advance_front(self, times: Times) -> None:
+    def note_write_position(self, times: Times) -> None:
         """Notes where a message ended, in place of the front that it went on from."""
         first, last = int(times[0]) // self.length, int(times[-1]) // self.length
-        others = [front for front in self._fronts if not first - 1 <= front <= last]
-        self._fronts = [last, *others][:_FRONTS_KEPT]
+        others = [front for front in self._positions if not first - 1 <= front <= last]
+        self._positions = [last, *others][:_POSITIONS_KEPT]
 
     def missing(self, newest: int | None) -> set[int]:
-        """Of the stale windows, and those before them that dB/dt or the findings look back into."""
+        """The windows to read back: the stale ones, and those that statistics look back into."""
         looking_back = self.stale
         if self.stale and not self.is_magnetic:
             looking_back = self.stale & {max(self.stale), (newest or 0) // self.length}
@@ -97,9 +97,9 @@ class Windows:
     def empty(self) -> None:
         self._samples, self.filled = [], set()
 
-    def shed(self, newest: int | None) -> None:
+    def trim(self, newest: int | None) -> None:
         """Once they are measured, keeps only the windows that the next write is likely to want."""
-        likely = self._fronts if newest is None else [*self._fronts, newest // self.length]
+        likely = self._positions if newest is None else [*self._positions, newest // self.length]
         around = range(-2, 2) if self.is_magnetic else range(-1, 1)
         kept = self.filled & {number + step for number in likely for step in around}
         if kept != self.filled and (samples := self.samples()) is not None:

@@ -1,4 +1,4 @@
-"""The figures of each field in each window. They depend on the samples and on nothing else."""
+"""The statistics of each channel in each window. They depend only on the samples."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -26,8 +26,8 @@ _WINDOW_OF_UNKNOWN_CADENCE_S = 3600
 
 
 @dataclass(frozen=True)
-class Figures:
-    """One entry per field and window that has a sample."""
+class WindowStats:
+    """Statistics with one entry for each channel and window that has a sample."""
 
     fields: Sequence[str]
     field: np.ndarray
@@ -67,8 +67,8 @@ def health_tags(series: Series) -> dict[str, str]:
 
 def measure(
     batch: Batch, profile: Profile, edges: Times, length: int, limits: Callable[[str], Limits]
-) -> Figures | None:
-    """Figures of the signals in the windows that start at `edges`, which hold all of `batch`."""
+) -> WindowStats | None:
+    """Statistics of the signals in the windows that start at `edges`, which hold all of `batch`."""
     fields = fields_with_role(batch, profile, "signal")
     # A few fields at a time, since the work takes ten times the memory of its samples.
     step = max(1, _CELLS_AT_ONCE // max(len(batch), 1))
@@ -81,7 +81,7 @@ def measure(
     ]
     if not parts:
         return None
-    return Figures(
+    return WindowStats(
         fields,
         np.concatenate([first + part.field for first, part in parts]),
         np.concatenate([part.start for _, part in parts]),
@@ -99,7 +99,7 @@ def _measure(
     edges: Times,
     length: int,
     limits: Callable[[str], Limits],
-) -> Figures | None:
+) -> WindowStats | None:
     if (segments := cut(batch, fields, edges)) is None:
         return None
     channels = [profile.channel(name) for name in fields]
@@ -116,10 +116,10 @@ def _measure(
             "spikes": count_spikes(segments, changes, scores, floors),
             "flat_s": _longest_flat_s(segments, changes),
         }
-    return Figures(fields, segments.field, edges[segments.window], columns)
+    return WindowStats(fields, segments.field, edges[segments.window], columns)
 
 
-def timing_faults(batch: Batch, profile: Profile, edges: Times) -> Figures | None:
+def timing_faults(batch: Batch, profile: Profile, edges: Times) -> WindowStats | None:
     fields = fields_with_role(batch, profile, "clock")
     if (segments := cut(batch, fields, edges)) is None:
         return None
@@ -127,7 +127,7 @@ def timing_faults(batch: Batch, profile: Profile, edges: Times) -> Figures | Non
     values = segments.values
     faulty = np.flatnonzero((values < segments.spread(low)) | (values > segments.spread(high)))
     columns = {"timing_faults": segments.tally(faulty)}
-    return Figures(fields, segments.field, edges[segments.window], columns)
+    return WindowStats(fields, segments.field, edges[segments.window], columns)
 
 
 def _coverage(segments: Segments, due: Floats, start: Times, length: int) -> dict[str, Floats]:

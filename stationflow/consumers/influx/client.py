@@ -14,7 +14,7 @@ from influxdb_client import InfluxDBClient  # type: ignore[attr-defined]
 from influxdb_client.rest import ApiException
 
 from stationflow.consumers.influx.influxql import name
-from stationflow.consumers.influx.responses import Answer, Outcome, classify
+from stationflow.consumers.influx.responses import Outcome, Response, classify
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.core.errors import ServiceError, SetupError
 from stationflow.core.settings_base import secret
@@ -25,7 +25,7 @@ _STATEMENTS_PER_QUERY = 200
 
 
 @dataclass(frozen=True)
-class Table:
+class ResultSeries:
     """One series of a query's result."""
 
     name: str
@@ -34,8 +34,8 @@ class Table:
     rows: list[Sequence[Any]]
 
 
-class Influx:
-    """One database or bucket. Safe to share between threads."""
+class InfluxClient:
+    """An HTTP client for one database or bucket. Safe to share between threads."""
 
     def __init__(self, settings: InfluxSettings) -> None:
         self.settings = settings
@@ -57,9 +57,9 @@ class Influx:
         return int(found[1]) if found else 2 if self._token() else 1
 
     def ping(self) -> None:
-        answer, headers = self._call("GET", "/ping")
-        if classify(answer) is Outcome.RETRY or answer.status in (400, 401, 403):
-            raise self.error(answer)
+        response, headers = self._call("GET", "/ping")
+        if classify(response) is Outcome.RETRY or response.status in (400, 401, 403):
+            raise self.error(response)
         if "X-Influxdb-Version" not in headers:
             raise SetupError(f"{self.settings.url} answers, but is no InfluxDB: check the URL")
         self.version = headers["X-Influxdb-Version"]
@@ -76,24 +76,24 @@ class Influx:
                 "name": self.settings.database,
                 "retentionRules": [{"type": "expire", **rule}],
             }
-            answer, _ = self._call(
+            response, _ = self._call(
                 "POST", "/api/v2/buckets", body=bucket | {"orgID": self._org_id()}
             )
-            if answer.status != 201 and not self.exists():
-                raise self.error(answer)
+            if response.status != 201 and not self.exists():
+                raise self.error(response)
 
     def exists(self) -> bool:
         if self.major != 2:
             tables = self.query("SHOW DATABASES")
             return any(row[0] == self.settings.database for each in tables for row in each.rows)
         query = {"name": self.settings.database, **self._named_org()}
-        answer, _ = self._call("GET", "/api/v2/buckets", query)
-        buckets = [] if answer.status == 404 else self._json(answer)["buckets"]
+        response, _ = self._call("GET", "/api/v2/buckets", query)
+        buckets = [] if response.status == 404 else self._json(response)["buckets"]
         if buckets and not self._org:
             self._org = buckets[0]["orgID"]
         return bool(buckets)
 
-    def write(self, lines: bytes) -> Answer:
+    def write(self, lines: bytes) -> Response:
         if self.major == 1:
             path, query = "/write", {"db": self.settings.database}
         else:
@@ -106,31 +106,33 @@ class Influx:
             lines, headers["Content-Encoding"] = gzip.compress(lines, 1), "gzip"
         return self._call("POST", path, query | {"precision": "ns"}, headers, lines)[0]
 
-    def query(self, statement: str) -> list[Table]:
+    def query(self, statement: str) -> list[ResultSeries]:
         return self.query_many([statement])[0]
 
-    def query_many(self, statements: Sequence[str]) -> list[list[Table]]:
+    def query_many(self, statements: Sequence[str]) -> list[list[ResultSeries]]:
         """The result of each InfluxQL statement, with times in nanoseconds."""
-        results: list[list[Table]] = [[] for _ in statements]
+        results: list[list[ResultSeries]] = [[] for _ in statements]
         for start in range(0, len(statements), _STATEMENTS_PER_QUERY):
             text = ";".join(statements[start : start + _STATEMENTS_PER_QUERY])
             for result in self._results(text):
                 tables = results[start + result["statement_id"]]
                 for part in result.get("series", ()):
-                    table = Table(part.get("name", ""), part.get("tags", {}), part["columns"], [])
+                    table = ResultSeries(
+                        part.get("name", ""), part.get("tags", {}), part["columns"], []
+                    )
                     if not tables or (tables[-1].name, tables[-1].tags) != (table.name, table.tags):
                         tables.append(table)
                     tables[-1].rows.extend(part.get("values", ()))
         return results
 
-    def error(self, answer: Answer) -> ServiceError:
+    def error(self, response: Response) -> ServiceError:
         where = f"InfluxDB at {self.settings.url}"
-        if answer.status == 0:
-            return ServiceError(f"{where} is out of reach ({answer.text})")
-        said = f"{answer.status} {answer.text}".strip()
-        if classify(answer) is Outcome.RETRY:
-            return ServiceError(f"{where} answers {said}", answer.retry_after_s)
-        if answer.status in (401, 403):
+        if response.status == 0:
+            return ServiceError(f"{where} is unreachable ({response.text})")
+        said = f"{response.status} {response.text}".strip()
+        if classify(response) is Outcome.RETRY:
+            return ServiceError(f"{where} answers {said}", response.retry_after_s)
+        if response.status in (401, 403):
             return SetupError(f"{where} refuses our token or password, or their rights ({said})")
         return SetupError(f"{where} answers {said}: check the URL, database and org")
 
@@ -138,14 +140,14 @@ class Influx:
         self._client.close()  # type: ignore[no-untyped-call]
 
     def _results(self, text: str) -> Iterator[dict[str, Any]]:
-        # An answer that is not in chunks is cut at the server's max-row-limit.
+        # A response that is not in chunks is cut at the server's max-row-limit.
         query = {"db": self.settings.database, "epoch": "ns", "chunked": "true"}
         headers = {"Content-Type": "application/x-www-form-urlencoded"}
-        answer, _ = self._call("POST", "/query", query, headers, form=[("q", text)])
-        if classify(answer) is not Outcome.STORED:
-            raise self.error(answer)
-        for line in answer.body.splitlines():
-            chunk = self._json(Answer(answer.status, line))
+        response, _ = self._call("POST", "/query", query, headers, form=[("q", text)])
+        if classify(response) is not Outcome.STORED:
+            raise self.error(response)
+        for line in response.body.splitlines():
+            chunk = self._json(Response(response.status, line))
             for result in chunk.get("results", [chunk]):
                 if cause := result.get("error"):
                     kind = SetupError if "not found" in cause else ServiceError
@@ -156,8 +158,8 @@ class Influx:
         return {"org": self.settings.org} if self.settings.org else {}
 
     def _org_id(self) -> str:
-        answer, _ = self._call("GET", "/api/v2/orgs", self._named_org())
-        orgs = self._json(answer)["orgs"]
+        response, _ = self._call("GET", "/api/v2/orgs", self._named_org())
+        orgs = self._json(response)["orgs"]
         if len(orgs) != 1:
             raise SetupError(
                 f"InfluxDB at {self.settings.url} has no bucket {self.settings.database} that this "
@@ -166,19 +168,19 @@ class Influx:
         self._org = self._org or orgs[0]["name"]
         return str(orgs[0]["id"])
 
-    def _json(self, answer: Answer) -> Any:
-        if classify(answer) is not Outcome.STORED:
-            raise self.error(answer)
+    def _json(self, response: Response) -> Any:
+        if classify(response) is not Outcome.STORED:
+            raise self.error(response)
         try:
-            return json.loads(answer.body)
+            return json.loads(response.body)
         except ValueError:
-            raise ServiceError(f"InfluxDB at {self.settings.url} broke off its answer") from None
+            raise ServiceError(f"InfluxDB at {self.settings.url} broke off its response") from None
 
     def _token(self) -> str | None:
         return secret(self.settings.token, self.settings.token_file)
 
     def _credentials(self) -> dict[str, str]:
-        """Read for each request, so that a mended or rotated secret file needs no restart."""
+        """Read for each request, so that a fixed or rotated secret file needs no restart."""
         if self.settings.username:
             password = secret(self.settings.password, self.settings.password_file) or ""
             pair = b64encode(f"{self.settings.username}:{password}".encode()).decode()
@@ -195,9 +197,9 @@ class Influx:
         headers: Mapping[str, str] | None = None,
         body: object = None,
         form: Sequence[tuple[str, str]] | None = None,
-    ) -> tuple[Answer, Mapping[str, str]]:
+    ) -> tuple[Response, Mapping[str, str]]:
         try:
-            response = self._client.api_client.call_api(  # type: ignore[no-untyped-call]
+            http = self._client.api_client.call_api(  # type: ignore[no-untyped-call]
                 f"{path}?{urlencode(query)}" if query else path,
                 method,
                 header_params={**(headers or {}), **self._credentials()},
@@ -206,16 +208,16 @@ class Influx:
                 _preload_content=False,
                 _return_http_data_only=True,
             )
-            return Answer(response.status, response.data), response.headers
+            return Response(http.status, http.data), http.headers
         except ApiException as error:
             if not error.status:
-                return Answer(0, str(error.reason).encode()), {}
+                return Response(0, str(error.reason).encode()), {}
             wait = error.headers.get("Retry-After", "")
-            return Answer(
+            return Response(
                 error.status, error.body, float(wait) if wait.isdecimal() else 0
             ), error.headers
         except (urllib3.exceptions.HTTPError, OSError) as error:
-            return Answer(0, _cause(error).encode()), {}
+            return Response(0, _cause(error).encode()), {}
 
 
 def _cause(error: BaseException) -> str:

@@ -1,4 +1,4 @@
-"""Pieces of InfluxQL in which users' text stays text."""
+"""Quoting and escaping for InfluxQL."""
 
 from collections.abc import Iterable
 

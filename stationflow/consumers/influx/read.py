@@ -5,18 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stationflow.consumers.influx.client import Influx, Table
+from stationflow.consumers.influx.client import InfluxClient, ResultSeries
 from stationflow.consumers.influx.influxql import name, where
 from stationflow.core.batch import Batch, Series
 
 
 class Span(NamedTuple):
+    """A series and a time range, `start <= time < stop`."""
+
     series: Series
     start: int
     stop: int
 
 
-def read_families(influx: Influx, spans: Sequence[Span]) -> list[list[Batch]]:
+def read_families(influx: InfluxClient, spans: Sequence[Span]) -> list[list[Batch]]:
     """For each span, its series and every other that has the same tags and more."""
     statements = [
         f"SELECT * FROM {name(series.measurement)} {where(series.tags, start, stop)} GROUP BY *"
@@ -28,13 +30,13 @@ def read_families(influx: Influx, spans: Sequence[Span]) -> list[list[Batch]]:
     ]
 
 
-def read_spans(influx: Influx, spans: Sequence[Span]) -> list[Batch]:
+def read_spans(influx: InfluxClient, spans: Sequence[Span]) -> list[Batch]:
     """The points of exactly these series. A span without any gives no batch."""
     families = zip(spans, read_families(influx, spans), strict=True)
     return [batch for span, family in families for batch in family if batch.series == span.series]
 
 
-def _batch(measurement: str, table: Table) -> Batch:
+def _batch(measurement: str, table: ResultSeries) -> Batch:
     times, *columns = zip(*table.rows, strict=True)
     fields = {}
     for field, values in zip(table.columns[1:], columns, strict=True):

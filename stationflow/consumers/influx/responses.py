@@ -1,4 +1,4 @@
-"""What an answer from InfluxDB means for the points that were sent."""
+"""Classifies InfluxDB's HTTP responses: stored, retry, split, refused or misconfigured."""
 
 import json
 import re
@@ -7,18 +7,20 @@ from enum import Enum, auto
 
 from stationflow.core.names import printable
 
-# These come with status 400, but no other points would fare better.
-_PASSING = re.compile(r"pending deletion|engine is closed|cache.maximum.memory|timeout", re.I)
+# These come with status 400, but no other points would be accepted either.
+_TRANSIENT = re.compile(r"pending deletion|engine is closed|cache.maximum.memory|timeout", re.I)
 _SETUP = re.compile(
     r"database is required|invalid precision|organization|retention policy not found"
     r"|HTTP request to an HTTPS",
     re.I,
 )
-_ABOUT_POINTS = re.compile(r"unable to parse|field type conflict|invalid field|invalid tag", re.I)
+_BAD_POINTS = re.compile(r"unable to parse|field type conflict|invalid field|invalid tag", re.I)
 _EXPIRED = re.compile(r"(beyond|outside)( of)?( the)? retention", re.I)
 
 
 class Outcome(Enum):
+    """What a response means for the points that were sent."""
+
     STORED = auto()
     RETRY = auto()
     SPLIT = auto()
@@ -27,9 +29,11 @@ class Outcome(Enum):
 
 
 @dataclass(frozen=True)
-class Answer:
+class Response:
+    """An HTTP response from InfluxDB, or the lack of one."""
+
     status: int
-    """The HTTP status, or 0 if there was no answer."""
+    """The HTTP status, or 0 if there was no response."""
     body: bytes = b""
     retry_after_s: float = 0.0
 
@@ -56,19 +60,19 @@ class Answer:
         return int(found[1]) if found else 0
 
 
-def classify(answer: Answer) -> Outcome:
+def classify(response: Response) -> Outcome:
     """The one place that decides between retry, split, refused and misconfigured."""
-    if 200 <= answer.status < 300:
+    if 200 <= response.status < 300:
         return Outcome.STORED
-    if answer.status == 413:
+    if response.status == 413:
         return Outcome.SPLIT
-    if answer.status in (400, 422):
-        # Such an answer quotes the line, whose names could match either pattern below.
-        if _ABOUT_POINTS.search(answer.text) or answer.expired:
+    if response.status in (400, 422):
+        # Such a response quotes the line, whose names could match either pattern below.
+        if _BAD_POINTS.search(response.text) or response.expired:
             return Outcome.REFUSED
-        if _PASSING.search(answer.text):
+        if _TRANSIENT.search(response.text):
             return Outcome.RETRY
-        return Outcome.MISCONFIGURED if _SETUP.search(answer.text) else Outcome.REFUSED
-    if answer.status in (0, 408, 429) or answer.status >= 500:
+        return Outcome.MISCONFIGURED if _SETUP.search(response.text) else Outcome.REFUSED
+    if response.status in (0, 408, 429) or response.status >= 500:
         return Outcome.RETRY
     return Outcome.MISCONFIGURED

@@ -2,10 +2,10 @@
 
 from pydantic import Field, FilePath, SecretStr, field_validator
 
-from stationflow.core.settings_base import Section
+from stationflow.core.settings_base import SettingsSection
 
 
-class InfluxSettings(Section):
+class InfluxSettings(SettingsSection):
     """InfluxDB 1, 2 or 3. `up` starts a local server when no URL is named."""
 
     url: str | None = Field(default=None, examples=["http://localhost:8086"])
@@ -29,7 +29,7 @@ class InfluxSettings(Section):
     writers: int = Field(default=3, ge=1, le=64)
     """How many requests one process has under way at once."""
     timeout_s: float = Field(default=30, gt=0)
-    """How long to wait for an answer."""
+    """How long to wait for a response."""
     gzip: bool = False
     """Compress requests. It pays on a slow link, and costs speed on a fast one."""
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 
-from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.line_protocol import encode_lines
-from stationflow.consumers.influx.responses import Answer, Outcome, classify
+from stationflow.consumers.influx.responses import Outcome, Response, classify
 from stationflow.core.batch import Batch, filled
 
 _REQUEST_CELLS = 160_000
@@ -19,13 +19,15 @@ _ROW_SPLITS = 64
 
 @dataclass(frozen=True)
 class Refusal:
+    """Values that InfluxDB refused for good, with its reason."""
+
     batch: Batch
     reason: str
 
 
 @dataclass(frozen=True)
-class Writing:
-    """Requests under way."""
+class PendingRequests:
+    """The HTTP requests of one write, in flight."""
 
     requests: list[Future[list[Refusal]]]
 
@@ -34,22 +36,26 @@ class Writing:
         try:
             return [refusal for request in self.requests for refusal in request.result()]
         finally:
-            self.abandon()
+            self.cancel()
 
-    def abandon(self) -> None:
-        """Returns once none of them can land behind a later write."""
+    def cancel(self) -> None:
+        """Returns once none of them can arrive after a later write."""
         wait([request for request in self.requests if not request.cancel()])
 
 
 class Writer:
-    def __init__(self, influx: Influx) -> None:
+    """A thread pool that writes batches as line protocol."""
+
+    def __init__(self, influx: InfluxClient) -> None:
         self.influx = influx
         self._pool = ThreadPoolExecutor(influx.settings.writers, "writer")
         self._request_cells = _REQUEST_CELLS
 
-    def start(self, batches: Sequence[Batch]) -> Writing:
+    def start(self, batches: Sequence[Batch]) -> PendingRequests:
         """The requests run side by side, so no two batches may hold the same point."""
-        return Writing([self._pool.submit(self._write, each) for each in self._requests(batches)])
+        return PendingRequests(
+            [self._pool.submit(self._write, each) for each in self._requests(batches)]
+        )
 
     def write(self, batches: Sequence[Batch]) -> list[Refusal]:
         return self.start(batches).refusals()
@@ -62,18 +68,18 @@ class Writer:
         finish together."""
         left = sum(map(_weight, batches))
         request: list[Batch] = []
-        room = 0
+        capacity = 0
         for batch in batches:
             while len(batch):
-                if room < _row_weight(batch):
+                if capacity < _row_weight(batch):
                     if request:
                         yield request
                     share = max(left // self.influx.settings.writers, _LEAST_REQUEST_CELLS)
-                    request, room = [], min(share, self._request_cells)
-                rows = max(1, room // _row_weight(batch))
+                    request, capacity = [], min(share, self._request_cells)
+                rows = max(1, capacity // _row_weight(batch))
                 piece = batch if rows >= len(batch) else batch.take(slice(rows))
                 request.append(piece)
-                room, left = room - _weight(piece), left - _weight(piece)
+                capacity, left = capacity - _weight(piece), left - _weight(piece)
                 if piece is batch:
                     break
                 batch = batch.take(slice(rows, None))
@@ -82,32 +88,32 @@ class Writer:
 
     def _write(self, batches: Sequence[Batch], row_splits: int = _ROW_SPLITS) -> list[Refusal]:
         lines = encode_lines(batches)
-        answer = self.influx.write(lines) if lines else Answer(204)
-        outcome = classify(answer)
+        response = self.influx.write(lines) if lines else Response(204)
+        outcome = classify(response)
         if outcome is Outcome.STORED:
             return []
         if outcome in (Outcome.RETRY, Outcome.MISCONFIGURED):
-            raise self.influx.error(answer)
+            raise self.influx.error(response)
         if outcome is Outcome.SPLIT:
             cells = sum(map(_weight, batches))
             self._request_cells = max(100, min(self._request_cells, cells // 2))
         if len(batches) > 1:
             middle = len(batches) // 2
             return self._write(batches[:middle]) + self._write(batches[middle:])
-        return self._narrow(batches[0], answer, row_splits)
+        return self._bisect(batches[0], response, row_splits)
 
-    def _narrow(self, batch: Batch, answer: Answer, row_splits: int) -> list[Refusal]:
+    def _bisect(self, batch: Batch, response: Response, row_splits: int) -> list[Refusal]:
         """Tries halves of a refused batch. Sending its good points again does no harm."""
-        too_large = classify(answer) is Outcome.SPLIT
-        by_rows = too_large or answer.expired
-        if len(batch.fields) > 1 and not (by_rows and len(batch) > 1) and not answer.expired:
+        too_large = classify(response) is Outcome.SPLIT
+        by_rows = too_large or response.expired
+        if len(batch.fields) > 1 and not (by_rows and len(batch) > 1) and not response.expired:
             fields = list(batch.fields.items())
             halves = fields[: len(fields) // 2], fields[len(fields) // 2 :]
             parts = [replace(batch, fields=dict(half)) for half in halves]
             return [refusal for part in parts for refusal in self._write([part], row_splits)]
         rows = filled(batch)
-        if rows.sum() <= max(1, answer.dropped) or not (by_rows or row_splits > 1):
-            return [Refusal(batch.take(rows), _reason(answer))]
+        if rows.sum() <= max(1, response.dropped) or not (by_rows or row_splits > 1):
+            return [Refusal(batch.take(rows), _reason(response))]
         parts = [batch.take(slice(len(batch) // 2)), batch.take(slice(len(batch) // 2, None))]
         return [refusal for part in parts for refusal in self._write([part], row_splits // 2)]
 
@@ -120,7 +126,7 @@ def _weight(batch: Batch) -> int:
     return len(batch) * _row_weight(batch)
 
 
-def _reason(answer: Answer) -> str:
-    if answer.expired:
-        return f"older than the database's retention; lengthen it, then replay ({answer.text})"
-    return answer.text or f"status {answer.status}"
+def _reason(response: Response) -> str:
+    if response.expired:
+        return f"older than the database's retention; lengthen it, then replay ({response.text})"
+    return response.text or f"status {response.status}"

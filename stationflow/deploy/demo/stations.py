@@ -143,6 +143,8 @@ def _flight(stretch: Stretch) -> None:
 
 @dataclass(frozen=True)
 class Simulated:
+    """A simulated station: its writer, and how its files are cut."""
+
     write: Callable[[Stretch], None]
     file_s: int
     """It starts a new file this often."""
@@ -165,6 +167,8 @@ RULES = [{"match": f"{FOLDER}/{name}/*", "station": name} for name in STATIONS]
 
 
 class Demo:
+    """All simulated stations, writing into one folder."""
+
     def __init__(self, folder: Path, now_s: float) -> None:
         """Starts anew in the subfolder `simulated`, and touches nothing beside it."""
         self._folder = folder / FOLDER

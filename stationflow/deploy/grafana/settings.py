@@ -2,10 +2,10 @@
 
 from pydantic import Field, FilePath, SecretStr
 
-from stationflow.core.settings_base import Section
+from stationflow.core.settings_base import SettingsSection
 
 
-class AlertSettings(Section):
+class AlertSettings(SettingsSection):
     """Where Grafana sends alerts."""
 
     email: list[str] = Field(default_factory=list, examples=[["duty@example.org"]])

@@ -30,13 +30,15 @@ _UNITS = {"watch": "instrument files to Kafka", "consume": "Kafka to InfluxDB"}
 
 @dataclass(frozen=True)
 class File:
+    """The content of a deployment file, and whether only its owner may read it."""
+
     content: bytes
     private: bool = False
 
 
 @dataclass(frozen=True)
 class Site:
-    """What the files follow of a user's settings."""
+    """The settings that the deployment files depend on."""
 
     folders: Sequence[Path]
     watch_name: str | None

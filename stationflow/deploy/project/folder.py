@@ -20,6 +20,8 @@ _RECORD = ".stationflow-init.json"
 
 @dataclass(frozen=True)
 class Record:
+    """What `init` last wrote in a folder, by which it tells a user's edits."""
+
     config: str | None = None
     """The settings file that the project follows, where that is not the one in its folder."""
     digests: Mapping[str, str] = field(default_factory=dict)
@@ -27,6 +29,8 @@ class Record:
 
 @dataclass(frozen=True)
 class Changes:
+    """The files that one run of `init` wrote, removed and kept."""
+
     written: list[str] = field(default_factory=list)
     removed: list[str] = field(default_factory=list)
     kept: list[str] = field(default_factory=list)

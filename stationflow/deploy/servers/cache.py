@@ -9,7 +9,7 @@ from pathlib import Path
 import platformdirs
 
 from stationflow.core.errors import ServiceError
-from stationflow.deploy.servers.process import complaint
+from stationflow.deploy.servers.process import last_error_line
 
 Progress = Callable[[str], None]
 Confirm = Callable[[str], bool]
@@ -67,5 +67,7 @@ def run(*command: str | Path, cwd: Path | None = None, timeout_s: float = 900.0)
         raise ServiceError(f"{tool} did not finish in {timeout_s:g} s") from error
     if done.returncode:
         # Maven follows its error with advice, on lines that it marks as errors too.
-        raise ServiceError(f"{tool} failed: {complaint(done.stdout.partition(' -> [Help')[0])}")
+        raise ServiceError(
+            f"{tool} failed: {last_error_line(done.stdout.partition(' -> [Help')[0])}"
+        )
     return done.stdout

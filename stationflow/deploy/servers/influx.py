@@ -62,7 +62,7 @@ _SETTINGS_2 = {
 
 @dataclass(eq=False, kw_only=True)
 class InfluxService(Service):
-    """`token` and `org` are empty for InfluxDB 1, which runs without authentication."""
+    """A local InfluxDB. `token` and `org` are empty for 1, which has no authentication."""
 
     token: str = field(default="", repr=False)
     org: str = ""

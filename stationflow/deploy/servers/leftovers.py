@@ -14,7 +14,7 @@ GRACE_S = 15.0
 
 
 def remember(home: Path, name: str, pid: int) -> None:
-    write_private(_record(home, name), f"{pid} {_birth(pid)}\n")
+    write_private(_record(home, name), f"{pid} {_start_time(pid)}\n")
 
 
 def forget(home: Path, name: str) -> None:
@@ -24,12 +24,12 @@ def forget(home: Path, name: str) -> None:
 def stop_leftovers(home: Path, grace_s: float = GRACE_S) -> list[str]:
     """Ends what an earlier `up` left running, and returns the names. Hold the home's lock."""
     records = sorted((home / "run").glob("*.pid"))
-    found = [record.stem for record in records if _living_pid(record)]
+    found = [record.stem for record in records if _running_pid(record)]
     for signum in (signal.SIGTERM, signal.SIGKILL):
-        for pid in filter(None, map(_living_pid, records)):
+        for pid in filter(None, map(_running_pid, records)):
             signal_group(pid, signum)
         deadline = time.monotonic() + grace_s
-        while any(map(_living_pid, records)) and time.monotonic() < deadline:
+        while any(map(_running_pid, records)) and time.monotonic() < deadline:
             time.sleep(0.05)
     for record in records:
         record.unlink()
@@ -46,13 +46,13 @@ def _record(home: Path, name: str) -> Path:
     return home / "run" / f"{name}.pid"
 
 
-def _living_pid(record: Path) -> int | None:
+def _running_pid(record: Path) -> int | None:
     """The recorded pid, if it still belongs to the process that was recorded."""
     pid, _, birth = record.read_text().strip().partition(" ")
-    return int(pid) if pid.isdigit() and birth and _birth(int(pid)) == birth else None
+    return int(pid) if pid.isdigit() and birth and _start_time(int(pid)) == birth else None
 
 
-def _birth(pid: int) -> str:
+def _start_time(pid: int) -> str:
     """When a process was created, which tells it from others of that pid; empty if it has ended."""
     try:
         process = psutil.Process(pid)

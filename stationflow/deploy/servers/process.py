@@ -22,7 +22,7 @@ from stationflow.deploy.servers.leftovers import (
 )
 from stationflow.deploy.servers.ports import listening_ports
 
-__all__ = ["Service", "complaint", "environment_without", "stop_leftovers"]
+__all__ = ["Service", "environment_without", "last_error_line", "stop_leftovers"]
 
 MAX_LOG_BYTES = 5_000_000
 MAX_PAUSE_S = 30.0
@@ -31,11 +31,7 @@ STABLE_S = 60.0  # A process that has lived this long is restarted without a pau
 
 @dataclass(eq=False)
 class Service:
-    """A child in a session of its own, so that Ctrl-C reaches only its parent.
-
-    `env` is its whole environment, as for `subprocess`. It is ready once it holds all of `ports`
-    itself and `ready` says so; a stranger's server on one of the ports is therefore never asked.
-    """
+    """A supervised child process, in its own session so that Ctrl-C reaches only the parent."""
 
     name: str
     home: Path
@@ -101,9 +97,9 @@ class Service:
                     f"{self.name} was not ready after {timeout_s:g} s; see {self.log_path}"
                 )
             time.sleep(0.1)
-        raise ServiceError(self._obituary())
+        raise ServiceError(self._exit_message())
 
-    def revive(self) -> str | None:
+    def restart_if_dead(self) -> str | None:
         """Call every second or so. Restarts a process that died; returns news for the user."""
         self._rotate_log()
         if self._child is None or self.running:
@@ -113,7 +109,7 @@ class Service:
             pause_s = 0.0 if now - self._started_at > STABLE_S else self._pause_s
             self._pause_s = min(2 * pause_s or 1.0, MAX_PAUSE_S)
             self._restart_at = now + pause_s
-            news = self._obituary() + (f"; restarting in {pause_s:g} s" if pause_s else "")
+            news = self._exit_message() + (f"; restarting in {pause_s:g} s" if pause_s else "")
             if pause_s:
                 return news
             news += "; restarted"
@@ -158,7 +154,7 @@ class Service:
     def __exit__(self, *_: object) -> None:
         self.stop()
 
-    def _obituary(self) -> str:
+    def _exit_message(self) -> str:
         if self._child is None:
             return f"{self.name} has not been started"
         status = self._child.returncode
@@ -167,7 +163,7 @@ class Service:
         cause = ""
         with suppress(OSError), self.log_path.open(errors="replace") as log:
             log.seek(max(self._log_start, self.log_path.stat().st_size - 20_000))
-            cause = complaint(log.read())
+            cause = last_error_line(log.read())
         cause = cause and f" ({cause})"
         return f"{self.name} exited with status {status}{cause}; see {self.log_path}"
 
@@ -181,7 +177,7 @@ class Service:
                 self._log_start = 0
 
 
-def complaint(output: str) -> str:
+def last_error_line(output: str) -> str:
     """Why a program failed: its last line about an error, else its last that is no stack frame."""
     plain = re.sub(r"\x1b\[[\d;]*m", "", output)
     lines = [line.strip() for line in plain.splitlines() if line[:1].strip()]

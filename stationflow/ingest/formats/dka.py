@@ -34,6 +34,8 @@ _EXPECTED = "expected DD-MON-YY, the day of the year, eight K indices and their 
 
 @dataclass(frozen=True)
 class Header:
+    """The station, year and facts in a DKA header."""
+
     station: str
     year: int | None
     has_sums: bool
@@ -97,7 +99,7 @@ class _Decoder:
     prose: dict[int, str] = field(default_factory=dict)
     """The lines since the last row, by number: a header, if files were joined."""
     latest: date | None = None
-    fruitful_until: int = 0
+    last_record_offset: int = 0
     bad_lines: int = 0
 
     def __call__(self, chunk: Chunk) -> Decoded:
@@ -122,8 +124,8 @@ class _Decoder:
             elif line:
                 self._lose(number, tally)
         if days:
-            self.fruitful_until = chunk.offset + text.used
-        record_errors.limit_damage(self.fruitful_until, chunk.offset + text.used)
+            self.last_record_offset = chunk.offset + text.used
+        record_errors.limit_damage(self.last_record_offset, chunk.offset + text.used)
         if chunk.final and chunk.head:
             self._finish(tally)
         return Decoded(text.used, [*batches, *_k_batches(days)], tally.problems())

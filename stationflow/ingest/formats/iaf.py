@@ -79,6 +79,8 @@ class Layout:
 
 @dataclass(frozen=True)
 class Day:
+    """The position, date and layout of one day record."""
+
     offset: int
     start: int
     layout: Layout

@@ -26,6 +26,8 @@ from stationflow.ingest.formats.common.record_errors import Damage, Tally
 
 
 class Header(NamedTuple):
+    """The fields of an Ice-9 file header."""
+
     version: int
     header_size: int
     end_marker: int

@@ -146,7 +146,7 @@ def _flags(comments: Sequence[str], product: str) -> Flags:
     return Flags(**{kind: tuple(flags) for kind, flags in found.items()})
 
 
-def _mend(columns: Mapping[str, Column]) -> None:
+def _repair(columns: Mapping[str, Column]) -> None:
     """Blanks the values that only another column shows to be missing."""
     if {"thick", "surface", "bottom"} <= columns.keys():
         flag_added = np.abs(np.abs(columns["bottom"] - columns["surface"]) - 9999) < 0.5
@@ -189,7 +189,7 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
         gps_time=any(_GPS_TIME.search(line) and "UTC" not in line for line in comments),
         aside=_ASIDE,
         foreign=_another_day(start),
-        mend=_mend,
+        repair=_repair,
     )
 
 

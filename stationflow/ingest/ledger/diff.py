@@ -1,4 +1,4 @@
-"""The one mechanism for change: what a batch adds to, alters in or takes back from a delivery.
+"""The diff of a batch against the ledger: appends, corrections and removed values.
 
 A block remembers a run of delivered records by their times, which values they had, and digests of
 those values. It says nothing of bytes, so an append, an overwrite in place, a replaced file and a
@@ -44,8 +44,8 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Change:
-    """What to send for one batch, and what the ledger holds before and after it is acknowledged."""
+class Diff:
+    """What to send for one batch, and the ledger's blocks before and after the ack."""
 
     write: Batch
     remove: Batch
@@ -56,9 +56,9 @@ class Change:
     delivered: Block
 
 
-def compare(
+def diff(
     batch: Batch, earlier: Sequence[Block], reading: int, *, keep_lost_fields: bool = False
-) -> Change | None:
+) -> Diff | None:
     """`batch`, in rising time, against the blocks that it overlaps. None if nothing differs."""
     given = len(batch.fields)
     if earlier and not keep_lost_fields:
@@ -83,7 +83,7 @@ def compare(
     write = batch if rows == len(batch) else batch.take(send)
     if not all(filled := np.asarray(now.any(axis=1)).tolist()):
         write = replace(write, fields=dict(compress(write.fields.items(), filled)))
-    return Change(write, remove, remnants, intent, delivered)
+    return Diff(write, remove, remnants, intent, delivered)
 
 
 def _differences(

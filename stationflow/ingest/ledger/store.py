@@ -1,4 +1,4 @@
-"""What was delivered from each file to each destination, in SQLite."""
+"""The ledger in SQLite: what each file has delivered to each destination."""
 
 import json
 import os
@@ -21,7 +21,7 @@ from stationflow.ingest.ledger.diff import Block, can_follow, merge
 VERSION = 1
 FILE_NAME = "ledger.sqlite"
 
-State = Literal["reading", "waiting", "done", "failed", "skipped", "sidecar"]
+FileState = Literal["reading", "waiting", "done", "failed", "skipped", "sidecar"]
 
 _LOCK_WAIT_S = 60.0
 _SMALL_BLOCK_ROWS = 2048
@@ -69,9 +69,11 @@ _BLOCK = "id, rows, reading, fields, times, starts, present, digests"
 
 @dataclass(frozen=True)
 class FileRecord:
+    """A file's row in the ledger."""
+
     id: int
     path: str
-    state: State
+    state: FileState
     reason: str
     format: str
     samples: int
@@ -105,7 +107,7 @@ def open_ledger(home: Path) -> Iterator[sqlite3.Connection]:
                 connection.executescript(_SCHEMA)
             yield connection
     except sqlite3.OperationalError as error:
-        remedy = "free some disk space or mend the permissions"
+        remedy = "free some disk space or fix the permissions"
         if _is_locked(error):
             remedy = "end the program that holds it"
         raise ServiceError(

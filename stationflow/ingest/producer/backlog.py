@@ -16,7 +16,7 @@ def _family(path: str) -> str:
 
 
 class Backlog:
-    """Families of files take turns, a newcomer first, and each family stays in order."""
+    """The queue of files to read. Instruments take turns, and each one's files stay in order."""
 
     def __init__(self) -> None:
         self._lanes: dict[Kind, OrderedDict[tuple[str, bool], OrderedDict[str, None]]] = {

@@ -1,4 +1,4 @@
-"""Keeps a backfill from running far ahead of the consumers.
+"""Backpressure: keeps a backfill from running far ahead of the consumers.
 
 A partition is read in order, so live samples wait behind whatever backfill Kafka already holds.
 The files are safe on disk meanwhile. Where no consumer runs, nothing is held back.
@@ -12,7 +12,7 @@ from typing import Any
 
 from kafka import errors
 
-from stationflow.core.kafka_cluster import Cluster
+from stationflow.core.kafka_cluster import KafkaCluster
 
 # Cells a second that any consumer is taken to manage.
 _LEAST_RATE = 300_000
@@ -33,8 +33,10 @@ def _cells(messages: Iterable[tuple[Any, int, int]]) -> int:
     return sum(cells for _, _, cells in messages)
 
 
-class Pacer:
-    def __init__(self, cluster: Cluster) -> None:
+class Backpressure:
+    """Estimates from the consumers' offsets how much more the producer may send."""
+
+    def __init__(self, cluster: KafkaCluster) -> None:
         self._cluster = cluster
         self._new: deque[tuple[Any, int, int]] = deque(maxlen=100_000)
         self._unwritten: list[tuple[Any, int, int]] = []
@@ -48,7 +50,7 @@ class Pacer:
         if cells > _SMALL_CELLS:
             self._new.append((partition, offset, cells))
 
-    def room(self, queue_s: float) -> float:
+    def capacity(self, queue_s: float) -> float:
         """How many more cells the consumers would write within `queue_s`, at their recent rate."""
         self._unwritten += [self._new.popleft() for _ in range(len(self._new))]
         now = time.monotonic()

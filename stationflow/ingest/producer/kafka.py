@@ -8,9 +8,9 @@ from kafka import errors
 
 from stationflow.core.batch import Batch, pieces
 from stationflow.core.errors import SetupError
-from stationflow.core.kafka_cluster import Cluster
+from stationflow.core.kafka_cluster import KafkaCluster
 from stationflow.core.message import Headers, Message, encode
-from stationflow.ingest.producer.backpressure import Pacer
+from stationflow.ingest.producer.backpressure import Backpressure
 
 # Brokers take 1 MiB by default. A topic with a lower limit teaches us so by refusing.
 _MESSAGE_BYTES = 900_000
@@ -20,15 +20,15 @@ _JSON_CELLS = 200_000
 _TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
 
 
-class Publisher:
-    """The pump's destination when there is a Kafka."""
+class KafkaDestination:
+    """The destination that produces messages to Kafka topics."""
 
     name = "Kafka"
     refusals = 0
 
-    def __init__(self, cluster: Cluster, database: str) -> None:
+    def __init__(self, cluster: KafkaCluster, database: str) -> None:
         self._cluster, self._database = cluster, database
-        self._pacer = Pacer(Cluster(cluster.settings))
+        self._backpressure = Backpressure(KafkaCluster(cluster.settings))
         self._message_bytes = _MESSAGE_BYTES
 
     def connect(self) -> str:
@@ -44,13 +44,13 @@ class Publisher:
                 except _TOO_LARGE:
                     self._shrink()
 
-    def room(self, queue_s: float) -> float:
+    def capacity(self, queue_s: float) -> float:
         most = _JSON_CELLS if self._cluster.settings.encoding == "json" else math.inf
-        return min(self._pacer.room(queue_s), most)
+        return min(self._backpressure.capacity(queue_s), most)
 
     def close(self) -> None:
         self._cluster.close()
-        self._pacer.close()
+        self._backpressure.close()
 
     def _send(self, messages: Sequence[Message]) -> None:
         sends = []
@@ -65,7 +65,7 @@ class Publisher:
         self._cluster.producer.flush()
         for futures, cells in sends:
             *_, receipt = (future.get(timeout=0) for future in futures)
-            self._pacer.sent(receipt.topic_partition, receipt.offset, cells)
+            self._backpressure.sent(receipt.topic_partition, receipt.offset, cells)
 
     def _encoded(
         self, messages: Sequence[Message], halve: bool = False

@@ -1,4 +1,4 @@
-"""Moves files to a destination in rounds. One round is decoded while the last is delivered."""
+"""Sends files' changes in rounds. One round is decoded while the last is in flight."""
 
 import math
 import os
@@ -13,7 +13,7 @@ from typing import Protocol, Self
 from stationflow.core import metrics
 from stationflow.core.batch import HOUR, Batch
 from stationflow.core.message import Message
-from stationflow.core.retry import Outage
+from stationflow.core.retry import Retry
 from stationflow.ingest.ledger.outbox import Outbox
 from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.producer.backlog import Backlog, Kind
@@ -29,7 +29,7 @@ _OPEN_LARGE_FILES = 4
 
 
 class Destination(Protocol):
-    """Kafka, or InfluxDB itself. Each method may raise `ServiceError`, and be called again."""
+    """Where rounds go: Kafka, or InfluxDB. A method that raises `ServiceError` is retried."""
 
     name: str
 
@@ -43,38 +43,40 @@ class Destination(Protocol):
     def deliver(self, messages: Sequence[Message]) -> None:
         """Returns once every message is acknowledged."""
 
-    def room(self, queue_s: float) -> float:
+    def capacity(self, queue_s: float) -> float:
         """How many more cells would keep the wait downstream under `queue_s`."""
 
     def close(self) -> None: ...
 
 
-class Pump:
+class Producer:
+    """Fills rounds from the backlog, sends them, and confirms them in the ledger."""
+
     def __init__(
         self,
         ledger: Ledger,
         follower: Follower,
         destination: Destination,
-        outage: Outage,
+        retry: Retry,
         name: str,
     ) -> None:
         self.samples_sent = 0
         self._ledger, self._follower, self._name = ledger, follower, name
-        self._destination, self._outage = destination, outage
+        self._destination, self._retry = destination, retry
         self._live_until = 0.0
         self._backlog = Backlog()
         self._open: dict[str, Iterator[Work]] = {}
-        self._changed_meanwhile: set[str] = set()
-        self._notices: deque[Batch] = deque(maxlen=1)
+        self._changed_while_open: set[str] = set()
+        self._heartbeats: deque[Batch] = deque(maxlen=1)
         self._sender = ThreadPoolExecutor(1, "sender")
         self._in_flight: tuple[Outbox, Future[None]] | None = None
-        self._abandon = Event()
+        self._cancelled = Event()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._abandon.set()
+        self._cancelled.set()
         self._sender.shutdown()
         if self._in_flight and not self._in_flight[1].exception():
             self._in_flight[0].confirm()
@@ -95,31 +97,31 @@ class Pump:
 
     def add(self, path: str, at_start: bool = False) -> None:
         if path in self._open:
-            self._changed_meanwhile.add(path)
+            self._changed_while_open.add(path)
             return
         size, offset = 0, self._follower.offset(path)
         with suppress(OSError):
             size = os.stat(path).st_size
         self._backlog.add(path, size - offset, begun=offset > 0, at_start=at_start)
 
-    def notify(self, batch: Batch) -> None:
+    def send_heartbeat(self, batch: Batch) -> None:
         """Sends a batch that comes from no file with the next round."""
-        self._notices.append(batch)
+        self._heartbeats.append(batch)
 
     def take_requests(self) -> None:
         for path in self._ledger.take_requests():
             self._follower.forget(path)
             self.add(path)
 
-    def turn(self, stop: Event) -> list[str]:
+    def send_next_round(self, stop: Event) -> list[str]:
         """Reads and sends one round. Returns the files that it came to the end of."""
         outbox = Outbox(self._ledger, self._name)
-        finished = self._fill(outbox)
-        while self._notices:
-            outbox.post(self._notices.popleft())
+        finished = self._fill_round(outbox)
+        while self._heartbeats:
+            outbox.add(self._heartbeats.popleft())
         self._ledger.commit()
         metrics.BACKLOG.set(self.waiting)
-        if self._land(stop) and outbox:
+        if self._await_ack(stop) and outbox:
             self._in_flight = outbox, self._sender.submit(self._send, outbox.messages)
         elif self.waiting and not outbox.cells and not finished:
             stop.wait(0.02)
@@ -127,9 +129,9 @@ class Pump:
 
     def _send(self, messages: Sequence[Message]) -> None:
         if messages:
-            self._outage.persist(lambda: self._destination.deliver(messages), self._abandon)
+            self._retry.call(lambda: self._destination.deliver(messages), self._cancelled)
 
-    def _land(self, stop: Event) -> bool:
+    def _await_ack(self, stop: Event) -> bool:
         """Waits for the round in flight and confirms it. False if told to stop first."""
         while self._in_flight:
             outbox, delivery = self._in_flight
@@ -143,7 +145,7 @@ class Pump:
                 return False
         return True
 
-    def _fill(self, outbox: Outbox) -> list[str]:
+    def _fill_round(self, outbox: Outbox) -> list[str]:
         started = time.monotonic()
         live = started < self._live_until
         finished: list[str] = []
@@ -157,7 +159,7 @@ class Pump:
             while turns and outbox.cells < cells and has_time():
                 if (path := self._next(kind)) is None:
                     return
-                if self._work(path, outbox):
+                if self._read_block(path, outbox):
                     finished.append(path)
                 turns -= 1
 
@@ -165,7 +167,7 @@ class Pump:
         serve("live", most)
         if self.waiting:
             unsent = self._in_flight[0].cells if self._in_flight else 0
-            cells = min(most, outbox.cells + self._destination.room(queue_s) - unsent)
+            cells = min(most, outbox.cells + self._destination.capacity(queue_s) - unsent)
             serve("large", cells, turns=1)
             serve("small", cells)
             serve("large", cells)
@@ -177,22 +179,22 @@ class Pump:
         path = self._backlog.pop(kind) if len(self._open) < _OPEN_LARGE_FILES else None
         return path or next(iter(self._open), None)
 
-    def _work(self, path: str, outbox: Outbox) -> bool:
+    def _read_block(self, path: str, outbox: Outbox) -> bool:
         """Gives a file its turn of about one block. True if that took it to its end."""
-        look = self._open.pop(path, None) or self._follower.look(path)
+        steps = self._open.pop(path, None) or self._follower.read_changes(path)
         posted, enough = len(outbox.messages), outbox.cells + BLOCK_CELLS // 2
         deadline = time.monotonic() + _ROUND_S
-        for work in look:
+        for work in steps:
             work(outbox)
             if outbox.cells >= enough or time.monotonic() > deadline:
-                self._open[path] = look
+                self._open[path] = steps
                 return False
         if newest := [m.batch.times[-1] for m in outbox.messages[posted:] if m.batch.profile]:
             current = max(newest) > time.time_ns() - HOUR
             self._backlog.learn(path, current=current)
             if current:
                 self._live_until = time.monotonic() + _LIVE_FOR_S
-        if path in self._changed_meanwhile:
-            self._changed_meanwhile.remove(path)
+        if path in self._changed_while_open:
+            self._changed_while_open.remove(path)
             self.add(path)
         return True

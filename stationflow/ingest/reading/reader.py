@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 
 
 class RewrittenError(Exception):
-    """The bytes already decoded changed while the file was being read."""
+    """Raised when bytes that were already decoded change during a read."""
 
 
 @dataclass
@@ -103,7 +103,7 @@ def read_companion(found: Format, source: Source) -> bytes | None:
 
 
 class Reader:
-    """A format's decoder with its place in one file."""
+    """A format's decoder with its offset in one file."""
 
     def __init__(self, found: Format, source: Source, rules: Rules) -> None:
         self.format = found

@@ -17,6 +17,8 @@ from stationflow.ingest.sources.scan import path_matches
 
 @dataclass(frozen=True)
 class Rules:
+    """The `[[files]]` rules and the calibrations, which decide how a file is read."""
+
     files: Sequence[Mapping[str, Any]] = ()
     """The `[[files]]` tables. Each has a `match` pattern; a later one overrides an earlier."""
     calibrations: Mapping[str, Mapping[str, Calibration]] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""Which files under the watched folders count, and finding them."""
+"""Scans folders for the files that the include and exclude patterns select."""
 
 import os
 import re
@@ -27,6 +27,8 @@ def signature(status: os.stat_result) -> str:
 
 @dataclass(frozen=True)
 class Selection:
+    """The include and exclude patterns that select files."""
+
     include: Sequence[str] = ()
     """If there are any, a file must match one."""
     exclude: Sequence[str] = ()

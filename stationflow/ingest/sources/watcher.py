@@ -32,7 +32,9 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Timing:
+class ScanIntervals:
+    """How often the watcher scans its folders."""
+
     rescan_s: float
     poll_s: float | None
     """Scan this often instead of listening for events."""
@@ -66,7 +68,11 @@ class Watcher:
     """Collects the paths that may have changed. They are hints: the reader decides."""
 
     def __init__(
-        self, roots: Sequence[str], selection: Selection, timing: Timing, known: dict[str, str]
+        self,
+        roots: Sequence[str],
+        selection: Selection,
+        intervals: ScanIntervals,
+        known: dict[str, str],
     ) -> None:
         self.selection = selection
         self.hints: deque[tuple[str, bool]] = deque()
@@ -74,7 +80,7 @@ class Watcher:
         self.hinted = Event()
         self.scanned = Event()
         self._roots = [_Root(root, self) for root in roots]
-        self._timing = timing
+        self._intervals = intervals
         self._signatures = known
         self._reported: set[tuple[str, str]] = set()
         self._folders: deque[str] = deque()
@@ -121,9 +127,9 @@ class Watcher:
             self._wake.wait(min(_ROOT_CHECK_S, next_scan - time.monotonic()))
 
     def _pause_s(self, scan_s: float) -> float:
-        if self._timing.poll_s is not None:
-            return self._timing.poll_s
-        return max(self._timing.rescan_s, scan_s / _RESCAN_SHARE)
+        if self._intervals.poll_s is not None:
+            return self._intervals.poll_s
+        return max(self._intervals.rescan_s, scan_s / _RESCAN_SHARE)
 
     def _follow(self, root: _Root) -> bool:
         """Listens to whatever folder is now at the root's path. True if that is another one."""
@@ -140,7 +146,7 @@ class Watcher:
         if root.watch in {emitter.watch for emitter in self._observer.emitters}:
             self._observer.unschedule(root.watch)
         root.identity, root.watch = identity, None
-        if identity and self._timing.poll_s is None:
+        if identity and self._intervals.poll_s is None:
             try:
                 root.watch = self._observer.schedule(
                     root, root.path, recursive=True, event_filter=_EVENTS

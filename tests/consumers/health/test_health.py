@@ -1,4 +1,4 @@
-"""Health's figures depend on the data alone, and its verdicts say who is unwell and why."""
+"""Health's stats depend on the data alone, and its verdicts say who is unwell and why."""
 
 import time
 from dataclasses import replace
@@ -9,8 +9,13 @@ import pytest
 
 from stationflow.consumers.health import geomagnetic, monitor
 from stationflow.consumers.health.report import Gap, report
-from stationflow.consumers.health.settings import ChannelSettings, Limits, Policy, StationSettings
-from stationflow.consumers.health.status import Board, status_batches
+from stationflow.consumers.health.settings import (
+    ChannelSettings,
+    HealthPolicy,
+    Limits,
+    StationSettings,
+)
+from stationflow.consumers.health.status import StatusReader, status_batches
 from stationflow.consumers.health.window_stats import measure, window_length
 from stationflow.core.batch import DAY, MINUTE, SECOND, Batch, pieces, single
 from stationflow.core.profile import Channel, Profile
@@ -40,16 +45,17 @@ def noise(count=1200):
     return np.random.default_rng(0).normal(0, 1, count)
 
 
-def figures(batch):
+def stats(batch):
     length = window_length(batch.profile)
     edges = np.unique(batch.times // length) * length
-    limits = partial(Policy().limits, "S", batch.profile)
+    limits = partial(HealthPolicy().limits, "S", batch.profile)
     return measure(batch, batch.profile, edges, length, limits).columns
 
 
 def verdicts(database):
     return {
-        each.station: each for each in Board(database.influx, database.policy).survey().verdicts
+        each.station: each
+        for each in StatusReader(database.influx, database.policy).read().verdicts
     }
 
 
@@ -60,7 +66,7 @@ def live_until(database, station, age_s, watcher=""):
         database.put(piece, sent=int(piece.times[-1]) + SECOND, watcher=watcher)
 
 
-def beat(database, role, age_s=0, caught_up_age_s=0):
+def heartbeat(database, role, age_s=0, caught_up_age_s=0):
     facts = {
         "caught_up_s": time.time() - max(age_s, caught_up_age_s),
         "failed_files": 0,
@@ -117,7 +123,7 @@ def test_records_that_start_a_fifth_of_a_sample_late_make_no_gap(database):
     database.put(series(seconds[700:]))
     (found,) = report(database.influx, "S", T0, T0 + 1320 * SECOND)
     assert (found.gaps, found.availability) == ([], 100)
-    assert list(figures(series(seconds))["availability"][:2]) == [100, 100]
+    assert list(stats(series(seconds))["availability"][:2]) == [100, 100]
 
 
 def test_a_scalar_that_is_sampled_every_fifth_second_has_no_gaps(database):
@@ -126,19 +132,19 @@ def test_a_scalar_that_is_sampled_every_fifth_second_has_no_gaps(database):
     batch = series(seconds, values, profile=Profile(1, channels={"v": Channel(sparse=True)}))
     database.put(batch)
     assert report(database.influx, "S", T0, T0 + 1200 * SECOND)[0].gaps == []
-    assert list(figures(batch)["availability"]) == [100, 100]
+    assert list(stats(batch)["availability"]) == [100, 100]
 
 
 def test_the_gap_limit_follows_the_interval_that_each_record_states():
     seconds, steps = np.r_[0:100, 100:500:8, 508:600], np.r_[[1] * 100, [8] * 50, [1] * 92]
     profile = Profile(window_s=600, channels={"dt": Channel(role="interval")})
     batch = series(seconds, profile=profile)
-    found = figures(replace(batch, fields={**batch.fields, "dt": steps}))
+    found = stats(replace(batch, fields={**batch.fields, "dt": steps}))
     assert (found["gaps"][0], found["availability"][0]) == (1, pytest.approx(100 - 8 / 6))
 
 
 def test_the_standard_deviation_survives_a_large_offset():
-    found = figures(series(np.arange(600), 2e9 + np.arange(600) % 2))
+    found = stats(series(np.arange(600), 2e9 + np.arange(600) % 2))
     assert (found["mean"][0], found["std"][0]) == (2e9 + 0.5, 0.5)
 
 
@@ -156,12 +162,12 @@ def test_the_standard_deviation_survives_a_large_offset():
 def test_a_spike_comes_back_and_a_step_does_not(places, count):
     values = noise(600)
     values[list(places)] += 50
-    assert figures(series(np.arange(600), values))["spikes"][0] == count
+    assert stats(series(np.arange(600), values))["spikes"][0] == count
 
 
 def test_one_count_of_flicker_on_a_still_signal_is_no_spike():
     values = np.where(np.arange(600) % 100 == 50, 0.01, 0)
-    found = figures(series(np.arange(600), values))
+    found = stats(series(np.arange(600), values))
     assert (found["spikes"][0], found["flat_s"][0]) == (0, 98)
 
 
@@ -260,10 +266,10 @@ def test_a_silent_station_stays_in_alarm_across_a_restart(database):
     live_until(database, "stopped", 100, "w")
     live_until(database, "well", 0, "w")
     database.restart()
-    beat(database, "watcher")
-    beat(database, "consumer")
-    board = Board(database.influx, database.policy)
-    database.put(*status_batches(board.survey(), board.positions))
+    heartbeat(database, "watcher")
+    heartbeat(database, "consumer")
+    reader = StatusReader(database.influx, database.policy)
+    database.put(*status_batches(reader.read(), reader.positions))
     tables = database.influx.query("SELECT last(silent) FROM station_status GROUP BY station")
     assert {t.tags["station"]: t.rows[0][1] for t in tables} == {"stopped": 1, "well": 0}
 
@@ -279,16 +285,16 @@ def test_a_stalled_pipeline_is_one_fault_and_not_one_per_station(
     for station in "AB":
         live_until(database, station, 300, "w")
     live_until(database, "earlier", 900, "w")
-    beat(database, "watcher", *watcher)
-    beat(database, "consumer", *consumer)
-    survey = Board(database.influx, database.policy).survey()
-    assert (survey.pipeline["down"], survey.pipeline["lagging"]) == flags
-    assert {v.station: v.faults for v in survey.verdicts} == {
+    heartbeat(database, "watcher", *watcher)
+    heartbeat(database, "consumer", *consumer)
+    network = StatusReader(database.influx, database.policy).read()
+    assert (network.pipeline["down"], network.pipeline["lagging"]) == flags
+    assert {v.station: v.faults for v in network.verdicts} == {
         "earlier": ["silent"],
         "A": [],
         "B": [],
     }
-    assert "the pipeline is stopped or behind" in survey.verdicts[-1].reasons[0]
+    assert "the pipeline is stopped or behind" in network.verdicts[-1].reasons[0]
 
 
 def test_settings_list_retire_and_relax_stations_and_channels(new_database):
@@ -299,7 +305,7 @@ def test_settings_list_retire_and_relax_stations_and_channels(new_database):
         "relaxed": StationSettings(channels={"v": ChannelSettings(flat_s=0)}),
         "patient": StationSettings(silence_s=1000),
     }
-    database = new_database(policy=Policy(Limits(flat_s=100), stations))
+    database = new_database(policy=HealthPolicy(Limits(flat_s=100), stations))
     database.put(*(recent(np.ones(200), name) for name in ("gone", "serviced", "relaxed", "plain")))
     live_until(database, "patient", 300)
     assert {name: (each.state, each.faults) for name, each in verdicts(database).items()} == {
@@ -434,6 +440,6 @@ def test_a_young_station_that_falls_silent_keeps_the_share_that_it_delivered(dat
     batch = recent(noise(40), age_s=160)
     for piece in pieces(batch, 1):
         database.put(piece, sent=int(piece.times[0]) + SECOND)
-    survey = Board(database.influx, database.policy).survey()
-    lifetime_s = (survey.now - batch.times[0]) / SECOND
-    assert survey.verdicts[0].availability == pytest.approx(100 * 40 / lifetime_s, abs=0.5)
+    network = StatusReader(database.influx, database.policy).read()
+    lifetime_s = (network.now - batch.times[0]) / SECOND
+    assert network.verdicts[0].availability == pytest.approx(100 * 40 / lifetime_s, abs=0.5)

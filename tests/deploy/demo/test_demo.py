@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import pytest
 from pymseed import DataEncoding, MS3Record
 
-from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.client import InfluxClient
 from stationflow.deploy.demo import stations
 from tests import samples
 from tests.deploy.grafana.model import (
@@ -41,7 +41,7 @@ PAGES = {
 
 @dataclass
 class Run:
-    influx: Influx
+    influx: InfluxClient
     status: subprocess.CompletedProcess
     seconds_to_alerts: float
 

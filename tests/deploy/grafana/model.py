@@ -8,7 +8,7 @@ from urllib.parse import parse_qs, quote, urlsplit
 
 import yaml
 
-from stationflow.consumers.influx.client import Influx
+from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import provisioning_files
 from stationflow.deploy.grafana.settings import AlertSettings
@@ -33,7 +33,7 @@ _FORMATS = {
 
 def connect(server, database):
     secrets = {"token": server.token, "org": server.org or None}
-    return Influx(InfluxSettings(url=server.url, database=database, **secrets))
+    return InfluxClient(InfluxSettings(url=server.url, database=database, **secrets))
 
 
 def milliseconds(duration):
@@ -56,7 +56,7 @@ def values_in(tables):
 class View:
     """An open dashboard."""
 
-    influx: Influx
+    influx: InfluxClient
     dashboard: dict
     start_ms: int
     stop_ms: int

@@ -7,9 +7,9 @@ from contextlib import closing, contextmanager
 import numpy as np
 import pytest
 
-from stationflow.consumers.dead_letters.folder import LetterFolder
-from stationflow.consumers.health.settings import Policy, StationSettings
-from stationflow.consumers.health.status import Board, status_batches
+from stationflow.consumers.dead_letters.folder import DeadLetterFolder
+from stationflow.consumers.health.settings import HealthPolicy, StationSettings
+from stationflow.consumers.health.status import StatusReader, status_batches
 from stationflow.consumers.health.window_stats import window_length
 from stationflow.consumers.sink import Sink
 from stationflow.core.batch import SECOND, Batch, single
@@ -40,8 +40,8 @@ FAULTY = {
     "delta_f_drift": "DRF",
     "storm": "STM",
 }
-DEFAULTS = Policy()
-EXCUSES = Policy(
+DEFAULTS = HealthPolicy()
+EXCUSES = HealthPolicy(
     stations={"LAX": StationSettings(clipped=0), "WORK": StationSettings(state="maintenance")}
 )
 
@@ -77,7 +77,7 @@ def observatory(station, now_s):
 def new_sink(server, folder, policy):
     with (
         closing(connect(server, f"grafana_{uuid.uuid4().hex[:8]}")) as database,
-        closing(Sink(database, policy, LetterFolder(folder / "letters"))) as sink,
+        closing(Sink(database, policy, DeadLetterFolder(folder / "letters"))) as sink,
     ):
         sink.connect()
         yield sink
@@ -89,8 +89,8 @@ def store(sink, batches, sent=None, watcher=""):
 
 
 def write_status(sink, policy=DEFAULTS):
-    board = Board(sink.influx, policy)
-    assert not sink.writer.write(list(status_batches(board.survey(), board.positions)))
+    board = StatusReader(sink.influx, policy)
+    assert not sink.writer.write(list(status_batches(board.read(), board.positions)))
 
 
 def watcher_beat(sink, ago_s=0, failed_files=0):
@@ -149,7 +149,7 @@ def test_pipeline_fault_fires_its_own_rule_and_no_other(sink, tmp_path, fault):
         for value in (1.0, "text"):
             store(sink, [single("logger", {"station": "WELL"}, 0, {"column": value})])
     watcher_beat(sink, stalled_s * (fault == "down"), failed_files=2 * (fault == "failed_files"))
-    sink.beat("here", time.time() - stalled_s * (fault == "lagging"), lag=0)
+    sink.write_heartbeat("here", time.time() - stalled_s * (fault == "lagging"), lag=0)
     write_status(sink)
 
     assert outcomes(sink.influx) == ({fault: {""}} if fault else {})

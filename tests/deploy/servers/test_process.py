@@ -63,7 +63,7 @@ def test_a_child_has_its_own_session_and_ends_with_the_block(tmp_path):
         pid = service.pid
         assert os.getsid(pid) == pid
     assert not psutil.pid_exists(pid)
-    assert service.revive() is None
+    assert service.restart_if_dead() is None
     assert not service.running
     assert not any((tmp_path / "run").iterdir())
 
@@ -115,24 +115,25 @@ def test_repeated_deaths_are_revived_after_growing_pauses(tmp_path, monkeypatch)
     with python(tmp_path, SLEEP) as service:
         service.kill()
         assert (
-            service.revive() == f"child was killed by signal 9; see {service.log_path}; restarted"
+            service.restart_if_dead()
+            == f"child was killed by signal 9; see {service.log_path}; restarted"
         )
         for pause_s in (1, 2, 4, 8, 16, 30, 30):
             service.kill()
-            assert service.revive().endswith(f"restarting in {pause_s} s")
+            assert service.restart_if_dead().endswith(f"restarting in {pause_s} s")
             now += pause_s - 0.5
-            assert (service.revive(), service.running) == (None, False)
+            assert (service.restart_if_dead(), service.running) == (None, False)
             now += 0.5
-            assert (service.revive(), service.running) == ("child restarted", True)
+            assert (service.restart_if_dead(), service.running) == ("child restarted", True)
         now += 100
         service.kill()
-        assert service.revive().endswith("; restarted")
+        assert service.restart_if_dead().endswith("; restarted")
 
 
 def test_a_long_log_is_cut_while_the_child_runs(tmp_path):
     with python(tmp_path, f"print('x' * 6_000_000, end='', flush=True); {SLEEP}") as service:
         eventually(lambda: service.log_path.stat().st_size == 6_000_000)
-        assert service.revive() is None
+        assert service.restart_if_dead() is None
         assert service.log_path.stat().st_size == 0
         assert service.log_path.with_suffix(".log.1").stat().st_size == 6_000_000
 

@@ -33,7 +33,7 @@ def test_kafka_is_revived_with_its_records_after_kill_9(own_kafka):
     with closing(KafkaProducer(bootstrap_servers=address)) as producer:
         producer.send("kept", b"sample").get(60)
     own_kafka.kill()
-    assert own_kafka.revive().endswith("restarted")
+    assert own_kafka.restart_if_dead().endswith("restarted")
     own_kafka.wait_ready()
     options = {"auto_offset_reset": "earliest", "consumer_timeout_ms": 60_000}
     with closing(KafkaConsumer(bootstrap_servers=address, **options)) as consumer:
@@ -47,7 +47,7 @@ def test_influx_keeps_its_points_through_kill_9_and_a_new_start(tmp_path):
             post(first, "/query", q="CREATE DATABASE scratch")
         post(first, "/write", "geomag X=1.5 1", db="scratch")
         first.kill()
-        assert first.revive().endswith("restarted")
+        assert first.restart_if_dead().endswith("restarted")
         first.wait_ready()
     with obtain(local_influx, tmp_path) as second:
         answer = post(second, "/query", db="scratch", q="SELECT X FROM geomag", epoch="ns")

@@ -21,7 +21,7 @@ _CHANNEL_TAGS = ("field", "kind", "location", "format")
 _CHANNEL = "$tag_field $tag_kind $tag_location"
 # A window is stamped at its start, which may lie before the range.
 _WINDOWS_IN_RANGE = f"time > ${{__from}}ms - {WINDOW} AND time <= ${{__to}}ms"
-_WINDOW_FIGURES = {
+_WINDOW_STATS = {
     "gaps": ("Gaps", "Pauses of more than one and a half sample intervals.", "gaps"),
     "spikes": ("Spikes", "Samples far from the median of their neighbours.", "spikes"),
     "clipped": ("Clipping", "Samples at the limits of what the format can hold.", "samples"),
@@ -43,7 +43,7 @@ def overview() -> Page:
         "Which station is unwell, and why.",
         "1h",
         [
-            *pipeline.figures(),
+            *pipeline.stat_panels(),
             _state_table().height(12),
             panels.timeline("State", "The worst state in each step.", levels, _STATES)
             .data_links([panels.link("Health", f"{history}&${{__url_time_range}}")])
@@ -61,7 +61,7 @@ def station() -> Page:
     return Page(
         "station",
         "Station health",
-        "One station's checks, and the figures of each channel in each window.",
+        "One station's checks, and the statistics of each channel in each window.",
         "24h",
         [
             _state_table(_STATION).height(4),
@@ -83,7 +83,7 @@ def station() -> Page:
             _per_window("Mean", "Of the samples in each window.", "the channel's unit", "mean"),
             *(
                 _per_window(title, f"{text} The worst window in each step.", axis, field, "max")
-                for field, (title, text, axis) in _WINDOW_FIGURES.items()
+                for field, (title, text, axis) in _WINDOW_STATS.items()
             ),
         ],
         [
@@ -157,7 +157,7 @@ def _availability() -> timeseries.Panel:
     recent = over_time('min("availability") AS "station, lately"', "station_status", _STATION)
     description = (
         "Of each channel in each window that has ended: one without samples counts as 0 %. "
-        "Beside them, the figure that the station's state rests on."
+        "Beside them, the value that the station's state rests on."
     )
     panel = panels.steps("Availability", description, query, recent).interval(WINDOW)
     return panel.unit("percent").min(0).max(100)

@@ -16,6 +16,8 @@ def uid(name: str) -> str:
 
 @dataclass(frozen=True)
 class Page:
+    """One dashboard: its title, panels, variables and links."""
+
     name: str
     title: str
     description: str

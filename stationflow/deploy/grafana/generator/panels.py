@@ -31,6 +31,8 @@ States = Mapping[int, tuple[str, str]]
 
 @dataclass(frozen=True)
 class Column:
+    """A column of a table panel, with its label and overrides."""
+
     name: str
     label: str
     properties: Mapping[str, object] = field(default_factory=dict)
@@ -48,7 +50,7 @@ def lines(title: str, description: str, *queries: Query, axis: str = "") -> time
 
 
 def steps(title: str, description: str, *queries: Query, axis: str = "") -> timeseries.Panel:
-    """For figures that are stamped at the start of their period."""
+    """For statistics that are stamped at the start of their period."""
     panel = lines(title, description, *queries, axis=axis)
     return panel.line_interpolation(options.LineInterpolation.STEP_AFTER)
 
@@ -108,7 +110,7 @@ def listing(title: str, description: str, query: Query, columns: Sequence[Column
     return panel
 
 
-def figure(title: str, description: str, query: Query, red_from: float) -> stat.Panel:
+def stat_panel(title: str, description: str, query: Query, red_from: float) -> stat.Panel:
     return (
         _described(stat.Panel(), title, description, [query])
         .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))

@@ -13,20 +13,20 @@ _FILES_LISTED = 200
 _STATES = {0: ("running", "green"), 1: ("lagging", "orange"), 2: ("down", "red")}
 
 
-def figures() -> list[stat.Panel]:
+def stat_panels() -> list[stat.Panel]:
     """The row at the top of this dashboard and of the overview."""
 
-    def figure(title: str, description: str, column: str, red_from: float = 1) -> stat.Panel:
+    def stat_panel(title: str, description: str, column: str, red_from: float = 1) -> stat.Panel:
         query = Query(select(column, "pipeline", PIPELINE_STATUS, "time > now() - 1m"))
         details = panels.link("Pipeline", f"/d/{uid('pipeline')}")
-        return panels.figure(title, description, query, red_from).data_links([details])
+        return panels.stat_panel(title, description, query, red_from).data_links([details])
 
-    state = figure(
+    state = stat_panel(
         "Pipeline",
         "Down if a watcher or the consumer has stopped.",
         '2 * last("down") + last("lagging")',
     )
-    behind = figure(
+    behind = stat_panel(
         "Behind",
         "All that reached the folders before this long ago is stored.",
         'last("behind_s")',
@@ -35,8 +35,8 @@ def figures() -> list[stat.Panel]:
     return [
         state.mappings([panels.words(_STATES), panels.absent(*_STATES[2])]),
         behind.unit("s").decimals(0),
-        figure("Failed files", "Still in the watched folders.", 'last("failed_files")'),
-        figure("Dead letters", "Refused messages that await a replay.", 'last("dead_letters")'),
+        stat_panel("Failed files", "Still in the watched folders.", 'last("failed_files")'),
+        stat_panel("Dead letters", "Refused messages that await a replay.", 'last("dead_letters")'),
     ]
 
 
@@ -49,7 +49,7 @@ def page() -> Page:
         "Lag, throughput and failed files.",
         "1h",
         [
-            *figures(),
+            *stat_panels(),
             _per_process(
                 "Throughput",
                 "Values sent by each watcher and stored by each consumer.",
@@ -66,7 +66,7 @@ def page() -> Page:
             _per_process("Backlog", "Seen and not yet read.", 'max("backlog_files")', "files"),
             panels.listing(
                 "Failures",
-                f"The last {_FILES_LISTED} in the time range, mended since or not. "
+                f"The last {_FILES_LISTED} in the time range, fixed since or not. "
                 "`stationflow files --failed` lists those that remain.",
                 Query(f"{failures} ORDER BY time DESC LIMIT {_FILES_LISTED}"),
                 [

@@ -18,7 +18,7 @@ PIPELINE_STATUS = "\"role\" = 'status'"
 
 @dataclass(frozen=True)
 class Query(Dataquery, Builder[Dataquery]):
-    """The SDK has no model of an InfluxDB query."""
+    """An InfluxQL query of a panel or rule. The SDK has no model of one."""
 
     text: str
     alias: str = "$col"

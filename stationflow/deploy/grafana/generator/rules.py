@@ -19,6 +19,8 @@ _SEVERITIES = {"alarm": "critical", "warning": "warning"}
 
 @dataclass(frozen=True)
 class Rule:
+    """A Grafana alert rule that fires when one stored field is above zero."""
+
     field: str
     title: str
     """Also its heading in docs/alerts.md."""

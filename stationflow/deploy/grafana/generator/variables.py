@@ -40,7 +40,7 @@ def sample_interval(*conditions: str) -> QueryVariable:
 
 
 def window(*conditions: str) -> QueryVariable:
-    """The length of the series' health windows, which only their figures tell.
+    """The length of the series' health windows, which only their statistics tell.
 
     Samples times their interval, over their share of the window, come close to it. Each term
     of the sum is 0 or the step to the next of the lengths in use.

@@ -1,4 +1,4 @@
-"""What decoders of record streams do alike about damage, repeated times and leap seconds."""
+"""Reporting damaged records, repeated times and leap seconds, for all record formats."""
 
 from dataclasses import dataclass, field, replace
 

@@ -1,4 +1,4 @@
-"""Text as people save it, turned into whole lines of UTF-8 that end in a line feed."""
+"""Decodes text in any common encoding and line ending into whole UTF-8 lines."""
 
 import codecs
 import re

@@ -133,7 +133,7 @@ class _Decoder:
     header_line: int = 1
     table: _Table | None = None
     """None while a header is being read."""
-    fruitful_until: int = 0
+    last_record_offset: int = 0
 
     def __call__(self, chunk: Chunk) -> Decoded:
         text, tally = self.cutter.cut(chunk), Tally()
@@ -146,8 +146,8 @@ class _Decoder:
             data = b""  # Column names may be missing from it.
         batches = list(self._read(data, text.first_line, tally))
         if batches:
-            self.fruitful_until = chunk.offset + used
-        record_errors.limit_damage(self.fruitful_until, chunk.offset + used)
+            self.last_record_offset = chunk.offset + used
+        record_errors.limit_damage(self.last_record_offset, chunk.offset + used)
         if chunk.final and self.table:
             batches += self.table.release(tally, final=True)
         elif chunk.final and chunk.offset + used:

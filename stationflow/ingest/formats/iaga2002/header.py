@@ -56,6 +56,8 @@ _NUMBER = re.compile(r"([-+]?\d{1,9}(?:[.,]\d*)?)\W*([SW]\b)?")
 
 @dataclass(frozen=True)
 class Header:
+    """A parsed IAGA-2002 header."""
+
     station: str
     kind: str
     elements: tuple[str | None, ...]

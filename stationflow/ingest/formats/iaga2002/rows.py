@@ -34,6 +34,8 @@ _YEARS = range(1700, 2250)
 
 
 class Rows(NamedTuple):
+    """Parsed data rows: their line numbers, times and values."""
+
     lines: Times
     times: Times
     values: NDArray[np.float64]

@@ -32,7 +32,7 @@ class _Decoder:
     held: bytes = b""
     """Lines that may be the start of a header or of a wrapped record."""
     last_record: bytes = b""
-    fruitful_until: int = 0
+    last_record_offset: int = 0
     values_by_channel: dict[str, int] = field(default_factory=dict)
 
     def __call__(self, chunk: Chunk) -> Decoded:
@@ -51,10 +51,10 @@ class _Decoder:
             line, at = line + data.count(b"\n", at, end), end
         batches += self._read_rest(data[at:], line, chunk.final, text.unterminated, tally)
         if batches:
-            self.fruitful_until = chunk.offset + text.used
-        elif text.unterminated and not self.fruitful_until and not tally.problems():
+            self.last_record_offset = chunk.offset + text.used
+        elif text.unterminated and not self.last_record_offset and not tally.problems():
             tally.lose("the file ends inside a line, before any record", line=text.first_line)
-        record_errors.limit_damage(self.fruitful_until, chunk.offset + text.used)
+        record_errors.limit_damage(self.last_record_offset, chunk.offset + text.used)
         self._check_channels(batches, chunk.final, tally)
         if chunk.final and self.section and self.section.ends_early():
             tally.warn("the records stop before the header's ending time: is the file cut short?")

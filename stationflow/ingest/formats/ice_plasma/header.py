@@ -25,6 +25,8 @@ _LONGEST_LINE_BYTES = 400
 
 
 class Header(NamedTuple):
+    """The day and time range that an ICE header states."""
+
     midnight: int
     start_ms: float
     end_ms: float

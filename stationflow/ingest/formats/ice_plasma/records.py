@@ -18,6 +18,8 @@ from stationflow.ingest.formats.ice_plasma.lines import SUBHEADER_FLAG, Lines
 
 @dataclass(frozen=True)
 class Sensor:
+    """The E or the B sensor: its channels, unit and subheader layout."""
+
     name: str
     channels: int
     unit: str

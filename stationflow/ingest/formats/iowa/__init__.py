@@ -49,6 +49,8 @@ _ENVELOPE_PROFILE = Profile(
 
 @dataclass(frozen=True)
 class Options:
+    """The `[[files]]` keys of the Iowa format."""
+
     summaries_only: bool = False
     """Iowa waveforms: keep each second's envelope and spectrum, but not the samples."""
 
@@ -73,7 +75,7 @@ def _station(label: Label, path: Path) -> str:
 
 
 def _bandwidth_hz(rows: Sequence[Row], label: Label) -> int:
-    """From the data where they tell, so that the band stays the same when a label lands."""
+    """From the data where they tell, so that the band stays the same when a label arrives."""
     samples = median(len(row.samples) for row in rows)
     for hertz, (fewest, most) in _SAMPLES_BY_BAND.items():
         if fewest <= samples <= most:

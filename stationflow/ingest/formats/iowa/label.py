@@ -24,6 +24,8 @@ _SAMPLES_PER_CYCLE = (2, 16)
 
 @dataclass(frozen=True)
 class Label:
+    """The parsed keys of an Iowa label."""
+
     spacecraft_id: str | None = None
     spacecraft_name: str | None = None
     earth_base_id: str | None = None

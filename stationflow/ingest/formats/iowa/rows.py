@@ -24,6 +24,8 @@ _NO_ROW = "expected a row whose length fits its sample count, at a millisecond b
 
 
 class Row(NamedTuple):
+    """One row of a waveform file: its header fields and samples."""
+
     offset: int
     millisecond: int
     flags: int
@@ -32,6 +34,8 @@ class Row(NamedTuple):
 
 @dataclass
 class RowCutter:
+    """Splits chunks into rows, and resynchronises after damage."""
+
     surplus: int | None = None
     """REMAINING_ROW_BYTES minus SAMPLES, as the first row has it."""
     millisecond: int | None = None

@@ -29,6 +29,8 @@ _FILLER_BYTES = 128
 
 
 class Record(NamedTuple):
+    """One unpacked miniSEED record."""
+
     offset: int
     source_id: str
     start: int
@@ -54,6 +56,8 @@ def require_pymseed() -> None:
 
 @dataclass
 class RecordCutter:
+    """Splits chunks into records, and resynchronises after damage."""
+
     damage: Damage = field(default_factory=Damage)
 
     def cut(self, chunk: Chunk, tally: Tally) -> tuple[list[Record], int]:

@@ -6,13 +6,13 @@ from stationflow.core.batch import Batch, Column, Mask, Times
 from stationflow.ingest.formats.common.text import Text
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.lines import Asides, LastCells
+from stationflow.ingest.formats.table.lines import LastCells, NonDataLines
 from stationflow.ingest.formats.table.numerals import Numerals
 from stationflow.ingest.formats.table.points import Schema
-from stationflow.ingest.formats.table.row_times import Clock
+from stationflow.ingest.formats.table.row_times import RowTimer
 from stationflow.ingest.formats.table.series import MAX_TAG_SETS, Repeats, TagSets, groups
 from stationflow.ingest.formats.table.splitting import split_rows
-from stationflow.ingest.formats.table.time_columns import Timing
+from stationflow.ingest.formats.table.time_columns import TimeColumns
 from stationflow.ingest.formats.table.time_parsing import NONE
 from stationflow.ingest.formats.table.values import Marks, ValueReader
 
@@ -28,12 +28,12 @@ class RowReader:
     ended: bool = False
     """Another file starts here, so nothing further is read."""
     values: ValueReader = field(init=False)
-    _asides: Asides = field(init=False)
+    _asides: NonDataLines = field(init=False)
     _numerals: Numerals = field(init=False)
 
     def __post_init__(self) -> None:
         self.values = ValueReader(self.layout)
-        self._asides, self._numerals = Asides(self.layout), Numerals(self.layout)
+        self._asides, self._numerals = NonDataLines(self.layout), Numerals(self.layout)
 
     def read(self, text: Text, report: Report) -> tuple[Rows, Marks]:
         data, stop = self._asides.blanked(text)
@@ -49,12 +49,12 @@ class RowReader:
 class Body:
     """Rows to batches, with all that earlier rows have shown."""
 
-    def __init__(self, reader: RowReader, timing: Timing) -> None:
+    def __init__(self, reader: RowReader, timing: TimeColumns) -> None:
         layout = reader.layout
         times = frozenset(at for role, at in timing.columns.items() if role != "frame")
         self.reader = reader
         self._schema = Schema(layout, times)
-        self._clock = Clock(layout, timing)
+        self._clock = RowTimer(layout, timing)
         self._tag_sets = TagSets(self._schema.tag_columns)
         self._repeats = Repeats()
         self._last_cells = LastCells(timing.columns.get("stamp") == len(layout.headings) - 1)

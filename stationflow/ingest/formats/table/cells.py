@@ -26,6 +26,8 @@ _SHOWN_CHARACTERS = 40
 
 @dataclass(frozen=True)
 class Dialect:
+    """How a table's lines split into cells."""
+
     delimiter: str
     """One character. A space stands for any run of spaces and tabs."""
     widths: tuple[int, ...] = ()

@@ -11,7 +11,7 @@ from stationflow.ingest.formats.table.cells import Report
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.lines import QuotedLines, line_count
 from stationflow.ingest.formats.table.origin import Origin, origin_of
-from stationflow.ingest.formats.table.time_columns import UndecidedError, choose_timing
+from stationflow.ingest.formats.table.time_columns import UndecidedError, choose_time_columns
 
 MAX_OPENING_BYTES = 8 << 20
 MAX_HEADER_LINES = 20_000
@@ -25,6 +25,8 @@ Describe = Callable[[Origin, Sequence[str], bool], Layout | None]
 
 
 class TableDecoder:
+    """A decoder that buffers a table's start until its layout is known, then streams rows."""
+
     def __init__(self, describe: Describe, source: Source, *, multiline: bool = False) -> None:
         self._describe, self._origin = describe, origin_of(source)
         self._cutter = LineCutter()
@@ -89,7 +91,9 @@ def _first_rows(
                 f"none of {count} rows can be read: {first.cause}", line=first.line
             )
         return None, []
-    body = Body(RowReader(layout), choose_timing(layout, rows, marks.absent, last_try=last_try))
+    body = Body(
+        RowReader(layout), choose_time_columns(layout, rows, marks.absent, last_try=last_try)
+    )
     batches = body.decode(text, trial := Report())
     if layout.warning:
         report.add(layout.warning, [text.first_line], lost=False)

@@ -33,6 +33,8 @@ _NO_VALUE = re.compile(NO_VALUE)
 
 @dataclass(frozen=True)
 class Table:
+    """A candidate table: its header lines, dialect, headings and first row."""
+
     header: Sequence[str]
     dialect: Dialect
     headings: Sequence[Heading]

@@ -58,6 +58,8 @@ CONVENTIONAL_FLAGS = Flags(
 
 @dataclass(frozen=True)
 class Layout:
+    """A table's header, columns and tags, as its format describes them."""
+
     measurement: Literal["airborne", "logger"]
     header: Sequence[str]
     """Every line above the rows."""
@@ -78,7 +80,7 @@ class Layout:
     """A regular expression for lines among the rows that hold no data."""
     foreign: str = "(?!)"
     """A regular expression for the start of a line that opens another, joined file."""
-    mend: Callable[[Mapping[str, Column]], None] | None = None
+    repair: Callable[[Mapping[str, Column]], None] | None = None
     """Blanks values that another column marks as missing. Gets the columns by plain name."""
     facts: Mapping[str, str] = field(default_factory=dict)
     warning: str = ""

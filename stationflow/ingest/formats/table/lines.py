@@ -47,7 +47,7 @@ def line_count(data: bytes) -> int:
 
 
 @dataclass(frozen=True)
-class Asides:
+class NonDataLines:
     """Finds the lines among the rows that hold no data."""
 
     layout: Layout

@@ -32,6 +32,8 @@ FIXED_ZONE = re.compile(r"(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?", re.IGN
 
 @dataclass(frozen=True)
 class TableOptions:
+    """The `[[files]]` keys that say how to read a table."""
+
     time_columns: tuple[str, ...] | Mapping[str, TimeRole] = ()
     """The columns that time a row: a list, or a table that also says what each holds."""
     date: datetime.date | None = None

@@ -11,7 +11,7 @@ import numpy as np
 from stationflow.core.batch import DAY, SECOND
 from stationflow.ingest.formats.common.interface import FormatError, Source
 from stationflow.ingest.formats.table.options import TableOptions
-from stationflow.ingest.formats.table.time_parsing import NONE, parts_of, read_stamps
+from stationflow.ingest.formats.table.time_parsing import NONE, parse_times, parts_of
 
 _EXTENSION = re.compile(r"\.(?:csv|tsv|tab|txt|dat|asc|xyz|ict)$", re.IGNORECASE)
 _DATE = re.compile(
@@ -79,6 +79,6 @@ def start_in(text: str) -> int | None:
         return midnight(day) + clock * SECOND * bool(found["second"])
     spelt = text.partition(":")[2].strip()  # As in "Flight date: May 8, 2012".
     if "date" in parts_of(spelt):
-        stated = int(read_stamps(np.array([spelt.encode()]), None).day[0])
+        stated = int(parse_times(np.array([spelt.encode()]), None).day[0])
         return None if stated == NONE else stated
     return None

@@ -25,6 +25,8 @@ _LIMITS = {"flat_s": 0, "spikes": 0}
 
 @dataclass(frozen=True)
 class Schema:
+    """The mapping from a table's columns to tags, fields and channels."""
+
     layout: Layout
     time_columns: frozenset[int]
 
@@ -100,8 +102,8 @@ class Schema:
     def fields(
         self, values: Values, unstored: set[int], lines: Indexes, report: Report
     ) -> dict[str, Column]:
-        if self.layout.mend:
-            self.layout.mend(dict(zip(self._plain_names, values.numbers, strict=True)))
+        if self.layout.repair:
+            self.layout.repair(dict(zip(self._plain_names, values.numbers, strict=True)))
         fields = {
             key: values.texts[at] if at in values.texts else values.numbers[at]
             for at, key in self._columns.items()

@@ -7,16 +7,16 @@ import numpy as np
 from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, SECOND, Mask, Times
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.time_columns import DATE_ROLES, Timing, UndecidedError
+from stationflow.ingest.formats.table.time_columns import DATE_ROLES, TimeColumns, UndecidedError
 from stationflow.ingest.formats.table.time_parsing import (
     NONE,
-    Stamps,
+    ParsedTimes,
     calendar_days,
     clock_times,
     frame_days,
     full_year,
     ordinal_days,
-    read_stamps,
+    parse_times,
     scaled,
 )
 from stationflow.ingest.formats.table.zones import Zone
@@ -63,9 +63,11 @@ class Midnights:
 
 
 @dataclass
-class Clock:
+class RowTimer:
+    """Computes each row's UTC time from the time columns."""
+
     layout: Layout
-    timing: Timing
+    timing: TimeColumns
     _zone: Zone = field(init=False)
     _midnights: Midnights = field(default_factory=Midnights)
     _start: int = NONE
@@ -132,19 +134,19 @@ class Clock:
         times[unzoned] = self._zone.to_utc(local[unzoned], series[unzoned])
         return times
 
-    def _clocks(self, rows: Rows) -> Stamps:
+    def _clocks(self, rows: Rows) -> ParsedTimes:
         columns, nothing = self.timing.columns, np.full(len(rows), NONE)
         for role in _UNIX_PLACES.keys() & columns.keys():
             times = self._exact(rows, role, _UNIX_PLACES[role])
             clock = times % DAY
             day = np.where(times == NONE, NONE, times - clock)
-            return Stamps(day, np.where(times == NONE, NONE, clock), np.zeros_like(times))
+            return ParsedTimes(day, np.where(times == NONE, NONE, clock), np.zeros_like(times))
         if "stamp" in columns:
-            stamps = read_stamps(rows.spelling(columns["stamp"]), self.timing.date_order)
+            stamps = parse_times(rows.spelling(columns["stamp"]), self.timing.date_order)
             # Spreadsheets leave the time off at midnight.
             stamps.clock[(stamps.clock == NONE) & (stamps.day != NONE)] = 0
             return stamps
-        return Stamps(nothing, self._numeric_clock(rows), nothing)
+        return ParsedTimes(nothing, self._numeric_clock(rows), nothing)
 
     def _numeric_clock(self, rows: Rows) -> Times:
         roles, zero = self.timing.columns, np.zeros(len(rows), np.int64)
@@ -171,7 +173,7 @@ class Clock:
     def _days(self, rows: Rows) -> Times:
         columns, start = self.timing.columns, self.layout.start
         if "date" in columns:
-            return read_stamps(rows.spelling(columns["date"]), self.timing.date_order).day
+            return parse_times(rows.spelling(columns["date"]), self.timing.date_order).day
         if "frame" in columns:
             return frame_days(rows.spelling(columns["frame"]))
         if "lvis_id" in columns:  # Digits 3 to 7 of 10 are the Modified Julian Date.
@@ -195,7 +197,7 @@ class Clock:
         text = " ".join(rows.cell(row, at) for at in sorted(columns.values()))
         expected = ", ".join(f"{self.layout.names[at]} as {role}" for role, at in columns.items())
         zone = f" in {self.timing.zone}" * (self.timing.zone != "UTC")
-        advice = "mend the row, or set `time_columns`"
+        advice = "fix the row, or set `time_columns`"
         return f"{shown(text)} is no valid time{zone} (reading {expected}): {advice}"
 
     def _estimate(self, times: Times, untimed: Mask, own_day: Times) -> None:

@@ -12,7 +12,7 @@ from stationflow.ingest.formats.table.cells import NUMBER, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.options import FIXED_ZONE, DateOrder
 from stationflow.ingest.formats.table.roles import time_roles
-from stationflow.ingest.formats.table.time_parsing import NONE, frame_days, parts_of, read_stamps
+from stationflow.ingest.formats.table.time_parsing import NONE, frame_days, parse_times, parts_of
 
 _ROWS_TRIED = 1000
 _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
@@ -30,7 +30,9 @@ class UndecidedError(FormatError):
 
 
 @dataclass(frozen=True)
-class Timing:
+class TimeColumns:
+    """The columns that hold a row's time, with their zone and date order."""
+
     columns: Mapping[str, int]
     """By role: a `TimeRole`, or "frame" or "lvis_id" for an identifier with a date in it."""
     zone: str
@@ -39,7 +41,7 @@ class Timing:
     """Whether each row states its date, as against the file or an identifier stating it."""
 
 
-def choose_timing(layout: Layout, rows: Rows, absent: Mask, *, last_try: bool) -> Timing:
+def choose_time_columns(layout: Layout, rows: Rows, absent: Mask, *, last_try: bool) -> TimeColumns:
     """Rests on the first row that settles each question, so more rows never change the answer."""
     chosen = layout.options.time_columns
     if isinstance(chosen, Mapping):
@@ -60,7 +62,7 @@ def choose_timing(layout: Layout, rows: Rows, absent: Mask, *, last_try: bool) -
         if order is None and "open order" in parts.get(at, ()):
             order = _date_order(layout, rows, at)
     zoned = any("zone" in found for found in parts.values()) or bool(columns.keys() & _UNIX_SIZES)
-    return Timing(columns, _zone(layout, columns, zoned), order, dated)
+    return TimeColumns(columns, _zone(layout, columns, zoned), order, dated)
 
 
 def _first_parts(rows: Rows, column: int, last_try: bool) -> set[str]:
@@ -208,7 +210,7 @@ def _zone(layout: Layout, columns: Mapping[str, int], zoned: bool) -> str:
 def _date_order(layout: Layout, rows: Rows, column: int) -> DateOrder:
     """The order that alone fits the file's own date, or that alone makes sense of some row."""
     cells = rows.spelling(column)
-    days = np.array([read_stamps(cells, order).day for order in _ORDERS])
+    days = np.array([parse_times(cells, order).day for order in _ORDERS])
     if (known := _known_day(layout, rows)) is not None:
         near = np.flatnonzero((days[:, 0] >= known - DAY) & (days[:, 0] <= known + DAY))
         if len(near) == 1:

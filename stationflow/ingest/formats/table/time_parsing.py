@@ -1,4 +1,4 @@
-"""Dates and times written as text.
+"""Parses dates and times from text.
 
 Cells that differ only in their digits have one shape. A regular expression runs once per shape,
 and numpy reads the digits at the places that it found.
@@ -53,8 +53,8 @@ _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 
 
 @dataclass(frozen=True)
-class Stamps:
-    """In nanoseconds, with `NONE` for a part that a cell lacks. An unreadable cell has none."""
+class ParsedTimes:
+    """Parsed cells in nanoseconds, with `NONE` for a part that is absent or unreadable."""
 
     day: Times
     clock: Times
@@ -89,7 +89,7 @@ def parts_of(cell: str) -> set[str]:
     return {part for part, names in parts.items() if names & groups}
 
 
-def read_stamps(texts: Column, order: DateOrder | None) -> Stamps:
+def parse_times(texts: Column, order: DateOrder | None) -> ParsedTimes:
     """`texts` are byte strings."""
     digits = texts.view(np.uint8).reshape(-1, texts.itemsize) - ord("0")
     parts = np.full((3, len(texts)), NONE)
@@ -97,7 +97,7 @@ def read_stamps(texts: Column, order: DateOrder | None) -> Stamps:
     for shape, rows in _by_shape(shapes):
         if found := _match(shape):
             parts[:, rows] = _read(_Shape(found, digits[rows]), order)
-    return Stamps(*parts)
+    return ParsedTimes(*parts)
 
 
 def _by_shape(shapes: Column) -> Iterator[tuple[bytes, Indexes | slice]]:
@@ -175,7 +175,7 @@ def frame_days(frames: Column) -> Times:
     after = np.strings.lstrip(frames, b"0123456789")
     stamped = (np.strings.str_len(frames) - np.strings.str_len(after) == 8) & (after >= b"A")
     whole = stamped | (np.strings.str_len(number) == 13)
-    return np.where(whole, read_stamps(frames.astype("S8"), None).day, NONE)
+    return np.where(whole, parse_times(frames.astype("S8"), None).day, NONE)
 
 
 def full_year(year: Times) -> Times:

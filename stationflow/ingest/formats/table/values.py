@@ -46,6 +46,8 @@ class Values:
 
 @dataclass
 class ValueReader:
+    """Parses cells as numbers or text, and remembers each column's type."""
+
     layout: Layout
     _kinds: dict[int, Kind] = field(init=False)
     _flags: Flags = field(init=False)
@@ -149,7 +151,7 @@ class ValueReader:
                 grouped = re.fullmatch(r"[-+]?[\d.,]+", cell)
                 advice = "set `decimal_mark`" if grouped else "list it in `missing`"
                 cause = f"{name} holds {shown(cell)} where a finite number is expected"
-                advice = f"mend it, {advice}, or list the column in `text_columns`"
+                advice = f"fix it, {advice}, or list the column in `text_columns`"
                 report.add(f"{cause}: {advice}", rows.lines[strays[at]])
         return strays
 

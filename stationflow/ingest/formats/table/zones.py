@@ -23,6 +23,8 @@ _LEAPS_IN_GPS_TIME = np.array(_LEAP_MONTHS, "datetime64[ns]").view(np.int64) + S
 
 @dataclass
 class Zone:
+    """A time zone that converts local times to UTC, across daylight saving changes."""
+
     name: str
     _latest: dict[int, int] = field(default_factory=dict)
     """By series, the last time in an hour that the clock goes through twice."""

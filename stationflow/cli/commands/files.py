@@ -1,0 +1,77 @@
+"""The commands about files and what became of their samples."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option, Typer
+
+from stationflow.cli.commands.options import (
+    Config,
+    Database,
+    Home,
+    Influx,
+    Json,
+    Kafka,
+    settings_from,
+)
+
+app = Typer()
+
+
+@app.command()
+def inspect(
+    file: Annotated[Path, Argument(metavar="FILE")],
+    as_json: Json = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print every record as CSV.")] = False,
+    plot: Annotated[Path | None, Option(metavar="PNG", help="Draw the data.")] = None,
+    config: Config = None,
+    home: Home = None,
+) -> None:
+    """Show what is in a file. Needs no server."""
+    from stationflow.cli.inspect import run
+    from stationflow.cli.output import chosen_style
+
+    raise Exit(run(file, settings_from(config, home).rules(), chosen_style(as_json, as_csv), plot))
+
+
+@app.command()
+def files(
+    paths: Annotated[
+        list[Path] | None, Argument(metavar="PATH", help="Only these files or folders.")
+    ] = None,
+    failed: Annotated[bool, Option("--failed", help="Only files that failed.")] = False,
+    retry: Annotated[bool, Option("--retry", help="Retry failed and skipped files.")] = False,
+    resend: Annotated[bool, Option("--resend", help="Send them again in full.")] = False,
+    as_json: Json = False,
+    config: Config = None,
+    home: Home = None,
+) -> None:
+    """Show what became of each file, and why."""
+    from stationflow.cli import files
+
+    home = settings_from(config, home).home
+    if retry or resend:
+        files.request(home, paths or [], failed_only=failed, resend=resend)
+    else:
+        files.show(home, paths or [], failed_only=failed, as_json=as_json)
+
+
+@app.command()
+def dead_letters(
+    replay: Annotated[bool, Option("--replay", help="Send them again, once fixed.")] = False,
+    discard: Annotated[bool, Option("--discard", help="Discard them all.")] = False,
+    as_json: Json = False,
+    config: Config = None,
+    home: Home = None,
+    kafka: Kafka = None,
+    influx: Influx = None,
+    database: Database = None,
+) -> None:
+    """Show what InfluxDB refused, and why."""
+    from stationflow.cli import dead_letters
+
+    settings = settings_from(config, home, kafka, influx, database)
+    if replay or discard:
+        dead_letters.clear(settings, replay=replay)
+    else:
+        dead_letters.show(settings, as_json)

@@ -1,0 +1,46 @@
+"""The commands that set an installation up."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Typer
+
+from stationflow.cli.commands.options import (
+    Config,
+    Database,
+    Folders,
+    Home,
+    Influx,
+    Kafka,
+    settings_from,
+)
+
+app = Typer()
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where to write.")] = Path(),
+    config: Config = None,
+) -> None:
+    """Write a commented settings file and deployment files."""
+    from stationflow.cli.init import run
+
+    run(folder, config)
+
+
+@app.command()
+def check(
+    folders: Folders = None,
+    config: Config = None,
+    home: Home = None,
+    kafka: Kafka = None,
+    influx: Influx = None,
+    database: Database = None,
+) -> None:
+    """Validate the settings and folders, and try each service."""
+    from stationflow.cli.check import run
+    from stationflow.settings.sources import find_file
+
+    settings = settings_from(config, home, kafka, influx, database, watch_folders=folders or None)
+    raise Exit(run(settings, find_file(config)))

@@ -1,0 +1,28 @@
+"""The `[watch]` settings."""
+
+from pathlib import Path
+
+from pydantic import Field
+
+from stationflow.core.settings_base import SettingsSection
+
+
+class WatchSettings(SettingsSection):
+    """Which files are read, and when."""
+
+    folders: list[Path] = Field(default_factory=list, examples=[["/data/stations"]])
+    """With their subfolders. Folders on the command line replace these."""
+    include: list[str] = Field(default_factory=list, examples=[["*.bin", "*.gz"]])
+    """If given, a file must match one. A pattern with a slash is matched against the path."""
+    exclude: list[str] = Field(default_factory=list, examples=[["*.log", "scratch"]])
+    """Files and folders to leave out. Hidden and temporary names always are."""
+    rescan_s: float = Field(default=30, gt=0)
+    """How often to scan for changes that gave no event. A huge tree is scanned less often."""
+    poll_s: float | None = Field(default=None, gt=0, examples=[2])
+    """For network shares: scan this often, and use no events."""
+    settle_s: float = Field(default=2, gt=0)
+    """A new file must be unchanged this long before its problems are reported."""
+    final_s: float = Field(default=300, gt=0)
+    """Seconds that a file must stay unchanged before an unterminated last line is parsed."""
+    name: str | None = Field(default=None, examples=["field-laptop"])
+    """This watcher's name in health. By default its host and home."""
