@@ -104,7 +104,8 @@ def state_series(series: Series) -> Series:
 
 
 def to_batch(state: SeriesState, influx: InfluxClient) -> Batch:
-    facts = vars(state) | {"profile": state.profile.json, "findings": vars(state.recent)}
+    facts = vars(state) | {"profile": state.profile.json}
+    facts["findings"] = vars(facts.pop("recent"))
     # Overwriting one point for an hour keeps this small. InfluxDB 3 may keep the older write.
     now = time.time_ns()
     stamp = now if influx.major == 3 else now // HOUR * HOUR
@@ -136,6 +137,6 @@ def _parse(tables: Iterable[ResultSeries]) -> list[SeriesState]:
         facts["series"] = Series(measurement, tuple((key, value) for key, value in tags))
         facts["profile"] = parse_profile(facts["profile"])
         facts["deliveries"] = tuple(facts["deliveries"])
-        facts["findings"] = RecentStats(**facts["findings"])
+        facts["recent"] = RecentStats(**facts.pop("findings"))
         states.append(SeriesState(**facts))
     return states
