@@ -26,6 +26,8 @@ class Channel:
     steady: bool = False
     """May hold one value for hours by design, so a flat line is no fault."""
     healthy: tuple[float, float] = (0.0, 0.0)
+    flags_clipping: bool = False
+    """Has a value where the instrument itself reports that a record is clipped."""
 
 
 _PLAIN = Channel()

@@ -24,7 +24,8 @@ def record(second, samples=(1, 2), rate=(1, 1), channel=b"LHZ", order=">", **opt
     if options.get("next_year"):
         head = head[:20] + struct.pack(f"{order}2H4BH", 2017, 1, 0, 0, second, 0, 0)
     flags, correction = options.get("activity", 0), options.get("correction", 0)
-    head += struct.pack(f"{order}H2h4Bi2H", len(samples), *rate, flags, 0, 0, 2, correction, 64, 48)
+    head += struct.pack(f"{order}H2h2B", len(samples), *rate, flags, 0)
+    head += struct.pack(f"{order}2Bi2H", options.get("quality_flags", 0), 2, correction, 64, 48)
     head += struct.pack(f"{order}2H4B", 1000, 56, encoding, order == ">", 8, 0)
     head += struct.pack(f"{order}2H4B", 1001, 0, options.get("quality", 100), 0, 0, 0)
     code = {TEXT: "B", INT32: "i", FLOAT32: "f"}[encoding]
@@ -189,3 +190,13 @@ def test_without_pymseed_a_file_is_recognised_and_the_extra_is_named(read, monke
 def test_endless_garbage_is_given_up(tmp_path):
     reading = decode(tmp_path / NAME, record(0) + bytes(12 << 20))
     assert "limit of 8 MiB" in reading.problems.first[-1].cause
+
+
+def test_a_record_that_the_logger_flags_as_clipped_or_saturated_is_marked(read):
+    saturated, clipped, spikes = 1, 2, 4
+    flags = 0, saturated, clipped, spikes
+    reading = read(*(record(2 * n, quality_flags=each) for n, each in enumerate(flags)))
+    assert reading.values("seismic", "clipping_flag") == [
+        (T0 + 2 * SECOND, 1),
+        (T0 + 4 * SECOND, 1),
+    ]

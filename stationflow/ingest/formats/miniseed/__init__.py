@@ -41,6 +41,7 @@ def _profile(rate: float, whole_counts: bool) -> Profile:
     channels = {
         "counts": Channel("counts", resolution=float(whole_counts)),
         "timing_quality": Channel("%", "clock", healthy=(60, 100)),
+        "clipping_flag": Channel(role="auxiliary", flags_clipping=True),
     }
     if _period(rate) is None:
         return Profile(channels=channels)
@@ -80,6 +81,9 @@ def _samples(records: Sequence[Record], tally: Tally) -> Batch:
         values = np.concatenate([record.samples for record in records], dtype=np.float64)
     profile = _profile(records[0].rate, records[0].samples.dtype.kind == "i")
     fields = {"counts": values, "timing_quality": quality}
+    if any(clipped := [record.is_clipped for record in records]):
+        fields["clipping_flag"] = np.full(len(times), np.nan)
+        fields["clipping_flag"][firsts[clipped]] = 1
     return Batch("seismic", _tags(records[0].source_id), times, fields, profile)
 
 

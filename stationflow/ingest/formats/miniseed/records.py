@@ -39,6 +39,8 @@ class Record(NamedTuple):
     samples: Column
     timing_quality: float
     has_leap_second: bool
+    is_clipped: bool
+    """The logger flagged that its digitizer clipped or its amplifier saturated."""
 
 
 def record_starts(data: bytes) -> Iterator[int]:
@@ -110,22 +112,34 @@ def _checked(parsed: "MS3Record", offset: int, tally: Tally) -> Iterator[Record]
         tally.lose("the record holds fewer samples than its header says", offset=offset)
     elif parsed.numsamples:
         try:
-            source_id, (quality, leap) = parsed.sourceid, _timing(parsed.extra)
+            source_id, (quality, leap, clipped) = parsed.sourceid, _flags(parsed.extra)
         except UnicodeDecodeError:
             tally.lose("the record's source or extra headers are not text", offset=offset)
             return
         leap |= parsed.record_mv[_SECOND_AT[parsed.formatversion]] == 60
         samples = parsed.np_datasamples.copy()
         yield Record(
-            offset, source_id, parsed.starttime, parsed.samprate_raw, samples, quality, leap
+            offset,
+            source_id,
+            parsed.starttime,
+            parsed.samprate_raw,
+            samples,
+            quality,
+            leap,
+            clipped,
         )
 
 
 @lru_cache(maxsize=256)
-def _timing(extra_headers: str) -> tuple[float, bool]:
-    """The timing quality in percent, and whether a leap second was inserted in the record."""
+def _flags(extra_headers: str) -> tuple[float, bool, bool]:
+    """The timing quality in percent, whether a leap second was inserted, and whether it clipped.
+
+    libmseed gives version 2's flags as the extra headers of version 3.
+    """
     try:
-        time = json.loads(extra_headers)["FDSN"]["Time"]
-        return float(time.get("Quality", nan)), time.get("LeapSecond") == 1
+        fdsn = json.loads(extra_headers)["FDSN"]
+        time, flags = fdsn.get("Time", {}), fdsn.get("Flags", {})
+        clipped = bool(flags.get("DigitizerClipping") or flags.get("AmplifierSaturation"))
+        return float(time.get("Quality", nan)), time.get("LeapSecond") == 1, clipped
     except (ValueError, LookupError, TypeError, AttributeError):
-        return nan, False
+        return nan, False, False
