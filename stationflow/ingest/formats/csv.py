@@ -18,7 +18,7 @@ from stationflow.ingest.formats.table.header import (
 )
 from stationflow.ingest.formats.table.layout import Layout, plain
 from stationflow.ingest.formats.table.options import TableOptions
-from stationflow.ingest.formats.table.origin import Origin, without_dates
+from stationflow.ingest.formats.table.origin import Origin
 from stationflow.ingest.formats.table.roles import time_roles
 
 _STATION = re.compile(r"(?:station|site)(?:id|name|code)?")
@@ -50,20 +50,16 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
     if not (origin.station or options.station_column):
         stations = (name for name in table.names if _STATION.fullmatch(plain(name)))
         options = replace(options, station_column=next(stations, None))
-    folder = "" if origin.station or options.station_column else origin.path.parent.name
-    warning = (
-        f"names no station, so it takes its folder's name, {folder!r}:"
-        " set `station`, `station_column` or `station_pattern`"
-    )
+    naming = origin.naming(column=options.station_column)
     return Layout(
         "logger",
         table.header,
         table.dialect,
         table.headings,
         options,
-        tags={"station": origin.station or folder, "table": without_dates(origin.stem) or "data"},
+        tags=naming.tags,
         start=origin.start(origin.stem),
-        warning=warning if folder else "",
+        warning=naming.warning,
     )
 
 

@@ -24,6 +24,16 @@ _EPOCH = date(1970, 1, 1)
 
 
 @dataclass(frozen=True)
+class Naming:
+    """The tags of a plain table's series, and how its station was found."""
+
+    tags: dict[str, str]
+    station_from: str
+    """In words, for `inspect`."""
+    warning: str = ""
+
+
+@dataclass(frozen=True)
 class Origin:
     """All that a table format needs of a `Source` once it is recognised."""
 
@@ -38,6 +48,22 @@ class Origin:
         if self.options.date:
             return midnight(self.options.date)
         return next((start for start in map(start_in, texts) if start is not None), None)
+
+    def naming(self, *, stated: str = "", column: str | None = None) -> Naming:
+        """The settings win, then a `column` of stations, then the one `stated` in the header."""
+        table = without_dates(self.stem) or "data"
+        if self.station:
+            return Naming({"station": self.station, "table": table}, "the settings")
+        if column:
+            return Naming({"station": "", "table": table}, f"the column {column!r}")
+        if stated:
+            return Naming({"station": stated, "table": table}, "the header")
+        folder = self.path.parent.name
+        warning = (
+            f"names no station, so it takes its folder's name, {folder!r}:"
+            " set `station`, `station_column` or `station_pattern`"
+        )
+        return Naming({"station": folder, "table": table}, "its folder", warning if folder else "")
 
 
 def origin_of(source: Source) -> Origin:
