@@ -69,7 +69,7 @@ def diff(
     )
     send = np.asarray(unknown.any(axis=0))
     rows = np.count_nonzero(send)
-    if not rows and gone is None:
+    if not rows and gone is None and (earlier or not batch.profile):
         return None
     starts = np.arange(0, len(batch), -(-len(batch) // _GROUPS_PER_BLOCK))
     digests = np.add.reduceat((hashes * now).sum(axis=0), starts)
@@ -81,7 +81,10 @@ def diff(
             removal(batch.series, intent, gone, batch),
         )
     write = batch if rows == len(batch) else batch.take(send)
-    if not all(filled := np.asarray(now.any(axis=1)).tolist()):
+    if not rows and not earlier:
+        # Health must learn of a station that sends nothing but missing values.
+        write = batch.take(np.unique([0, len(batch) - 1]))
+    elif not all(filled := np.asarray(now.any(axis=1)).tolist()):
         write = replace(write, fields=dict(compress(write.fields.items(), filled)))
     return Diff(write, remove, remnants, intent, delivered)
 

@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
 
-import numpy as np
-
 from stationflow.core.batch import EARLIEST, LATEST, Batch, Series, count_values
 from stationflow.core.message import Message
 from stationflow.ingest.ledger.diff import diff, removal
@@ -42,9 +40,6 @@ class Outbox:
         )
         found = diff(batch, [*earlier.values()], reading, keep_lost_fields=keep_lost_fields)
         if found is None:
-            if batch.profile and not earlier and not count_values(batch):
-                # Health must learn of a station that sends nothing but missing values.
-                self.add(batch.take(np.unique([0, len(batch) - 1])), file.path)
             return
         self.ledger.delete(earlier)
         for remnant in found.remnants:
