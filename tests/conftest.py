@@ -2,9 +2,12 @@
 
 import os
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 
 import platformdirs
 import pytest
+import urllib3
 
 from stationflow.deploy.servers.cache import NotInstalledError
 from stationflow.deploy.servers.influx import local_influx
@@ -29,6 +32,15 @@ def obtain(local_server, home, **options):
         if os.environ.get("CI"):
             raise
         pytest.skip(str(error))
+
+
+def obtain_influx(home, **variables):
+    """The InfluxDB that STATIONFLOW_TEST_INFLUXD names, or else the one that `up` would start."""
+    program = os.environ.get("STATIONFLOW_TEST_INFLUXD")
+    service = obtain(local_influx, home, program=program and Path(program))
+    # InfluxDB 3 would take a second for each write.
+    service.env |= {"INFLUXDB3_WAL_FLUSH_INTERVAL": "20ms", **variables}
+    return service
 
 
 @pytest.fixture(autouse=True)
@@ -62,9 +74,25 @@ def influx(tmp_path_factory):
         token, org = (os.environ.get(f"STATIONFLOW_TEST_INFLUX_{x}", "") for x in ("TOKEN", "ORG"))
         yield Influx(url, token, org)
     else:
-        with obtain(local_influx, tmp_path_factory.mktemp("influx")) as service:
+        with obtain_influx(tmp_path_factory.mktemp("influx")) as service:
             yield Influx(service.address, service.token, service.org)
             service.kill()
+
+
+@pytest.fixture(autouse=True)
+def _room_for_databases(request):
+    """InfluxDB 3 Core holds only five, so those that a test made there go with it."""
+    server = request.getfixturevalue("influx") if "influx" in request.fixturenames else None
+    if not server or not server.token.startswith("apiv3_"):
+        yield
+        return
+    url = f"{server.url}/api/v3/configure/database"
+    call = partial(urllib3.request, headers={"Authorization": f"Token {server.token}"})
+    before = call("GET", f"{url}?format=json").json()
+    yield
+    for made in call("GET", f"{url}?format=json").json():
+        if made not in before:
+            call("DELETE", f"{url}?db={made['iox::database']}")
 
 
 @pytest.fixture
@@ -78,7 +106,7 @@ def own_kafka(tmp_path_factory):
 @pytest.fixture
 def own_influx(tmp_path_factory):
     """A started InfluxDB that the test may kill and start again."""
-    with obtain(local_influx, tmp_path_factory.mktemp("influx")) as service:
+    with obtain_influx(tmp_path_factory.mktemp("influx")) as service:
         yield service
         service.kill()
 

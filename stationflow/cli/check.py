@@ -74,7 +74,7 @@ def _influx(settings: Settings) -> str:
         return "none is named, so `up` starts one"
     influx, database = connections.influx(settings), settings.influx.database
     influx.ping()
-    server = f"{settings.influx.url}, version {influx.version}"
+    server = f"{settings.influx.url}, version {influx.server.version}"
     if not influx.exists():
         return f"{server}; {database} is absent, and will be created on first use"
     influx.query("SELECT id FROM database_identity")

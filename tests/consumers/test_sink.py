@@ -121,8 +121,12 @@ def test_points_beyond_retention_are_counted_and_explained(direct, new_database)
         direct.influx.query(f"CREATE DATABASE {name(direct.name)} WITH DURATION 30d")
     else:
         rules = [{"type": "expire", "everySeconds": 30 * 86400}]
-        bucket = {"name": direct.name, "orgID": direct.influx._org_id(), "retentionRules": rules}
-        direct.influx._call("POST", "/api/v2/buckets", body=bucket)
+        bucket = {
+            "name": direct.name,
+            "orgID": direct.influx.database._only_org_id(),
+            "retentionRules": rules,
+        }
+        direct.influx.connection.call("POST", "/api/v2/buckets", body=bucket)
     database, now = new_database(database=direct.name), int(time.time())
     database.put(batch([*range(1000), now], a=np.ones(1001), b=np.ones(1001)))
     assert database.stored("m") == points([batch([now], a=[1], b=[1])])
@@ -139,7 +143,7 @@ def test_fifty_years_of_daily_means_open_few_shards(database):
         ]
         assert len(table.rows) <= 53
     else:
-        answer, _ = database.influx._call(
+        answer = database.influx.connection.call(
             "GET", "/api/v2/buckets", {"name": database.settings.database}
         )
         assert b'"shardGroupDurationSeconds":31449600' in b"".join(answer.body.split())

@@ -1,226 +1,170 @@
-"""InfluxDB 1, 2 and 3 behind one interface: prepare, write and query."""
+"""InfluxDB 1, 2, 3 and Cloud behind one interface: prepare, write and query."""
 
 import gzip
-import json
-import re
-from base64 import b64encode
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
-from urllib.parse import urlencode
+import time
+import uuid
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from threading import Lock
 
-import urllib3
-from influxdb_client import InfluxDBClient  # type: ignore[attr-defined]
-from influxdb_client.rest import ApiException
-
-from stationflow.consumers.influx.influxql import name
-from stationflow.consumers.influx.responses import Outcome, Response, classify
+from stationflow.consumers.influx.connection import Connection
+from stationflow.consumers.influx.databases import Bucket, Database, database_on
+from stationflow.consumers.influx.responses import Response
+from stationflow.consumers.influx.results import (
+    FileLimitError,
+    ResultSeries,
+    StatementError,
+    parse_results,
+)
+from stationflow.consumers.influx.server import Server, identify
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.core.errors import ServiceError, SetupError
-from stationflow.core.settings_base import secret
+from stationflow.core.names import printable
 
-# With the default of a week, fifty years of daily means would open 2,600 shards.
-SHARD_WEEKS = 52
+__all__ = ["InfluxClient", "ResultSeries"]
+
 _STATEMENTS_PER_QUERY = 200
-
-
-@dataclass(frozen=True)
-class ResultSeries:
-    """One series of a query's result."""
-
-    name: str
-    tags: Mapping[str, str]
-    columns: Sequence[str]
-    rows: list[Sequence[Any]]
+_PARALLEL_QUERIES = 4
+_RECEIPTS = "write_receipts"
+_RECEIPT_POLL_S = 0.25
 
 
 class InfluxClient:
-    """An HTTP client for one database or bucket. Safe to share between threads."""
+    """An HTTP client for one database or bucket. Safe to share between threads.
+
+    `server` says what the server can do. Read a time range with `read.select`, and the latest of
+    each series with `notes.read_notes`: a bare query of a long range fails on InfluxDB 3 Core.
+    """
 
     def __init__(self, settings: InfluxSettings) -> None:
         self.settings = settings
-        self.version = ""
-        self._org = settings.org
-        """Its name or its ID. A write takes either."""
-        self._client = InfluxDBClient(
-            settings.url or "",
-            timeout=int(settings.timeout_s * 1000),
-            ssl_ca_cert=settings.ca_file and str(settings.ca_file),
-            connection_pool_maxsize=settings.writers + 2,
-            retries=False,
-        )
+        self.connection = Connection(settings)
+        self.is_prepared = False
+        """Whether this process writes to the database."""
+        self._found: tuple[Server, Database] | None = None
+        self._unseen: set[int] = set()
+        """The times of receipts that were written, and have not been read back."""
+        self._receipts = Lock()
+
+    @property
+    def server(self) -> Server:
+        """Asks the server at first use, and so may raise `ServiceError`."""
+        return (self._found or self.ping())[0]
+
+    @property
+    def database(self) -> Database:
+        return (self._found or self.ping())[1]
 
     @property
     def major(self) -> int:
-        found = re.match(r"v?([123])\.", self.version)
-        # InfluxDB Cloud and builds from source give no number; only 2 and 3 take tokens.
-        return int(found[1]) if found else 2 if self._token() else 1
+        return self.server.api
 
-    def ping(self) -> None:
-        response, headers = self._call("GET", "/ping")
-        if classify(response) is Outcome.RETRY or response.status in (400, 401, 403):
-            raise self.error(response)
-        if "X-Influxdb-Version" not in headers:
-            raise SetupError(f"{self.settings.url} answers, but is no InfluxDB: check the URL")
-        self.version = headers["X-Influxdb-Version"]
+    def ping(self) -> tuple[Server, Database]:
+        server = identify(self.connection)
+        if not self._found or self._found[0] != server:
+            self._found = server, database_on(server, self.connection, self.query)
+        return self._found
 
     def prepare(self) -> None:
-        """Creates the database if it is absent. InfluxDB 3 does so on the first write."""
-        self.ping()
-        if self.major == 1 and not self.exists():
-            shards = f"WITH DURATION INF SHARD DURATION {SHARD_WEEKS}w"
-            self.query(f"CREATE DATABASE {name(self.settings.database)} {shards}")
-        elif self.major == 2 and not self.exists():
-            rule = {"everySeconds": 0, "shardGroupDurationSeconds": SHARD_WEEKS * 7 * 86400}
-            bucket = {
-                "name": self.settings.database,
-                "retentionRules": [{"type": "expire", **rule}],
-            }
-            response, _ = self._call(
-                "POST", "/api/v2/buckets", body=bucket | {"orgID": self._org_id()}
-            )
-            if response.status != 201 and not self.exists():
+        """Creates the database if it is absent."""
+        _, database = self.ping()
+        database.ensure()
+        if not self.is_prepared and isinstance(database, Bucket) and database.may_be_misread():
+            receipt, line = _receipt()
+            if not (response := self.write(line)).ok:
                 raise self.error(response)
+            if not self._visible({receipt}):
+                raise database.wrong_organisation()
+        self.is_prepared = True
 
     def exists(self) -> bool:
-        if self.major != 2:
-            tables = self.query("SHOW DATABASES")
-            return any(row[0] == self.settings.database for each in tables for row in each.rows)
-        query = {"name": self.settings.database, **self._named_org()}
-        response, _ = self._call("GET", "/api/v2/buckets", query)
-        buckets = [] if response.status == 404 else self._json(response)["buckets"]
-        if buckets and not self._org:
-            self._org = buckets[0]["orgID"]
-        return bool(buckets)
+        return self.database.exists()
 
     def write(self, lines: bytes) -> Response:
-        if self.major == 1:
-            path, query = "/write", {"db": self.settings.database}
-        else:
-            path, query = (
-                "/api/v2/write",
-                {"bucket": self.settings.database, "org": self._org or ""},
-            )
-        headers = {"Content-Type": "text/plain; charset=utf-8"}
-        if self.settings.gzip:
-            lines, headers["Content-Encoding"] = gzip.compress(lines, 1), "gzip"
-        return self._call("POST", path, query | {"precision": "ns"}, headers, lines)[0]
+        """Sends line protocol. Later queries of this client see what was stored."""
+        if not (self.server.stores_late and self.is_prepared):
+            return self._post(lines)
+        receipt, line = _receipt()
+        response = self._post(line + lines)
+        if response.ok:
+            with self._receipts:
+                self._unseen.add(receipt)
+        return response
 
     def query(self, statement: str) -> list[ResultSeries]:
         return self.query_many([statement])[0]
 
     def query_many(self, statements: Sequence[str]) -> list[list[ResultSeries]]:
         """The result of each InfluxQL statement, with times in nanoseconds."""
-        results: list[list[ResultSeries]] = [[] for _ in statements]
-        for start in range(0, len(statements), _STATEMENTS_PER_QUERY):
-            text = ";".join(statements[start : start + _STATEMENTS_PER_QUERY])
-            for result in self._results(text):
-                tables = results[start + result["statement_id"]]
-                for part in result.get("series", ()):
-                    table = ResultSeries(
-                        part.get("name", ""), part.get("tags", {}), part["columns"], []
-                    )
-                    if not tables or (tables[-1].name, tables[-1].tags) != (table.name, table.tags):
-                        tables.append(table)
-                    tables[-1].rows.extend(part.get("values", ()))
-        return results
+        if not statements:
+            return []
+        self._await_receipts()
+        if self.server.columnar and len(statements) > 1:  # Before 3.7 a request holds only one.
+            with ThreadPoolExecutor(_PARALLEL_QUERIES, "query") as pool:
+                return [tables for (tables,) in pool.map(self._ask, zip(statements))]
+        starts = range(0, len(statements), _STATEMENTS_PER_QUERY)
+        requests = (statements[start : start + _STATEMENTS_PER_QUERY] for start in starts)
+        return [tables for request in requests for tables in self._ask(request)]
 
     def error(self, response: Response) -> ServiceError:
-        where = f"InfluxDB at {self.settings.url}"
-        if response.status == 0:
-            return ServiceError(f"{where} is unreachable ({response.text})")
-        said = f"{response.status} {response.text}".strip()
-        if classify(response) is Outcome.RETRY:
-            return ServiceError(f"{where} answers {said}", response.retry_after_s)
-        if response.status in (401, 403):
-            return SetupError(f"{where} refuses our token or password, or their rights ({said})")
-        return SetupError(f"{where} answers {said}: check the URL, database and org")
+        return self.connection.error(response)
 
     def close(self) -> None:
-        self._client.close()  # type: ignore[no-untyped-call]
+        self.connection.close()
 
-    def _results(self, text: str) -> Iterator[dict[str, Any]]:
-        # A response that is not in chunks is cut at the server's max-row-limit.
-        query = {"db": self.settings.database, "epoch": "ns", "chunked": "true"}
+    def _post(self, lines: bytes) -> Response:
+        headers = {"Content-Type": "text/plain; charset=utf-8"}
+        if self.settings.gzip:
+            lines, headers["Content-Encoding"] = gzip.compress(lines, 1), "gzip"
+        return self.connection.call("POST", *self.database.write_route(), headers, lines)
+
+    def _ask(self, statements: Sequence[str]) -> list[list[ResultSeries]]:
+        query = {"db": self.settings.database, "epoch": "ns"}
+        if not self.server.columnar:  # Else the answer is cut at the server's max-row-limit.
+            query["chunked"] = "true"
         headers = {"Content-Type": "application/x-www-form-urlencoded"}
-        response, _ = self._call("POST", "/query", query, headers, form=[("q", text)])
-        if classify(response) is not Outcome.STORED:
-            raise self.error(response)
-        for line in response.body.splitlines():
-            chunk = self._json(Response(response.status, line))
-            for result in chunk.get("results", [chunk]):
-                if cause := result.get("error"):
-                    kind = SetupError if "not found" in cause else ServiceError
-                    raise kind(f"InfluxDB at {self.settings.url} answers: {cause}")
-                yield result
-
-    def _named_org(self) -> dict[str, str]:
-        return {"org": self.settings.org} if self.settings.org else {}
-
-    def _org_id(self) -> str:
-        response, _ = self._call("GET", "/api/v2/orgs", self._named_org())
-        orgs = self._json(response)["orgs"]
-        if len(orgs) != 1:
-            raise SetupError(
-                f"InfluxDB at {self.settings.url} has no bucket {self.settings.database} that this "
-                "token sees: create it, or set influx.org and use a token that may"
-            )
-        self._org = self._org or orgs[0]["name"]
-        return str(orgs[0]["id"])
-
-    def _json(self, response: Response) -> Any:
-        if classify(response) is not Outcome.STORED:
-            raise self.error(response)
+        form = [("q", ";".join(statements))]
+        response = self.connection.call("POST", "/query", query, headers, form=form)
         try:
-            return json.loads(response.body)
+            if response.ok:
+                return parse_results(response.body, len(statements))
+            cause, error = response.message, self.error(response)
+        except StatementError as refusal:
+            cause = printable(str(refusal))
+            kind = SetupError if "not found" in cause else ServiceError
+            error = kind(f"{self.connection.where} answers: {cause}")
         except ValueError:
-            raise ServiceError(f"InfluxDB at {self.settings.url} broke off its response") from None
-
-    def _token(self) -> str | None:
-        return secret(self.settings.token, self.settings.token_file)
-
-    def _credentials(self) -> dict[str, str]:
-        """Read for each request, so that a fixed or rotated secret file needs no restart."""
-        if self.settings.username:
-            password = secret(self.settings.password, self.settings.password_file) or ""
-            pair = b64encode(f"{self.settings.username}:{password}".encode()).decode()
-            return {"Authorization": f"Basic {pair}"}
-        if (token := self._token()) and not (token.isascii() and token.isprintable()):
-            raise SetupError("the InfluxDB token holds characters that no token has")
-        return {"Authorization": f"Token {token}"} if token else {}
-
-    def _call(
-        self,
-        method: str,
-        path: str,
-        query: Mapping[str, str] | None = None,
-        headers: Mapping[str, str] | None = None,
-        body: object = None,
-        form: Sequence[tuple[str, str]] | None = None,
-    ) -> tuple[Response, Mapping[str, str]]:
-        try:
-            http = self._client.api_client.call_api(  # type: ignore[no-untyped-call]
-                f"{path}?{urlencode(query)}" if query else path,
-                method,
-                header_params={**(headers or {}), **self._credentials()},
-                body=body,
-                post_params=form,
-                _preload_content=False,
-                _return_http_data_only=True,
+            raise self.connection.broke_off() from None
+        if "file limit" in cause:
+            raise FileLimitError(
+                f"{self.connection.where} refuses a query for the number of its files: start it "
+                "with a higher --query-file-limit"
             )
-            return Response(http.status, http.data), http.headers
-        except ApiException as error:
-            if not error.status:
-                return Response(0, str(error.reason).encode()), {}
-            wait = error.headers.get("Retry-After", "")
-            return Response(
-                error.status, error.body, float(wait) if wait.isdecimal() else 0
-            ), error.headers
-        except (urllib3.exceptions.HTTPError, OSError) as error:
-            return Response(0, _cause(error).encode()), {}
+        raise error
+
+    def _await_receipts(self) -> None:
+        """Cloud queues a write. The receipt in it shows when it has been stored."""
+        with self._receipts:
+            awaited = set(self._unseen)
+        deadline = time.monotonic() + self.settings.timeout_s
+        while awaited:
+            seen = self._visible(awaited)
+            late = time.monotonic() > deadline
+            with self._receipts:
+                self._unseen -= awaited if late else seen
+            if (awaited := awaited - seen) and late:
+                raise ServiceError(
+                    f"{self.connection.where} took a write {self.settings.timeout_s:g} s ago, and "
+                    "does not show it yet: look for rejected_points in its bucket _monitoring"
+                )
+            time.sleep(_RECEIPT_POLL_S if awaited else 0)
+
+    def _visible(self, receipts: set[int]) -> set[int]:
+        (tables,) = self._ask([f"SELECT n FROM {_RECEIPTS} WHERE time >= {min(receipts)}"])
+        return receipts & {row[0] for table in tables for row in table.rows}
 
 
-def _cause(error: BaseException) -> str:
-    while deeper := error.__cause__ or error.__context__:
-        error = deeper
-    return getattr(error, "strerror", None) or str(error) or type(error).__name__
+def _receipt() -> tuple[int, bytes]:
+    """A point that no other write holds: its time, and its line."""
+    stamp = time.time_ns() + uuid.uuid4().int % 1_000_000
+    return stamp, f"{_RECEIPTS} n=1 {stamp}\n".encode()

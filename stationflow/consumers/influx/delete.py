@@ -18,7 +18,7 @@ SAFE_SUFFIX = "_being_corrected"
 
 def remove_values(writer: Writer, marks: Batch) -> list[Refusal]:
     """Removes each stored value for which `marks` has one."""
-    if writer.influx.major == 3:
+    if not writer.influx.server.deletes:
         return [Refusal(marks, "InfluxDB 3 cannot delete a value that its file took back")]
     span = Span(marks.series, int(marks.times.min()), int(marks.times.max()) + 1)
     safe = Span(
@@ -49,6 +49,8 @@ def delete_span(writer: Writer, span: Span) -> None:
 
 def finish_interrupted(writer: Writer) -> None:
     """Writes back what a removal held when its process died. Kafka's replay has no need of this."""
+    if not writer.influx.server.deletes:
+        return
     tables = writer.influx.query(f"SHOW MEASUREMENTS WITH MEASUREMENT =~ /{SAFE_SUFFIX}$/")
     spans = [Span(Series(row[0], ()), EARLIEST, LATEST) for table in tables for row in table.rows]
     for family in read_families(writer.influx, spans):

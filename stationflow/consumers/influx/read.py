@@ -1,13 +1,15 @@
-"""Reads stored points back as batches."""
+"""Reads stored points over any time range, also where the server limits a query's files."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from stationflow.consumers.influx.client import InfluxClient, ResultSeries
+from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.influxql import name, where
-from stationflow.core.batch import Batch, Series
+from stationflow.consumers.influx.results import FileLimitError, ResultSeries, join_series
+from stationflow.core.batch import EARLIEST, LATEST, SECOND, Batch, Series
 
 
 class Span(NamedTuple):
@@ -18,15 +20,59 @@ class Span(NamedTuple):
     stop: int
 
 
+@dataclass(frozen=True)
+class Select:
+    """A SELECT statement over `start <= time < stop`, which can be asked in parts.
+
+    `Select("sum(spikes)", "health", [("station", "BEL")], start, stop, "GROUP BY field")`
+    """
+
+    columns: str
+    measurement: str
+    tags: Sequence[tuple[str, str]] = ()
+    start: int = EARLIEST
+    stop: int = LATEST
+    clauses: str = "GROUP BY *"
+    """What follows the conditions."""
+    step: int = SECOND
+    """Parts meet at multiples of this. With `GROUP BY time(...)`, give that interval."""
+
+    def __str__(self) -> str:
+        conditions = where(self.tags, self.start, self.stop)
+        return f"SELECT {self.columns} FROM {name(self.measurement)} {conditions} {self.clauses}"
+
+
+def select(influx: InfluxClient, statement: Select) -> list[ResultSeries]:
+    return select_many(influx, [statement])[0]
+
+
+def select_many(influx: InfluxClient, statements: Sequence[Select]) -> list[list[ResultSeries]]:
+    """The result of each statement. A range that holds too many files is halved until it fits.
+
+    A series then has the rows of all parts, the earliest part first. So an aggregate without
+    `GROUP BY time(...)` gives one row or several: add up the rows of `sum` and `count`, and take
+    the last row of `last`. A `LIMIT` holds for each part.
+    """
+    try:
+        return influx.query_many([*map(str, statements)])
+    except FileLimitError:
+        if len(statements) > 1:
+            return [select(influx, statement) for statement in statements]
+        (whole,) = statements
+        steps = range(whole.start // whole.step + 1, -(-whole.stop // whole.step))
+        if not steps:
+            raise
+    middle = steps[len(steps) // 2] * whole.step
+    halves = replace(whole, stop=middle), replace(whole, start=middle)
+    return [join_series([table for half in halves for table in select(influx, half)])]
+
+
 def read_families(influx: InfluxClient, spans: Sequence[Span]) -> list[list[Batch]]:
     """For each span, its series and every other that has the same tags and more."""
-    statements = [
-        f"SELECT * FROM {name(series.measurement)} {where(series.tags, start, stop)} GROUP BY *"
-        for series, start, stop in spans
-    ]
+    statements = [Select("*", *series, start, stop) for series, start, stop in spans]
     return [
         [_batch(span.series.measurement, table) for table in tables]
-        for span, tables in zip(spans, influx.query_many(statements), strict=True)
+        for span, tables in zip(spans, select_many(influx, statements), strict=True)
     ]
 
 

@@ -2,8 +2,13 @@
 
 import json
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
 
 from stationflow.core.names import printable
 
@@ -11,11 +16,15 @@ from stationflow.core.names import printable
 _TRANSIENT = re.compile(r"pending deletion|engine is closed|cache.maximum.memory|timeout", re.I)
 _SETUP = re.compile(
     r"database is required|invalid precision|organization|retention policy not found"
-    r"|HTTP request to an HTTPS",
+    r"|HTTP request to an HTTPS|new database would exceed|database .*deleted",
     re.I,
 )
-_BAD_POINTS = re.compile(r"unable to parse|field type conflict|invalid field|invalid tag", re.I)
-_EXPIRED = re.compile(r"(beyond|outside)( of)?( the)? retention", re.I)
+_BAD_POINTS = re.compile(r"unable to parse|field type conflict|invalid (field|tag|column)", re.I)
+_OUT_OF_TIME = re.compile(r"^[^\"']*(beyond|outside)( of)?( the)? retention", re.I)
+_FUTURE_LIMIT = re.compile(r"violates a Write Window Upper Bound at ([\dT:.-]+)Z")
+_DROPPED = re.compile(r" dropped=(\d+)(?: for (?:database|retention policy): .*)?$")
+_WRONG_KIND = re.compile(r"invalid column type for column '(.*)', expected .*, got \S*?(\w+)$")
+_COLUMN_LIMIT = re.compile(r"exceed number of columns per table limit of (\d+)")
 
 
 class Outcome(Enum):
@@ -35,40 +44,73 @@ class Response:
     status: int
     """The HTTP status, or 0 if there was no response."""
     body: bytes = b""
-    retry_after_s: float = 0.0
+    headers: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def ok(self) -> bool:
+        return 200 <= self.status < 300
+
+    @property
+    def retry_after_s(self) -> float:
+        wait = self.headers.get("Retry-After", "")
+        return float(wait) if wait.isdecimal() else 0
+
+    @cached_property
+    def message(self) -> str:
+        """The server's own explanation."""
+        text = self.body.decode(errors="replace")
+        with suppress(ValueError, KeyError, AttributeError, TypeError):
+            parsed = json.loads(text)
+            if line := parsed.get("data"):  # InfluxDB 3 names the first bad line, or lists all.
+                return str((line[0] if isinstance(line, list) else line)["error_message"])
+            return str(parsed.get("message") or parsed["error"]).strip()
+        return text.strip()
 
     @property
     def text(self) -> str:
-        """The server's own explanation, as one short line."""
-        text = self.body.decode(errors="replace")
-        try:
-            parsed = json.loads(text)
-            text = str(parsed.get("message") or parsed["error"])
-        except (ValueError, KeyError, AttributeError):
-            pass
-        text = printable(text.strip())
+        """The explanation as one short line."""
+        text = printable(self.message)
         return text if len(text) <= 600 else f"{text[:400]} ... {text[-200:]}"
 
     @property
-    def expired(self) -> bool:
-        return _EXPIRED.search(self.text) is not None
+    def out_of_time(self) -> bool:
+        """Whether points lie before the retention, or outside a policy's limits for writes."""
+        return _OUT_OF_TIME.search(self.message) is not None
+
+    @property
+    def future_limit(self) -> int | None:
+        """The latest time that the policy takes, if a point lay beyond it."""
+        found = _FUTURE_LIMIT.search(self.message)
+        return int(np.datetime64(found[1], "ns").astype(np.int64)) if found else None
 
     @property
     def dropped(self) -> int:
         """How many lines a partial write left out; 0 where the server does not say."""
-        found = re.search(r"dropped=(\d+)$", self.text)
+        found = _DROPPED.search(self.message)
         return int(found[1]) if found else 0
+
+    @property
+    def wrong_kind(self) -> tuple[str, str] | None:
+        """A column that InfluxDB 3 holds as another kind, and the kind that was sent."""
+        found = _WRONG_KIND.search(self.message)
+        return (found[1], found[2]) if found else None
+
+    @property
+    def column_limit(self) -> int | None:
+        """The most columns of a table, if the write would exceed them."""
+        found = _COLUMN_LIMIT.search(self.message)
+        return int(found[1]) if found else None
 
 
 def classify(response: Response) -> Outcome:
     """The one place that decides between retry, split, refused and misconfigured."""
-    if 200 <= response.status < 300:
+    if response.ok:
         return Outcome.STORED
     if response.status == 413:
         return Outcome.SPLIT
     if response.status in (400, 422):
         # Such a response quotes the line, whose names could match either pattern below.
-        if _BAD_POINTS.search(response.text) or response.expired:
+        if _BAD_POINTS.search(response.text) or response.out_of_time:
             return Outcome.REFUSED
         if _TRANSIENT.search(response.text):
             return Outcome.RETRY

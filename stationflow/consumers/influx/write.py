@@ -3,26 +3,24 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.line_protocol import encode_lines
+from stationflow.consumers.influx.refusals import Refusal, reason, triage
 from stationflow.consumers.influx.responses import Outcome, Response, classify
 from stationflow.core.batch import Batch, filled
 
+__all__ = ["PendingRequests", "Refusal", "Writer"]
+
+# A server that answers only at its next flush takes this many times the requests at once.
+_PIPELINED = 8
 _REQUEST_CELLS = 160_000
 _LEAST_REQUEST_CELLS = 30_000
 # A line costs InfluxDB about as much as this many more values.
 _LINE_WEIGHT = 3
 # Where a server does not say how many lines it dropped, every line could need its own request.
 _ROW_SPLITS = 64
-
-
-@dataclass(frozen=True)
-class Refusal:
-    """Values that InfluxDB refused for good, with its reason."""
-
-    batch: Batch
-    reason: str
 
 
 @dataclass(frozen=True)
@@ -48,8 +46,12 @@ class Writer:
 
     def __init__(self, influx: InfluxClient) -> None:
         self.influx = influx
-        self._pool = ThreadPoolExecutor(influx.settings.writers, "writer")
         self._request_cells = _REQUEST_CELLS
+
+    @cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        depth = _PIPELINED if self.influx.server.waits_for_flush else 1
+        return ThreadPoolExecutor(depth * self.influx.settings.writers, "writer")
 
     def start(self, batches: Sequence[Batch]) -> PendingRequests:
         """The requests run side by side, so no two batches may hold the same point."""
@@ -61,7 +63,8 @@ class Writer:
         return self.start(batches).refusals()
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        if pool := vars(self).pop("_pool", None):
+            pool.shutdown(cancel_futures=True)
 
     def _requests(self, batches: Sequence[Batch]) -> Iterator[list[Batch]]:
         """Large ones first, since they cost less per value. Small ones last, so that the writers
@@ -87,6 +90,7 @@ class Writer:
             yield request
 
     def _write(self, batches: Sequence[Batch], row_splits: int = _ROW_SPLITS) -> list[Refusal]:
+        batches = [batch for batch in batches if batch.cells]
         lines = encode_lines(batches)
         response = self.influx.write(lines) if lines else Response(204)
         outcome = classify(response)
@@ -97,7 +101,10 @@ class Writer:
         if outcome is Outcome.SPLIT:
             cells = sum(map(_weight, batches))
             self._request_cells = max(100, min(self._request_cells, cells // 2))
+        elif found := triage(self.influx, batches, response):
+            return found.refusals + self._write(found.again)
         if len(batches) > 1:
+            batches = sorted(batches, key=lambda batch: batch.measurement)
             middle = len(batches) // 2
             return self._write(batches[:middle]) + self._write(batches[middle:])
         return self._bisect(batches[0], response, row_splits)
@@ -105,15 +112,15 @@ class Writer:
     def _bisect(self, batch: Batch, response: Response, row_splits: int) -> list[Refusal]:
         """Tries halves of a refused batch. Sending its good points again does no harm."""
         too_large = classify(response) is Outcome.SPLIT
-        by_rows = too_large or response.expired
-        if len(batch.fields) > 1 and not (by_rows and len(batch) > 1) and not response.expired:
+        by_rows = too_large or response.out_of_time
+        if len(batch.fields) > 1 and not (by_rows and len(batch) > 1) and not response.out_of_time:
             fields = list(batch.fields.items())
             halves = fields[: len(fields) // 2], fields[len(fields) // 2 :]
             parts = [replace(batch, fields=dict(half)) for half in halves]
             return [refusal for part in parts for refusal in self._write([part], row_splits)]
         rows = filled(batch)
         if rows.sum() <= max(1, response.dropped) or not (by_rows or row_splits > 1):
-            return [Refusal(batch.take(rows), _reason(response))]
+            return [Refusal(batch.take(rows), reason(response))]
         parts = [batch.take(slice(len(batch) // 2)), batch.take(slice(len(batch) // 2, None))]
         return [refusal for part in parts for refusal in self._write([part], row_splits // 2)]
 
@@ -124,9 +131,3 @@ def _row_weight(batch: Batch) -> int:
 
 def _weight(batch: Batch) -> int:
     return len(batch) * _row_weight(batch)
-
-
-def _reason(response: Response) -> str:
-    if response.expired:
-        return f"older than the database's retention; lengthen it, then replay ({response.text})"
-    return response.text or f"status {response.status}"

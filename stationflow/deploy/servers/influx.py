@@ -1,4 +1,4 @@
-"""An InfluxDB 1 or 2."""
+"""A local InfluxDB: 1 or 2, or 3 where neither can be had."""
 
 import json
 import shutil
@@ -59,21 +59,37 @@ _SETTINGS_2 = {
     "INFLUXD_LOG_LEVEL": "error",
 }
 
+_SETTINGS_3 = {
+    "INFLUXDB3_TELEMETRY_DISABLE_UPLOAD": "true",
+    "INFLUXDB3_ADMIN_TOKEN_FILE": "admin-token.json",
+    "LOG_FILTER": "warn",
+}
+
 
 @dataclass(eq=False, kw_only=True)
 class InfluxService(Service):
-    """A local InfluxDB. `token` and `org` are empty for 1, which has no authentication."""
+    """A local InfluxDB. 1 has no `token`, and only 2 has an `org`."""
 
     token: str = field(default="", repr=False)
     org: str = ""
 
 
 def local_influx(
-    home: Path, progress: Progress, *, port: int = 8086, confirm: Confirm | None = None
+    home: Path,
+    progress: Progress,
+    *,
+    port: int = 8086,
+    confirm: Confirm | None = None,
+    program: Path | None = None,
 ) -> InfluxService:
     """An unstarted InfluxDB with its data under `home`, in a folder for its major version."""
-    programs = _present() or _fetch(progress, confirm)
-    used = [major for major in (1, 2) if _folder(home, major).exists()]
+    if program:
+        programs = {_major(program): program.absolute()}
+    elif _folder(home, 3).exists() and _present_3():
+        programs = _present_3()
+    else:
+        programs = _present() or _fetch(progress, confirm)
+    used = [major for major in (1, 2, 3) if _folder(home, major).exists()]
     major = next((major for major in programs if major in used), next(iter(programs)))
     if used and major not in used:
         progress(
@@ -84,7 +100,7 @@ def local_influx(
     folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     (port,) = free_ports(port)
     bind = f"{LOOPBACK}:{port}"
-    env = environment_without("INFLUXDB_", "INFLUXD_")
+    env = environment_without("INFLUXDB_", "INFLUXD_", "INFLUXDB3_")
     service = partial(
         InfluxService, "influxdb", home, address=f"http://{bind}", ports=[port], cwd=folder
     )
@@ -92,6 +108,13 @@ def local_influx(
         env |= {**_SETTINGS_1, "INFLUXDB_HTTP_BIND_ADDRESS": bind}
         # Without -config it would read the machine's own /etc/influxdb/influxdb.conf.
         return service([programs[1], "run", "-config", "/dev/null"], env)
+    if major == 3:
+        token = f"apiv3_{kept_secret(folder / 'token')}"
+        (token_file := folder / _SETTINGS_3["INFLUXDB3_ADMIN_TOKEN_FILE"]).touch(0o600)
+        token_file.write_text(json.dumps({"name": "_admin", "token": token}))
+        store = ["--node-id=local", "--object-store=file", "--data-dir=data"]
+        command: list[str | Path] = [programs[3], "serve", *store, f"--http-bind={bind}"]
+        return service(command, env | _SETTINGS_3, token=token)
     env |= {**_SETTINGS_2, "INFLUXD_HTTP_BIND_ADDRESS": bind}
     token, password = kept_secret(folder / "token"), kept_secret(folder / "admin-password")
     ready = partial(_set_up, port, token, password)
@@ -125,7 +148,14 @@ def _present() -> dict[int, Path]:
     return programs
 
 
+def _present_3() -> dict[int, Path]:
+    program = shutil.which("influxdb3")
+    return {3: Path(program).absolute()} if program else {}
+
+
 def _major(program: Path) -> int:
+    if program.name.startswith("influxdb3"):
+        return 3
     # A build from source calls its version "dev" or "unknown", but only 2 has a bolt store.
     return 2 if "--bolt-path" in run(program, "help", "run") else 1
 
@@ -136,6 +166,8 @@ def _fetch(progress: Progress, confirm: Confirm | None) -> dict[int, Path]:
     except ServiceError as error:
         if RELEASE.checksum and offer(RELEASE, progress, confirm):
             return _present()
+        if programs := _present_3():
+            return programs
         raise NotInstalledError(
             f"InfluxDB is not installed and could not be fetched ({error}): put `influxd` 1 or 2 "
             "on PATH (https://www.influxdata.com/downloads), or name a server with --influx"

@@ -1,0 +1,169 @@
+"""Working notes: measurements such as `series_state`, where only a series' latest point counts.
+
+Write a note whole, stamped with `note_time`. Read with `read_notes`, and drop with `forget_note`.
+
+InfluxDB 3 Core cannot search a long history in one query. There, a process that writes copies all
+latest notes to MEASUREMENT_snapshot once an hour, and a read takes that and what came since. So its
+cost does not grow with the history, and a note that is months old is still found.
+"""
+
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from threading import Lock
+
+from stationflow.consumers.influx.client import InfluxClient
+from stationflow.consumers.influx.delete import delete_span
+from stationflow.consumers.influx.read import Select, Span, select, select_many
+from stationflow.consumers.influx.results import FileLimitError, ResultSeries
+from stationflow.consumers.influx.write import Writer
+from stationflow.core.batch import EARLIEST, HOUR, LATEST, Series, single
+
+Tags = Sequence[tuple[str, str]]
+
+_SNAPSHOTS = "snapshots"
+_SNAPSHOT_EVERY = HOUR
+# A note may arrive this long after its time, since it was under way or its host's clock is slow.
+_LATE = HOUR
+_LATEST_POINT = "GROUP BY * ORDER BY time DESC LIMIT 1"
+_FORGOTTEN, _NOTED = "forgotten", "noted"
+# With more filters than this, one query for all notes is cheaper than one for each.
+_MOST_FILTERS = 4
+
+
+@dataclass(frozen=True)
+class Note:
+    """The latest point of one series."""
+
+    tags: Mapping[str, str]
+    time: int
+    fields: Mapping[str, float | str]
+
+
+class _RisingClock:
+    """The time in nanoseconds, never the same twice."""
+
+    def __init__(self) -> None:
+        self._last, self._lock = 0, Lock()
+
+    def __call__(self) -> int:
+        with self._lock:
+            self._last = max(time.time_ns(), self._last + 1)
+            return self._last
+
+
+_now = _RisingClock()
+
+
+def note_time(influx: InfluxClient, reuse: int = 1) -> int:
+    """The time for a note that is written now.
+
+    Where the later write wins, notes within `reuse` nanoseconds share one point, which keeps the
+    measurement small. Each of them must then have the same fields.
+    """
+    return time.time_ns() // reuse * reuse if influx.server.overwrites else _now()
+
+
+def read_notes(
+    influx: InfluxClient, measurement: str, tags: Tags = (), since: int | None = None
+) -> list[Note]:
+    """The latest note of each series that has these tags. With `since`, if it is no older."""
+    return read_notes_of(influx, measurement, [tags], since)
+
+
+def read_notes_of(
+    influx: InfluxClient, measurement: str, filters: Sequence[Tags], since: int | None = None
+) -> list[Note]:
+    """As `read_notes`, for the series that have the tags of any of the filters."""
+    if not filters:
+        return []
+    if since is None and influx.server.limits_files:
+        notes = _read_from_snapshot(influx, measurement, filters)
+    else:
+        notes = _latest(_read(influx, measurement, filters, EARLIEST if since is None else since))
+    return [note for note in notes if _FORGOTTEN not in note.fields]
+
+
+def forget_note(writer: Writer, series: Series) -> None:
+    """No read finds the series until it has a new note."""
+    if writer.influx.server.deletes:
+        delete_span(writer, Span(series, EARLIEST, LATEST))
+    else:
+        writer.write([single(series.measurement, dict(series.tags), _now(), {_FORGOTTEN: 1})])
+
+
+def _read(
+    influx: InfluxClient, measurement: str, filters: Sequence[Tags], start: int, stop: int = LATEST
+) -> list[Note]:
+    if influx.server.columnar and len(filters) > _MOST_FILTERS:
+        return _matching(_read(influx, measurement, [()], start, stop), filters)
+    statements = [Select("*", measurement, tags, start, stop, _LATEST_POINT) for tags in filters]
+    return [_note(table) for tables in select_many(influx, statements) for table in tables]
+
+
+def _note(table: ResultSeries) -> Note:
+    stamp, *values = table.rows[-1]
+    fields = zip(table.columns[1:], values, strict=True)
+    tags = {key: value for key, value in table.tags.items() if value}
+    return Note(tags, stamp, {field: value for field, value in fields if value is not None})
+
+
+def _latest(notes: Iterable[Note]) -> list[Note]:
+    by_time = sorted(notes, key=lambda note: note.time)
+    latest = {tuple(sorted(note.tags.items())): note for note in by_time}
+    return [latest[key] for key in sorted(latest)]
+
+
+def _matching(notes: Iterable[Note], filters: Sequence[Tags]) -> list[Note]:
+    wanted = [frozenset(tags) for tags in filters]
+    return [note for note in notes if any(map(frozenset(note.tags.items()).issuperset, wanted))]
+
+
+def _read_from_snapshot(
+    influx: InfluxClient, measurement: str, filters: Sequence[Tags]
+) -> list[Note]:
+    now = _now()
+    taken = _last_snapshot(influx, measurement, now)
+    is_due = influx.is_prepared and (taken is None or now - taken > _SNAPSHOT_EVERY)
+    asked = [()] if is_due else filters
+    notes = _read(influx, measurement, asked, EARLIEST if taken is None else taken - _LATE)
+    if taken is not None:
+        for copy in _read(influx, f"{measurement}_snapshot", asked, taken, taken + 1):
+            fields = dict(copy.fields)
+            notes.append(Note(copy.tags, int(fields.pop(_NOTED)), fields))
+    notes = _latest(notes)
+    if is_due and notes:
+        _write_snapshot(influx, measurement, notes, now)
+    return _matching(notes, filters)
+
+
+def _last_snapshot(influx: InfluxClient, measurement: str, now: int) -> int | None:
+    """Steps back in ranges that grow, so that a recent one is found in few files."""
+    marks = Select("last(notes)", _SNAPSHOTS, [("of", measurement)], now, now + 1, "")
+    length = 4 * _SNAPSHOT_EVERY
+    while marks.start > EARLIEST:
+        step = replace(marks, start=max(marks.stop - length, EARLIEST))
+        try:
+            tables = influx.query(str(step)) if length > _SNAPSHOT_EVERY else select(influx, step)
+        except FileLimitError:
+            length //= 8
+            continue
+        if tables:
+            return int(tables[0].rows[-1][0])
+        marks, length = replace(step, stop=step.start), length * 64
+    return None
+
+
+def _write_snapshot(
+    influx: InfluxClient, measurement: str, notes: Sequence[Note], now: int
+) -> None:
+    copies = [
+        # As text, since a float cannot hold nanoseconds.
+        single(f"{measurement}_snapshot", note.tags, now, {**note.fields, _NOTED: str(note.time)})
+        for note in notes
+        if _FORGOTTEN not in note.fields
+    ]
+    with closing(Writer(influx)) as writer:
+        if not writer.write(copies):  # Only a whole snapshot is marked.
+            writer.write([single(_SNAPSHOTS, {"of": measurement}, now, {"notes": len(copies)})])

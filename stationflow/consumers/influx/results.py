@@ -1,0 +1,85 @@
+"""Parses the answers of `/query`, in the forms of InfluxDB 1, 2 and 3."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from stationflow.core.errors import SetupError
+
+_BLANKS = re.compile(r"\s*")
+
+
+@dataclass(frozen=True)
+class ResultSeries:
+    """One series of a query's result."""
+
+    name: str
+    tags: Mapping[str, str]
+    columns: Sequence[str]
+    rows: list[Sequence[Any]]
+
+
+class FileLimitError(SetupError):
+    """InfluxDB 3 Core refuses a query whose time range holds too many files."""
+
+
+class StatementError(Exception):
+    """The server's reason for refusing a statement."""
+
+
+def parse_results(body: bytes, statements: int) -> list[list[ResultSeries]]:
+    """Each statement's series. Raises `StatementError`, or `ValueError` if the answer was cut."""
+    results: list[list[ResultSeries]] = [[] for _ in range(statements)]
+    partial = False
+    for chunk in _objects(body.decode(errors="replace")):
+        for result in chunk.get("results", [chunk]):
+            if cause := result.get("error"):
+                raise StatementError(cause)
+            partial = result.get("partial", False)
+            for part in result.get("series") or ():
+                table = ResultSeries(
+                    part.get("name", ""), part.get("tags") or {}, part["columns"], []
+                )
+                table.rows.extend(part.get("values") or ())
+                results[result.get("statement_id", 0)].append(table)
+    if partial:
+        raise ValueError("the last chunk announces another")
+    return [join_series(tables) for tables in results]
+
+
+def join_series(parts: Sequence[ResultSeries]) -> list[ResultSeries]:
+    """One table for each series, with its parts' rows in order. Sorted by name and tags."""
+    joined: dict[tuple[str, tuple[tuple[str, str], ...]], ResultSeries] = {}
+    for part in parts:
+        key = part.name, tuple(sorted(item for item in part.tags.items() if item[1]))
+        if (table := joined.setdefault(key, part)) is part:
+            continue
+        if table.columns == part.columns:
+            table.rows.extend(part.rows)
+        else:  # A field was added between two queries.
+            columns = list(dict.fromkeys([*table.columns, *part.columns]))
+            rows = [*_rows_under(columns, table), *_rows_under(columns, part)]
+            joined[key] = ResultSeries(table.name, table.tags, columns, rows)
+    return [joined[key] for key in sorted(joined)]
+
+
+def _rows_under(columns: Sequence[str], table: ResultSeries) -> Iterator[Sequence[Any]]:
+    for row in table.rows:
+        yield [*map(dict(zip(table.columns, row, strict=True)).get, columns)]
+
+
+def _objects(text: str) -> Iterator[dict[str, Any]]:
+    """Chunks have a line end between them, or from InfluxDB 3.7 on nothing."""
+    decoder, position = json.JSONDecoder(), 0
+    while (position := _skip_blanks(text, position)) < len(text):
+        chunk, position = decoder.raw_decode(text, position)
+        if not isinstance(chunk, dict):
+            raise ValueError("not an answer to a query")
+        yield chunk
+
+
+def _skip_blanks(text: str, position: int) -> int:
+    blanks = _BLANKS.match(text, position)
+    return blanks.end() if blanks else position
