@@ -10,14 +10,13 @@ import numpy as np
 
 from stationflow.core.batch import DAY, HOUR, Batch, single
 from stationflow.ingest.formats.common import record_errors
-from stationflow.ingest.formats.common.geomagnetic import k_batch, position
+from stationflow.ingest.formats.common.geomagnetic import MONTHS, k_batch, position
 from stationflow.ingest.formats.common.interface import Chunk, Decoded, Format, FormatError, Source
 from stationflow.ingest.formats.common.record_errors import Tally
 from stationflow.ingest.formats.common.text import LineCutter, head_lines
 
 MAX_HEADER_LINES = 200
 MAX_BAD_LINES = 10_000
-MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 _NAME = re.compile(r"([a-z0-9]{3})(?:\d\d|\d{4})k\.dka", re.IGNORECASE)
 _ROW = re.compile(

@@ -1,4 +1,4 @@
-"""The points that IAF, IAGA-2002 and DKA files have in common."""
+"""The points that IAF, IAGA-2002, IMF and DKA files have in common."""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -6,6 +6,17 @@ from functools import lru_cache
 from stationflow.core.batch import Batch, Column, Times
 from stationflow.core.profile import Channel, Profile
 from stationflow.ingest.formats.common.intervals import interval_tag
+
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+KINDS = {
+    "v": "variation",
+    "r": "variation",  # "Reported"
+    "p": "provisional",
+    "a": "provisional",  # "Adjusted"
+    "q": "quasi-definitive",
+    "d": "definitive",
+}
+"""The `kind` tag, by the first letter of a data type."""
 
 _ANGLES = "DI"
 # A scalar instrument often samples more slowly than the vector instrument beside it.

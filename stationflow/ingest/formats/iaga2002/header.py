@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from stationflow.core.names import legal_names
-from stationflow.ingest.formats.common.geomagnetic import position
+from stationflow.ingest.formats.common.geomagnetic import KINDS, position
 from stationflow.ingest.formats.common.intervals import MONTH_S
 
 _TEXT_FACTS = {
@@ -36,14 +36,6 @@ NAME = re.compile(
     re.IGNORECASE,
 )
 
-_KINDS = {
-    "v": "variation",
-    "r": "variation",  # "Reported"
-    "p": "provisional",
-    "a": "provisional",  # "Adjusted"
-    "q": "quasi-definitive",
-    "d": "definitive",
-}
 _KIND = re.compile(r"[vrpaqd]$|var|rep|raw|prov|adj|q[-\su]?[ad]|def")
 _UNITS_S = {"ms": 0.001, "millis": 0.001, "sec": 1, "min": 60, "hour": 3600}
 _UNITS_S |= {"day": 86400, "daily": 86400, "month": MONTH_S}
@@ -111,7 +103,7 @@ def _element(column: str, station: str, prefix: str) -> str:
 
 def _kind(text: str) -> str:
     text = text.lower()
-    return _KINDS[text[0]] if _KIND.match(text) else text or "unknown"
+    return KINDS[text[0]] if _KIND.match(text) else text or "unknown"
 
 
 def _number(text: str | None) -> float | None:
