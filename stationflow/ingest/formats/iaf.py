@@ -200,6 +200,20 @@ def _next_header(data: bytes, after: int) -> int | None:
     return None
 
 
+def _is_unwritten(data: bytes) -> bool:
+    """Whether zeros start inside this record, as in a copy that was laid out in advance.
+
+    K may be 0 all day, and the last element absent, but no day's Z is 0. Some writers leave all
+    means at 0, so there the last minute decides.
+    """
+    record, behind = np.frombuffer(data, RECORD, 1)[0], data[RECORD.itemsize :]
+    if behind == bytes(HEADER.itemsize) and not record["k"][-1]:
+        return True
+    if record["day"][2:].any() or record["k"].any():
+        return False
+    return bool(record["hours"].any() or not record["minutes"][2:, -1].all())
+
+
 def _runs(days: list[Day]) -> Iterator[tuple[Layout, list[Day]]]:
     """Records of one layout with nothing between them."""
     keyed = (((day.layout, day.offset - n * RECORD.itemsize), day) for n, day in enumerate(days))
@@ -250,7 +264,13 @@ class _Decoder:
             following = end if day and _day_at(data, end) else _next_header(data, at)
             if day:
                 self.damage.since = None
-            if day and (following is None or following >= end):
+            unwritten = day is not None and _is_unwritten(data[at : end + HEADER.itemsize])
+            if unwritten and following is None:
+                if chunk.final:
+                    cause = "the day record ends in zeros, as if its copy broke off"
+                    raise FormatError(cause, offset=chunk.offset + at)
+                break
+            if day and not unwritten and (following is None or following >= end):
                 if self.latest is not None and day.start <= self.latest:
                     tally.warn(record_errors.REPEATED, offset=chunk.offset + at)
                 days.append(day)

@@ -74,7 +74,7 @@ def _hour(header: re.Match[str], line: int, tally: Tally) -> tuple[Station, int]
 
 
 def _plain(line: str) -> str:
-    return line.replace("\t", " ").replace("\u00a0", " ").strip(' "\0')
+    return line.replace("\t", " ").replace("\u00a0", " ").strip(' "')
 
 
 @dataclass

@@ -21,7 +21,9 @@ from tests.deploy.grafana.model import DASHBOARDS, RULES
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
     from stationflow.deploy.grafana.generator.shipped import FOLDER, ROOT, generate
 
-SAMPLES = re.compile(r"FROM (geomag|strain|plasma_wave|waveform|airborne|seismic|logger) WHERE")
+SAMPLES = re.compile(
+    r"FROM (geomag|strain|borehole|plasma_wave|waveform|airborne|seismic|logger) WHERE"
+)
 HOOK = "https://example.org/hook?key=$ecret"
 
 

@@ -188,3 +188,9 @@ def test_endless_garbage_is_given_up(read):
     reading = read(day() + b"\xaa" * (12 << 20))
     assert dates(reading) == ["2009-01-01"]
     assert "limit of 8 MiB" in reading.problems.first[-1].cause
+
+
+@pytest.mark.parametrize("written", [100, 13_000, 20_000, 23_200, SIZE - 40])
+def test_a_copy_that_broke_off_in_a_file_laid_out_in_advance_stores_no_zeros(written, read):
+    reading = read((day() + day(2009002)[:written]).ljust(3 * SIZE, b"\0"))
+    assert (dates(reading), reports(reading)) == (["2009-01-01"], [(SIZE, True)])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from stationflow.core.batch import MINUTE, SECOND
+from tests import samples
 from tests.ingest.formats.arrival import each_way_of_saving, facts, follow, reports, totals
 from tests.support import REAL_DATA, decode, expected, needs_real_data, ns, points
 
@@ -336,3 +337,10 @@ def test_only_a_whole_header_may_stand_without_values(read, text, problems):
 def test_endless_garbage_is_given_up(read):
     reading = read(header() + "".join(rows(2)) + ("x" * 999 + "\n") * 12_000)
     assert "limit of 8 MiB" in reading.problems.first[-1].cause
+
+
+def test_nuls_between_two_whole_rows_cost_no_row(tmp_path):
+    sample = samples.make("iaga2002")
+    at = sample.data.index(b"\n", len(sample.data) // 2) + 1
+    reading = decode(tmp_path / sample.name, sample.data[:at] + bytes(300) + sample.data[at:])
+    assert (reading.points, reports(reading)) == (decode(sample.write(tmp_path)).points, [])

@@ -200,3 +200,28 @@ def test_a_record_that_the_logger_flags_as_clipped_or_saturated_is_marked(read):
         (T0 + 2 * SECOND, 1),
         (T0 + 4 * SECOND, 1),
     ]
+
+
+def test_a_fraction_of_10000_is_the_next_second(tmp_path):
+    data = record(9)[:28] + struct.pack(">H", 10_000) + record(9)[30:]
+    assert counts(decode(tmp_path / NAME, data)) == [(10, 1), (11, 2)]
+
+
+def test_a_byte_above_127_is_left_out_of_its_code(tmp_path):
+    reading = decode(tmp_path / NAME, record(0).replace(b" 00LHZ", b" 0\xe9LHZ"))
+    assert (counts(reading, location="0"), reports(reading)) == ([(0, 1), (1, 2)], [])
+
+
+def steim_1_without_blockettes(second):
+    head = record(second, samples=(0, 0))[:39] + struct.pack(">Bi2H", 0, 0, 64, 0)
+    frame = struct.pack(">I2i4b", 1 << 24, 5, 7, 0, 2, 0, 0)
+    return (head.ljust(64, b"\0") + frame).ljust(512, b"\0")
+
+
+@pytest.mark.parametrize("size", [100, 1 << 20])
+def test_a_full_volume_without_blockette_1000_is_read_as_steim_1(size, tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "CHUNK_BYTES", size)
+    control = b"000001V 010004202.409".ljust(512) + b"000002S 050".ljust(512)
+    data = control + steim_1_without_blockettes(0) + steim_1_without_blockettes(2)
+    reading = decode(tmp_path / NAME, data)
+    assert (counts(reading), reports(reading)) == ([(0, 5), (1, 7), (2, 5), (3, 7)], [])

@@ -27,7 +27,16 @@ _SEISMIC_REACH = "6h"
 
 
 def pages() -> list[Page]:
-    return [_geomag(), _strain(), _plasma_wave(), _waveform(), _airborne(), _seismic(), _logger()]
+    return [
+        _geomag(),
+        _strain(),
+        _borehole(),
+        _plasma_wave(),
+        _waveform(),
+        _airborne(),
+        _seismic(),
+        _logger(),
+    ]
 
 
 def _geomag() -> Page:
@@ -87,6 +96,28 @@ def _strain() -> Page:
         "1h",
         [_samples("strain", "V, or the unit in the settings", _CADENCE)],
         [_cadence("strain"), *_fields("strain", "Channel", _CADENCE)],
+    )
+
+
+def _borehole() -> Page:
+    def housekeeping(title: str, axis: str, *channels: str) -> timeseries.Panel:
+        means = each("mean({})", {channel: channel for channel in channels})
+        query = over_time(means, "borehole", _STATION)
+        panel = panels.lines(title, "The mean in each step, from the day files.", query, axis=axis)
+        return panel.interval("30m").span(8)
+
+    return _page(
+        "borehole",
+        "Borehole strain",
+        "A GTSM strainmeter's power, temperatures and gauges.",
+        "7d",
+        [
+            housekeeping("Battery", "V", "BatteryVolts"),
+            housekeeping("Currents", "A", "SolarAmps", "SystemAmps"),
+            housekeeping("Temperatures", "degC", "DownholeDegC", "LoggerDegC", "PowerBoxDegC"),
+            _samples("borehole", "counts, or the channel's unit", _CADENCE),
+        ],
+        [_cadence("borehole"), *_fields("borehole", "Channel", _CADENCE)],
     )
 
 

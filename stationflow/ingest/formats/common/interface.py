@@ -25,6 +25,8 @@ class Problem:
     """How many records it stands for. The place is that of the first."""
     lost: bool = True
     """False for a warning: nothing was left out, and the file does not count as failed."""
+    settings: tuple[str, ...] = ()
+    """Lines of a `[[files]]` rule that would settle it."""
 
     def __str__(self) -> str:
         place = ""
@@ -32,14 +34,23 @@ class Problem:
             place = f"line {self.line}: "
         elif self.offset is not None:
             place = f"byte {self.offset}: "
-        return place + self.cause + (f" ({self.count} records)" if self.count > 1 else "")
+        count = f" ({self.count} records)" if self.count > 1 else ""
+        advice = f". In [[files]]: {'; '.join(self.settings)}" if self.settings else ""
+        return place + self.cause + count + advice
 
 
 class FormatError(ValueError):
     """A file cannot be decoded from here on."""
 
-    def __init__(self, cause: str, *, offset: int | None = None, line: int | None = None) -> None:
-        self.problem = Problem(cause, offset, line)
+    def __init__(
+        self,
+        cause: str,
+        *,
+        offset: int | None = None,
+        line: int | None = None,
+        settings: tuple[str, ...] = (),
+    ) -> None:
+        self.problem = Problem(cause, offset, line, settings=settings)
         super().__init__(str(self.problem))
 
 

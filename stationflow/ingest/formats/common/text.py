@@ -17,9 +17,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _SNIFF_BYTES = 4
-# Loggers and DOS editors leave NULs and Ctrl-Z on a line of their own. Inside a line they stay,
-# so that the row is refused: dropping them could join the halves of two numbers.
-_FILLER_LINE = re.compile(rb"^[\x00\x1a]+$", re.MULTILINE)
+# Loggers and DOS editors leave NULs and Ctrl-Z where a line starts, as after a power cut. Inside a
+# line they stay, so that the row is refused: dropping them could join the halves of two numbers.
+_FILLER = re.compile(rb"^[\x00\x1a]+", re.MULTILINE)
 # Western text has an accent here and there. Whole words outside UTF-8 are in another script.
 _STRAY_WORD = re.compile("[\udc80-\udcff]{3}")
 
@@ -97,7 +97,7 @@ class LineCutter:
         data = data[split_pair:]
         if b"\r" in data:
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        return _FILLER_LINE.sub(b"", data) if b"\0" in data or b"\x1a" in data else data
+        return _FILLER.sub(b"", data) if b"\0" in data or b"\x1a" in data else data
 
 
 @lru_cache(maxsize=1)

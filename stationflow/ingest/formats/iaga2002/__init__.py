@@ -10,7 +10,7 @@ import numpy as np
 from stationflow.core.batch import DAY, MINUTE, SECOND, Batch, Times, single
 from stationflow.ingest.formats.common import record_errors
 from stationflow.ingest.formats.common.geomagnetic import field_batch
-from stationflow.ingest.formats.common.interface import Chunk, Decoded, Format, Source
+from stationflow.ingest.formats.common.interface import Chunk, Decoded, Format, FormatError, Source
 from stationflow.ingest.formats.common.intervals import MONTH_S
 from stationflow.ingest.formats.common.record_errors import Tally
 from stationflow.ingest.formats.common.text import LineCutter, head_lines
@@ -128,6 +128,7 @@ class _Table:
 @dataclass
 class _Decoder:
     name: str
+    station_is_set: bool
     cutter: LineCutter = field(default_factory=LineCutter)
     labels: dict[str, str] = field(default_factory=dict)
     header_line: int = 1
@@ -151,7 +152,8 @@ class _Decoder:
         if chunk.final and self.table:
             batches += self.table.release(tally, final=True)
         elif chunk.final and chunk.offset + used:
-            tally.lose(f"the file ends early: {_NO_COLUMN_LINE}", line=self.header_line)
+            cause = "the file ends early" if self.labels else "not IAGA-2002"
+            tally.lose(f"{cause}: {_NO_COLUMN_LINE}", line=self.header_line)
         return Decoded(used, batches, tally.problems())
 
     def _read(self, data: bytes, line: int, tally: Tally) -> Iterator[Batch]:
@@ -175,6 +177,9 @@ class _Decoder:
     def _read_header_line(self, text: str, line: int, tally: Tally) -> None:
         if columns := COLUMN_LINE.match(text[:_LONGEST_COLUMN_LINE]):
             header = parse_header(self.labels, columns[1], self.name)
+            if not (header.station or self.station_is_set):
+                cause = "neither the header nor the name gives the station: set `station`"
+                raise FormatError(cause, line=line, settings=('station = "ABC"',))
             self.table = _Table(header) if header.elements else None
         elif fact := labelled(text):
             label, value = fact
@@ -213,6 +218,6 @@ def _recognises(source: Source) -> bool:
 FORMAT = Format(
     name="iaga2002",
     recognises=_recognises,
-    decoder=lambda source: _Decoder(source.name),
+    decoder=lambda source: _Decoder(source.name, "station" in source.settings),
     names=NAME.pattern,
 )

@@ -21,6 +21,7 @@ _IN_COMMENTS = ("k9-limit", "decbas")
 _LABELS = "|".join(
     ("format", "iaga code", "reported", "data type", *_TEXT_FACTS, *_POSITION, *_IN_COMMENTS)
 )
+_LETTERS = "XYZHDIFGESUVW"
 _PADDING = ' \t\u00a0",;|'
 
 _LABELLED = re.compile(rf"\W{{0,40}}({_LABELS})\b[\s:=]*(.*)".replace(" ", r"\s+"), re.IGNORECASE)
@@ -75,8 +76,9 @@ def parse_header(labels: Mapping[str, str], column_names: str, file_name: str) -
     """`column_names` is what follows `DOY` on the column line."""
     columns = re.findall(r"[^\s\",;|]+", column_names.upper())
     named = NAME.fullmatch(file_name)
-    prefix = min((name[:-1] for name in columns if len(name) > 3), key=len, default="")
-    station = labels.get("iaga code", "").upper() or prefix or (named["station"] if named else "")
+    prefix = _shared_code(columns)
+    in_name = named["station"] if named and not named["station"].isdigit() else ""
+    station = (labels.get("iaga code", "") or prefix or in_name).upper()
     letters = legal_names(tuple(_element(name, station, prefix) for name in columns))
     elements = tuple(None if letter.startswith("NUL") else letter for letter in letters)
     kind = _kind(labels.get("data type", "") or (named and named["kind"]) or "")
@@ -92,12 +94,18 @@ def parse_header(labels: Mapping[str, str], column_names: str, file_name: str) -
         **{name: labels.get(label) for label, name in _TEXT_FACTS.items()},
     }
     interval_s = _declared_interval_s(labels.get("data interval type", ""), file_name)
-    return Header(station.upper(), kind, elements, interval_s, k9_nt, facts)
+    return Header(station, kind, elements, interval_s, k9_nt, facts)
+
+
+def _shared_code(columns: list[str]) -> str:
+    """The code before the element's letter, if most columns have the same."""
+    codes = [name[:-1] for name in columns if len(name) > 3 and name[-1] in _LETTERS]
+    code = min(codes, key=len, default="")
+    shared = sum(name.startswith(code) for name in columns) * 2 > len(columns)
+    return code if shared else ""
 
 
 def _element(column: str, station: str, prefix: str) -> str:
-    if len(column) == 4:
-        return column[-1]
     return column.removeprefix(station if column.startswith(station) else prefix) or column
 
 

@@ -14,6 +14,7 @@ from stationflow.ingest.formats.common import record_errors
 from stationflow.ingest.formats.common.interface import Chunk, Decoded, Format, Source
 from stationflow.ingest.formats.common.record_errors import Tally
 from stationflow.ingest.formats.miniseed.records import (
+    VOLUME,
     Record,
     RecordCutter,
     record_starts,
@@ -131,6 +132,8 @@ class _Decoder:
                 key = record.source_id, _profile(record.rate, True).interval_s
                 channels.setdefault(key, []).append(record)
         batches += [_samples(run, tally) for run in channels.values()]
+        if chunk.final and self.cutter.control_bytes and not self.cutter.record_bytes:
+            tally.warn("the SEED volume is dataless", offset=0)
         return Decoded(used, batches, tally.problems())
 
     def _is_timed(self, record: Record, tally: Tally) -> bool:
@@ -159,9 +162,13 @@ def _decoder(source: Source) -> _Decoder:
     return _Decoder()
 
 
+def _recognises(source: Source) -> bool:
+    return next(record_starts(source.head[:64]), None) == 0 or bool(VOLUME.match(source.head))
+
+
 FORMAT = Format(
     name="miniseed",
-    recognises=lambda source: next(record_starts(source.head[:64]), None) == 0,
+    recognises=_recognises,
     decoder=_decoder,
     # The second form is that of the day files in an SDS archive.
     names=r".*\.(mseed[23]?|miniseed)|\w{1,2}\.\w{1,5}\.\w{0,2}\.\w{3}\.[A-Z]\.\d{4}\.\d{3}",

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from stationflow.core.batch import Column
 from stationflow.ingest.formats.common.interface import Chunk, FormatError
 from stationflow.ingest.formats.common.record_errors import Damage, Tally
+from stationflow.ingest.formats.miniseed.quirks import mended
 
 if TYPE_CHECKING:
     from pymseed import MS3Record
@@ -18,7 +19,8 @@ if TYPE_CHECKING:
 _YEAR_AND_DAY = rb"(?:[\x07\x08].[\0\1].|.[\x07\x08].[\0\1])"
 _CLOCK = rb"[\0-\x17][\0-\x3b][\0-\x3c]"
 # Each starts at a letter, which makes searching quick: version 2's is byte 6, its quality code.
-_VERSION_2 = rb"(?<=[\d \0]{6}[DRQM])[ \0][ -~][ -~\0]{6}[ -~][ -~\0]{4}" + _YEAR_AND_DAY + _CLOCK
+_VERSION_2 = rb"(?<=[\d \0]{6}[DRQM])[ \0][ -\xff][ -\xff\0]{6}[ -\xff][ -\xff\0]{4}"
+_VERSION_2 += _YEAR_AND_DAY + _CLOCK
 _VERSION_3 = rb"(?<=M)(S)\x03.{5}" + _YEAR_AND_DAY + _CLOCK
 _HEADER = re.compile(rb"[DRQM](?:" + _VERSION_2 + b"|" + _VERSION_3 + b")", re.DOTALL)
 _HEADER_BYTES = 27
@@ -26,6 +28,9 @@ _SECOND_AT = {2: 26, 3: 14}
 # Some writers fill a block with "noise records": a sequence number and blanks.
 _FILLER = re.compile(rb"[\d ]{6} {122}")
 _FILLER_BYTES = 128
+# A full SEED volume opens with control records, whose length its first blockette gives.
+VOLUME = re.compile(rb"\d{6}V (?:0(?:11|12)[ -~]+?)??0(?:05|08|10)[ \d]{4}[ \d.]{4}([ 01]\d)")
+_CONTROL = re.compile(rb"\d{6}[VAST][ *]")
 
 
 class Record(NamedTuple):
@@ -61,6 +66,10 @@ class RecordCutter:
     """Splits chunks into records, and resynchronises after damage."""
 
     damage: Damage = field(default_factory=Damage)
+    control_bytes: int = 0
+    """The length of a control record, in a full SEED volume."""
+    record_bytes: int = 0
+    """The length of the last data record."""
 
     def cut(self, chunk: Chunk, tally: Tally) -> tuple[list[Record], int]:
         """The chunk's sound records, and how many bytes are done with."""
@@ -76,13 +85,25 @@ class RecordCutter:
             if _FILLER.match(data, at):
                 at += _FILLER_BYTES
                 continue
+            if not at_header and (volume := VOLUME.match(data, at)):
+                self.control_bytes = 1 << min(max(int(volume[1]), 8), 16)
+            if self.control_bytes and _CONTROL.match(data, at):
+                if at + self.control_bytes > len(data):
+                    break
+                at += self.control_bytes
+                continue
             cause = "no miniSEED record starts here"
             try:
                 if at_header or self.damage.since is None:
                     # A record that was cut must not borrow the next one's bytes.
-                    parser.parse_into(memoryview(data)[at:following], unpack_data=True)
-                    records += _checked(parser, chunk.offset + at, tally)
-                    at, self.damage.since = at + parser.reclen, None
+                    record, late = memoryview(data)[at:following], 0
+                    if at_header and record[6] in b"DRQM":
+                        closed = following is not None or chunk.final
+                        record, late = mended(record, closed or len(record) == self.record_bytes)
+                    parser.parse_into(record, unpack_data=True)
+                    records += _checked(parser, chunk.offset + at, late, tally)
+                    self.record_bytes, self.damage.since = parser.reclen, None
+                    at += parser.reclen
                     continue
             except MiniSEEDError as error:
                 incomplete = error.status_code > 0 or len(data) - at < _FILLER_BYTES
@@ -102,7 +123,7 @@ class RecordCutter:
         return records, at
 
 
-def _checked(parsed: "MS3Record", offset: int, tally: Tally) -> Iterator[Record]:
+def _checked(parsed: "MS3Record", offset: int, late: int, tally: Tally) -> Iterator[Record]:
     from pymseed import get_error_messages
 
     # libmseed only logs that Steim samples fail their check, and hands them over all the same.
@@ -121,7 +142,7 @@ def _checked(parsed: "MS3Record", offset: int, tally: Tally) -> Iterator[Record]
         yield Record(
             offset,
             source_id,
-            parsed.starttime,
+            parsed.starttime + late,
             parsed.samprate_raw,
             samples,
             quality,
