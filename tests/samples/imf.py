@@ -1,4 +1,4 @@
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from tests.support import ns
 
 
 def header(station, hour, elements="HDZF", kind="R"):
-    at = datetime(2021, 3, 1) + timedelta(hours=hour)
+    at = datetime(2021, 3, 1, tzinfo=UTC) + timedelta(hours=hour)
     month = "JANFEBMARAPRMAYJUNJULAUGSEPOCTNOVDEC"[3 * at.month - 3 :][:3]
     return f"{station} {month}{at:%d%y %j %H} {elements} {kind} EDI 03963500 001234 {'R' * 16}\r\n"
 
