@@ -89,7 +89,8 @@ class _Decoder:
     last_record_offset: int = 0
 
     def __call__(self, chunk: Chunk) -> Decoded:
-        text, tally, found = self.cutter.cut(chunk), Tally(), []
+        text, tally = self.cutter.cut(chunk), Tally()
+        found: list[Line] = []
         for number, written in enumerate(text.lines(), text.first_line):
             line = _plain(written)
             if header := _HEADER.match(line):
