@@ -21,6 +21,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.rig import quiet, scratch, wait_for
+from stationflow.cli.signals import interrupt_on_signals
 from stationflow.core.batch import SECOND, Batch
 from stationflow.deploy.demo.writers import iaga2002
 from stationflow.deploy.servers.influx import local_influx
@@ -174,6 +175,7 @@ def main() -> None:
     parser.add_argument("--sets", type=int, default=6, help="files of each format")
     parser.add_argument("--keep", type=Path, help="a new folder in which to leave data and logs")
     options = parser.parse_args()
+    interrupt_on_signals()  # So that the servers are stopped.
     with scratch() as home:
         outcome = run(options.keep or home, options.seed, options.kills, options.sets)
     print(f"{outcome.kills.total()} kills: {dict(outcome.kills)}")

@@ -2,13 +2,17 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
 from stationflow.cli import connections
+from stationflow.consumers.influx import advice
+from stationflow.consumers.influx.identity import read_identity
 from stationflow.consumers.influx.responses import Outcome, classify
-from stationflow.core.errors import UserError
+from stationflow.core import kafka_rights
+from stationflow.core.errors import ServiceError, SetupError, UserError
+from stationflow.core.kafka_cluster import KafkaCluster, no_leader
 from stationflow.core.names import printable
 from stationflow.deploy.servers.cache import NotInstalledError
 from stationflow.deploy.servers.kafka import find_java
@@ -19,7 +23,8 @@ from stationflow.settings.model import Settings
 
 def run(settings: Settings, file: Path | None) -> int:
     status = 0
-    for subject, trial in _trials(settings, file):
+    warnings: list[str] = []
+    for subject, trial in _trials(settings, file, warnings):
         try:
             print(printable(f"ok    {subject}: {trial()}"))
         except NotInstalledError as error:
@@ -27,17 +32,22 @@ def run(settings: Settings, file: Path | None) -> int:
         except UserError as error:
             print(printable(f"FAIL  {subject}: {error}"))
             status = status or error.exit_status
+        while warnings:
+            print(printable(f"warn  {subject}: {warnings.pop(0)}"))
     return status
 
 
-def _trials(settings: Settings, file: Path | None) -> Iterator[tuple[str, Callable[[], str]]]:
+def _trials(
+    settings: Settings, file: Path | None, warnings: list[str]
+) -> Iterator[tuple[str, Callable[[], str]]]:
+    """Each trial returns what it found, and may add to `warnings`."""
     yield "settings", lambda: f"{file} is valid" if file else "no file here or in --config"
     yield "formats", lambda: ", ".join(known_formats())
     yield "home", partial(_home, settings.home)
     for folder in settings.watch.folders:
         yield "folder", partial(_folder, folder)
-    yield "Kafka", partial(_kafka, settings)
-    yield "InfluxDB", partial(_influx, settings)
+    yield "Kafka", partial(_kafka, settings, warnings)
+    yield "InfluxDB", partial(_influx, settings, warnings)
 
 
 def _home(home: Path) -> str:
@@ -59,26 +69,61 @@ def _folder(folder: Path) -> str:
     return path
 
 
-def _kafka(settings: Settings) -> str:
+def _kafka(settings: Settings, warnings: list[str]) -> str:
     if not settings.kafka.servers:
         return f"none is named, so `up` starts one with {find_java()}"
     with closing(connections.cluster(settings)) as cluster, cluster.guard():
-        brokers = len(cluster.admin.describe_cluster()["brokers"])
-    if brokers < (settings.kafka.replication or 1):
-        raise UserError(f"kafka.replication is more than the {brokers} brokers: lower it")
-    return f"{settings.kafka.servers}, brokers: {brokers}"
+        brokers = cluster.count_brokers()
+        if brokers < (settings.kafka.replication or 1):
+            raise UserError(f"kafka.replication is more than the {brokers} brokers: lower it")
+        rights = _kafka_rights(settings, cluster, warnings)
+        if leaderless := cluster.leaderless():
+            raise ServiceError(f"{settings.kafka.servers} {no_leader(leaderless)}")
+        single = [
+            topic["name"]
+            for topic in cluster.own_topics()
+            if any(len(partition["replica_nodes"]) < 2 for partition in topic["partitions"])
+        ]
+    if brokers > 1 and (single or settings.kafka.replication == 1):
+        warnings.append(
+            f"{', '.join(sorted(single)) or 'new topics'}: one replica, so a broker that fails "
+            "stops or loses samples. Leave kafka.replication unset, and add replicas to the "
+            "topics that exist with kafka-reassign-partitions.sh"
+        )
+    return f"{settings.kafka.servers}, brokers: {brokers}; this user may {rights}"
 
 
-def _influx(settings: Settings) -> str:
+def _kafka_rights(settings: Settings, cluster: KafkaCluster, warnings: list[str]) -> str:
+    """A host that names InfluxDB must consume. One that has folders, or no InfluxDB, produces."""
+    identity = None
+    if consumes := bool(settings.influx.url):
+        with suppress(UserError):  # InfluxDB has its own line.
+            identity = read_identity(connections.influx(settings))
+    group = cluster.group(settings.influx.database, identity or "new")
+    lacking = {
+        "produce": kafka_rights.missing_to_produce(cluster),
+        "consume": kafka_rights.missing_to_consume(cluster, group),
+    }
+    needed = {"produce": bool(settings.watch.folders) or not consumes, "consume": consumes}
+    if missing := [right for job, rights in lacking.items() if needed[job] for right in rights]:
+        raise SetupError(f"{settings.kafka.servers} refuses this user: grant {'; '.join(missing)}")
+    if consumes and (missing := kafka_rights.missing_to_discard(cluster)):
+        warnings.append(f"discarded dead letters may come back: grant {missing[0]}")
+    return " and ".join(job for job, rights in lacking.items() if not rights)
+
+
+def _influx(settings: Settings, warnings: list[str]) -> str:
     if not settings.influx.url:
         return "none is named, so `up` starts one"
     influx, database = connections.influx(settings), settings.influx.database
-    influx.ping()
     server = f"{settings.influx.url}, version {influx.server.version}"
+    warnings += advice.of_server(influx.server)
     if not influx.exists():
         return f"{server}; {database} is absent, and will be created on first use"
-    influx.query("SELECT id FROM database_identity")
+    influx.database.verify()
+    read_identity(influx)
     response = influx.write(b"# no points\n")
     if classify(response) in (Outcome.RETRY, Outcome.MISCONFIGURED):
         raise influx.error(response)
+    warnings += advice.of_database(influx)
     return f"{server}; {database} can be read and written"

@@ -101,7 +101,8 @@ def destination(settings: Settings, use_kafka: bool) -> Destination:
     if use_kafka and (settings.kafka.servers or not settings.influx.url):
         from stationflow.ingest.producer.kafka import KafkaDestination
 
-        return KafkaDestination(connections.cluster(settings), settings.influx.database)
+        cluster = connections.cluster(settings)
+        return KafkaDestination(cluster, settings.influx.database, settings.home)
     from stationflow.consumers.direct import InfluxDestination
 
     return InfluxDestination(connections.sink(settings, behind_kafka=False))

@@ -17,7 +17,7 @@ from stationflow.consumers.sink import Sink
 from stationflow.core import metrics
 from stationflow.core.batch import Series
 from stationflow.core.errors import ServiceError
-from stationflow.core.kafka_cluster import TIMEOUT_MS, KafkaCluster, KafkaClusterError
+from stationflow.core.kafka_cluster import TIMEOUT_MS, KafkaCluster, KafkaClusterError, no_leader
 from stationflow.core.message import Message, MessageError, decode_message
 from stationflow.core.retry import Retry
 
@@ -26,6 +26,8 @@ _LEAVE_MS = 2000
 _BUSY_POLL_MS = 20
 _UNMEASURED_CELLS = 1_500_000
 _PROGRESS_CELLS = 50_000
+# A new topic shows only in the metadata of all topics, so a large cluster is asked less often.
+_REFRESH_MS_PER_TOPIC, _LEAST_REFRESH_MS, _MOST_REFRESH_MS = 10, 1000, 60_000
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +45,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         self._offsets = Offsets()
         self._reassigned = Event()
         self._caught_up_s = 0.0
+        self._leaderless: list[Any] = []
         self._kafka, self._influx = Retry("Kafka"), Retry("InfluxDB")
 
     def run(self, stop: Event) -> None:
@@ -50,9 +53,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         retries a write for a partition that another member has taken further meanwhile."""
         metrics.set_available("Kafka", False)
         identity = self._influx.call(self._sink.connect, stop)
-        settings = self._cluster.settings
-        database = self._sink.influx.settings.database
-        group = settings.group or f"{settings.topic_prefix}.writers.{database}.{identity}"
+        group = self._cluster.group(self._sink.influx.settings.database, identity)
         log.info("consuming %s as %s", self._cluster.topic("*"), group)
         while not stop.is_set():
             try:
@@ -88,6 +89,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
     @contextmanager
     def _membership(self, group: str) -> Iterator[Any]:
         self._cluster.ensure_topic(self._cluster.topic("pipeline"))
+        refresh_ms = _REFRESH_MS_PER_TOPIC * len(self._cluster.admin.list_topics())
         consumer = self._member = KafkaConsumer(
             **self._cluster.client_options(),
             group_id=group,
@@ -95,7 +97,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             # Asking for an offset that is gone must be an error, or a loss would pass in silence.
             auto_offset_reset="none",
             allow_auto_create_topics=False,
-            metadata_max_age_ms=500,
+            metadata_max_age_ms=min(max(refresh_ms, _LEAST_REFRESH_MS), _MOST_REFRESH_MS),
             session_timeout_ms=self._cluster.settings.session_timeout_s * 1000,
             heartbeat_interval_ms=500,
             fetch_max_wait_ms=_POLL_MS,
@@ -146,7 +148,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         self._offsets = Offsets()
         self._sink.health.forget()
         if partitions := consumer.assignment():
-            committed = self._cluster.admin.list_group_offsets(group)[group]
+            committed = self._cluster.group_offsets(group)
             for partition in partitions:
                 known = committed.get(partition)
                 consumer.seek(partition, max(known.offset, 0) if known else 0)
@@ -166,7 +168,11 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def _skip_expired(self, consumer: Any, wanted: Mapping[Any, int]) -> None:
         self._measure([])
-        for partition, first in consumer.beginning_offsets(list(wanted), TIMEOUT_MS).items():
+        try:
+            firsts = consumer.beginning_offsets(list(wanted), TIMEOUT_MS)
+        except KeyError:  # It has lost its leader. The next fetch from it leads here again.
+            return
+        for partition, first in firsts.items():
             consumer.seek(partition, first)
             self._offsets.written[partition] = first
             if partition.topic == self._cluster.topic("pipeline"):
@@ -196,7 +202,6 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
                 reason = (
                     f"{record.topic} partition {record.partition} offset {record.offset}: {error}"
                 )
-                log.error("kept as a dead letter: %s", reason)
                 self._sink.add_dead_letters(
                     [DeadLetter(reason, record.value, record.headers, _now_ms())]
                 )
@@ -242,17 +247,37 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
     def _begin_checkpoint(self, consumer: Any) -> Checkpoint:
         tracked, now = self._offsets, time.time()
         tracked.checkpoint_at = time.monotonic()
-        ends = consumer.end_offsets(list(consumer.assignment()), TIMEOUT_MS)
-        self._kafka.succeeded()
+        ends = self._end_offsets(consumer)
         behind = {
             partition: end - position
             for partition, end in ends.items()
             if end > (position := consumer.position(partition, TIMEOUT_MS) or 0)
         }
-        marks = [tracked.sent_s.get(partition, self._caught_up_s) for partition in behind]
+        unread = [*behind, *self._leaderless]
+        marks = [tracked.sent_s.get(partition, self._caught_up_s) for partition in unread]
         self._caught_up_s = max(self._caught_up_s, min(marks, default=now))
         metrics.LAG.set(lag := sum(behind.values()))
         return Checkpoint(dict(tracked.written), self._sink.health.stale(), self._caught_up_s, lag)
+
+    def _end_offsets(self, consumer: Any) -> Mapping[Any, int]:
+        """Of the partitions that have a leader. The others are waited for, and hold none back."""
+        assigned = consumer.assignment()
+        if self._leaderless:
+            self._leaderless = [each for each in self._cluster.leaderless() if each in assigned]
+        while True:
+            try:
+                ends = consumer.end_offsets([*assigned - {*self._leaderless}], TIMEOUT_MS)
+                break
+            except KeyError as error:  # How kafka-python says that a partition has no leader.
+                if error.args[0] not in assigned:
+                    raise
+                self._leaderless.append(error.args[0])
+        if self._leaderless:
+            where = f"Kafka at {self._cluster.settings.servers}"
+            self._kafka.failed(KafkaClusterError(f"{where} {no_leader(self._leaderless)}"))
+        else:
+            self._kafka.succeeded()
+        return dict(ends)
 
     def _commit(self, consumer: Any, measured: Mapping[Any, int]) -> None:
         tracked = self._offsets

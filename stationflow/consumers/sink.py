@@ -1,7 +1,6 @@
 """The sink: writes messages to InfluxDB in order, with their health. Both routes end here."""
 
 import time
-import uuid
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,15 +13,11 @@ from stationflow.consumers.health.monitor import Monitor
 from stationflow.consumers.health.settings import HealthPolicy
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.delete import remove_values
+from stationflow.consumers.influx.identity import Identity
 from stationflow.consumers.influx.write import PendingRequests, Refusal, Writer
 from stationflow.core import metrics
-from stationflow.core.batch import SECOND, Batch, Series, count_values, is_text, overlay, single
-from stationflow.core.errors import SetupError
+from stationflow.core.batch import Batch, Series, count_values, is_text, overlay, single
 from stationflow.core.message import Message
-
-# In the year 2200, where no retention policy reaches it.
-_IDENTITY_TIME = 7_258_118_400 * SECOND
-
 
 Step = Sequence[Sequence[Message]]
 """The messages of each series."""
@@ -53,6 +48,7 @@ class Sink:
     ) -> None:
         self.influx, self.dead_letters = influx, dead_letters
         self.writer = Writer(influx)
+        self._identity = Identity(self.writer)
         self.health = Monitor(self.writer, policy)
         self.samples = self.dead_letter_count = 0
         self._pending: deque[_PendingWrite] = deque()
@@ -63,15 +59,7 @@ class Sink:
 
     def connect(self) -> str:
         """Returns the database's identity, which follows it to any address and dies with it."""
-        self.influx.prepare()
-        query = "SELECT id FROM database_identity"
-        if not (tables := self.influx.query(query)):
-            mark = single("database_identity", {}, _IDENTITY_TIME, {"id": uuid.uuid4().hex[:12]})
-            refusals = self.writer.write([mark])
-            if not (tables := self.influx.query(query)):
-                cause = refusals[0].reason if refusals else "it does not read back what it took"
-                raise SetupError(f"InfluxDB at {self.influx.settings.url} is unusable: {cause}")
-        return str(tables[0].rows[0][1])
+        return self._identity.establish()
 
     def send(self, messages: Sequence[Message]) -> None:
         """Sets these on their way, so that InfluxDB is never idle. Returns once every value of
@@ -123,6 +111,7 @@ class Sink:
         }
         tags = {"role": "consumer", "process": process}
         self.writer.write([single("pipeline", tags, time.time_ns(), facts)])
+        self._identity.renew()
 
     def close(self) -> None:
         self.writer.close()

@@ -2,23 +2,46 @@
 
 import logging
 import re
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache, cached_property
 from typing import Any
 
-from kafka import KafkaAdminClient, KafkaProducer, errors
+from kafka import KafkaAdminClient, KafkaProducer, TopicPartition, errors
 
 from stationflow.core.errors import ServiceError
 from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.core.names import printable
 from stationflow.core.settings_base import secret
 
 TIMEOUT_MS = 15_000
 MAX_REQUEST_BYTES = 16 << 20
+# Brokers take 1 MiB by default. A topic with a lower limit teaches us so by refusing.
+MESSAGE_BYTES = 900_000
+TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
+
+_SOUND_REPLICAS = 3
+_NO_COORDINATOR = (
+    errors.CoordinatorNotAvailableError,
+    errors.CoordinatorLoadInProgressError,
+    errors.NotCoordinatorError,
+)
+_SETTLED = (
+    errors.PolicyViolationError,
+    errors.InvalidConfigurationError,
+    errors.InvalidPartitionsError,
+    errors.InvalidTopicError,
+    errors.InvalidSessionTimeoutError,
+)
 
 
 class KafkaClusterError(ServiceError):
     """A service error that comes from Kafka."""
+
+
+class KafkaRefusalError(KafkaClusterError):
+    """Kafka answers, but refuses what we ask until its settings or ours change."""
 
 
 class _LastCause(logging.Handler):
@@ -105,18 +128,70 @@ class KafkaCluster:
             metrics_enabled=False,
         )
 
-    def ensure_topic(self, topic: str, configs: Mapping[str, str] | None = None) -> None:
+    def ensure_topic(
+        self, topic: str, configs: Mapping[str, str] | None = None, partitions: int | None = None
+    ) -> None:
         if topic in self._topics:
             return
         if topic not in self.admin.list_topics():
-            layout = {
-                "num_partitions": self.settings.partitions,
-                "replication_factor": self.settings.replication or -1,
-                "configs": configs or {},
-            }
             with suppress(errors.TopicAlreadyExistsError):
+                layout = self.layout(topic, configs or {}, partitions)
                 self.admin.create_topics({topic: layout}, wait_for_metadata=True)
         self._topics.add(topic)
+
+    def layout(
+        self, topic: str, configs: Mapping[str, str], partitions: int | None = None
+    ) -> dict[str, Any]:
+        """Of a new topic. A broker's own default is one replica, also in a cluster."""
+        layout: dict[str, Any] = {"num_partitions": partitions or self.settings.partitions}
+        replicas = self.settings.replication
+        if replicas is None and (brokers := self.count_brokers()) > 1:
+            replicas = min(brokers, _SOUND_REPLICAS)
+            with suppress(errors.PolicyViolationError):
+                (usual,) = self.admin.create_topics({topic: layout}, validate_only=True)["topics"]
+                replicas = max(replicas, usual.get("replication_factor") or 0)
+        # Else a write could be acknowledged by the one replica that is lost next.
+        in_sync = {"min.insync.replicas": "2"} if replicas == _SOUND_REPLICAS else {}
+        return layout | {"replication_factor": replicas or -1, "configs": {**in_sync, **configs}}
+
+    def count_brokers(self) -> int:
+        """With those that are down, where the cluster lists them."""
+        return len(self.admin.describe_cluster()["brokers"])
+
+    def own_topics(self) -> list[dict[str, Any]]:
+        """The metadata of our topics, with that of the dead letters."""
+        return [
+            topic
+            for topic in self.admin.describe_topics()
+            if re.match(self.topic_pattern, topic["name"])
+            or topic["name"] == self.dead_letter_topic
+        ]
+
+    def leaderless(self) -> list[TopicPartition]:
+        return sorted(
+            TopicPartition(topic["name"], partition["partition_index"])
+            for topic in self.own_topics()
+            for partition in topic["partitions"]
+            if partition["leader_id"] < 0
+        )
+
+    def group(self, database: str, identity: str) -> str:
+        """The consumer group that writes to this database."""
+        return self.settings.group or f"{self.settings.topic_prefix}.writers.{database}.{identity}"
+
+    def group_offsets(self, group: str) -> Mapping[TopicPartition, Any]:
+        """Waits for the group's coordinator, which a new cluster starts only when first asked."""
+        deadline = time.monotonic() + TIMEOUT_MS / 1000
+        while True:
+            try:
+                return dict(self.admin.list_group_offsets(group)[group])
+            except _NO_COORDINATOR:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.1)
+
+    def is_own_group(self, group: str) -> bool:
+        return group == self.settings.group or group.startswith(self.topic("writers."))
 
     @contextmanager
     def guard(self) -> Iterator[None]:
@@ -130,14 +205,33 @@ class KafkaCluster:
 
     def explain(self, error: Exception) -> KafkaClusterError:
         where = f"Kafka at {self.settings.servers}"
-        if "bootstrap" in str(error):
+        if never_answered := "bootstrap" in str(error):
             error, self._failures.cause = self._failures.cause or error, None
+        said = _brief(error)
         if _is_refusal(error):
-            return KafkaClusterError(f"{where} refuses our user name, password or rights ({error})")
+            return KafkaRefusalError(
+                f"{where} refuses our user name, password or rights ({said}): "
+                "`stationflow check` says which right is missing"
+            )
         if isinstance(error, errors.InvalidReplicationFactorError):
-            return KafkaClusterError(f"{where} has fewer brokers than kafka.replication asks for")
-        cause = "no broker answers" if re.search("bootstrap|ECONNREFUSED", str(error)) else error
+            return KafkaRefusalError(f"{where} has fewer brokers than kafka.replication asks for")
+        if isinstance(error, _SETTLED):
+            return KafkaRefusalError(f"{where} refuses a request ({said}): {_cure(error)}")
+        if not never_answered and (trouble := self._trouble(said)):
+            return KafkaClusterError(f"{where} {trouble}")
+        cause = "no broker answers" if re.search("bootstrap|ECONNREFUSED", str(error)) else said
         return KafkaClusterError(f"{where} is unreachable ({cause}); check {self._suspects()}")
+
+    def _trouble(self, said: str) -> str | None:
+        """What is wrong with a cluster that still answers."""
+        try:
+            leaderless = self.leaderless()
+        except (errors.KafkaError, OSError):
+            self.close()
+            return None
+        if leaderless:
+            return no_leader(leaderless)
+        return f"answers, but a request failed ({said}): see that all its brokers run"
 
     def _suspects(self) -> str:
         if "SASL" in self.settings.security:
@@ -154,3 +248,28 @@ class KafkaCluster:
         with suppress(errors.KafkaError, OSError):
             if admin := vars(self).pop("admin", None):
                 admin.close()
+
+
+def no_leader(partitions: Sequence[TopicPartition]) -> str:
+    first, more = partitions[0], f" and {len(partitions) - 1} more" * (len(partitions) > 1)
+    return (
+        f"has no leader for {first.topic} partition {first.partition}{more}: "
+        "start the broker that holds it"
+    )
+
+
+def _brief(error: Exception) -> str:
+    """kafka-python quotes whole requests and responses."""
+    if not isinstance(error, errors.BrokerResponseError):
+        return printable(str(error))[:300]
+    message = re.search(r"error_message=(['\"])(.+?)\1[,)]", str(error))
+    detail = (
+        message[2] if message else "" if len(str(error)) > 200 else ", ".join(map(str, error.args))
+    )
+    return printable(f"{type(error).__name__}: {detail}".removesuffix(": "))
+
+
+def _cure(error: Exception) -> str:
+    if isinstance(error, errors.InvalidSessionTimeoutError):
+        return "set kafka.session_timeout_s within the broker's limits"
+    return "create the topic yourself, or set kafka.partitions and kafka.replication as it allows"

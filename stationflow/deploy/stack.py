@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
@@ -106,12 +107,25 @@ def _grafana(
 
 def child(command: str, home: Path, arguments: Sequence[str], listen: str | None) -> Service:
     """`watch` or `consume`, ready once it has reached its servers."""
-    (port,) = free_ports(PORTS[command])
-    address = listen or f"{LOOPBACK}:{port}"
     # -P keeps the working folder's own modules from standing in for ours.
     line = [sys.executable, "-P", "-m", "stationflow", command, f"--home={home}"]
-    line += [f"--listen={address}", *arguments]
-    return Service(command, home, line, os.environ, lambda: _is_ready(address), address)
+    return _Child(command, home, [], os.environ, line=line, arguments=arguments, listen=listen)
+
+
+@dataclass(eq=False, kw_only=True)
+class _Child(Service):
+    """A command of our own. Each start looks for a port anew, since another may have taken it."""
+
+    line: Sequence[str]
+    arguments: Sequence[str]
+    listen: str | None
+
+    def start(self) -> None:
+        if not self.running:
+            self.address = self.listen or f"{LOOPBACK}:{free_ports(PORTS[self.name])[0]}"
+            self.command = [*self.line, f"--listen={self.address}", *self.arguments]
+            self.ready = partial(_is_ready, self.address)
+        super().start()
 
 
 def _is_ready(address: str) -> bool:

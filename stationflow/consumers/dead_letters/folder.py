@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from stationflow.consumers.dead_letters.record import DeadLetter
+from stationflow.consumers.dead_letters.record import DeadLetter, log_kept
 from stationflow.core.errors import ServiceError
 
 
@@ -23,6 +23,7 @@ class DeadLetterFolder:
             for letter in letters:
                 self.folder.mkdir(parents=True, exist_ok=True)
                 self._save(letter, self.folder / f"{time.time_ns()}-{os.getpid()}.json")
+                log_kept(letter)
         except OSError as error:
             raise ServiceError(f"cannot keep a dead letter in {self.folder}: {error}") from None
 

@@ -25,6 +25,8 @@ class Retention:
 
     keeps_s: float = 0
     shard_s: float = 0
+    policy: str = ""
+    """What to change: the name of the policy, or the ID of the bucket."""
 
 
 class Database(Protocol):
@@ -34,6 +36,9 @@ class Database(Protocol):
 
     def ensure(self) -> None:
         """Creates it if it is absent."""
+
+    def verify(self) -> None:
+        """Raises `SetupError` if queries cannot reach it, although it exists."""
 
     def write_route(self) -> Route:
         """The path and parameters of a write."""
@@ -61,6 +66,9 @@ class DatabaseV1:
             shards = f"WITH DURATION INF SHARD DURATION {SHARD_WEEKS}w"
             self._query(f"CREATE DATABASE {name(self._name)} {shards}")
 
+    def verify(self) -> None:
+        pass
+
     def write_route(self) -> Route:
         return "/write", {"db": self._name, "precision": "ns"}
 
@@ -69,7 +77,7 @@ class DatabaseV1:
             for policy in (dict(zip(table.columns, row, strict=True)) for row in table.rows):
                 if policy["default"]:
                     shard_s = _seconds(policy["shardGroupDuration"])
-                    return Retention(_seconds(policy["duration"]), shard_s)
+                    return Retention(_seconds(policy["duration"]), shard_s, policy["name"])
         return Retention()
 
 
@@ -95,7 +103,10 @@ class Bucket:
             self._create()
         if self._server.hosted:
             self._map()
-        elif not _is_queryable(self._query, self._name):
+        self.verify()
+
+    def verify(self) -> None:
+        if not self._server.hosted and not _is_queryable(self._query, self._name):
             raise self.wrong_organisation()
 
     def write_route(self) -> Route:
@@ -106,7 +117,8 @@ class Bucket:
     def retention(self) -> Retention:
         for bucket in self._find(self._org):
             for rule in bucket.get("retentionRules") or ():
-                return Retention(rule["everySeconds"], rule.get("shardGroupDurationSeconds", 0))
+                shard_s = rule.get("shardGroupDurationSeconds", 0)
+                return Retention(rule["everySeconds"], shard_s, bucket["id"])
         return Retention()
 
     def may_be_misread(self) -> bool:
@@ -194,25 +206,29 @@ class DatabaseV3:
         if not response.ok and response.status != 409:
             raise self._connection.error(response)
 
+    def verify(self) -> None:
+        pass
+
     def write_route(self) -> Route:
         # The routes of 1 and 2 work too, but do not say what is wrong with a line.
         query = {"db": self._name, "precision": "nanosecond", "accept_partial": "false"}
         return "/api/v3/write_lp", query
 
     def retention(self) -> Retention:
-        query = {"db": self._name, "q": "SHOW RETENTION POLICIES", "format": "json"}
-        response = self._connection.call("GET", "/api/v3/query_influxql", query)
-        durations = [policy.get("duration") or 0 for policy in self._connection.json(response)]
-        return Retention(max(map(_seconds, durations), default=0))
+        """As far as the token may see it."""
+        query = {"db": "_internal", "q": "SELECT * FROM system.databases", "format": "json"}
+        response = self._connection.call("GET", "/api/v3/query_sql", query)
+        for each in self._connection.json(response) if response.ok else ():
+            if each["database_name"] == self._name and not each.get("deleted"):
+                return Retention((each.get("retention_period_ns") or 0) / 1e9)
+        return Retention()
 
 
 def _is_queryable(query: Query, database: str) -> bool:
     return any(row[0] == database for table in query("SHOW DATABASES") for row in table.rows)
 
 
-def _seconds(duration: str | int) -> float:
-    """Of nanoseconds, or of a text such as `168h0m0s`."""
-    if isinstance(duration, int):
-        return duration / 1e9
+def _seconds(duration: str) -> float:
+    """Of a text such as `168h0m0s`."""
     units = {"h": 3600, "m": 60, "s": 1}
     return sum(float(n) * units[unit] for n, unit in re.findall(r"([\d.]+)([hms])", duration))

@@ -4,7 +4,9 @@ The points around them are read, deleted and written back without those values. 
 lies in the database itself, so that a crash loses nothing, not even another file's fields.
 """
 
+import logging
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -15,11 +17,14 @@ from stationflow.core.batch import EARLIEST, LATEST, Batch, Series, blank, fille
 
 SAFE_SUFFIX = "_being_corrected"
 
+log = logging.getLogger(__name__)
+
 
 def remove_values(writer: Writer, marks: Batch) -> list[Refusal]:
-    """Removes each stored value for which `marks` has one."""
+    """Removes each stored value for which `marks` has one, if the server can delete."""
     if not writer.influx.server.deletes:
-        return [Refusal(marks, "InfluxDB 3 cannot delete a value that its file took back")]
+        _warn_of_kept_values(writer.influx.connection.where)
+        return []
     span = Span(marks.series, int(marks.times.min()), int(marks.times.max()) + 1)
     safe = Span(
         marks.series._replace(measurement=marks.measurement + SAFE_SUFFIX), EARLIEST, LATEST
@@ -57,6 +62,14 @@ def finish_interrupted(writer: Writer) -> None:
         for held in family:
             writer.write([replace(held, measurement=held.measurement.removesuffix(SAFE_SUFFIX))])
             delete_span(writer, Span(held.series, EARLIEST, LATEST))
+
+
+@cache
+def _warn_of_kept_values(where: str) -> None:
+    log.warning(
+        "%s cannot delete, so values that files take back stay stored: use InfluxDB 1 or 2",
+        where,
+    )
 
 
 def _without(stored: Batch, marks: Batch) -> Batch:

@@ -3,21 +3,18 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-
-from kafka import errors
+from pathlib import Path
 
 from stationflow.core.batch import Batch, pieces
 from stationflow.core.errors import SetupError
-from stationflow.core.kafka_cluster import KafkaCluster
+from stationflow.core.kafka_cluster import MESSAGE_BYTES, TOO_LARGE, KafkaCluster
+from stationflow.core.kafka_partitions import Partitioner
 from stationflow.core.message import Headers, Message, encode
 from stationflow.ingest.producer.backpressure import Backpressure
 
-# Brokers take 1 MiB by default. A topic with a lower limit teaches us so by refusing.
-_MESSAGE_BYTES = 900_000
 _LEAST_MESSAGE_BYTES = 1000
 # A message per record takes far more memory than its values do.
 _JSON_CELLS = 200_000
-_TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
 
 
 class KafkaDestination:
@@ -26,10 +23,11 @@ class KafkaDestination:
     name = "Kafka"
     refusals = 0
 
-    def __init__(self, cluster: KafkaCluster, database: str) -> None:
+    def __init__(self, cluster: KafkaCluster, database: str, home: Path | None = None) -> None:
         self._cluster, self._database = cluster, database
+        self._partitioner = Partitioner(cluster, home)
         self._backpressure = Backpressure(KafkaCluster(cluster.settings))
-        self._message_bytes = _MESSAGE_BYTES
+        self._message_bytes = MESSAGE_BYTES
 
     def connect(self) -> str:
         with self._cluster.guard():
@@ -41,7 +39,7 @@ class KafkaDestination:
             while True:
                 try:
                     return self._send(messages)
-                except _TOO_LARGE:
+                except TOO_LARGE:
                     self._shrink()
 
     def capacity(self, queue_s: float) -> float:
@@ -58,9 +56,8 @@ class KafkaDestination:
             topic = self._cluster.topic(batch.measurement)
             self._cluster.ensure_topic(topic)
             key = batch.tags.get("station", "").encode()
-            futures = [
-                self._cluster.producer.send(topic, v, key, headers) for v, headers in records
-            ]
+            producer, partition = self._cluster.producer, self._partitioner.choose(topic, key)
+            futures = [producer.send(topic, v, key, headers, partition) for v, headers in records]
             sends.append((futures, batch.cells))
         self._cluster.producer.flush()
         for futures, cells in sends:
@@ -88,7 +85,7 @@ class KafkaDestination:
     def _shrink(self) -> None:
         self._cluster.close()
         if self._message_bytes <= _LEAST_MESSAGE_BYTES:
-            self._message_bytes = self._cluster.batch_bytes = _MESSAGE_BYTES
+            self._message_bytes = self._cluster.batch_bytes = MESSAGE_BYTES
             raise SetupError(
                 f"a topic under {self._cluster.topic('')} refuses even a single record as too "
                 "large: raise its max.message.bytes"
