@@ -6,7 +6,7 @@ RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11; do \
 	$$name $(RECENT) 2>/dev/null && echo $$name && exit; done; echo python3)
 
-.PHONY: help demo test lint bench chaos dashboards
+.PHONY: help demo test lint lowest bench chaos dashboards
 
 help:
 	@sed -n 's/^\([a-z]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-11s %s\n", $$1, $$2}'
@@ -22,6 +22,14 @@ lint: .venv/installed-dev ## check style, types and the direction of imports
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+lowest: | $(BIN)/pip ## run the main tests on the lowest version of each dependency
+	$(BIN)/python -m venv --clear .venv/lowest
+	$(BIN)/python -m tests.lowest > .venv/lowest/pins.txt
+	.venv/lowest/bin/pip install --quiet --disable-pip-version-check --editable '.[all]' \
+		-c .venv/lowest/pins.txt pytest hypothesis
+	.venv/lowest/bin/pytest $(or $(ARGS),tests/test_end_to_end.py tests/test_api.py tests/cli \
+		tests/ingest/sources tests/settings tests/stored)
 
 bench: .venv/installed-dev ## measure throughput and latency
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -7,12 +7,13 @@ import platform
 from pathlib import Path
 
 import stationflow
-from benchmarks import capacity, footprint, latency, rivals, throughput
+from benchmarks import capacity, footprint, latency, rivals, servers, throughput
 from benchmarks.corpus import VALUES_PER_FILE
 from stationflow.cli.signals import interrupt_on_signals
 
 PARTS = {
     "throughput": lambda o: throughput.measure(o.formats, o.values, o.repeats),
+    "servers": lambda o: servers.measure(o.influxd, o.formats, o.values, o.repeats),
     "telegraf": lambda o: (
         rivals.against_telegraf(o.telegraf, o.values // 2, o.repeats) if o.telegraf else ()
     ),
@@ -37,6 +38,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=20, help="of each latency run")
     parser.add_argument("--megabytes", type=int, default=1000, help="of the large text file")
     parser.add_argument("--files", type=int, default=100_000, help="to restart over")
+    parser.add_argument("--influxd", type=Path, nargs="+", default=[], help="programs to load into")
     parser.add_argument("--telegraf", type=Path, help="a telegraf binary to compare with")
     parser.add_argument("--magpy", type=Path, help="a Python that has geomagpy, to compare with")
     options = parser.parse_args()

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.request import urlopen
 
+from stationflow.consumers.influx.read import Select, select
 from stationflow.core.kafka_cluster import KafkaCluster
 from stationflow.core.kafka_settings import KafkaSettings
 from stationflow.deploy.servers.influx import local_influx
@@ -40,9 +41,9 @@ def broker() -> Iterator[str]:
 
 
 @contextmanager
-def fresh_site(kafka: str | None = None) -> Iterator[Site]:
+def fresh_site(kafka: str | None = None, program: Path | None = None) -> Iterator[Site]:
     """With an InfluxDB of its own, so that no run pays for an earlier one's compactions."""
-    with scratch() as root, local_influx(root, quiet, port=0) as influx:
+    with scratch() as root, local_influx(root, quiet, port=0, program=program) as influx:
         with Site(root / "site", influx.address, influx.token, influx.org, kafka) as site:
             site.influx.prepare()
             yield site
@@ -88,8 +89,8 @@ def timed(action: Callable[[], object]) -> float:
 
 
 def stored_values(site: Site, measurement: str) -> int:
-    tables = site.influx.query(f"SELECT count(*) FROM {measurement}")
-    return sum(count or 0 for table in tables for count in table.rows[0][1:])
+    tables = select(site.influx, Select("count(*)", measurement, clauses=""))
+    return sum(count or 0 for table in tables for row in table.rows for count in row[1:])
 
 
 def require(found: object, wanted: object, what: str) -> None:

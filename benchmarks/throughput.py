@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from statistics import geometric_mean, median
 
 import stationflow
@@ -30,13 +31,13 @@ _TEXTBOOK_RECORDS = 60_000
 IngestJob = Callable[[Site, Corpus], float]
 
 
-def ready_made(site: Site, corpus: Corpus) -> float:
+def ready_made(site: Site, corpus: Corpus, at_once: int = 2) -> float:
     bodies = [
         encode_lines([piece])
         for batch in corpus.truth
         for piece in pieces(batch, _ADVISED_LINES * len(batch.fields))
     ]
-    with ThreadPoolExecutor(2) as writers:
+    with ThreadPoolExecutor(at_once) as writers:
         return timed(lambda: list(writers.map(site.influx.write, bodies)))
 
 
@@ -57,9 +58,11 @@ def through_kafka(site: Site, corpus: Corpus) -> float:
     return timed(lambda: wait_for(lambda: metric(consumer, "samples_written_total") >= values))
 
 
-def rate(route: IngestJob, corpus: Corpus, kafka: str | None = None) -> float:
+def rate(
+    route: IngestJob, corpus: Corpus, kafka: str | None = None, program: Path | None = None
+) -> float:
     """Values a second, once the database is seen to hold them all."""
-    with fresh_site(kafka) as site:
+    with fresh_site(kafka, program) as site:
         seconds = route(site, corpus)
         require(stored_values(site, corpus.measurement), corpus.values, "the stored count")
     return corpus.values / seconds

@@ -23,6 +23,10 @@ class Influx:
     token: str = field(default="", repr=False)
     org: str = ""
 
+    @property
+    def is_real_3(self):
+        return self.token.startswith("apiv3_")
+
 
 def obtain(local_server, home, **options):
     """An unstarted server on a free port. One that cannot be had skips the test, except in CI."""
@@ -38,8 +42,11 @@ def obtain_influx(home, **variables):
     """The InfluxDB that STATIONFLOW_TEST_INFLUXD names, or else the one that `up` would start."""
     program = os.environ.get("STATIONFLOW_TEST_INFLUXD")
     service = obtain(local_influx, home, program=program and Path(program))
-    # InfluxDB 3 would take a second for each write.
-    service.env |= {"INFLUXDB3_WAL_FLUSH_INTERVAL": "20ms", **variables}
+    service.env |= {
+        "INFLUXDB3_WAL_FLUSH_INTERVAL": "20ms",  # Else each write takes a second.
+        "RUST_MIN_STACK": str(128 << 20),  # An unoptimised build dies on a wide SELECT.
+        **variables,
+    }
     return service
 
 
@@ -83,7 +90,7 @@ def influx(tmp_path_factory):
 def _room_for_databases(request):
     """InfluxDB 3 Core holds only five, so those that a test made there go with it."""
     server = request.getfixturevalue("influx") if "influx" in request.fixturenames else None
-    if not server or not server.token.startswith("apiv3_"):
+    if not server or not server.is_real_3:
         yield
         return
     url = f"{server.url}/api/v3/configure/database"
@@ -93,6 +100,13 @@ def _room_for_databases(request):
     for made in call("GET", f"{url}?format=json").json():
         if made not in before:
             call("DELETE", f"{url}?db={made['iox::database']}")
+
+
+@pytest.fixture
+def deleting(influx):
+    """For a test that deletes or overwrites points."""
+    if influx.is_real_3:
+        pytest.skip("InfluxDB 3 cannot delete, and may keep the older of two writes")
 
 
 @pytest.fixture

@@ -90,6 +90,7 @@ def test_load_gives_up_with_status_3(direct, flag):
     assert "stationflow: gave up after 0.5 s" in done.stderr.splitlines()[-1]
 
 
+@pytest.mark.usefixtures("deleting")
 def test_refused_points_wait_in_the_topic_and_land_when_replayed(site):
     sample = samples.make("ice9")
     (truth,) = sample.truth
@@ -109,6 +110,7 @@ def test_refused_points_wait_in_the_topic_and_land_when_replayed(site):
     assert site.json("dead-letters") == []
 
 
+@pytest.mark.usefixtures("deleting")
 def test_without_kafka_dead_letters_wait_in_the_home(direct):
     sample = samples.make("ice9")
     direct.influx.prepare()

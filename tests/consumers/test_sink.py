@@ -1,5 +1,6 @@
 """What reaches a real InfluxDB, and what happens to the rest."""
 
+import re
 import time
 from threading import Event
 
@@ -9,9 +10,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from stationflow.consumers.direct import InfluxDestination
-from stationflow.consumers.influx.influxql import name
 from stationflow.consumers.influx.responses import Response
-from stationflow.core.batch import DAY, SECOND, Batch, single
+from stationflow.core.batch import SECOND, Batch, single
 from stationflow.core.errors import ServiceError
 from stationflow.core.message import Message
 from stationflow.core.profile import Profile
@@ -26,6 +26,7 @@ awkward = st.text(" ,=\"'\\\n\r\t\0\x1b#*^$/;é\U0001f30dabi1_", min_size=1, max
 
 @settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
 @given(station=awkward, key=awkward, fields=st.lists(awkward, min_size=2, max_size=2), text=awkward)
+@pytest.mark.usefixtures("deleting")
 def test_any_name_or_text_stays_text_through_writing_and_removing(
     database, station, key, fields, text
 ):
@@ -61,6 +62,7 @@ def test_missing_values_are_absent_and_make_no_empty_point(database):
     assert sorted(database.stored("m").values()) == [1, 2]
 
 
+@pytest.mark.usefixtures("deleting")
 def test_within_one_round_the_later_message_wins(database):
     many = np.arange(120_000)
     messages = [
@@ -74,6 +76,7 @@ def test_within_one_round_the_later_message_wins(database):
     assert table.rows[0][1:] == [119_999, 15]
 
 
+@pytest.mark.usefixtures("deleting")
 def test_a_removal_spares_other_fields_times_and_series(database):
     sibling = batch([1, 2], {"repeat": "2"}, a=[8, 9])
     database.put(batch([1, 2, 3], a=[1, 2, 3], b=[4, 5, 6]), sibling)
@@ -84,6 +87,7 @@ def test_a_removal_spares_other_fields_times_and_series(database):
 
 @pytest.mark.parametrize("replayed", [True, False])
 @pytest.mark.parametrize("fatal_write", [1, 2])
+@pytest.mark.usefixtures("deleting")
 def test_a_crash_in_mid_removal_loses_no_other_value(database, monkeypatch, fatal_write, replayed):
     database.put(batch([1], a=[1], b=[2]))
     write, calls = database.influx.write, []
@@ -111,42 +115,8 @@ def test_a_field_of_another_type_is_kept_as_a_dead_letter_and_the_rest_lands(dat
     landed = {key: value for key, value in database.stored("m").items() if key[1]}
     assert landed == points([batch(times, a=times, c=times), good])
     ((reason, message),) = letters(database)
-    assert "field type conflict" in reason
+    assert re.search("field type conflict|invalid column type", reason)
     assert (message.source, points([message.batch])) == ("a file", points([batch(times, b=times)]))
-
-
-def test_points_beyond_retention_are_counted_and_explained(direct, new_database):
-    direct.influx.ping()
-    if direct.influx.major == 1:
-        direct.influx.query(f"CREATE DATABASE {name(direct.name)} WITH DURATION 30d")
-    else:
-        rules = [{"type": "expire", "everySeconds": 30 * 86400}]
-        bucket = {
-            "name": direct.name,
-            "orgID": direct.influx.database._only_org_id(),
-            "retentionRules": rules,
-        }
-        direct.influx.connection.call("POST", "/api/v2/buckets", body=bucket)
-    database, now = new_database(database=direct.name), int(time.time())
-    database.put(batch([*range(1000), now], a=np.ones(1001), b=np.ones(1001)))
-    assert database.stored("m") == points([batch([now], a=[1], b=[1])])
-    assert sum(message.batch.cells for _, message in letters(database)) == 2000
-    assert all("older than the database's retention" in reason for reason, _ in letters(database))
-
-
-def test_fifty_years_of_daily_means_open_few_shards(database):
-    days = np.arange(50 * 365)
-    database.put(Batch("m", {"station": "S"}, days * DAY, {"X": days}))
-    if database.influx.major == 1:
-        (table,) = [
-            t for t in database.influx.query("SHOW SHARDS") if t.name == database.settings.database
-        ]
-        assert len(table.rows) <= 53
-    else:
-        answer = database.influx.connection.call(
-            "GET", "/api/v2/buckets", {"name": database.settings.database}
-        )
-        assert b'"shardGroupDurationSeconds":31449600' in b"".join(answer.body.split())
 
 
 def test_a_database_that_is_made_anew_has_another_identity(new_database):
@@ -155,6 +125,7 @@ def test_a_database_that_is_made_anew_has_another_identity(new_database):
     assert first.sink.connect() != new_database().sink.connect()
 
 
+@pytest.mark.usefixtures("deleting")
 def test_a_correction_never_overtakes_a_write_that_is_under_way(database, monkeypatch):
     """The first request is held up until the next has been answered, or cannot come."""
     write, answered = database.influx.write, Event()

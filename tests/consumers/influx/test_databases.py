@@ -1,0 +1,130 @@
+"""Databases that an administrator made, on a real InfluxDB 1 or 2."""
+
+import re
+import time
+
+import numpy as np
+import pytest
+
+from stationflow.consumers.influx import identity
+from stationflow.consumers.influx.refusals import triage
+from stationflow.consumers.influx.responses import Response
+from stationflow.core.batch import DAY, SECOND, Batch
+from stationflow.core.errors import SetupError
+from tests.consumers.batches import batch, letters
+from tests.support import points
+
+
+@pytest.fixture
+def server(direct):
+    if direct.influx.server.api == 3:
+        pytest.skip("for InfluxDB 1 and 2")
+    return direct.influx.server
+
+
+def call(direct, path, **body):
+    connection = direct.influx.connection
+    return connection.json(connection.call("POST" if body else "GET", f"/api/v2/{path}", body=body))
+
+
+def create(direct, days=0, org_id=None):
+    if direct.influx.server.api == 1:
+        direct.influx.query(f"CREATE DATABASE {direct.name} WITH DURATION {days}d")
+        return
+    org_id = org_id or call(direct, f"orgs?org={direct.influx.settings.org}")["orgs"][0]["id"]
+    rules = [{"type": "expire", "everySeconds": days * 86400}]
+    call(direct, "buckets", name=direct.name, orgID=org_id, retentionRules=rules)
+
+
+def test_expired_rows_cost_one_request_and_one_letter(server, direct, new_database, monkeypatch):
+    create(direct, days=30)
+    database, now = new_database(database=direct.name), int(time.time())
+    writes, write = [], database.influx.write
+    monkeypatch.setattr(database.influx, "write", lambda lines: writes.append(1) or write(lines))
+    database.put(batch([*range(1000), now], a=np.ones(1001), b=np.ones(1001)))
+    assert len(writes) == 1
+    assert database.stored("m") == points([batch([now], a=[1], b=[1])])
+    ((reason, message),) = letters(database)
+    assert points([message.batch]) == points([batch(range(1000), a=[1] * 1000, b=[1] * 1000)])
+    assert "older than the database's retention" in reason
+    assert "keeps 30 days" in direct.run("check").stdout
+
+
+def test_fifty_years_of_daily_means_open_few_shards(server, database):
+    days = np.arange(50 * 365)
+    database.put(Batch("m", {"station": "S"}, days * DAY, {"X": days}))
+    assert database.influx.database.retention().shard_s == 52 * 7 * 86400
+
+
+def test_shards_of_a_week_draw_a_warning_with_its_cure(server, direct, new_database, caplog):
+    create(direct)
+    new_database(database=direct.name)
+    new_database(database=direct.name)
+    assert caplog.text.count("has shards of 7 days") == 1
+    (cure,) = re.findall(r"warn  InfluxDB: .* shards .*`(.*)`", direct.run("check").stdout)
+    if server.api == 1:
+        direct.influx.query(cure)
+        assert "warn" not in direct.run("check").stdout
+
+
+def test_another_organisation_is_never_written_while_the_tokens_own_is_read(
+    server, direct, new_database
+):
+    if server.api != 2:
+        pytest.skip("for InfluxDB 2")
+    other = call(direct, "orgs", name=direct.name)
+    create(direct, org_id=other["id"])
+    try:
+        for _ in ("only there", "in both"):
+            with pytest.raises(SetupError, match="token's own organisation"):
+                new_database(database=direct.name, org=direct.name)
+            direct.influx.prepare()
+        unnamed = new_database(database=direct.name, org=None)
+        unnamed.put(batch([1], a=[1]))
+        assert unnamed.stored("m") == points([batch([1], a=[1])])
+    finally:
+        direct.influx.connection.call("DELETE", f"/api/v2/orgs/{other['id']}")
+
+
+def test_under_a_future_limit_the_identity_is_kept_with_todays_date(
+    server, direct, new_database, monkeypatch
+):
+    if not re.match(r"v?1\.1[2-9]", server.version):
+        pytest.skip("for InfluxDB 1.12 and later")
+    direct.influx.query(f"CREATE DATABASE {direct.name} WITH DURATION 30d FUTURE LIMIT 2h")
+    database, now = new_database(database=direct.name), int(time.time())
+    first = database.sink.connect()
+    monkeypatch.setattr(identity, "HOUR", 0)
+    assert database.sink.connect() == first
+    assert list(database.stored("database_identity").values()) == [first, first]
+    database.put(batch([1, now, now + 86400], a=[1, 2, 3]))
+    assert [(r[:10], [*m.batch.fields["a"]]) for r, m in letters(database)] == [
+        ("older than", [1]),
+        ("later than", [3]),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("said", "reasons"),
+    [
+        ("points beyond retention policy dropped=2", {"older": [1, 2]}),
+        (
+            "dropped 2 points outside retention policy of duration 1h0m0s - oldest point "
+            "m,dropped=7 at T dropped because it violates a Retention Policy Lower Bound at T "
+            "dropped=2 for database: d for retention policy: autogen",
+            {"older": [1, 2]},
+        ),
+        (
+            "dropped 1 points outside retention policy of duration 1h0m0s and 1 points outside "
+            "write window (1s) - oldest point m at T, newest point m at T dropped because it "
+            "violates a Write Window Upper Bound at 1970-01-01T00:00:03.5Z "
+            "dropped=2 for database: d",
+            {"older": [1], "later": [4]},
+        ),
+    ],
+)
+def test_each_wording_of_a_partial_write_tells_which_rows_were_dropped(said, reasons):
+    response = Response(400, f"partial write: {said}".encode())
+    found = triage(None, [batch([1, 2, 3, 4], a=[1, 1, 1, 1])], response)
+    assert {r.reason[:5]: [*r.batch.times // SECOND] for r in found.refusals} == reasons
+    assert found.again == []
