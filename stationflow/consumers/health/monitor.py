@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from stationflow.consumers.health import geomagnetic, stored_stats
+from stationflow.consumers.health import stored_stats
 from stationflow.consumers.health.recent_stats import over_delivery, recent_stats
 from stationflow.consumers.health.series_state import (
     RecentStats,
@@ -24,8 +24,9 @@ from stationflow.consumers.health.series_state import (
     to_batch,
 )
 from stationflow.consumers.health.settings import HealthPolicy, Limits
+from stationflow.consumers.health.stats import geomagnetic
+from stationflow.consumers.health.stats.windows import health_tags, measure, timing_faults
 from stationflow.consumers.health.window_cache import WindowCache
-from stationflow.consumers.health.window_stats import health_tags, measure, timing_faults
 from stationflow.consumers.influx.delete import delete_span
 from stationflow.consumers.influx.read import Span, read_spans
 from stationflow.consumers.influx.write import Writer

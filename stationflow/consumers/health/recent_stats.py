@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from stationflow.consumers.health import geomagnetic
 from stationflow.consumers.health.series_state import RecentStats, SeriesState
 from stationflow.consumers.health.settings import Limits
-from stationflow.consumers.health.stored_stats import Totals
-from stationflow.consumers.health.window_stats import (
+from stationflow.consumers.health.stats import geomagnetic
+from stationflow.consumers.health.stats.windows import (
     fields_with_role,
     measure,
     timing_faults,
     window_length,
 )
+from stationflow.consumers.health.stored_stats import Totals
 from stationflow.core.batch import MINUTE, SECOND, Batch, Column, Times, present
 
 TRACE_POINTS = 16

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stationflow.consumers.health.segments import GAP_FACTOR, after_gaps, cut, intervals
 from stationflow.consumers.health.series_state import SeriesState, read_states
-from stationflow.consumers.health.window_stats import fields_with_role, health_tags, window_length
+from stationflow.consumers.health.stats.segments import GAP_FACTOR, after_gaps, cut, intervals
+from stationflow.consumers.health.stats.windows import fields_with_role, health_tags, window_length
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.influxql import where
 from stationflow.consumers.influx.read import Span, read_spans

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from stationflow.consumers.health import geomagnetic
+from stationflow.consumers.health.stats import geomagnetic
+from stationflow.consumers.health.stats.windows import health_tags
 from stationflow.consumers.health.window_cache import WindowCache
-from stationflow.consumers.health.window_stats import health_tags
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.delete import delete_span
 from stationflow.consumers.influx.influxql import where

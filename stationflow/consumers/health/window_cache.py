@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from stationflow.consumers.health import geomagnetic
-from stationflow.consumers.health.window_stats import window_length
+from stationflow.consumers.health.stats import geomagnetic
+from stationflow.consumers.health.stats.windows import window_length
 from stationflow.consumers.influx.read import Span
 from stationflow.core.batch import MINUTE, Batch, Series, Times, is_text, overlay
 from stationflow.core.profile import Profile

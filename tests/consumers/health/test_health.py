@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from stationflow.consumers.health import geomagnetic, monitor
+from stationflow.consumers.health import monitor
 from stationflow.consumers.health.report import Gap, report
 from stationflow.consumers.health.settings import (
     ChannelSettings,
@@ -15,8 +15,9 @@ from stationflow.consumers.health.settings import (
     Limits,
     StationSettings,
 )
+from stationflow.consumers.health.stats import geomagnetic
+from stationflow.consumers.health.stats.windows import measure, window_length
 from stationflow.consumers.health.status import StatusReader, status_batches
-from stationflow.consumers.health.window_stats import measure, window_length
 from stationflow.core.batch import DAY, MINUTE, SECOND, Batch, pieces, single
 from stationflow.core.profile import Channel, Profile
 from tests import samples
@@ -409,7 +410,7 @@ def test_figures_are_the_same_when_fields_are_measured_a_few_at_a_time(monkeypat
         return points(Batch("health", {"field": name}, *rest) for name, *rest in found)
 
     at_once = measured()
-    monkeypatch.setattr("stationflow.consumers.health.window_stats._CELLS_AT_ONCE", 3 * len(batch))
+    monkeypatch.setattr("stationflow.consumers.health.stats.windows._CELLS_AT_ONCE", 3 * len(batch))
     assert measured() == at_once
     assert len(at_once) == 7 * 4 * 11
 

@@ -9,8 +9,8 @@ import pytest
 
 from stationflow.consumers.dead_letters.folder import DeadLetterFolder
 from stationflow.consumers.health.settings import HealthPolicy, StationSettings
+from stationflow.consumers.health.stats.windows import window_length
 from stationflow.consumers.health.status import StatusReader, status_batches
-from stationflow.consumers.health.window_stats import window_length
 from stationflow.consumers.sink import Sink
 from stationflow.core.batch import SECOND, Batch, single
 from stationflow.core.message import Message

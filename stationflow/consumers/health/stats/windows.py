@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stationflow.consumers.health.segments import (
+from stationflow.consumers.health.settings import Limits
+from stationflow.consumers.health.stats.segments import (
     GAP_FACTOR,
     Floats,
     Segments,
@@ -13,8 +14,7 @@ from stationflow.consumers.health.segments import (
     cut,
     intervals,
 )
-from stationflow.consumers.health.settings import Limits
-from stationflow.consumers.health.spikes import count_spikes
+from stationflow.consumers.health.stats.spikes import count_spikes
 from stationflow.core.batch import SECOND, Batch, Series, Times, is_text
 from stationflow.core.names import legal_names
 from stationflow.core.profile import Profile

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stationflow.consumers.health.segments import Floats
+from stationflow.consumers.health.stats.segments import Floats
 from stationflow.core.batch import HOUR, MINUTE, Batch, Series, Times
 from stationflow.core.profile import Profile
 

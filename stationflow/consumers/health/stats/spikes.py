@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stationflow.consumers.health.segments import Floats, Indices, Segments
+from stationflow.consumers.health.stats.segments import Floats, Indices, Segments
 from stationflow.core.batch import Mask
 
 _NEIGHBOURS = 41
