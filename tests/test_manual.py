@@ -12,7 +12,7 @@ from prometheus_client import REGISTRY
 from typer.main import get_command
 
 from stationflow.cli.app import app
-from stationflow.consumers.health.verdict import CHECKS
+from stationflow.consumers.health.checks import CHECKS
 from stationflow.core.message import decode_message, encode
 from stationflow.ingest.formats import known_formats
 from stationflow.settings.model import Settings

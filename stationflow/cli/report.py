@@ -5,10 +5,11 @@ from datetime import UTC, datetime, timedelta
 
 from stationflow.cli import connections, output
 from stationflow.consumers.health.report import Coverage, report
-from stationflow.consumers.health.series_state import read_states
+from stationflow.consumers.health.state_store import read_states
 from stationflow.core.batch import EARLIEST, LATEST, SECOND
 from stationflow.core.errors import UserError
-from stationflow.settings.model import Settings, suggestion
+from stationflow.core.names import suggestion
+from stationflow.settings.model import Settings
 
 _GAPS_SHOWN = 50
 

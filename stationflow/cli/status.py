@@ -6,26 +6,34 @@ from collections.abc import Sequence
 from rich.text import Text
 
 from stationflow.cli import connections, output
+from stationflow.consumers.health.pipeline_checks import pipeline_failures
 from stationflow.consumers.health.status import NetworkStatus, StatusReader
-from stationflow.consumers.health.verdict import Verdict, duration
+from stationflow.consumers.health.verdict import Verdict
+from stationflow.consumers.health.wording import duration
+from stationflow.core.names import printable
 from stationflow.settings.model import Settings
 
 _HEADINGS = ("station", "state", ">age", ">avail.", "recent", "reason")
 
+_JSON_KEYS = (
+    *("station", "state", "reasons", "faults", "group", "format", "measurement", "newest"),
+    *("data_age_s", "silence_s", "transit_s", "silence_limit_s", "availability", "magnetism"),
+)
 _COLOURS = {"alarm": "bold red", "warning": "bold yellow", "ok": "green", "archive": "dim"}
 _BARS = str.maketrans("01234567", "▁▂▃▄▅▆▇█")
 
 
 def run(settings: Settings, as_json: bool) -> int:
-    network = StatusReader(connections.existing_database(settings), settings.policy()).read()
+    reader = StatusReader(connections.existing_database(settings), settings.policy())
+    network = reader.read()
     if as_json:
         output.print_json([_as_json(verdict) for verdict in network.verdicts])
     elif network.verdicts:
         output.print_table(*table(network.verdicts, draw=sys.stdout.isatty()))
     else:
         print("no station has reported yet")
-    for notice in notices(network):
-        print(notice, file=sys.stderr)
+    for notice in (*notices(network), *reader.unused_settings()):
+        print(printable(notice), file=sys.stderr)
     return int(any(verdict.state == "alarm" for verdict in network.verdicts))
 
 
@@ -49,17 +57,9 @@ def _row(verdict: Verdict, draw: bool) -> list[output.Cell]:
 
 def notices(network: NetworkStatus) -> list[str]:
     """What is wrong with the pipeline itself."""
-    facts = network.pipeline
-    behind = duration(facts["behind_s"])
-    texts = {
-        "down": f"a watcher or the consumers stopped {behind} ago",
-        "lagging": f"the consumers are {behind} behind",
-        "failed_files": "failed files: {:.0f}; see `stationflow files --failed`",
-        "dead_letters": "dead letters: {:.0f}; see `stationflow dead-letters`",
-    }
-    return [text.format(facts[fact]) for fact, text in texts.items() if facts[fact]]
+    return [failure.reason for failure in pipeline_failures(network.pipeline)]
 
 
 def _as_json(verdict: Verdict) -> dict[str, object]:
-    facts = {key: value for key, value in vars(verdict).items() if key != "trace"}
+    facts = {key: getattr(verdict, key) for key in _JSON_KEYS}
     return facts | {"newest": None if verdict.newest is None else output.stamp(verdict.newest)}

@@ -10,7 +10,7 @@ import numpy as np
 
 from stationflow.consumers.dead_letters.record import DeadLetter, DeadLetterStore, to_dead_letter
 from stationflow.consumers.health.monitor import Monitor
-from stationflow.consumers.health.settings import HealthPolicy
+from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.delete import remove_values
 from stationflow.consumers.influx.identity import Identity

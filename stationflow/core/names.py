@@ -1,10 +1,13 @@
-"""Makes names from users' files legal in every InfluxDB and harmless in a terminal."""
+"""Names from users' files: legal in InfluxDB, harmless in a terminal, and matched or suggested."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from fnmatch import fnmatchcase
 from functools import lru_cache
 
 MAX_NAME_CHARACTERS = 256
+_LISTED = 40
 
 _CONTROLS = "\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff"
 _UNPRINTABLE = re.compile(f"[{_CONTROLS}]")
@@ -43,6 +46,24 @@ def legal_tags(tags: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]
     kept = [(key, legal_text(value)) for key, value in tags if value]
     keys = legal_names(tuple(key for key, _ in kept))
     return tuple(sorted(zip(keys, (value for _, value in kept), strict=True)))
+
+
+def matches(name: str, pattern: str) -> bool:
+    """Whether a shell pattern fits, in any case. A name such as `T [C]` also matches itself."""
+    return name == pattern or fnmatchcase(name.lower(), pattern.lower())
+
+
+def nearest(word: str, choices: Iterable[str], most: int = 3) -> list[str]:
+    spellings = {choice.lower(): choice for choice in choices}
+    return [spellings[each] for each in get_close_matches(word.lower(), spellings, most)]
+
+
+def suggestion(word: str, choices: Sequence[str], most: int = 1) -> str:
+    """The nearest choices to a misspelt word, or else some of all."""
+    if close := nearest(word, choices, most):
+        return f"did you mean {' or '.join(close)}?"
+    more = f" and {len(choices) - _LISTED:,} more" if len(choices) > _LISTED else ""
+    return f"known are {', '.join(choices[:_LISTED])}{more}" if choices else "none is known"
 
 
 def _legal_key(name: str) -> str:

@@ -47,6 +47,8 @@ class Profile:
     """By field name. A numeric field that is not listed is a plain signal."""
     limits: Mapping[str, float] = field(default_factory=dict)
     """This format's defaults for the health limits, which users' settings override."""
+    longitude: float | None = None
+    """Degrees east, where a check needs local time."""
 
     def channel(self, name: str) -> Channel:
         return self.channels.get(name, _PLAIN)
@@ -65,6 +67,8 @@ class Profile:
             "channels": channels,
             "limits": dict(self.limits),
         }
+        if self.longitude is not None:
+            facts["longitude"] = self.longitude
         return json.dumps(facts, separators=(",", ":"))
 
 

@@ -1,27 +1,22 @@
 """Every setting, with its default and its explanation."""
 
 from dataclasses import fields
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Literal
 
 import platformdirs
 from pydantic import ConfigDict, Field, TypeAdapter, field_validator, model_validator
 
-from stationflow.consumers.health.settings import HealthPolicy, Limits, StationSettings
+from stationflow.consumers.health.policy import HealthPolicy
+from stationflow.consumers.health.settings import LimitRule, Limits, StationSettings
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.core.names import suggestion
 from stationflow.core.settings_base import SettingsSection
 from stationflow.deploy.grafana.settings import AlertSettings
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.sources.settings import WatchSettings
-
-
-def suggestion(word: str, choices: list[str]) -> str:
-    spellings = {choice.lower(): choice for choice in choices}
-    close = get_close_matches(word.lower(), spellings, 1)
-    return f"did you mean {spellings[close[0]]}?" if close else f"known are {', '.join(choices)}"
 
 
 class LoadSettings(SettingsSection):
@@ -102,6 +97,7 @@ class Settings(SettingsSection):
     log: LogSettings = Field(default_factory=LogSettings)
     alerts: AlertSettings = Field(default_factory=AlertSettings)
     health: Limits = Field(default_factory=Limits)
+    limits: list[LimitRule] = Field(default_factory=list)
     stations: dict[str, StationSettings] = Field(default_factory=dict)
     files: list[FileRule] = Field(default_factory=list)
 
@@ -111,4 +107,4 @@ class Settings(SettingsSection):
         return Rules(files, {name: each for name, each in calibrations.items() if each})
 
     def policy(self) -> HealthPolicy:
-        return HealthPolicy(self.health, self.stations)
+        return HealthPolicy(self.health, self.stations, self.limits)

@@ -13,7 +13,13 @@ from typing import get_args
 
 from pydantic import BaseModel, SecretStr
 
-from stationflow.consumers.health.settings import ChannelSettings, StationSettings
+from stationflow.consumers.health.checks import CHECKS
+from stationflow.consumers.health.settings import (
+    ChannelSettings,
+    LimitRule,
+    Limits,
+    StationSettings,
+)
 from stationflow.settings.model import FileRule, Settings, format_options
 from stationflow.settings.sources import PREFIX
 
@@ -43,6 +49,7 @@ def sample_file() -> str:
         if isinstance(kind := field.annotation, type) and issubclass(kind, BaseModel):
             lines += ["", *_comment(kind.__doc__), f"[{name}]", *_settings(kind, name)]
     for header, table in (
+        ("[[limits]]", LimitRule),
         ("[stations.ABC]", StationSettings),
         ("[stations.ABC.channels.ch01]", ChannelSettings),
         ("[[files]]", FileRule),
@@ -67,6 +74,11 @@ def _toml(value: object) -> str:
 
 def _settings(model: type[BaseModel], section: str = "") -> Iterator[str]:
     """The settings that `model` itself declares and explains. Those of its tables follow later."""
+    if model is Limits:
+        for check in CHECKS.values():
+            yield from _comment(f"-- {check.name}")
+            yield from _settings(check.settings)
+        yield from _comment("-- all checks")
     for name, explanation in _explanations(model).items():
         field = model.model_fields[name]
         if SecretStr in get_args(field.annotation):

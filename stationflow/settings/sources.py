@@ -10,8 +10,9 @@ from typing import Any, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 
 from stationflow.core.errors import UserError
+from stationflow.core.names import suggestion
 from stationflow.deploy.servers.home import announced
-from stationflow.settings.model import Settings, suggestion
+from stationflow.settings.model import Settings
 
 FILE_NAME = "stationflow.toml"
 PREFIX = "STATIONFLOW_"

@@ -4,7 +4,7 @@ import uuid
 import pytest
 
 from stationflow.consumers.dead_letters.folder import DeadLetterFolder
-from stationflow.consumers.health.settings import HealthPolicy
+from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.read import Span, read_families
 from stationflow.consumers.influx.settings import InfluxSettings

@@ -47,7 +47,7 @@ def test_the_sample_as_written_gives_the_defaults(tmp_path):
 def test_every_value_that_is_not_marked_as_an_example_is_the_default(tmp_path):
     kept = [line for line in sample_file().splitlines() if not line.endswith("# example")]
     settings = loaded(tmp_path, uncommented("\n".join(kept)) + '\nmatch = "*"')
-    tables = {"stations", "files"}
+    tables = {"limits", "stations", "files"}
     assert settings.model_dump(exclude=tables) == Settings().model_dump(exclude=tables)
     station = StationSettings(channels={"ch01": ChannelSettings()})
     assert settings.stations["ABC"].model_dump() == station.model_dump()

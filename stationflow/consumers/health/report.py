@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stationflow.consumers.health.series_state import SeriesState, read_states
+from stationflow.consumers.health.series_state import SeriesState
+from stationflow.consumers.health.state_store import read_states
 from stationflow.consumers.health.stats.segments import GAP_FACTOR, after_gaps, cut, intervals
 from stationflow.consumers.health.stats.windows import fields_with_role, health_tags, window_length
 from stationflow.consumers.influx.client import InfluxClient
@@ -61,7 +62,7 @@ def report(influx: InfluxClient, station: str, start: int, end: int) -> list[Cov
 
 def _runs(influx: InfluxClient, state: SeriesState, start: int, end: int) -> dict[str, _Runs]:
     profile, length = state.profile, window_length(state.profile)
-    found: dict[str, _Runs] = defaultdict(_Runs, {n: _Runs() for n in state.recent.availability})
+    found: dict[str, _Runs] = defaultdict(_Runs, {n: _Runs() for n in state.recent.channels})
     for span in _pages(influx, state, start // length * length - length, end):
         for batch in read_spans(influx, [span]):
             fields = fields_with_role(batch, profile, "signal")

@@ -1,142 +1,143 @@
-"""What is known of each series now. It lives in InfluxDB, so any process can judge a station."""
+"""What is known of each series now, from which any process can judge a station."""
 
-import json
-import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from statistics import median_low
-from typing import Any
+from typing import TYPE_CHECKING
 
-import xxhash
+import numpy as np
 
-from stationflow.consumers.influx.client import InfluxClient, ResultSeries
-from stationflow.consumers.influx.influxql import where
-from stationflow.core.batch import DAY, HOUR, SECOND, Batch, Series, single
-from stationflow.core.message import Message
-from stationflow.core.profile import Profile, parse_profile
+from stationflow.consumers.health.arrivals import Arrivals, after_missing_values, after_values
+from stationflow.core.batch import SECOND, Batch, Series, Times, is_increasing, is_text
+from stationflow.core.profile import Profile
 
-MEASUREMENT = "series_state"
+if TYPE_CHECKING:  # It imports polars, which reading the settings must not.
+    from stationflow.core.message import Message
 
-_DELIVERIES_KEPT = 5
-_LONGEST_FIRST_DELIVERY = DAY
-_LONGEST_DELIVERY = 31 * DAY
+Measured = Mapping[str, float]
+"""What one check has measured of one channel."""
+
+
+@dataclass(frozen=True)
+class ChannelStats:
+    """The latest of one channel that has had a value."""
+
+    newest: int
+    value: float | None = None
+    interval_s: float | None = None
+    """None while it is unknown, or if the samples have no regular interval."""
+    trace: str = ""
+    """A sparkline, as digits from 0 to 7 and a blank for no data."""
 
 
 @dataclass(frozen=True)
 class RecentStats:
-    """Statistics of a series' recent samples. Each mapping is by channel, without zeros."""
+    """Statistics of a series' recent samples."""
 
     span_s: float = 0.0
     interval_s: float = 0.0
-    availability: dict[str, float] = field(default_factory=dict)
-    spikes: dict[str, float] = field(default_factory=dict)
-    clipped: dict[str, float] = field(default_factory=dict)
-    flat_s: dict[str, float] = field(default_factory=dict)
-    timing_faults: float = 0.0
-    magnetism: dict[str, float] = field(default_factory=dict)
-    traces: dict[str, str] = field(default_factory=dict)
-    """Sparklines, as digits from 0 to 7 and a blank for no data."""
+    """Between its records, or the longest recent pause where they are irregular. 0 if unknown."""
+    channels: Mapping[str, ChannelStats] = field(default_factory=dict)
+    checks: Mapping[str, Mapping[str, Measured]] = field(default_factory=dict)
+    """By check, then by field. The field "" stands for the whole series."""
+
+
+@dataclass(frozen=True)
+class RateChange:
+    """A change of a series' nominal sample interval."""
+
+    at: int
+    before_s: float
 
 
 @dataclass(frozen=True)
 class SeriesState:
-    """What health knows of one series. Times are nanoseconds since 1970."""
+    """What health knows of one series."""
 
     series: Series
     profile: Profile
-    oldest: int
-    newest: int
-    arrived: int
-    """When its last message was sent."""
-    transit: int
-    """How old the newest sample was when it was sent. Negative for a stamp in the future."""
-    watcher: str
-    live: bool
-    """Whether it ever had samples that were recent when they came."""
-    deliveries: tuple[int, ...]
-    """How far each of the last few deliveries took the newest sample."""
+    arrivals: Arrivals
     recent: RecentStats = field(default_factory=RecentStats)
+    text_fields: tuple[str, ...] = ()
+    rate_change: RateChange | None = None
+    is_migrated: bool = False
+    """It is of version 1, which knew neither its text fields nor what had replaced it."""
 
     @property
     def station(self) -> str:
-        return dict(self.series.tags).get("station", "")
+        return self.tag("station")
+
+    @property
+    def oldest(self) -> int:
+        return self.arrivals.oldest
+
+    @property
+    def newest(self) -> int:
+        return self.arrivals.newest
+
+    @property
+    def interval(self) -> int:
+        """Between its records, or 0 while that is unknown."""
+        return round((self.profile.interval_s or self.recent.interval_s) * SECOND)
 
     @property
     def cadence(self) -> int:
-        """The usual time between deliveries."""
-        return max(median_low(self.deliveries), round(self.recent.interval_s * SECOND))
+        """The usual time between deliveries, or 0 after a single record."""
+        return max(self.arrivals.cadence, self.interval)
+
+    @property
+    def channels(self) -> list[str]:
+        """The fields of its channels, also of those that its files list but never fill."""
+        listed = (name for name, each in self.profile.channels.items() if each.role == "signal")
+        names = dict.fromkeys([*(() if self.is_migrated else listed), *self.recent.channels])
+        return [n for n in names if n in self.recent.channels or n not in self.text_fields]
+
+    def tag(self, key: str) -> str:
+        return next((value for name, value in self.series.tags if name == key), "")
 
 
-def after_arrival(state: SeriesState | None, message: Message, archive_after: float) -> SeriesState:
-    """The state once a message, whose times rise, has come."""
-    batch, sent = message.batch, message.sent
-    first, last = int(batch.times[0]), int(batch.times[-1])
-    profile, live = batch.profile or Profile(), abs(sent - last) < archive_after
+def after_arrival(
+    state: SeriesState | None, message: "Message", archive_after: float
+) -> SeriesState:
+    """The state once a message has come."""
+    batch, before = message.batch, state.arrivals if state else None
+    profile = batch.profile or Profile()
+    known = state.text_fields if state else ()
+    texts = (*known, *(n for n, c in batch.fields.items() if is_text(c) and n not in known))
+    times = _measured_times(batch, profile, texts)
+    after = after_values if len(times) else after_missing_values
+    times = times if len(times) else batch.times
+    times = times if is_increasing(times) else np.unique(times)
+    arrivals = after(before, times, message.sent, message.watcher, archive_after)
     if state is None:
-        deliveries = (min(last - first, _LONGEST_FIRST_DELIVERY),)
-        return SeriesState(
-            batch.series, profile, first, last, sent, sent - last, message.watcher, live, deliveries
-        )
-    news: dict[str, Any] = {"oldest": min(state.oldest, first), "arrived": max(state.arrived, sent)}
-    # A stamp in the future must not hide the samples that follow once the clock is fixed.
-    if last >= state.newest or state.newest > sent >= state.arrived:
-        news |= {"newest": last, "transit": sent - last, "profile": profile}
-        news |= {"live": live or state.live, "watcher": message.watcher}
-        if last > state.newest:
-            news["deliveries"] = _deliveries(state, last - state.newest, sent - state.arrived)
-    return replace(state, **news)
+        return SeriesState(batch.series, profile, arrivals, text_fields=texts)
+    is_newest = arrivals.newest <= times[-1] and arrivals.newest >= times[0]
+    state_now = replace(state, arrivals=arrivals, text_fields=texts)
+    if is_newest:
+        state_now = replace(state_now, profile=profile, is_migrated=False)
+    if profile.interval_s == state.profile.interval_s:
+        return state_now
+    if is_newest:
+        return _with_rate_change(state_now, int(times[0]), state.profile.interval_s)
+    return _with_rate_change(state_now, int(times[-1]) + 1, profile.interval_s)
 
 
-def _deliveries(state: SeriesState, advance: int, elapsed: int) -> tuple[int, ...]:
-    *earlier, latest = state.deliveries
-    # Samples that come much faster than time passes are more of the same delivery.
-    if advance > 2 * elapsed + 5 * SECOND:
-        longest = _LONGEST_DELIVERY if earlier else _LONGEST_FIRST_DELIVERY
-        return (*earlier, min(latest + advance, longest))
-    return (*earlier, latest, min(advance, _LONGEST_DELIVERY))[-_DELIVERIES_KEPT:]
+def _with_rate_change(state: SeriesState, at: int, before_s: float | None) -> SeriesState:
+    if not (before_s and state.profile.interval_s) or at > state.newest:
+        return state
+    if state.rate_change and at <= state.rate_change.at:
+        return state
+    arrivals = replace(state.arrivals, continuous_from=max(at, state.arrivals.start))
+    return replace(state, arrivals=arrivals, rate_change=RateChange(at, before_s))
 
 
-@lru_cache(maxsize=65536)
-def state_series(series: Series) -> Series:
-    key = xxhash.xxh3_64_hexdigest(json.dumps(series).encode())
-    return Series(MEASUREMENT, (("key", key), ("station", dict(series.tags).get("station", ""))))
-
-
-def to_batch(state: SeriesState, influx: InfluxClient) -> Batch:
-    facts = vars(state) | {"profile": state.profile.json}
-    facts["findings"] = vars(facts.pop("recent"))
-    # Overwriting one point for an hour keeps this small. InfluxDB 3 may keep the older write.
-    now = time.time_ns()
-    stamp = now if influx.major == 3 else now // HOUR * HOUR
-    text = json.dumps(facts, separators=(",", ":"))
-    return single(MEASUREMENT, dict(state_series(state.series).tags), stamp, {"state": text})
-
-
-def read_states(
-    influx: InfluxClient, station: str | None = None, since: int | None = None
-) -> list[SeriesState]:
-    tags = [] if station is None else [("station", station)]
-    return _parse(influx.query(_select(tags, since)))
-
-
-def read_states_of(influx: InfluxClient, series: Sequence[Series]) -> list[SeriesState]:
-    results = influx.query_many([_select(state_series(each).tags) for each in series])
-    return _parse(table for tables in results for table in tables)
-
-
-def _select(tags: Iterable[tuple[str, str]], since: int | None = None) -> str:
-    return f'SELECT last("state") FROM {MEASUREMENT} {where(tags, since)} GROUP BY "key"'
-
-
-def _parse(tables: Iterable[ResultSeries]) -> list[SeriesState]:
-    states = []
-    for table in tables:
-        facts = json.loads(table.rows[0][1])
-        measurement, tags = facts["series"]
-        facts["series"] = Series(measurement, tuple((key, value) for key, value in tags))
-        facts["profile"] = parse_profile(facts["profile"])
-        facts["deliveries"] = tuple(facts["deliveries"])
-        facts["recent"] = RecentStats(**facts.pop("findings"))
-        states.append(SeriesState(**facts))
-    return states
+def _measured_times(batch: Batch, profile: Profile, texts: tuple[str, ...]) -> Times:
+    """Of the records with a value in a channel. In a series without channels, all records count."""
+    found = np.zeros(len(batch), bool)
+    for name, column in batch.fields.items():
+        if profile.channel(name).role == "signal" and not is_text(column):
+            found |= np.isfinite(column)
+            if found.all():
+                return batch.times
+    names = (*profile.channels, *batch.fields)
+    has_channels = any(profile.channel(n).role == "signal" and n not in texts for n in names)
+    return batch.times[found] if has_channels else batch.times

@@ -10,14 +10,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from threading import Event, Thread
 
-from stationflow.consumers.health.series_state import SeriesState, read_states
-from stationflow.consumers.health.settings import HealthPolicy
-from stationflow.consumers.health.verdict import CHECKS, LEVELS, STALLED_AFTER, Verdict, judge
+from stationflow.consumers.health.checks import CHECKS
+from stationflow.consumers.health.policy import HealthPolicy
+from stationflow.consumers.health.series_state import SeriesState
+from stationflow.consumers.health.state_store import read_states
+from stationflow.consumers.health.unused_settings import unused_settings
+from stationflow.consumers.health.verdict import LEVELS, STALLED_AFTER, Verdict, judge
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.influxql import where
 from stationflow.consumers.influx.write import Writer
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Batch, Series, single
 from stationflow.core.errors import ServiceError
+from stationflow.core.names import nearest
 
 PERIOD_S = 10
 _FULL_READ = MINUTE
@@ -54,17 +58,32 @@ class StatusReader:
     Reads the stored states. Between full reads, it asks only for the ones written lately.
     """
 
-    def __init__(self, influx: InfluxClient, policy: HealthPolicy) -> None:
-        self._influx, self._policy = influx, policy
+    def __init__(
+        self, influx: InfluxClient, policy: HealthPolicy, clock: Callable[[], int] = time.time_ns
+    ) -> None:
+        self._influx, self._policy, self._clock = influx, policy, clock
         self._states: dict[Series, SeriesState] = {}
         self._read_at = self._full_read_at = 0
-        self.positions: dict[str, tuple[float, float]] = {}
+        self._positions: dict[str, tuple[float, float]] = {}
+
+    @property
+    def positions(self) -> dict[str, tuple[float, float]]:
+        """Latitude and longitude by station, from the settings or else from its files."""
+        return self._positions | {
+            name: (each.lat, each.lon - 360 * (each.lon > 180))
+            for name, each in self._policy.stations.items()
+            if each.lat is not None and each.lon is not None
+        }
+
+    def unused_settings(self) -> list[str]:
+        """As of the last `read`."""
+        return unused_settings(self._policy, list(self._states.values()))
 
     def read(self) -> NetworkStatus:
-        now = time.time_ns()
+        now = self._clock()
         # Heartbeats first: the states are then at least as new as they claim.
         watchers, consumers = self._heartbeats(now)
-        self._refresh(now)
+        self._refresh()
         newest = max((heartbeat.time for heartbeat in consumers.values()), default=0)
         present = [
             heartbeat
@@ -77,16 +96,15 @@ class StatusReader:
             by_station.setdefault(state.station, []).append(state)
         verdicts, behind = [], now - stored_until if consumers else 0
         for station, states in by_station.items():
-            latest = max(states, key=lambda state: (state.live, state.arrived), default=None)
-            seen_until = now
+            arrivals = (state.arrivals for state in states)
+            latest = max(arrivals, key=lambda each: (each.live, each.advanced), default=None)
+            seen_until, hint = now, "" if states else self._hint(station)
             if latest and latest.watcher:
                 heartbeat = watchers.get(latest.watcher)
-                seen_until = max(
-                    min(heartbeat.caught_up if heartbeat else 0, stored_until), latest.arrived
-                )
-            verdicts.append(judge(station, states, self._policy, now, seen_until))
+                seen_until = min(heartbeat.caught_up if heartbeat else 0, stored_until)
+            verdicts.append(judge(station, states, self._policy, now, seen_until, hint))
             if verdicts[-1].state != "archive":
-                behind = max(behind, now - seen_until)
+                behind = max(behind, now - max(seen_until, latest.advanced if latest else 0))
         verdicts.sort(key=lambda verdict: (-LEVELS[verdict.state], verdict.station))
         lagging = now - newest < STALLED_AFTER < now - stored_until
         running = [
@@ -103,6 +121,10 @@ class StatusReader:
         }
         return NetworkStatus(now, verdicts, pipeline)
 
+    def _hint(self, station: str) -> str:
+        unlisted = {state.station for state in self._states.values()} - self._policy.stations.keys()
+        return "".join(f"; did you mean {name}?" for name in nearest(station, unlisted, 1))
+
     def _heartbeats(self, now: int) -> list[dict[str, Heartbeat]]:
         statements = [
             f"SELECT last(caught_up_s), {problems} FROM pipeline "
@@ -118,13 +140,14 @@ class StatusReader:
             for tables in self._influx.query_many(statements)
         ]
 
-    def _refresh(self, now: int) -> None:
+    def _refresh(self) -> None:
+        now = time.time_ns()  # States are stamped by the wall clock.
         if now - self._full_read_at < _FULL_READ:
             states = read_states(self._influx, since=(self._read_at - MINUTE) // HOUR * HOUR)
         else:
             states = read_states(self._influx)
             tables = self._influx.query("SELECT last(lat), lon FROM station_info GROUP BY station")
-            self.positions = {t.tags["station"]: (t.rows[0][1], t.rows[0][2]) for t in tables}
+            self._positions = {t.tags["station"]: (t.rows[0][1], t.rows[0][2]) for t in tables}
             self._states, self._full_read_at = {}, now
         self._states |= {state.series: state for state in states}
         self._read_at = now

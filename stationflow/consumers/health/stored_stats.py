@@ -1,48 +1,84 @@
-"""Sums and deletes the window statistics in InfluxDB."""
+"""Reads and deletes the statistics that health has stored in InfluxDB."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
 
 from stationflow.consumers.health.stats import geomagnetic
-from stationflow.consumers.health.stats.windows import health_tags
-from stationflow.consumers.health.window_cache import WindowCache
+from stationflow.consumers.health.stats.windows import WindowStats, health_tags
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.delete import delete_span
-from stationflow.consumers.influx.influxql import where
-from stationflow.consumers.influx.read import Span
+from stationflow.consumers.influx.influxql import name
+from stationflow.consumers.influx.read import Select, Span, read_families, select, select_many
 from stationflow.consumers.influx.write import Writer
-from stationflow.core.batch import EARLIEST, LATEST, Series
+from stationflow.core.batch import EARLIEST, MINUTE, Batch, Series
 
-_SUMMED = ("availability", "spikes", "clipped", "timing_faults")
-
-Totals = dict[str, dict[str, float]]
-"""By channel, then by stat."""
+MEASUREMENT = "health"
 
 
-def totals(
-    influx: InfluxClient, series: Series, start: int = EARLIEST, stop: int = LATEST
-) -> Totals:
-    tags, sums = health_tags(series), ", ".join(f"sum({stat})" for stat in _SUMMED)
-    query = f"SELECT {sums} FROM health {where(tags.items(), start, stop)} GROUP BY *"
-    return {
-        table.tags["field"]: {
-            stat: total or 0.0 for stat, total in zip(_SUMMED, table.rows[0][1:], strict=True)
-        }
-        for table in influx.query(query)
-        # The query also finds each series that has these tags and more.
-        if sum(map(bool, table.tags.values())) == len(tags) + 1
-    }
+def read_windows(influx: InfluxClient, spans: Sequence[Span]) -> list[list[WindowStats]]:
+    """For each span, the statistics of each of its series' channels."""
+    wanted = [span._replace(series=_health_series(span.series)) for span in spans]
+    return [
+        [
+            WindowStats([each.tags["field"]], np.zeros(len(each), np.intp), each.times, each.fields)
+            for each in family
+            # The query also finds each series that has these tags and more.
+            if len(each.tags) == len(span.series.tags) + 1
+        ]
+        for span, family in zip(wanted, read_families(influx, wanted), strict=True)
+    ]
 
 
-def delete_stats(writer: Writer, windows: WindowCache) -> None:
-    """Of the stale windows."""
-    for span in windows.spans(windows.stale):
-        for series in _derived_series(writer.influx, span, windows.is_magnetic):
+def last_window(influx: InfluxClient, series: Series, stop: int) -> int | None:
+    """The start of the last window before `stop` that has a sample."""
+    tags = _health_series(series).tags
+    tables = select(influx, Select('last("count")', MEASUREMENT, tags, EARLIEST, stop))
+    own = (each for each in tables if sum(map(bool, each.tags.values())) == len(tags) + 1)
+    return max((table.rows[-1][0] for table in own), default=None)
+
+
+def read_minute_means(
+    influx: InfluxClient, spans: Sequence[tuple[Span, Sequence[str]]]
+) -> list[list[Batch]]:
+    """Of these fields in each span. InfluxDB works them out, so few values travel."""
+    grouping = "GROUP BY time(1m), * fill(none)"
+    statements = [
+        Select(
+            ", ".join(f"mean({name(each)})" for each in fields),
+            *series,
+            start,
+            stop,
+            grouping,
+            MINUTE,
+        )
+        for (series, start, stop), fields in spans
+    ]
+    found = []
+    for (span, fields), tables in zip(spans, select_many(influx, statements), strict=True):
+        batches = []
+        for table in tables:
+            times, *columns = zip(*table.rows, strict=True)
+            means = dict(zip(fields, np.array(columns, np.float64), strict=True))
+            batches.append(Batch(span.series.measurement, table.tags, np.array(times), means))
+        found.append([batch for batch in batches if batch.series == span.series])
+    return found
+
+
+def delete_stats(writer: Writer, spans: Iterable[Span], is_magnetic: bool) -> None:
+    for span in spans:
+        for series in _derived_series(writer.influx, span, is_magnetic):
             delete_span(writer, span._replace(series=series))
+
+
+def _health_series(series: Series) -> Series:
+    return Series(MEASUREMENT, tuple(sorted(health_tags(series).items())))
 
 
 def _derived_series(influx: InfluxClient, span: Span, is_magnetic: bool) -> Iterator[Series]:
     for measurement in geomagnetic.MEASUREMENTS if is_magnetic else ():
         yield Series(measurement, span.series.tags)
-    for channel in totals(influx, *span):
-        tags = health_tags(span.series) | {"field": channel}
-        yield Series("health", tuple(sorted(tags.items())))
+    (channels,) = read_windows(influx, [span])
+    for channel in channels:
+        tags = health_tags(span.series) | {"field": channel.fields[0]}
+        yield Series(MEASUREMENT, tuple(sorted(tags.items())))

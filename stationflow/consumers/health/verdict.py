@@ -1,42 +1,51 @@
 """Judges one station from the states of its series. `status` and the alerts both show this."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal
 
-from stationflow.consumers.health.recent_stats import RECENT
+from stationflow.consumers.health.checks import CHECKS, silent
+from stationflow.consumers.health.checks.base import Check, Result, Severity, skipped
+from stationflow.consumers.health.kinds import Kind
+from stationflow.consumers.health.policy import HealthPolicy
+from stationflow.consumers.health.recent_data import RECENT
+from stationflow.consumers.health.recent_stats import BROKEN
 from stationflow.consumers.health.series_state import SeriesState
-from stationflow.consumers.health.settings import HealthPolicy
+from stationflow.consumers.health.station_view import (
+    ENDED_AFTER,
+    ChannelView,
+    Mode,
+    SeriesView,
+    StationView,
+    view_of,
+)
+from stationflow.consumers.health.wording import duration, listing
 from stationflow.core.batch import SECOND
 
 State = Literal["alarm", "warning", "ok", "archive"]
 
 LEVELS: Mapping[State, int] = {"archive": 0, "ok": 1, "warning": 2, "alarm": 3}
-CHECKS: Mapping[str, State] = {
-    "silent": "alarm",
-    "clipping": "alarm",
-    "flat": "alarm",
-    "spikes": "warning",
-    "low_availability": "warning",
-    "clock_fault": "warning",
-    "delta_f_drift": "warning",
-    "storm": "warning",
-}
-"""Worst first, each with the state that it puts a station in."""
-
 STALLED_AFTER = 45 * SECOND
-_SHORTEST_SILENCE = 45 * SECOND
-_SILENT_CADENCES = 2.5
-_FEWEST_FLAT_SAMPLES = 30
-_NAMED_CHANNELS = 3
+
+_MAGNETISM = {
+    "dbdt": ("storm", "dbdt"),
+    "delta_f": ("delta_f_drift", "delta_f"),
+    "delta_f_drift": ("delta_f_drift", "drift"),
+    "k_estimate": ("storm", "k"),
+}
+
+log = logging.getLogger(__name__)
 
 
-class Fault(NamedTuple):
-    """A failed check, with its reason and sparkline."""
+@dataclass(frozen=True)
+class Failure:
+    """One check that fails at a station, on any number of its channels."""
 
     check: str
+    severity: Severity
     reason: str
-    trace: str = ""
+    channels: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -46,8 +55,9 @@ class Verdict:
     station: str
     state: State
     reasons: list[str]
-    faults: list[str] = field(default_factory=list)
-    """The checks that fail. An alert rule fires for each."""
+    failures: list[Failure] = field(default_factory=list)
+    """Worst first. Empty for a station that raises no alert."""
+    group: str | None = None
     format: str = ""
     measurement: str = ""
     newest: int | None = None
@@ -57,166 +67,187 @@ class Verdict:
     silence_limit_s: float | None = None
     availability: float | None = None
     magnetism: Mapping[str, float] = field(default_factory=dict)
+    is_stalled: bool = False
+    """The pipeline is stopped or behind, so the station may have changed since."""
+    view: StationView | None = None
+    """Its current series and channels. None if it has never reported."""
+    results: Mapping[str, Sequence[Result]] = field(default_factory=dict)
+    """By check, each answer."""
+    notable: ChannelView | None = None
+    """The channel to show first: the worst that fails, or else one of the main series."""
     trace: str = ""
+    """Its sparkline."""
 
-
-def duration(seconds: float) -> str:
-    for unit, length in (("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60)):
-        if abs(seconds) >= 2 * length:
-            return f"{seconds / length:.0f} {unit}"
-    return f"{seconds:.0f} s"
+    @property
+    def faults(self) -> list[str]:
+        """The checks that fail. An alert rule fires for each."""
+        return [failure.check for failure in self.failures]
 
 
 def judge(
-    station: str, states: Sequence[SeriesState], policy: HealthPolicy, now: int, seen_until: int
+    station: str,
+    states: Sequence[SeriesState],
+    policy: HealthPolicy,
+    now: int,
+    seen_until: int,
+    hint: str = "",
 ) -> Verdict:
-    """`seen_until`: up to when the pipeline has brought in all that this station sent."""
+    """`seen_until`: up to when the pipeline has brought in all that this station sent.
+
+    `hint` is added to the reason of a station that has never reported.
+    """
     own = policy.stations.get(station)
-    service = own.state if own else "active"
+    service, group = (own.state, own.group) if own else ("active", None)
     if not states:
-        fault = Fault("silent", "listed in the settings, but has never reported")
-        return Verdict(station, *_conclusion([fault], service, live=True, stalled_s=0))
-    current = _current(states, policy)
-    main = min(current, key=lambda state: (state.recent.interval_s or 1e9, -state.newest))
-    arrived = max(state.arrived for state in current)
-    freshest = max(current, key=lambda state: state.newest)
-    faults = [fault for state in current for fault in _sensor_faults(state, policy, current)]
-    faults += _silences(current, policy, max(seen_until, arrived))
-    faults.sort(key=lambda fault: list(CHECKS).index(fault.check))
-    stalled = now - max(seen_until, arrived)
+        reason = f"listed in the settings, but has never reported{hint}"
+        results = {"silent": [Result(None, "failed", reason)]}
+        conclusion = _conclusion(_failures(results), service, "", 0)
+        return Verdict(station, *conclusion, group=group, results=results)
+    view = view_of(states, lambda state: policy.of(state.series, state.profile), seen_until)
+    results = {name: _run(check, view) for name, check in CHECKS.items()}
+    failures = _failures(results)
+    main = min(view.series, key=_importance)
+    freshest = max((each.state for each in view.series), key=lambda state: state.newest)
+    advanced = max(each.state.arrivals.advanced for each in view.series)
+    stalled = now - max(seen_until, advanced)
     stalled_s = stalled / SECOND if stalled > STALLED_AFTER else 0
-    limit = _silence_limit(main, policy)
+    limit, notable = silent.limit_of(main), _notable(results, main)
+    state, reasons, failures = _conclusion(failures, service, _why_archive(view, now), stalled_s)
     return Verdict(
         station,
-        *_conclusion(faults, service, main.live, stalled_s),
-        format=dict(main.series.tags).get("format", ""),
-        measurement=main.series.measurement,
+        state,
+        reasons,
+        failures,
+        group=group,
+        format=main.state.tag("format"),
+        measurement=main.state.series.measurement,
         newest=freshest.newest,
         data_age_s=(now - freshest.newest) / SECOND,
-        silence_s=max(now - arrived, 0) / SECOND,
-        transit_s=freshest.transit / SECOND,
-        silence_limit_s=limit / SECOND if main.live and limit else None,
-        availability=_availability(main, limit, seen_until),
-        magnetism=main.recent.magnetism,
-        trace=next(filter(None, [*(f.trace for f in faults), *main.recent.traces.values()]), ""),
+        silence_s=max(now - advanced, 0) / SECOND,
+        transit_s=freshest.arrivals.transit / SECOND,
+        silence_limit_s=limit / SECOND if limit else None,
+        availability=_availability(main, seen_until),
+        magnetism={
+            name: value
+            for name, (check, key) in _MAGNETISM.items()
+            if (value := main.whole.measured(check).get(key)) is not None
+        },
+        is_stalled=bool(stalled_s) and state != "archive",
+        view=view,
+        results=results,
+        notable=notable,
+        trace=notable.latest.trace if notable and notable.latest else "",
     )
 
 
+def _run(check: Check, view: StationView) -> list[Result]:
+    broken = [each for each in view.series if each.state.recent.checks.get(check.name) == BROKEN]
+    results = [skipped(each.whole, "could not be measured; see the log") for each in broken]
+    sound = [each for each in view.series if not any(each is other for other in broken)]
+    try:
+        return results + list(check.evaluate(StationView(sound, view.seen_until)))
+    except Exception:  # One station's values must not cost every station its verdict.
+        log.exception("the check %s broke on %s", check.name, view.series[0].state.station)
+        return [skipped(None, "could not be evaluated; see the log")]
+
+
+def _failed(results: Mapping[str, Sequence[Result]]) -> Iterator[tuple[str, list[Result]]]:
+    """By check, alarms first among both the checks and their answers."""
+    found = {
+        name: sorted(
+            (
+                each._replace(severity=each.severity or CHECKS[name].severity)
+                for each in answers
+                if each.outcome == "failed"
+            ),
+            key=lambda each: each.severity != "alarm",
+        )
+        for name, answers in results.items()
+    }
+    failed = [pair for pair in found.items() if pair[1]]
+    return iter(sorted(failed, key=lambda pair: pair[1][0].severity != "alarm"))
+
+
+def _failures(results: Mapping[str, Sequence[Result]]) -> list[Failure]:
+    failures = []
+    for check, answers in _failed(results):
+        by_reason: dict[str, dict[str, None]] = {}
+        for answer in answers:
+            by_reason.setdefault(answer.reason, {})[
+                answer.subject.name if answer.subject else ""
+            ] = None
+        parts = [f"{listing(list(names))} {reason}".strip() for reason, names in by_reason.items()]
+        channels = [name for names in by_reason.values() for name in names if name]
+        severity = answers[0].severity or "warning"
+        failures.append(Failure(check, severity, listing(parts, separator="; "), channels))
+    return failures
+
+
+def _why_archive(view: StationView, now: int) -> str:
+    if not any(each.state.arrivals.live for each in view.series):
+        return "only old data"
+    has_ended = all(
+        each.mode is Mode.FINITE
+        and silent.limit_of(each) is None
+        and now - each.state.arrivals.advanced > ENDED_AFTER
+        for each in view.series
+    )
+    return "has ended" if has_ended else ""
+
+
 def _conclusion(
-    faults: Sequence[Fault], service: str, live: bool, stalled_s: float
-) -> tuple[State, list[str], list[str]]:
-    reasons = list(dict.fromkeys(fault.reason for fault in faults))
+    failures: list[Failure], service: str, why_archive: str, stalled_s: float
+) -> tuple[State, list[str], list[Failure]]:
+    reasons = [failure.reason for failure in failures]
     if service == "retired":
         return "archive", ["retired"], []
-    if not live:
-        return "archive", ["only old data", *reasons], []
+    if why_archive:
+        return "archive", [why_archive, *reasons], []
     if service == "maintenance":
         return "warning", ["in maintenance", *reasons], []
-    state = CHECKS[faults[0].check] if faults else "warning" if stalled_s else "ok"
     if stalled_s:
-        reasons.append(
-            f"state unknown for {duration(stalled_s)}: the pipeline is stopped or behind"
-        )
-    return state, reasons, list(dict.fromkeys(fault.check for fault in faults))
+        stalled = duration(stalled_s)
+        reasons.append(f"state unknown for {stalled}: the pipeline is stopped or behind")
+    return failures[0].severity if failures else "warning" if stalled_s else "ok", reasons, failures
 
 
-def _current(states: Sequence[SeriesState], policy: HealthPolicy) -> list[SeriesState]:
-    """The series that say how the station is now: not its archives, nor finished flights."""
-    candidates = [state for state in states if state.live] or states
-    latest = max(candidates, key=lambda state: state.newest)
-    if not latest.profile.continuous:
-        return [state for state in candidates if state.newest >= latest.newest - STALLED_AFTER]
-    horizon = policy.limits(latest.station, latest.profile).archive_after_s * SECOND
-    return [state for state in candidates if state.newest >= latest.newest - horizon]
+def _importance(series: SeriesView) -> tuple[bool, bool, float, int]:
+    state = series.state
+    is_status = series.whole.policy.kind in (Kind.STATE_OF_HEALTH, Kind.CLOCK_QUALITY)
+    is_aside = is_status or series.mode is Mode.TRIGGERED
+    return not state.recent.channels, is_aside, state.interval or 1e18, -state.newest
 
 
-def _silence_limit(state: SeriesState, policy: HealthPolicy) -> float:
-    chosen = policy.limits(state.station, state.profile).silence_s
-    if chosen is not None:
-        return chosen * SECOND
-    return max(_SHORTEST_SILENCE, _SILENT_CADENCES * state.cadence)
+def _notable(results: Mapping[str, Sequence[Result]], main: SeriesView) -> ChannelView | None:
+    failing = (answer.subject for _, answers in _failed(results) for answer in answers)
+    if found := next((each for each in failing if each and each.latest), None):
+        return found
+
+    def dullness(channel: ChannelView) -> tuple[bool, bool, bool]:
+        kind, trace = channel.policy.kind, channel.latest.trace if channel.latest else ""
+        is_still = len(set(trace.replace(" ", ""))) < 2 or bool(channel.measured("silent"))
+        return is_still, kind in (Kind.BATTERY, Kind.TEMPERATURE), not channel.policy.unit
+
+    return min((each for each in main.channels if each.latest), key=dullness, default=None)
 
 
-def _silences(current: Sequence[SeriesState], policy: HealthPolicy, until: int) -> Iterator[Fault]:
-    silent = [
-        state
-        for state in current
-        if state.live and 0 < _silence_limit(state, policy) < until - state.arrived
+def _availability(series: SeriesView, until: int) -> float | None:
+    state = series.state
+    if not state.arrivals.has_values:
+        return 0.0
+    shares = [
+        each["percent"]
+        for each in state.recent.checks.get("low_availability", {}).values()
+        if "percent" in each
     ]
-    arrived = max(state.arrived for state in current)
-    limit = min((_silence_limit(state, policy) for state in silent), default=0)
-    if silent and until - arrived > limit:
-        since = duration((until - arrived) / SECOND)
-        yield Fault("silent", f"silent for {since} (limit {duration(limit / SECOND)})")
-        return
-    for state in silent:
-        if state.profile.continuous:
-            since = duration((until - state.arrived) / SECOND)
-            yield Fault("low_availability", f"{_label(state, current)} stopped {since} ago")
-
-
-def _label(state: SeriesState, others: Sequence[SeriesState]) -> str:
-    """What tells a series from the station's others."""
-    shared = set.intersection(*(set(other.series.tags) for other in others))
-    values = [value for key, value in state.series.tags if (key, value) not in shared]
-    return " ".join(values) or state.series.measurement
-
-
-def _availability(state: SeriesState, limit: float, until: int) -> float | None:
-    recent = state.recent
-    if not recent.availability:
+    if not shares:
         return None
-    mean = sum(recent.availability.values()) / len(recent.availability)
-    silence = until - state.arrived
-    if state.live and 0 < limit < silence:  # Time without data counts as 0 %.
-        span, missed = recent.span_s * SECOND, silence - state.cadence
+    mean = sum(shares) / len(shares)
+    if silent.is_overdue(series, until):  # Time without data counts as 0 %.
+        span = state.recent.span_s * SECOND
+        missed = max(silent.silence_of(series, until) - state.interval, 0)
         # The span of a series that has only just begun grows before it slides.
         young = state.newest - state.oldest <= span
         whole = min(max(span, RECENT), span + missed) if young else span
-        mean *= max(0.0, 1 - missed / whole)
+        mean *= max(0.0, 1 - missed / max(whole, 1))
     return round(mean, 2)
-
-
-def _sensor_faults(
-    state: SeriesState, policy: HealthPolicy, current: Sequence[SeriesState]
-) -> Iterator[Fault]:
-    recent = state.recent
-    prefix = f"{_label(state, current)}: " if len(current) > 1 else ""
-    span = duration(recent.span_s)
-
-    def limit(key: str, channel: str = "") -> float:
-        return float(getattr(policy.limits(state.station, state.profile, channel), key))
-
-    def reaching(values: Mapping[str, float], key: str) -> dict[str, float]:
-        return {name: value for name, value in values.items() if 0 < limit(key, name) <= value}
-
-    def fault(check: str, channels: Mapping[str, float], reason: str) -> Fault:
-        names = list(channels)
-        more = f" and {len(names) - _NAMED_CHANNELS} more" if len(names) > _NAMED_CHANNELS else ""
-        listed = ", ".join(names[:_NAMED_CHANNELS]) + more
-        return Fault(check, f"{prefix}{listed} {reason}", recent.traces.get(names[0], ""))
-
-    if clipped := reaching(recent.clipped, "clipped"):
-        yield fault("clipping", clipped, f"clipping: {sum(clipped.values()):.0f} samples in {span}")
-    shortest_s = _FEWEST_FLAT_SAMPLES * recent.interval_s
-    still = {
-        name: held_s
-        for name, held_s in recent.flat_s.items()
-        if held_s >= shortest_s and name not in clipped and not state.profile.channel(name).steady
-    }
-    together = {n: s for n, s in reaching(still, "all_flat_s").items() if limit("flat_s", n)}
-    if flat := reaching(still, "flat_s") | (together if len(together) >= 3 else {}):
-        yield fault("flat", flat, f"flat for {duration(max(flat.values()))}")
-    if spikes := {n: v for n, v in reaching(recent.spikes, "spikes").items() if n not in clipped}:
-        yield fault("spikes", spikes, f"spiking: {sum(spikes.values()):.0f} spikes in {span}")
-    low = {n: v for n, v in recent.availability.items() if v < limit("availability_percent", n)}
-    if low and state.profile.continuous:
-        yield fault("low_availability", low, f"only {min(low.values()):.0f} % available in {span}")
-    if 0 < limit("timing_faults") <= recent.timing_faults:
-        yield Fault("clock_fault", f"{prefix}{recent.timing_faults:.0f} doubtful times in {span}")
-    if 0 < limit("future_s") < -state.transit / SECOND:
-        yield Fault("clock_fault", f"{prefix}clock is {duration(-state.transit / SECOND)} ahead")
-    if 0 < limit("storm_k") <= (k := recent.magnetism.get("k_estimate", 0)):
-        yield Fault("storm", f"magnetic storm: estimated K {k:.0f}")
-    if 0 < limit("delta_f_nt") <= abs(drift := recent.magnetism.get("delta_f_drift", 0)):
-        yield Fault("delta_f_drift", f"{prefix}delta F has moved by {drift:+.1f} nT")

@@ -9,7 +9,7 @@ from stationflow.consumers.health.stats import geomagnetic
 from stationflow.consumers.health.stats.windows import window_length
 from stationflow.consumers.influx.read import Span
 from stationflow.core.batch import MINUTE, Batch, Series, Times, is_text, overlay
-from stationflow.core.profile import Profile
+from stationflow.core.profile import Channel, Profile
 
 # Several files of one series may be under way at once, each at a place of its own.
 _POSITIONS_KEPT = 10
@@ -51,23 +51,26 @@ class WindowCache:
                 self.stale.update(numbers[np.diff(numbers, prepend=first - 1) > 0].tolist())
 
     def note_write_position(self, times: Times) -> None:
-        """Notes where a message ended, in place of the front that it went on from."""
+        """Notes where a message ended, in place of the position that it went on from."""
         first, last = int(times[0]) // self.length, int(times[-1]) // self.length
-        others = [front for front in self._positions if not first - 1 <= front <= last]
+        others = [each for each in self._positions if not first - 1 <= each <= last]
         self._positions = [last, *others][:_POSITIONS_KEPT]
 
-    def missing(self, newest: int | None) -> set[int]:
-        """The windows to read back: the stale ones, and those that statistics look back into."""
-        looking_back = self.stale
-        if self.stale and not self.is_magnetic:
-            looking_back = self.stale & {max(self.stale), (newest or 0) // self.length}
-        return (self.stale | {number - 1 for number in looking_back}) - self.filled
+    def missing(self, tail: range = range(0)) -> set[int]:
+        """The windows to read back: the stale ones, those that dB/dt looks into, and `tail`."""
+        before = {number - 1 for number in self.stale} if self.is_magnetic else set()
+        return (self.stale | before | set(tail)) - self.filled
+
+    @property
+    def positions(self) -> list[int]:
+        """The windows in which recent messages ended."""
+        return self._positions
 
     def add(self, batch: Batch) -> None:
         fields = {
             name: column
             for name, column in batch.fields.items()
-            if not is_text(column) and self.profile.channel(name).role != "auxiliary"
+            if not is_text(column) and _is_measured(self.profile.channel(name))
         }
         whole = len(fields) == len(batch.fields)
         self._samples.append(batch if whole else replace(batch, fields=fields))
@@ -80,15 +83,13 @@ class WindowCache:
 
     def spans(self, numbers: Iterable[int]) -> Iterator[Span]:
         """One span for each run of consecutive windows."""
-        runs: list[list[int]] = []
-        for number in sorted(numbers):
-            if runs and runs[-1][1] == number:
-                runs[-1][1] += 1
-            else:
-                runs.append([number, number + 1])
-        return (Span(self.series, first * self.length, stop * self.length) for first, stop in runs)
+        length = self.length
+        return (
+            Span(self.series, run.start * length, run.stop * length) for run in consecutive(numbers)
+        )
 
     def within(self, batch: Batch, numbers: Iterable[int]) -> Batch:
+        """The records of `batch` in these windows."""
         bounds = [np.searchsorted(batch.times, span[1:]) for span in self.spans(numbers)]
         if len(bounds) == 1:
             return batch.take(slice(*bounds[0]))
@@ -97,12 +98,28 @@ class WindowCache:
     def empty(self) -> None:
         self._samples, self.filled = [], set()
 
-    def trim(self, newest: int | None) -> None:
+    def trim(self, tail: range) -> None:
         """Once they are measured, keeps only the windows that the next write is likely to want."""
-        likely = self._positions if newest is None else [*self._positions, newest // self.length]
         around = range(-2, 2) if self.is_magnetic else range(-1, 1)
-        kept = self.filled & {number + step for number in likely for step in around}
+        kept = self.filled & {
+            *tail,
+            *(number + step for number in self._positions for step in around),
+        }
         if kept != self.filled and (samples := self.samples()) is not None:
             rest = self.within(samples, kept)
             self._samples = [rest.take(np.arange(len(rest)))]  # A copy frees the rest.
         self.filled, self.stale = kept, set()
+
+
+def _is_measured(channel: Channel) -> bool:
+    return channel.role != "auxiliary" or channel.flags_clipping
+
+
+def consecutive(numbers: Iterable[int]) -> list[range]:
+    runs: list[list[int]] = []
+    for number in sorted(numbers):
+        if runs and runs[-1][1] == number:
+            runs[-1][1] += 1
+        else:
+            runs.append([number, number + 1])
+    return [range(*run) for run in runs]

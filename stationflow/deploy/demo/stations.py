@@ -1,4 +1,4 @@
-"""Simulated stations that write real formats at the present time. Three of them fall ill."""
+"""Simulated stations that write real formats at the present time. Four of them fall ill."""
 
 import shutil
 from collections.abc import Callable, Iterator
@@ -141,6 +141,19 @@ def _flight(stretch: Stretch) -> None:
     stretch.append(icebridge.file_name("SIMFLIGHT", day), header, rows)
 
 
+def _weather(stretch: Stretch) -> None:
+    """Its battery fails."""
+    seconds, noise = stretch.seconds, stretch.rng.normal(0, 1, (3, len(stretch.seconds)))
+    air = 4 + 3 * _wave(seconds, _DAY_S) + 0.4 * _wave(seconds, 900) + 0.03 * noise[0]
+    humidity = 78 - 9 * _wave(seconds, _DAY_S) + 0.3 * noise[1]
+    battery = np.where(stretch.faulty, 9.1, 12.6) + 0.01 * noise[2]
+    stamps = np.datetime_as_string(seconds.astype("datetime64[s]"), timezone="UTC")
+    rows = zip(stamps, air, humidity, battery, strict=True)
+    text = "".join("{},{:.2f},{:.1f},{:.2f}\n".format(*row) for row in rows)
+    header = b"time,AirTemp (degC),RH (%),BattV (V)\n"
+    stretch.append(f"met_{stretch.start:%Y-%m-%d}.csv", header, text.encode())
+
+
 @dataclass(frozen=True)
 class Simulated:
     """A simulated station: its writer, and how its files are cut."""
@@ -160,8 +173,14 @@ STATIONS = {
     "SIM-plasma-wave": Simulated(_plasma_wave, 3600),
     "SIM-waveform": Simulated(_waveform, 60, history_s=30),
     "SIM-flight": Simulated(_flight, _DAY_S),
+    "SIM-weather": Simulated(_weather, _DAY_S),
 }
-FAULTS = {"SIM-strain-2": "clipping", "SIM-strain-3": "silent", "SIM-magnetometer": "spikes"}
+FAULTS = {
+    "SIM-strain-2": "clipping",
+    "SIM-strain-3": "silent",
+    "SIM-magnetometer": "spikes",
+    "SIM-weather": "out_of_range",
+}
 RULES = [{"match": f"{FOLDER}/{name}/*", "station": name} for name in STATIONS]
 """`[[files]]` rules, since most formats have no room for a name that says "simulated"."""
 

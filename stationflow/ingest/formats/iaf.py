@@ -188,7 +188,15 @@ def _batches(layout: Layout, records: NDArray[Any], starts: Times, k: Column) ->
     for block, interval_s in (("minutes", 60), ("hours", 3600), ("day", 86400)):
         elements = _elements(layout.elements, records[block])
         stamps = times(interval_s * SECOND)
-        yield field_batch(layout.station, layout.kind, interval_s, stamps, elements, k9_nt)
+        yield field_batch(
+            layout.station,
+            layout.kind,
+            interval_s,
+            stamps,
+            elements,
+            k9_nt,
+            dict(layout.facts).get("lon"),
+        )
     yield k_batch(layout.station, times(3 * HOUR), k)
 
 

@@ -142,7 +142,15 @@ class _Decoder:
                 for letter, column in zip(station.elements, values, strict=False)
             }
             times = (np.array(starts)[:, None] + (0, MINUTE)).ravel()
-            yield field_batch(station.code, station.kind, 60, times, elements, None)
+            yield field_batch(
+                station.code,
+                station.kind,
+                60,
+                times,
+                elements,
+                None,
+                dict(station.facts).get("lon"),
+            )
 
 
 def _recognises(source: Source) -> bool:

@@ -8,13 +8,10 @@ import numpy as np
 import pytest
 
 from stationflow.consumers.health import monitor
+from stationflow.consumers.health.policy import HealthPolicy
+from stationflow.consumers.health.recent_stats import window_stats_of_checks
 from stationflow.consumers.health.report import Gap, report
-from stationflow.consumers.health.settings import (
-    ChannelSettings,
-    HealthPolicy,
-    Limits,
-    StationSettings,
-)
+from stationflow.consumers.health.settings import ChannelSettings, Limits, StationSettings
 from stationflow.consumers.health.stats import geomagnetic
 from stationflow.consumers.health.stats.windows import measure, window_length
 from stationflow.consumers.health.status import StatusReader, status_batches
@@ -49,8 +46,11 @@ def noise(count=1200):
 def stats(batch):
     length = window_length(batch.profile)
     edges = np.unique(batch.times // length) * length
-    limits = partial(HealthPolicy().limits, "S", batch.profile)
-    return measure(batch, batch.profile, edges, length, limits).columns
+    return measure(batch, batch.profile, edges, length, own_stats(batch)).columns
+
+
+def own_stats(batch):
+    return partial(window_stats_of_checks, HealthPolicy().of(batch.series, batch.profile))
 
 
 def verdicts(database):
@@ -210,7 +210,7 @@ def test_each_fault_is_named_for_its_station_and_for_no_other(database):
         **{check: [check] for check in [*faulty, "clock_fault", "silent"]},
     }
     assert [each.state for each in found.values()] == ["alarm"] * 3 + ["warning"] * 3 + ["ok"]
-    assert found["clipping"].reasons == ["v clipping: 20 samples in 20 min"]
+    assert found["clipping"].reasons == ["v clipping: 20 samples in 20 min (limit 3)"]
     assert found["low_availability"].availability == pytest.approx(100 * 11 / 12, abs=0.01)
     assert found["silent"].availability < 90
 
@@ -221,7 +221,9 @@ def test_a_channel_that_dies_while_the_others_go_on_stays_at_nothing(database):
     both = replace(both, fields={**both.fields, "w": dead}, profile=Profile(1))
     for piece in pieces(both, 200):
         database.put(piece, sent=int(piece.times[-1]))
-    assert verdicts(database)["S"].reasons == ["w only 0 % available in 10 min"]
+    assert verdicts(database)["S"].reasons == [
+        "w has had no value for 38 min (limit 95 % available)"
+    ]
 
 
 def test_disagreeing_clocks_are_a_timing_fault(database):
@@ -340,7 +342,7 @@ def test_delta_f_warns_when_it_moves_and_not_for_a_steady_offset(database):
         database.put(replace(batch, measurement="geomag", fields=fields, profile=Profile(1, 10800)))
     found = verdicts(database)
     assert (found["steady"].faults, found["drifting"].faults) == ([], ["delta_f_drift"])
-    assert found["steady"].magnetism["delta_f"] == pytest.approx(-6.5)
+    assert found["steady"].magnetism["delta_f"] == pytest.approx(-6.5, abs=1e-4)
 
 
 def real(name):
@@ -403,16 +405,17 @@ def test_figures_are_the_same_when_fields_are_measured_a_few_at_a_time(monkeypat
     (batch,) = samples.make("ice9", values=16_000).truth
     batch.fields["ch01"][:] = np.nan
     profile, length = Profile(interval_s=1), 600 * SECOND
+    batch = replace(batch, profile=profile)
     edges = np.unique(batch.times // length) * length
 
     def measured():
-        found = measure(batch, profile, edges, length, lambda _: Limits()).by_field()
+        found = measure(batch, profile, edges, length, own_stats(batch)).by_field()
         return points(Batch("health", {"field": name}, *rest) for name, *rest in found)
 
     at_once = measured()
     monkeypatch.setattr("stationflow.consumers.health.stats.windows._CELLS_AT_ONCE", 3 * len(batch))
     assert measured() == at_once
-    assert len(at_once) == 7 * 4 * 11
+    assert len(at_once) == 7 * 4 * 12
 
 
 def test_files_of_one_series_that_take_turns_are_not_read_back(database, monkeypatch):

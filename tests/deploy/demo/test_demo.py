@@ -27,7 +27,7 @@ from tests.deploy.grafana.model import (
 from tests.samples.miniseed import RATE_HZ
 from tests.support import eventually, ns, rows_of
 
-ARCHIVES = {"miniseed": "SEIS", "toa5": "MET", "iowa": "E45"}
+ARCHIVES = {"miniseed": "SEIS", "toa5": "MET", "iowa": "E45", "gtsm": "B999"}
 PAGES = {
     **dict.fromkeys(["SIM-strain-1", "SIM-strain-2", "SIM-strain-3"], "strain"),
     **dict.fromkeys(["SIM-magnetometer", "SIM-observatory"], "geomag"),
@@ -35,7 +35,8 @@ PAGES = {
     "SIM-plasma-wave": "plasma_wave",
     "SIM-flight": "airborne",
     "SEIS": "seismic",
-    "MET": "logger",
+    "B999": "borehole",
+    **dict.fromkeys(["MET", "SIM-weather"], "logger"),
 }
 
 

@@ -7,7 +7,7 @@ import warnings
 import pytest
 import yaml
 
-from stationflow.consumers.health.verdict import CHECKS
+from stationflow.consumers.health.checks import CHECKS
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import (
     HOME_DASHBOARD,
@@ -19,7 +19,7 @@ from tests.deploy.grafana.model import DASHBOARDS, RULES
 
 # The SDK deprecates the only dashboard format that Grafana 11 reads.
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-    from stationflow.deploy.grafana.generator.shipped import FOLDER, ROOT, generate
+    from stationflow.deploy.grafana.generator.shipped import FOLDER, generate
 
 SAMPLES = re.compile(
     r"FROM (geomag|strain|borehole|plasma_wave|waveform|airborne|seismic|logger) WHERE"
@@ -116,7 +116,9 @@ def test_without_contacts_the_rules_are_left_to_grafanas_own_policy():
 
 
 def test_every_check_has_a_rule_and_every_rule_a_section_in_the_docs():
-    headings = re.findall(r"^## (.+)", (ROOT / "docs" / "alerts.md").read_text(), re.MULTILINE)
+    headings = re.findall(
+        r"^## (.+)", (FOLDER.parents[2] / "docs" / "alerts.md").read_text(), re.MULTILINE
+    )
 
     assert CHECKS.keys() <= RULES.keys()
     assert headings == [rule["title"] for rule in RULES.values()]

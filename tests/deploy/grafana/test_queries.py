@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from stationflow.consumers.dead_letters.folder import DeadLetterFolder
-from stationflow.consumers.health.settings import HealthPolicy, StationSettings
+from stationflow.consumers.health.policy import HealthPolicy
+from stationflow.consumers.health.settings import StationSettings
 from stationflow.consumers.health.stats.windows import window_length
 from stationflow.consumers.health.status import StatusReader, status_batches
 from stationflow.consumers.sink import Sink
@@ -34,20 +35,33 @@ FAULTY = {
     "silent": "MUTE",
     "clipping": "CLIP",
     "flat": "FLAT",
+    "dead": "DEAD",
+    "out_of_range": "HIGH",
     "spikes": "SPIK",
+    "step": "STEP",
     "low_availability": "GAPS",
+    "late": "SLOW",
+    "rate_change": "RATE",
     "clock_fault": "FAST",
     "delta_f_drift": "DRF",
     "storm": "STM",
 }
 DEFAULTS = HealthPolicy()
 EXCUSES = HealthPolicy(
-    stations={"LAX": StationSettings(clipped=0), "WORK": StationSettings(state="maintenance")}
+    stations={
+        "LAX": StationSettings(clipped=0),
+        "WORK": StationSettings(state="maintenance"),
+        "DEAD": StationSettings(min_std=1),
+        "HIGH": StationSettings(max=0),
+        "SLOW": StationSettings(late_s=60),
+    }
 )
 
 
 def strainmeter(station, now_s):
-    seconds = np.arange(now_s - 1800, now_s) + {"MUTE": -5 * 3600, "FAST": 3600}.get(station, 0)
+    seconds = np.arange(now_s - 1800, now_s) + {"MUTE": -5 * 3600, "FAST": 3600, "SLOW": -300}.get(
+        station, 0
+    )
     counts = np.random.default_rng(0).normal(0, 20, (len(seconds), 2)).astype(np.int16)
     if station in ("CLIP", "LAX", "WORK"):
         counts[-60:, 0] = 32_767
@@ -55,6 +69,8 @@ def strainmeter(station, now_s):
         counts[-900:, 0] = 7
     elif station == "SPIK":
         counts[-300::50, 0] = 9000
+    elif station == "STEP":
+        counts[-200:, 0] += 5000
     elif station == "GAPS":
         seconds, counts = (np.delete(each, np.s_[-400:-100], 0) for each in (seconds, counts))
     data = ice9.header(station, len(seconds), 2) + ice9.records(seconds, counts)
@@ -71,6 +87,12 @@ def observatory(station, now_s):
         scalar[-20:] += 12
     rows = iaga2002.rows(seconds * SECOND, np.vstack([field, scalar]))
     return f"{station}.min", iaga2002.header(station, 60) + rows, now_s
+
+
+def slowing_logger(station, now_s):
+    seconds = now_s + np.r_[-1500:-600, -600:1:20]
+    rows = (f"{each},{station},{np.sin(each):.3f}\n" for each in seconds)
+    return f"{station}.csv", "".join(["unix_time,station,level\n", *rows]), now_s
 
 
 @contextmanager
@@ -117,8 +139,10 @@ def network(influx, tmp_path_factory):
     """Beside the faulty stations: two sound ones, and two whose settings excuse their clipping."""
     folder, now_s = tmp_path_factory.mktemp("network"), int(time.time())
     strain = ["WELL", "LAX", "WORK", "MUTE", "CLIP", "FLAT", "SPIK", "GAPS", "FAST"]
+    strain += ["DEAD", "HIGH", "STEP", "SLOW"]
     files = [strainmeter(station, now_s) for station in strain]
     files += [observatory(station, now_s) for station in ("QUI", "DRF", "STM")]
+    files.append(slowing_logger("RATE", now_s))
     with new_sink(influx, folder, EXCUSES) as sink:
         for name, data, sent_s in files:
             store(sink, decode(folder / name, data).batches, sent_s * SECOND)

@@ -16,6 +16,9 @@ Indices = NDArray[np.intp]
 
 # A sample may come half an interval late before there is a gap.
 GAP_FACTOR = 1.5
+# Sample intervals that differ by more than this are two rates.
+RATE_FACTOR = 1.4
+_PAUSES_OF_A_RATE = 4
 _MEDIAN_OF = 127
 _ALL = slice(None)
 
@@ -44,6 +47,19 @@ class Segments:
         """The time since the value before, or 0 for a segment's first."""
         return self.steps(self.times)
 
+    @cached_property
+    def changes(self) -> Floats:
+        """The change since the value before, or 0 for a segment's first."""
+        return self.steps(self.values)
+
+    @cached_property
+    def lows(self) -> Floats:
+        return np.minimum.reduceat(self.values, self.starts)
+
+    @cached_property
+    def highs(self) -> Floats:
+        return np.maximum.reduceat(self.values, self.starts)
+
     def steps(self, values: NDArray[Any]) -> NDArray[Any]:
         steps = np.empty_like(values)
         np.subtract(values[1:], values[:-1], out=steps[1:])
@@ -62,6 +78,12 @@ class Segments:
 
     def tally(self, positions: Indices, weights: NDArray[Any] | None = None) -> Floats:
         return np.bincount(self.of(positions), weights, len(self.starts)).astype(np.float64)
+
+    def greatest(self, positions: Indices, values: Floats) -> Floats:
+        """Per segment, of the values at these positions; NaN where there is none."""
+        found = np.full(len(self.starts), np.nan)
+        np.fmax.at(found, self.of(positions), values)
+        return found
 
     def median_step(self, steps: NDArray[Any], chosen: Mask | slice = _ALL) -> NDArray[Any]:
         """Per segment, from at most 127 evenly spaced steps; 0 where there is a single value."""
@@ -100,8 +122,7 @@ def intervals(segments: Segments, batch: Batch, fields: Sequence[str], profile: 
     elif profile.interval_s:
         base = np.full(len(segments.values), nominal)
     else:
-        learnt = segments.median_step(segments.pauses)
-        return segments.spread(np.where(learnt > 0, learnt, np.nan))
+        return _learnt_intervals(segments)
     sparse = np.array([profile.channel(name).sparse for name in fields])[segments.field]
     if not sparse.any():
         return np.asarray(base)
@@ -111,7 +132,35 @@ def intervals(segments: Segments, batch: Batch, fields: Sequence[str], profile: 
     return stretched
 
 
+def _learnt_intervals(segments: Segments) -> Floats:
+    """A segment's median, but from four like pauses in a row on, those: the rate has changed."""
+    median = segments.median_step(segments.pauses)
+    usual: Floats = segments.spread(np.where(median > 0, median, np.nan))
+    ahead = np.append(segments.pauses[1:], 0)
+    if not ((ahead > RATE_FACTOR * usual) | ((ahead > 0) & (ahead < usual / RATE_FACTOR))).any():
+        return usual
+    alike = (np.abs(np.diff(ahead, prepend=0)) <= 0.1 * ahead) & (ahead > 0)
+    runs = np.cumsum(~alike) - 1
+    regular = (np.bincount(runs)[runs] >= _PAUSES_OF_A_RATE) & (ahead > 0)
+    anchors = regular.copy()
+    anchors[segments.starts] = True
+    latest = np.maximum.accumulate(np.where(anchors, np.arange(len(ahead)), 0))
+    local = np.where(regular, ahead, usual)[latest]
+    return np.where((local > RATE_FACTOR * usual) | (local < usual / RATE_FACTOR), local, usual)
+
+
 def after_gaps(segments: Segments, due: Floats) -> Indices:
     """The positions of the values that come after a gap inside their segment."""
     late = np.flatnonzero(segments.pauses > GAP_FACTOR * due)
     return late[segments.pauses[late] > GAP_FACTOR * due[late - 1]]
+
+
+def flat_runs(segments: Segments) -> tuple[Indices, Indices]:
+    """The first and last position of each run of equal values."""
+    same = segments.changes == 0
+    same[segments.starts] = False
+    repeats = np.flatnonzero(same)
+    if not len(repeats):
+        return repeats, repeats
+    breaks = np.flatnonzero(np.diff(repeats) > 1)
+    return repeats[np.r_[0, breaks + 1]] - 1, repeats[np.r_[breaks, -1]]

@@ -1,20 +1,20 @@
 """The statistics of each channel in each window. They depend only on the samples."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from stationflow.consumers.health.settings import Limits
 from stationflow.consumers.health.stats.segments import (
     GAP_FACTOR,
     Floats,
+    Indices,
     Segments,
     after_gaps,
     cut,
+    flat_runs,
     intervals,
 )
-from stationflow.consumers.health.stats.spikes import count_spikes
 from stationflow.core.batch import SECOND, Batch, Series, Times, is_text
 from stationflow.core.names import legal_names
 from stationflow.core.profile import Profile
@@ -25,6 +25,10 @@ _CELLS_AT_ONCE = 300_000
 _WINDOW_OF_UNKNOWN_CADENCE_S = 3600
 
 
+OwnStats = Callable[[Segments, Sequence[str]], dict[str, Floats]]
+"""Gives the statistics that checks add, from the segments of these fields."""
+
+
 @dataclass(frozen=True)
 class WindowStats:
     """Statistics with one entry for each channel and window that has a sample."""
@@ -32,13 +36,14 @@ class WindowStats:
     fields: Sequence[str]
     field: np.ndarray
     start: Times
-    columns: dict[str, Floats]
+    columns: Mapping[str, Floats]
 
     def by_field(self) -> Iterator[tuple[str, Times, dict[str, Floats]]]:
+        kept = {key: column for key, column in self.columns.items() if not np.isnan(column).all()}
         bounds = np.searchsorted(self.field, np.arange(len(self.fields) + 1))
         for name, low, high in zip(self.fields, bounds, bounds[1:], strict=False):
             if low < high:
-                columns = {key: column[low:high] for key, column in self.columns.items()}
+                columns = {key: column[low:high] for key, column in kept.items()}
                 yield name, self.start[low:high], columns
 
 
@@ -66,18 +71,20 @@ def health_tags(series: Series) -> dict[str, str]:
 
 
 def measure(
-    batch: Batch, profile: Profile, edges: Times, length: int, limits: Callable[[str], Limits]
+    batch: Batch, profile: Profile, edges: Times, length: int, own_stats: OwnStats
 ) -> WindowStats | None:
     """Statistics of the signals in the windows that start at `edges`, which hold all of `batch`."""
     fields = fields_with_role(batch, profile, "signal")
     # A few fields at a time, since the work takes ten times the memory of its samples.
     step = max(1, _CELLS_AT_ONCE // max(len(batch), 1))
     if len(fields) <= step:
-        return _measure(batch, fields, profile, edges, length, limits)
+        return _measure(batch, fields, profile, edges, length, own_stats)
     parts = [
         (first, part)
         for first in range(0, len(fields), step)
-        if (part := _measure(batch, fields[first : first + step], profile, edges, length, limits))
+        if (
+            part := _measure(batch, fields[first : first + step], profile, edges, length, own_stats)
+        )
     ]
     if not parts:
         return None
@@ -98,36 +105,43 @@ def _measure(
     profile: Profile,
     edges: Times,
     length: int,
-    limits: Callable[[str], Limits],
+    own_stats: OwnStats,
 ) -> WindowStats | None:
     if (segments := cut(batch, fields, edges)) is None:
         return None
-    channels = [profile.channel(name) for name in fields]
-    rails = np.array([each.rails or (-np.inf, np.inf) for each in channels])[segments.field]
-    scores = np.array([limits(name).spike_score for name in fields])[segments.field]
-    floors = np.array([each.resolution for each in channels])[segments.field]
     due = intervals(segments, batch, fields, profile)
-    with np.errstate(over="ignore", invalid="ignore"):
-        changes = segments.steps(segments.values)
+    with np.errstate(all="ignore"):
         columns = {
             "count": segments.counts.astype(np.float64),
             **_coverage(segments, due, edges[segments.window], length),
-            **_spread(segments, rails),
-            "spikes": count_spikes(segments, changes, scores, floors),
-            "flat_s": _longest_flat_s(segments, changes),
+            **_spread(segments),
+            "flat_s": _longest_flat_s(segments),
+            **own_stats(segments, fields),
         }
     return WindowStats(fields, segments.field, edges[segments.window], columns)
 
 
-def timing_faults(batch: Batch, profile: Profile, edges: Times) -> WindowStats | None:
-    fields = fields_with_role(batch, profile, "clock")
-    if (segments := cut(batch, fields, edges)) is None:
-        return None
+def flag_counts(batch: Batch, profile: Profile, edges: Times) -> Iterator[WindowStats]:
+    """How many records in each window have a doubtful time, and how many are flagged as clipped."""
+    for stat, fields in flag_fields(batch, profile).items():
+        if segments := cut(batch, fields, edges):
+            columns = {stat: segments.tally(flagged(segments, fields, profile))}
+            yield WindowStats(fields, segments.field, edges[segments.window], columns)
+
+
+def flag_fields(batch: Batch, profile: Profile) -> dict[str, list[str]]:
+    """By the statistic that counts them, the fields in which an instrument reports its faults."""
+    return {
+        "timing_faults": fields_with_role(batch, profile, "clock"),
+        "clipping_flags": [name for name in batch.fields if profile.channel(name).flags_clipping],
+    }
+
+
+def flagged(segments: Segments, fields: Sequence[str], profile: Profile) -> Indices:
+    """The positions of the values outside their field's healthy range."""
     low, high = np.array([profile.channel(name).healthy for name in fields])[segments.field].T
     values = segments.values
-    faulty = np.flatnonzero((values < segments.spread(low)) | (values > segments.spread(high)))
-    columns = {"timing_faults": segments.tally(faulty)}
-    return WindowStats(fields, segments.field, edges[segments.window], columns)
+    return np.flatnonzero((values < segments.spread(low)) | (values > segments.spread(high)))
 
 
 def _coverage(segments: Segments, due: Floats, start: Times, length: int) -> dict[str, Floats]:
@@ -147,29 +161,15 @@ def _coverage(segments: Segments, due: Floats, start: Times, length: int) -> dic
     }
 
 
-def _spread(segments: Segments, rails: Floats) -> dict[str, Floats]:
+def _spread(segments: Segments) -> dict[str, Floats]:
     values = segments.values
     mean = segments.sum(values) / segments.counts
     deviations = values - segments.spread(mean)
-    low = np.minimum.reduceat(values, segments.starts)
-    high = np.maximum.reduceat(values, segments.starts)
-    clipped = np.zeros(len(mean))
-    if ((low <= rails[:, 0]) | (high >= rails[:, 1])).any():
-        pinned = (values <= segments.spread(rails[:, 0])) | (values >= segments.spread(rails[:, 1]))
-        clipped = segments.tally(np.flatnonzero(pinned))
     std = np.sqrt(segments.sum(deviations * deviations) / segments.counts)
-    return {"mean": mean, "std": std, "min": low, "max": high, "clipped": clipped}
+    return {"mean": mean, "std": std, "min": segments.lows, "max": segments.highs}
 
 
-def _longest_flat_s(segments: Segments, changes: Floats) -> Floats:
-    same = changes == 0
-    same[segments.starts] = False
-    repeats = np.flatnonzero(same)
-    longest = np.zeros(len(segments.starts))
-    if len(repeats):
-        breaks = np.flatnonzero(np.diff(repeats) > 1)
-        firsts, lasts = repeats[np.r_[0, breaks + 1]] - 1, repeats[np.r_[breaks, -1]]
-        np.maximum.at(
-            longest, segments.of(firsts), (segments.times[lasts] - segments.times[firsts]) / SECOND
-        )
-    return longest
+def _longest_flat_s(segments: Segments) -> Floats:
+    firsts, lasts = flat_runs(segments)
+    lengths = (segments.times[lasts] - segments.times[firsts]) / SECOND
+    return np.nan_to_num(segments.greatest(firsts, lengths))

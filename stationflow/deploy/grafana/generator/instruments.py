@@ -51,8 +51,7 @@ def _geomag() -> Page:
 
     k_panel = panels.lines(
         "K index",
-        "The estimate is the plain three-hour range against the station's K9. No quiet-day curve "
-        "is removed, so it reads high on quiet days.",
+        "The estimate follows the FMI method, and is provisional until the next day is in.",
         k_index("geomag_k", "published"),
         k_index("geomag_k_estimate", "estimated"),
         axis="K",

@@ -3,7 +3,8 @@
 from grafana_foundation_sdk.builders import common, table, timeseries
 from grafana_foundation_sdk.models import dashboard as model
 
-from stationflow.consumers.health.verdict import CHECKS, LEVELS
+from stationflow.consumers.health.checks import CHECKS
+from stationflow.consumers.health.verdict import LEVELS
 from stationflow.deploy.grafana.generator import instruments, panels, pipeline, variables
 from stationflow.deploy.grafana.generator.page import Page, uid
 from stationflow.deploy.grafana.generator.panels import Column

@@ -1,11 +1,13 @@
 """The alert rules. Each watches one stored flag or count, so the limits stay in the settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from grafana_foundation_sdk.builders import expr
 
+from stationflow.consumers.health.checks import CHECKS
+from stationflow.consumers.health.checks.base import Check
+from stationflow.consumers.health.pipeline_checks import PIPELINE_CHECKS, PipelineCheck
 from stationflow.consumers.health.status import PERIOD_S
-from stationflow.consumers.health.verdict import CHECKS
 from stationflow.deploy.grafana.generator.page import uid
 from stationflow.deploy.grafana.generator.queries import PIPELINE_STATUS, Query, select
 from stationflow.deploy.grafana.provisioning import DATASOURCE_UID, FOLDER
@@ -23,8 +25,9 @@ class Rule:
 
     field: str
     title: str
-    """Also its heading in docs/alerts.md."""
     summary: str
+    advice: str
+    """As Markdown."""
     severity: str = "warning"
     lookback_s: int = 600
     pending_s: int = 0
@@ -41,37 +44,42 @@ class Rule:
         return ("station_status",) if self.per_station else ("pipeline", PIPELINE_STATUS)
 
 
-def _check(field: str, title: str, summary: str) -> Rule:
-    return Rule(field, title, f"{_STATION} {summary}", _SEVERITIES[CHECKS[field]])
+def _of_check(check: Check) -> Rule:
+    summary = f"{_STATION}: {check.title.lower()}."
+    return Rule(check.name, check.title, summary, advice(check), _SEVERITIES[check.severity])
+
+
+def _of_pipeline(name: str, summary: str) -> Rule:
+    check = PIPELINE_CHECKS[name]
+    return Rule(name, check.title, summary, advice(check), _SEVERITIES[check.severity])
+
+
+def advice(check: Check | PipelineCheck) -> str:
+    steps = (f"{number}. {step}" for number, step in enumerate(check.advice, 1))
+    return "\n".join([f"{check.fails_when.removesuffix('.')}.\n", *steps])
 
 
 RULES = (
-    _check("silent", "Station silent", "has sent nothing for longer than its limit."),
-    _check("clipping", "Clipping", "is clipping: a channel is at the limit of its range."),
-    _check("flat", "Flat line", "has a channel that is stuck at one value."),
-    _check("spikes", "Spikes", "has a channel with repeated spikes."),
-    _check("low_availability", "Low availability", "is missing too many of its samples."),
-    _check("clock_fault", "Clock fault", "has doubtful time stamps, or ones in the future."),
-    _check("delta_f_drift", "Delta F drift", "has vector and scalar readings that drift apart."),
-    _check("storm", "Magnetic storm", "sees a magnetic storm, by its estimated K."),
-    Rule(
-        "down",
-        "Pipeline down",
-        "A watcher, the consumer, Kafka or InfluxDB has stopped. Stations' states are unknown.",
-        "critical",
+    *map(_of_check, CHECKS.values()),
+    replace(
+        _of_pipeline(
+            "down",
+            "A watcher, the consumer, Kafka or InfluxDB has stopped. Stations' states are unknown.",
+        ),
         lookback_s=3 * PERIOD_S,
         pending_s=2 * PERIOD_S,
         when_blind="Alerting",
     ),
-    Rule(
-        "lagging",
-        "Consumer lag",
-        "The consumer runs but has fallen behind. Dashboards and stations' states are late.",
+    replace(
+        _of_pipeline(
+            "lagging",
+            "The consumer runs but has fallen behind. Dashboards and stations' states are late.",
+        ),
         lookback_s=3 * PERIOD_S,
         when_blind="OK",
     ),
-    Rule("failed_files", "Failed files", "Files that failed to decode: {{ .Values.B.Value }}."),
-    Rule("dead_letters", "Dead letters", "Messages that were not stored: {{ .Values.B.Value }}."),
+    _of_pipeline("failed_files", "Files that failed to decode: {{ .Values.B.Value }}."),
+    _of_pipeline("dead_letters", "Messages that were not stored: {{ .Values.B.Value }}."),
 )
 
 

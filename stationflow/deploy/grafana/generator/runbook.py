@@ -1,6 +1,5 @@
-"""Each rule's history beside its section of docs/alerts.md, for notifications to link to."""
+"""Each rule's history beside what to do, for notifications to link to."""
 
-import re
 from collections.abc import Iterator
 
 from grafana_foundation_sdk.builders import text
@@ -16,18 +15,22 @@ from stationflow.deploy.grafana.generator.rules import RULES, RUNBOOK, Rule
 _HEIGHT = 7
 
 
-def page(markdown: str) -> Page:
-    _, *parts = re.split(r"^## (.+)\n", markdown, flags=re.MULTILINE)
-    advice = dict(zip(parts[::2], parts[1::2], strict=True))
-    shown = [panel for rule in RULES for panel in _row(rule, advice[rule.title].strip())]
+def page() -> Page:
+    shown = [panel for rule in RULES for panel in _row(rule)]
     return Page(RUNBOOK, "Alerts", "When each rule's condition held, and what to do.", "6h", shown)
 
 
-def _row(rule: Rule, advice: str) -> Iterator[Builder[Panel]]:
+def _row(rule: Rule) -> Iterator[Builder[Panel]]:
     by, alias = (("station",), "$tag_station") if rule.per_station else ((), "pipeline")
     faulty = f'"{rule.field}" > 0'
     query = over_time(f'max("{rule.field}")', *rule.source, faulty, by=by, alias=alias)
     description = "When the rule's condition held."
     history = panels.timeline(rule.title, description, query, {})
     yield history.show_value(VisibilityMode.NEVER).no_value("None recorded").height(_HEIGHT)
-    yield text.Panel().title(f"{rule.title}: what to do").content(advice).span(12).height(_HEIGHT)
+    yield (
+        text.Panel()
+        .title(f"{rule.title}: what to do")
+        .content(rule.advice)
+        .span(12)
+        .height(_HEIGHT)
+    )

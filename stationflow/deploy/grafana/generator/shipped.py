@@ -8,7 +8,6 @@ from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from stationflow.deploy.grafana.generator import instruments, network, pipeline, rules, runbook
 
 FOLDER = Path(__file__).parents[1]
-ROOT = FOLDER.parents[2]
 
 
 def generate() -> dict[str, str]:
@@ -18,7 +17,7 @@ def generate() -> dict[str, str]:
         network.station(),
         *instruments.pages(),
         pipeline.page(),
-        runbook.page((ROOT / "docs" / "alerts.md").read_text(encoding="utf-8")),
+        runbook.page(),
     ]
     documents = {f"dashboards/{page.name}.json": page.build() for page in pages}
     return {

@@ -42,10 +42,13 @@ def field_batch(
     times: Times,
     elements: Mapping[str, Column],
     k9_nt: float | None,
+    longitude: object = None,
 ) -> Batch:
     """Magnetic field elements by their letter, in nT or, for D and I, arc minutes."""
     tags = {"station": station, "interval": interval_tag(interval_s), "kind": kind}
-    return Batch("geomag", tags, times, elements, _profile(interval_s, tuple(elements), k9_nt))
+    east = longitude if isinstance(longitude, float) else None
+    profile = _profile(interval_s, tuple(elements), k9_nt, east)
+    return Batch("geomag", tags, times, elements, profile)
 
 
 def k_batch(station: str, times: Times, values: Column) -> Batch:
@@ -54,7 +57,9 @@ def k_batch(station: str, times: Times, values: Column) -> Batch:
 
 
 @lru_cache(maxsize=256)
-def _profile(interval_s: float, letters: tuple[str, ...], k9_nt: float | None) -> Profile:
+def _profile(
+    interval_s: float, letters: tuple[str, ...], k9_nt: float | None, longitude: float | None
+) -> Profile:
     channels = {
         letter: Channel(
             unit="arcmin" if letter in _ANGLES else "nT",
@@ -71,6 +76,5 @@ def _profile(interval_s: float, letters: tuple[str, ...], k9_nt: float | None) -
         limits |= {"spikes": 0, "flat_s": 0}
     if k9_nt:
         limits["k9_nt"] = k9_nt
-    # An estimated K needs its three hours inside one window.
     window_s = _K_INTERVAL_S if interval_s < 60 else None
-    return Profile(interval_s, window_s, channels=channels, limits=limits)
+    return Profile(interval_s, window_s, channels=channels, limits=limits, longitude=longitude)

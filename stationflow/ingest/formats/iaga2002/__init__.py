@@ -122,7 +122,15 @@ class _Table:
         self.latest = int(times[-1])
         columns = zip(header.elements, rows.values, strict=True)
         elements = {letter: values for letter, values in columns if letter}
-        return field_batch(header.station, header.kind, interval_s, times, elements, header.k9_nt)
+        return field_batch(
+            header.station,
+            header.kind,
+            interval_s,
+            times,
+            elements,
+            header.k9_nt,
+            header.facts.get("lon"),
+        )
 
 
 @dataclass

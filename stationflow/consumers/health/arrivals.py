@@ -1,0 +1,254 @@
+"""How a series' samples arrive: its newest measured value, its cadence, and jumps of its clock.
+
+Only a measured value that is newer than the last keeps a series alive. Times are nanoseconds.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Times
+
+_DELIVERIES_KEPT = 6
+_LONGEST_FIRST_DELIVERY = DAY
+_LONGEST_DELIVERY = 31 * DAY
+# Two clocks may differ this much before a time counts as in the future.
+_CLOCK_TOLERANCE = MINUTE
+# Deliveries that must keep pace with our clock before their times are taken for a running clock.
+_PACED_DELIVERIES = 3
+_STEADY_DELIVERIES, _STEADY_PAUSE, _STEADY_FOR = 20, 5 * SECOND, HOUR
+_SHORTEST_GAP = 30 * SECOND
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something of a given size that happened at a time in the data."""
+
+    at: int
+    size: int
+
+
+@dataclass(frozen=True)
+class Stray:
+    """Samples apart from the newest: a backfill or a bad row, unless they keep pace with time."""
+
+    newest: int
+    sent: int
+    paced: int = 0
+
+
+@dataclass(frozen=True)
+class Arrivals:
+    """What the deliveries of one series have shown."""
+
+    oldest: int
+    newest: int
+    """Of the measured values or, while there are none, of the records."""
+    advanced: int
+    """When `newest` was sent."""
+    watcher: str
+    live: bool
+    """Whether it ever had samples that were recent when they came."""
+    deliveries: tuple[int, ...]
+    """The time that each of the last few deliveries added. The first is only a guess."""
+    transits: tuple[int, ...]
+    """How old each one's newest sample was when it was sent. Negative for a future time."""
+    first_sent: int = 0
+    delivery_from: int | None = None
+    """The newest time before the last delivery. None during the first."""
+    has_values: bool = True
+    empty_sent: int = 0
+    """When new records without any measured value last came."""
+    paced: int = 0
+    """How many deliveries in a row have kept pace with our clock."""
+    long_pause_at: int = 0
+    stray: Stray | None = None
+    clock_jump: Event | None = None
+    """The last time that a record's time lay far ahead, or the clock was set back."""
+    gap: Event | None = None
+    """The last gap between two deliveries."""
+    continuous_from: int | None = None
+    """Since the clock last jumped or the nominal rate changed. Checks look back no further."""
+
+    @property
+    def transit(self) -> int:
+        return self.transits[-1]
+
+    @property
+    def cadence(self) -> int:
+        """The usual time between deliveries. No single pause or delivery sets it."""
+        longest = sorted(self.deliveries, reverse=True)
+        return longest[1] if len(longest) > 2 else longest[0]
+
+    @property
+    def delivery(self) -> int:
+        """How much came at once, but not all that came after an outage."""
+        return max(self.cadence, min(self.deliveries[-1], 3 * self.cadence))
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it has delivered every few seconds, with no longer pause in the last hour."""
+        return (
+            self.paced >= _STEADY_DELIVERIES
+            and self.cadence <= _STEADY_PAUSE
+            and self.advanced - self.long_pause_at > _STEADY_FOR
+        )
+
+    @property
+    def start(self) -> int:
+        return self.oldest if self.continuous_from is None else self.continuous_from
+
+
+def after_values(
+    before: Arrivals | None, times: Times, sent: int, watcher: str, archive_after: float
+) -> Arrivals:
+    """Once a message has come that has measured values at these rising times."""
+    if before and not before.has_values:
+        before = None
+    count = _plausible(before, times, sent)
+    if before is None:
+        after = _first(times[: count or 1], sent, watcher, archive_after)
+    elif count:
+        after = _next(before, times[:count], sent, watcher, archive_after)
+    else:
+        after = _follow_stray(before, times, sent)
+    if count < len(times):
+        return replace(after, clock_jump=Event(after.newest, int(times[-1]) - sent))
+    return after
+
+
+def after_missing_values(
+    before: Arrivals | None, times: Times, sent: int, watcher: str, archive_after: float
+) -> Arrivals:
+    """Once a message has come whose records, at these rising times, have no measured value."""
+    # A day's file may be padded with fill values to its end.
+    times = np.minimum(times[[0, -1]], sent)
+    if before is None:
+        first = _first(times, sent, watcher, archive_after)
+        return replace(first, has_values=False, empty_sent=sent)
+    if times[-1] <= before.newest:
+        return before
+    if before.has_values:
+        return replace(before, empty_sent=sent)
+    after = _next(before, times, sent, watcher, archive_after)
+    return replace(after, empty_sent=sent)
+
+
+def _plausible(before: Arrivals | None, times: Times, sent: int) -> int:
+    """How many leading times can be followed. One in the future must continue a run of times."""
+    if times[-1] <= sent + _CLOCK_TOLERANCE:
+        return len(times)
+    past = int(np.searchsorted(times, sent + _CLOCK_TOLERANCE, "right"))
+    steps = np.diff(times)
+    usual = int(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 0
+    longest = min(10 * max(usual, before.cadence if before else 0, MINUTE), 2 * DAY)
+    jumps = np.flatnonzero(steps > longest) + 1
+    count = int(next(iter(jumps[jumps >= past]), len(times)))
+    follows = before is not None and abs(times[0] - before.newest) <= longest
+    return count if past or follows or count >= _PACED_DELIVERIES else 0
+
+
+def _first(times: Times, sent: int, watcher: str, archive_after: float) -> Arrivals:
+    first, last = int(times[0]), int(times[-1])
+    guess = min(last - first, _LONGEST_FIRST_DELIVERY)
+    live = sent - last < archive_after
+    return Arrivals(first, last, sent, watcher, live, (guess,), (sent - last,), first_sent=sent)
+
+
+def _next(
+    before: Arrivals, times: Times, sent: int, watcher: str, archive_after: float
+) -> Arrivals:
+    first, last = int(times[0]), int(times[-1])
+    if first < before.oldest:
+        before = _extended_back(before, first)
+    if last > before.newest:
+        after = _advance(before, times, sent, archive_after)
+    elif (
+        before.newest > sent + _CLOCK_TOLERANCE >= last >= sent - max(10 * MINUTE, before.delivery)
+    ):
+        # The clock was ahead, and has been set right.
+        after = _jump(before, times, sent, before.newest - sent)
+    else:
+        return _follow_stray(before, times, sent)
+    running = after.paced >= _PACED_DELIVERIES and after.cadence < HOUR
+    live = before.live or sent - last < archive_after or running
+    return replace(after, live=live, watcher=watcher)
+
+
+def _extended_back(before: Arrivals, first: int) -> Arrivals:
+    """The first delivery is the same whatever the order of its parts."""
+    if len(before.deliveries) > 1:
+        return replace(before, oldest=first)
+    guess = min(before.newest - first, _LONGEST_FIRST_DELIVERY)
+    return replace(before, oldest=first, deliveries=(guess,))
+
+
+def _advance(before: Arrivals, times: Times, sent: int, archive_after: float) -> Arrivals:
+    last = int(times[-1])
+    advance, elapsed = last - before.newest, max(sent - before.advanced, 0)
+    new = times[np.searchsorted(times, before.newest, "right") :]
+    gap = int(new[0]) - before.newest
+    leaves_the_present = last - sent > _CLOCK_TOLERANCE and gap > elapsed + 10 * MINUTE
+    if leaves_the_present or (before.live and before.transit > archive_after < gap):
+        return _jump(before, new, sent, None)
+    deliveries, transits, paced = before.deliveries, before.transits, before.paced
+    delivery_from = before.delivery_from
+    long_pause_at = sent if elapsed > _STEADY_PAUSE else before.long_pause_at
+    # Samples that come much faster than time passes are more of the same delivery.
+    if advance > 2 * elapsed and (advance > 5 * SECOND or elapsed < SECOND // 10):
+        size = min(last - before.oldest, _LONGEST_FIRST_DELIVERY)
+        if len(deliveries) > 1:
+            size = min(last - (delivery_from or before.newest), _LONGEST_DELIVERY)
+        deliveries = (*deliveries[:-1], max(deliveries[-1], size))
+        transits = (*transits[:-1], sent - last)
+    else:
+        delivery_from, pause = before.newest, min(max(advance, elapsed), _LONGEST_DELIVERY)
+        deliveries = (*deliveries, pause)[-_DELIVERIES_KEPT:]
+        transits = (*transits, sent - last)[-_DELIVERIES_KEPT:]
+        paced = paced + 1 if _keeps_pace(advance, elapsed) else paced // 2
+    return replace(
+        before,
+        newest=last,
+        advanced=max(sent, before.advanced),
+        deliveries=deliveries,
+        transits=transits,
+        delivery_from=delivery_from,
+        paced=paced,
+        long_pause_at=long_pause_at,
+        stray=None,
+        gap=Event(int(new[0]), gap) if gap > _SHORTEST_GAP else before.gap,
+    )
+
+
+def _follow_stray(before: Arrivals, times: Times, sent: int) -> Arrivals:
+    """A backfill comes faster than time passes, or in no order. A wrong clock keeps pace."""
+    last, stray = int(times[-1]), before.stray
+    if (gap := before.gap) and times[0] < gap.at and last > gap.at - gap.size:
+        return replace(before, gap=None)
+    if stray and last == stray.newest:
+        return before
+    paced = stray.paced + 1 if stray and _keeps_pace(last - stray.newest, sent - stray.sent) else 0
+    if paced < _PACED_DELIVERIES:
+        return replace(before, stray=Stray(last, sent, paced))
+    return _jump(before, times, sent, last - before.newest - (sent - before.advanced))
+
+
+def _jump(before: Arrivals, times: Times, sent: int, error: int | None) -> Arrivals:
+    """Follows the series to where its clock now is. `error` is how wrong the clock is or was."""
+    first, last = int(times[0]), int(times[-1])
+    return replace(
+        before,
+        oldest=min(before.oldest, first),
+        newest=last,
+        advanced=sent,
+        transits=(sent - last,),
+        delivery_from=first,
+        stray=None,
+        clock_jump=None if error is None else Event(first, error),
+        gap=None,
+        continuous_from=first,
+    )
+
+
+def _keeps_pace(advance: int, elapsed: int) -> bool:
+    return elapsed >= SECOND // 10 and elapsed / 2 <= advance <= 2 * elapsed

@@ -1,0 +1,87 @@
+"""What can be wrong with the pipeline itself. Each is a field of its `pipeline` status point."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from stationflow.consumers.health.checks.base import Severity
+from stationflow.consumers.health.verdict import Failure
+from stationflow.consumers.health.wording import duration
+
+
+@dataclass(frozen=True)
+class PipelineCheck:
+    """A fault of the pipeline, which holds while its field is above zero."""
+
+    name: str
+    title: str
+    severity: Severity
+    reason: str
+    """With `{count}` and `{behind}`."""
+    fails_when: str
+    advice: Sequence[str]
+
+
+PIPELINE_CHECKS = {
+    check.name: check
+    for check in (
+        PipelineCheck(
+            "down",
+            "Pipeline down",
+            "alarm",
+            "a watcher or the consumers stopped {behind} ago",
+            "A watcher or the consumers have not been heard for 45 s, or InfluxDB does not answer. "
+            "Stations keep their last state meanwhile.",
+            (
+                "`stationflow check` tries Kafka and InfluxDB.",
+                "Read the logs of `watch` and `consume`, and start whichever has stopped. Each "
+                "goes on from where it was.",
+            ),
+        ),
+        PipelineCheck(
+            "lagging",
+            "Consumer lag",
+            "warning",
+            "the consumers are {behind} behind",
+            "The consumers run, but are more than 45 s behind.",
+            (
+                "After an outage or a large load, wait while the lag falls.",
+                "If it grows, check InfluxDB's disk and processors, then raise `influx.writers` or "
+                "start another `stationflow consume`.",
+            ),
+        ),
+        PipelineCheck(
+            "failed_files",
+            "Failed files",
+            "warning",
+            "failed files: {count:.0f}; see `stationflow files --failed`",
+            "A file in a watched folder could not be decoded, or only in part.",
+            (
+                "`stationflow files --failed` gives each reason, and `stationflow inspect` the "
+                "details.",
+                "Replace the file with a good copy, or move it out of the folder. Either ends the "
+                "alert.",
+            ),
+        ),
+        PipelineCheck(
+            "dead_letters",
+            "Dead letters",
+            "warning",
+            "dead letters: {count:.0f}; see `stationflow dead-letters`",
+            "InfluxDB refused some values, or a message was unreadable. They are kept.",
+            (
+                "`stationflow dead-letters` gives the reasons, such as a field that changed its "
+                "type.",
+                "Remove the cause, then run `stationflow dead-letters --replay`.",
+            ),
+        ),
+    )
+}
+
+
+def pipeline_failures(facts: Mapping[str, float]) -> list[Failure]:
+    behind = duration(facts["behind_s"])
+    return [
+        Failure(name, check.severity, check.reason.format(count=facts[name], behind=behind))
+        for name, check in PIPELINE_CHECKS.items()
+        if facts[name]
+    ]

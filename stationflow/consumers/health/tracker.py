@@ -1,0 +1,245 @@
+"""All that a consumer holds in memory about one series, and the statistics that follow from it.
+
+It does no input or output: it says what it lacks, and the monitor reads that.
+"""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from stationflow.consumers.health.channel import Policies
+from stationflow.consumers.health.checks import storm
+from stationflow.consumers.health.minute_cache import MinuteCache
+from stationflow.consumers.health.policy import HealthPolicy
+from stationflow.consumers.health.recent_data import RecentData, Spans
+from stationflow.consumers.health.recent_stats import recent_stats, window_stats_of_checks
+from stationflow.consumers.health.series_state import SeriesState
+from stationflow.consumers.health.stats import geomagnetic
+from stationflow.consumers.health.stats.cadence import learnt_interval
+from stationflow.consumers.health.stats.windows import (
+    WindowStats,
+    flag_counts,
+    health_tags,
+    measure,
+    window_length,
+)
+from stationflow.consumers.health.stored_stats import MEASUREMENT
+from stationflow.consumers.health.window_cache import WindowCache, consecutive
+from stationflow.consumers.health.window_history import WindowHistory
+from stationflow.core.batch import DAY, SECOND, Batch, Series, Times, concatenate, filled
+from stationflow.core.profile import Profile
+
+# A series of which memory holds one record may be this slow.
+_SLOWEST_INTERVAL = 32 * DAY
+
+
+@dataclass
+class Computed:
+    """The statistics of the stale windows."""
+
+    stats: list[WindowStats] = field(default_factory=list)
+    points: list[Batch] = field(default_factory=list)
+    minutes: Batch | None = None
+
+
+class SeriesTracker:
+    """One series' state, its samples by window, and the history that its checks look back into."""
+
+    def __init__(
+        self, series: Series, profile: Profile, state: SeriesState | None, policy: HealthPolicy
+    ) -> None:
+        self.series, self.state, self._policy = series, state, policy
+        self.computed: Computed | None = None
+        self.has_removals = False
+        """Values were removed, so a stale window may have statistics that no longer exist."""
+        self.new_cells, self.touched_at = 0, 0.0
+        self._reset(profile)
+
+    @property
+    def policy(self) -> Policies:
+        return self._policy.of(self.series, self.windows.profile)
+
+    @property
+    def is_live(self) -> bool:
+        return self.state is not None and self.state.arrivals.live
+
+    def use_profile(self, profile: Profile) -> None:
+        """Another sample rate may bring another length of window, and so a fresh start."""
+        old = self.windows
+        if window_length(profile) == old.length:
+            old.profile = profile
+            return
+        self._reset(profile)
+        for span in old.spans(old.stale):
+            length = self.windows.length
+            self.windows.stale.update(range(span.start // length, (span.stop - 1) // length + 1))
+
+    def touch(self, times: Times) -> None:
+        self.windows.touch(times)
+        self.computed, self.touched_at = None, time.monotonic()
+
+    def invalidate(self) -> None:
+        """InfluxDB does not hold what memory does, so the samples are read again."""
+        self.windows.empty()
+        self.computed = None
+
+    @property
+    def tail(self) -> range:
+        """The windows whose samples the checks want."""
+        if self.state is None:
+            return range(0)
+        state, length = self.state, self.windows.length
+        span = Spans.of(state).of_samples() if self.is_live else 0
+        if self.is_live and not state.interval:
+            span = min(state.newest - state.oldest, _SLOWEST_INTERVAL)
+        last = state.newest // length
+        return range(min((state.newest - span) // length, last - 1), last + 1)
+
+    @property
+    def history_windows(self) -> range:
+        """The windows whose statistics the checks want."""
+        if self.state is None or not self.is_live:
+            return range(0)
+        last = self.state.newest // self.windows.length
+        return range(last + 1 - Spans.of(self.state).of_windows(self.windows.length), last + 1)
+
+    @property
+    def needs_checks(self) -> bool:
+        """Whether a write or removal has touched what the checks look at."""
+        tail, history = self.tail, self.history_windows
+        if self.state is None or not self.state.arrivals.has_values:
+            return False
+        return any(number in tail or number in history for number in self.windows.stale)
+
+    def learn_interval(self) -> None:
+        if self.state and not self.state.profile.interval_s and (samples := self._tail_samples()):
+            interval_s = learnt_interval(samples.times) / SECOND or self.state.recent.interval_s
+            self.state = replace(
+                self.state, recent=replace(self.state.recent, interval_s=interval_s)
+            )
+
+    def missing_history(self) -> set[int]:
+        self.history.slide(self.history_windows)
+        if self.state is None:
+            return set()
+        first = self.state.oldest // self.windows.length
+        wanted = {number for number in self.history.numbers if number >= first}
+        return wanted - self.history.known - self.windows.stale
+
+    def missing_minutes(self) -> set[int]:
+        """The windows around the stale ones: a day's K changes with the days beside it."""
+        if self.minutes is None or self.state is None:
+            return set()
+        days = self.minutes.days_near(self.windows.stale, 2) if self._k9_nt else set()
+        if self.needs_checks and self.is_live:
+            days |= set(range(self.state.newest // DAY - 2, self.state.newest // DAY + 1))
+        first = self.state.oldest // self.windows.length
+        wanted = {number for number in self.minutes.windows_of(days) if number >= first}
+        return wanted - self.minutes.known - self.windows.stale
+
+    @property
+    def magnetic_fields(self) -> list[str]:
+        samples = self.windows.samples()
+        return sorted({*self.windows.profile.channels, *(samples.fields if samples else ())} or "X")
+
+    def compute(self) -> Computed:
+        """Needs the stale windows to be filled."""
+        if self.computed is None:
+            self.computed = Computed()
+            if (samples := self.windows.samples()) is not None:
+                self.computed = self._compute(samples)
+        return self.computed
+
+    def finish(self) -> list[Batch]:
+        """Runs the checks' measurements, and returns the points that follow from the stale windows.
+
+        All that was missing must have been read.
+        """
+        computed, stale = self.compute(), self.windows.stale
+        self.history.replace(stale, computed.stats if self.history.numbers else [])
+        k = None
+        if self.minutes:
+            self.minutes.replace(stale, [computed.minutes] if computed.minutes else [])
+            k = self._k(self.minutes, self.minutes.days_near(stale, 1))
+        if self.state and self.needs_checks and (samples := self._tail_samples()):
+            self.state = replace(self.state, recent=recent_stats(self._recent(self.state, samples)))
+        return [*computed.points, *([k] if k else [])]
+
+    def trim(self) -> None:
+        """Keeps only what the next write is likely to want."""
+        self.windows.trim(self.tail)
+        if self.minutes:
+            self.minutes.keep(self.minutes.days_near([*self.windows.positions, *self.tail[-1:]], 3))
+        self.computed, self.has_removals, self.new_cells = None, False, 0
+
+    def move_newest_back(self, before: int) -> bool:
+        """To the last value in memory before this time, after a removal. False if there is none."""
+        if (samples := self.windows.samples()) is None:
+            return False
+        times = samples.times[filled(samples) & (samples.times < before)]
+        if self.state and len(times):
+            arrivals = replace(self.state.arrivals, newest=int(times[-1]))
+            if arrivals.newest != self.state.newest:
+                transit = arrivals.advanced - arrivals.newest
+                arrivals = replace(arrivals, transits=(transit,), continuous_from=None)
+            self.state = replace(self.state, arrivals=arrivals)
+        return bool(len(times))
+
+    def _reset(self, profile: Profile) -> None:
+        self.windows = WindowCache(self.series, profile)
+        self.history = WindowHistory(self.windows.length)
+        is_magnetic = self.windows.is_magnetic
+        self.minutes = MinuteCache(self.series, self.windows.length) if is_magnetic else None
+
+    def _compute(self, samples: Batch) -> Computed:
+        windows, profile = self.windows, self.windows.profile
+        stale = windows.within(samples, windows.stale)
+        edges = np.array(sorted(windows.stale)) * windows.length
+        own = partial(window_stats_of_checks, self.policy)
+        signals = measure(stale, profile, edges, windows.length, own)
+        stats = [*([signals] if signals else []), *flag_counts(stale, profile, edges)]
+        computed = Computed(stats, list(self._points(stats)))
+        if len(stale) and windows.is_magnetic:
+            computed.points.append(windows.within(geomagnetic.activity(samples), windows.stale))
+            computed.minutes = geomagnetic.minute_means(stale)
+        return computed
+
+    def _points(self, stats: list[WindowStats]) -> Iterator[Batch]:
+        tags = health_tags(self.series)
+        for channel, starts, columns in (row for each in stats for row in each.by_field()):
+            yield Batch(MEASUREMENT, tags | {"field": channel}, starts, columns)
+
+    @property
+    def _k9_nt(self) -> float | None:
+        return self.policy("").limits(storm.Settings).k9_nt
+
+    def _k(self, minutes: MinuteCache, days: set[int]) -> Batch | None:
+        if not (k9_nt := self._k9_nt):
+            return None
+        own = self._policy.stations.get(dict(self.series.tags).get("station", ""))
+        longitude = self.windows.profile.longitude if own is None or own.lon is None else own.lon
+        runs = consecutive(filter(minutes.has_data, days))
+        around = (minutes.batch(range(run.start - 1, run.stop + 1)) for run in runs)
+        found = [geomagnetic.k_estimates(each, k9_nt, longitude) for each in around]
+        return concatenate(found) if found else None
+
+    def _tail_samples(self) -> Batch | None:
+        if self.state is None or (samples := self.windows.samples()) is None:
+            return None
+        bounds = self.tail.start * self.windows.length, self.state.newest + 1
+        samples = samples.take(slice(*np.searchsorted(samples.times, bounds)))
+        rows = filled(samples)
+        return samples if rows.all() else samples.take(rows)
+
+    def _recent(self, state: SeriesState, samples: Batch) -> RecentData:
+        minutes = k = None
+        if self.minutes and self.is_live:
+            today = state.newest // DAY
+            minutes = self.minutes.batch(range(today - 2, today + 1))
+            k = self._k(self.minutes, {today - 1, today})
+        policy = self._policy.of(self.series, state.profile)
+        start = self.tail.start * self.windows.length
+        return RecentData(state, policy, samples, start, self.history, minutes, k)

@@ -1,0 +1,49 @@
+"""Durations, values and lists as people write them."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+_UNITS = (("year", 365.25 * 86400), ("day", 86400), ("h", 3600), ("min", 60), ("s", 1))
+
+
+def duration(seconds: float) -> str:
+    """`22 days`, or `2 min 38 s`: below ten of a unit, the next smaller one follows."""
+    seconds = abs(seconds)
+    if seconds < 9.5:
+        return f"{seconds:.2g} s" if seconds >= 0.1 or not seconds else f"{seconds * 1000:.3g} ms"
+    for (unit, length), (minor, step) in pairwise(_UNITS):
+        whole, rest = divmod(round(seconds / step), round(length / step))
+        if whole >= 10 or (whole and (not rest or unit == "year")):
+            return _count(round(seconds / length, 1 if whole < 10 and rest else None), unit)
+        if whole:
+            return f"{_count(whole, unit)} {_count(rest, minor)}"
+    return f"{seconds:.0f} s"
+
+
+def _count(number: float, unit: str) -> str:
+    return f"{number:g} {unit}{'s' * (len(unit) > 2 and unit != 'min' and number != 1)}"
+
+
+def quantity(value: float, unit: str = "", unlike: float | None = None) -> str:
+    """With three digits, or as many more as tell the value from `unlike`."""
+    if unit == "s":
+        return duration(value)
+    text = ""
+    for digits in range(3, 16):
+        decimals = max(0, digits - 1 - math.floor(math.log10(abs(value) or 1)))
+        is_plain = decimals < digits + 4 and abs(value) < 1e12
+        text = f"{value:,.{decimals}f}" if is_plain else f"{value:.{digits}g}"
+        if is_plain and decimals:
+            text = text.rstrip("0").rstrip(".")
+        if unlike is None or (float(text.replace(",", "")) - unlike) * (value - unlike) > 0:
+            break
+        if value == unlike:
+            break
+    return f"{text} {unit}".strip()
+
+
+def listing(names: Sequence[str], most: int = 3, separator: str = ", ") -> str:
+    """The first few, and how many more there are."""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return separator.join(names[:most]) + more
