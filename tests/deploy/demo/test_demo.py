@@ -24,10 +24,19 @@ from tests.deploy.grafana.model import (
     panel_titled,
     values_in,
 )
+from tests.samples.gtsm import bottle
 from tests.samples.miniseed import RATE_HZ
 from tests.support import eventually, ns, rows_of
 
 ARCHIVES = {"miniseed": "SEIS", "toa5": "MET", "iowa": "E45", "gtsm": "B999"}
+HOUSEKEEPING = [
+    "BatteryVolts",
+    "SolarAmps",
+    "SystemAmps",
+    "DownholeDegC",
+    "LoggerDegC",
+    "PowerBoxDegC",
+]
 PAGES = {
     **dict.fromkeys(["SIM-strain-1", "SIM-strain-2", "SIM-strain-3"], "strain"),
     **dict.fromkeys(["SIM-magnetometer", "SIM-observatory"], "geomag"),
@@ -59,6 +68,8 @@ def write_archives(folder):
         # So many values make the waveform one of the 10 kHz band, which the demo lacks.
         values = 100_000 if format_name == "iowa" else 2000
         samples.make(format_name, station, values).write(folder)
+    for channel in HOUSEKEEPING:
+        (folder / f"B99921060{channel}").write_bytes(bottle([12.5, 12.6], 1800, "f4"))
     (folder / "doubtful.mseed").write_bytes(record_with_a_poor_clock())
     (folder / "2020001.BAD1.1s").write_bytes(b"no strainmeter wrote this\n" * 20)
     return folder
