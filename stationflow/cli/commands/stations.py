@@ -1,12 +1,9 @@
 """The commands that report on stations."""
 
-from typing import Annotated
-
-from typer import Exit, Option, Typer
+from typer import Exit, Typer
 
 from stationflow.cli.commands.options import (
     Config,
-    Csv,
     Database,
     Home,
     Influx,
@@ -29,23 +26,3 @@ def status(
     from stationflow.cli.status import run
 
     raise Exit(run(settings_from(config, home, None, influx, database), as_json))
-
-
-@app.command()
-def report(
-    station: Annotated[str, Option(metavar="NAME", help="As `status` names it.")],
-    start: Annotated[str, Option(metavar="TIME", help="ISO 8601; UTC unless it has a zone.")],
-    end: Annotated[str, Option(metavar="TIME", help="The first instant that is left out.")],
-    as_json: Json = False,
-    as_csv: Csv = False,
-    config: Config = None,
-    home: Home = None,
-    influx: Influx = None,
-    database: Database = None,
-) -> None:
-    """Show availability and the exact gaps of a station's channels."""
-    from stationflow.cli.output import chosen_style
-    from stationflow.cli.report import run
-
-    settings = settings_from(config, home, None, influx, database)
-    run(settings, station, start, end, chosen_style(as_json, as_csv))

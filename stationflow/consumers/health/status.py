@@ -10,20 +10,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from threading import Event, Thread
 
-from stationflow.consumers.health.checks import CHECKS
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.series_state import SeriesState
 from stationflow.consumers.health.state_store import read_states
+from stationflow.consumers.health.status_points import PERIOD_S, StatusPoints
 from stationflow.consumers.health.unused_settings import unused_settings
 from stationflow.consumers.health.verdict import LEVELS, STALLED_AFTER, Verdict, judge
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.influxql import where
 from stationflow.consumers.influx.write import Writer
-from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Batch, Series, single
+from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Series
 from stationflow.core.errors import ServiceError
 from stationflow.core.names import nearest
 
-PERIOD_S = 10
 _FULL_READ = MINUTE
 # A consumer that has not spoken for this long has left, and others have its partitions.
 _CONSUMER_GONE = 30 * SECOND
@@ -153,45 +152,20 @@ class StatusReader:
         self._read_at = now
 
 
-def status_batches(
-    network: NetworkStatus, positions: Mapping[str, tuple[float, float]]
-) -> Iterator[Batch]:
-    # A round time, so that two consumers that both act as leader write one point.
-    stamp = network.now // (PERIOD_S * SECOND) * PERIOD_S * SECOND
-    yield single("pipeline", {"role": "status"}, stamp, network.pipeline)
-    for verdict in network.verdicts:
-        lat, lon = positions.get(verdict.station, (None, None))
-        fields: dict[str, float | str | None] = {
-            "state": verdict.state,
-            "level": LEVELS[verdict.state],
-            "reason": "; ".join(verdict.reasons) or "ok",
-            "data_format": verdict.format,
-            "data_measurement": verdict.measurement,
-            "newest_ms": None if verdict.newest is None else verdict.newest // 1_000_000,
-            "data_age_s": verdict.data_age_s,
-            "silence_s": verdict.silence_s,
-            "transit_s": verdict.transit_s,
-            "availability": verdict.availability,
-            "lat": lat,
-            "lon": lon,
-            **{check: float(check in verdict.faults) for check in CHECKS},
-        }
-        yield single("station_status", {"station": verdict.station}, stamp, fields)
-
-
 @contextmanager
 def writing_status(
     influx: InfluxClient, policy: HealthPolicy, leads: Callable[[], bool] = lambda: True
 ) -> Iterator[None]:
     """Writes `station_status` from a thread of its own, whatever the samples are doing."""
     reader, writer, stop = StatusReader(influx, policy), Writer(influx), Event()
+    points = StatusPoints()
 
     def run() -> None:
         while not stop.wait(PERIOD_S - time.time() % PERIOD_S + 0.01):
             try:
                 if leads():
                     influx.prepare()
-                    writer.write(list(status_batches(reader.read(), reader.positions)))
+                    writer.write(list(points.batches(reader.read(), reader.positions)))
             except ServiceError as error:
                 log.debug("no status was written: %s", error)  # The sink reports outages.
             except Exception:

@@ -14,7 +14,8 @@ from stationflow.consumers.health.report import Gap, report
 from stationflow.consumers.health.settings import ChannelSettings, Limits, StationSettings
 from stationflow.consumers.health.stats import geomagnetic
 from stationflow.consumers.health.stats.windows import measure, window_length
-from stationflow.consumers.health.status import StatusReader, status_batches
+from stationflow.consumers.health.status import StatusReader
+from stationflow.consumers.health.status_points import StatusPoints
 from stationflow.core.batch import DAY, MINUTE, SECOND, Batch, pieces, single
 from stationflow.core.profile import Channel, Profile
 from tests import samples
@@ -272,7 +273,7 @@ def test_a_silent_station_stays_in_alarm_across_a_restart(database):
     heartbeat(database, "watcher")
     heartbeat(database, "consumer")
     reader = StatusReader(database.influx, database.policy)
-    database.put(*status_batches(reader.read(), reader.positions))
+    database.put(*StatusPoints().batches(reader.read(), reader.positions))
     tables = database.influx.query("SELECT last(silent) FROM station_status GROUP BY station")
     assert {t.tags["station"]: t.rows[0][1] for t in tables} == {"stopped": 1, "well": 0}
 

@@ -11,7 +11,8 @@ from stationflow.consumers.dead_letters.folder import DeadLetterFolder
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.settings import StationSettings
 from stationflow.consumers.health.stats.windows import window_length
-from stationflow.consumers.health.status import StatusReader, status_batches
+from stationflow.consumers.health.status import StatusReader
+from stationflow.consumers.health.status_points import StatusPoints
 from stationflow.consumers.sink import Sink
 from stationflow.core.batch import SECOND, Batch, single
 from stationflow.core.message import Message
@@ -112,7 +113,7 @@ def store(sink, batches, sent=None, watcher=""):
 
 def write_status(sink, policy=DEFAULTS):
     board = StatusReader(sink.influx, policy)
-    assert not sink.writer.write(list(status_batches(board.read(), board.positions)))
+    assert not sink.writer.write(list(StatusPoints().batches(board.read(), board.positions)))
 
 
 def watcher_beat(sink, ago_s=0, failed_files=0):

@@ -7,7 +7,7 @@ from grafana_foundation_sdk.builders import expr
 from stationflow.consumers.health.checks import CHECKS
 from stationflow.consumers.health.checks.base import Check
 from stationflow.consumers.health.pipeline_checks import PIPELINE_CHECKS, PipelineCheck
-from stationflow.consumers.health.status import PERIOD_S
+from stationflow.consumers.health.status_points import PERIOD_S
 from stationflow.deploy.grafana.generator.page import uid
 from stationflow.deploy.grafana.generator.queries import PIPELINE_STATUS, Query, select
 from stationflow.deploy.grafana.provisioning import DATASOURCE_UID, FOLDER
