@@ -20,6 +20,7 @@ from stationflow.consumers.health.state_store import read_states_of, state_serie
 from stationflow.consumers.health.tracker import SeriesTracker
 from stationflow.consumers.influx.notes import forget_note
 from stationflow.consumers.influx.read import Span, read_spans
+from stationflow.consumers.influx.revisions import Revisions
 from stationflow.consumers.influx.write import Writer
 from stationflow.core.batch import SECOND, Batch, Series
 from stationflow.core.message import Message
@@ -36,6 +37,7 @@ class Monitor:
     def __init__(self, writer: Writer, policy: HealthPolicy) -> None:
         self._writer, self._influx, self._policy = writer, writer.influx, policy
         self._trackers: dict[Series, SeriesTracker] = {}
+        self._revisions = Revisions()
         self._refusal_told = False
         self.unmeasured_cells = 0
 
@@ -62,7 +64,7 @@ class Monitor:
         self._track([marks])
         if tracker := self._trackers.get(marks.series):
             tracker.touch(marks.times)
-            tracker.has_removals = True
+            tracker.has_removals = self._influx.server.deletes
             tracker.invalidate()
             if (state := tracker.state) and marks.times.max() > state.newest:
                 # The record that was stamped ahead has been taken back.
@@ -106,9 +108,11 @@ class Monitor:
         self._fill_history(checked)
         self._fill_minutes(chosen)
         points = []
+        self._revisions.advance()
         for tracker in chosen:
             with _logging_errors(tracker.series):
-                points += tracker.finish()
+                found = tracker.finish()
+                points += self._revisions.stamp(self._influx.server, found, tracker.windows.length)
         self._write(points)
         self._write([to_batch(each.state, self._influx) for each in chosen if each.state])
         for tracker in chosen:
@@ -140,7 +144,8 @@ class Monitor:
 
     def _fill_history(self, trackers: Sequence[SeriesTracker]) -> None:
         wanted = [(t, span) for t in trackers for span in t.windows.spans(t.missing_history())]
-        found = stored_stats.read_windows(self._influx, [span for _, span in wanted])
+        spans = [(span, tracker.windows.length) for tracker, span in wanted]
+        found = stored_stats.read_windows(self._influx, spans)
         for (tracker, span), stats in zip(wanted, found, strict=True):
             tracker.history.replace(_numbers(span, tracker), stats)
 

@@ -11,8 +11,8 @@ from stationflow.consumers.health.state_store import read_states
 from stationflow.consumers.health.stats.segments import GAP_FACTOR, after_gaps, cut, intervals
 from stationflow.consumers.health.stats.windows import fields_with_role, health_tags, window_length
 from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.influxql import where
-from stationflow.consumers.influx.read import Span, read_spans
+from stationflow.consumers.influx.read import Select, Span, read_spans, select
+from stationflow.consumers.influx.revisions import by_period
 from stationflow.core.batch import SECOND
 
 _PAGE_CELLS = 300_000
@@ -89,10 +89,10 @@ def _pages(influx: InfluxClient, state: SeriesState, start: int, end: int) -> It
     """Whole windows, as many at a time as keeps one answer small. Health knows their sizes."""
     length = window_length(state.profile)
     stop = -(-end // length) * length
-    tags = health_tags(state.series).items()
-    tables = influx.query(f'SELECT "count" FROM health {where(tags, start, stop)}')
+    tags = [*health_tags(state.series).items()]
+    sizes = Select('last("count")', "health", tags, start, stop, by_period(length), length)
     page_start, cells = start, 0
-    for window, count in (row for table in tables for row in table.rows):
+    for window, count in sorted(row for table in select(influx, sizes) for row in table.rows):
         if cells > _PAGE_CELLS and window > page_start:
             yield Span(state.series, page_start, window)
             page_start, cells = window, 0

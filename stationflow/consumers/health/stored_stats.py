@@ -9,16 +9,19 @@ from stationflow.consumers.health.stats.windows import WindowStats, health_tags
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.delete import delete_span
 from stationflow.consumers.influx.influxql import name
-from stationflow.consumers.influx.read import Select, Span, read_families, select, select_many
+from stationflow.consumers.influx.read import Select, Span, select, select_many
+from stationflow.consumers.influx.revisions import by_period, read_revised
 from stationflow.consumers.influx.write import Writer
 from stationflow.core.batch import EARLIEST, MINUTE, Batch, Series
 
 MEASUREMENT = "health"
 
 
-def read_windows(influx: InfluxClient, spans: Sequence[Span]) -> list[list[WindowStats]]:
-    """For each span, the statistics of each of its series' channels."""
-    wanted = [span._replace(series=_health_series(span.series)) for span in spans]
+def read_windows(
+    influx: InfluxClient, spans: Sequence[tuple[Span, int]]
+) -> list[list[WindowStats]]:
+    """For each span and its windows' length, the statistics of each of its series' channels."""
+    wanted = [(span._replace(series=_health_series(span.series)), length) for span, length in spans]
     return [
         [
             WindowStats([each.tags["field"]], np.zeros(len(each), np.intp), each.times, each.fields)
@@ -26,7 +29,7 @@ def read_windows(influx: InfluxClient, spans: Sequence[Span]) -> list[list[Windo
             # The query also finds each series that has these tags and more.
             if len(each.tags) == len(span.series.tags) + 1
         ]
-        for span, family in zip(wanted, read_families(influx, wanted), strict=True)
+        for (span, _), family in zip(wanted, read_revised(influx, wanted), strict=True)
     ]
 
 
@@ -42,7 +45,7 @@ def read_minute_means(
     influx: InfluxClient, spans: Sequence[tuple[Span, Sequence[str]]]
 ) -> list[list[Batch]]:
     """Of these fields in each span. InfluxDB works them out, so few values travel."""
-    grouping = "GROUP BY time(1m), * fill(none)"
+    grouping = by_period(MINUTE)
     statements = [
         Select(
             ", ".join(f"mean({name(each)})" for each in fields),
@@ -78,7 +81,7 @@ def _health_series(series: Series) -> Series:
 def _derived_series(influx: InfluxClient, span: Span, is_magnetic: bool) -> Iterator[Series]:
     for measurement in geomagnetic.MEASUREMENTS if is_magnetic else ():
         yield Series(measurement, span.series.tags)
-    (channels,) = read_windows(influx, [span])
+    (channels,) = read_windows(influx, [(span, span.stop - span.start)])
     for channel in channels:
         tags = health_tags(span.series) | {"field": channel.fields[0]}
         yield Series(MEASUREMENT, tuple(sorted(tags.items())))

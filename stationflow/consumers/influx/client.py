@@ -55,10 +55,6 @@ class InfluxClient:
     def database(self) -> Database:
         return (self._found or self.ping())[1]
 
-    @property
-    def major(self) -> int:
-        return self.server.api
-
     def ping(self) -> tuple[Server, Database]:
         server = identify(self.connection)
         if not self._found or self._found[0] != server:

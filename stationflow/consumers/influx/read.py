@@ -71,7 +71,7 @@ def read_families(influx: InfluxClient, spans: Sequence[Span]) -> list[list[Batc
     """For each span, its series and every other that has the same tags and more."""
     statements = [Select("*", *series, start, stop) for series, start, stop in spans]
     return [
-        [_batch(span.series.measurement, table) for table in tables]
+        [to_batch(span.series.measurement, table) for table in tables]
         for span, tables in zip(spans, select_many(influx, statements), strict=True)
     ]
 
@@ -82,7 +82,7 @@ def read_spans(influx: InfluxClient, spans: Sequence[Span]) -> list[Batch]:
     return [batch for span, family in families for batch in family if batch.series == span.series]
 
 
-def _batch(measurement: str, table: ResultSeries) -> Batch:
+def to_batch(measurement: str, table: ResultSeries) -> Batch:
     times, *columns = zip(*table.rows, strict=True)
     fields = {}
     for field, values in zip(table.columns[1:], columns, strict=True):

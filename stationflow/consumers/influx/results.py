@@ -18,7 +18,7 @@ class ResultSeries:
     name: str
     tags: Mapping[str, str]
     columns: Sequence[str]
-    rows: list[Sequence[Any]]
+    rows: list[list[Any]]
 
 
 class FileLimitError(SetupError):
@@ -65,7 +65,7 @@ def join_series(parts: Sequence[ResultSeries]) -> list[ResultSeries]:
     return [joined[key] for key in sorted(joined)]
 
 
-def _rows_under(columns: Sequence[str], table: ResultSeries) -> Iterator[Sequence[Any]]:
+def _rows_under(columns: Sequence[str], table: ResultSeries) -> Iterator[list[Any]]:
     for row in table.rows:
         yield [*map(dict(zip(table.columns, row, strict=True)).get, columns)]
 

@@ -4,16 +4,18 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from functools import cached_property
+from threading import Event
 
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.line_protocol import encode_lines
+from stationflow.consumers.influx.pipelining import RequestLimit
 from stationflow.consumers.influx.refusals import Refusal, reason, triage
 from stationflow.consumers.influx.responses import Outcome, Response, classify
 from stationflow.core.batch import Batch, filled
 
 __all__ = ["PendingRequests", "Refusal", "Writer"]
 
-# A server that answers only at its next flush takes this many times the requests at once.
+# A server that answers only at its next flush takes up to this many times the requests at once.
 _PIPELINED = 8
 _REQUEST_CELLS = 160_000
 _LEAST_REQUEST_CELLS = 30_000
@@ -28,6 +30,7 @@ class PendingRequests:
     """The HTTP requests of one write, in flight."""
 
     requests: list[Future[list[Refusal]]]
+    cancelled: Event
 
     def refusals(self) -> list[Refusal]:
         """Waits for all. Raises `ServiceError`."""
@@ -38,6 +41,7 @@ class PendingRequests:
 
     def cancel(self) -> None:
         """Returns once none of them can arrive after a later write."""
+        self.cancelled.set()
         wait([request for request in self.requests if not request.cancel()])
 
 
@@ -49,15 +53,25 @@ class Writer:
         self._request_cells = _REQUEST_CELLS
 
     @cached_property
-    def _pool(self) -> ThreadPoolExecutor:
+    def _limit(self) -> RequestLimit:
+        writers = self.influx.settings.writers
         depth = _PIPELINED if self.influx.server.waits_for_flush else 1
-        return ThreadPoolExecutor(depth * self.influx.settings.writers, "writer")
+        return RequestLimit(writers, depth * writers)
+
+    @cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self._limit.most, "writer")
 
     def start(self, batches: Sequence[Batch]) -> PendingRequests:
         """The requests run side by side, so no two batches may hold the same point."""
-        return PendingRequests(
-            [self._pool.submit(self._write, each) for each in self._requests(batches)]
-        )
+        cancelled = Event()
+
+        def send(request: list[Batch]) -> list[Refusal]:
+            with self._limit.slot():
+                return [] if cancelled.is_set() else self._write(request)
+
+        requests = [self._pool.submit(send, each) for each in self._requests(batches)]
+        return PendingRequests(requests, cancelled)
 
     def write(self, batches: Sequence[Batch]) -> list[Refusal]:
         return self.start(batches).refusals()

@@ -7,20 +7,23 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from stationflow.consumers.health.stored_stats import read_windows
 from stationflow.consumers.influx import delete, notes
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.notes import forget_note, note_time, read_notes, read_notes_of
-from stationflow.consumers.influx.read import Select, select
+from stationflow.consumers.influx.read import Select, Span, select
 from stationflow.consumers.influx.results import FileLimitError
 from stationflow.consumers.influx.settings import InfluxSettings
-from stationflow.core.batch import DAY, HOUR, Batch, Series, single
+from stationflow.core.batch import DAY, HOUR, SECOND, Batch, Series, single
 from stationflow.core.errors import ServiceError, SetupError
+from stationflow.core.profile import Profile
+from stationflow.deploy.demo.writers import iaga2002
 from stationflow.deploy.servers.influx import local_influx
 from tests.conftest import Influx, obtain, obtain_influx
 from tests.consumers.batches import batch, letters
 from tests.site import Site
 from tests.stand_ins import TOKEN, Core, serving
-from tests.support import eventually, points
+from tests.support import eventually, ns, points
 
 FILE_LIMIT = 16
 REAL = ["real"] if "influxdb3" in os.environ.get("STATIONFLOW_TEST_INFLUXD", "") else []
@@ -182,3 +185,27 @@ def test_check_says_what_holds(influx, tmp_path):
         for words in ("can be read and written", "cannot delete", "correction may not", "30 days"):
             assert words in said
         assert "refuses our token" in site.run("check", status=3, influx_token="wrong").stdout
+
+
+def test_a_window_that_is_written_again_and_again_is_read_as_it_was_last(database):
+    tags, seconds = {"station": "S"}, np.arange(1200)
+    for part in seconds.reshape(8, -1):
+        database.put(Batch("m", tags, part * SECOND, {"v": part}, Profile(1)))
+    span = Span(Series("m", (*tags.items(),)), 0, HOUR)
+    ((windows,),) = read_windows(database.influx, [(span, 600 * SECOND)])
+    ((_, starts, columns),) = windows.by_field()
+    assert [*starts] == [0, 600 * SECOND]
+    assert ([*columns["count"]], [*columns["mean"]]) == ([600, 600], [299.5, 899.5])
+
+
+def test_load_status_and_report_work_past_the_file_limit(influx, tmp_path):
+    minutes = ns("2020-01-01") + np.arange(300) * 60 * SECOND
+    rows = iaga2002.rows(minutes, np.full((4, 300), 20_000.0))
+    with Site(tmp_path / "site", influx.url, influx.token) as site:
+        for name in ("ABC", "DEF"):
+            (site.folder / f"{name}.min").write_bytes(iaga2002.header(name, 60) + rows)
+            assert ("cannot delete" in site.run("load", site.folder).stderr) == (name == "ABC")
+            outgrow_the_limit(site.influx, "geomag")
+        assert [each["station"] for each in site.json("status")["stations"]] == ["ABC", "DEF"]
+        reported = site.json("report", "--station=ABC", "--start=2020-01-01", "--end=2020-01-02")
+        assert [each["samples"] for each in reported] == [300] * 4

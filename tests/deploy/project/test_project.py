@@ -163,7 +163,7 @@ def test_the_compose_services_take_a_file_to_influxdb(project, store, influx, tm
         store.holds(sample.truth)
         assert [process.stop() for process in running] == [0, 0, 0]
         broker.kill()
-    if store.influx.major == 1:
+    if store.influx.server.api == 1:
         (policy,) = rows_of(store.query("SHOW RETENTION POLICIES")[0])
         assert policy["shardGroupDuration"] == f"{SHARD_WEEKS * 7 * 24}h0m0s"
 
