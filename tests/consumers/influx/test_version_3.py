@@ -206,6 +206,6 @@ def test_load_status_and_report_work_past_the_file_limit(influx, tmp_path):
             (site.folder / f"{name}.min").write_bytes(iaga2002.header(name, 60) + rows)
             assert ("cannot delete" in site.run("load", site.folder).stderr) == (name == "ABC")
             outgrow_the_limit(site.influx, "geomag")
-        assert [each["station"] for each in site.json("status")["stations"]] == ["ABC", "DEF"]
+        assert [each["station"] for each in site.json("status")] == ["ABC", "DEF"]
         reported = site.json("report", "--station=ABC", "--start=2020-01-01", "--end=2020-01-02")
         assert [each["samples"] for each in reported] == [300] * 4
