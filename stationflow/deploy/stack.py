@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from http.client import HTTPConnection, HTTPException
@@ -11,6 +11,7 @@ from pathlib import Path
 
 from pydantic import SecretStr
 
+from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.core.errors import ServiceError
 from stationflow.core.kafka_settings import KafkaSettings
@@ -99,7 +100,12 @@ def _grafana(
     first_page = {"GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH": str(folder / HOME_DASHBOARD)}
     env = grafana_environment(influx, alerts) | mail | first_page
     service = local_grafana(home, folder / "provisioning", env, progress=progress, confirm=confirm)
-    for name, text in provisioning_files(influx, alerts, str(folder / "dashboards")).items():
+    server = None
+    with suppress(ServiceError), closing(InfluxClient(influx)) as client:
+        server = client.server
+    for name, text in provisioning_files(
+        influx, alerts, str(folder / "dashboards"), server
+    ).items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text, encoding="utf-8")
     return service

@@ -3,11 +3,15 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from stationflow.consumers.influx.connection import Connection
 from stationflow.consumers.influx.responses import Outcome, classify
+from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.core.errors import ServiceError, SetupError
+from stationflow.core.settings_base import secret
+
+if TYPE_CHECKING:  # The client library is slow to import.
+    from stationflow.consumers.influx.connection import Connection
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Server:
         return self.hosted and not self.columnar
 
 
-def identify(connection: Connection) -> Server:
+def identify(connection: "Connection") -> Server:
     """Asks the server what it is. Changes nothing."""
     response = connection.call("GET", "/ping")
     if classify(response) is Outcome.RETRY or response.status in (400, 401, 403):
@@ -69,7 +73,15 @@ def identify(connection: Connection) -> Server:
     return Server(version, 2 if (found[1] == "2" if found else connection.token) else 1)
 
 
-def _is_columnar(connection: Connection) -> bool:
+def guess(settings: InfluxSettings) -> Server:
+    """For when the server cannot be asked. InfluxDB 3 has its own kind of token, and its port."""
+    token = secret(settings.token, settings.token_file) or ""
+    if token.startswith("apiv3_") or (settings.url or "").endswith(":8181"):
+        return Server("3", 3, columnar=True)
+    return Server("2", 2) if token else Server("1", 1)
+
+
+def _is_columnar(connection: "Connection") -> bool:
     """Cloud does not say which engine it has, but only that of InfluxDB 3 lacks SHOW SERIES."""
     query = {"db": connection.settings.database, "q": "SHOW SERIES FROM database_identity"}
     said = connection.call("GET", "/query", query).body.decode(errors="replace")

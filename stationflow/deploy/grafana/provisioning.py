@@ -9,9 +9,11 @@ from typing import Any
 
 import yaml
 
+from stationflow.consumers.influx.server import Server, guess
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.core.settings_base import secret
 from stationflow.deploy.grafana.settings import AlertSettings
+from stationflow.deploy.grafana.time_bounds import bounded
 
 DATASOURCE_UID = "stationflow-influx"
 FOLDER = "stationflow"
@@ -23,10 +25,14 @@ _HOOKS = {"slack": "STATIONFLOW_ALERTS_SLACK_URL", "webhook": "STATIONFLOW_ALERT
 
 
 def provisioning_files(
-    influx: InfluxSettings, alerts: AlertSettings, dashboards_path: str
+    influx: InfluxSettings,
+    alerts: AlertSettings,
+    dashboards_path: str,
+    server: Server | None = None,
 ) -> dict[str, str]:
     """Text by relative path. `dashboards_path` is where Grafana will see `dashboards/`."""
     shipped = files(__package__)
+    limits_files = (server or guess(influx)).limits_files
     provider = {
         "name": "stationflow",
         "type": "file",
@@ -44,7 +50,7 @@ def provisioning_files(
         )
         for kind, document in documents.items()
     } | {
-        f"dashboards/{file.name}": file.read_text(encoding="utf-8")
+        f"dashboards/{file.name}": _dashboard(file.read_text(encoding="utf-8"), limits_files)
         for file in sorted((shipped / "dashboards").iterdir(), key=lambda file: file.name)
     }
 
@@ -52,6 +58,10 @@ def provisioning_files(
 def grafana_environment(influx: InfluxSettings, alerts: AlertSettings) -> dict[str, str]:
     """The variables that the files refer to."""
     return _influx_secret(influx) | _hook_urls(alerts)
+
+
+def _dashboard(text: str, limits_files: bool) -> str:
+    return json.dumps(bounded(json.loads(text)), indent=1) if limits_files else text
 
 
 def _influx_secret(influx: InfluxSettings) -> dict[str, str]:

@@ -12,6 +12,7 @@ from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import provisioning_files
 from stationflow.deploy.grafana.settings import AlertSettings
+from stationflow.deploy.grafana.time_bounds import bounded
 from tests.support import rows_of
 
 _FILES = provisioning_files(InfluxSettings(), AlertSettings(), "/dashboards")
@@ -89,6 +90,7 @@ class View:
 def open_dashboard(influx, name, span_ms=None, **wanted):
     """A variable that is not `wanted` takes All if it has that, and else its first option."""
     dashboard, now_ms = DASHBOARDS[name], time.time_ns() // 1_000_000
+    dashboard = bounded(dashboard) if influx.server.limits_files else dashboard
     usual = now_ms - milliseconds(dashboard["time"]["from"].removeprefix("now-")), now_ms
     view = View(influx, dashboard, *(span_ms or usual), {}, {})
     for variable in dashboard["templating"].get("list", ()):

@@ -239,7 +239,8 @@ def test_station_dashboard_finds_the_length_of_each_formats_windows(sink, tmp_pa
     batches = decode(sample.write(tmp_path)).batches
     store(sink, batches)
 
-    view = open_dashboard(sink.influx, "station")
+    times = np.concatenate([each.times for each in batches]) // 1_000_000
+    view = open_dashboard(sink.influx, "station", (times.min(), times.max() + 1000))
 
     (series,) = view.chosen["series"]
     profile = next(

@@ -8,13 +8,12 @@ from grafana_foundation_sdk.models.dashboard import VariableHide, VariableRefres
 
 from stationflow.consumers.influx.influxql import name
 from stationflow.deploy.grafana.generator.queries import DATASOURCE, select
+from stationflow.deploy.grafana.time_bounds import ALL_TIME
 
 # The zero keeps each a duration while its variable is empty, as it is before any data have come.
 SAMPLE_INTERVAL = "0${sample_ms}ms"
 WINDOW = "0${window_s}s"
 
-# Unless told otherwise, InfluxDB 3 lists the tag values of the last day only.
-_EVER = "time > '1900-01-01T00:00:00Z'"
 _WINDOWS_S = (10, 60, 600, 3600, 3 * 3600, 6 * 3600, 86400, 30 * 86400, 360 * 86400)
 
 
@@ -27,7 +26,7 @@ def choice(
 ) -> QueryVariable:
     """Among the values of `tags`, by default the tag of the variable's name."""
     keys = ", ".join(map(name, tags or (variable,)))
-    where = " AND ".join([*conditions, _EVER])
+    where = " AND ".join([*conditions, ALL_TIME])
     query = f"SHOW TAG VALUES FROM {measurement} WITH KEY IN ({keys}) WHERE {where}"
     order = VariableSort.ALPHABETICAL_DESC if descending else VariableSort.ALPHABETICAL_ASC
     return _variable(variable, query).label(variable.capitalize()).sort(order)
@@ -36,7 +35,9 @@ def choice(
 def sample_interval(*conditions: str) -> QueryVariable:
     """Of the slowest chosen channel. In shorter steps, sound data would look full of gaps."""
     latest = select('last("interval_s") AS "s"', "health", *conditions, by="*")
-    return _hidden("sample_ms", f'SELECT ceil(max("s") * 1000) FROM ({latest})')
+    # InfluxDB 3 cannot apply a function to a selector in the same statement.
+    slowest = f'SELECT max("s") AS "s" FROM ({latest})'
+    return _hidden("sample_ms", f'SELECT ceil("s" * 1000) FROM ({slowest})')
 
 
 def window(*conditions: str) -> QueryVariable:
