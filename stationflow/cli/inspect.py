@@ -1,8 +1,9 @@
 """`inspect`: what is in a file."""
 
+import glob
 import sys
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from stationflow.cli import output
 from stationflow.core.batch import Batch, Series, is_text, present
 from stationflow.core.errors import UserError
 from stationflow.core.names import printable
+from stationflow.ingest.formats.common.interface import ExplainedBatch
+from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.reading.reader import Problems, read_file
 from stationflow.ingest.reading.rules import Rules
 
@@ -44,10 +47,13 @@ class _Summary:
 
 def run(file: Path, rules: Rules, style: output.Style, plot: Path | None) -> int:
     found: list[Problems] = []
+    reading: dict[str, str] = {}
 
     def batches() -> Iterator[Batch]:
         try:
-            yield from filter(len, read_file(file.absolute(), rules, found.append))
+            for batch in filter(len, read_file(file.absolute(), rules, found.append)):
+                reading.update(batch.reading if isinstance(batch, ExplainedBatch) else {})
+                yield batch
         except OSError as error:
             raise UserError(f"cannot read {file}: {error.strerror or error}") from None
 
@@ -59,21 +65,33 @@ def run(file: Path, rules: Rules, style: output.Style, plot: Path | None) -> int
         samples = {key: each.fields for key, each in summaries.items() if key.measurement != _FACTS}
         print_records(samples, batches())
     elif style == "json":
-        output.print_json(_as_json(file, summaries, problems))
+        output.print_json(_as_json(file, summaries, problems) | {"reading": reading})
     elif summaries:
-        _print_summary(file, summaries)
+        _print_summary(file, summaries, reading)
     for problem in problems.first:
         kind = "" if problem.lost else "warning: "
-        print(printable(f"{file}: {kind}{problem}"), file=sys.stderr)
+        print(printable(f"{file}: {kind}{replace(problem, settings=())}"), file=sys.stderr)
     if unlisted := problems.count - sum(problem.count for problem in problems.first):
         print(printable(f"{file}: and {unlisted} more"), file=sys.stderr)
     if not summaries and not problems.lost:
         print(printable(f"{file}: holds no records"), file=sys.stderr)
+    if lines := advice(problems):
+        rule = ["[[files]]", setting("match", glob.escape(file.name)), *lines]
+        print(
+            "\nTo settle this, check these lines and add them to the settings:\n", file=sys.stderr
+        )
+        print("\n".join(map(printable, rule)), file=sys.stderr)
     if plot and summaries:
         from stationflow.cli.plot import draw
 
         draw(batches(), file.name, plot)
     return int(problems.lost)
+
+
+def advice(problems: Problems) -> list[str]:
+    """The lines of a `[[files]]` rule. The longest for a key includes the others."""
+    lines = [line for problem in problems.first for line in problem.settings]
+    return [*{line.partition(" ")[0]: line for line in sorted(lines, key=len)}.values()]
 
 
 def _summarise(batches: Iterable[Batch]) -> dict[Series, _Summary]:
@@ -101,8 +119,10 @@ def _as_json(file: Path, summaries: dict[Series, _Summary], problems: Problems) 
     }
 
 
-def _print_summary(file: Path, summaries: dict[Series, _Summary]) -> None:
+def _print_summary(file: Path, summaries: dict[Series, _Summary], reading: dict[str, str]) -> None:
     print(printable(f"{file}: {_tag(summaries, 'format')}, station {_tag(summaries, 'station')}"))
+    for topic, how in reading.items():
+        print(printable(f"  {topic + ':':13}{how}"))
     for series, summary in summaries.items():
         name = f"{series.measurement} {output.describe_tags(series.tags)}".strip()
         span = f"{output.stamp(summary.first)} to {output.stamp(summary.last)}"

@@ -1,4 +1,4 @@
-"""Any table of delimited text with a line of names and a time in each row."""
+"""Any table of delimited text with a time in each row."""
 
 import re
 from collections.abc import Sequence
@@ -7,76 +7,103 @@ from functools import partial
 
 from stationflow.ingest.formats.common.interface import Format, FormatError, Source
 from stationflow.ingest.formats.common.text import head_lines
+from stationflow.ingest.formats.table import facts as stated
 from stationflow.ingest.formats.table.decoder import TableDecoder
-from stationflow.ingest.formats.table.header import (
-    Table,
-    empty_table,
-    find_tables,
-    is_comment,
-    is_stamp,
-    no_table_will_come,
-)
-from stationflow.ingest.formats.table.layout import Layout, plain
-from stationflow.ingest.formats.table.options import TableOptions
+from stationflow.ingest.formats.table.finding import ENOUGH_ROWS, find_table, no_table_will_come
+from stationflow.ingest.formats.table.layout import Layout
+from stationflow.ingest.formats.table.names import Table, empty_table
+from stationflow.ingest.formats.table.options import TableOptions, setting
 from stationflow.ingest.formats.table.origin import Origin
-from stationflow.ingest.formats.table.roles import time_roles
+from stationflow.ingest.formats.table.roles import station_column
+from stationflow.ingest.formats.table.words import holds_value, is_comment
 
-_STATION = re.compile(r"(?:station|site)(?:id|name|code)?")
 _DOCUMENT = re.compile(
     r"(?:read_?me|licen[cs]e|change(?:s|log)|notes?)\b.*|.*\.(?:md|rst|html?|xml|json|py|toml|ya?ml)",
     re.IGNORECASE,
 )
-_TITLE_LINES = 20
-_ROWS_SAMPLED = 20
+_START_KEYS = ("startdate", "starttime", "start", "startdatetime")
+_FEW_ROWS = 5
 
 
-def _table(lines: Sequence[str], options: TableOptions) -> Table | None:
-    """The first with a time: a small table of facts may stand above the real one."""
-    for table in find_tables(lines, options):
-        named = options.time_columns or set(time_roles(table.names)) - {"", "frame"}
-        if named or any(map(is_stamp, table.first_row)):
-            return table
-    return None
+def _table(lines: Sequence[str], options: TableOptions, complete: bool) -> Table | None:
+    """None until there is a table with names and a time, or no hope of one."""
+    table = find_table(lines, options)
+    if table and table.is_timed and table.is_named:
+        return table
+    if not (complete or no_table_will_come(lines) or (table and table.settled)):
+        return None
+    if complete and (empty := empty_table(lines, options)):
+        return empty
+    if table is None:
+        cause = "expected a line of column names, then rows with a time stamp: if they are"
+        raise FormatError(f"{cause} there, set `time_columns` or `column_names`", line=1)
+    if not table.is_named:
+        cause = f"no line names the {len(table.names)} columns of these rows: set `column_names`"
+        advice = (setting("column_names", table.names),)
+        raise FormatError(cause, line=len(table.header) + 1, settings=advice)
+    return table
 
 
 def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | None:
     options = origin.options
-    table = _table(lines, options) or (empty_table(lines, options) if complete else None)
-    if table is None:
-        if complete or no_table_will_come(lines):
-            cause = "expected a line of column names, then rows with a time stamp: if they are"
-            raise FormatError(f"{cause} there, set `time_columns` or `column_names`", line=1)
+    if (table := _table(lines, options, complete)) is None:
         return None
     if not (origin.station or options.station_column):
-        stations = (name for name in table.names if _STATION.fullmatch(plain(name)))
-        options = replace(options, station_column=next(stations, None))
-    naming = origin.naming(column=options.station_column)
+        options = replace(options, station_column=station_column(table.names, table.first_row))
+    facts = stated.facts_of(table)
+    prose = [line[: stated.PROSE_CHARACTERS] for line in table.header]
+    prose = prose[: table.names_line - 1] + prose[table.names_line :] if table.names_line else prose
+    key = "" if origin.station or options.station_column else stated.station_key(facts, table.names)
+    own = stated.station_tags(key, facts[key]) if key else {}
+    naming = origin.naming(stated=own.get("station", ""), column=options.station_column)
+    zone, zone_hint = stated.stated_zone(facts, prose)
+    flags = stated.stated_flags(prose)
+    # No instrument means these, where -999 could be a true count.
+    usual = (-999.9, -999.99, -999.999) if options.missing != () else ()
     return Layout(
         "logger",
         table.header,
         table.dialect,
-        table.headings,
+        stated.described_headings(table, facts),
         options,
-        tags=naming.tags,
-        start=origin.start(origin.stem),
+        tags=own | naming.tags,
+        flags=replace(flags, missing=(*flags.missing, *usual)),
+        start=origin.start(origin.stem, *(f"{k}: {facts[k]}" for k in _START_KEYS if k in facts)),
+        zone=zone,
+        zone_hint=zone_hint,
+        date_format=next((facts[key] for key in facts if re.fullmatch("date.*format", key)), ""),
+        least=table.least,
+        names_line=table.names_line,
+        station_key=key,
+        station_from=naming.station_from,
         warning=naming.warning,
+        free_form=True,
+        may_change=not table.settled,
     )
 
 
 def _recognises(source: Source) -> bool:
-    """A table that is the whole file, as against an example in a text."""
+    """A table that is most of the file, as against an example in a text."""
     if _DOCUMENT.fullmatch(source.name):
         return False
     lines = head_lines(source.head)
-    if (table := _table(lines, source.options(TableOptions))) is None:
+    if (table := find_table(lines, source.options(TableOptions))) is None:
         return False
     top = len(table.header)
     title, rows = (
         [line for line in part if line.strip() and not is_comment(line)]
-        for part in (lines[:top], lines[top : top + _ROWS_SAMPLED])
+        for part in (lines[:top], lines[top : top + ENOUGH_ROWS])
     )
-    fitting = sum(len(table.dialect.split(row)) == len(table.first_row) for row in rows)
-    return fitting * 2 >= len(rows) and len(title) <= min(fitting + 2, _TITLE_LINES)
+    widths = range(
+        table.least or len(table.first_row), max(map(len, (table.first_row, table.names))) + 1
+    )
+    fitting = sum(len(table.dialect.split(row)) in widths for row in rows)
+    if not table.is_timed:
+        numeric = sum(map(holds_value, table.first_row)) > 0.8 * len(table.first_row)
+        return numeric and fitting == len(rows) >= _FEW_ROWS and len(title) <= 2 * ENOUGH_ROWS
+    if not table.is_named:
+        return fitting >= _FEW_ROWS or fitting == len(rows) > len(title)
+    return fitting >= min(len(rows), _FEW_ROWS) or (fitting * 2 >= len(rows) and len(title) < 5)
 
 
 FORMAT = Format(

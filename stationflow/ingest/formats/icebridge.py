@@ -10,22 +10,21 @@ import numpy as np
 from stationflow.core.batch import Column
 from stationflow.ingest.formats.common.interface import Format, FormatError, Source
 from stationflow.ingest.formats.common.text import head_lines
-from stationflow.ingest.formats.table.cells import SPACES, Dialect
+from stationflow.ingest.formats.table.cells import SPACES, Dialect, trimmed
 from stationflow.ingest.formats.table.decoder import TableDecoder
-from stationflow.ingest.formats.table.header import (
-    MAX_BARE_LINES,
-    Table,
-    empty_table,
-    find_tables,
-    holds_value,
-    is_comment,
-    is_stamp,
-    no_table_will_come,
+from stationflow.ingest.formats.table.facts import (
+    PROSE_CHARACTERS,
+    facts_of,
+    stated_flags,
+    station_key,
 )
+from stationflow.ingest.formats.table.finding import MAX_BARE_LINES, candidates, no_table_will_come
 from stationflow.ingest.formats.table.layout import COMMENT_MARK, Flags, Kind, Layout, plain
+from stationflow.ingest.formats.table.names import Table, empty_table
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.origin import Origin
-from stationflow.ingest.formats.table.roles import position_columns, time_roles
+from stationflow.ingest.formats.table.roles import position_columns, station_column, time_roles
+from stationflow.ingest.formats.table.words import holds_value, is_comment, is_stamp
 
 _ATM_COLUMNS = (
     "UTC_Seconds_Of_Day",
@@ -63,7 +62,6 @@ _PRODUCTS_BY_COLUMNS = {
 _SIDECARS = r".*\.(?:xml|premet|spatial|brws|qa|ph)"
 # Geosoft's XYZ files, in which gravity came, comment with slashes and announce each flight line.
 _ASIDE = rf"[ \t]*(?:{COMMENT_MARK}|/(?!\d)).*|(?i:line|tie|flight|date|trend|random) +\S+ *"
-_PROSE_CHARACTERS = 2000
 _DATE_KEY = re.compile(
     r"\W*(?:(?:input )?file ?name|(?:acquisition|flight|survey|collection|data)[ _](?:start|date)"
     r"|start|date(?: of (?:flight|survey|acquisition|collection))?\s*(?:\(.*\)\s*)?[:=]?\s*\d)",
@@ -74,29 +72,23 @@ _GPS_TIME = re.compile(
     r"\s*(?:[:=]|is|are|in)\s*(?:(?:given )?in )?GPS(?: time| seconds|\s*$|[.,;])",
     re.IGNORECASE,
 )
-_DECLARATIONS = {
-    "below": r"\bLLOD|lower (?:LOD|limit of detection|detection limit)|below .*(?:LOD|detection)",
-    "above": r"\bULOD|upper (?:LOD|limit of detection|detection limit)|above .*(?:LOD|detection)",
-    "missing": r"missing|\bfill(?:\b|_?value)|no[ _-]?data|\bnull\b|indicates no\b|bad value",
-}
-_FLAG_SHAPE = r"-(?:([789])\1+|32768|32767|1(?:\.0*)?e\+?3\d)(?:\.(?:0*|9+))?|9{4,}(?:\.(?:0*|9+))?"
-_FLAG = re.compile(rf"(?<![\w.-])(?:{_FLAG_SHAPE})(?![\w-]|\.\d)", re.IGNORECASE)
-_STATED_FLAG = re.compile(
-    r"\W*(?:missing|fill|no[ _-]?data|[LU]LOD[ _]flag)[ _]?(?:data)?[ _]?(?:values?|flags?)?"
-    r"\s*[:=]\s*(-?\d+(?:\.\d+)?)\s*",
-    re.IGNORECASE,
-)
 
 
 def _table(stem: str, options: TableOptions, lines: Sequence[str], complete: bool) -> Table | None:
-    table = next(filter(_is_numeric, find_tables(lines, options)), None)
+    table = next(filter(_is_numeric, candidates(lines, options)), None)
     if table is None and _ATM_NAME.search(stem):
         table = _headerless_atm(lines, options)
     return table or (empty_table(lines, options) if complete else None)
 
 
+def _is_whole(table: Table) -> bool:
+    return table.is_named and len(table.first_row) >= len(trimmed(table.names))
+
+
 def _is_numeric(table: Table) -> bool:
     """As against two lines of a header without comment marks that happen to be equally long."""
+    if not _is_whole(table):
+        return False
     values = [holds_value(cell) for cell in table.first_row]
     if position := position_columns(table.names):
         return all(values[at] for at in position) or sum(values) * 2 > len(values)
@@ -107,7 +99,9 @@ def _is_numeric(table: Table) -> bool:
 def _headerless_atm(lines: Sequence[str], options: TableOptions) -> Table | None:
     # A number too wide for its column is all stars, and touches the one before.
     spaced = [re.sub(r"\*+", " * ", line) for line in lines[:MAX_BARE_LINES]]
-    table = next(find_tables(spaced, replace(options, column_names=_ATM_COLUMNS)), None)
+    table = next(
+        filter(_is_whole, candidates(spaced, replace(options, column_names=_ATM_COLUMNS))), None
+    )
     table = table and replace(table, header=lines[: len(table.header)])
     if table is None or table.dialect.delimiter != SPACES:
         return table
@@ -134,16 +128,8 @@ def _start(origin: Origin, comments: Sequence[str]) -> int | None:
 
 
 def _flags(comments: Sequence[str], product: str) -> Flags:
-    found: dict[str, set[float]] = {kind: set() for kind in _DECLARATIONS}
-    for clause in (part for line in comments for part in re.split(r";|\.\s|,\s(?=\D\D)", line)):
-        kinds = [kind for kind, words in _DECLARATIONS.items() if re.search(words, clause, re.I)]
-        if len(kinds) == 1 and not re.search(r"LOD[ _]value", clause, re.IGNORECASE):
-            stated = _STATED_FLAG.fullmatch(clause)
-            flags = [stated[1]] if stated else [flag[0] for flag in _FLAG.finditer(clause)]
-            found[kinds[0]].update(map(float, flags))
-    if product == "ILVIS2":
-        found["missing"].add(-999)
-    return Flags(**{kind: tuple(flags) for kind, flags in found.items()})
+    flags = stated_flags(comments)
+    return replace(flags, missing=(*flags.missing, -999)) if product == "ILVIS2" else flags
 
 
 def _repair(columns: Mapping[str, Column]) -> None:
@@ -174,7 +160,7 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
     plains = [plain(name) for name in table.names]
     kinds: dict[int, Kind] = dict.fromkeys(position_columns(table.names) or (), "number")
     kinds |= {at: "text" for at, name in enumerate(plains) if name in ("frame", "season")}
-    comments = [line[:_PROSE_CHARACTERS] for line in table.header]
+    comments = [line[:PROSE_CHARACTERS] for line in table.header]
     start = _start(origin, comments)
     return Layout(
         "airborne",
@@ -190,6 +176,8 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
         aside=_ASIDE,
         foreign=_another_day(start),
         repair=_repair,
+        least=len(trimmed(table.names)),
+        names_line=table.names_line,
     )
 
 
@@ -206,11 +194,17 @@ def _recognises(source: Source) -> bool:
     titles = [line for line in table.header if line.strip() and not is_comment(line)]
     if not position_columns(table.names) or len(titles) > 2:
         return False
-    if table.commented or _product("", table.names):
+    if _product("", table.names):
         return True
-    counts_seconds = {"seconds_of_day", "elapsed"} & set(time_roles(table.names))
-    commented = any(map(is_comment, table.header))
-    return bool(counts_seconds) or (commented and not any(map(is_stamp, table.first_row)))
+    roles = set(time_roles(table.names))
+    # A ground station has a name, or keeps a calendar.
+    if station_column(table.names, table.first_row) or station_key(facts_of(table), table.names):
+        return False
+    if "month" in roles and not (table.commented and "second" in roles):
+        return False
+    if table.commented or roles & {"seconds_of_day", "elapsed"}:
+        return True
+    return any(map(is_comment, table.header)) and not any(map(is_stamp, table.first_row))
 
 
 FORMAT = Format(

@@ -20,6 +20,18 @@ def rows_of(reading):
     return [rows[key] for key in sorted(rows)]
 
 
+def standing(reading):
+    """The points that are left once each missing value has taken back an earlier one."""
+    found = {}
+    for batch in reading.batches:
+        for name, values in batch.fields.items():
+            for time, value, held in zip(
+                batch.times.tolist(), values, present(values), strict=True
+            ):
+                found[batch.series, time, name] = value if held else None
+    return {key: value for key, value in found.items() if value is not None}
+
+
 def column(reading, name):
     return [row.get(name) for row in rows_of(reading)]
 

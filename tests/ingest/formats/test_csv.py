@@ -57,7 +57,7 @@ def test_a_date_alone_stamps_the_start_of_its_day(path):
 
 
 def test_rows_of_one_date_with_no_known_clock_are_kept_with_a_warning(path):
-    reading = decode(path, "date,HrMn,x\n2024-06-01,1000,1\n2024-06-01,1100,2\n", station="A")
+    reading = decode(path, "date,slot,x\n2024-06-01,1000,1\n2024-06-01,1100,2\n", station="A")
     assert sorted(column(reading, "x")) == [1, 2]
     assert str(reading.problems).startswith("line 3: found no time of day")
 
@@ -124,10 +124,10 @@ def test_the_station_comes_from_a_column_a_pattern_or_the_folder(tmp_path):
 
 
 def test_a_station_setting_never_merges_the_rows_of_a_station_column(path):
-    reading = clean(
-        path, "time,station,x\n2024-06-01 10:00,B,1\n2024-06-01 10:00,C,2\n", station="A"
-    )
+    data = "time,station,x\n2024-06-01 10:00,B,1\n2024-06-01 10:00,C,2\n"
+    reading = decode(path, data, station="A")
     assert sorted(column(reading, "x")) == [1, 2]
+    assert 'tag_columns = ["station"]' in str(reading.problems)
 
 
 def padded(text):

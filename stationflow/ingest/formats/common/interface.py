@@ -100,6 +100,13 @@ class Chunk:
     """The file's first 4 kB as they are now, for headers that a logger keeps rewriting."""
 
 
+@dataclass(frozen=True, eq=False)
+class ExplainedBatch(Batch):
+    """A batch that also tells `inspect` how its file was read. That part is not stored."""
+
+    reading: Mapping[str, str] = field(default_factory=dict)
+
+
 @dataclass(frozen=True)
 class Decoded:
     """What a chunk held."""

@@ -1,18 +1,23 @@
 """Turns the rows under a header into batches."""
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 
 from stationflow.core.batch import Batch, Column, Mask, Times
 from stationflow.ingest.formats.common.text import Text
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows
+from stationflow.ingest.formats.table.checks import MixingCheck
+from stationflow.ingest.formats.table.facts import fact_in, station_tags
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.lines import LastCells, NonDataLines
+from stationflow.ingest.formats.table.lines import Footer, LastCells, NonDataLines, line_count
 from stationflow.ingest.formats.table.numerals import Numerals
+from stationflow.ingest.formats.table.options import setting
+from stationflow.ingest.formats.table.plan import Plan
 from stationflow.ingest.formats.table.points import Schema
 from stationflow.ingest.formats.table.row_times import RowTimer
 from stationflow.ingest.formats.table.series import MAX_TAG_SETS, Repeats, TagSets, groups
 from stationflow.ingest.formats.table.splitting import split_rows
-from stationflow.ingest.formats.table.time_columns import TimeColumns
+from stationflow.ingest.formats.table.time_columns import zone_advice
 from stationflow.ingest.formats.table.time_parsing import NONE
 from stationflow.ingest.formats.table.values import Marks, ValueReader
 
@@ -30,15 +35,17 @@ class RowReader:
     values: ValueReader = field(init=False)
     _asides: NonDataLines = field(init=False)
     _numerals: Numerals = field(init=False)
+    _footer: Footer = field(init=False)
 
     def __post_init__(self) -> None:
-        self.values = ValueReader(self.layout)
+        self.values, self._footer = ValueReader(self.layout), Footer(self.layout)
         self._asides, self._numerals = NonDataLines(self.layout), Numerals(self.layout)
 
     def read(self, text: Text, report: Report) -> tuple[Rows, Marks]:
         data, stop = self._asides.blanked(text)
-        dialect, width = self.layout.dialect, len(self.layout.headings)
-        rows = self._numerals.respelt(split_rows(data, text.first_line, dialect, width, report))
+        if self.layout.free_form:
+            data = self._footer.removed(data, text.first_line, report)
+        rows = self._numerals.respelt(split_rows(data, text.first_line, self.layout, report))
         if stop is not None:
             self.ended = True
             cause = "a different header starts here, so the rest is not read: split the file"
@@ -49,19 +56,38 @@ class RowReader:
 class Body:
     """Rows to batches, with all that earlier rows have shown."""
 
-    def __init__(self, reader: RowReader, timing: TimeColumns) -> None:
-        layout = reader.layout
+    def __init__(self, plan: Plan) -> None:
+        layout, timing = plan.layout, plan.timing
         times = frozenset(at for role, at in timing.columns.items() if role != "frame")
-        self.reader = reader
+        self.plan, self.reader = plan, RowReader(layout)
         self._schema = Schema(layout, times)
         self._clock = RowTimer(layout, timing)
         self._tag_sets = TagSets(self._schema.tag_columns)
+        self._mixing = MixingCheck(layout, times | self._schema.tags_only)
         self._repeats = Repeats()
-        self._last_cells = LastCells(timing.columns.get("stamp") == len(layout.headings) - 1)
+        last = (layout.least or len(layout.headings)) - 1
+        self._last_cells = LastCells(last, timing.columns.get("stamp") == last)
         self._stations: set[str] = set()
         self._may_lack_clock = self._clock.dates_only
 
     def decode(self, text: Text, report: Report) -> list[Batch]:
+        """The header of a joined file may name another station for the rows below it."""
+        key, batches, start, line = self.plan.layout.station_key, [], 0, text.first_line
+        for comment in re.finditer(rb"(?m)^#.*", text.data) if key and b"#" in text.data else ():
+            if (fact := fact_in(comment[0].decode())) and fact[0] == key and fact[1]:
+                above = text.data[start : comment.start()]
+                batches += self._decode(Text(0, above, line), report)
+                start, line = comment.start(), line + line_count(above)
+                tags = station_tags(*fact)
+                is_first = tags.items() <= self.plan.layout.tags.items()
+                self._tag_sets.stated = () if is_first else tuple(tags.items())
+        return batches + self._decode(
+            replace(text, data=text.data[start:], first_line=line), report
+        )
+
+    def _decode(self, text: Text, report: Report) -> list[Batch]:
+        if self.reader.ended or not text.data:
+            return []
         rows, marks = self.reader.read(text, report)
         rows, marks = _kept(rows, marks, self._whole(rows, marks, text, report))
         if not len(rows):
@@ -77,10 +103,22 @@ class Body:
         # One number stands for a row's series: its tags, whether it is estimated, its repeat.
         series, times = (series * 2 + estimated)[timed], times[timed]
         repeats = self._repeats.count(series, times, rows.lines, report)
+        self._mixing.watch(rows, series // 2, repeats, report)
+        if not self._stations:
+            self._warn_of_plan(int(rows.lines[0]), report)
         if self._may_lack_clock and (suspect := estimated[timed] | (repeats > 0)).any():
             self._may_lack_clock = False
             report.add(_NO_CLOCK, rows.lines[suspect][:1], lost=False)
         return self._batches(series * MAX_TAG_SETS + repeats, times, fields)
+
+    def _warn_of_plan(self, line: int, report: Report) -> None:
+        layout, doubt = self.plan.layout, self.plan.timing.doubt
+        if doubt:
+            cause = f"{doubt}: set `time_zone`"
+            report.add(cause, [line], lost=False, settings=[zone_advice(doubt)])
+        if layout.warning:
+            advice = [setting("station", layout.tags["station"])]
+            report.add(layout.warning, [line], lost=False, settings=advice)
 
     def _whole(self, rows: Rows, marks: Marks, text: Text, report: Report) -> Mask:
         """The rows that are not cut, and name a station if they should."""
@@ -115,7 +153,10 @@ class Body:
                 first = 0 if isinstance(rows, slice) else int(rows[0])
                 firsts[station] = min(first, firsts.get(station, first))
         self._stations.update(firsts)
-        infos = [self._schema.info(station, int(times[row])) for station, row in firsts.items()]
+        infos = [
+            self._schema.info(station, int(times[row]), self.plan.explanation)
+            for station, row in firsts.items()
+        ]
         return infos + batches
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -113,9 +114,18 @@ class Report:
 
     problems: list[Problem] = field(default_factory=list)
 
-    def add(self, cause: str, lines: Indexes | list[int], *, lost: bool = True) -> None:
+    def add(
+        self,
+        cause: str,
+        lines: Indexes | list[int],
+        *,
+        lost: bool = True,
+        settings: Sequence[str] = (),
+    ) -> None:
         if len(lines):
-            self.problems.append(Problem(cause, line=int(lines[0]), count=len(lines), lost=lost))
+            self.problems.append(
+                Problem(cause, None, int(lines[0]), len(lines), lost, (*settings,))
+            )
 
 
 def shown(cell: str) -> str:

@@ -84,6 +84,21 @@ class Layout:
     """Blanks values that another column marks as missing. Gets the columns by plain name."""
     facts: Mapping[str, str] = field(default_factory=dict)
     warning: str = ""
+    zone: str | None = None
+    """That of the times, by the header."""
+    zone_hint: str = ""
+    """A line of the header that speaks of a local time."""
+    date_format: str = ""
+    least: int = 0
+    """How many cells a row must have, if it may leave out its last ones."""
+    names_line: int = 0
+    station_key: str = ""
+    """The header's key for the station, with which a joined file may name another."""
+    station_from: str = ""
+    free_form: bool = False
+    """No specification says what the columns are, so the rows have to."""
+    may_change: bool = False
+    """Further lines could show that the table is another."""
 
     def __post_init__(self) -> None:
         if len(self.headings) > MAX_COLUMNS:
@@ -116,6 +131,10 @@ def unit_in(name: str) -> str:
     """The unit in `Height(m)` or `T [K]`. The brackets of `temp(1)` hold an index."""
     found = _UNIT.search(name)
     return found[1].strip() if found else ""
+
+
+def is_unit(word: str) -> bool:
+    return _PHYSICAL_UNIT.fullmatch(word.strip("()[]")) is not None
 
 
 def kind_by_unit(unit: str) -> Kind | None:

@@ -1,7 +1,7 @@
 """Lines that are not simply one row each: quoted line ends, asides, joined files, a cut end."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -9,13 +9,24 @@ import numpy as np
 
 from stationflow.core.batch import Mask
 from stationflow.ingest.formats.common.text import Text
-from stationflow.ingest.formats.table.cells import INNER_NEWLINE, NUMBER, Indexes, Rows, trimmed
+from stationflow.ingest.formats.table.cells import (
+    INNER_NEWLINE,
+    NUMBER,
+    SPACES,
+    Indexes,
+    Report,
+    Rows,
+    trimmed,
+)
 from stationflow.ingest.formats.table.layout import Layout
+from stationflow.ingest.formats.table.words import is_stamp, is_value
 
 MAX_LINES_IN_A_CELL = 20
+MAX_FOOTER_LINES = 5000
 
 _QUOTED_CELL = re.compile(rb'(?<![^\n,;\t|])"(?:[^"]++|"")*+(?:"(?=[\n,;\t|])|\Z)')
 _ALL_BUT_QUOTES = bytes(set(range(256)) - set(b'"\n'))
+_DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _NAMES_WATCHED = 16
 
 
@@ -89,9 +100,46 @@ class NonDataLines:
 
 
 @dataclass
+class Footer:
+    """Holds back lines of words at the end of the rows: they are a fault only if rows follow."""
+
+    layout: Layout
+    _lines: list[int] = field(default_factory=list)
+    _row_start: bytes = b""
+
+    def removed(self, data: bytes, first_line: int, report: Report) -> bytes:
+        self._row_start = self._row_start or data.lstrip(b"\n")[:4].translate(_DIGITS_TO_ZERO)
+        end, number = len(data), first_line + line_count(data)
+        lines: list[int] = []
+        while end and len(self._lines) + len(lines) < MAX_FOOTER_LINES:
+            start = data.rfind(b"\n", 0, end - 1) + 1
+            if (line := data[start : end - 1]).strip() and not self._is_remark(line):
+                break
+            end, number = start, number - line_count(data[start:end])
+            lines += [number] if line.strip() else []
+        if data[:end].strip():
+            report.add("the line is no row", self._lines)
+            self._lines = []
+        self._lines += reversed(lines)
+        return data[:end]
+
+    def _is_remark(self, line: bytes) -> bool:
+        if self._row_start.startswith(line[:4].translate(_DIGITS_TO_ZERO)) or b"\0" in line:
+            return False
+        text, layout = line[:1000].decode(errors="ignore"), self.layout
+        words, cells = re.split(r'[\s,;|"]+', text.strip()), layout.dialect.split(text)
+        fits = len(cells) in range(layout.least, len(layout.names) + 1)
+        if layout.dialect.delimiter != SPACES and (fits or any(map(is_stamp, cells))):
+            return False
+        return sum(map(is_value, words)) * 3 < len(words)
+
+
+@dataclass
 class LastCells:
     """Watches the last column, to judge a last line that has no line end."""
 
+    column: int
+    """The last that a row must have."""
     is_time: bool
     _least: int | None = None
     """The fewest decimals of any value; for a time, the fewest characters."""
@@ -100,24 +148,24 @@ class LastCells:
     def watch(self, rows: Rows, absent: Mask) -> None:
         details = self._details(rows)
         self._ever_empty |= bool((details < 0).any())
-        if len(details := details[~absent[-1]]):
+        if len(details := details[~absent[self.column]]):
             self._least = int(details.min(initial=self._least if self._least is not None else 99))
 
     def look_cut(self, rows: Rows, absent: Mask) -> bool:
         """Whether the last row's last cell is shorter than the rows before lead one to expect."""
-        if self._least is None:
+        if self._least is None or rows.lengths[-1, self.column + 1 :].any():
             return False
-        detail, cell = self._details(rows)[-1], rows.cell(len(rows) - 1, rows.width - 1)
+        detail, cell = self._details(rows)[-1], rows.cell(len(rows) - 1, self.column)
         if detail < 0:
             return not self._ever_empty
-        if absent[-1, -1]:
+        if absent[self.column, -1]:
             return cell == "-"
         return detail < self._least or re.fullmatch(r"-9{3}|.*\d[eE][-+]?", cell) is not None
 
     def _details(self, rows: Rows) -> Indexes:
         """For each row, what `_least` is the least of; -1 for an empty cell."""
-        texts, lengths = rows.spelling(-1), rows.lengths[:, -1]
+        texts, lengths = rows.spelling(self.column), rows.lengths[:, self.column]
         point = np.maximum(np.strings.find(texts, b"."), np.strings.find(texts, b","))
-        numeric = (point >= 0) & np.isfinite(rows.numbers[-1])
+        numeric = (point >= 0) & np.isfinite(rows.numbers[self.column])
         details = lengths if self.is_time else np.where(numeric, lengths - point, 0)
         return np.where(lengths == 0, -1, details)

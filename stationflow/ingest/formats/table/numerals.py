@@ -12,6 +12,31 @@ from stationflow.ingest.formats.table.layout import Layout
 
 _COMMA_NUMBER = r"^[-+]?\d*,\d+(?:[eE][-+]?\d+)?$"
 _MAYBE_THOUSANDS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+# Groups of thousands, by the decimal mark. Without a setting, they must leave no doubt.
+_GROUPED = {
+    ".": r"^[-+]?[1-9]\d{0,2}(?:[,' ]\d{3})+(?:\.\d+)?$",
+    ",": r"^[-+]?[1-9]\d{0,2}(?:[.' ]\d{3})+(?:,\d+)?$",
+}
+_SURELY_GROUPED = {
+    ".": r"^[-+]?[1-9]\d{0,2}(?:(?:[,' ]\d{3})+\.\d+|(?:,\d{3}){2,}|(?:'\d{3})+)$",
+    ",": r"^[-+]?[1-9]\d{0,2}(?:[.' ]\d{3})+,\d+$",
+}
+
+
+def _has_spaced_digits(rows: Rows) -> bool:
+    """Three digits and a point after a space. A stamp has a colon there."""
+    raw = np.frombuffer(rows.data, np.uint8)
+    return b" " in rows.data and bool((raw[4:][raw[:-4] == ord(" ")] == ord(".")).any())
+
+
+def _ungrouped(cells: pl.Series, numerals: pl.Series, mark: str | None) -> pl.Series:
+    forms = {mark: _GROUPED[mark]} if mark else _SURELY_GROUPED
+    if not cells.str.contains("|".join(forms.values())).any():
+        return numerals
+    for point, form in forms.items():
+        bare = cells.str.replace_all(f"[^-+0-9{point}]", "").str.replace(",", ".", literal=True)
+        numerals = bare.zip_with(cells.str.contains(form), numerals)
+    return numerals
 
 
 @dataclass
@@ -25,6 +50,8 @@ class Numerals:
         data, numerals, mark = rows.data, rows.cells, self.layout.options.decimal_mark
         if mark == "," or (mark is None and (b"," in data or self._comma_seen)):
             numerals = self._with_points(rows, mark == ",")
+        if b"," in data or b"'" in data or mark or _has_spaced_digits(rows):
+            numerals = _ungrouped(rows.cells, numerals, mark)
         if not data.isascii():
             numerals = numerals.str.replace_all("\u2212", "-", literal=True)
         if b"D" in data and (b"D+" in data or b"D-" in data):  # Fortran's double precision.

@@ -1,6 +1,7 @@
 """The `[[files]]` keys of the table formats."""
 
 import datetime
+import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -25,6 +26,10 @@ TimeRole = Literal[
     "unix_ms",
     "unix_us",
     "unix_ns",
+    "nanosecond",
+    "mjd",
+    "decimal_year",
+    "spreadsheet_days",
 ]
 
 FIXED_ZONE = re.compile(r"(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?", re.IGNORECASE)
@@ -44,22 +49,29 @@ class TableOptions:
     """The zone of times that name none: "UTC", "+01:00", "Europe/Oslo", or "GPS" for GPS time."""
     column_names: tuple[str, ...] = ()
     """The name of every column, for a file that has no line of names."""
-    tag_columns: tuple[str, ...] = ()
-    """Columns to store as tags, because they tell rows of equal time apart."""
+    tag_columns: tuple[str, ...] | None = None
+    """Columns to store as tags, because they tell sensors apart. An empty list means none."""
     text_columns: tuple[str, ...] = ()
     """Columns to store as text, even where they hold digits."""
     number_columns: tuple[str, ...] = ()
     """Columns to store as numbers, even if their first value is a word."""
     decimal_mark: Literal[".", ","] | None = None
     """The decimal mark, for files in which 1,234 or 1.234 could be read either way."""
-    missing: tuple[float | str, ...] | None = None
-    """More numbers or words that mean "no value". An empty list turns off undeclared flags."""
+    missing: tuple[float | str, ...] | Mapping[str, tuple[float | str, ...]] | None = None
+    """More numbers or words for "no value", or such lists by column. [] turns off the usual."""
     station_column: str | None = None
     """The column that names each row's station."""
     station_pattern: str | None = None
     """A regular expression to search the file's path for. Its first group is the station."""
     interval_s: float | None = None
     """The nominal time between rows. Without it, health learns that from the data."""
+
+    @property
+    def missing_by_column(self) -> dict[str, tuple[float | str, ...]]:
+        """Under "*" for every column."""
+        if isinstance(self.missing, Mapping):
+            return dict(self.missing)
+        return {"*": self.missing} if self.missing else {}
 
     def __post_init__(self) -> None:
         if self.interval_s is not None and not 1e-9 <= self.interval_s <= 1e9:
@@ -74,8 +86,25 @@ class TableOptions:
             _check_zone(self.time_zone)
 
 
+def setting(key: str, value: object) -> str:
+    """A line of TOML."""
+    return f"{key} = {_toml(value)}"
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, Mapping):
+        keys = (key if re.fullmatch(r"[\w-]+", key, re.ASCII) else _toml(key) for key in value)
+        return f"{{ {', '.join(map(setting, keys, value.values()))} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return json.dumps(value, ensure_ascii=not str(value).isprintable())
+
+
 def _check_roles(roles: list[TimeRole]) -> None:
-    needs = {"second": {"minute", "hhmm"}, "minute": {"hour"}, "day": {"month"}, "month": {"year"}}
+    needs = {"second": {"minute", "hhmm"}, "minute": {"hour"}, "day": {"month"}}
+    needs |= {"month": {"year", "day"}, "nanosecond": {"unix_s"}}
     for role in roles:
         if roles.count(role) > 1:
             raise ValueError(f"time_columns has more than one {role}")

@@ -11,6 +11,7 @@ import numpy as np
 from stationflow.core.batch import Batch, Column, Times, single
 from stationflow.core.names import legal_names
 from stationflow.core.profile import Channel, Profile
+from stationflow.ingest.formats.common.interface import ExplainedBatch
 from stationflow.ingest.formats.table.cells import Indexes, Report
 from stationflow.ingest.formats.table.layout import Layout, plain
 from stationflow.ingest.formats.table.roles import auxiliary_columns, position_columns
@@ -37,7 +38,7 @@ class Schema:
     def tag_columns(self) -> Mapping[str, int]:
         """Every tag that comes from a column."""
         layout = self.layout
-        chosen = [layout.index(name, "tag_columns") for name in layout.options.tag_columns]
+        chosen = [layout.index(name, "tag_columns") for name in layout.options.tag_columns or ()]
         own = dict(layout.tag_columns)
         if name := layout.options.station_column:
             own["station"] = layout.index(name, "station_column")
@@ -107,7 +108,7 @@ class Schema:
         fields = {
             key: values.texts[at] if at in values.texts else values.numbers[at]
             for at, key in self._columns.items()
-            if at not in unstored
+            if at not in unstored and (self.layout.names[at] or at in values.used)
         }
         for suffix, columns in (("_lod", values.limits), ("_text", values.strays)):
             stored = sorted(columns.keys() & self._columns.keys())
@@ -122,7 +123,7 @@ class Schema:
         profile = self._sporadic_profile if sporadic else self.profile
         return Batch(self.layout.measurement, {**self.layout.tags, **tags}, times, fields, profile)
 
-    def info(self, station: str, time: int) -> Batch:
+    def info(self, station: str, time: int, reading: Mapping[str, str]) -> Batch:
         layout = self.layout
         units = {
             key: unit for at, key in self._columns.items() if (unit := layout.headings[at].unit)
@@ -137,7 +138,8 @@ class Schema:
             for name, text in texts.items()
         }
         tags = {**layout.tags, "station": station} if station else layout.tags
-        return single("station_info", tags, time, facts)
+        info = single("station_info", tags, time, facts)
+        return ExplainedBatch(info.measurement, info.tags, info.times, info.fields, reading=reading)
 
 
 def _coordinates(lat: Column, lon: Column, lines: Indexes, report: Report) -> dict[str, Column]:

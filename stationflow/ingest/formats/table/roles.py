@@ -2,40 +2,75 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
-from stationflow.ingest.formats.table.layout import plain
+from stationflow.ingest.formats.table.layout import is_unit, plain, unit_in
+from stationflow.ingest.formats.table.words import holds_value, is_value
+from stationflow.ingest.formats.table.zones import ZONE_CODES
 
-_QUALIFIER = re.compile(r"utc|gmt|gps|local")
+_QUALIFIER = re.compile(r"utc|gmt|gps|local|(?<=time)lst$|(?<=date)lst$")
+_PREFIX = r"(?:sampl(?:e|ing)|obs(?:ervation)?|meas(?:urement)?|record|log|mess)?"
 _UNITS = r"(?:s|secs?|seconds|ms|us|ns|millis)?"
 _TIME_NAMES = {
     "seconds_of_day": r"(?:time)?(?:sod|ssm|daysec(?:ond)?s?"
     r"|sec(?:ond)?s?(?:of|past|since|from|after)(?:the)?(?:day|midnight))s?",
     "unix": rf"(?:time(?:stamp)?)?i?(?:unix|posix)(?:epoch)?(?:time)?(?:stamp)?{_UNITS}",
     "time": rf"(?:start|iso)?(?:(?:date(?:and)?)?time(?:stamp|ofday|tag)?|ts|epoch(?:time)?|ut)"
-    rf"(?:start|iso)?{_UNITS}|(?:time)?hhmm(?:ss+)?|start"
+    rf"(?:start|iso)?{_UNITS}|(?:time|[ymd]{{6,8}})?hhmm(?:ss+)?|hrmn|hourmin(?:ute)?|start"
     r"|(?:uhr)?zeit(?:stempel)?|heure|hora",
     "elapsed": r"elapsed",
-    "date": r"date(?:yyyymmdd)?|yyyymmdd|datum|fecha",
-    "year": r"year|yyyy|yy|yr",
-    "month": r"month|mon?",
-    "day": r"day(?:ofmonth)?|dd|dy",
+    "date": r"date|(?:date)?(?:y{2,4}m{2,3}dd|ddm{2,3}y{2,4}|mmddy{2,4})|datum|fecha",
+    "year": r"year|yyyy|yy|yr|jahr",
+    "month": r"month|mon?|monat",
+    "day": r"day(?:ofmonth)?|dd|dy|da",
     "day_of_year": r"doy|dayofyear|ddd|[jy]day|julianday",
-    "hour": r"hours?|hh|hr",
+    "hour": r"hours?|hh|hr|stunde",
     "minute": r"minutes?|min|mn",
     "second": r"sec(?:ond)?s?|ss",
+    "nanosecond": r"nanosec(?:ond)?s?",
+    "mjd": r"mjd",
+    "decimal_year": r"dec(?:imal)?(?:year|date)|(?:time|year|date)decimal|yyyyyyyy",
+    "zone": r"tz(?:cd|code)?|timezone(?:code|cd)?|(?:tz|timezone)offset",
     "frame": r"frame",
     "lvis_id": r"(?:lvis)?lfid",
 }
-_ROLES = re.compile("|".join(f"(?P<{role}>{names})" for role, names in _TIME_NAMES.items()))
+_ROLES = re.compile(
+    _PREFIX + "(?:" + "|".join(f"(?P<{role}>{names})" for role, names in _TIME_NAMES.items()) + ")"
+)
 _BOOKKEEPING = re.compile(
     r"record|recno|rn|index|id|no|row|seq(?:uence)?|counter|shot(?:number)?|trace|flt|flight"
     r"|line|track(?:identifier)?|ps[xy]|(?:(?:start|stop|mid|end)(?:time)?|time(?:stop|mid|end))"
 )
+_STATION = re.compile(r"(?:station|site)(?:id|name|code)?")
+_OTHER_STATION = re.compile(
+    r"(?:sample)?(?:stations?|site|stn)(?:id|name|code|no|nr|num(?:ber)?)?"
+    r"|(?:monitoring)?location(?:id|name|code)"
+)
+_ID = r"(?:id|name|code|cd|no|nr|number|type|key)?"
+_VARIABLE = re.compile(
+    r"(?:sensor|param(?:eter)?|var(?:iable)?|channel|metric|entity|quantity|analyte|pollutant"
+    rf"|species|element|characteristic|observedproperty|topic|tag){_ID}|name|key"
+)
+_VALUE = re.compile(
+    r"(?:data|sensor|result|measure(?:d|ment)?|sample)*(?:val(?:ue)?|reading|result|measurement)|wert"
+)
+_KEY = re.compile(
+    rf"{_VARIABLE.pattern}|{_OTHER_STATION.pattern}|(?:device|node|logger|probe|instrument|well"
+    rf"|location|plot|pod|buoy|platform|inlet|serial){_ID}|id"
+)
+_LABELS = {"flag", "flags", "status", "note", "notes", "comment", "comments", "remark"}
+_LABELS |= {"remarks", "name", "id", "code", "cd", "type", "qc", "quality", "qualifier", "unit"}
+_LABELS |= {"units", "event", "mode", "description", "message", "label", "alarm", "source"}
 _LATITUDE, _LONGITUDE = r"lat(?:itude)?", r"lon(?:g|gitude)?"
 
 
-def time_roles(names: Sequence[str]) -> list[str]:
+def time_roles(names: Sequence[str]) -> tuple[str, ...]:
     """For each name, a key of `_TIME_NAMES` or "" if it says nothing about time."""
+    return _time_roles(tuple(names))
+
+
+@lru_cache(maxsize=256)
+def _time_roles(names: tuple[str, ...]) -> tuple[str, ...]:
     plains = [plain(name) for name in names]
     roles: list[str] = []
     for name, full in zip(plains, names, strict=True):
@@ -43,14 +78,67 @@ def time_roles(names: Sequence[str]) -> list[str]:
         found = _ROLES.fullmatch(bare)
         role = found.lastgroup or "" if found else "time" * (name in ("utc", "gmt"))
         before = roles[-1] if roles else ""
-        if bare == "mm":
+        if name in ("utcoffset", "gmtoffset", "offsetutc"):
+            role = "zone"
+        elif bare == "mm":
             role = {"hour": "minute", "year": "month"}.get(before, "")
         elif bare == "min" and (before != "hour" or "max" in plains):
             role = ""
-        elif re.match(r"date[ _]?time\W+(?:GMT|UTC)", full, re.IGNORECASE):
+        elif re.match(r"(?:date[ _]?)?time\W+(?:GMT|UTC)", full, re.IGNORECASE):
             role = "time"
         roles.append(role)
-    return roles
+    return tuple(roles)
+
+
+def _words(name: str) -> list[str]:
+    """Those of `QC_flag`, `AutoFlag` and `Flag 2` include "flag"."""
+    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name.removesuffix(f"({unit_in(name)})"))
+    return [word.lower() for word in words] or [""]
+
+
+def is_clock_like(name: str) -> bool:
+    words = {"time", "hour", "hr", "hm", "clock", "zeit", "uhrzeit", "lst", "lt", "local"}
+    return name in ZONE_CODES or not words.isdisjoint(_words(name))
+
+
+@lru_cache(maxsize=4096)
+def is_textual(name: str) -> bool:
+    """Whether the name promises labels or remarks, and no readings."""
+    first, last = _words(name)[0], _words(name)[-1]
+    return not is_unit(unit_in(name)) and (last in _LABELS or first in ("qc", "flag", "status"))
+
+
+def is_key(name: str, cell: str, *, repeats: bool) -> bool:
+    """Whether a column, which starts with this cell, tells sensors or sites apart.
+
+    Unless it tells rows of one time apart, `id` may count rows, and `sensor` hold its readings.
+    """
+    is_word, words = bool(cell) and not is_value(cell), _words(name)
+    if is_word and not {"site", "station", "sensor", "device", "location"}.isdisjoint(words):
+        return not is_textual(name) or words[-1] in ("id", "name", "code")
+    if not _KEY.fullmatch(plain(name)):
+        return False
+    return repeats or (bool(cell) and words != ["id"] and (is_word or len(words) > 1))
+
+
+def long_form_keys(names: Sequence[str]) -> list[int]:
+    """The columns that say what the one column of values holds."""
+    plains = [plain(name) for name in names]
+    if not any(map(_VALUE.fullmatch, plains)):
+        return []
+    return [at for at, name in enumerate(plains) if _VARIABLE.fullmatch(name)]
+
+
+def station_column(names: Sequence[str], row: Sequence[str]) -> str | None:
+    usual = [name for name in names if _STATION.fullmatch(plain(name))]
+    cells = zip(names, row, strict=False)
+    others = [
+        name
+        for name, cell in cells
+        if (cell and _OTHER_STATION.fullmatch(plain(name)))
+        or (_words(name)[1:] in (["site"], ["station"]) and not holds_value(cell))
+    ]
+    return next(iter(usual + others), None)
 
 
 def position_columns(names: Sequence[str]) -> tuple[int, int] | None:
@@ -67,13 +155,14 @@ def _coordinate(names: Sequence[str], word: str) -> int | None:
     return next((at for group in (exact, loose) for at in group), None)
 
 
-def auxiliary_columns(names: Sequence[str]) -> set[int]:
-    """Times, counters, identifiers and coordinates: nothing whose health is worth measuring."""
+@lru_cache(maxsize=256)
+def auxiliary_columns(names: tuple[str, ...]) -> set[int]:
+    """Times, counters, flags, identifiers and coordinates, which have no health to measure."""
     mention = re.compile(
         rf"(?<![a-z])(?:(?:g|gps)?(?:{_LATITUDE}|{_LONGITUDE})|utc|id)(?![a-z])", re.IGNORECASE
     )
     return {
         at
         for at, (name, role) in enumerate(zip(names, time_roles(names), strict=True))
-        if role or mention.search(name) or _BOOKKEEPING.fullmatch(plain(name))
+        if role or mention.search(name) or _BOOKKEEPING.fullmatch(plain(name)) or is_textual(name)
     }

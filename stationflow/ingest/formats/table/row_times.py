@@ -6,8 +6,9 @@ import numpy as np
 
 from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, SECOND, Mask, Times
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
+from stationflow.ingest.formats.table.clocks import COUNT_ROLES, DATE_ROLES
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.time_columns import DATE_ROLES, TimeColumns, UndecidedError
+from stationflow.ingest.formats.table.time_columns import TimeColumns, UndecidedError
 from stationflow.ingest.formats.table.time_parsing import (
     NONE,
     ParsedTimes,
@@ -19,12 +20,14 @@ from stationflow.ingest.formats.table.time_parsing import (
     parse_times,
     scaled,
 )
-from stationflow.ingest.formats.table.zones import Zone
+from stationflow.ingest.formats.table.words import holds_value
+from stationflow.ingest.formats.table.zones import Zone, offset_of, zone_named
 
 _ESTIMATE_STEP = 1000
 _MIDNIGHT_STEP = 18 * HOUR
 _LONGEST_CLOCK = 3660 * DAY
 _MJD_OF_1970 = 40587
+_DAYS_TO_1970 = {"mjd": _MJD_OF_1970, "spreadsheet_days": 25569}
 _UNIX_PLACES = {"unix_s": 9, "unix_ms": 6, "unix_us": 3, "unix_ns": 0}
 
 
@@ -94,10 +97,13 @@ class RowTimer:
         lacking = absent[columns] & ~((numbers >= 0) & (numbers < 86400))
         flagged = (lacking & np.isfinite(numbers))[self._essential()].any(axis=0)
         local = self._local(own_day, np.where(flagged, NONE, stamps.clock))
-        times = self._utc(local, stamps.offset, series)
+        times = self._utc(local, stamps.offset, series, rows)
         # A logger may well sample once a day, but an aircraft's rows then lack their time.
         timeless = self.layout.airborne and self.dates_only
         untimed = (times == NONE) & (lacking.any(axis=0) | timeless)
+        if untimed.any() and not self.layout.airborne:  # "Totals" is no missing time.
+            for row in np.flatnonzero(untimed & ~lacking.all(axis=0)).tolist():
+                untimed[row] = all(holds_value(rows.cell(row, at)) for at in columns)
         if (unreadable := (times == NONE) & ~untimed).any():
             report.add(self._fault(rows, int(unreadable.argmax())), rows.lines[unreadable])
         if self._start == NONE:
@@ -128,21 +134,55 @@ class RowTimer:
         local = day + clock
         return np.where(timed & (local >= EARLIEST) & (local < LATEST), local, NONE)
 
-    def _utc(self, local: Times, offset: Times, series: Indexes) -> Times:
+    def _utc(self, local: Times, offset: Times, series: Indexes, rows: Rows) -> Times:
+        if (at := self.timing.zone_column) is not None:
+            words = np.strings.rpartition(rows.spelling(at), b" ")[2]
+            zones, which = np.unique(words, return_inverse=True)
+            own = np.array([offset_of(zone_named(zone.decode("latin-1"))) for zone in zones])
+            offset = np.where(offset == NONE, own[which], offset)
+            local = np.where(offset == NONE, NONE, local)
         times = np.where(local != NONE, local - offset, NONE)
         unzoned = (local != NONE) & (offset == NONE)
         times[unzoned] = self._zone.to_utc(local[unzoned], series[unzoned])
         return times
 
+    def _count(self, rows: Rows, role: str) -> Times:
+        """A count since an epoch, as nanoseconds since 1970."""
+        if role in _UNIX_PLACES:
+            times = self._exact(rows, role, _UNIX_PLACES[role])
+            if "nanosecond" in self.timing.columns:
+                fine = self._whole(rows, "nanosecond")
+                return np.where((times == NONE) | (fine < 0), NONE, times + fine)
+            return times
+        days = rows.numbers[self.timing.columns[role]] - _DAYS_TO_1970.get(role, 0)
+        if role == "decimal_year":
+            year, part = np.divmod(np.clip(np.nan_to_num(days), 0, 9999), 1)
+            start, end = (
+                (year + np.array([[0], [1]]) - 1970)
+                .astype(int)
+                .astype("M8[Y]")
+                .astype("M8[D]")
+                .view(np.int64)
+            )
+            days = start + part * (end - start)
+        valid = np.abs(days) < 100_000
+        return np.where(
+            valid, np.rint(np.where(valid, days, 0) * 86_400_000).astype(np.int64) * 10**6, NONE
+        )
+
     def _clocks(self, rows: Rows) -> ParsedTimes:
         columns, nothing = self.timing.columns, np.full(len(rows), NONE)
-        for role in _UNIX_PLACES.keys() & columns.keys():
-            times = self._exact(rows, role, _UNIX_PLACES[role])
+        for role in COUNT_ROLES.keys() & columns.keys():
+            times = self._count(rows, role)
             clock = times % DAY
             day = np.where(times == NONE, NONE, times - clock)
-            return ParsedTimes(day, np.where(times == NONE, NONE, clock), np.zeros_like(times))
+            offset = np.zeros_like(times) if role in _UNIX_PLACES else nothing
+            return ParsedTimes(day, np.where(times == NONE, NONE, clock), offset)
         if "stamp" in columns:
-            stamps = parse_times(rows.spelling(columns["stamp"]), self.timing.date_order)
+            texts = rows.spelling(columns["stamp"])
+            if "half" in columns:
+                texts = np.strings.add(texts, rows.spelling(columns["half"]))
+            stamps = parse_times(texts, self.timing.date_order)
             # Spreadsheets leave the time off at midnight.
             stamps.clock[(stamps.clock == NONE) & (stamps.day != NONE)] = 0
             return stamps

@@ -21,27 +21,34 @@ class TagSets:
     """Numbers each combination of values in the tag columns."""
 
     columns: Mapping[str, int]
-    _numbers: dict[str, int] = field(default_factory=dict)
-    _values: list[str] = field(default_factory=list)
+    stated: tuple[tuple[str, str], ...] = ()
+    """The tags that the header of a joined file gives the rows from here on."""
+    _numbers: dict[object, int] = field(default_factory=dict)
+    _tags: list[dict[str, str]] = field(default_factory=list)
 
     def numbers(self, rows: Rows) -> Indexes:
         if not self.columns:
-            return np.zeros(len(rows), np.int64)
+            return np.full(len(rows), self._number("", rows))
         first, *others = (rows.text(at) for at in self.columns.values())
         for other in others:
             first = first + _JOINT + other
         keys = first.to_list()
-        for key in dict.fromkeys(keys):
-            if self._numbers.setdefault(key, len(self._values)) == len(self._values):
-                self._values.append(key)
-        if len(self._values) > MAX_TAG_SETS:
-            cause = f"the tags {', '.join(self.columns)} take more than {MAX_TAG_SETS} values"
-            raise FormatError(f"{cause}: change `tag_columns`", line=int(rows.lines[0]))
-        return np.fromiter(map(self._numbers.__getitem__, keys), np.int64, len(keys))
+        numbers = {key: self._number(key, rows) for key in dict.fromkeys(keys)}
+        return np.fromiter(map(numbers.__getitem__, keys), np.int64, len(keys))
 
     def tags(self, number: int) -> dict[str, str]:
-        values = self._values[number].split(_JOINT) if self.columns else []
-        return dict(zip(self.columns, values, strict=True))
+        return dict(self._tags[number])
+
+    def _number(self, key: str, rows: Rows) -> int:
+        number = self._numbers.setdefault((self.stated, key), len(self._tags))
+        if number >= MAX_TAG_SETS:
+            cause = f"the tags {', '.join(self.columns)} take more than {MAX_TAG_SETS} values"
+            raise FormatError(f"{cause}: change `tag_columns`", line=int(rows.lines[0]))
+        if number == len(self._tags):
+            self._tags.append(
+                dict((*self.stated, *zip(self.columns, key.split(_JOINT), strict=False)))
+            )
+        return number
 
 
 def groups(keys: Indexes) -> Iterator[tuple[int, Indexes | slice]]:

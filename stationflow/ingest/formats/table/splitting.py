@@ -10,18 +10,20 @@ from stationflow.ingest.formats.table.cells import (
     INNER_NEWLINE,
     SPACES,
     Bytes,
-    Dialect,
     Indexes,
     Report,
     Rows,
+    trimmed,
 )
+from stationflow.ingest.formats.table.layout import Layout
 
 _NEWLINE, _QUOTE, _SPACE, _TAB = b'\n" \t'
 _NO_BREAK_SPACE = "\xa0".encode()
 
 
-def split_rows(data: bytes, first_line: int, dialect: Dialect, width: int, report: Report) -> Rows:
-    """The lines of `data` that have `width` cells. Blank ones are skipped, others reported."""
+def split_rows(data: bytes, first_line: int, layout: Layout, report: Report) -> Rows:
+    """The lines of `data` that fit the columns. Blank ones are skipped, others reported."""
+    dialect, width = layout.dialect, len(layout.headings)
     if not data.isascii():
         data = data.replace(_NO_BREAK_SPACE, b" ")
     if dialect.widths:
@@ -42,14 +44,24 @@ def split_rows(data: bytes, first_line: int, dialect: Dialect, width: int, repor
         return empty
 
     filled = ~empty_from(firsts) & ~broken
-    good = filled & (counts >= width) & empty_from(np.minimum(firsts + width, ends))
+    good = (
+        filled & (counts >= (layout.least or width)) & empty_from(np.minimum(firsts + width, ends))
+    )
     report.add("the row has a NUL byte or a quote that is never closed", lines[broken])
     if (ragged := filled & ~good).any():
-        cause = f"expected {width} fields, one for each column, but found {counts[ragged][0]}"
+        named, found = len(trimmed(list(layout.names))), counts[ragged][0]
+        cause = f"expected {named} fields, one for each column, but found {found}"
         report.add(cause, lines[ragged])
     starts, lengths = edges[:-1], np.diff(edges) - 1
-    if len(cells) != width * good.sum():
-        kept = (firsts[good, None] + np.arange(width)).ravel()
+    if (counts[good] < width).any():  # The cells that a row leaves out are one empty cell more.
+        cells, starts, lengths = (
+            cells.extend_constant("", 1),
+            np.append(starts, 0),
+            np.append(lengths, 0),
+        )
+    if len(cells) != width * good.sum() or (counts[good] != width).any():
+        kept = firsts[good, None] + np.arange(width)
+        kept = np.where(kept < ends[good, None], kept, len(cells) - 1).ravel()
         cells, starts, lengths = cells.gather(kept), starts[kept], lengths[kept]
     return Rows(
         lines[good], cells, cells, flat, starts.reshape(-1, width), lengths.reshape(-1, width)

@@ -1,4 +1,4 @@
-"""Works out which columns time a row, and how to read them."""
+"""Settles which columns time a row, and how to read them."""
 
 import re
 from collections.abc import Mapping
@@ -6,23 +6,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stationflow.core.batch import DAY, Mask
+from stationflow.core.batch import Mask
 from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.table.cells import NUMBER, Rows, shown
-from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.options import FIXED_ZONE, DateOrder
-from stationflow.ingest.formats.table.roles import time_roles
-from stationflow.ingest.formats.table.time_parsing import NONE, frame_days, parse_times, parts_of
+from stationflow.ingest.formats.table.clocks import (
+    CLOCK_ROWS,
+    COUNT_ROLES,
+    DATE_ROLES,
+    best_clock,
+    clock_of,
+    count_of,
+    date_order,
+    proposed_time,
+)
+from stationflow.ingest.formats.table.layout import Layout, plain
+from stationflow.ingest.formats.table.options import DateOrder, setting
+from stationflow.ingest.formats.table.roles import is_clock_like, time_roles
+from stationflow.ingest.formats.table.time_parsing import (
+    CALENDAR_DIGITS,
+    NONE,
+    frame_days,
+    parts_of,
+)
+from stationflow.ingest.formats.table.zones import LOCAL, ZONE_CODES, zone_in_label, zone_named
 
 _ROWS_TRIED = 1000
-_ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
-# Unix times from 1973 on have sizes that tell their unit.
-_UNIX_SIZES = {"unix_s": 1e8, "unix_ms": 1e11, "unix_us": 1e14, "unix_ns": 1e17}
-_CALENDAR_DIGITS = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(\d*)")
 _HHMMSS = re.compile(r"(?:[01]\d|2[0-3])[0-5]\d[0-5]\d(?:\.\d*)?")
-_LOCAL = re.compile(r"(?i:local)|(?<![A-Za-z])(?:[ECMP][SD]T|[CEW]ES?T|MES?Z|[BIJL]ST|AE[SD]T)\b")
-NO_DATE = "no date in the rows, the header or the name: set `date` in a [[files]] rule"
-DATE_ROLES = frozenset({"date", "year", "month", "day", "day_of_year", "frame", "lvis_id"})
+_NO_DATE = "no date in the rows, the header or the name: set `date` in a [[files]] rule"
+_DATE_ADVICE = ("date = 2024-06-13  # the day on which the file starts",)
 
 
 class UndecidedError(FormatError):
@@ -34,72 +45,146 @@ class TimeColumns:
     """The columns that hold a row's time, with their zone and date order."""
 
     columns: Mapping[str, int]
-    """By role: a `TimeRole`, or "frame" or "lvis_id" for an identifier with a date in it."""
+    """By role: a `TimeRole`, "half" for AM or PM, "frame" or "lvis_id" for a dated id."""
     zone: str
     date_order: DateOrder | None
     dated: bool
     """Whether each row states its date, as against the file or an identifier stating it."""
+    zone_from: str
+    zone_column: int | None = None
+    """The column that is, or that ends in, each row's zone."""
+    doubt: str = ""
+    """Why the zone may be another."""
 
 
-def choose_time_columns(layout: Layout, rows: Rows, absent: Mask, *, last_try: bool) -> TimeColumns:
-    """Rests on the first row that settles each question, so more rows never change the answer."""
-    chosen = layout.options.time_columns
+def choose_time_columns(
+    layout: Layout, rows: Rows, absent: Mask, *, last_try: bool
+) -> tuple[TimeColumns, int]:
+    """The choice, and how many rows it takes until further rows cannot change it."""
+    chosen, wanted = layout.options.time_columns, 0
     if isinstance(chosen, Mapping):
         columns = {str(role): layout.index(name, "time_columns") for name, role in chosen.items()}
     else:
-        columns = _columns(layout, rows, absent, last_try)
-    texts = [columns[role] for role in ("stamp", "date") if role in columns]
-    parts = {at: _first_parts(rows, at, last_try) for at in texts}
-    if columns.keys() & _UNIX_SIZES or "date" in parts.get(columns.get("stamp", -1), ()):
+        columns, wanted = _columns(layout, rows, absent, last_try)
+    firsts = {columns[role]: "" for role in ("stamp", "date") if role in columns}
+    firsts = {at: _first_time(rows, at, last_try) for at in firsts}
+    stamp = firsts.get(columns.get("stamp", -1), "")
+    if columns.keys() & COUNT_ROLES or "date" in parts_of(stamp):
         columns = {role: at for role, at in columns.items() if role not in DATE_ROLES}
         dated = True
     else:
-        dated = "date" in columns or "year" in columns or "day_of_year" in columns
+        dated = bool(columns.keys() & {"date", "year", "month", "day_of_year"})
         if layout.start is None and not columns.keys() & {"date", "year", "frame", "lvis_id"}:
-            raise FormatError(NO_DATE, line=int(rows.lines[0]))
-    order = layout.options.date_order
-    for at in columns.values():
-        if order is None and "open order" in parts.get(at, ()):
-            order = _date_order(layout, rows, at)
-    zoned = any("zone" in found for found in parts.values()) or bool(columns.keys() & _UNIX_SIZES)
-    return TimeColumns(columns, _zone(layout, columns, zoned), order, dated)
+            raise FormatError(_NO_DATE, line=int(rows.lines[0]), settings=_DATE_ADVICE)
+    after = columns.get("stamp", rows.width) + 1
+    if after < rows.width and re.fullmatch(r"(?i)[ap]\.?m\.?", rows.cell(0, after)):
+        columns["half"] = after
+    order = _date_order(layout, rows, columns, firsts)
+    zone, source, column, doubt = _zone(layout, rows, columns, stamp)
+    return TimeColumns(columns, zone, order, dated, source, column, doubt), wanted
 
 
-def _first_parts(rows: Rows, column: int, last_try: bool) -> set[str]:
-    """The parts that a column's first readable date or time has."""
-    parts = next(filter(None, map(parts_of, rows.text(column).head(_ROWS_TRIED))), set[str]())
-    if not parts and not last_try and len(rows) < _ROWS_TRIED:
-        raise UndecidedError(NO_DATE, line=int(rows.lines[0]))
-    return parts
+def _first_time(rows: Rows, column: int, last_try: bool) -> str:
+    """A column's first readable date or time."""
+    cell = next(filter(parts_of, rows.text(column).head(_ROWS_TRIED)), "")
+    if not cell and not last_try and len(rows) < _ROWS_TRIED:
+        raise UndecidedError(_NO_DATE, line=int(rows.lines[0]))
+    return str(cell)
 
 
-def _columns(layout: Layout, rows: Rows, absent: Mask, last_try: bool) -> dict[str, int]:
+def _columns(
+    layout: Layout, rows: Rows, absent: Mask, last_try: bool
+) -> tuple[dict[str, int], int]:
     named = _named_roles(layout)
-    for row in range(min(len(rows), _ROWS_TRIED)):
+    for row in range(min(len(rows), _ROWS_TRIED, 1 + 100_000 // rows.width)):
         cells = {at: "" if absent[at, row] else rows.cell(row, at) for at in named}
         if (clock := _clock_columns(layout, named, cells)) is not None:
-            return _date_columns(named, cells) | clock
+            columns = _date_columns(named, cells) | clock
+            if layout.airborne or not columns.keys() <= {*DATE_ROLES, "hour"}:
+                return columns, 0
+            if columns.keys() & {"date", "year", "month", "day_of_year", "hour"}:
+                return _weighed(layout, rows, columns, named), CLOCK_ROWS
+            break
     clocks = [at for at, role in named.items() if role in ("time", "unix")]
     enough = last_try or len(rows) >= _ROWS_TRIED
     if enough and layout.airborne and absent[clocks, :_ROWS_TRIED].all():
-        return _date_columns(named, {}) | ({"seconds_of_day": clocks[0]} if clocks else {})
+        return _date_columns(named, {}) | ({"seconds_of_day": clocks[0]} if clocks else {}), 0
     seen = f", and cannot read {shown(rows.cell(0, clocks[0]))} as one" if clocks else ""
-    cause = (
-        f"found no column with a time{seen}: say which columns hold what with `time_columns`,"
-        ' as in { when = "unix_ms" } or { day = "date", t = "hhmmss" }'
-    )
-    raise (FormatError if enough else UndecidedError)(cause, line=int(rows.lines[0]))
+    raise _no_time(layout, rows, f"found no column with a time{seen}", _guess(layout, rows, clocks))
+
+
+def _guess(layout: Layout, rows: Rows, clocks: list[int]) -> dict[str, int]:
+    """Columns to propose: those that look like a time, or else a count that rises."""
+    top = [[rows.cell(n, at) for at in range(rows.width)] for n in range(min(len(rows), 10))]
+    guesses = [proposed_time(top)]
+    if clocks and guesses[0].keys() <= DATE_ROLES:
+        role = best_clock(rows, clocks[0])[0]
+        guesses = [guesses[0] | {role: clocks[0]}]
+    for at in (0, *clocks[::-1]):
+        count = count_of(layout, at, top[0][at])
+        if (
+            count
+            and (at in clocks or not guesses[0])
+            and (np.diff(rows.numbers[at, :10]) > 0).all()
+        ):
+            guesses.append({count: at})
+    return guesses[-1]
+
+
+def _no_time(layout: Layout, rows: Rows, cause: str, guess: Mapping[str, int]) -> UndecidedError:
+    cause += ": say which columns hold what with `time_columns`"
+    if not guess or "" in guess:
+        cause += ', as in { when = "unix_ms" } or { day = "date", t = "hhmmss" }'
+        return UndecidedError(cause, line=int(rows.lines[0]))
+    advice = [setting("time_columns", {layout.names[at]: role for role, at in guess.items()})]
+    if LOCAL.search(label := _label(layout, guess)) and not layout.options.time_zone:
+        advice.append(zone_advice(label))
+    if not guess.keys() & {*DATE_ROLES, *COUNT_ROLES} and layout.start is None:
+        advice += _DATE_ADVICE
+    return UndecidedError(cause, line=int(rows.lines[0]), settings=tuple(advice))
+
+
+def _weighed(
+    layout: Layout, rows: Rows, columns: dict[str, int], named: Mapping[int, str]
+) -> dict[str, int]:
+    """A date alone, or with an hour, is right only if no number beside it is the time of day."""
+    if "hour" in columns:
+        at = columns.pop("hour")
+        if not (rows.numbers[at, :CLOCK_ROWS] > 24).sum() > 1:
+            return columns | {"hour": at}
+        clocks = [at]
+    else:
+        clocks = [at for at, role in named.items() if role in ("time", "second", "minute")]
+        clocks += [at for at in named if not named[at] and is_clock_like(layout.names[at])]
+        clocks = [at for at in clocks if np.isfinite(rows.numbers[at, :CLOCK_ROWS]).any()]
+    dates = [rows.spelling(at)[:CLOCK_ROWS] for at in columns.values()]
+    repeated = np.all([date[1:] == date[:-1] for date in dates], axis=0).any()
+    for at in clocks:
+        role, is_sure = best_clock(rows, at)
+        if is_sure and repeated:
+            return columns | {role: at}
+        if named[at] in ("time", "hour") or (role and repeated):
+            cause = f"cannot tell how {layout.names[at] or 'a column'} holds the time of day"
+            raise _no_time(layout, rows, cause, columns | {role: at})
+    for at in named if repeated else ():
+        if re.match(r"\d\d?:\d\d", rows.cell(0, at)):
+            raise _no_time(layout, rows, f"cannot read {shown(rows.cell(0, at))} as a time", {})
+    return columns
 
 
 def _named_roles(layout: Layout) -> dict[int, str]:
-    """The columns to choose from, those that say UTC first and those that say otherwise last."""
+    """The columns to choose from: those that say UTC first, and local times and ends last."""
     roles = time_roles(layout.names)
     if chosen := [layout.index(name, "time_columns") for name in layout.options.time_columns]:
         return {at: roles[at] or "time" * (len(chosen) == 1) for at in chosen}
 
-    def rank(at: int) -> int:
+    def rank(at: int) -> tuple[int, bool]:
         name = layout.names[at]
-        return bool(_LOCAL.search(name) or "gps" in name.lower()) - ("utc" in name.lower())
+        other = bool(LOCAL.search(name) or "gps" in name.lower())
+        return other - bool(re.search(r"(?i)utc|gmt(?! ?[-+])", name)), not is_bare(name)
+
+    def is_bare(name: str) -> bool:
+        return not re.match(r"sampl|obs|meas|rec|log|mess", plain(name))
 
     return {at: roles[at] for at in sorted(range(len(roles)), key=rank)}
 
@@ -108,35 +193,67 @@ def _first_of_each(named: Mapping[int, str]) -> dict[str, int]:
     return {role: at for at, role in reversed([*named.items()])}
 
 
+def _absolute_time(
+    layout: Layout, named: Mapping[int, str], cells: Mapping[int, str]
+) -> dict[str, int] | None:
+    """A count since an epoch, or a stamp with its offset, needs no zone and so beats all else."""
+    first = _first_of_each(named)
+    for at in sorted(named, key=lambda at: named[at] != "unix"):
+        role, cell = named[at], cells[at]
+        is_time = role in ("unix", "time", "date") or (at == 0 and not role)
+        if is_time and {"date", "clock", "zone"} <= parts_of(cell):
+            return {"stamp": at}
+        is_count = role in ("unix", "time", "date", "second") and not CALENDAR_DIGITS.fullmatch(
+            cell
+        )
+        if is_count and (count := count_of(layout, at, cell) or "").startswith("unix"):
+            fine = count == "unix_s" and "nanosecond" in first
+            return {count: at} | ({"nanosecond": first["nanosecond"]} if fine else {})
+    return None
+
+
 def _clock_columns(
     layout: Layout, named: Mapping[int, str], cells: Mapping[int, str]
 ) -> dict[str, int] | None:
     """The columns with the time of day, or None if this row does not show which they are."""
-    first = _first_of_each(named)
-    ranking = ("unix", "seconds_of_day", "time")
-    if layout.airborne:
-        ranking = ("seconds_of_day", "time", "unix")
+    first, ranking = _first_of_each(named), ("seconds_of_day", "time", "unix")
+    if not layout.airborne:
+        ranking = ("unix", "seconds_of_day", "time")
+        if absolute := _absolute_time(layout, named, cells):
+            return absolute
     doubt = False
     for at in (at for role in ranking for at in named if named[at] == role):
         if role := _content(layout, at, named[at], cells[at]):
             if role != "date":
                 return {role: at}
             first.setdefault("date", at)
-        elif NUMBER.fullmatch(cells[at]):
-            doubt = True
-        else:
+        elif not cells[at]:
             return None
+        else:
+            doubt |= layout.airborne or not NUMBER.fullmatch(cells[at].replace(",", "."))
     if "hour" in first and "clock" not in parts_of(cells[first["hour"]]):
-        return {part: first[part] for part in ("hour", "minute", "second") if part in first}
+        parts = {"hour": first["hour"]}
+        for part, before in (("minute", "hour"), ("second", "minute")):
+            # Away from the rest of the time, `sec` or `min` is a duration or a least value.
+            if before not in parts or part not in first:
+                break
+            if first[part] == parts[before] + 1 or part in layout.names[first[part]].lower():
+                parts[part] = first[part]
+        return parts
     if layout.airborne and (seconds := [first[r] for r in ("elapsed", "second") if r in first]):
         return {"seconds_of_day": seconds[0]}
     for at in sorted(named, key=lambda at: not named[at]):
         if "clock" in parts_of(cells[at]) and (named[at] or not NUMBER.fullmatch(cells[at])):
             return {"stamp": at}
-    dates = {"date": first["date"]} if "date" in first else _date_columns(named, cells)
+    dates = _date_columns(named, cells)
+    if "date" in first and parts_of(cells[first["date"]]):
+        dates = {"date": first["date"]}
     if doubt or ("date" in dates and not parts_of(cells[dates["date"]])):
-        return None
-    return dates if layout.airborne or dates.keys() - {"frame", "lvis_id"} else None
+        dates = {}
+    if not dates and not layout.airborne:
+        counted = [role for role in ("mjd", "decimal_year") if role in first]
+        return {counted[0]: first[counted[0]]} if counted else None
+    return None if doubt else dates
 
 
 def _content(layout: Layout, at: int, role: str, cell: str) -> str | None:
@@ -149,14 +266,14 @@ def _content(layout: Layout, at: int, role: str, cell: str) -> str | None:
         return role if role == "seconds_of_day" else None
     if role == "seconds_of_day":
         return role
-    if spelt := re.search(r"(?<!dd)hhmm(ss)?", label):
-        return spelt[0]
-    if role != "unix" and (digits := _CALENDAR_DIGITS.fullmatch(number.partition(".")[0])):
-        return {0: "date", 4: "stamp", 6: "stamp"}.get(len(digits[1]))
-    size = abs(float(number))
-    unix = [unit for unit, least in _UNIX_SIZES.items() if least <= size < least * 50]
-    if role == "unix" or (unix and "gps" not in label):
-        return unix[0] if unix else "unix_s" if size < 1e8 else None
+    if spelt := clock_of(label):
+        return spelt
+    if role != "unix" and (digits := CALENDAR_DIGITS.fullmatch(number.partition(".")[0])):
+        return "stamp" if digits[1] else "date"
+    if (count := count_of(layout, at, number) or "").startswith("unix"):
+        return count
+    if role == "unix":
+        return "unix_s" if abs(float(number)) < 1e8 else None
     return _time_of_day(layout, label, number) if layout.airborne else None
 
 
@@ -179,54 +296,82 @@ def _time_of_day(layout: Layout, label: str, number: str) -> str | None:
 
 def _date_columns(named: Mapping[int, str], cells: Mapping[int, str]) -> dict[str, int]:
     first = _first_of_each(named)
-    if "date" in first:
+    if "date" in first and "date" in parts_of(cells.get(first["date"]) or "2000-01-01"):
         return {"date": first["date"]}
     for parts in (("year", "month", "day"), ("year", "day_of_year")):
         if all(part in first for part in parts):
             return {part: first[part] for part in parts}
     if "year" in first and "day" in first:
         return {"year": first["year"], "day_of_year": first["day"]}
-    if "year" in first and "month" in first:
-        return {"year": first["year"], "month": first["month"]}
     for at, cell in cells.items():
         if "date" in parts_of(cell) and (named[at] == "day" or not NUMBER.fullmatch(cell)):
             return {"frame" if named[at] == "frame" else "date": at}
+    for fewer in (("year", "month"), ("month", "day"), ("date",)):
+        if all(part in first for part in fewer):
+            return {part: first[part] for part in fewer}
     return {role: first[role] for role in ("frame", "lvis_id", "day_of_year") if role in first}
 
 
-def _zone(layout: Layout, columns: Mapping[str, int], zoned: bool) -> str:
-    if layout.options.time_zone:
-        return layout.options.time_zone
+def _label(layout: Layout, columns: Mapping[str, int]) -> str:
     headings = [layout.headings[at] for at in columns.values()]
-    label = " ".join(f"{heading.name} {heading.unit}" for heading in headings)
-    if said := re.search(f"(?:UTC|GMT)(?:{FIXED_ZONE.pattern})?", label, re.IGNORECASE):
-        return said[0] if said[1] else "UTC"
-    if _LOCAL.search(label) and not zoned:
-        cause = f"{shown(label.strip())} is a local time: say where with `time_zone`"
-        raise FormatError(cause, line=len(layout.header))
-    return "GPS" if layout.gps_time or (layout.airborne and "gps" in label.lower()) else "UTC"
+    return " ".join(f"{heading.name} {heading.unit}".strip() for heading in headings)
 
 
-def _date_order(layout: Layout, rows: Rows, column: int) -> DateOrder:
-    """The order that alone fits the file's own date, or that alone makes sense of some row."""
-    cells = rows.spelling(column)
-    days = np.array([parse_times(cells, order).day for order in _ORDERS])
-    if (known := _known_day(layout, rows)) is not None:
-        near = np.flatnonzero((days[:, 0] >= known - DAY) & (days[:, 0] <= known + DAY))
-        if len(near) == 1:
-            return _ORDERS[int(near[0])]
-    valid = days != NONE
-    if len(proofs := np.flatnonzero(valid.sum(axis=0) == 1)):
-        return _ORDERS[int(valid[:, proofs[0]].argmax())]
-    row = int(valid.any(axis=0).argmax())
-    cause = f"the date {shown(rows.cell(row, column))} can be read in more than one order"
-    raise UndecidedError(
-        f'{cause}: set `date_order` to "dmy", "mdy" or "ymd"', line=int(rows.lines[row])
-    )
+def zone_advice(hint: str) -> str:
+    code = next((word for word in re.findall("[A-Z]+", hint) if ZONE_CODES.get(word)), "")
+    zone = zone_named(code) or zone_in_label(hint) or "UTC"
+    return f'time_zone = "{zone}"  # the clock\'s own: an offset, or a name such as "Europe/Oslo"'
 
 
-def _known_day(layout: Layout, rows: Rows) -> int | None:
+def _zone(
+    layout: Layout, rows: Rows, columns: Mapping[str, int], stamp: str
+) -> tuple[str, str, int | None, str]:
+    """The zone, what tells it, the column that tells it for each row, and any doubt about it."""
+    label, parts = _label(layout, columns), parts_of(stamp)
+    if layout.options.time_zone:
+        return layout.options.time_zone, "the settings", None, ""
+    if said := zone_in_label(label):
+        return said, "the column's name", None, ""
+    if "zone" in parts or any(role.startswith("unix") for role in columns):
+        return "UTC", "each time itself", None, ""
+    own = [at for at, role in enumerate(time_roles(layout.names)) if role == "zone"]
+    own = [columns["stamp"]] if "zone code" in parts else [at for at in own if rows.cell(0, at)]
+    has_clock = not columns.keys() <= DATE_ROLES
+    if own and has_clock:
+        said = rows.cell(0, own[0]).split()[-1]
+        if zone := zone_named(said):
+            doubt = f"CST is taken as North America's, {zone}" * (said == "CST")
+            column = None if "/" in said else own[0]
+            return zone, f"the column {layout.names[own[0]]!r}", column, doubt
+        label = f"{said} (local)"
+    if layout.zone and has_clock:
+        return layout.zone, "the header", None, ""
+    if LOCAL.search(label) and (has_clock or not layout.free_form):
+        cause = f"{shown(label)} is a local time: say where with `time_zone`"
+        raise FormatError(cause, line=len(layout.header), settings=(zone_advice(label),))
+    if layout.gps_time or (layout.airborne and "gps" in label.lower()):
+        return "GPS", "the header", None, ""
+    hint = layout.zone_hint.strip(' \t#",;')[:100] if has_clock else ""
+    return "UTC", "default", None, hint and f"the header says {hint!r}, but times are taken as UTC"
+
+
+def _date_order(
+    layout: Layout, rows: Rows, columns: Mapping[str, int], firsts: Mapping[int, str]
+) -> DateOrder | None:
+    dated = [at for at in columns.values() if "date" in parts_of(firsts.get(at, ""))]
+    if layout.options.date_order or not dated:
+        return layout.options.date_order
+    at, known = dated[0], layout.start
     if "frame" in (roles := time_roles(layout.names)):
         day = int(frame_days(rows.spelling(roles.index("frame"))[:1])[0])
-        return layout.start if day == NONE else day
-    return layout.start
+        known = known if day == NONE else day
+    hint = f"{_label(layout, {'': at})} {layout.date_format}"
+    order, is_sure = date_order(rows, columns, at, hint, known)
+    if is_sure or "open order" not in parts_of(firsts[at]):
+        return order if is_sure else None
+    cause = f"the date {shown(firsts[at])} can be read in more than one order"
+    raise UndecidedError(
+        f'{cause}: set `date_order` to "dmy", "mdy" or "ymd"',
+        line=int(rows.lines[0]),
+        settings=(f'date_order = "{order}"  # check this: "dmy", "mdy" or "ymd"',),
+    )

@@ -9,8 +9,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
-from itertools import pairwise
+from functools import cache, lru_cache
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -21,33 +21,61 @@ from stationflow.ingest.formats.table.cells import MAX_SPELLING, Bytes, Indexes
 from stationflow.ingest.formats.table.options import DateOrder
 
 NONE = np.iinfo(np.int64).min
+CALENDAR_DIGITS = re.compile(
+    r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])((?:[01]\d|2[0-4])(?:[0-5]\d){0,2})?"
+)
+"""A number that spells a date, and perhaps a time."""
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
-_FRACTION = r"(?:[.,](?P<fraction>0{1,15}))?"
-_ZONE = r" ?(?P<utc>Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?)?"
-_CLOCK = rf"(?P<hour>00?):(?P<minute>00?)(?::(?P<second>00?){_FRACTION})?(?: ?(?P<half>[AP])M)?"
-_BASIC_CLOCK = rf"(?P<hour>00)(?P<minute>00)(?:(?P<second>00){_FRACTION})?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? +)?"
+_FRACTION = r"(?:[.,:](?P<fraction>0{1,15}))?"
+_CODE = r"(?-i:(?P<code>[A-Z]{2,3}T|MES?Z))"
+_ZONE = (
+    r" ?\(?(?:(?P<utc>Z|UTC|GMT)? ?(?:(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?)?"
+    rf"|{_CODE})\)?"
+)
+_CLOCK = (
+    rf"(?P<hour>00?):(?P<minute>00?)(?::(?P<second>00?){_FRACTION})?"
+    r"(?: *(?P<half>[AP])(?:\.?M\.?)?)?"
+)
+_BASIC_CLOCK = rf"(?P<hour>00)(?:(?P<minute>00)(?:(?P<second>00){_FRACTION})?)?"
+_DOTTED_CLOCK = rf"(?P<hour>00?)[-.h](?P<minute>00)(?:[-.](?P<second>00){_FRACTION})?"
 _BASIC_DATE = r"(?P<year>0000)(?P<month>00)(?P<day>00)"
 _DATES = (
-    r"(?P<year>0000)[-/.](?P<month>00?)[-/.](?P<day>00?)",
+    r"(?P<year>0000)[-/.:_](?P<month>00?)[-/.:_](?P<day>00?)",
     _BASIC_DATE + r"(?:\.0+)?",
     r"(?P<year>0000)[-/]?(?P<ordinal>000)",
-    r"(?P<day>00?)\.(?P<month>00?)\.(?P<year>0000)",
-    r"(?P<first>00?)[-/.](?P<middle>00?)[-/.](?P<last>0000|00)",
+    r"(?P<day>00?)\. ?(?P<month>00?)\. ?(?P<year>0000)",
+    r"(?P<first>00?)(?:[-/.]|:(?=00?:0000))(?P<middle>00?)[-/.:](?P<last>0000|00)",
     r"(?P<first>00)(?P<middle>00)(?P<last>00)",
-    rf"(?P<day>00?)[- /]?{_NAME}[- /]?(?P<year>0000|00)",
-    rf"{_NAME} (?P<day>00?),? (?P<year>0000)",
-    rf"(?P<year>0000)[- /]{_NAME}[- /](?P<day>00?)",
+    rf"(?P<day>00?)\.?[- /]?{_NAME}[- /]?(?P<year>0000|00)",
+    rf"{_NAME}[- /]+(?P<day>00?)(?:,? |[-/])(?P<year>0000)",
+    rf"(?P<year>0000)[- /]?{_NAME}[- /]?(?P<day>00?)",
 )
-_FORMS = (
-    *_DATES,
-    *(rf"{date}(?:T|_|,? +){clock}{_ZONE}" for date in _DATES for clock in (_CLOCK, _BASIC_CLOCK)),
+# Of an ISO 8601 interval, the start counts.
+_AFTER_DATES = (
+    "",
+    *(
+        rf"(?:[T_:]|-|,? +(?:- )?){clock}{_ZONE}(?:/0000-00-00T.*)?"
+        for clock in (_CLOCK, _DOTTED_CLOCK, _BASIC_CLOCK)
+    ),
+)
+_WHOLE_FORMS = (
     _BASIC_DATE + _BASIC_CLOCK + _ZONE,
+    _BASIC_DATE + _CLOCK,
     f"T?{_CLOCK}{_ZONE}",
-    f"T{_BASIC_CLOCK}{_ZONE}",
+    f"T(?=0000){_BASIC_CLOCK}{_ZONE}",
+    rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_CLOCK}{_ZONE} (?P<year>0000)",
 )
-_PLAUSIBLE = re.compile(rf"[-0/ ]*(?:{_NAME})?[-+0:/., _TZAPMUCG]*", re.IGNORECASE)
+_PLAUSIBLE = re.compile(rf"(?=.*0.*0.*0){_WEEKDAY}(?:T?0|{_NAME})", re.IGNORECASE)
+_PARTS = {
+    "date": {"year", "last"},
+    "clock": {"hour"},
+    "zone": {"utc", "sign"},
+    "zone code": {"code"},
+    "open order": {"last"},
+}
 _POWERS = 10 ** np.arange(15)[::-1]
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 
@@ -64,29 +92,38 @@ class ParsedTimes:
 
 
 @lru_cache(maxsize=4096)
-def _match(shape: bytes) -> re.Match[str] | None:
-    text = shape.decode("latin-1")
-    if len(text) >= MAX_SPELLING or not _PLAUSIBLE.fullmatch(text):
-        return None
-    return next(filter(None, (form.fullmatch(text) for form in _compiled())), None)
+def _match(shape: bytes) -> dict[str, tuple[int, str]]:
+    """Where each part of this shape starts, and its text."""
+    text = shape.replace("\u202f".encode(), b"   ").decode("latin-1")
+    if len(text) >= MAX_SPELLING or not _PLAUSIBLE.match(text):
+        return {}
+    dates = filter(None, (_compiled(_WEEKDAY + form).match(text) for form in _DATES))
+    dated = (
+        (date, _compiled(form).fullmatch(text, date.end()))
+        for date in dates
+        for form in _AFTER_DATES
+    )
+    whole = ((found, found) for form in _WHOLE_FORMS if (found := _compiled(form).fullmatch(text)))
+    for first, second in chain(dated, whole):
+        if second:
+            return {
+                name: (found.start(name), part.lower())
+                for found in (first, second)
+                for name, part in found.groupdict().items()
+                if part
+            }
+    return {}
 
 
-@lru_cache
-def _compiled() -> list[re.Pattern[str]]:
-    return [re.compile(form, re.IGNORECASE) for form in _FORMS]
+@cache
+def _compiled(form: str) -> re.Pattern[str]:
+    return re.compile(form, re.IGNORECASE)
 
 
 def parts_of(cell: str) -> set[str]:
-    """Which of "date", "clock", "zone" and "open order" the shape of one cell has."""
-    found = _match(cell.encode().translate(_DIGITS_TO_ZERO))
-    groups = {name for name, text in found.groupdict().items() if text} if found else set()
-    parts = {
-        "date": {"year", "last"},
-        "clock": {"hour"},
-        "zone": {"utc", "sign"},
-        "open order": {"last"},
-    }
-    return {part for part, names in parts.items() if names & groups}
+    """Which of "date", "clock", "zone", "zone code" and "open order" the shape of one cell has."""
+    found = _match(cell[:MAX_SPELLING].encode().translate(_DIGITS_TO_ZERO))
+    return {part for part, names in _PARTS.items() if names & found.keys()} if found else set()
 
 
 def parse_times(texts: Column, order: DateOrder | None) -> ParsedTimes:
@@ -117,14 +154,15 @@ def _by_shape(shapes: Column) -> Iterator[tuple[bytes, Indexes | slice]]:
 class _Shape:
     """The cells of one shape."""
 
-    found: re.Match[str]
+    found: dict[str, tuple[int, str]]
     digits: Bytes
 
     def text(self, group: str) -> str:
-        return (self.found[group] or "").lower() if group in self.found.re.groupindex else ""
+        return self.found.get(group, (0, ""))[1]
 
     def number(self, group: str) -> Times:
-        start, stop = self.found.span(group) if self.text(group) else (0, 0)
+        start, text = self.found.get(group, (0, ""))
+        stop = start + len(text)
         value: Times = self.digits[:, start:stop] @ _POWERS[len(_POWERS) - stop + start :]
         return value
 
@@ -151,6 +189,8 @@ def _day(shape: _Shape, order: DateOrder | None) -> Times:
         if order is None or (order == "ymd" and len(shape.text("last")) == 4):
             return np.full(len(shape.digits), NONE)
         groups = dict(zip(order, ("first", "middle", "last"), strict=True))
+    elif order == "ymd" and shape.text("name") and len(shape.text("year")) == 2:
+        groups |= {"y": "day", "d": "year"}
     year, month, day = (shape.number(groups[part]) for part in "ymd")
     if len(shape.text(groups["y"])) <= 2:
         year = full_year(year)

@@ -1,6 +1,7 @@
 """Cells to values: numbers, text, and the many ways to write "none"."""
 
 import re
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,9 +9,12 @@ import numpy as np
 from stationflow.core.batch import Column, Mask
 from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import NUMBER, Report, Rows, shown
+from stationflow.ingest.formats.table.checks import FillCheck
 from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Flags, Kind, Layout
+from stationflow.ingest.formats.table.options import setting
+from stationflow.ingest.formats.table.roles import auxiliary_columns, is_textual
+from stationflow.ingest.formats.table.words import NO_NUMBER, NO_VALUE
 
-NO_VALUE = r"(?i)^(?:|[-+]?nan|n/?a|nat|null|#n/a|\*+|-+|-?1\.#(?:qnan|ind)0*)$"
 _NO_VALUE_INITIALS = b"-+nN#*1"
 # What stands in for a number that went wrong. It does not make its column one of text.
 _FAULT = (
@@ -42,6 +46,8 @@ class Values:
     limits: dict[int, Column]
     strays: dict[int, Column]
     """Words in columns of numbers."""
+    used: Collection[int]
+    """The columns that have had a value."""
 
 
 @dataclass
@@ -51,7 +57,7 @@ class ValueReader:
     layout: Layout
     _kinds: dict[int, Kind] = field(init=False)
     _flags: Flags = field(init=False)
-    _own_flags: Column = field(init=False)
+    _own_flags: dict[int, list[float]] = field(init=False)
     _no_value: str = field(init=False)
     _may_be_no_value: Mask = field(init=False)
     """By a cell's first byte, which spares most text the regular expression."""
@@ -61,7 +67,7 @@ class ValueReader:
     _guessed_text: set[int] = field(default_factory=set)
     _with_limits: set[int] = field(default_factory=set)
     _with_strays: set[int] = field(default_factory=set)
-    _warned: bool = False
+    _fills: FillCheck = field(init=False)
 
     def __post_init__(self) -> None:
         layout, options = self.layout, self.layout.options
@@ -69,17 +75,26 @@ class ValueReader:
         self._kinds |= {layout.index(name, "text_columns"): "text" for name in options.text_columns}
         for name in options.number_columns:
             self._kinds[layout.index(name, "number_columns")] = "number"
-        self._flags = _all_flags(layout)
-        self._own_flags = np.array([[each.missing] for each in layout.headings], np.float64)
+        self._flags, self._fills = _all_flags(layout), FillCheck(layout)
+        headings = enumerate(layout.headings)
+        self._own_flags = {at: [each.missing] for at, each in headings if each.missing is not None}
+        for name, given in options.missing_by_column.items():
+            if name != "*":
+                at = layout.index(name, "missing")
+                self._own_flags[at] = self._own_flags.get(at, []) + _numbers(given)
         self._scaled = [at for at, each in enumerate(layout.headings) if each.scale != 1]
-        words = [word for word in options.missing or () if isinstance(word, str)]
+        listed = options.missing_by_column.values()
+        words = [word for each in listed for word in each if isinstance(word, str)]
         self._may_be_no_value = np.zeros(256, bool)
         self._may_be_no_value[[*_NO_VALUE_INITIALS, *"".join(words).encode()]] = True
         self._no_value = "|".join([NO_VALUE, *(f"^{pl.escape_regex(word)}$" for word in words)])
 
     def marks(self, rows: Rows) -> Marks:
         numbers, flags = rows.numbers, self._flags
-        absent = numbers == self._own_flags
+        absent = np.zeros(numbers.shape, bool)
+        for at, own in self._own_flags.items():
+            for flag in own:
+                absent[at] |= numbers[at] == flag
         limit = np.zeros(numbers.shape, np.int8)
         highest = max((*flags.missing, *flags.below, *flags.above), default=-np.inf)
         if (low := (numbers <= highest) & ~absent).any():
@@ -100,14 +115,15 @@ class ValueReader:
         if len(self._kinds) < rows.width:
             self._learn_kinds(rows, words, marks)
         numbers = np.where(words | marks.absent, np.nan, rows.numbers)
-        strays = self._strays(rows, words, elsewhere, report)
+        blanks, strays = self._strays(rows, words, elsewhere, report)
         texts = {}
         for at in (at for at, kind in self._kinds.items() if kind == "text"):
             if at not in elsewhere:
-                kept = ~marks.absent[at] & ~strays[at]
+                kept = ~(marks.absent[at] | blanks[at] | strays[at])
                 texts[at] = np.where(kept, rows.text(at).to_numpy(), np.array(None))
                 self._warn_of_numbers(rows, at, np.isfinite(numbers[at]), report)
-        self._warn_of_flags(rows, numbers, report)
+        ignored = {*elsewhere, *texts, *auxiliary_columns(self.layout.names)}
+        self._fills.watch(numbers, ignored, rows, report)
         for at in self._scaled:
             scale = self.layout.headings[at].scale
             numbers[at] = numbers[at] * float(scale.numerator) / float(scale.denominator)
@@ -121,6 +137,7 @@ class ValueReader:
                 at: np.where(strays[at], rows.text(at).to_numpy(), np.array(None))
                 for at in self._with_strays
             },
+            self._kinds.keys(),
         )
 
     def is_text(self, column: int) -> bool:
@@ -132,7 +149,10 @@ class ValueReader:
         undecided[list(self._kinds)] = False
         telling = undecided & (~marks.absent | (marks.limit != 0))
         if (doubtful := telling & words & np.isnan(rows.numbers)).any():
-            telling[doubtful] = ~_matches(rows, doubtful, _FAULT)
+            textual = np.array([[is_textual(name)] for name in self.layout.names])
+            textual = np.broadcast_to(textual, doubtful.shape)[doubtful]
+            blank = _matches(rows, doubtful, NO_NUMBER)
+            telling[doubtful] = np.where(blank, textual, ~_matches(rows, doubtful, _FAULT))
         for at in np.flatnonzero(telling.any(axis=1)).tolist():
             row = telling[at].argmax()
             self._kinds[at] = "text" if doubtful[at, row] else "number"
@@ -140,20 +160,32 @@ class ValueReader:
                 self._guessed_text.add(at)
                 self._text_from[at] = int(rows.lines[row])
 
-    def _strays(self, rows: Rows, words: Mask, elsewhere: set[int], report: Report) -> Mask:
-        strays = words.copy()
+    def _strays(
+        self, rows: Rows, words: Mask, elsewhere: set[int], report: Report
+    ) -> tuple[Mask, Mask]:
+        """Of the words among numbers: those that mean "no value", and the others."""
+        strays, blanks = words.copy(), np.zeros_like(words)
         strays[list(elsewhere)] = False
         for at in np.flatnonzero(strays.any(axis=1)).tolist():
             if self.is_text(at):
                 strays[at] &= rows.lines < self._text_from.get(at, 0)
             if strays[at].any():
-                cell, name = rows.cell(int(strays[at].argmax()), at), self.layout.names[at]
-                grouped = re.fullmatch(r"[-+]?[\d.,]+", cell)
-                advice = "set `decimal_mark`" if grouped else "list it in `missing`"
-                cause = f"{name} holds {shown(cell)} where a finite number is expected"
-                advice = f"fix it, {advice}, or list the column in `text_columns`"
-                report.add(f"{cause}: {advice}", rows.lines[strays[at]])
-        return strays
+                blanks[at] = strays[at] & rows.text(at).str.contains(NO_NUMBER).to_numpy()
+                strays[at] &= ~blanks[at]
+            if strays[at].any():
+                self._report_strays(rows, at, strays[at], report)
+        return blanks, strays
+
+    def _report_strays(self, rows: Rows, at: int, strays: Mask, report: Report) -> None:
+        name = self.layout.names[at]
+        words = rows.text(at).filter(strays).unique(maintain_order=True).head(20).to_list()
+        if re.fullmatch(r"[-+]?[\d.,]+", words[0]):
+            advice, line = "set `decimal_mark`", setting("decimal_mark", ",."["," in words[0]])
+        else:
+            advice, line = "list it in `missing`", [*map(self._fills.advice, words)][-1]
+        cause = f"{name} holds {shown(words[0])} where a finite number is expected"
+        advice = f"fix it, {advice}, or list the column in `text_columns`"
+        report.add(f"{cause}: {advice}", rows.lines[strays], settings=[line])
 
     def _warn_of_numbers(self, rows: Rows, column: int, numeric: Mask, report: Report) -> None:
         if column in self._guessed_text and numeric.any():
@@ -162,20 +194,13 @@ class ValueReader:
                 f"{self.layout.names[column]} starts with a word, so its numbers are stored as"
                 " text too: list it in `number_columns` or `text_columns`"
             )
-            report.add(cause, rows.lines[numeric][:1], lost=False)
+            names = [*self.layout.options.number_columns, self.layout.names[column]]
+            advice = [] if is_textual(names[-1]) else [setting("number_columns", names)]
+            report.add(cause, rows.lines[numeric][:1], lost=False, settings=advice)
 
-    def _warn_of_flags(self, rows: Rows, numbers: Column, report: Report) -> None:
-        if self._warned or self.layout.conventional_flags or self.layout.options.missing == ():
-            return
-        low = numbers <= -9999
-        if low.any() and (nines := np.isin(numbers, CONVENTIONAL_FLAGS.missing)).any():
-            self._warned = True
-            row, at = np.argwhere(nines.T)[0]
-            cause = (
-                f"{self.layout.names[at]} holds {rows.cell(row, at)}, which the header does not"
-                " declare as a flag, so it is stored: if it is one, list it in `missing`"
-            )
-            report.add(cause, rows.lines[row : row + 1], lost=False)
+
+def _numbers(flags: Sequence[float | str]) -> list[float]:
+    return [float(flag) for flag in flags if NUMBER.fullmatch(str(flag))]
 
 
 def _matches(rows: Rows, cells: Mask, pattern: str) -> Mask:
@@ -186,8 +211,7 @@ def _matches(rows: Rows, cells: Mask, pattern: str) -> Mask:
 def _all_flags(layout: Layout) -> Flags:
     given, declared = layout.options.missing, layout.flags
     usual = CONVENTIONAL_FLAGS if layout.conventional_flags and given != () else Flags()
-    numbers = [float(flag) for flag in given or () if NUMBER.fullmatch(str(flag))]
-    missing = {*declared.missing, *numbers}
+    missing = {*declared.missing, *_numbers(layout.options.missing_by_column.get("*", ()))}
     return Flags(
         (*missing, *usual.missing),
         tuple({*declared.below, *usual.below} - missing - {*declared.above}),

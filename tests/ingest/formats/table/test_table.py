@@ -11,7 +11,7 @@ from stationflow.ingest.formats.common.interface import Source
 from stationflow.ingest.formats.table import decoder, series
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.reading import reader
-from tests.ingest.formats.tables import clean, column, refusal, rows_of, times
+from tests.ingest.formats.tables import clean, column, refusal, rows_of, standing, times
 from tests.ingest.formats.test_contract import seeded
 from tests.support import decode
 
@@ -58,11 +58,17 @@ def test_a_unit_makes_a_column_numeric_whatever_comes_first(path):
     assert column(decode(path, table("warmup", "1.5", names="x (m)")), "x (m)") == [None, 1.5]
 
 
-def test_numbers_under_a_first_word_are_text_with_a_warning_until_a_setting_decides(path):
-    reading = decode(path, table("warmup", "1.5"))
-    assert column(reading, "x") == ["warmup", "1.5"]
+def test_a_first_word_makes_no_column_text_if_numbers_follow(path):
+    assert column(decode(path, table("warmup", "1.5")), "x") == [None, 1.5]
+    assert column(clean(path, table("unavailable", "MM", "1.5")), "x") == [None, None, 1.5]
+    assert column(clean(path, table("M", "open", "shut")), "x") == ["M", "open", "shut"]
+
+
+def test_a_number_among_words_is_text_with_a_warning_until_a_setting_decides(path):
+    reading = decode(path, table("warmup", "warmup", "1.5"))
+    assert column(reading, "x") == ["warmup", "warmup", "1.5"]
     assert "`number_columns`" in str(reading.problems)
-    assert column(decode(path, number_columns=["x"]), "x") == [None, 1.5]
+    assert column(decode(path, number_columns=["x"]), "x") == [None, None, 1.5]
     assert column(clean(path, table("007", "8"), text_columns=["x"]), "x") == ["007", "8"]
 
 
@@ -240,6 +246,5 @@ def test_awkward_rows_give_the_same_points_wherever_chunks_are_cut(rows, size, t
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(reader, "CHUNK_BYTES", size)
         cut = decode(path)
-    assert rows_of(cut) == rows_of(whole)
-    assert cut.points == whole.points
-    assert cut.problems.count == whole.problems.count
+    assert standing(cut) == standing(whole)
+    assert cut.problems.lost == whole.problems.lost

@@ -1,0 +1,143 @@
+"""Watches a table's rows for signs that it is being misread, and names the setting to use."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stationflow.core.batch import Column
+from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
+from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Layout
+from stationflow.ingest.formats.table.options import setting
+from stationflow.ingest.formats.table.roles import is_key
+
+_MANY_REPEATS = 10
+_FILLS = frozenset(
+    {*CONVENTIONAL_FLAGS.missing, -999, -999.9, -999.99, -999.999, -99.99, -99.999, -6999, -7999}
+    | {6999, 7999, 9999, 9999.9, 9999.99, 99999, 99999.9, 99999.99, 999999, 9999999, 999.99}
+    | {-32768, -32767, -1e10, -1e30, -1e34, 1e20, 1e30, 1e35, 9.96921e36, 9.969209968386869e36}
+)
+# Often true values, so each counts only from its third time on, and only for its own column.
+_POSSIBLE_FILLS = frozenset({-9.99, -9.999, -99, -99.9, 99, 99.9, 99.99, 999, 999.9})
+_ALL_FILLS = _FILLS | _POSSIBLE_FILLS
+
+
+@dataclass
+class FillCheck:
+    """Finds undeclared fill values: round runs of nines that lie far from all else in a column."""
+
+    layout: Layout
+    _low: Column = field(init=False)
+    _high: Column = field(init=False)
+    _counts: dict[tuple[int, float], int] = field(default_factory=dict)
+    _found: dict[str, list[float | str]] = field(default_factory=dict)
+    """By column, or "*" for all."""
+
+    def __post_init__(self) -> None:
+        self._low, self._high = np.full((2, len(self.layout.headings)), np.nan)
+
+    def advice(self, value: float | str, column: str = "*") -> str:
+        """The setting with all that has been found so far."""
+        own = self._found.setdefault(column, [])
+        own += [value] if value not in own and len(own) < 20 else []
+        given = self.layout.options.missing_by_column
+        merged = {
+            key: [*given.get(key, ()), *self._found.get(key, ())] for key in given | self._found
+        }
+        return setting("missing", merged["*"] if merged.keys() == {"*"} else merged)
+
+    def watch(self, numbers: Column, ignored: Collection[int], rows: Rows, report: Report) -> None:
+        if self.layout.options.missing == () or (
+            self.layout.airborne and self.layout.conventional_flags
+        ):
+            return
+        low, high = np.fmin.reduce(numbers, axis=1), np.fmax.reduce(numbers, axis=1)
+        suspects = {}
+        for at, ends in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+            if not _ALL_FILLS.isdisjoint(ends) and at not in ignored:
+                suspects[at] = np.isin(numbers[at], [*_ALL_FILLS])
+                others = np.where(suspects[at], np.nan, numbers[at])
+                low[at], high[at] = np.fmin.reduce(others), np.fmax.reduce(others)
+        self._low, self._high = np.fmin(self._low, low), np.fmax(self._high, high)
+        found = [
+            (at, value, rows.lines[numbers[at] == value][0])
+            for at, marked in suspects.items()
+            for value, count in zip(
+                *np.unique(numbers[at][marked], return_counts=True), strict=True
+            )
+            if self._is_new_fill(at, float(value), int(count))
+        ]
+        for at, value, _ in found:
+            advice = self.advice(float(value), "*" if value in _FILLS else self.layout.names[at])
+        if found:
+            at, value, line = found[0]
+            cause = (
+                f"{self.layout.names[at]} holds {value:.12g}, which looks like a fill value but is"
+                " not declared, so it is stored: if it is one, list it in `missing`"
+            )
+            report.add(cause, [line], lost=False, settings=[advice])
+
+    def _is_new_fill(self, at: int, value: float, count: int) -> bool:
+        self._counts[at, value] = count = self._counts.get((at, value), 0) + count
+        margin = abs(value) * (0.1 if value in _FILLS else 0.5)
+        if self._low[at] - margin <= value <= self._high[at] + margin:
+            return False
+        if value in _FILLS:
+            return value not in self._found.get("*", ())
+        return count > 2 and value not in self._found.get(self.layout.names[at], ())
+
+
+@dataclass
+class MixingCheck:
+    """Finds rows of several sensors or sites in one series."""
+
+    layout: Layout
+    taken: Collection[int]
+    """The columns that are times or tags."""
+    _first: dict[int, str] = field(default_factory=dict)
+    _keys: dict[bool, list[int]] = field(default_factory=dict)
+    """The columns to watch, by whether a time has repeated."""
+    _rows: int = 0
+    _repeated: int = 0
+    _done: bool = False
+
+    def watch(self, rows: Rows, series: Indexes, repeats: Indexes, report: Report) -> None:
+        names = self.layout.names
+        if self._done or not self.layout.free_form or self.layout.options.tag_columns == ():
+            return
+        if not self._rows:
+            self._first = {at: rows.cell(0, at) for at in range(rows.width) if at not in self.taken}
+            for each in (False, True):
+                cells = self._first.items()
+                self._keys[each] = [
+                    at for at, cell in cells if is_key(names[at], cell, repeats=each)
+                ]
+        self._rows += len(rows)
+        self._repeated += int(np.count_nonzero(repeats))
+        # Where other tags have parted the rows already, a key may well differ between series.
+        doubtful = repeats > 0 if self._repeated or series.any() else series == 0
+        differs = {
+            at: (rows.text(at) != self._first[at]).to_numpy() & doubtful
+            for at in self._keys[self._repeated > 0]
+        }
+        keys = [at for at in differs if differs[at].any()]
+        many = self._repeated >= _MANY_REPEATS and self._repeated * 3 > self._rows
+        if many and not keys:
+            row = int(repeats.argmax())
+            words = (at for at in self._first if np.isnan(rows.numbers[at, row]))
+            keys = [at for at in words if self._first[at] not in ("", rows.cell(row, at))][:1]
+        if keys:
+            cause = (
+                f"{names[keys[0]]} is not always {shown(self._first[keys[0]])}, yet its rows share"
+                " a series: if it tells sensors or sites apart, list it in `tag_columns`"
+            )
+            tags = [*(self.layout.options.tag_columns or ()), *(names[at] for at in keys)]
+            lines = rows.lines[differs.get(keys[0], doubtful)][:1]
+            report.add(cause, lines, lost=False, settings=[setting("tag_columns", tags)])
+        elif many:
+            cause = (
+                "many rows share their time, and are told apart only by their order: if a column"
+                " holds more of the time, set `time_columns`, or else `tag_columns`"
+            )
+            report.add(cause, rows.lines[doubtful][:1], lost=False)
+        self._done = bool(keys) or many

@@ -1,0 +1,85 @@
+"""Finds the table in a file that has no fixed form, by weighing each candidate against the rows."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice, product
+
+from stationflow.ingest.formats.table.cells import SPACES, Dialect
+from stationflow.ingest.formats.table.layout import MAX_COLUMNS
+from stationflow.ingest.formats.table.names import DIALECTS, Table, table_at, unnamed_table
+from stationflow.ingest.formats.table.options import TableOptions
+from stationflow.ingest.formats.table.words import cells_of, is_comment, is_row
+
+MAX_BARE_LINES = 1000
+"""How many lines that are no comments may come before the first whole row."""
+ENOUGH_ROWS = 20
+"""No table of facts is this long."""
+
+_ROWS_TRIED = 200
+_CELLS_TRIED = 10 * MAX_COLUMNS
+_KEY = re.compile(r'\s*"?[^\W\d][^\d,;\t|]{0,60}?(?:=|:(?![^\s,;"]))')
+
+
+def candidates(lines: Sequence[str], options: TableOptions) -> Iterator[Table]:
+    """Each way to read a line as a table's row, in the file's order."""
+    budget = _CELLS_TRIED
+    unnamed: dict[tuple[Dialect, int], Table | None] = {}
+    bare = (at for at, line in enumerate(lines) if line.strip() and not is_comment(line))
+    for at in islice(bare, MAX_BARE_LINES):
+        rows = [(each, cells_of(lines[at], each)) for each in DIALECTS]
+        if (budget := budget - sum(len(cells) for _, cells in rows)) < 0:
+            return
+        rows = [(dialect, cells) for dialect, cells in rows if is_row(cells, dialect)]
+        if not rows or _KEY.match(lines[at]):
+            continue
+        named: dict[Dialect, Table] = {}
+        for way, (dialect, cells) in product(range(3), rows):
+            # Beside another delimiter, spaces only part a stamp or a sentence.
+            taken = dialect.delimiter == SPACES and any(each.is_timed for each in named.values())
+            if dialect not in named and not taken:
+                table = table_at(lines, at, dialect, cells, options, way)
+                named |= {dialect: table} if table else {}
+        yield from named.values()
+        if not named:
+            dialect, cells = max(rows, key=lambda row: (row[0].delimiter != SPACES, len(row[1])))
+            shape = dialect, len(cells)
+            unnamed[shape] = unnamed.get(shape) or unnamed_table(lines, at, dialect, cells)
+            yield from filter(None, [unnamed[shape]])
+
+
+def find_table(lines: Sequence[str], options: TableOptions) -> Table | None:
+    """The candidate that most rows bear out. It is `settled` once no further row could matter."""
+    found: dict[object, Table] = {}
+    for count, table in enumerate(candidates(lines, options)):
+        key = table.names_line, table.dialect, len(table.headings), table.least
+        if (first := found.get(key)) and first.is_timed >= table.is_timed:
+            table = replace(first, rows=min(first.rows + 1, ENOUGH_ROWS))
+        found[key] = table
+        enough = table.is_timed and table.rows >= (2 if table.is_plain else ENOUGH_ROWS)
+        if enough or count >= _ROWS_TRIED:
+            return replace(_best([*found.values()]), settled=True)
+    tables = [table for table in found.values() if table.rows > 1 or not table.is_short]
+    return _best(tables) if tables else None
+
+
+def _best(tables: list[Table]) -> Table:
+    def weight(table: Table) -> tuple[bool, bool, int, bool]:
+        by_name = table.is_plain or (bool(table.time_names) and table.rows > 1)
+        return table.is_timed, by_name, table.rows, table.is_named
+
+    best = max(tables, key=weight)
+    # Under the same name for its time, an earlier table holds readings and no facts.
+    return next(
+        table
+        for table in tables
+        if table is best
+        or (
+            (table.is_timed and not table.is_short and table.time_names & best.time_names)
+            and table.names_line < best.names_line
+        )
+    )
+
+
+def no_table_will_come(lines: Sequence[str]) -> bool:
+    return sum(bool(line.strip()) and not is_comment(line) for line in lines) >= MAX_BARE_LINES

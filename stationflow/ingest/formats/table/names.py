@@ -1,0 +1,300 @@
+"""Names the columns of a row, from the lines above it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+
+from stationflow.ingest.formats.table.cells import NUMBER, SPACES, Dialect, trimmed
+from stationflow.ingest.formats.table.clocks import proposed_time
+from stationflow.ingest.formats.table.layout import Heading, is_unit, kind_by_unit, plain, unit_in
+from stationflow.ingest.formats.table.options import TableOptions
+from stationflow.ingest.formats.table.roles import is_textual, position_columns, time_roles
+from stationflow.ingest.formats.table.time_parsing import parts_of
+from stationflow.ingest.formats.table.words import (
+    COMMENT,
+    cells_of,
+    has_many_values,
+    holds_value,
+    is_comment,
+    is_stamp,
+    is_value,
+)
+
+DIALECTS = tuple(map(Dialect, (";", ",", "\t", "|", SPACES)))
+
+_LINES_BACK = 30
+_SPARE_COLUMNS = 4
+_PROSE = {"the", "The", "of", "is", "are", "and", "for", "from", "with", "was", "were", "by"}
+_RULE = re.compile(r"[\W_]*")
+_NAMES_KEY = re.compile(r"(?i)\s*(?:\w+[ _])?(?:fields|columns|names|variables|headers?)\s*[:=]\s*")
+_ROLE_NAMES = {"stamp": "time", "unix_s": "unix", "unix_ms": "unix"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """A candidate table: its header lines, dialect, headings and first row."""
+
+    header: Sequence[str]
+    dialect: Dialect
+    headings: Sequence[Heading]
+    first_row: Sequence[str]
+    """Empty if the file is all header."""
+    names_line: int = 0
+    """From 1, or 0 if the file has none."""
+    is_named: bool = True
+    """False if the names are only a proposal."""
+    is_timed: bool = False
+    time_names: frozenset[str] = frozenset()
+    least: int = 0
+    """How many cells a row must have, if it may leave out its last ones."""
+    is_short: bool = False
+    """The first row lacks more than remarks, which only damage explains unless others do too."""
+    rows: int = 1
+    settled: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        return [heading.name for heading in self.headings]
+
+    @property
+    def commented(self) -> bool:
+        return self.names_line > 0 and is_comment(self.header[self.names_line - 1])
+
+    @property
+    def is_plain(self) -> bool:
+        """Facts have dates too, but those start and end something, or go by other names."""
+        dates = sum("date" in parts_of(cell) for cell in self.first_row if is_stamp(cell))
+        if not self.is_named or self.is_short:
+            return False
+        return any("start" not in name for name in self.time_names) or (
+            dates == 1 and self.names_line == 1
+        )
+
+
+def table_at(
+    lines: Sequence[str],
+    at: int,
+    dialect: Dialect,
+    cells: list[str],
+    options: TableOptions,
+    way: int,
+) -> Table | None:
+    """The table with line `at` as its row. `way` is 0 for names that are parted as the row is,
+    1 for names that are parted otherwise, and 2 for more names than the row has cells."""
+    if given := list(options.column_names):
+        fits = not way and len(trimmed(cells)) <= len(given) <= len(cells)
+        return (
+            _table(_above_rows(lines, at), dialect, given, (), cells, options, 0) if fits else None
+        )
+    fitting = {
+        n: names
+        for n in range(max(at - _LINES_BACK, 0), at)
+        if _may_be_names(lines[n], dialect)
+        for other in (DIALECTS if way == 1 else [dialect])
+        if (names := _fit(_names(lines[n], other), dialect, cells, options, short=way == 2))
+        if way != 1 or is_comment(lines[n]) or len(_known(names, options)) > 1
+    }
+    if not fitting:
+        return None
+    best = _best(fitting, lines, options)
+    names, end = fitting[best], best + 1
+    units: list[str] = []
+    while end < at and _is_header(lines[end], dialect, cells):
+        found = _with_stamp_parted(_names(lines[end], dialect), dialect, cells)
+        if not units and len(found) >= len(trimmed(names)) and len(names) >= len(trimmed(found)):
+            units = [] if _RULE.fullmatch(lines[end]) else found
+        end += 1
+    if best:
+        names = _under(_names(lines[best - 1], dialect), names)
+    return _table(lines[:end], dialect, names, units, cells, options, best + 1)
+
+
+def unnamed_table(
+    lines: Sequence[str], at: int, dialect: Dialect, cells: list[str]
+) -> Table | None:
+    """A row of readings that no line names, with names to propose."""
+    numbers = sum(NUMBER.fullmatch(cell.replace(",", ".")) is not None for cell in cells)
+    if not numbers or sum(map(holds_value, cells)) * 2 <= len(cells):
+        return None
+    cells = trimmed(cells) if dialect.delimiter == SPACES else cells
+    rows = [cells_of(line, dialect) for line in lines[at + 1 : at + 10]]
+    timed = proposed_time([cells, *(row for row in rows if len(row) == len(cells))])
+    proposed = {n: _ROLE_NAMES.get(role, role) for role, n in timed.items()}
+    for line, other in product(lines[max(at - 5, 0) : at] if timed else (), DIALECTS[::-1]):
+        names = trimmed(_names(line, other))  # Firmware may add columns and keep the old names.
+        if max(proposed) < len(names) < len(cells) and time_roles(names)[min(timed.values())]:
+            proposed = dict(enumerate(names))
+    headings = [Heading(proposed.get(n, f"column_{n + 1}")) for n in range(len(cells))]
+    return Table(lines[:at], dialect, headings, cells, is_named=False, is_timed=bool(timed))
+
+
+def empty_table(lines: Sequence[str], options: TableOptions) -> Table | None:
+    """A file that ends with its names, or with the units under them."""
+    last = [n for n, line in enumerate(lines) if line.strip()][-2:]
+    for n in last:
+        for dialect in DIALECTS:
+            names = trimmed(_names(lines[n], dialect))
+            wordy = dialect.delimiter == SPACES and not position_columns(names)
+            valued = any(map(is_value, (*names, *_names(lines[last[-1]], dialect))))
+            prose = any(len(name.split()) > 5 for name in names)
+            if len(names) > 1 and _known(names, options) and not (wordy or valued or prose):
+                return Table(lines, dialect, [*map(Heading, names)], (), n + 1, rows=0)
+    return None
+
+
+def _table(
+    header: Sequence[str],
+    dialect: Dialect,
+    names: list[str],
+    units: Sequence[str],
+    cells: list[str],
+    options: TableOptions,
+    names_line: int,
+) -> Table:
+    # Codes such as 15s and 14n give a column's width and type.
+    stated = [re.sub(r"^\d+[sdn]$", "", unit).strip("()[]") for unit in units] + [""] * len(names)
+    found = [(name, unit or unit_in(name)) for name, unit in zip(names, stated, strict=False)]
+    needed = len(names)
+    while needed > 2 and (not names[needed - 1] or is_textual(names[needed - 1])):
+        needed -= 1
+    chosen = {name.casefold() for name in options.time_columns}
+    times = frozenset(
+        plain(name)
+        for name, role, cell in zip(names, time_roles(names), cells, strict=False)
+        if (name.casefold() in chosen or role not in ("", "frame", "zone")) and is_value(cell)
+    )
+    return Table(
+        header,
+        dialect,
+        [Heading(name, unit, kind_by_unit(unit)) for name, unit in found],
+        cells,
+        names_line,
+        is_timed=bool(times) or any(map(is_stamp, cells)),
+        time_names=times,
+        least=min(needed, len(cells)),
+        is_short=len(cells) < needed,
+    )
+
+
+def _above_rows(lines: Sequence[str], at: int) -> Sequence[str]:
+    """Lines just above that start as this one does are damaged rows, and no header."""
+    shapes = [re.sub(r"\d", "0", line[:6]) for line in lines[max(at - _LINES_BACK, 0) : at + 1]]
+    like = next((n for n, shape in enumerate(reversed(shapes)) if shape != shapes[-1]), len(shapes))
+    return lines[: at + 1 - like]
+
+
+@lru_cache(maxsize=256)
+def _may_be_names(line: str, dialect: Dialect) -> bool:
+    """Spares a long run of rows the search for names among them."""
+    cells = cells_of(line, dialect)
+    return is_comment(line) or not any(map(is_value, cells)) or any(time_roles(cells))
+
+
+def _best(fitting: dict[int, list[str]], lines: Sequence[str], options: TableOptions) -> int:
+    """The nearest line with a known name, or the one above if it is only that line's units."""
+    known = {n: len(_known(names, options)) for n, names in fitting.items()}
+    best = max(fitting, key=lambda n: (known[n] > 0, n))
+    while best - 1 in known and is_comment(lines[best - 1]) == is_comment(lines[best]):
+        units, above = (sum(map(is_unit, fitting[n])) for n in (best, best - 1))
+        if known[best - 1] < known[best] and not (known[best - 1] and units > above):
+            break
+        best -= 1
+    return best
+
+
+def _under(upper: list[str], names: list[str]) -> list[str]:
+    """Names that run over two lines, where the lower line alone would name two columns alike."""
+    words = [word if re.search(r"[^\W_]", word) else "" for word in upper]
+    timed = [n for n, role in enumerate(time_roles(names)) if role][:1] or [0]
+    named = trimmed(names)
+    if len(set(named)) == len(named) or not len(trimmed(words)) <= len(names):
+        return names
+    words += [""] * len(names)
+    if words[timed[0]] or sum(map(bool, words)) < 2 or any(map(is_stamp, words)):
+        return names
+    return [f"{word} {name}".strip() for word, name in zip(words, names, strict=False)]
+
+
+def _fit(
+    names: list[str], dialect: Dialect, cells: list[str], options: TableOptions, *, short: bool
+) -> list[str] | None:
+    """`names` without most of its padding, if it could head a row of these cells."""
+    names = _with_stamp_parted(names, dialect, cells)
+    width = max(len(trimmed(names)), len(trimmed(cells)))
+    if width < 2 or len(names) < width or short != (len(cells) < width):
+        return None
+    # Between spaces, one name too many is as likely a name with a space in it.
+    if short and dialect.delimiter == SPACES and not all(map(is_textual, names[len(cells) :])):
+        return None
+    spare, names = names[: width + _SPARE_COLUMNS], names[:width]
+    worded = [name for name in names if re.search(r"[^\W_]", name)]
+    if len(worded) < max(width - 1 if width < 4 else width / 2, 1) or any(map(is_stamp, names)):
+        return None
+    test = is_value if short else holds_value
+    if any(test(cells[n]) for n in _known(names, options) if n < len(cells)):
+        return spare
+    # Two lines of keys and values, such as "Site,Alta" and "Start,2020-01-01", are no table.
+    keyed = width == 2 and not is_value(cells[0])
+    unlikely = short or keyed or any(map(is_value, names)) or not has_many_values(cells)
+    return None if unlikely else spare
+
+
+def _with_stamp_parted(names: list[str], dialect: Dialect, cells: list[str]) -> list[str]:
+    """With a name for each cell of a stamp that spaces part, or that heads an unnamed index."""
+    if not 0 < len(cells) - len(names) < 3 or len(names) < 1:
+        return names
+    roles = time_roles(names)
+    if not any(roles) and len(cells) == len(names) + 1 and {"date", "clock"} <= parts_of(cells[0]):
+        return ["", *names]
+    for n, cell in enumerate(cells[1:] if dialect.delimiter == SPACES else (), 1):
+        if len(names) < len(cells) and n <= len(names) and time_roles(names)[n - 1]:
+            if cell.upper() in ("AM", "PM"):
+                names = [*names[:n], "AM/PM", *names[n:]]
+            elif ":" in cell and is_stamp(cell) and not any(time_roles(names[n : n + 1])):
+                names = [*names[: n - 1], "date", *names[n - 1 :]]
+    return names
+
+
+def _known(names: list[str], options: TableOptions) -> set[int]:
+    chosen = {name.casefold() for name in options.time_columns}
+    roles = enumerate(zip(names, time_roles(names), strict=True))
+    timed = {
+        n for n, (name, role) in roles if role not in ("", "zone") or name.casefold() in chosen
+    }
+    return timed | set(position_columns(names) or ())
+
+
+def _is_header(line: str, dialect: Dialect, row: list[str]) -> bool:
+    """Whether a line between the names and the first row describes columns, or is a damaged row."""
+    if is_comment(line) or _RULE.fullmatch(line) or re.fullmatch(r"\[\w+\]\W*", line):
+        return True
+    cells = cells_of(line, dialect)
+    if any(map(is_value, cells)):
+        labelled = not (holds_value(cells[0]) or cells[0] == row[0])
+        return labelled and any(map(is_stamp, row)) and not any(map(is_stamp, cells))
+    return len(cells) >= len(trimmed(row)) - 1 and (len(cells) > 1 or not re.search(r"\d", line))
+
+
+@lru_cache(maxsize=256)
+def _names(line: str, dialect: Dialect) -> list[str]:
+    if mark := COMMENT.match(line):
+        line = '"' * ('"' in mark[0]) + line[mark.end() :]
+        if dialect.delimiter != SPACES and line.startswith(dialect.delimiter):
+            line = f"#{line}"  # The column of row numbers is called "#".
+    key = _NAMES_KEY.match(line)
+    names = cells_of(line[key.end() :] if key else line, dialect)
+    if dialect.delimiter != SPACES:
+        return names
+    if _PROSE.intersection(names) or {":", "="}.intersection(names):
+        return []
+    joined: list[str] = []
+    for name in names:  # "Height (m)" and "[deg C]" are one name each.
+        last = joined[-1] if joined else ""
+        unclosed = last.count("(") + last.count("[") > last.count(")") + last.count("]")
+        if unclosed or (last and name[:1] in ("(", "[") and last[:1] not in ("(", "[")):
+            joined[-1] += f" {name}"
+        else:
+            joined.append(name)
+    return joined

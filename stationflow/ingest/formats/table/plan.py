@@ -1,0 +1,109 @@
+"""Settles, from a table's first rows, all that its header leaves open."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from stationflow.core.batch import Mask
+from stationflow.ingest.formats.table.cells import NUMBER, Rows
+from stationflow.ingest.formats.table.layout import Layout
+from stationflow.ingest.formats.table.roles import is_textual, long_form_keys
+from stationflow.ingest.formats.table.time_columns import TimeColumns, choose_time_columns
+from stationflow.ingest.formats.table.words import NO_NUMBER
+
+_KIND_ROWS = 100
+_LONG_FORM_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How every row of a table is read."""
+
+    layout: Layout
+    timing: TimeColumns
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    @cached_property
+    def explanation(self) -> dict[str, str]:
+        layout, timing, options = self.layout, self.timing, self.layout.options
+        names = "the settings" if options.column_names else "the format's header"
+        columns = [
+            f"{layout.names[at] or f'column {at + 1}'} as {role}"
+            for role, at in timing.columns.items()
+        ]
+        columns += [f"in the order {timing.date_order}"] if timing.date_order else []
+        if not timing.dated and layout.start is not None:
+            columns.append(f"from {np.datetime64(layout.start, 'ns').astype('M8[D]')}")
+        own = [
+            f"{each.missing:.12g} in {each.name}"
+            for each in layout.headings
+            if each.missing is not None
+        ]
+        given = [
+            value if isinstance(value, str) else f"{value:.12g}"
+            for values in (layout.flags.missing, *options.missing_by_column.values())
+            for value in values
+        ]
+        usual = ["-9999 and longer"] if layout.conventional_flags and options.missing != () else []
+        zone = "each row's own" if timing.zone_column is not None else timing.zone
+        return {
+            "names": f"line {layout.names_line}" if layout.names_line else names,
+            "rows": f"from line {len(layout.header) + 1}, parted by {layout.dialect.delimiter!r}",
+            "time": ", ".join(columns),
+            "zone": f"{zone}, by {timing.zone_from}",
+            "fill values": ", ".join(dict.fromkeys([*own, *given, *usual])) or "none",
+            "station": f"from {layout.station_from}"
+            if layout.station_from
+            else "by the format's rule",
+            **({"tags": ", ".join(options.tag_columns)} if options.tag_columns else {}),
+        }
+
+
+def make_plan(layout: Layout, rows: Rows, absent: Mask, *, last_try: bool) -> tuple[Plan, bool]:
+    """The plan, and whether it is settled: each question rests on a fixed number of first rows."""
+    timing, wanted = choose_time_columns(layout, rows, absent, last_try=last_try)
+    if layout.free_form:
+        layout, for_tags = _with_long_form_tags(layout, rows)
+        layout, for_kinds = _with_kinds(layout, rows, absent, {*timing.columns.values()})
+        wanted = max(wanted, for_tags, for_kinds)
+    return Plan(layout, timing), len(rows) >= wanted
+
+
+def _with_long_form_tags(layout: Layout, rows: Rows) -> tuple[Layout, int]:
+    """In a table of time, sensor and value, each sensor is a series."""
+    options = layout.options
+    keys = [] if options.tag_columns is not None else long_form_keys(layout.names)
+    keys = [at for at in keys if layout.names[at] != options.station_column]
+    varying = [at for at in keys if rows.text(at).head(_LONG_FORM_ROWS).n_unique() > 1]
+    if varying:
+        options = replace(options, tag_columns=tuple(layout.names[at] for at in varying))
+    return replace(layout, options=options), _LONG_FORM_ROWS * (varying != keys)
+
+
+def _with_kinds(layout: Layout, rows: Rows, absent: Mask, times: set[int]) -> tuple[Layout, int]:
+    """A column that starts with a word is one of numbers if half of its first values are."""
+    options, headings, wanted = layout.options, list(layout.headings), 0
+    chosen = {*options.text_columns, *(options.tag_columns or ()), options.station_column}
+    firsts = (~absent[:, :_KIND_ROWS]).argmax(axis=1)
+    for at, heading in enumerate(headings):
+        word = rows.cell(firsts[at], at)
+        if heading.kind or at in times or heading.name in chosen or is_textual(heading.name):
+            continue
+        if absent[at, firsts[at]] or NUMBER.fullmatch(word.replace(",", ".")):
+            continue
+        wanted = _KIND_ROWS
+        cells = rows.text(at).head(_KIND_ROWS).filter(~absent[at, :_KIND_ROWS]).to_list()
+        numbers = [cell for cell in cells if NUMBER.fullmatch(cell.replace(",", "."))]
+        words = [cell for cell in cells if cell not in numbers and not re.match(NO_NUMBER, cell)]
+        # Letters among digits, as in A, 1, B, 2, are codes.
+        codes = words and max(map(len, (*words, *numbers))) < 3
+        if len(numbers) >= max(len(words), 1) and not codes:
+            headings[at] = replace(heading, kind="number")
+        elif words and re.match(NO_NUMBER, word):
+            headings[at] = replace(heading, kind="text")
+    return replace(layout, headings=headings), wanted

@@ -1,0 +1,75 @@
+"""Files of each kind that has been misread, against the values that independent readers found."""
+
+import json
+import re
+import tomllib
+
+import numpy as np
+import pytest
+
+from stationflow.cli.inspect import advice
+from stationflow.core.batch import is_text, present
+from tests.support import REAL_DATA, decode, ns
+
+CASES = REAL_DATA.with_name("cases")
+EXPECTED = {
+    f"{folder}/{name}": wanted
+    for folder in ("tables", "instruments", "real")
+    if CASES.is_dir()
+    for name, wanted in json.loads((CASES / folder / "expected.json").read_text()).items()
+    if not name.endswith(".zip")
+}
+
+
+def advised(reading):
+    """The settings that the problems give to paste."""
+    lines = advice(reading.problems)
+    return tomllib.loads("\n".join(lines))
+
+
+def total(batches, field=None):
+    columns = [
+        column[present(column)]
+        for batch in batches
+        for name, column in batch.fields.items()
+        if field in (None, name) and not is_text(column)
+    ]
+    values = np.concatenate([[], *columns])
+    return {"count": len(values), "sum": pytest.approx(values.sum(), rel=1e-7, abs=1e-6)}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_case_is_read_right_as_it_is_or_with_the_settings_that_it_advises(name):
+    wanted, reading = EXPECTED[name], decode(CASES / name)
+    if "first" not in wanted:
+        assert not reading.batches
+        assert re.search("no known format|not IAGA-2002", str(reading.problems))
+        return
+    if reading.problems.lost:
+        assert wanted.get("refusal_ok")
+        assert not reading.batches
+    assert wanted.get("settings", {}).keys() <= advised(reading).keys()
+    settings = {}
+    for _ in range(2):  # Only rows that can be read show their fill values.
+        new = {key: value for key, value in advised(reading).items() if key != "station"}
+        settings |= new
+        if reading.problems.lost or (new and (wanted.get("warning_ok") or "settings" in wanted)):
+            settings |= wanted.get("settings", {})
+            reading = decode(CASES / name, **settings)
+    assert not reading.problems.lost
+    batches = [batch for batch in reading.batches if batch.measurement != "station_info"]
+    times = np.concatenate(
+        [batch.times[present(column)] for batch in batches for column in batch.fields.values()]
+    )
+    assert (times.min(), times.max()) == (ns(wanted["first"]), ns(wanted["last"]))
+    for values in wanted.get("values", ()):
+        assert values == total(batches, values["field"]) | {"field": values["field"]}
+    for tag, values in wanted.get("series", {}).items():
+        own = [batch for batch in batches if tag in " ".join(batch.tags.values())]
+        assert values == total(own)
+    unrepeated = {batch.series for batch in batches if "repeat" not in batch.tags}
+    assert len(unrepeated) >= wanted.get("series_at_least", 1)
+    if "station" in wanted:
+        assert {batch.tags["station"] for batch in batches} == {wanted["station"]}
+    if "measurement" in wanted:
+        assert {batch.measurement for batch in batches} == {wanted["measurement"]}
