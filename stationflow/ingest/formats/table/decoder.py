@@ -1,6 +1,7 @@
 """The decoder of every table format: it plans how to read the table, then streams it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from stationflow.core.batch import Batch, blank
@@ -23,6 +24,7 @@ from stationflow.ingest.formats.table.time_columns import UndecidedError
 MAX_OPENING_BYTES = 8 << 20
 MAX_HEADER_LINES = 20_000
 
+_SAMPLE_BYTES = 64 << 10
 _FEW_ROWS = 10
 _GARBLED = "the text is neither Unicode nor Western European, and is garbled: save it as UTF-8"
 
@@ -76,7 +78,13 @@ class TableDecoder:
         cut = text.unterminated and not full
         more_coming = text.used < len(chunk.data) and not self._body
         try:
-            planned = self._plan(data, cut, final or full, more_coming)
+            planned = None
+            if len(data) > _SAMPLE_BYTES:  # Most tables are settled well within this.
+                with suppress(UndecidedError):
+                    sample = data[: data.rfind(b"\n", 0, _SAMPLE_BYTES) + 1]
+                    planned = self._plan(sample, False, False, False)
+            if not (planned and planned[1]):
+                planned = self._plan(data, cut, final or full, more_coming)
             if planned is None:
                 return self._take_back()
             plan, settled, start = planned
@@ -120,7 +128,7 @@ class TableDecoder:
             first, count = trial.problems[0], sum(problem.count for problem in trial.problems)
             cause = f"none of {count} rows can be read: {first.cause}"
             raise UndecidedError(cause, line=first.line)
-        if cut or len(data) < len(self._opening or b""):
+        if cut or (last_try and len(data) < len(self._opening or b"")):
             raise FormatError("no whole row follows the header", line=len(lines))
         return None
 

@@ -109,18 +109,18 @@ class Footer:
 
     def removed(self, data: bytes, first_line: int, report: Report) -> bytes:
         self._row_start = self._row_start or data.lstrip(b"\n")[:4].translate(_DIGITS_TO_ZERO)
-        end, number = len(data), first_line + line_count(data)
-        lines: list[int] = []
-        while end and len(self._lines) + len(lines) < MAX_FOOTER_LINES:
+        end, count = len(data), len(self._lines)
+        while end and count < MAX_FOOTER_LINES:
             start = data.rfind(b"\n", 0, end - 1) + 1
             if (line := data[start : end - 1]).strip() and not self._is_remark(line):
                 break
-            end, number = start, number - line_count(data[start:end])
-            lines += [number] if line.strip() else []
-        if data[:end].strip():
+            end, count = start, count + 1
+        if self._lines and data[:end].strip():
             report.add("the line is no row", self._lines)
             self._lines = []
-        self._lines += reversed(lines)
+        if end < len(data):
+            footer = enumerate(data[end:].split(b"\n"), first_line + line_count(data[:end]))
+            self._lines += [number for number, line in footer if line.strip()]
         return data[:end]
 
     def _is_remark(self, line: bytes) -> bool:

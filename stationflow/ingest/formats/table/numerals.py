@@ -23,10 +23,17 @@ _SURELY_GROUPED = {
 }
 
 
-def _has_spaced_digits(rows: Rows) -> bool:
-    """Three digits and a point after a space. A stamp has a colon there."""
-    raw = np.frombuffer(rows.data, np.uint8)
-    return b" " in rows.data and bool((raw[4:][raw[:-4] == ord(" ")] == ord(".")).any())
+def _may_be_grouped(data: bytes) -> bool:
+    """Whether three digits stand between two marks, which is far quicker to find out."""
+    if b"'" in data or not (b"," in data or (b" " in data and b"." in data)):
+        return b"'" in data
+    raw = np.frombuffer(data, np.uint8)
+    at = np.flatnonzero(
+        ((raw[4:] == ord(".")) | (raw[4:] == ord(",")))
+        & (raw[:-4] < ord("/"))
+        & (raw[:-4] >= ord(" "))
+    )
+    return bool((raw[at[:, None] + (1, 2, 3)] - ord("0") < 10).all(axis=1).any())
 
 
 def _ungrouped(cells: pl.Series, numerals: pl.Series, mark: str | None) -> pl.Series:
@@ -50,7 +57,7 @@ class Numerals:
         data, numerals, mark = rows.data, rows.cells, self.layout.options.decimal_mark
         if mark == "," or (mark is None and (b"," in data or self._comma_seen)):
             numerals = self._with_points(rows, mark == ",")
-        if b"," in data or b"'" in data or mark or _has_spaced_digits(rows):
+        if mark or _may_be_grouped(data):
             numerals = _ungrouped(rows.cells, numerals, mark)
         if not data.isascii():
             numerals = numerals.str.replace_all("\u2212", "-", literal=True)
@@ -59,6 +66,8 @@ class Numerals:
         return rows if numerals is rows.cells else replace(rows, numerals=numerals)
 
     def _with_points(self, rows: Rows, declared: bool) -> pl.Series:
+        if (self._comma_seen or declared) and b"." not in rows.data:
+            return rows.cells.str.replace(",", ".", literal=True)
         shape = (len(rows), rows.width)
         comma = rows.cells.str.contains(_COMMA_NUMBER).to_numpy().reshape(shape)
         if not (self._comma_seen or declared or comma.any()):
