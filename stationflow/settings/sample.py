@@ -35,6 +35,7 @@ _OPTION_EXAMPLES: dict[str, object] = {
     "date_order": "dmy",
     "time_zone": "Europe/Oslo",
     "decimal_mark": ",",
+    "tag_columns": ["sensor"],
     "missing": [-9999, "n/a"],
     "station_column": "site",
     "station_pattern": "/([A-Z]+)/raw/",

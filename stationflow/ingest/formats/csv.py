@@ -103,7 +103,7 @@ def _recognises(source: Source) -> bool:
         return numeric and fitting == len(rows) >= _FEW_ROWS and len(title) <= 2 * ENOUGH_ROWS
     if not table.is_named:
         return fitting >= _FEW_ROWS or fitting == len(rows) > len(title)
-    return fitting >= min(len(rows), _FEW_ROWS) or (fitting * 2 >= len(rows) and len(title) < 5)
+    return fitting >= min(len(rows), 3) or (fitting * 2 >= len(rows) and len(title) < 5)
 
 
 FORMAT = Format(

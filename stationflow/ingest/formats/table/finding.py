@@ -34,7 +34,7 @@ def candidates(lines: Sequence[str], options: TableOptions) -> Iterator[Table]:
         if not rows or _KEY.match(lines[at]):
             continue
         named: dict[Dialect, Table] = {}
-        for way, (dialect, cells) in product(range(3), rows):
+        for (dialect, cells), way in product(rows, range(3)):
             # Beside another delimiter, spaces only part a stamp or a sentence.
             taken = dialect.delimiter == SPACES and any(each.is_timed for each in named.values())
             if dialect not in named and not taken:

@@ -10,7 +10,12 @@ from stationflow.ingest.formats.table.cells import NUMBER, SPACES, Dialect, trim
 from stationflow.ingest.formats.table.clocks import proposed_time
 from stationflow.ingest.formats.table.layout import Heading, is_unit, kind_by_unit, plain, unit_in
 from stationflow.ingest.formats.table.options import TableOptions
-from stationflow.ingest.formats.table.roles import is_textual, position_columns, time_roles
+from stationflow.ingest.formats.table.roles import (
+    is_clock_like,
+    is_textual,
+    position_columns,
+    time_roles,
+)
 from stationflow.ingest.formats.table.time_parsing import parts_of
 from stationflow.ingest.formats.table.words import (
     COMMENT,
@@ -27,6 +32,7 @@ DIALECTS = tuple(map(Dialect, (";", ",", "\t", "|", SPACES)))
 _LINES_BACK = 30
 _SPARE_COLUMNS = 4
 _PROSE = {"the", "The", "of", "is", "are", "and", "for", "from", "with", "was", "were", "by"}
+_REMARK = re.compile(r"(?i)comment|remark|note|event|message")
 _RULE = re.compile(r"[\W_]*")
 _NAMES_KEY = re.compile(r"(?i)\s*(?:\w+[ _])?(?:fields|columns|names|variables|headers?)\s*[:=]\s*")
 _ROLE_NAMES = {"stamp": "time", "unix_s": "unix", "unix_ms": "unix"}
@@ -98,7 +104,7 @@ def table_at(
     }
     if not fitting:
         return None
-    best = _best(fitting, lines, options)
+    best = _best(fitting, lines, dialect, options)
     names, end = fitting[best], best + 1
     units: list[str] = []
     while end < at and _is_header(lines[end], dialect, cells):
@@ -156,9 +162,7 @@ def _table(
     # Codes such as 15s and 14n give a column's width and type.
     stated = [re.sub(r"^\d+[sdn]$", "", unit).strip("()[]") for unit in units] + [""] * len(names)
     found = [(name, unit or unit_in(name)) for name, unit in zip(names, stated, strict=False)]
-    needed = len(names)
-    while needed > 2 and (not names[needed - 1] or is_textual(names[needed - 1])):
-        needed -= 1
+    needed = _needed(names)
     chosen = {name.casefold() for name in options.time_columns}
     times = frozenset(
         plain(name)
@@ -192,13 +196,19 @@ def _may_be_names(line: str, dialect: Dialect) -> bool:
     return is_comment(line) or not any(map(is_value, cells)) or any(time_roles(cells))
 
 
-def _best(fitting: dict[int, list[str]], lines: Sequence[str], options: TableOptions) -> int:
+def _best(
+    fitting: dict[int, list[str]], lines: Sequence[str], dialect: Dialect, options: TableOptions
+) -> int:
     """The nearest line with a known name, or the one above if it is only that line's units."""
     known = {n: len(_known(names, options)) for n, names in fitting.items()}
-    best = max(fitting, key=lambda n: (known[n] > 0, n))
+    nearest = max(fitting)
+    between = range(min(fitting), nearest if not is_comment(lines[nearest]) else 0)
+    # Names above an earlier row are those of another table.
+    top = max((n for n in between if not _may_be_names(lines[n], dialect)), default=-1)
+    best = max(fitting, key=lambda n: (known[n] > 0 and n > top, n))
     while best - 1 in known and is_comment(lines[best - 1]) == is_comment(lines[best]):
         units, above = (sum(map(is_unit, fitting[n])) for n in (best, best - 1))
-        if known[best - 1] < known[best] and not (known[best - 1] and units > above):
+        if known[best - 1] < known[best] and not units > above + (not known[best - 1]):
             break
         best -= 1
     return best
@@ -223,10 +233,13 @@ def _fit(
     """`names` without most of its padding, if it could head a row of these cells."""
     names = _with_stamp_parted(names, dialect, cells)
     width = max(len(trimmed(names)), len(trimmed(cells)))
-    if width < 2 or len(names) < width or short != (len(cells) < width):
+    if width < 2 or len(names) < width or short != (len(cells) < _needed(names)):
         return None
     # Between spaces, one name too many is as likely a name with a space in it.
-    if short and dialect.delimiter == SPACES and not all(map(is_textual, names[len(cells) :])):
+    left_out = trimmed(names)[len(cells) :]
+    if dialect.delimiter == SPACES and (
+        short or (len(left_out) == 1 and not _REMARK.search(left_out[0]))
+    ):
         return None
     spare, names = names[: width + _SPARE_COLUMNS], names[:width]
     worded = [name for name in names if re.search(r"[^\W_]", name)]
@@ -243,18 +256,30 @@ def _fit(
 
 def _with_stamp_parted(names: list[str], dialect: Dialect, cells: list[str]) -> list[str]:
     """With a name for each cell of a stamp that spaces part, or that heads an unnamed index."""
-    if not 0 < len(cells) - len(names) < 3 or len(names) < 1:
+    if not names or len(cells) <= _needed(names):
         return names
-    roles = time_roles(names)
-    if not any(roles) and len(cells) == len(names) + 1 and {"date", "clock"} <= parts_of(cells[0]):
+    is_index = len(cells) == len(names) + 1 and {"date", "clock"} <= parts_of(cells[0])
+    if is_index and not any(time_roles(names)):
         return ["", *names]
     for n, cell in enumerate(cells[1:] if dialect.delimiter == SPACES else (), 1):
-        if len(names) < len(cells) and n <= len(names) and time_roles(names)[n - 1]:
-            if cell.upper() in ("AM", "PM"):
-                names = [*names[:n], "AM/PM", *names[n:]]
-            elif ":" in cell and is_stamp(cell) and not any(time_roles(names[n : n + 1])):
-                names = [*names[: n - 1], "date", *names[n - 1 :]]
+        if n > len(names) or len(cells) <= _needed(names) or not is_stamp(cells[n - 1]):
+            continue
+        name = "".join(names[n : n + 1])
+        is_clock = is_stamp(cell) and "date" not in parts_of(cell)
+        if cell.upper() in ("AM", "PM") and "ampm" not in plain(name):
+            names = [*names[:n], "AM/PM", *names[n:]]
+        elif is_clock and not (is_clock_like(name) or "hh" in name.lower()):
+            unsure = len(cells) <= len(names) and not time_roles(names)[n - 1]
+            names = names if unsure else [*names[: n - 1], "date", *names[n - 1 :]]
     return names
+
+
+def _needed(names: list[str]) -> int:
+    """How many columns a row must have: last ones for remarks and flags may be left out."""
+    needed = len(names)
+    while needed > 2 and (not names[needed - 1] or is_textual(names[needed - 1])):
+        needed -= 1
+    return needed
 
 
 def _known(names: list[str], options: TableOptions) -> set[int]:

@@ -97,7 +97,20 @@ def _words(name: str) -> list[str]:
 
 
 def is_clock_like(name: str) -> bool:
-    words = {"time", "hour", "hr", "hm", "clock", "zeit", "uhrzeit", "lst", "lt", "local"}
+    words = {
+        "time",
+        "hour",
+        "hr",
+        "hm",
+        "clock",
+        "zeit",
+        "uhrzeit",
+        "lst",
+        "lt",
+        "local",
+        "heure",
+        "hora",
+    }
     return name in ZONE_CODES or not words.isdisjoint(_words(name))
 
 
