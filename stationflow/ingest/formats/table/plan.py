@@ -8,12 +8,13 @@ from typing import Self
 import numpy as np
 
 from stationflow.core.batch import Mask
-from stationflow.ingest.formats.table.cells import NUMBER, Rows
+from stationflow.ingest.formats.table.cells import Rows
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.roles import is_textual, long_form_keys
 from stationflow.ingest.formats.table.time_columns import TimeColumns, choose_time_columns
 from stationflow.ingest.formats.table.words import NO_NUMBER
 
+_NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d+(?:[.,' ]\d{3})*(?:[.,]\d*)?(?:[eED][-+]?\d+)?")
 _KIND_ROWS = 100
 _LONG_FORM_ROWS = 2000
 
@@ -94,11 +95,11 @@ def _with_kinds(layout: Layout, rows: Rows, absent: Mask, times: set[int]) -> tu
         word = rows.cell(firsts[at], at)
         if heading.kind or at in times or heading.name in chosen or is_textual(heading.name):
             continue
-        if absent[at, firsts[at]] or NUMBER.fullmatch(word.replace(",", ".")):
+        if absent[at, firsts[at]] or _NUMERAL.fullmatch(word):
             continue
         wanted = _KIND_ROWS
         cells = rows.text(at).head(_KIND_ROWS).filter(~absent[at, :_KIND_ROWS]).to_list()
-        numbers = [cell for cell in cells if NUMBER.fullmatch(cell.replace(",", "."))]
+        numbers = [cell for cell in cells if _NUMERAL.fullmatch(cell)]
         words = [cell for cell in cells if cell not in numbers and not re.match(NO_NUMBER, cell)]
         # Letters among digits, as in A, 1, B, 2, are codes.
         codes = words and max(map(len, (*words, *numbers))) < 3
