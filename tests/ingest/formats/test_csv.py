@@ -1,9 +1,16 @@
+import re
+import tomllib
+
 import pytest
 
+from stationflow.cli import inspect
+from stationflow.cli.inspect import advice
 from stationflow.ingest.formats import detect
 from stationflow.ingest.formats.common.interface import Source
-from tests.ingest.formats.tables import clean, column, info, refusal, rows_of, times
-from tests.support import decode
+from stationflow.ingest.reading.rules import Rules
+from tests.ingest.formats.arrival import follow
+from tests.ingest.formats.tables import clean, column, info, refusal, rows_of, standing, times
+from tests.support import Reading, decode
 
 PLAIN = "time,station,level,état\n2024-06-01T10:00:00Z,A,1.5,ok\n2024-06-01T10:01:00Z,A,-2.25,sec\n"
 
@@ -210,3 +217,144 @@ def test_another_code_page_than_the_western_one_gives_a_warning(path, name, enco
     ).problems
     assert not problems.lost
     assert ("line 3: the text is neither Unicode nor Western" in str(problems)) == warns
+
+
+def advised(reading):
+    return tomllib.loads("\n".join(advice(reading.problems)))
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "# timezone = +02\ntime,x\n2024-06-13 16:05,1.5\n",
+        "Time Zone,Europe/Oslo\ntime,x\n2024-06-13 16:05,1.5\n",
+        "lat,lon,utc_offset_seconds\n60,10,7200\n\ntime,x\n2024-06-13 16:05,1.5\n",
+        "# TIME ZONE: UTC +1\n# Times are UTC\ntime,x\n2024-06-13 14:05,1.5\n",
+        "time,tz_cd,x\n2024-06-13 08:05,MDT,1.5\n",
+        "time,x\n2024-06-13 10:05:00 EDT,1.5\n",
+        "time,x\nThu Jun 13 14:05:00 UTC 2024,1.5\n",
+        "time,x\n'2024-06-13 14:05:00',1.5\n",
+        "period,x\n2024-06-13T14:05:00.0/2024-06-13T14:06:00.0,1.5\n",
+        "DATE,TIME,EPOCH_TIME,x\n2024-06-13,16:05:00,1718287500,1.5\n",
+        "SECONDS,NANOSECONDS,x\n1718287500,0,1.5\n",
+        ",Year,Month,Day,Hour,Minute,x\n2024-06-13 07:05:00-07:00,2024,6,13,7,5,1.5\n",
+        "year,month,day,hour,minute,x,sec\n2024,6,13,14,5,1.5,8\n",
+        "time x\n6/13/2024 2:05:00 PM 1.5\n",
+        "x,y\n2024-06-13 14:05:00,1.5,2\n",
+        "mjd,x\n60474.586805556,1.5\n",
+    ],
+)
+def test_what_a_file_says_of_its_time_and_zone_is_used(data, path):
+    (row,) = rows_of(clean(path, data, station="A"))
+    assert (row["time"], row["x"]) == (*times("2024-06-13T14:05"), 1.5)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "Exported (UTC+02:00) Berlin\ntime,x\n2024-06-13 16:05,1.5\n",
+        "time (EDT),x\n2024-06-13 10:05,1.5\n",
+        "Year,DOY,MST,x\n2024,165,705,1.5\n2024,165,706,2\n",
+        "2024 165 6 13 14 5 1.5\n",
+        "day,x\n45456.586805556,1.5\n",
+        "time,x\n13/06/24 14:05,1.5\n",
+    ],
+)
+def test_the_lines_that_a_problem_gives_settle_it(data, path):
+    settings = advised(decode(path, data, station="A"))
+    row, *_ = rows_of(clean(path, station="A", **settings))
+    assert settings
+    assert (row["time"], row.get("x", row.get("column_7"))) == (*times("2024-06-13T14:05"), 1.5)
+
+
+def test_the_clock_that_runs_on_through_midnight_settles_the_order_of_dates(path):
+    reading = clean(path, "time,x\n02/03/24 23:50,1\n02/04/24 00:00,2\n", station="A")
+    assert column(reading, "time") == times("2024-02-03T23:50", "2024-02-04")
+
+
+def test_an_hour_that_counts_to_2400_is_hours_and_minutes(path):
+    rows = "".join(f"2024,165,{hour * 100},1\n" for hour in range(1, 25))
+    reading = clean(path, "Year,DOY,Hour,x\n" + rows + "2024,166,100,1\n", station="A")
+    assert column(reading, "time")[::24] == times("2024-06-13T01:00", "2024-06-14T01:00")
+
+
+def test_a_date_that_is_written_once_holds_for_the_rows_below(path):
+    reading = clean(path, "date,time,x\n2024-06-13,10:00,1\n,10:01,2\n", station="A")
+    assert column(reading, "time") == times("2024-06-13T10:00", "2024-06-13T10:01")
+
+
+def hourly(*cells, names="x"):
+    return f"time,{names}\n" + "".join(f"2024-06-13 {n:02}:00,{c}\n" for n, c in enumerate(cells))
+
+
+@pytest.mark.parametrize(
+    ("cells", "missing"),
+    [
+        ((410, -999, 411), [-999]),
+        ((3, 99, 99, 99, 4), {"x": [99]}),
+        ((-998, -999, -1000), None),
+        ((97, 99, 99, 99), None),
+    ],
+)
+def test_an_undeclared_fill_value_is_stored_and_warned_of(cells, missing, path):
+    reading = decode(path, hourly(*cells), station="A")
+    assert column(reading, "x") == list(cells)
+    assert advised(reading).get("missing") == missing
+    if missing:
+        assert column(clean(path, station="A", missing=missing), "x")[1] is None
+
+
+def test_a_fill_value_of_one_column_leaves_the_others_alone(path):
+    data = "# x:_FillValue : -9\n# Missing values: 3\n" + hourly("-9,-9", "3,3", names="x,y")
+    reading = clean(path, data, station="A")
+    assert (column(reading, "x"), column(reading, "y")) == ([None, 3], [-9, 3])
+
+
+def test_groups_of_thousands_are_read_where_they_leave_no_doubt(path):
+    data = hourly('"1,250.5"', "1'250", '"1,234,567"', "1 250.5", '"1,250"')
+    reading = decode(path, data, station="A")
+    assert column(reading, "x") == [1250.5, 1250, 1234567, 1250.5, None]
+    assert column(clean(path, station="A", decimal_mark="."), "x")[-1] == 1250
+
+
+def test_one_sensor_in_long_form_keeps_its_series_and_a_second_gets_tags(path):
+    one = hourly("temp,1", "temp,2", names="sensor,value")
+    assert "sensor" not in clean(path, one, station="A").batches[-1].tags
+    steps = follow(path, [one.encode(), (one + "2024-06-13 01:00,rh,80\n").encode()])
+    arrived = Reading([batch for step in steps for batch in step], None)
+    assert standing(arrived) == standing(decode(path))
+    assert column(decode(path), "sensor") == ["temp", "rh", "temp"]
+
+
+def test_devices_that_share_a_series_are_warned_of(path):
+    reading = decode(path, hourly("a,1", "b,2", names="device,x"), station="A")
+    assert advised(reading) == {"tag_columns": ["device"]}
+    assert clean(path, station="A", tag_columns=[]).batches
+
+
+def test_words_among_the_rows_are_a_fault_and_below_them_a_footer(path):
+    assert column(clean(path, hourly(1, 2) + "End of file\n", station="A"), "x") == [1, 2]
+    reading = decode(path, hourly(1, 2) + "Power lost\n2024-06-14 00:00,3\n", station="A")
+    assert (column(reading, "x"), reading.problems.first[0].line) == ([1, 2, 3], 4)
+
+
+def test_a_changed_header_never_makes_the_rows_above_it_a_title(path):
+    reading = decode(path, hourly(1) + hourly("2,3", "4,5", names="x,y"), station="A")
+    assert column(reading, "x") == [1]
+    assert "a different header" in str(reading.problems)
+
+
+def test_nuls_between_two_whole_rows_cost_no_row(path):
+    data = hourly(1, 2).replace("1\n", "1\n" + "\0" * 500)
+    assert column(clean(path, data, station="A"), "x") == [1, 2]
+
+
+def test_inspect_tells_how_it_read_a_table_and_prints_the_rule_to_paste(path, capsys):
+    path.write_text("# station_id: HUT\n# tz = 1\n" + hourly(5, -999))
+    assert inspect.run(path, Rules(), "text", None) == 0
+    out, err = capsys.readouterr()
+    told = dict(re.findall(r"^  ([\w ]+): +(.*)", out, re.MULTILINE))
+    assert (told["names"], told["time"]) == ("line 3", "time as stamp")
+    assert (told["zone"], told["station"]) == ("+01:00, by the header", "from the header")
+    rules = tomllib.loads(err[err.index("[[files]]") :])
+    assert rules == {"files": [{"match": "river.csv", "missing": [-999]}]}

@@ -22,6 +22,8 @@ from stationflow.ingest.formats.table.time_parsing import NONE
 from stationflow.ingest.formats.table.values import Marks, ValueReader
 
 _CUT = "the last row has no line end, and its last value looks cut"
+_MANY_UNTIMED = 10
+_UNTIMED = "many rows have no time, so each is put just after the one before: check `time_columns`"
 _NO_CLOCK = "found no time of day to tell the rows apart: if they have one, set `time_columns`"
 
 
@@ -67,6 +69,7 @@ class Body:
         self._repeats = Repeats()
         last = (layout.least or len(layout.headings)) - 1
         self._last_cells = LastCells(last, timing.columns.get("stamp") == last)
+        self._estimated = 0
         self._stations: set[str] = set()
         self._may_lack_clock = self._clock.dates_only
 
@@ -106,6 +109,9 @@ class Body:
         self._mixing.watch(rows, series // 2, repeats, report)
         if not self._stations:
             self._warn_of_plan(int(rows.lines[0]), report)
+        before, self._estimated = self._estimated, self._estimated + int(estimated.sum())
+        if before < _MANY_UNTIMED <= self._estimated and self.plan.layout.free_form:
+            report.add(_UNTIMED, rows.lines[estimated[timed]][:1], lost=False)
         if self._may_lack_clock and (suspect := estimated[timed] | (repeats > 0)).any():
             self._may_lack_clock = False
             report.add(_NO_CLOCK, rows.lines[suspect][:1], lost=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from stationflow.core.batch import Column
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
-from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Layout
+from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Layout, plain
 from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.roles import is_key
 
@@ -124,7 +124,8 @@ class MixingCheck:
         many = self._repeated >= _MANY_REPEATS and self._repeated * 3 > self._rows
         if many and not keys:
             row = int(repeats.argmax())
-            words = (at for at in self._first if np.isnan(rows.numbers[at, row]))
+            levels = [at for at in self._first if plain(names[at]) in ("depth", "height", "z")]
+            words = levels + [at for at in self._first if np.isnan(rows.numbers[at, row])]
             keys = [at for at in words if self._first[at] not in ("", rows.cell(row, at))][:1]
         if keys:
             cause = (

@@ -124,6 +124,8 @@ def best_clock(rows: Rows, column: int) -> tuple[str, bool]:
     seconds = {way: each for way, (each, valid) in ways.items() if np.all(valid & (each <= 86400))}
     if "hhmmss" in seconds and widths == {6} and values.max() < 1e6 and not (values % 1).any():
         return "hhmmss", True
+    if "hhmm" in seconds and widths == {4} and values.min() < 1000 and values.max() > 100:
+        return "hhmm", True
     jumps = {}
     for way, each in seconds.items():
         steps = np.diff(each) % 86400

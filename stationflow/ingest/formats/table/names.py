@@ -312,7 +312,7 @@ def _names(line: str, dialect: Dialect) -> list[str]:
     names = cells_of(line[key.end() :] if key else line, dialect)
     if dialect.delimiter != SPACES:
         return names
-    if _PROSE.intersection(names) or {":", "="}.intersection(names):
+    if _PROSE.intersection(names) or any(name[:1] in (":", "=") for name in names):
         return []
     joined: list[str] = []
     for name in names:  # "Height (m)" and "[deg C]" are one name each.

@@ -74,6 +74,7 @@ class RowTimer:
     _zone: Zone = field(init=False)
     _midnights: Midnights = field(default_factory=Midnights)
     _start: int = NONE
+    _day: int = NONE
     _latest: int = NONE
     _untimed: int = 0
     """How many rows have had no time since the `_latest` that had one."""
@@ -92,6 +93,8 @@ class RowTimer:
         columns = list(self.timing.columns.values())
         stamps = self._clocks(rows)
         own_day = np.where(stamps.day != NONE, stamps.day, self._days(rows))
+        if "date" in self.timing.columns and not (self.layout.airborne or self.dates_only):
+            own_day = self._carried(own_day, rows.lengths[:, self.timing.columns["date"]] == 0)
         # A setting such as `missing = [0]` is about values, and must not cost the hour 0.
         numbers = rows.numbers[columns]
         lacking = absent[columns] & ~((numbers >= 0) & (numbers < 86400))
@@ -118,6 +121,12 @@ class RowTimer:
     @property
     def dates_only(self) -> bool:
         return self.timing.columns.keys() <= DATE_ROLES
+
+    def _carried(self, days: Times, blank: Mask) -> Times:
+        """Some tables write a date only where it changes."""
+        days = np.append(self._day, days)[_last_where(~blank)]
+        self._day = int(days[-1])
+        return days
 
     def _essential(self) -> list[int]:
         roles = enumerate(self.timing.columns)

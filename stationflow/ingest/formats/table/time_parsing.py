@@ -28,7 +28,7 @@ CALENDAR_DIGITS = re.compile(
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? +)?"
+_WEEKDAY = r"'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? +)?"
 _FRACTION = r"(?:[.,:](?P<fraction>0{1,15}))?"
 _CODE = r"(?-i:(?P<code>[A-Z]{2,3}T|MES?Z))"
 _ZONE = (
@@ -94,7 +94,7 @@ class ParsedTimes:
 @lru_cache(maxsize=4096)
 def _match(shape: bytes) -> dict[str, tuple[int, str]]:
     """Where each part of this shape starts, and its text."""
-    text = shape.replace("\u202f".encode(), b"   ").decode("latin-1")
+    text = shape.replace("\u202f".encode(), b"   ").decode("latin-1").removesuffix("'")
     if len(text) >= MAX_SPELLING or not _PLAUSIBLE.match(text):
         return {}
     dates = filter(None, (_compiled(_WEEKDAY + form).match(text) for form in _DATES))

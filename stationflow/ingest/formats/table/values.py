@@ -15,6 +15,7 @@ from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.roles import auxiliary_columns, is_textual
 from stationflow.ingest.formats.table.words import NO_NUMBER, NO_VALUE
 
+_FEW_WORDS = 3
 _NO_VALUE_INITIALS = b"-+nN#*1"
 # What stands in for a number that went wrong. It does not make its column one of text.
 _FAULT = (
@@ -178,9 +179,14 @@ class ValueReader:
 
     def _report_strays(self, rows: Rows, at: int, strays: Mask, report: Report) -> None:
         name = self.layout.names[at]
-        words = rows.text(at).filter(strays).unique(maintain_order=True).head(20).to_list()
+        words = (
+            rows.text(at).filter(strays).unique(maintain_order=True).head(_FEW_WORDS + 1).to_list()
+        )
         if re.fullmatch(r"[-+]?[\d.,]+", words[0]):
             advice, line = "set `decimal_mark`", setting("decimal_mark", ",."["," in words[0]])
+        elif len(words) > _FEW_WORDS:
+            texts = [*self.layout.options.text_columns, name]
+            advice, line = "list them in `missing`", setting("text_columns", texts)
         else:
             advice, line = "list it in `missing`", [*map(self._fills.advice, words)][-1]
         cause = f"{name} holds {shown(words[0])} where a finite number is expected"
