@@ -1,5 +1,6 @@
 """Works out from a refused write which values the server meant, where its answer allows."""
 
+import time
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -8,7 +9,7 @@ import numpy as np
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.influxql import name
 from stationflow.consumers.influx.responses import Response
-from stationflow.core.batch import LATEST, Batch, filled, is_text, present
+from stationflow.core.batch import Batch, filled, is_text, present
 
 
 @dataclass(frozen=True)
@@ -42,18 +43,19 @@ def triage(influx: InfluxClient, batches: Sequence[Batch], response: Response) -
         found = _by_time(batches, response)
     elif len({batch.measurement for batch in batches}) == 1:  # The answer names no table.
         if wrong_kind := response.wrong_kind:
-            found = _by_kind(batches, *wrong_kind, reason(response))
+            found = _by_kind(batches, *wrong_kind, reason(response, batches[0]))
         elif limit := response.column_limit:
-            found = _by_room(influx, batches, limit, reason(response))
+            found = _by_room(influx, batches, limit, reason(response, batches[0]))
     return found if found and found.refusals else None
 
 
-def reason(response: Response) -> str:
+def reason(response: Response, batch: Batch) -> str:
     """The server's words, and what to do."""
-    if response.future_limit is not None:
+    # InfluxDB 1.12 calls a point beyond its future limit too old.
+    if response.out_of_time and batch.times.min() > time.time_ns():
         return f"later than the database's future limit; raise it, then replay ({response.text})"
     if response.out_of_time:
-        return _too_old(response)
+        return f"older than the database's retention; lengthen it, then replay ({response.text})"
     if response.wrong_kind:
         return f"{response.text}; a column keeps its first kind, so rename this one or drop it"
     if response.column_limit:
@@ -61,25 +63,24 @@ def reason(response: Response) -> str:
     return response.text or f"status {response.status}"
 
 
-def _too_old(response: Response) -> str:
-    return f"older than the database's retention; lengthen it, then replay ({response.text})"
-
-
 def _by_time(batches: Sequence[Batch], response: Response) -> Triage | None:
-    """The rest is stored. Those beyond the future limit were dropped, and then the oldest."""
-    limit = LATEST if response.future_limit is None else response.future_limit
+    """The rest is stored. Those dropped are the oldest, or under a future limit the newest."""
     times = np.sort(np.concatenate([batch.times[filled(batch)] for batch in batches]))
-    too_old = response.dropped - int(np.count_nonzero(times > limit))
-    if not 0 <= too_old <= len(times):
-        return None
-    first_kept = times[too_old] if too_old < len(times) else LATEST
-    if too_old and times[too_old - 1] == first_kept:
-        return None
-    found = Triage()
-    for batch in batches:
-        found.refuse(batch.take(batch.times < min(first_kept, limit)), _too_old(response))
-        found.refuse(batch.take(batch.times > limit), reason(response))
-    return found
+    count, now = response.dropped, time.time_ns()
+    for dropped in (times[:count], times[-count:]):
+        first, last = int(dropped[0]), int(dropped[-1])
+        is_exact = np.count_nonzero((times >= first) & (times <= last)) == count
+        if is_exact and response.dropped_times in ([], [first, last]):
+            found = Triage()
+            for batch in batches:
+                refused = (batch.times >= first) & (batch.times <= last)
+                for rows in (refused & (batch.times <= now), refused & (batch.times > now)):
+                    if rows.any():
+                        found.refuse(part := batch.take(rows), reason(response, part))
+            return found
+        if not response.dropped_times:
+            break
+    return None
 
 
 def _by_kind(batches: Sequence[Batch], column: str, sent_as: str, why: str) -> Triage:

@@ -21,7 +21,7 @@ _SETUP = re.compile(
 )
 _BAD_POINTS = re.compile(r"unable to parse|field type conflict|invalid (field|tag|column)", re.I)
 _OUT_OF_TIME = re.compile(r"^[^\"']*(beyond|outside)( of)?( the)? retention", re.I)
-_FUTURE_LIMIT = re.compile(r"violates a Write Window Upper Bound at ([\dT:.-]+)Z")
+_DROPPED_AT = re.compile(r" at ([\dT:.-]+)Z dropped because")
 _DROPPED = re.compile(r" dropped=(\d+)(?: for (?:database|retention policy): .*)?$")
 _WRONG_KIND = re.compile(r"invalid column type for column '(.*)', expected .*, got \S*?(\w+)$")
 _COLUMN_LIMIT = re.compile(r"exceed number of columns per table limit of (\d+)")
@@ -78,10 +78,10 @@ class Response:
         return _OUT_OF_TIME.search(self.message) is not None
 
     @property
-    def future_limit(self) -> int | None:
-        """The latest time that the policy takes, if a point lay beyond it."""
-        found = _FUTURE_LIMIT.search(self.message)
-        return int(np.datetime64(found[1], "ns").astype(np.int64)) if found else None
+    def dropped_times(self) -> list[int]:
+        """Of the oldest and the newest point that was dropped, where the server says."""
+        stamps = _DROPPED_AT.findall(self.message)
+        return [int(np.datetime64(each, "ns").astype(np.int64)) for each in stamps]
 
     @property
     def dropped(self) -> int:

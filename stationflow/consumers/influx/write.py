@@ -134,7 +134,7 @@ class Writer:
             return [refusal for part in parts for refusal in self._write([part], row_splits)]
         rows = filled(batch)
         if rows.sum() <= max(1, response.dropped) or not (by_rows or row_splits > 1):
-            return [Refusal(batch.take(rows), reason(response))]
+            return [Refusal(batch.take(rows), reason(response, batch))]
         parts = [batch.take(slice(len(batch) // 2)), batch.take(slice(len(batch) // 2, None))]
         return [refusal for part in parts for refusal in self._write([part], row_splits // 2)]
 

@@ -104,27 +104,27 @@ def test_under_a_future_limit_the_identity_is_kept_with_todays_date(
     ]
 
 
+def since_1_12(oldest, newest):
+    point = "point m,dropped=7 at {}Z dropped because it violates a Retention Policy Lower Bound"
+    return (
+        f"dropped 2 points outside retention policy of duration 1h0m0s - oldest {point}, "
+        f"newest {point} dropped=2 for database: d for retention policy: autogen"
+    ).format(*(np.datetime64(each, "s") for each in (oldest, newest)))
+
+
+LATE = 8_000_000_000
+
+
 @pytest.mark.parametrize(
     ("said", "reasons"),
     [
         ("points beyond retention policy dropped=2", {"older": [1, 2]}),
-        (
-            "dropped 2 points outside retention policy of duration 1h0m0s - oldest point "
-            "m,dropped=7 at T dropped because it violates a Retention Policy Lower Bound at T "
-            "dropped=2 for database: d for retention policy: autogen",
-            {"older": [1, 2]},
-        ),
-        (
-            "dropped 1 points outside retention policy of duration 1h0m0s and 1 points outside "
-            "write window (1s) - oldest point m at T, newest point m at T dropped because it "
-            "violates a Write Window Upper Bound at 1970-01-01T00:00:03.5Z "
-            "dropped=2 for database: d",
-            {"older": [1], "later": [4]},
-        ),
+        (since_1_12(1, 2), {"older": [1, 2]}),
+        (since_1_12(LATE, LATE + 1), {"later": [LATE, LATE + 1]}),
+        (since_1_12(1, LATE + 1), None),
     ],
 )
 def test_each_wording_of_a_partial_write_tells_which_rows_were_dropped(said, reasons):
     response = Response(400, f"partial write: {said}".encode())
-    found = triage(None, [batch([1, 2, 3, 4], a=[1, 1, 1, 1])], response)
-    assert {r.reason[:5]: [*r.batch.times // SECOND] for r in found.refusals} == reasons
-    assert found.again == []
+    found = triage(None, [batch([1, 2, LATE, LATE + 1], a=[1, 1, 1, 1])], response)
+    assert (found and {r.reason[:5]: [*r.batch.times // SECOND] for r in found.refusals}) == reasons
