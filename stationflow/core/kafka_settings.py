@@ -20,7 +20,7 @@ class KafkaSettings(SettingsSection):
     partitions: int = Field(default=4, ge=1)
     """Of each new topic: the most consumers that can share it."""
     replication: int | None = Field(default=None, ge=1, examples=[3])
-    """Of each new topic. By default the broker's own default."""
+    """Of each new topic. By default 3, or the number of brokers if that is lower."""
     session_timeout_s: int = Field(default=10, ge=1)
     """How long the group waits for a dead consumer before others take over."""
     encoding: Literal["arrow", "json"] = "arrow"
