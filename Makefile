@@ -25,9 +25,8 @@ lint: .venv/installed-dev ## check style, types and the direction of imports
 
 lowest: | $(BIN)/pip ## run the main tests on the lowest version of each dependency
 	$(BIN)/python -m venv --clear .venv/lowest
-	$(BIN)/python -m tests.lowest > .venv/lowest/pins.txt
-	.venv/lowest/bin/pip install --quiet --disable-pip-version-check --editable '.[all]' \
-		-c .venv/lowest/pins.txt pytest hypothesis
+	.venv/lowest/bin/pip install --quiet --disable-pip-version-check uv pytest hypothesis
+	.venv/lowest/bin/uv pip install --python .venv/lowest --resolution lowest-direct --editable '.[all]'
 	.venv/lowest/bin/pytest $(or $(ARGS),tests/test_end_to_end.py tests/test_api.py tests/cli \
 		tests/ingest/sources tests/settings tests/stored)
 

@@ -107,14 +107,16 @@ class Monitor:
                 break
         self._fill_history(checked)
         self._fill_minutes(chosen)
-        points = []
+        points, server = [], self._influx.server
         self._revisions.advance()
         for tracker in chosen:
             with _logging_errors(tracker.series):
                 found = tracker.finish()
-                points += self._revisions.stamp(self._influx.server, found, tracker.windows.length)
-        self._write(points)
-        self._write([to_batch(each.state, self._influx) for each in chosen if each.state])
+                points += self._revisions.stamp(server, found, tracker.windows.length)
+        states = [to_batch(each.state, self._influx) for each in chosen if each.state]
+        # Where each write costs a second, both go at once. After a failure both are done again.
+        for batches in [points + states] if server.waits_for_flush else [points, states]:
+            self._write(batches)
         for tracker in chosen:
             self.unmeasured_cells -= tracker.new_cells
             tracker.trim()
