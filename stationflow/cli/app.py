@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Exit, Option, Typer
 
-from stationflow.cli.commands import data, files, pipeline, setup, stations
+from stationflow.cli.commands import data, files, incidents, pipeline, setup, stations
 
 app = Typer(
     help="Instrument files to Kafka, InfluxDB and Grafana as they arrive. "
@@ -35,5 +35,5 @@ def _options(
     pass
 
 
-for group in (pipeline, stations, data, files, setup):
+for group in (pipeline, stations, incidents, data, files, setup):
     app.add_typer(group.app)

@@ -4,9 +4,10 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
-from stationflow.cli import connections
+from stationflow.cli import check_notify, connections
 from stationflow.consumers.influx import advice
 from stationflow.consumers.influx.identity import read_identity
 from stationflow.consumers.influx.responses import Outcome, classify
@@ -21,10 +22,12 @@ from stationflow.ingest.ledger.store import FILE_NAME, open_ledger
 from stationflow.settings.model import Settings
 
 
-def run(settings: Settings, file: Path | None) -> int:
+def run(settings: Settings, file: Path | None, notify: bool = False) -> int:
     status = 0
     warnings: list[str] = []
-    for subject, trial in _trials(settings, file, warnings):
+    for subject, trial in chain(
+        _trials(settings, file, warnings), check_notify.trials(settings, notify)
+    ):
         try:
             print(printable(f"ok    {subject}: {trial()}"))
         except NotInstalledError as error:

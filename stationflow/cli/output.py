@@ -6,11 +6,11 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Literal
 
-import numpy as np
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from stationflow.consumers.health.wording import stamp as stamp
 from stationflow.core.errors import UserError
 from stationflow.core.names import printable
 
@@ -26,14 +26,6 @@ def chosen_style(as_json: bool, as_csv: bool) -> Style:
     if as_json and as_csv:
         raise UserError("choose one of --json and --csv")
     return "json" if as_json else "csv" if as_csv else "table"
-
-
-def stamp(time: int) -> str:
-    """ISO 8601 in UTC, with the decimals that it needs in threes."""
-    unit = next(
-        u for u, n in (("s", 10**9), ("ms", 10**6), ("us", 1000), ("ns", 1)) if time % n == 0
-    )
-    return f"{np.datetime64(time, 'ns').astype(f'datetime64[{unit}]')}Z"
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Table:

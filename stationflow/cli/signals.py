@@ -1,5 +1,6 @@
 """How Ctrl-C, SIGTERM or a closed terminal ends a command. A second Ctrl-C does not wait."""
 
+import os
 import signal
 from collections.abc import Callable
 from queue import SimpleQueue
@@ -20,6 +21,29 @@ def stop_on_signals() -> Event:
     Thread(target=relay, name="signals", daemon=True).start()
     _on_first_signal(lambda: heard.put(None))
     return stop
+
+
+def reload_on_sighup() -> Event:
+    """An event that SIGHUP sets, unless a closed terminal sent it. Call after `stop_on_signals`."""
+    asked = Event()
+    heard: SimpleQueue[None] = SimpleQueue()
+    stopping = signal.getsignal(signal.SIGHUP)
+    terminals = [descriptor for descriptor in (0, 1, 2) if os.isatty(descriptor)]
+
+    def relay() -> None:
+        while True:
+            heard.get()
+            asked.set()
+
+    def handle(number: int, _: object) -> None:
+        if callable(stopping) and not all(map(os.isatty, terminals)):
+            stopping(number, None)
+        else:
+            heard.put(None)
+
+    Thread(target=relay, name="sighup", daemon=True).start()
+    signal.signal(signal.SIGHUP, handle)
+    return asked
 
 
 def interrupt_on_signals() -> None:

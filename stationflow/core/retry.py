@@ -19,6 +19,14 @@ _LONGEST_RETRY_AFTER_S = 300.0
 
 log = logging.getLogger(__name__)
 
+_outages: dict[str, tuple[float, str]] = {}
+
+
+def lasting_error(service: str, longer_than_s: float) -> str:
+    """This process's last error of a service that has failed for so long. Else empty."""
+    since, error = _outages.get(service, (time.monotonic(), ""))
+    return error if time.monotonic() - since > longer_than_s else ""
+
 
 class StoppedError(Exception):
     """Raised when the process is told to stop while it waits to retry."""
@@ -39,6 +47,7 @@ class Retry:
         now = time.monotonic()
         if self._since is None:
             self._since = now
+        _outages[self.service] = self._since, str(error)
         metrics.RETRIES.labels(self.service).inc()
         metrics.set_available(self.service, False)
         left_s = float("inf") if self.give_up_s is None else self._since + self.give_up_s - now
@@ -54,6 +63,7 @@ class Retry:
 
     def succeeded(self) -> None:
         if self._since is not None:
+            _outages.pop(self.service, None)
             log.info("%s works again after %.0f s", self.service, time.monotonic() - self._since)
         self._since, self._delay_s, self._logged = None, _FIRST_DELAY_S, frozenset()
         metrics.set_available(self.service, True)

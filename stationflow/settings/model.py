@@ -1,12 +1,14 @@
 """Every setting, with its default and its explanation."""
 
-from dataclasses import fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
 import platformdirs
-from pydantic import ConfigDict, Field, TypeAdapter, field_validator, model_validator
+from pydantic import ConfigDict, Field, PrivateAttr, TypeAdapter, field_validator, model_validator
 
+from stationflow.consumers.alerting.settings import NotifySettings
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.settings import LimitRule, Limits, StationSettings
 from stationflow.consumers.influx.settings import InfluxSettings
@@ -81,6 +83,15 @@ def format_options() -> list[Any]:
     return list(dict.fromkeys(each.options for each in known_formats().values() if each.options))
 
 
+@dataclass(frozen=True)
+class Origin:
+    """Where settings came from, so that they can be read again."""
+
+    file: Path | None = None
+    flags: Mapping[str, Any] = field(default_factory=dict)
+    find_up: bool = False
+
+
 class Settings(SettingsSection):
     """stationflow's settings. Flags beat STATIONFLOW_* variables, which beat this file."""
 
@@ -95,11 +106,19 @@ class Settings(SettingsSection):
     influx: InfluxSettings = Field(default_factory=InfluxSettings)
     metrics: MetricsSettings = Field(default_factory=MetricsSettings)
     log: LogSettings = Field(default_factory=LogSettings)
+    notify: NotifySettings = Field(default_factory=NotifySettings)
     alerts: AlertSettings = Field(default_factory=AlertSettings)
     health: Limits = Field(default_factory=Limits)
     limits: list[LimitRule] = Field(default_factory=list)
     stations: dict[str, StationSettings] = Field(default_factory=dict)
     files: list[FileRule] = Field(default_factory=list)
+
+    _origin: Origin = PrivateAttr(default_factory=Origin)
+    _policy: HealthPolicy | None = PrivateAttr(default=None)
+
+    @property
+    def origin(self) -> Origin:
+        return self._origin
 
     def rules(self) -> Rules:
         calibrations = {name: station.calibrations() for name, station in self.stations.items()}
@@ -107,4 +126,6 @@ class Settings(SettingsSection):
         return Rules(files, {name: each for name, each in calibrations.items() if each})
 
     def policy(self) -> HealthPolicy:
-        return HealthPolicy(self.health, self.stations, self.limits)
+        """The same one each time, so that an update reaches all that use it."""
+        self._policy = self._policy or HealthPolicy(self.health, self.stations, self.limits)
+        return self._policy

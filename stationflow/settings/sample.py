@@ -13,6 +13,7 @@ from typing import get_args
 
 from pydantic import BaseModel, SecretStr
 
+from stationflow.consumers.alerting.settings import Route
 from stationflow.consumers.health.checks import CHECKS
 from stationflow.consumers.health.settings import (
     ChannelSettings,
@@ -50,6 +51,7 @@ def sample_file() -> str:
         if isinstance(kind := field.annotation, type) and issubclass(kind, BaseModel):
             lines += ["", *_comment(kind.__doc__), f"[{name}]", *_settings(kind, name)]
     for header, table in (
+        ("[[notify.routes]]", Route),
         ("[[limits]]", LimitRule),
         ("[stations.ABC]", StationSettings),
         ("[stations.ABC.channels.ch01]", ChannelSettings),
@@ -82,9 +84,10 @@ def _settings(model: type[BaseModel], section: str = "") -> Iterator[str]:
         yield from _comment("-- all checks")
     for name, explanation in _explanations(model).items():
         field = model.model_fields[name]
-        if SecretStr in get_args(field.annotation):
+        if SecretStr in get_args(field.annotation) and not field.examples:
             continue
-        if (secret := name.removesuffix("_file")) != name and secret in model.model_fields:
+        secret = name.removesuffix("_file")
+        if section and secret != name and secret in model.model_fields:
             explanation += f" Or set {PREFIX}{section.upper()}_{secret.upper()}."
         yield from _comment(explanation)
         yield from _line(name, field.get_default(), field.examples[0] if field.examples else None)

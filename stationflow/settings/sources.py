@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from stationflow.core.errors import UserError
 from stationflow.core.names import suggestion
 from stationflow.deploy.servers.home import announced
-from stationflow.settings.model import Settings
+from stationflow.settings.model import Origin, Settings
 
 FILE_NAME = "stationflow.toml"
 PREFIX = "STATIONFLOW_"
@@ -44,7 +44,9 @@ def load_settings(
             file = Path(running["config"])
             layer = _overridden(_read(file), above)
         settings = _validated(_merge(_that_apply(running["settings"], layer), layer), file)
-    return settings.model_copy(update={"home": home})
+    settings = settings.model_copy(update={"home": home})
+    settings._origin = Origin(file, flags, find_up)
+    return settings
 
 
 def _overridden(below: Layer, above: Layer) -> Layer:
@@ -77,7 +79,10 @@ def _read(file: Path | None) -> Layer:
         raise UserError(f"cannot read the settings file {file}: {error.strerror}") from None
     except ValueError as error:
         raise UserError(f"{file} is not valid TOML: {error}") from None
-    for table in (layer, *(value for value in layer.values() if isinstance(value, dict))):
+    tables = [layer, *(value for value in layer.values() if isinstance(value, dict))]
+    routes = (table.get("routes") for table in list(tables))
+    tables += [each for found in routes if isinstance(found, list) for each in found]
+    for table in (each for each in tables if isinstance(each, dict)):
         for key, value in table.items():
             if key in ("home", "folders") or key.endswith("_file"):
                 table[key] = _beside(file, value)

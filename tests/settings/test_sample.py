@@ -35,7 +35,11 @@ def loaded(folder, text):
 
 
 def public_keys(model):
-    return {k for k, v in model.model_fields.items() if SecretStr not in get_args(v.annotation)}
+    return {
+        k
+        for k, v in model.model_fields.items()
+        if v.examples or SecretStr not in get_args(v.annotation)
+    }
 
 
 def test_the_sample_as_written_gives_the_defaults(tmp_path):
@@ -46,6 +50,7 @@ def test_the_sample_as_written_gives_the_defaults(tmp_path):
 
 def test_every_value_that_is_not_marked_as_an_example_is_the_default(tmp_path):
     kept = [line for line in sample_file().splitlines() if not line.endswith("# example")]
+    kept.remove("#[[notify.routes]]")  # A route has only examples.
     settings = loaded(tmp_path, uncommented("\n".join(kept)) + '\nmatch = "*"')
     tables = {"limits", "stations", "files"}
     assert settings.model_dump(exclude=tables) == Settings().model_dump(exclude=tables)
@@ -83,7 +88,7 @@ def test_each_variable_that_the_sample_names_sets_its_secret(monkeypatch):
     for section, key in names:
         monkeypatch.setenv(f"STATIONFLOW_{section}_{key}", key)
         found = getattr(getattr(load_settings(None, {}), section.lower()), key.lower())
-        assert found.get_secret_value() == key
+        assert (found[0] if isinstance(found, list) else found).get_secret_value() == key
 
 
 def test_the_options_of_a_plug_in_join_the_sample(monkeypatch):

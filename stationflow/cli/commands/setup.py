@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Typer
+from typer import Argument, Exit, Option, Typer
 
 from stationflow.cli.commands.options import (
     Config,
@@ -32,6 +32,7 @@ def init(
 @app.command()
 def check(
     folders: Folders = None,
+    notify: Annotated[bool, Option("--notify", help="Send a test message by each route.")] = False,
     config: Config = None,
     home: Home = None,
     kafka: Kafka = None,
@@ -43,4 +44,4 @@ def check(
     from stationflow.settings.sources import find_file
 
     settings = settings_from(config, home, kafka, influx, database, watch_folders=folders or None)
-    raise Exit(run(settings, find_file(config)))
+    raise Exit(run(settings, find_file(config), notify))

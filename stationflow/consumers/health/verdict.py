@@ -67,6 +67,8 @@ class Verdict:
     silence_limit_s: float | None = None
     availability: float | None = None
     magnetism: Mapping[str, float] = field(default_factory=dict)
+    raises_alerts: bool = True
+    """False for an archive, and for a station that is retired or in maintenance."""
     is_stalled: bool = False
     """The pipeline is stopped or behind, so the station may have changed since."""
     view: StationView | None = None
@@ -102,7 +104,9 @@ def judge(
         reason = f"listed in the settings, but has never reported{hint}"
         results = {"silent": [Result(None, "failed", reason)]}
         conclusion = _conclusion(_failures(results), service, "", 0)
-        return Verdict(station, *conclusion, group=group, results=results)
+        return Verdict(
+            station, *conclusion, group=group, raises_alerts=service == "active", results=results
+        )
     view = view_of(states, lambda state: policy.of(state.series, state.profile), seen_until)
     results = {name: _run(check, view) for name, check in CHECKS.items()}
     failures = _failures(results)
@@ -132,6 +136,7 @@ def judge(
             for name, (check, key) in _MAGNETISM.items()
             if (value := main.whole.measured(check).get(key)) is not None
         },
+        raises_alerts=service == "active" and state != "archive",
         is_stalled=bool(stalled_s) and state != "archive",
         view=view,
         results=results,

@@ -1,10 +1,20 @@
-"""Durations, values and lists as people write them."""
+"""Times, durations, values and lists as people write them."""
 
 import math
 from collections.abc import Sequence
 from itertools import pairwise
 
+import numpy as np
+
 _UNITS = (("year", 365.25 * 86400), ("day", 86400), ("h", 3600), ("min", 60), ("s", 1))
+
+
+def stamp(time: int) -> str:
+    """ISO 8601 in UTC, with the decimals that it needs in threes."""
+    unit = next(
+        u for u, n in (("s", 10**9), ("ms", 10**6), ("us", 1000), ("ns", 1)) if time % n == 0
+    )
+    return f"{np.datetime64(time, 'ns').astype(f'datetime64[{unit}]')}Z"
 
 
 def duration(seconds: float) -> str:

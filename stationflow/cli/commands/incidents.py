@@ -1,0 +1,101 @@
+"""The commands that list incidents, and that hold back their notifications."""
+
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+from stationflow.cli.commands.options import (
+    Config,
+    Csv,
+    Database,
+    Home,
+    Influx,
+    Json,
+    settings_from,
+)
+
+app = Typer()
+
+Note = Annotated[str, Option(metavar="TEXT", help="Kept with the incident, and shown in `status`.")]
+
+
+@app.command()
+def incidents(
+    station: Annotated[str | None, Argument(metavar="STATION", help="Only this station's.")] = None,
+    open_only: Annotated[bool, Option("--open", help="Only those that have not ended.")] = False,
+    since: Annotated[
+        str | None, Option(metavar="TIME", help="Leave out what ended before this, or 7d ago.")
+    ] = None,
+    as_json: Json = False,
+    as_csv: Csv = False,
+    config: Config = None,
+    home: Home = None,
+    influx: Influx = None,
+    database: Database = None,
+) -> None:
+    """List the checks that fail or have failed, with their notes."""
+    from stationflow.cli.incidents import show
+    from stationflow.cli.output import chosen_style
+
+    settings = settings_from(config, home, None, influx, database)
+    show(settings, station, open_only, since, chosen_style(as_json, as_csv))
+
+
+@app.command()
+def ack(
+    station: Annotated[str, Argument(metavar="STATION", help="`stationflow` for the pipeline.")],
+    note: Note = "",
+    config: Config = None,
+    home: Home = None,
+    influx: Influx = None,
+    database: Database = None,
+) -> None:
+    """Stop a station's reminders until it recovers.
+
+    They also resume if another check fails. The recovery is still told.
+    """
+    from stationflow.cli.incidents import acknowledge
+
+    acknowledge(settings_from(config, home, None, influx, database), station, note)
+
+
+@app.command()
+def mute(
+    pattern: Annotated[str, Argument(metavar="PATTERN", help="A station, or such as 'N*'.")],
+    length: Annotated[
+        str | None, Option("--for", metavar="DURATION", help="Such as 30m, 2h or 1d.")
+    ] = None,
+    until: Annotated[
+        str | None, Option(metavar="TIME", help="ISO 8601; UTC unless it has a zone.")
+    ] = None,
+    note: Note = "",
+    config: Config = None,
+    home: Home = None,
+    influx: Influx = None,
+    database: Database = None,
+) -> None:
+    """Send nothing about some stations for a time.
+
+    What is still failing at its end is told then.
+    """
+    from stationflow.cli import incidents
+
+    incidents.mute(
+        settings_from(config, home, None, influx, database), pattern, length, until, note
+    )
+
+
+@app.command()
+def unmute(
+    pattern: Annotated[
+        str | None, Argument(metavar="PATTERN", help="As given to `mute`. By default all.")
+    ] = None,
+    config: Config = None,
+    home: Home = None,
+    influx: Influx = None,
+    database: Database = None,
+) -> None:
+    """End a mute early."""
+    from stationflow.cli import incidents
+
+    incidents.unmute(settings_from(config, home, None, influx, database), pattern)

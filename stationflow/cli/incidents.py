@@ -1,0 +1,147 @@
+"""`incidents`, `ack`, `mute` and `unmute`."""
+
+import getpass
+import re
+import socket
+import time
+from contextlib import closing, suppress
+
+from stationflow.cli import connections, output
+from stationflow.cli.report import parse_time
+from stationflow.consumers.alerting import store
+from stationflow.consumers.alerting.incident import PIPELINE, Action, Incident, stamp
+from stationflow.consumers.alerting.overview import read_overview
+from stationflow.consumers.health.pipeline_checks import pipeline_failures
+from stationflow.consumers.health.state_store import read_states
+from stationflow.consumers.health.status import StatusReader
+from stationflow.consumers.health.wording import duration, listing
+from stationflow.consumers.influx.client import InfluxClient
+from stationflow.consumers.influx.write import Writer
+from stationflow.core.batch import DAY, HOUR, LATEST, MINUTE, SECOND
+from stationflow.core.errors import UserError
+from stationflow.core.names import matches, printable, suggestion
+from stationflow.settings.model import Settings
+
+_UNITS = {"s": SECOND, "m": MINUTE, "min": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
+_PART = re.compile(r" *(\d+(?:\.\d+)?) *(min|[smhdw])")
+_LONGEST_NOTE = 500
+_CSV_COLUMNS = ("station", "check", "severity", "start", "end", "reason")
+
+
+def show(
+    settings: Settings, station: str | None, open_only: bool, since: str | None, style: output.Style
+) -> None:
+    influx, now = connections.existing_database(settings), time.time_ns()
+    first = None
+    if since:
+        ago = parse_duration(since)
+        first = parse_time("--since", since) if ago is None else max(now - ago, 0)
+    found = store.read_incidents(influx, station, first, open_only)
+    if station is not None and not found:
+        _require_station(influx, settings, station)
+    if style == "json":
+        output.print_json([each.as_json() for each in found])
+    elif style == "csv":
+        rows = ([*map(each.as_json().get, _CSV_COLUMNS), "; ".join(each.notes)] for each in found)
+        output.print_csv([[*_CSV_COLUMNS, "notes"], *rows])
+    elif found:
+        headings = ("station", "check", "state", "start", ">lasted", "reason")
+        ordered = sorted(found, key=lambda each: (not each.is_open, -each.start))
+        output.print_table(headings, [_row(each, now) for each in ordered])
+    else:
+        print("no open incidents" if open_only else "no incidents")
+
+
+def acknowledge(settings: Settings, station: str, note: str) -> None:
+    influx = connections.existing_database(settings)
+    network = StatusReader(influx, settings.policy()).read()
+    failures = [f for each in network.verdicts if each.station == station for f in each.failures]
+    if station == PIPELINE:
+        failures += pipeline_failures(network.pipeline)
+    recorded = read_overview(influx, network.now).open_incidents(station)
+    names = [*(each.check for each in recorded), *(each.check for each in failures)]
+    if not (checks := tuple(dict.fromkeys(names))):
+        _require_station(influx, settings, station)
+        raise UserError(f"{station} has no open incident; to silence it in advance, use `mute`")
+    _save(influx, Action("ack", station, time.time_ns(), _user(), _checked(note), checks=checks))
+    promise = "no reminders until it recovers or another check fails"
+    print(printable(f"acknowledged {', '.join(checks)} at {station}: {promise}"))
+
+
+def mute(
+    settings: Settings, pattern: str, length: str | None, until: str | None, note: str
+) -> None:
+    now = time.time_ns()
+    if until is not None and length is None:
+        end = parse_time("--until", until)
+    elif length is not None and until is None:
+        if (lasts := parse_duration(length)) is None:
+            raise UserError(f"--for {length} is not a duration such as 30m, 2h or 1d")
+        end = now + lasts
+    else:
+        raise UserError("a mute always ends: give one of --for 2h and --until TIME")
+    if not now < end < LATEST:
+        raise UserError("a mute must end in the future, and before the year 2250; times are UTC")
+    influx = connections.existing_database(settings)
+    known = _stations(influx, settings)
+    if not (chosen := [name for name in known if matches(name, pattern)]):
+        raise UserError(f"no station matches {pattern}; {suggestion(pattern, known, 3)}")
+    _save(influx, Action("mute", pattern, now, _user(), _checked(note), end))
+    print(printable(f"muted until {stamp(end)}: {listing(chosen, 10)}"))
+
+
+def unmute(settings: Settings, pattern: str | None) -> None:
+    influx, now = connections.existing_database(settings), time.time_ns()
+    mutes = read_overview(influx, now).mutes
+    lifted = [each for each in mutes if pattern is None or matches(each.target, pattern)]
+    if pattern is not None and not lifted:
+        in_force = listing([each.target for each in mutes], 10) or "none"
+        raise UserError(f"no mute has the pattern {pattern}; in force: {in_force}")
+    for each in lifted:
+        _save(influx, Action("mute", each.target, now, _user(), until=now))
+    done = listing([each.target for each in lifted], 10)
+    print(printable(f"unmuted {done}") if lifted else "nothing is muted")
+    if others := [e.target for e in mutes if e not in lifted and e.mutes(pattern or "")]:
+        print(printable(f"{pattern} is still muted by {listing(others, 10)}"))
+
+
+def parse_duration(text: str) -> int | None:
+    """`90s`, `2h` or `1d12h`, in nanoseconds."""
+    text = text.strip().lower()
+    if not text or _PART.sub("", text):
+        return None
+    return round(min(sum(float(n) * _UNITS[unit] for n, unit in _PART.findall(text)), LATEST))
+
+
+def _row(incident: Incident, now: int) -> list[str]:
+    state = incident.severity if incident.is_open else "ended"
+    lasted = duration(((incident.end or now) - incident.start) / SECOND)
+    reason = "; ".join([incident.reason, *(f"note: {note}" for note in incident.notes)])
+    return [incident.station, incident.check, state, stamp(incident.start), lasted, reason]
+
+
+def _stations(influx: InfluxClient, settings: Settings) -> list[str]:
+    reported = {state.station for state in read_states(influx)}
+    return [*sorted(reported | settings.stations.keys()), PIPELINE]
+
+
+def _require_station(influx: InfluxClient, settings: Settings, station: str) -> None:
+    if station not in (known := _stations(influx, settings)):
+        raise UserError(f"there is no station {station}; {suggestion(station, known, 3)}")
+
+
+def _checked(note: str) -> str:
+    if len(note) > _LONGEST_NOTE:
+        raise UserError(f"--note has more than {_LONGEST_NOTE} characters")
+    return note.encode(errors="replace").decode()
+
+
+def _user() -> str:
+    with suppress(KeyError, OSError):
+        return f"{getpass.getuser()} on {socket.gethostname()}"
+    return socket.gethostname()
+
+
+def _save(influx: InfluxClient, action: Action) -> None:
+    with closing(Writer(influx)) as writer:
+        store.save_action(writer, action)

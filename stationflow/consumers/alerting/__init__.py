@@ -1,0 +1,1 @@
+"""Incidents, and the notifications that tell people of them."""

@@ -1,0 +1,82 @@
+"""What the incidents add to a status: since when, acknowledgements, mutes and failing receivers."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from stationflow.consumers.alerting import store
+from stationflow.consumers.alerting.incident import (
+    Action,
+    Incident,
+    acknowledgement,
+    mute_of,
+    stamp,
+)
+from stationflow.consumers.alerting.lease import read_problems
+from stationflow.consumers.health import wording
+from stationflow.consumers.health.verdict import Verdict
+from stationflow.consumers.influx.client import InfluxClient
+
+_VERDICT_KEYS = (
+    *("station", "state", "reasons", "faults", "group", "format", "measurement", "newest"),
+    *("data_age_s", "silence_s", "transit_s", "silence_limit_s", "availability", "magnetism"),
+)
+
+
+@dataclass(frozen=True)
+class Overview:
+    """The latest incidents and actions at one time."""
+
+    now: int
+    incidents: Mapping[str, Sequence[Incident]] = field(default_factory=dict)
+    """By station, the latest of each check."""
+    actions: Sequence[Action] = ()
+    problems: Sequence[str] | None = None
+    """One line for each receiver that fails. None if no process that has receivers is running."""
+
+    def open_incidents(self, station: str) -> list[Incident]:
+        return [each for each in self.incidents.get(station, ()) if each.is_open]
+
+    def since(self, verdict: Verdict) -> int | None:
+        """When the oldest of the checks that fail now was raised."""
+        incidents = self.open_incidents(verdict.station)
+        return min((each.start for each in incidents if each.check in verdict.faults), default=None)
+
+    def acknowledgement(self, station: str) -> Action | None:
+        return acknowledgement(self.incidents.get(station, ()), self.actions)
+
+    def mute(self, station: str) -> Action | None:
+        return mute_of(station, self.mutes)
+
+    @property
+    def mutes(self) -> list[Action]:
+        """Those in force."""
+        return [each for each in self.actions if each.kind == "mute" and each.until > self.now]
+
+    def remarks(self, station: str) -> list[str]:
+        """Its acknowledgement and mute in words."""
+        found = []
+        if ack := self.acknowledgement(station):
+            found.append(f"acknowledged by {ack.by}{f': {ack.note}' * bool(ack.note)}")
+        if mute := self.mute(station):
+            found.append(f"muted until {stamp(mute.until)}{f': {mute.note}' * bool(mute.note)}")
+        return found
+
+
+def read_overview(influx: InfluxClient, now: int) -> Overview:
+    incidents: dict[str, list[Incident]] = defaultdict(list)
+    for incident in store.latest_incidents(influx):
+        incidents[incident.station].append(incident)
+    return Overview(now, dict(incidents), store.latest_actions(influx), read_problems(influx, now))
+
+
+def status_json(verdict: Verdict, overview: Overview) -> dict[str, object]:
+    """One station of `status --json`."""
+    since, ack = overview.since(verdict), overview.acknowledgement(verdict.station)
+    mute = overview.mute(verdict.station)
+    return {key: getattr(verdict, key) for key in _VERDICT_KEYS} | {
+        "newest": None if verdict.newest is None else wording.stamp(verdict.newest),
+        "since": None if since is None else stamp(since),
+        "acknowledged": ack.as_json() if ack else None,
+        "muted": mute.as_json() if mute else None,
+    }

@@ -1,0 +1,114 @@
+"""The thread that judges all stations every 10 s, whatever the samples are doing."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from threading import Event, Thread
+
+from stationflow.consumers.alerting.alerter import OUTAGE_AFTER, Alerter, NotifyConfig
+from stationflow.consumers.health.policy import HealthPolicy
+from stationflow.consumers.health.status import StatusReader
+from stationflow.consumers.health.status_points import PERIOD_S, StatusPoints
+from stationflow.consumers.influx.client import InfluxClient
+from stationflow.consumers.influx.write import Writer
+from stationflow.core.batch import MINUTE, SECOND
+from stationflow.core.errors import ServiceError
+from stationflow.core.retry import lasting_error
+
+_PERIOD = PERIOD_S * SECOND
+_STOP_WAIT_S = 8.0
+_UNUSED_SETTINGS_EVERY = 5 * MINUTE
+
+log = logging.getLogger(__name__)
+
+
+class StatusLoop:
+    """Writes `station_status`, keeps the incidents, and notifies."""
+
+    def __init__(
+        self,
+        influx: InfluxClient,
+        policy: HealthPolicy,
+        home: Path,
+        config: NotifyConfig,
+        writes_status: Callable[[], bool] = lambda: True,
+        clock: Callable[[], int] = time.time_ns,
+    ) -> None:
+        self._influx, self._writes_status, self._clock = influx, writes_status, clock
+        self._reader, self._writer = StatusReader(influx, policy, clock), Writer(influx)
+        self._points = StatusPoints()
+        self.alerter = Alerter(self._writer, home, config)
+        self._period = clock() // _PERIOD
+        self._errors: set[str] = set()
+        self._unused: list[str] = []
+        self._unused_at = clock() + MINUTE - _UNUSED_SETTINGS_EVERY
+
+    def step(self) -> None:
+        """Call it about once a second."""
+        period = self._clock() // _PERIOD
+        if period != self._period or self.alerter.lease.is_settling:
+            self._period = period
+            with self._surviving():
+                self._judge()
+        with self._surviving():
+            self.alerter.notify(self._clock())
+
+    def close(self) -> None:
+        self.alerter.close(self._clock())
+        self._writer.close()
+
+    def _judge(self) -> None:
+        self._influx.prepare()
+        leads, writes_status = self.alerter.take_lead(self._clock()), self._writes_status()
+        if not (leads or writes_status):
+            return
+        network = self._reader.read()
+        if leads:
+            self.alerter.observe(network, lasting_error("Kafka", OUTAGE_AFTER / SECOND))
+        if writes_status:
+            points = list(self._points.batches(network, self._reader.positions))
+            if refusals := self._writer.write(points):
+                self._warn_once(f"InfluxDB refuses the stations' status: {refusals[0].reason}")
+                return
+        self._errors.clear()
+        if network.now - self._unused_at >= _UNUSED_SETTINGS_EVERY:
+            unused, self._unused_at = self._reader.unused_settings(), network.now
+            for line in (each for each in unused if each not in self._unused):
+                log.warning("%s", line)
+            self._unused = unused
+
+    @contextmanager
+    def _surviving(self) -> Iterator[None]:
+        try:
+            yield
+        except ServiceError as error:
+            self.alerter.influx_failed(error, self._clock())
+            if not lasting_error("InfluxDB", 0):  # Else the sink has reported the outage.
+                self._warn_once(f"stations are not judged: {error}")
+        except Exception:
+            log.exception("stations were not judged")
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._errors:
+            self._errors.add(text)
+            log.warning("%s", text)
+
+
+@contextmanager
+def running(loop: StatusLoop) -> Iterator[None]:
+    stop = Event()
+
+    def run() -> None:
+        while not stop.wait(1.01 - time.time() % 1):
+            loop.step()
+        loop.close()
+
+    thread = Thread(target=run, name="status", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join(_STOP_WAIT_S)
