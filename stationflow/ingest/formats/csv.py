@@ -100,7 +100,9 @@ def _recognises(source: Source) -> bool:
     fitting = sum(len(table.dialect.split(row)) in widths for row in rows)
     if not table.is_timed:
         numeric = sum(map(holds_value, table.first_row)) > 0.8 * len(table.first_row)
-        return numeric and fitting == len(rows) >= _FEW_ROWS and len(title) <= 2 * ENOUGH_ROWS
+        return (
+            numeric and fitting >= max(_FEW_ROWS, 0.8 * len(rows)) and len(title) <= 2 * ENOUGH_ROWS
+        )
     if not table.is_named:
         return fitting >= _FEW_ROWS or fitting == len(rows) > len(title)
     return fitting >= min(len(rows), 3) or (fitting * 2 >= len(rows) and len(title) < 5)

@@ -241,6 +241,8 @@ def advised(reading):
         "year,month,day,hour,minute,x,sec\n2024,6,13,14,5,1.5,8\n",
         "time x\n6/13/2024 2:05:00 PM 1.5\n",
         "x,y\n2024-06-13 14:05:00,1.5,2\n",
+        "time (minutes since 2024-06-13 14:00),x\n5,1.5\n",
+        "Year,m,d,Time,Time zone,x\n2024,6,13,14:05,UTC,1.5\n",
         "mjd,x\n60474.586805556,1.5\n",
     ],
 )
@@ -256,6 +258,7 @@ def test_what_a_file_says_of_its_time_and_zone_is_used(data, path):
         "time (EDT),x\n2024-06-13 10:05,1.5\n",
         "Year,DOY,MST,x\n2024,165,705,1.5\n2024,165,706,2\n",
         "2024 165 6 13 14 5 1.5\n",
+        "Year,kk,pv,Time,x\n2024,6,13,14:05,1.5\n",
         "day,x\n45456.586805556,1.5\n",
         "time,x\n13/06/24 14:05,1.5\n",
     ],
@@ -358,3 +361,11 @@ def test_inspect_tells_how_it_read_a_table_and_prints_the_rule_to_paste(path, ca
     assert (told["zone"], told["station"]) == ("+01:00, by the header", "from the header")
     rules = tomllib.loads(err[err.index("[[files]]") :])
     assert rules == {"files": [{"match": "river.csv", "missing": [-999]}]}
+
+
+@pytest.mark.parametrize("name", ["Hours", "Min"])
+def test_a_duration_or_a_least_value_is_no_part_of_the_time(name, path):
+    hour = ("Hour,", "0,") if name == "Min" else ("", "")
+    rows = f"2024-06-13,{hour[1]}5.5\n2024-06-14,{hour[1]}7.5\n"
+    reading = clean(path, f"Date,{hour[0]}{name}\n{rows}", station="A")
+    assert column(reading, "time") == times("2024-06-13", "2024-06-14")

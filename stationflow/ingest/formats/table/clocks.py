@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from stationflow.core.batch import DAY
+from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND
 from stationflow.ingest.formats.table.cells import NUMBER, Rows
-from stationflow.ingest.formats.table.layout import Layout
+from stationflow.ingest.formats.table.layout import Heading, Layout
 from stationflow.ingest.formats.table.options import DateOrder
 from stationflow.ingest.formats.table.time_parsing import (
     CALENDAR_DIGITS,
@@ -28,6 +28,7 @@ COUNT_ROLES = {
     "decimal_year": (1800, 2200),
     "spreadsheet_days": (25_000, 50_000),
     "mjd": (50_000, 70_000),
+    "since": (0, 0),  # Only its unit tells this one.
 }
 
 _PART_CELLS = {"year": range(1800, 2200), "month": range(1, 13), "day": range(1, 32)}
@@ -58,6 +59,18 @@ def count_of(layout: Layout, column: int, cell: str) -> str | None:
         return None
     size = abs(float(number))
     return next((role for role, (low, high) in COUNT_ROLES.items() if low <= size < high), None)
+
+
+def stated_epoch(heading: Heading) -> tuple[int, int] | None:
+    """The step and the start, in nanoseconds, of a unit such as `days since 1950-01-01`."""
+    stamp = r"\d{4}-\d\d?-\d\d?(?:[ T][\d:.]+ ?(?:[-+][\d:]+)?)?"
+    form = rf"(?i)\b(second|minute|hour|day)s? since ({stamp})"
+    if not (found := re.search(form, f"{heading.name} {heading.unit}")):
+        return None
+    start = parse_times(np.array([found[2].strip().encode()]), None)
+    day, clock, offset = (int(each[0]) for each in (start.day, start.clock, start.offset))
+    step = {"second": SECOND, "minute": MINUTE, "hour": HOUR, "day": DAY}[found[1].lower()]
+    return None if day == NONE else (step, day + max(clock, 0) - (offset if offset != NONE else 0))
 
 
 def proposed_time(rows: Sequence[Sequence[str]]) -> dict[str, int]:

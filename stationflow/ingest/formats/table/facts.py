@@ -18,6 +18,7 @@ _FACT = re.compile(
     r'[\W_]*(?P<key>[^\W_](?:[^:=,;\t"]|:_){0,60}?)["\s]*'
     r'(?:[:=]["\s,;]*|[,;\t]["\s]*(?=[^,;\t]+[,;\s]*$))(?P<value>.*)'
 )
+_NEXT_FACT = re.compile(r"(?:[,;\t]|  )[ \"]?[A-Za-z][\w .()]{0,30}(?::\s|=)")
 _STATION_KEYS = (
     r"(?:station|site)(?:id|code|identifier)|sid",
     r"(?:station|site)(?:no|nr|number)",
@@ -51,7 +52,10 @@ _STATED_FLAG = re.compile(
 def fact_in(line: str) -> tuple[str, str] | None:
     """The key, as a plain name, and the value of `key: value`, `key = value` or `key,value`."""
     found = _FACT.fullmatch(line[:PROSE_CHARACTERS])
-    return (plain(found["key"]), found["value"].strip(' \t",;')) if found else None
+    if not found:
+        return None
+    value = _NEXT_FACT.split(found["value"], maxsplit=1)[0]
+    return plain(found["key"]), value.strip(' \t",;')
 
 
 def facts_of(table: Table) -> dict[str, str]:

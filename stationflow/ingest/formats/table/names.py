@@ -277,7 +277,7 @@ def _with_stamp_parted(names: list[str], dialect: Dialect, cells: list[str]) -> 
 def _needed(names: list[str]) -> int:
     """How many columns a row must have: last ones for remarks and flags may be left out."""
     needed = len(names)
-    while needed > 2 and (not names[needed - 1] or is_textual(names[needed - 1])):
+    while needed > 2 and (names[needed - 1][-1:] in ("", ":") or is_textual(names[needed - 1])):
         needed -= 1
     return needed
 

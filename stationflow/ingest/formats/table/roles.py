@@ -37,6 +37,9 @@ _TIME_NAMES = {
 _ROLES = re.compile(
     _PREFIX + "(?:" + "|".join(f"(?P<{role}>{names})" for role, names in _TIME_NAMES.items()) + ")"
 )
+# These are parts of a time only after the part before them.
+_LETTERS = {name: {"year": "month", "hour": "minute"} for name in ("mm", "m")}
+_LETTERS |= {"d": {"month": "day"}, "h": {"day": "hour"}}
 _BOOKKEEPING = re.compile(
     r"record|recno|rn|index|id|no|row|seq(?:uence)?|counter|shot(?:number)?|trace|flt|flight"
     r"|line|track(?:identifier)?|ps[xy]|(?:(?:start|stop|mid|end)(?:time)?|time(?:stop|mid|end))"
@@ -80,8 +83,8 @@ def _time_roles(names: tuple[str, ...]) -> tuple[str, ...]:
         before = roles[-1] if roles else ""
         if name in ("utcoffset", "gmtoffset", "offsetutc"):
             role = "zone"
-        elif bare == "mm":
-            role = {"hour": "minute", "year": "month"}.get(before, "")
+        elif bare in _LETTERS:
+            role = _LETTERS[bare].get(before, "")
         elif bare == "min" and (before != "hour" or "max" in plains):
             role = ""
         elif re.match(r"(?:date[ _]?)?time\W+(?:GMT|UTC)", full, re.IGNORECASE):

@@ -6,7 +6,7 @@ import numpy as np
 
 from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, SECOND, Mask, Times
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
-from stationflow.ingest.formats.table.clocks import COUNT_ROLES, DATE_ROLES
+from stationflow.ingest.formats.table.clocks import COUNT_ROLES, DATE_ROLES, stated_epoch
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.time_columns import TimeColumns, UndecidedError
 from stationflow.ingest.formats.table.time_parsing import (
@@ -27,7 +27,7 @@ _ESTIMATE_STEP = 1000
 _MIDNIGHT_STEP = 18 * HOUR
 _LONGEST_CLOCK = 3660 * DAY
 _MJD_OF_1970 = 40587
-_DAYS_TO_1970 = {"mjd": _MJD_OF_1970, "spreadsheet_days": 25569}
+_EPOCHS = {"mjd": (DAY, -_MJD_OF_1970 * DAY), "spreadsheet_days": (DAY, -25569 * DAY)}
 _UNIX_PLACES = {"unix_s": 9, "unix_ms": 6, "unix_us": 3, "unix_ns": 0}
 
 
@@ -163,20 +163,19 @@ class RowTimer:
                 fine = self._whole(rows, "nanosecond")
                 return np.where((times == NONE) | (fine < 0), NONE, times + fine)
             return times
-        days = rows.numbers[self.timing.columns[role]] - _DAYS_TO_1970.get(role, 0)
+        at = self.timing.columns[role]
+        counts = rows.numbers[at]
+        step, epoch = _EPOCHS.get(role) or stated_epoch(self.layout.headings[at]) or (DAY, 0)
         if role == "decimal_year":
-            year, part = np.divmod(np.clip(np.nan_to_num(days), 0, 9999), 1)
-            start, end = (
-                (year + np.array([[0], [1]]) - 1970)
-                .astype(int)
-                .astype("M8[Y]")
-                .astype("M8[D]")
-                .view(np.int64)
-            )
-            days = start + part * (end - start)
-        valid = np.abs(days) < 100_000
+            year, part = np.divmod(np.clip(np.nan_to_num(counts), 0, 9999), 1)
+            years = (year + np.array([[-1970], [-1969]])).astype(np.int64).view("M8[Y]")
+            start, end = years.astype("M8[D]").view(np.int64)
+            counts = start + part * (end - start)
+        # A float holds such a count to about a millisecond.
+        milliseconds = np.clip(counts, -1e18, 1e18) * (step / 1e6) + epoch / 1e6
+        valid = np.abs(milliseconds) < 9e12
         return np.where(
-            valid, np.rint(np.where(valid, days, 0) * 86_400_000).astype(np.int64) * 10**6, NONE
+            valid, np.rint(np.where(valid, milliseconds, 0)).astype(np.int64) * 10**6, NONE
         )
 
     def _clocks(self, rows: Rows) -> ParsedTimes:

@@ -18,6 +18,7 @@ from stationflow.ingest.formats.table.clocks import (
     count_of,
     date_order,
     proposed_time,
+    stated_epoch,
 )
 from stationflow.ingest.formats.table.layout import Layout, plain
 from stationflow.ingest.formats.table.options import DateOrder, setting
@@ -28,6 +29,7 @@ from stationflow.ingest.formats.table.time_parsing import (
     frame_days,
     parts_of,
 )
+from stationflow.ingest.formats.table.words import is_stamp
 from stationflow.ingest.formats.table.zones import LOCAL, ZONE_CODES, zone_in_label, zone_named
 
 _ROWS_TRIED = 1000
@@ -45,7 +47,7 @@ class TimeColumns:
     """The columns that hold a row's time, with their zone and date order."""
 
     columns: Mapping[str, int]
-    """By role: a `TimeRole`, "half" for AM or PM, "frame" or "lvis_id" for a dated id."""
+    """By role: a `TimeRole`, "since", "half" (AM or PM), or a dated id: "frame", "lvis_id"."""
     zone: str
     date_order: DateOrder | None
     dated: bool
@@ -100,6 +102,11 @@ def _columns(
         cells = {at: "" if absent[at, row] else rows.cell(row, at) for at in named}
         if (clock := _clock_columns(layout, named, cells)) is not None:
             columns = _date_columns(named, cells) | clock
+            has_date = columns.keys() & {*DATE_ROLES, *COUNT_ROLES} or "date" in parts_of(
+                cells[min(clock.values(), default=min(cells))]
+            )
+            if "year" in named.values() and layout.free_form and not has_date:
+                break  # The rows hold a date that has not been found.
             if layout.airborne or not columns.keys() <= {*DATE_ROLES, "hour"}:
                 return columns, 0
             if columns.keys() & {"date", "year", "month", "day_of_year", "hour"}:
@@ -118,7 +125,7 @@ def _guess(layout: Layout, rows: Rows, clocks: list[int]) -> dict[str, int]:
     top = [[rows.cell(n, at) for at in range(rows.width)] for n in range(min(len(rows), 10))]
     guesses = [proposed_time(top)]
     if clocks and guesses[0].keys() <= DATE_ROLES:
-        role = best_clock(rows, clocks[0])[0]
+        role = "stamp" if is_stamp(top[0][clocks[0]]) else best_clock(rows, clocks[0])[0]
         guesses = [guesses[0] | {role: clocks[0]}]
     for at in (0, *clocks[::-1]):
         count = count_of(layout, at, top[0][at])
@@ -148,8 +155,12 @@ def _weighed(
     layout: Layout, rows: Rows, columns: dict[str, int], named: Mapping[int, str]
 ) -> dict[str, int]:
     """A date alone, or with an hour, is right only if no number beside it is the time of day."""
+    dates = [rows.spelling(at)[:CLOCK_ROWS] for role, at in columns.items() if role != "hour"]
+    repeated = np.all([date[1:] == date[:-1] for date in dates], axis=0).any()
     if "hour" in columns:
         at = columns.pop("hour")
+        if plain(layout.names[at]) == "hours" and len(rows) > 1 and not repeated:
+            return columns  # Of sunshine, say.
         if not (rows.numbers[at, :CLOCK_ROWS] > 24).sum() > 1:
             return columns | {"hour": at}
         clocks = [at]
@@ -157,8 +168,6 @@ def _weighed(
         clocks = [at for at, role in named.items() if role in ("time", "second", "minute")]
         clocks += [at for at in named if not named[at] and is_clock_like(layout.names[at])]
         clocks = [at for at in clocks if np.isfinite(rows.numbers[at, :CLOCK_ROWS]).any()]
-    dates = [rows.spelling(at)[:CLOCK_ROWS] for at in columns.values()]
-    repeated = np.all([date[1:] == date[:-1] for date in dates], axis=0).any()
     for at in clocks:
         role, is_sure = best_clock(rows, at)
         if is_sure and repeated:
@@ -201,6 +210,8 @@ def _absolute_time(
     for at in sorted(named, key=lambda at: named[at] != "unix"):
         role, cell = named[at], cells[at]
         is_time = role in ("unix", "time", "date") or (at == 0 and not role)
+        if is_time and NUMBER.fullmatch(cell) and stated_epoch(layout.headings[at]):
+            return {"since": at}
         if is_time and {"date", "clock", "zone"} <= parts_of(cell):
             return {"stamp": at}
         is_count = role in ("unix", "time", "date", "second") and not CALENDAR_DIGITS.fullmatch(
@@ -237,7 +248,9 @@ def _clock_columns(
             # Away from the rest of the time, `sec` or `min` is a duration or a least value.
             if before not in parts or part not in first:
                 break
-            if first[part] == parts[before] + 1 or part in layout.names[first[part]].lower():
+            is_next = first[part] == parts[before] + 1
+            is_next &= part == "second" or not re.search(r"[.,]\d*[1-9]", cells[first[part]])
+            if is_next or part in layout.names[first[part]].lower():
                 parts[part] = first[part]
         return parts
     if layout.airborne and (seconds := [first[r] for r in ("elapsed", "second") if r in first]):
@@ -318,7 +331,8 @@ def _label(layout: Layout, columns: Mapping[str, int]) -> str:
 
 
 def zone_advice(hint: str) -> str:
-    code = next((word for word in re.findall("[A-Z]+", hint) if ZONE_CODES.get(word)), "")
+    initials = re.sub(r"([A-Z])[a-z]+ ([SD])[a-z]+ Time", r"\1\2T", hint)
+    code = next((word for word in re.findall("[A-Z]+", initials) if ZONE_CODES.get(word)), "")
     zone = zone_named(code) or zone_in_label(hint) or "UTC"
     return f'time_zone = "{zone}"  # the clock\'s own: an offset, or a name such as "Europe/Oslo"'
 
