@@ -369,3 +369,13 @@ def test_a_duration_or_a_least_value_is_no_part_of_the_time(name, path):
     rows = f"2024-06-13,{hour[1]}5.5\n2024-06-14,{hour[1]}7.5\n"
     reading = clean(path, f"Date,{hour[0]}{name}\n{rows}", station="A")
     assert column(reading, "time") == times("2024-06-13", "2024-06-14")
+
+
+def test_first_rows_whose_clock_was_not_set_are_reported(path):
+    reading = decode(path, "time,x\nnot set,1\n2024-06-13 10:00,2\n", station="A")
+    assert str(reading.problems).startswith("line 2: 'not set' is no valid time")
+
+
+def test_wide_spaces_part_names_that_have_a_space_in_them(path):
+    reading = clean(path, "Time      Air temp\n2024-06-13T10:00 2.5\n", station="A")
+    assert column(reading, "Air temp") == [2.5]

@@ -8,7 +8,14 @@ from itertools import product
 
 from stationflow.ingest.formats.table.cells import NUMBER, SPACES, Dialect, trimmed
 from stationflow.ingest.formats.table.clocks import proposed_time
-from stationflow.ingest.formats.table.layout import Heading, is_unit, kind_by_unit, plain, unit_in
+from stationflow.ingest.formats.table.layout import (
+    MAX_COLUMNS,
+    Heading,
+    is_unit,
+    kind_by_unit,
+    plain,
+    unit_in,
+)
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.roles import (
     is_clock_like,
@@ -29,6 +36,7 @@ from stationflow.ingest.formats.table.words import (
 
 DIALECTS = tuple(map(Dialect, (";", ",", "\t", "|", SPACES)))
 
+_WIDE_SPACES = Dialect("  ")  # Parts names that have a space in them.
 _LINES_BACK = 30
 _SPARE_COLUMNS = 4
 _PROSE = {"the", "The", "of", "is", "are", "and", "for", "from", "with", "was", "were", "by"}
@@ -98,9 +106,9 @@ def table_at(
         n: names
         for n in range(max(at - _LINES_BACK, 0), at)
         if _may_be_names(lines[n], dialect)
-        for other in (DIALECTS if way == 1 else [dialect])
+        for other in ((*DIALECTS, _WIDE_SPACES) if way == 1 else [dialect])
         if (names := _fit(_names(lines[n], other), dialect, cells, options, short=way == 2))
-        if way != 1 or is_comment(lines[n]) or len(_known(names, options)) > 1
+        if way != 1 or is_comment(lines[n]) or len(_known(names, options)) > (other != _WIDE_SPACES)
     }
     if not fitting:
         return None
@@ -130,7 +138,9 @@ def unnamed_table(
     proposed = {n: _ROLE_NAMES.get(role, role) for role, n in timed.items()}
     for line, other in product(lines[max(at - 5, 0) : at] if timed else (), DIALECTS[::-1]):
         names = trimmed(_names(line, other))  # Firmware may add columns and keep the old names.
-        if max(proposed) < len(names) < len(cells) and time_roles(names)[min(timed.values())]:
+        if max(proposed) < len(names) < len(cells) and all(
+            time_roles(names)[n] for n in timed.values()
+        ):
             proposed = dict(enumerate(names))
     headings = [Heading(proposed.get(n, f"column_{n + 1}")) for n in range(len(cells))]
     return Table(lines[:at], dialect, headings, cells, is_named=False, is_timed=bool(timed))
@@ -297,7 +307,7 @@ def _is_header(line: str, dialect: Dialect, row: list[str]) -> bool:
         return True
     cells = cells_of(line, dialect)
     if any(map(is_value, cells)):
-        labelled = not (holds_value(cells[0]) or cells[0] == row[0])
+        labelled = not (holds_value(cells[0]) or cells[0] == row[0] or is_value(row[0]))
         return labelled and any(map(is_stamp, row)) and not any(map(is_stamp, cells))
     return len(cells) >= len(trimmed(row)) - 1 and (len(cells) > 1 or not re.search(r"\d", line))
 
@@ -308,6 +318,8 @@ def _names(line: str, dialect: Dialect) -> list[str]:
         line = '"' * ('"' in mark[0]) + line[mark.end() :]
         if dialect.delimiter != SPACES and line.startswith(dialect.delimiter):
             line = f"#{line}"  # The column of row numbers is called "#".
+    if dialect == _WIDE_SPACES:
+        return re.split(r"\s{2,}", line.strip(), maxsplit=MAX_COLUMNS)
     key = _NAMES_KEY.match(line)
     names = cells_of(line[key.end() :] if key else line, dialect)
     if dialect.delimiter != SPACES:

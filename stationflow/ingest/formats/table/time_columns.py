@@ -169,6 +169,12 @@ def _weighed(
         clocks += [at for at in named if not named[at] and is_clock_like(layout.names[at])]
         clocks = [at for at in clocks if np.isfinite(rows.numbers[at, :CLOCK_ROWS]).any()]
     for at in clocks:
+        if (
+            not repeated
+            and count_of(layout, at, rows.cell(0, at)) == "spreadsheet_days"
+            and len(rows) > 1
+        ):
+            continue  # The date again.
         role, is_sure = best_clock(rows, at)
         if is_sure and repeated:
             return columns | {role: at}

@@ -36,7 +36,7 @@ ZONE_CODES = {
 }
 ZONE_CODES |= {"MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AWST": 8, "AEST": 10, "AEDT": 11}
 ZONE_CODES |= {"NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7}
-ZONE_CODES |= {"MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10}
+ZONE_CODES |= {"MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10, "ADT": -3}
 LOCAL = re.compile(
     r"(?i:local|(?:standard|daylight|summer|eastern|central|mountain|pacific)[ _]time)"
     rf"|(?<![A-Za-z])(?:{'|'.join(code for code, hours in ZONE_CODES.items() if hours)}"

@@ -20,4 +20,4 @@ def test_rows_that_were_misread_are_taken_back(text, recorder, folder):
             with path.open("a") as file:
                 file.write(line)
             recorder.catch_up(folder)
-        recorder.holds(points(decode(path).batches))
+        recorder.holds(points(decode(path).batches, {"logger"}))
