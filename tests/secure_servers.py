@@ -16,10 +16,9 @@ from cryptography.hazmat.primitives.serialization import (
 )
 from kafka.admin import KafkaAdminClient, UserScramCredentialUpsertion
 
-from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
 from stationflow.deploy.servers.ports import LOOPBACK, free_ports
-from tests.conftest import obtain
+from tests.conftest import obtain, obtain_influx
 from tests.support import eventually
 
 USERNAME = "observer"
@@ -85,12 +84,15 @@ def secure_kafka(home):
 @contextmanager
 def secure_influx(home):
     ca_file, key_and_chain = _certificates(home)
-    plain = obtain(local_influx, home)
+    plain = obtain_influx(home)
     url = plain.address.replace("http:", "https:")
     if plain.token:
         with plain:  # The first start sets it up, which speaks plain HTTP.
             plain.kill()
-        env = {"INFLUXD_TLS_CERT": str(key_and_chain), "INFLUXD_TLS_KEY": str(key_and_chain)}
+        names = (
+            f"{each}_TLS_{part}" for each in ("INFLUXD", "INFLUXDB3") for part in ("CERT", "KEY")
+        )
+        env = dict.fromkeys(names, str(key_and_chain))
         credentials = {"token": plain.token, "org": plain.org}
     else:
         env = {

@@ -14,7 +14,6 @@ from pathlib import Path
 from kafka import OffsetSpec, TopicPartition
 from kafka.partitioner import murmur2
 
-from stationflow.core.errors import ServiceError
 from stationflow.core.kafka_cluster import KafkaCluster
 
 _FILE_NAME = "kafka-partitions.json"
@@ -77,7 +76,7 @@ class Partitioner:
         return not held
 
     def _kept(self) -> dict[str, int]:
-        with suppress(FileNotFoundError, ValueError):
+        with suppress(OSError, ValueError):
             return dict(json.loads(self._path.read_text())) if self._path else {}
         return {}
 
@@ -85,13 +84,11 @@ class Partitioner:
         kept = self._kept()
         if self._path is None or kept.get(entry) == count:
             return
-        try:
+        with suppress(OSError):  # A home that holds a ledger can be written. A replay needs none.
             self._path.parent.mkdir(parents=True, exist_ok=True)
             draft = self._path.with_suffix(f".{time.time_ns()}")
             draft.write_text(json.dumps(kept | {entry: count}, indent=1))
             draft.replace(self._path)
-        except OSError as error:
-            raise ServiceError(f"cannot write {self._path}: {error.strerror}") from None
 
 
 @lru_cache(maxsize=65536)

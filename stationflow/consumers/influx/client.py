@@ -63,8 +63,12 @@ class InfluxClient:
 
     def prepare(self) -> None:
         """Creates the database if it is absent."""
-        _, database = self.ping()
-        database.ensure()
+        if not (self.is_prepared and self.server.hosted):
+            self.ping()
+        self.database.ensure()
+        if self.server.hosted and not self.is_prepared:  # Its engine shows only in a database.
+            self.ping()[1].exists()
+        database = self.database
         if not self.is_prepared and isinstance(database, Bucket) and database.may_be_misread():
             receipt, line = _receipt()
             if not (response := self.write(line)).ok:

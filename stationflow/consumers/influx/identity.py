@@ -12,7 +12,7 @@ from stationflow.core.batch import HOUR, SECOND, single
 from stationflow.core.errors import SetupError
 
 _MEASUREMENT = "database_identity"
-# In the year 2200, where no retention policy reaches it.
+# About the year 2200, where no retention policy reaches it.
 _FOR_EVER = 7_258_118_400 * SECOND
 
 log = logging.getLogger(__name__)
@@ -30,8 +30,10 @@ class Identity:
         self._influx.prepare()
         if (note := _read(self._influx)) is None:
             fresh = uuid.uuid4().hex[:12]
-            # A policy with a future limit refuses the first.
-            cause = self._write(fresh, _FOR_EVER) and self._write(fresh, time.time_ns())
+            # Of two processes that start together, the earlier gets the later point, and wins.
+            cause = self._write(fresh, _FOR_EVER - time.time_ns() // 1000)
+            if cause:  # The policy has a future limit.
+                cause = self._write(fresh, time.time_ns())
             if (note := _read(self._influx)) is None:
                 cause = cause or "it does not read back what it took"
                 raise SetupError(f"{self._influx.connection.where} is unusable: {cause}")

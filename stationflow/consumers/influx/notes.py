@@ -3,8 +3,8 @@
 Write a note whole, stamped with `note_time`. Read with `read_notes`, and drop with `forget_note`.
 
 InfluxDB 3 Core cannot search a long history in one query. There, a process that writes copies all
-latest notes to MEASUREMENT_snapshot once an hour, and a read takes that and what came since. So its
-cost does not grow with the history, and a note that is months old is still found.
+latest notes to MEASUREMENT_snapshot every ten minutes. A read takes that and what came since. So
+its cost does not grow with the history, and a note that is months old is still found.
 """
 
 import time
@@ -18,14 +18,14 @@ from stationflow.consumers.influx.delete import delete_span
 from stationflow.consumers.influx.read import Select, Span, select, select_many
 from stationflow.consumers.influx.results import FileLimitError, ResultSeries
 from stationflow.consumers.influx.write import Writer
-from stationflow.core.batch import EARLIEST, HOUR, LATEST, Series, single
+from stationflow.core.batch import EARLIEST, LATEST, MINUTE, Series, single
 
 Tags = Sequence[tuple[str, str]]
 
 _SNAPSHOTS = "snapshots"
-_SNAPSHOT_EVERY = HOUR
+_SNAPSHOT_EVERY = 10 * MINUTE
 # A note may arrive this long after its time, since it was under way or its host's clock is slow.
-_LATE = HOUR
+_LATE = 5 * MINUTE
 _LATEST_POINT = "GROUP BY * ORDER BY time DESC LIMIT 1"
 _FORGOTTEN, _NOTED = "forgotten", "noted"
 # With more filters than this, one query for all notes is cheaper than one for each.

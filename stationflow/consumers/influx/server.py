@@ -84,5 +84,9 @@ def guess(settings: InfluxSettings) -> Server:
 def _is_columnar(connection: "Connection") -> bool:
     """Cloud does not say which engine it has, but only that of InfluxDB 3 lacks SHOW SERIES."""
     query = {"db": connection.settings.database, "q": "SHOW SERIES FROM database_identity"}
-    said = connection.call("GET", "/query", query).body.decode(errors="replace")
-    return re.search("not implemented|pars(e|ing) error|error parsing", said, re.I) is not None
+    response = connection.call("GET", "/query", query)
+    if re.search(b"not implemented|pars(e|ing) error|error parsing", response.body, re.I):
+        return True
+    if classify(response) is Outcome.RETRY:
+        raise connection.error(response)
+    return False

@@ -86,6 +86,27 @@ def test_another_organisation_is_never_written_while_the_tokens_own_is_read(
         direct.influx.connection.call("DELETE", f"/api/v2/orgs/{other['id']}")
 
 
+@pytest.mark.parametrize("org_is_named", [True, False])
+def test_a_token_for_one_bucket_is_enough(server, direct, new_database, org_is_named):
+    if server.api != 2:
+        pytest.skip("for InfluxDB 2")
+    direct.influx.prepare()
+    (bucket,) = call(direct, f"buckets?name={direct.name}")["buckets"]
+    resource = {"type": "buckets", "id": bucket["id"], "orgID": bucket["orgID"]}
+    rights = [{"action": action, "resource": resource} for action in ("read", "write")]
+    reader, both = (
+        call(direct, "authorizations", orgID=bucket["orgID"], permissions=each)["token"]
+        for each in (rights[:1], rights)
+    )
+    org = direct.influx.settings.org if org_is_named else None
+    database = new_database(database=direct.name, token=both, org=org)
+    database.put(batch([1], a=[1]))
+    assert database.stored("m") == points([batch([1], a=[1])])
+    direct.run("check", influx_token=both, influx_org=org or "")
+    said = direct.run("check", status=3, influx_token=reader, influx_org=org or "").stdout
+    assert "give one that may read and write" in said
+
+
 def test_under_a_future_limit_the_identity_is_kept_with_todays_date(
     server, direct, new_database, monkeypatch
 ):
