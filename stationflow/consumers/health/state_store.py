@@ -55,6 +55,8 @@ def read_states(
     influx: InfluxClient, station: str | None = None, since: int | None = None
 ) -> list[SeriesState]:
     tags = [] if station is None else [("station", station)]
+    if since is not None and influx.server.overwrites:  # The states of an hour share its start.
+        since = since // HOUR * HOUR
     return _parse_all(read_notes(influx, MEASUREMENT, tags, since))
 
 

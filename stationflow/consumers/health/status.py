@@ -17,7 +17,7 @@ from stationflow.consumers.health.status_points import PERIOD_S, StatusPoints
 from stationflow.consumers.health.unused_settings import unused_settings
 from stationflow.consumers.health.verdict import LEVELS, STALLED_AFTER, Verdict, judge
 from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.influxql import where
+from stationflow.consumers.influx.read import Select, select, select_many
 from stationflow.consumers.influx.write import Writer
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Series
 from stationflow.core.errors import ServiceError
@@ -64,6 +64,7 @@ class StatusReader:
         self._states: dict[Series, SeriesState] = {}
         self._read_at = self._full_read_at = 0
         self._positions: dict[str, tuple[float, float]] = {}
+        self._positions_of: tuple[set[str], int] | None = None
 
     @property
     def positions(self) -> dict[str, tuple[float, float]]:
@@ -126,8 +127,7 @@ class StatusReader:
 
     def _heartbeats(self, now: int) -> list[dict[str, Heartbeat]]:
         statements = [
-            f"SELECT last(caught_up_s), {problems} FROM pipeline "
-            f"{where([('role', role)], now - DAY)} GROUP BY process"
+            Select(f"last(caught_up_s), {problems}", "pipeline", [("role", role)], now - DAY)
             for role, problems in (("watcher", "failed_files"), ("consumer", "dead_letters"))
         ]
         return [
@@ -136,20 +136,28 @@ class StatusReader:
                 for table in tables
                 for at, caught_up_s, problems in table.rows
             }
-            for tables in self._influx.query_many(statements)
+            for tables in select_many(self._influx, statements)
         ]
 
     def _refresh(self) -> None:
         now = time.time_ns()  # States are stamped by the wall clock.
         if now - self._full_read_at < _FULL_READ:
-            states = read_states(self._influx, since=(self._read_at - MINUTE) // HOUR * HOUR)
+            states = read_states(self._influx, since=self._read_at - MINUTE)
         else:
             states = read_states(self._influx)
-            tables = self._influx.query("SELECT last(lat), lon FROM station_info GROUP BY station")
-            self._positions = {t.tags["station"]: (t.rows[0][1], t.rows[0][2]) for t in tables}
+            self._read_positions({state.station for state in states}, now)
             self._states, self._full_read_at = {}, now
         self._states |= {state.series: state for state in states}
         self._read_at = now
+
+    def _read_positions(self, stations: set[str], now: int) -> None:
+        """They are stamped with their files' times, so InfluxDB 3 opens a file for each."""
+        if self._influx.server.limits_files and self._positions_of == (stations, now // HOUR):
+            return
+        latest = Select("last(lat), lon", "station_info", clauses="GROUP BY station")
+        tables = select(self._influx, latest)
+        self._positions = {t.tags["station"]: (t.rows[-1][1], t.rows[-1][2]) for t in tables}
+        self._positions_of = stations, now // HOUR
 
 
 @contextmanager

@@ -56,7 +56,10 @@ def test_kafka_refuses_a_wrong_password(broker):
 
 
 def test_influx_answers_over_https_only_with_credentials(database):
-    url, client = f"{database.url}/query?db=_internal&q=SHOW+MEASUREMENTS", trusting(database.ca_file)
+    url, client = (
+        f"{database.url}/query?db=_internal&q=SHOW+MEASUREMENTS",
+        trusting(database.ca_file),
+    )
     basic = base64.b64encode(f"{database.username}:{database.password}".encode()).decode()
     header = f"Token {database.token}" if database.token else f"Basic {basic}"
     with client.open(Request(url, headers={"Authorization": header})) as answer:
