@@ -15,9 +15,9 @@ from stationflow.settings.sources import FILE_NAME, find_file, load_settings
 
 _PURPOSES = {
     FILE_NAME: "every setting, with its default",
-    "compose.yaml": "Kafka, InfluxDB, Grafana, the watcher and a consumer",
+    "compose.yaml": "Kafka, InfluxDB, Grafana, the watcher, a consumer and the status page",
     "compose/": "their image, settings, dashboards and secrets",
-    "systemd/": "units for a station host and a consumer host",
+    "systemd/": "units for a station host, a consumer host and the status page",
     "existing-grafana/": "dashboards and alerts for a Grafana that you already run",
 }
 
@@ -27,6 +27,7 @@ _HOST_ONLY: dict[str, Any] = {
     "alerts": True,
     "metrics": True,
     "watch": {"folders", "name"},
+    "web": {"listen", "hosts"},
 }
 _CARRIED_OVER = {
     "kafka": {"topic_prefix", "group", "partitions", "session_timeout_s", "encoding"},
@@ -56,7 +57,8 @@ def _initialise(folder: Path, config: Path | None) -> None:
     if not settings.watch.folders:
         project.make_folder(folder / INBOX)
     watch, token = settings.watch, project.kept_secrets(folder)["influx_token"]
-    site = Site(watch.folders, watch.name, settings.influx, settings.alerts, _portable(settings))
+    hosts, portable = settings.web.hosts, _portable(settings)
+    site = Site(watch.folders, watch.name, settings.influx, settings.alerts, hosts, portable)
     elsewhere = str(file) if file and file.resolve() != own.resolve() else None
     changes = project.renew(folder, deployment_files(site, token), elsewhere)
     if file is None:
@@ -95,5 +97,6 @@ def _next_steps(folder: Path, file: Path, settings: Settings) -> list[str]:
         f"Check     stationflow check --config {shlex.quote(str(file))}",
         f"Start     {enter}docker compose up --detach --build --force-recreate",
         f"Files     are read from {inputs}",
+        f"Status    http://127.0.0.1:8710{settings.web.sub_path}/",
         f"Grafana   http://127.0.0.1:3000, user admin, password in {password}",
     ]

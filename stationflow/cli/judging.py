@@ -13,7 +13,7 @@ from stationflow.settings.reload import reloading
 
 def notify_config(settings: Settings) -> NotifyConfig:
     """Raises `UserError` for a bad URL."""
-    return NotifyConfig.of(settings.notify)
+    return NotifyConfig.of(settings.notify, settings.web.url)
 
 
 @contextmanager

@@ -17,8 +17,8 @@ from stationflow.settings.model import Settings
 
 _HEADINGS = ("station", "state", ">age", ">avail.", "recent", "reason")
 
-_COLOURS = {"alarm": "bold red", "warning": "bold yellow", "ok": "green", "archive": "dim"}
-_BARS = str.maketrans("01234567", "▁▂▃▄▅▆▇█")
+COLOURS = {"alarm": "bold red", "warning": "bold yellow", "ok": "green", "archive": "dim"}
+BARS = str.maketrans("01234567", "▁▂▃▄▅▆▇█")
 
 
 def run(settings: Settings, as_json: bool) -> int:
@@ -49,13 +49,13 @@ def table(
 
 
 def _row(verdict: Verdict, overview: Overview | None, draw: bool) -> list[output.Cell]:
-    colour = _COLOURS[verdict.state]
+    colour = COLOURS[verdict.state]
     return [
         verdict.station,
         Text(f"● {verdict.state}" if draw else verdict.state, colour),
         "-" if verdict.data_age_s is None else duration(verdict.data_age_s),
         "-" if verdict.availability is None else f"{verdict.availability:.1f} %",
-        *([Text(verdict.trace.translate(_BARS), colour)] if draw else []),
+        *([Text(verdict.trace.translate(BARS), colour)] if draw else []),
         "; ".join([*verdict.reasons, *(overview.remarks(verdict.station) if overview else ())]),
     ]
 

@@ -1,4 +1,4 @@
-"""`up`: the servers, the watcher and the consumer as supervised children, and a live table."""
+"""`up`: the servers, the watcher and the consumer as children, a live table and the page."""
 
 import sys
 import time
@@ -13,16 +13,19 @@ from stationflow.cli import connections
 from stationflow.cli.live import LogTail, Screen
 from stationflow.cli.prompts import ask
 from stationflow.cli.signals import interrupt_on_signals, stop_on_signals
-from stationflow.consumers.health.status import StatusReader
 from stationflow.core.errors import ServiceError
 from stationflow.deploy.demo import stations as simulation
 from stationflow.deploy.servers import home as homes
 from stationflow.deploy.servers.process import Service, stop_leftovers
 from stationflow.deploy.stack import Stack, child, start_servers
 from stationflow.settings.model import Settings
+from stationflow.settings.reload import reloading
 from stationflow.settings.sources import load_settings
+from stationflow.web.server import bind, serving
+from stationflow.web.source import Snapshot, Source
 
 _CONSUMER_START_S = 10.0
+_READ_EVERY_S = 1.0
 
 
 def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool) -> None:
@@ -33,6 +36,8 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
     with homes.lock(home), ExitStack() as running:
         for name in stop_leftovers(home):
             screen.say(f"Stopped {name}, which an earlier run left behind")
+        any_port = "listen" not in settings.web.model_fields_set
+        listener = running.enter_context(bind(settings.web, or_any_port=any_port))
         if demo:
             inbox.mkdir(exist_ok=True)
             folders.insert(0, str(inbox))
@@ -54,13 +59,18 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
         flags = {"home": home, "kafka_servers": stack.kafka, "influx_url": stack.influx.url}
         settings = load_settings(config, flags | {"influx_database": stack.influx.database})
         children = _start_children(running, settings, stack, folders, config)
+        source = Source(connections.influx(settings), settings.policy(), home)
+        page = running.enter_context(serving(listener, settings.web, source))
         running.callback(screen.say, "Stopping")
         footer = [("Folder", folder) for folder in folders] + stack.addresses()
-        with screen.showing(footer):
+        with (
+            screen.showing([*footer, ("Status", page)]),
+            reloading(settings, lambda new: source.policy.update(new.policy()), quiet=True),
+            source.following(_READ_EVERY_S, partial(_show, screen)),
+        ):
             if demo:
                 screen.say(f"Stations called SIM-* are simulated. Copy your own files into {inbox}")
                 Thread(target=_simulate, args=(inbox, stop), daemon=True).start()
-            Thread(target=_show_status, args=(settings, screen, stop), daemon=True).start()
             _supervise(stack.services, children, screen, stop)
 
 
@@ -125,12 +135,6 @@ def _simulate(inbox: Path, stop: Event) -> None:
         stop.wait(1.01 - time.time() % 1)
 
 
-def _show_status(settings: Settings, screen: Screen, stop: Event) -> None:
-    reader = StatusReader(connections.influx(settings), settings.policy())
-    while not stop.is_set():
-        started = time.monotonic()
-        with suppress(ServiceError):  # The children report an outage.
-            network = reader.read()
-            if not stop.is_set():
-                screen.show(network)
-        stop.wait(max(1.0, 20 * (time.monotonic() - started)))
+def _show(screen: Screen, snapshot: Snapshot) -> None:
+    if snapshot.network and not snapshot.error:  # The children report an outage.
+        screen.show(snapshot.network)

@@ -19,6 +19,7 @@ from stationflow.deploy.grafana.settings import AlertSettings
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.sources.settings import WatchSettings
+from stationflow.web.settings import WebSettings
 
 
 class LoadSettings(SettingsSection):
@@ -104,6 +105,7 @@ class Settings(SettingsSection):
     load: LoadSettings = Field(default_factory=LoadSettings)
     kafka: KafkaSettings = Field(default_factory=KafkaSettings)
     influx: InfluxSettings = Field(default_factory=InfluxSettings)
+    web: WebSettings = Field(default_factory=WebSettings)
     metrics: MetricsSettings = Field(default_factory=MetricsSettings)
     log: LogSettings = Field(default_factory=LogSettings)
     notify: NotifySettings = Field(default_factory=NotifySettings)

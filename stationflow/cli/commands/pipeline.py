@@ -31,7 +31,7 @@ def up(
     influx: Influx = None,
     database: Database = None,
 ) -> None:
-    """Run everything on this machine, with a live table.
+    """Run everything on this machine, with a live table and the status page.
 
     Starts each server that was not named. Ctrl-C stops it all.
     """
@@ -78,6 +78,22 @@ def consume(
     from stationflow.cli import pipeline
 
     pipeline.consume(settings_from(config, home, kafka, influx, database, metrics_listen=listen))
+
+
+@app.command()
+def web(
+    listen: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="By default 127.0.0.1:8710.")
+    ] = None,
+    config: Config = None,
+    home: Home = None,
+    influx: Influx = None,
+    database: Database = None,
+) -> None:
+    """Serve the status page, with its JSON and its metrics."""
+    from stationflow.cli.web import run
+
+    run(settings_from(config, home, None, influx, database, web_listen=listen))
 
 
 @app.command()

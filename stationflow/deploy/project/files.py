@@ -25,7 +25,11 @@ GENERATED_SECRETS = ("grafana_password", "influx_password", "influx_token")
 
 _INFLUX_URL = "http://influxdb:8086"
 _GRAFANA_FOLDER = "/etc/grafana/stationflow"
-_UNITS = {"watch": "instrument files to Kafka", "consume": "Kafka to InfluxDB"}
+_UNITS = {
+    "watch": "instrument files to Kafka",
+    "consume": "Kafka to InfluxDB",
+    "web": "the status page",
+}
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class Site:
     watch_name: str | None
     influx: InfluxSettings
     alerts: AlertSettings
+    web_hosts: Sequence[str]
     container_settings: str
     """A settings file that names no server, secret or path of the host."""
 
@@ -91,6 +96,7 @@ def _compose(site: Site) -> str:
         watch_command=_yaml(["watch", *inputs.values()]),
         watch_name=_yaml(site.watch_name or "compose"),
         inputs="\n      ".join(mounts),
+        web_hosts=_yaml(json.dumps(["web", *site.web_hosts])),
         influx_url=_INFLUX_URL,
         home_dashboard=f"{_GRAFANA_FOLDER}/{HOME_DASHBOARD}",
     )

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import urllib3
 import yaml
 
 from stationflow.cli import init
@@ -130,7 +131,7 @@ def test_the_compose_services_take_a_file_to_influxdb(project, store, influx, tm
     configure(project, f'influx.database = "{store.name}"')
     (project / "compose/secrets/influx_token").write_text(influx.token)
     services = compose(project)["services"]
-    internal, host, controller, *metrics = free_ports(0, 0, 0, 0, 0, 0)
+    internal, host, controller, *metrics = free_ports(*[0] * 7)
     places = {
         **dict.fromkeys(("://:19092", "://kafka:19092"), f"://127.0.0.1:{internal}"),
         **dict.fromkeys(("://:9092", "://127.0.0.1:9092"), f"://127.0.0.1:{host}"),
@@ -145,9 +146,11 @@ def test_the_compose_services_take_a_file_to_influxdb(project, store, influx, tm
     with broker_of(services["kafka"], tmp_path / "broker", host, places) as broker:
         assert is_healthy(services["kafka"], places)
         running, checks = [], []
-        for name, port in zip(("watch", "consume", "consume"), metrics, strict=True):
+        for name, port in zip(("watch", "consume", "consume", "web"), metrics, strict=True):
             service, listen = services[name], f"127.0.0.1:{port}"
-            own = places | {"0.0.0.0:9464": listen, "127.0.0.1:9464": listen}
+            own = places | {
+                f"{a}:{b}": listen for a in ("0.0.0.0", "127.0.0.1") for b in (9464, 8710)
+            }
             own |= {target: project / source for source, target in mounts(service)}
             own |= {"/var/lib/stationflow": tmp_path / str(port)}
             variables = service["environment"] | {"STATIONFLOW_INFLUX_ORG": influx.org}
@@ -161,7 +164,9 @@ def test_the_compose_services_take_a_file_to_influxdb(project, store, influx, tm
         sample = samples.make("iaf")
         sample.write(project / "incoming")
         store.holds(sample.truth)
-        assert [process.stop() for process in running] == [0, 0, 0]
+        page = urllib3.request("GET", f"http://{listen}/api/status", headers={"Host": "web:8710"})
+        assert page.status == 200
+        assert [process.stop() for process in running] == [0, 0, 0, 0]
         broker.kill()
     if store.influx.server.api == 1:
         (policy,) = rows_of(store.query("SHOW RETENTION POLICIES")[0])
@@ -174,7 +179,7 @@ def test_the_compose_services_take_a_file_to_influxdb(project, store, influx, tm
 def test_systemd_has_no_complaint_about_the_units(project):
     units = sorted((project / "systemd").iterdir())
     done = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
-    assert len(units) == 2
+    assert len(units) == 3
     assert done.returncode == 0, done.stderr
     assert "stationflow" not in done.stderr
 

@@ -2,7 +2,7 @@
 # More consumers:              docker compose up --detach --scale consume=3
 #
 # Keep your own changes in compose.override.yaml, so that `stationflow init` can go on renewing
-# this file. KAFKA_PORT, INFLUX_PORT and GRAFANA_PORT, set in .env, move the published ports.
+# this file. WEB_PORT, GRAFANA_PORT, INFLUX_PORT and KAFKA_PORT, set in .env, move the ports.
 
 x-service: &service
   restart: unless-stopped
@@ -19,7 +19,7 @@ x-stationflow: &stationflow
   tmpfs: [/tmp]
   cap_drop: [ALL]
   stop_grace_period: 45s
-  healthcheck:
+  healthcheck: &stationflow-healthcheck
     test:
       - CMD
       - python
@@ -54,7 +54,7 @@ services:
   consume:
     <<: *stationflow
     command: [consume]
-    environment:
+    environment: &influx-environment
       <<: *stationflow-environment
       STATIONFLOW_INFLUX_URL: %influx_url
       STATIONFLOW_INFLUX_ORG: stationflow
@@ -65,6 +65,29 @@ services:
     depends_on:
       kafka: {condition: service_healthy}
       influxdb: {condition: service_healthy}
+
+  web:
+    <<: *stationflow
+    command: [web]
+    environment:
+      <<: *influx-environment
+      # It warns of this address, but the port is published on the host's loopback only.
+      STATIONFLOW_WEB_LISTEN: 0.0.0.0:8710
+      STATIONFLOW_WEB_HOSTS: %web_hosts
+    secrets: [influx_token]
+    ports: ["127.0.0.1:${WEB_PORT:-8710}:8710"]
+    volumes:
+      - ledger:/var/lib/stationflow:ro
+      - ./compose/settings.toml:/etc/stationflow/stationflow.toml:ro
+    depends_on:
+      influxdb: {condition: service_healthy}
+    healthcheck:
+      <<: *stationflow-healthcheck
+      test:
+        - CMD
+        - python
+        - -c
+        - from urllib.request import urlopen; urlopen("http://127.0.0.1:8710/readyz")
 
   kafka:
     <<: *service

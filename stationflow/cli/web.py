@@ -1,0 +1,23 @@
+"""`web`: the status page alone."""
+
+from stationflow.cli import connections
+from stationflow.cli.signals import reload_on_sighup, stop_on_signals
+from stationflow.settings.model import Settings
+from stationflow.settings.reload import reloading
+from stationflow.web.server import bind, serving
+from stationflow.web.source import Source
+
+_READ_EVERY_S = 5
+
+
+def run(settings: Settings) -> None:
+    source = Source(connections.influx(settings), settings.policy(), settings.home)
+    stop = stop_on_signals()
+    with (
+        bind(settings.web) as listener,
+        reloading(settings, lambda new: source.policy.update(new.policy()), reload_on_sighup()),
+        source.following(_READ_EVERY_S),
+        serving(listener, settings.web, source) as address,
+    ):
+        print(f"Status page: {address}", flush=True)
+        stop.wait()

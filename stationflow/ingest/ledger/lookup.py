@@ -1,0 +1,57 @@
+"""Which files gave some series, for readers that must neither change nor wait for the ledger."""
+
+import json
+import os
+import sqlite3
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from stationflow.core.batch import Series
+from stationflow.core.errors import ServiceError
+from stationflow.ingest.ledger.store import FILE_NAME
+
+# Only columns that every version of the ledger has, since reading does not migrate it.
+_COLUMNS = "path, state, reason, format, samples"
+_OF_SERIES = f"""
+SELECT {_COLUMNS}, first, last, max(updated) FROM files JOIN (
+    SELECT file, min(first) AS first, max(last) AS last FROM blocks
+    WHERE series IN (SELECT value FROM json_each(?)) GROUP BY file
+) ON file = id GROUP BY path ORDER BY last DESC
+"""
+_FAILED = f"SELECT {_COLUMNS}, NULL, NULL, updated FROM files WHERE state = 'failed'"
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    """A file, with the times of the first and the last record that it gave, if any."""
+
+    path: str
+    state: str
+    reason: str
+    format: str
+    samples: int
+    first: int | None
+    last: int | None
+
+
+def files_of(home: Path, series: Sequence[Series]) -> list[SourceFile]:
+    """Newest first, after the failed files among and beside them. Empty without a ledger."""
+    path = (home / FILE_NAME).absolute()
+    if not os.path.exists(path):
+        return []
+    keys = json.dumps([json.dumps(each, separators=(",", ":")) for each in series])
+    try:
+        with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True, timeout=2)) as ledger:
+            own, failed = (
+                [SourceFile(os.fsdecode(row[0]), *row[1:-1]) for row in rows]
+                for rows in (ledger.execute(_OF_SERIES, [keys]), ledger.execute(_FAILED))
+            )
+    except sqlite3.Error as error:
+        raise ServiceError(f"cannot read the ledger {path}: {error}") from None
+    folders = {os.path.dirname(each.path) for each in own}
+    # A file that failed whole has no series to tell its station by.
+    beside = [each for each in failed if os.path.dirname(each.path) in folders]
+    by_path = {each.path: each for each in (*beside, *own)}
+    return sorted(by_path.values(), key=lambda each: each.state != "failed")

@@ -1,0 +1,61 @@
+"""`/incidents`: those that are open, and those that have ended."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from stationflow.consumers.alerting.incident import PIPELINE, Incident
+from stationflow.consumers.alerting.store import read_incidents
+from stationflow.consumers.health.station_details import find_station
+from stationflow.core.batch import EARLIEST
+from stationflow.core.errors import UserError
+from stationflow.web.links import page_of
+from stationflow.web.plots.ranges import parse_length, parse_time
+from stationflow.web.source import Snapshot, Source
+
+PERIODS = ("24h", "7d", "30d", "1y", "all")
+
+_INCIDENTS_PER_PAGE = 200
+_FLAGS = {"": False, "0": False, "false": False, "1": True, "true": True}
+
+
+def chosen_incidents(
+    source: Source, snapshot: Snapshot, query: Mapping[str, str]
+) -> list[Incident]:
+    """By `station`, `since` and `open`, as the command `incidents` takes them. Oldest first."""
+    station, since = query.get("station") or None, query.get("since") or "all"
+    if station and station != PIPELINE and station not in snapshot.overview.incidents:
+        find_station(snapshot.verdicts, station)
+    if (open_only := _FLAGS.get(query.get("open", ""))) is None:
+        raise UserError("Give open=1 for only the open incidents.")
+    start = None
+    if since != "all":
+        is_length = since[:-1].isdecimal() and since[-1] != "Z"
+        start = source.clock() - parse_length(since) if is_length else parse_time("time", since)
+    snapshot.require_fresh(source.clock())
+    return source.cache.get(
+        ("incidents", station, since, open_only),
+        lambda: read_incidents(source.influx, station, start and max(start, EARLIEST), open_only),
+    )
+
+
+def most_urgent_first(incidents: list[Incident]) -> list[Incident]:
+    """Open alarms, open warnings, then the rest; the newest first among each."""
+    return sorted(
+        incidents,
+        key=lambda each: (each.is_open, each.is_open and each.severity == "alarm", each.start),
+        reverse=True,
+    )
+
+
+def context(source: Source, snapshot: Snapshot, query: Mapping[str, str]) -> dict[str, Any]:
+    filters = {"station": query.get("station", ""), "since": query.get("since") or "30d"}
+    incidents = most_urgent_first(chosen_incidents(source, snapshot, filters))
+    page = page_of(incidents, _INCIDENTS_PER_PAGE, query)
+    still_open = sum(each.is_open for each in incidents)
+    return {
+        "filters": filters,
+        "periods": PERIODS,
+        "page": page,
+        "open_count": still_open,
+        "past_count": len(incidents) - still_open,
+    }

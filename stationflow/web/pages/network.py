@@ -1,0 +1,41 @@
+"""`/`: counts by state, and the stations, worst first."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from stationflow.consumers.health.verdict import LEVELS, Verdict
+from stationflow.core.errors import UserError
+from stationflow.core.names import matches
+from stationflow.web.links import page_of
+from stationflow.web.source import Snapshot, Source
+
+STATES = sorted(LEVELS, key=LEVELS.__getitem__, reverse=True)
+
+_STATIONS_PER_PAGE = 500
+
+
+def is_wanted(name: str, wanted: str) -> bool:
+    """A filter is a part of the name, or a shell pattern, in any case."""
+    return wanted.strip().lower() in name.lower() or matches(name, wanted.strip())
+
+
+def context(source: Source, snapshot: Snapshot, query: Mapping[str, str]) -> dict[str, Any]:
+    name, group, state = (query.get(key, "") for key in ("name", "group", "state"))
+    if state and state not in STATES:
+        raise UserError(f"The state “{state}” is none of {', '.join(STATES)}.")
+    verdicts = snapshot.verdicts.values()
+    named = [v for v in verdicts if is_wanted(v.station, name) and group in ("", v.group)]
+
+    def urgency(verdict: Verdict) -> tuple[int, bool]:
+        return -LEVELS[verdict.state], bool(snapshot.overview.remarks(verdict.station))
+
+    shown = sorted((each for each in named if state in ("", each.state)), key=urgency)
+    counts = Counter(each.state for each in named)
+    return {
+        "filters": {"name": name, "group": group, "state": state},
+        "counts": {each: counts[each] for each in STATES},
+        "groups": sorted({each for each in (group, *(v.group for v in verdicts)) if each}),
+        "page": page_of(shown, _STATIONS_PER_PAGE, query),
+        "histories": source.histories(),
+    }

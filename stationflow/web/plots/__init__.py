@@ -1,0 +1,1 @@
+"""Plots: their time range, their data from InfluxDB, and their SVG geometry."""

@@ -1,0 +1,107 @@
+"""The time range of a station's plots: the one that a link asks for, or one that suits its data."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+from stationflow.consumers.health.series_state import SeriesState
+from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND
+from stationflow.core.errors import UserError
+
+PRESETS = ("1m", "10m", "1h", "6h", "24h", "7d", "30d", "1y")
+
+_UNITS = {"s": SECOND, "m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY, "y": 365 * DAY}
+_LONGEST = 200 * _UNITS["y"]
+_EPOCH = datetime.fromtimestamp(0, UTC)
+_FEWEST_SAMPLES = 700
+# An archive opens this many times as wide as a live station, to show a month of minute values.
+_ARCHIVE_WIDER = 31
+
+
+@dataclass(frozen=True)
+class TimeRange:
+    """`start <= time < stop`."""
+
+    start: int
+    stop: int
+    preset: str = ""
+    """Such as `6h` or `all`, if it was not given by its ends."""
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
+    def moved(self, before: float, after: float) -> "TimeRange":
+        """With each end moved later by a share of the length."""
+        start, stop = self.start + int(before * self.length), self.stop + int(after * self.length)
+        return _whole_seconds(start, stop)
+
+
+def as_datetime(time: int) -> datetime:
+    return _EPOCH + timedelta(microseconds=time // 1000)
+
+
+def chosen_range(
+    query: Mapping[str, str],
+    current: Sequence[SeriesState],
+    stored: Sequence[SeriesState],
+    now: int | None,
+) -> TimeRange:
+    """A length counts back from `now` or, for an archive, which has none, from its last sample."""
+    end = now or _end_of(current)
+    start, stop, preset = (query.get(key, "").strip() for key in ("start", "end", "range"))
+    if start or stop:
+        if not (start and stop) or preset:
+            raise UserError("Give both start and end, or else range.")
+        return _checked(parse_time("start", start), parse_time("end", stop))
+    if preset == "all":
+        return _whole_seconds(min(each.oldest for each in stored), _end_of(stored), preset)
+    if preset:
+        return _checked(max(end - parse_length(preset), EARLIEST), end, preset)
+    interval = min(filter(None, (each.interval for each in current)), default=MINUTE)
+    # Also wide enough to show where a silent station stopped.
+    wanted = max(_FEWEST_SAMPLES * interval, 3 * (end - _end_of(current)) // 2)
+    preset = next((each for each in PRESETS if parse_length(each) >= wanted), "all")
+    oldest = min(each.oldest for each in current)
+    if preset == "all":
+        return _whole_seconds(oldest, end)
+    if now:
+        return TimeRange(now - parse_length(preset), now, preset)
+    return _whole_seconds(max(oldest, end - _ARCHIVE_WIDER * parse_length(preset)), end)
+
+
+def _end_of(states: Sequence[SeriesState]) -> int:
+    return max(-(-(each.newest + max(each.interval, 1)) // SECOND) * SECOND for each in states)
+
+
+def _whole_seconds(start: int, stop: int, preset: str = "") -> TimeRange:
+    stop = max(min(-(-stop // SECOND) * SECOND, LATEST), EARLIEST + SECOND)
+    start = max(start // SECOND * SECOND, stop - _LONGEST, EARLIEST)
+    return TimeRange(min(start, stop - SECOND), stop, preset)
+
+
+def _checked(start: int, stop: int, preset: str = "") -> TimeRange:
+    if stop - start < SECOND:
+        raise UserError("The range must end at least a second after it starts.")
+    if stop - start > _LONGEST:
+        raise UserError("The range must be no longer than 200 years.")
+    return TimeRange(start, stop, preset)
+
+
+def parse_length(text: str) -> int:
+    if not (found := re.fullmatch(r"([0-9]{1,9})([smhdwy])", text)):
+        raise UserError(f"The range “{text}” is no length such as 90s, 10m, 6h, 7d, 2w, 1y or all.")
+    return int(found[1]) * _UNITS[found[2]]
+
+
+def parse_time(key: str, text: str) -> int:
+    try:
+        # In a query, the + of a zone that was not escaped arrives as a blank.
+        parsed = datetime.fromisoformat(re.sub(r"(?<=:\d\d) (?=\d\d:?\d\d$)", "+", text))
+    except ValueError:
+        raise UserError(f"The {key} “{text}” is no time such as 2024-03-01T12:00.") from None
+    time = (parsed.replace(tzinfo=parsed.tzinfo or UTC) - _EPOCH) // timedelta(microseconds=1)
+    if not EARLIEST <= time * 1000 <= LATEST:
+        raise UserError(f"The {key} “{text}” lies outside the years 1700 to 2249.")
+    return time * 1000

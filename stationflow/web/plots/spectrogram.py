@@ -1,0 +1,129 @@
+"""A spectrogram, for series with one field per frequency."""
+
+import struct
+import zlib
+from base64 import b64encode
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stationflow.consumers.health.series_state import SeriesState
+from stationflow.consumers.health.stats.segments import Floats
+from stationflow.consumers.health.wording import quantity
+from stationflow.consumers.influx.client import InfluxClient
+from stationflow.consumers.influx.read import select
+from stationflow.core.batch import DAY, SECOND
+from stationflow.ingest.formats.common.spectra import field_frequency
+from stationflow.web.plots.axes import Tick
+from stationflow.web.plots.ranges import TimeRange
+from stationflow.web.plots.traces import Trace, by_step, own_tables, read_traces, step_for
+
+_COLUMNS = 600
+_MOST_TICKS = 6
+# Dark to bright, as in `.scale` of style.css.
+_COLOURS = np.array([(20, 16, 64), (98, 30, 128), (190, 58, 112), (246, 132, 72), (252, 240, 170)])
+# A waveform's spectra are a measurement of their own, with no health windows.
+_WAVEFORMS, _WAVEFORM_SPECTRA = ("waveform", "waveform_envelope"), "waveform_spectrum"
+
+
+@dataclass(frozen=True)
+class Spectrogram:
+    """A picture with a band for each frequency, the highest on top, or why there is none."""
+
+    note: str
+    image: str = ""
+    """A PNG, as a data URL."""
+    ticks: Sequence[Tick] = ()
+    low: str = ""
+    high: str = ""
+
+
+def has_spectra(state: SeriesState) -> bool:
+    return state.series.measurement in _WAVEFORMS or len(_frequencies(state)) > 2
+
+
+def read_spectrogram(influx: InfluxClient, state: SeriesState, span: TimeRange) -> Spectrogram:
+    if state.series.measurement in _WAVEFORMS:
+        if min(span.stop, state.newest) - max(span.start, state.oldest) > DAY:
+            return Spectrogram("Choose a range of a day or less to see the spectrogram.")
+        return _draw(_waveform_spectra(influx, state, span), span, "", in_decibels=True)
+    fields = _frequencies(state)
+    traces = read_traces(influx, [(state, field) for field in fields.values()], span)
+    unit = state.profile.channel(next(iter(fields.values()))).unit
+    return _draw(dict(zip(fields, traces, strict=True)), span, unit, in_decibels=False)
+
+
+def _frequencies(state: SeriesState) -> dict[float, str]:
+    return {hertz: name for name in state.channels if (hertz := field_frequency(name))}
+
+
+def _waveform_spectra(
+    influx: InfluxClient, state: SeriesState, span: TimeRange
+) -> dict[float, Trace]:
+    tags, step = state.series.tags, step_for(span, SECOND)
+    tables = select(influx, by_step("mean(*)", _WAVEFORM_SPECTRA, tags, span, step))
+    traces = {}
+    for table in own_tables(tables, tags):
+        times = np.array([row[0] for row in table.rows], np.int64)
+        columns = np.array([row[1:] for row in table.rows], np.float64).T
+        for name, column in zip(table.columns[1:], columns, strict=True):
+            has = np.isfinite(column)
+            if has.any() and (hertz := field_frequency(name.removeprefix("mean_"))):
+                levels = column[has]
+                traces[hertz] = Trace(times[has], step, SECOND, levels, levels, levels, ~has[has])
+    return traces
+
+
+def _draw(
+    by_hertz: Mapping[float, Trace], span: TimeRange, unit: str, *, in_decibels: bool
+) -> Spectrogram:
+    hertz = sorted(by_hertz, reverse=True)
+    grid = np.array([_row(by_hertz[each], span) for each in hertz])
+    if not in_decibels:
+        grid = np.log10(np.where(grid > 0, grid, np.nan))
+    if not np.isfinite(grid).any():
+        return Spectrogram("No samples in this range.")
+    low, high = np.nanpercentile(grid, [0.5, 99.9]).tolist()
+    levels = np.nan_to_num(1 + 254 * ((grid - low) / (high - low or 1)).clip(0, 1))
+    ticks = [
+        Tick(round(100 * (row + 0.5) / len(hertz), 2), _hertz(each))
+        for row, each in enumerate(hertz)
+    ][:: -(1 + (len(hertz) - 1) // _MOST_TICKS)]
+    ends = (quantity(at, "dB") if in_decibels else quantity(10**at, unit) for at in (low, high))
+    image = "data:image/png;base64," + b64encode(_png(levels.astype(np.uint8))).decode()
+    return Spectrogram("", image, ticks, *ends)
+
+
+def _hertz(hertz: float) -> str:
+    return f"{hertz / 1000:g} kHz" if hertz >= 1000 else f"{hertz:g} Hz"
+
+
+def _row(trace: Trace, span: TimeRange) -> Floats:
+    """For each column, the last step to start by its end, if that reaches it."""
+    if not len(trace.times):
+        return np.full(_COLUMNS, np.nan)
+    edges = span.start + np.arange(_COLUMNS + 1) * (span.length // _COLUMNS)
+    latest = np.searchsorted(trace.times, edges[1:]) - 1
+    goes_on = np.append(np.diff(trace.times) <= trace.reach, False)
+    reaches = goes_on[latest] | (trace.times[latest] + trace.width > edges[:-1])
+    return np.where((latest >= 0) & reaches, trace.mean[latest], np.nan)
+
+
+def _png(levels: NDArray[np.uint8]) -> bytes:
+    """With a palette, in which level 0 is transparent."""
+    height, width = levels.shape
+    stops = np.linspace(0, 255, len(_COLOURS))
+    palette = np.column_stack([np.interp(range(256), stops, each) for each in _COLOURS.T])
+    chunks = (
+        b"IHDR" + struct.pack(">2I5B", width, height, 8, 3, 0, 0, 0),
+        b"PLTE" + palette.astype(np.uint8).tobytes(),
+        b"tRNS\0",
+        b"IDAT" + zlib.compress(np.pad(levels, ((0, 0), (1, 0))).tobytes()),
+        b"IEND",
+    )
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(each) - 4) + each + struct.pack(">I", zlib.crc32(each))
+        for each in chunks
+    )

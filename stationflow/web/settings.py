@@ -1,0 +1,58 @@
+"""The `[web]` settings."""
+
+import re
+from urllib.parse import unquote, urlsplit
+
+from pydantic import Field, field_validator
+
+from stationflow.core.settings_base import SettingsSection
+
+_HOST = r"(?:[\w.-]+|\[[0-9A-Fa-f:.]+\])"
+
+
+class WebSettings(SettingsSection):
+    """The status page, which `up` and `web` serve. It has no accounts."""
+
+    listen: str = "127.0.0.1:8710"
+    """Anyone who reaches this address can read the page."""
+    url: str | None = Field(default=None, examples=["https://example.org/stations/"])
+    """Where people reach the page, for links in notifications. Its path is the page's sub-path."""
+    hosts: list[str] = Field(default_factory=list, examples=[["status.example.org"]])
+    """Host names that the page answers to, beside loopback and that of `url`."""
+
+    @field_validator("listen")
+    @classmethod
+    def _has_a_port(cls, listen: str) -> str:
+        found = re.fullmatch(rf"{_HOST}:(\d{{1,5}})", listen)
+        if not found or int(found[1]) > 65535:
+            raise ValueError("must look like 127.0.0.1:8710 or [::1]:8710")
+        return listen
+
+    @field_validator("url")
+    @classmethod
+    def _is_plain(cls, url: str | None) -> str | None:
+        if url and not re.fullmatch(rf"https?://{_HOST}(:\d+)?(/[\w.~%+-]+)*/?", url, re.ASCII):
+            raise ValueError("must look like https://example.org/stations/, with no user or query")
+        return f"{url.rstrip('/')}/" if url else None
+
+    @field_validator("hosts")
+    @classmethod
+    def _are_names(cls, hosts: list[str]) -> list[str]:
+        if not all(re.fullmatch(_HOST, host) for host in hosts):
+            raise ValueError("give each host's name alone, with no scheme, port or pattern")
+        return hosts
+
+    @property
+    def address(self) -> tuple[str, int]:
+        host, _, port = self.listen.rpartition(":")
+        return host.strip("[]"), int(port)
+
+    @property
+    def sub_path(self) -> str:
+        """Empty, or such as `/stations`."""
+        return unquote(urlsplit(self.url or "").path).rstrip("/")
+
+    @property
+    def configured_hosts(self) -> set[str]:
+        names = [*self.hosts, urlsplit(self.url or "").hostname or ""]
+        return {name.lower().strip("[]").rstrip(".") for name in names if name}

@@ -1,0 +1,143 @@
+"""Where the pages get their data. No request reads the network's status from InfluxDB itself."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from threading import Event, Thread
+
+from stationflow.consumers.alerting.overview import Overview, read_overview
+from stationflow.consumers.health.policy import HealthPolicy
+from stationflow.consumers.health.status import NetworkStatus, StatusReader
+from stationflow.consumers.health.verdict import STALLED_AFTER, Verdict
+from stationflow.consumers.health.wording import duration
+from stationflow.consumers.influx.client import InfluxClient
+from stationflow.core.batch import SECOND
+from stationflow.core.errors import ServiceError, UserError
+from stationflow.web.cache import Cache
+from stationflow.web.history import History, read_histories
+
+REFRESH_S = 10
+
+_FIRST_READ_S = 5
+# After a read that took one second, the next waits this many.
+_STATUS_PAUSE, _HISTORY_PAUSE = 10, 50
+_LONGEST_STATUS_PAUSE_S = 15
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The last status that could be read, and why there is no newer one."""
+
+    network: NetworkStatus | None = None
+    overview: Overview = field(default_factory=lambda: Overview(0))
+    unused_settings: tuple[str, ...] = ()
+    error: str = ""
+
+    @cached_property
+    def verdicts(self) -> dict[str, Verdict]:
+        """By station, worst first."""
+        return {each.station: each for each in self.network.verdicts} if self.network else {}
+
+    def trouble(self, now: int) -> str:
+        """Why it cannot be trusted now, or nothing."""
+        if self.error:
+            return self.error
+        if self.network is None:
+            return "InfluxDB has not answered yet"
+        if (age := now - self.network.now) > STALLED_AFTER:
+            return f"InfluxDB has not answered for {duration(age / SECOND)}"
+        return ""
+
+    def require_fresh(self, now: int) -> None:
+        if trouble := self.trouble(now):
+            raise ServiceError(trouble)
+
+
+class Source:
+    """The latest status and each station's last 30 days, which two threads keep up to date."""
+
+    def __init__(
+        self,
+        influx: InfluxClient,
+        policy: HealthPolicy,
+        home: Path,
+        clock: Callable[[], int] = time.time_ns,
+    ) -> None:
+        self.influx, self.policy, self.home, self.clock = influx, policy, home, clock
+        self.cache = Cache(REFRESH_S, lambda: clock() / SECOND)
+        """For what only some pages need."""
+        self._reader = StatusReader(influx, policy, clock)
+        self._snapshot = Snapshot()
+        self._histories: Mapping[str, History] = {}
+        self._has_tried, self._histories_wanted = Event(), Event()
+        self._histories_wanted.set()
+
+    def snapshot(self) -> Snapshot:
+        self._has_tried.wait(_FIRST_READ_S)
+        return self._snapshot
+
+    def histories(self) -> Mapping[str, History]:
+        """As last read. They are renewed only while somebody asks for them."""
+        self._histories_wanted.set()
+        return self._histories
+
+    def read_status(self) -> Snapshot:
+        try:
+            network = self._reader.read()
+            overview = read_overview(self.influx, network.now)
+            self._snapshot = Snapshot(network, overview, tuple(self._reader.unused_settings()))
+        except UserError as error:
+            self._snapshot = replace(self._snapshot, error=str(error))
+        except Exception:
+            log.exception("the status could not be read")
+            self._snapshot = replace(self._snapshot, error="a read failed; see the log")
+        self._has_tried.set()
+        return self._snapshot
+
+    def read_histories(self) -> None:
+        try:
+            if network := self.snapshot().network:
+                self._histories = read_histories(self.influx, network)
+        except UserError as error:
+            log.debug("the last 30 days could not be read: %s", error)
+        except Exception:
+            log.exception("the last 30 days could not be read")
+
+    @contextmanager
+    def following(
+        self, period_s: float, on_read: Callable[[Snapshot], None] = lambda _: None
+    ) -> Iterator[None]:
+        """Reads the status this often, or less often where a read is slow."""
+        stop = Event()
+
+        def follow_status() -> None:
+            while not stop.is_set():
+                started = time.monotonic()
+                snapshot = self.read_status()
+                pause_s = _STATUS_PAUSE * (time.monotonic() - started)
+                if not stop.is_set():
+                    on_read(snapshot)
+                stop.wait(max(period_s, min(pause_s, _LONGEST_STATUS_PAUSE_S)))
+
+        def follow_histories() -> None:
+            while self._histories_wanted.wait() and not stop.is_set():
+                self.snapshot()
+                started = time.monotonic()
+                self.read_histories()
+                if self._snapshot.verdicts.keys() <= self._histories.keys() and self._histories:
+                    self._histories_wanted.clear()
+                stop.wait(max(REFRESH_S, _HISTORY_PAUSE * (time.monotonic() - started)))
+
+        for target in (follow_status, follow_histories):
+            Thread(target=target, name=target.__name__, daemon=True).start()
+        try:
+            yield
+        finally:
+            stop.set()
+            self._histories_wanted.set()
