@@ -7,7 +7,7 @@ import platform
 from pathlib import Path
 
 import stationflow
-from benchmarks import capacity, footprint, latency, rivals, servers, throughput
+from benchmarks import capacity, footprint, latency, rivals, servers, status_page, throughput
 from benchmarks.corpus import VALUES_PER_FILE
 from stationflow.cli.signals import interrupt_on_signals
 
@@ -22,6 +22,7 @@ PARTS = {
     "memory": lambda o: footprint.memory(o.megabytes),
     "restart": lambda o: footprint.restart(o.files),
     "start-up": lambda o: footprint.start_up(),
+    "status-page": lambda o: status_page.measure(o.repeats),
     "capacity": lambda o: capacity.measure(o.values),
 }
 
