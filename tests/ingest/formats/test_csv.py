@@ -191,6 +191,7 @@ def test_a_row_of_units_is_kept_and_not_read_as_data(path):
             "logger.log",
             "2024-06-01 10:00:00,123 INFO started\n2024-06-01 10:00:01,456 INFO ready\n",
         ),
+        ("flux.txt", '{"time":["2009-01-01T00:00:00Z","2009-01-02T00:00:00Z"],"x":[1,2,3,4,5]}'),
         ("sites.txt", "name,lat,lon\nAlta,69.9,23.3\n"),
         ("ILATM2_README.txt", "The date and time of each block\nare in column 1 of 11\n"),
     ],
@@ -379,3 +380,13 @@ def test_first_rows_whose_clock_was_not_set_are_reported(path):
 def test_wide_spaces_part_names_that_have_a_space_in_them(path):
     reading = clean(path, "Time      Air temp\n2024-06-13T10:00 2.5\n", station="A")
     assert column(reading, "Air temp") == [2.5]
+
+
+def test_a_list_of_months_above_the_readings_is_no_table(path):
+    reading = clean(path, "month,year\n1,2018\n2,2007\n" + hourly(1, 2), station="A")
+    assert column(reading, "x") == [1, 2]
+
+
+def test_numbers_may_be_names_beside_that_of_a_stamp(path):
+    reading = clean(path, "Scan Time Begin,10.5,11.5\n2024-06-13 10:00,1,2\n", station="A")
+    assert column(reading, "11.5") == [2]

@@ -18,7 +18,8 @@ ENOUGH_ROWS = 20
 
 _ROWS_TRIED = 200
 _CELLS_TRIED = 10 * MAX_COLUMNS
-_KEY = re.compile(r'\s*"?[^\W\d][^\d,;\t|]{0,60}?(?:=|:(?![^\s,;"]))')
+# A key with its value, JSON, or markup.
+_NO_ROW = re.compile(r'\s*(?:"?[^\W\d][^\d,;\t|]{0,60}?(?:=|:(?![^\s,;"]))|\[*\{|<[A-Za-z?!/])')
 
 
 def candidates(lines: Sequence[str], options: TableOptions) -> Iterator[Table]:
@@ -27,11 +28,13 @@ def candidates(lines: Sequence[str], options: TableOptions) -> Iterator[Table]:
     unnamed: dict[tuple[Dialect, int], Table | None] = {}
     bare = (at for at, line in enumerate(lines) if line.strip() and not is_comment(line))
     for at in islice(bare, MAX_BARE_LINES):
+        if _NO_ROW.match(lines[at]):
+            continue
         rows = [(each, cells_of(lines[at], each)) for each in DIALECTS]
         if (budget := budget - sum(len(cells) for _, cells in rows)) < 0:
             return
         rows = [(dialect, cells) for dialect, cells in rows if is_row(cells, dialect)]
-        if not rows or _KEY.match(lines[at]):
+        if not rows:
             continue
         named: dict[Dialect, Table] = {}
         for (dialect, cells), way in product(rows, range(3)):

@@ -38,6 +38,8 @@ DIALECTS = tuple(map(Dialect, (";", ",", "\t", "|", SPACES)))
 
 _WIDE_SPACES = Dialect("  ")  # Parts names that have a space in them.
 _LINES_BACK = 30
+_TIME_WITHIN = 40
+"""How many columns are searched for a time that has no known name."""
 _SPARE_COLUMNS = 4
 _PROSE = {"the", "The", "of", "is", "are", "and", "for", "from", "with", "was", "were", "by"}
 _REMARK = re.compile(r"(?i)comment|remark|note|event|message")
@@ -102,11 +104,12 @@ def table_at(
         return (
             _table(_above_rows(lines, at), dialect, given, (), cells, options, 0) if fits else None
         )
+    others = (*DIALECTS, _WIDE_SPACES) if dialect.delimiter == SPACES else DIALECTS
     fitting = {
         n: names
         for n in range(max(at - _LINES_BACK, 0), at)
         if _may_be_names(lines[n], dialect)
-        for other in ((*DIALECTS, _WIDE_SPACES) if way == 1 else [dialect])
+        for other in (others if way == 1 else [dialect])
         if (names := _fit(_names(lines[n], other), dialect, cells, options, short=way == 2))
         if way != 1 or is_comment(lines[n]) or len(_known(names, options)) > (other != _WIDE_SPACES)
     }
@@ -130,11 +133,11 @@ def unnamed_table(
 ) -> Table | None:
     """A row of readings that no line names, with names to propose."""
     numbers = sum(NUMBER.fullmatch(cell.replace(",", ".")) is not None for cell in cells)
-    if not numbers or sum(map(holds_value, cells)) * 2 <= len(cells):
+    if not numbers or sum(map(holds_value, trimmed(cells))) * 2 <= len(trimmed(cells)):
         return None
     cells = trimmed(cells) if dialect.delimiter == SPACES else cells
     rows = [cells_of(line, dialect) for line in lines[at + 1 : at + 10]]
-    timed = proposed_time([cells, *(row for row in rows if len(row) == len(cells))])
+    timed = proposed_time([row[:_TIME_WITHIN] for row in (cells, *rows) if len(row) == len(cells)])
     proposed = {n: _ROLE_NAMES.get(role, role) for role, n in timed.items()}
     for line, other in product(lines[max(at - 5, 0) : at] if timed else (), DIALECTS[::-1]):
         names = trimmed(_names(line, other))  # Firmware may add columns and keep the old names.
@@ -185,7 +188,7 @@ def _table(
         [Heading(name, unit, kind_by_unit(unit)) for name, unit in found],
         cells,
         names_line,
-        is_timed=bool(times) or any(map(is_stamp, cells)),
+        is_timed=(bool(times) or any(map(is_stamp, cells))) and len(times) < len(names),
         time_names=times,
         least=min(needed, len(cells)),
         is_short=len(cells) < needed,
@@ -203,7 +206,9 @@ def _above_rows(lines: Sequence[str], at: int) -> Sequence[str]:
 def _may_be_names(line: str, dialect: Dialect) -> bool:
     """Spares a long run of rows the search for names among them."""
     cells = cells_of(line, dialect)
-    return is_comment(line) or not any(map(is_value, cells)) or any(time_roles(cells))
+    if is_comment(line) or not any(map(is_value, cells)) or any(time_roles(cells)):
+        return True
+    return not any(map(is_stamp, cells)) and any(map(is_clock_like, cells[:_TIME_WITHIN]))
 
 
 def _best(
@@ -257,6 +262,10 @@ def _fit(
         return None
     test = is_value if short else holds_value
     if any(test(cells[n]) for n in _known(names, options) if n < len(cells)):
+        return spare
+    if any(
+        is_clock_like(name) and is_stamp(cell) for name, cell in zip(names, cells, strict=False)
+    ):
         return spare
     # Two lines of keys and values, such as "Site,Alta" and "Start,2020-01-01", are no table.
     keyed = width == 2 and not is_value(cells[0])
@@ -319,7 +328,8 @@ def _names(line: str, dialect: Dialect) -> list[str]:
         if dialect.delimiter != SPACES and line.startswith(dialect.delimiter):
             line = f"#{line}"  # The column of row numbers is called "#".
     if dialect == _WIDE_SPACES:
-        return re.split(r"\s{2,}", line.strip(), maxsplit=MAX_COLUMNS)
+        is_fact = re.search("[:=]", line)
+        return [] if is_fact else re.split(r"\s{2,}", line.strip(), maxsplit=MAX_COLUMNS)
     key = _NAMES_KEY.match(line)
     names = cells_of(line[key.end() :] if key else line, dialect)
     if dialect.delimiter != SPACES:
