@@ -1,16 +1,19 @@
-"""Writes files of every format in random slices while killing every process at random.
+"""Writes files of every format in random slices, and moves, rotates, revises and bundles others,
+while killing every process at random.
 
 Then InfluxDB must hold exactly the values that were written: none lost, wrong or extra.
 """
 
 import argparse
 import gzip
+import math
+import multiprocessing
 import os
 import random
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from datetime import date
@@ -21,25 +24,43 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.rig import quiet, scratch, wait_for
+from stationflow.cli import main as stationflow
 from stationflow.cli.signals import interrupt_on_signals
 from stationflow.core.batch import SECOND, Batch
 from stationflow.deploy.demo.writers import iaga2002
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
-from stationflow.deploy.servers.process import Service
+from stationflow.ingest.ledger.store import all_files, open_ledger
+from stationflow.ingest.sources.scan import signature
 from tests import samples
+from tests.ingest.history import OPERATIONS, History
 from tests.site import Site
 from tests.support import ns, points
 
 Step = Callable[[], object]
 
 # A broker needs some seconds to come back, and nothing moves meanwhile.
-_VICTIMS = {"watch": 3, "consume-1": 3, "consume-2": 3, "influxdb": 2, "kafka": 1}
+_VICTIMS = {"watch": 20, "consume-1": 7, "consume-2": 7, "influxdb": 5, "kafka": 1}
+_PAUSE_S = 0.8
+_HISTORIES_PER_SET = 2
+# Importing takes most of a start, so each process is forked from one that has done it.
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(
+    [
+        "tests.site",
+        "tests.samples",
+        "stationflow.cli.app",
+        "stationflow.cli.pipeline",
+        "stationflow.ingest.producer.kafka",
+        "stationflow.consumers.consumer",
+    ]
+)
 
 
 @dataclass(frozen=True)
 class Outcome:
     kills: Counter[str]
+    operations: Counter[str]
     values: int
     stored_at_last_kill: int
     lost: int
@@ -106,22 +127,66 @@ def _plan(root: Path, sets: int, rng: random.Random) -> tuple[list[Step], list[B
     return [step for _, step in sorted(timed_steps, key=lambda each: each[0])], truth
 
 
-def _halves(site: Site, home: Path) -> Iterator[Service]:
-    env = os.environ | site.env | {"STATIONFLOW_KAFKA_SESSION_TIMEOUT_S": "2"}
-    for name in ("watch", "consume-1", "consume-2"):
-        arguments = ["watch", str(site.folder)] if name == "watch" else ["consume"]
-        yield Service(name, home, [sys.executable, "-m", "stationflow", *arguments], env)
+def _command(arguments: list[str], env: dict[str, str], log_path: Path) -> None:
+    log = os.open(log_path, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+    for stream in (sys.__stdout__, sys.__stderr__):
+        os.dup2(log, stream.fileno())
+    os.environ.update(env)
+    sys.argv[1:] = arguments
+    stationflow()
 
 
-def _compare(site: Site, truth: list[Batch], kills: Counter[str], early: int) -> Outcome:
-    wanted = points(truth)
-    stored = site.stored(*{batch.measurement for batch in truth})
+class _Half:
+    """A watcher or a consumer."""
+
+    def __init__(self, name: str, site: Site, home: Path) -> None:
+        self.name, self.log_path = name, home / f"{name}.log"
+        self._arguments = ["watch", str(site.folder)] if name == "watch" else ["consume"]
+        quick = {"STATIONFLOW_KAFKA_SESSION_TIMEOUT_S": "2", "STATIONFLOW_WATCH_SETTLE_S": "0.3"}
+        self._env = site.env | quick
+        self.start()
+
+    @property
+    def running(self) -> bool:
+        return self._process.is_alive()
+
+    def start(self) -> None:
+        arguments = self._arguments, self._env, self.log_path
+        self._process = _FORKS.Process(target=_command, args=arguments)
+        self._process.start()
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.join()
+
+    def stop(self) -> None:
+        self._process.terminate()
+        self._process.join(60)
+
+
+def _play(site: Site, histories: list[History], rng: random.Random) -> list[str]:
+    """An operation in each history whose last one the watcher has dealt with. What becomes of a
+    file that is deleted or cut before it was read is outside the guarantee."""
+    with open_ledger(site.home) as ledger:
+        done = {each.path: each.signature for each in all_files(ledger) if not each.requested}
+    played = []
+    for history in histories:
+        if all(done.get(str(path)) == signature(path.stat()) for path in history.paths()):
+            history.seen()
+            played.append(rng.choice(OPERATIONS))
+            history.play(played[-1], rng)
+    return played
+
+
+def _compare(site: Site, wanted: dict, kills: Counter, operations: Counter, early: int) -> Outcome:
+    stored = site.stored(*{series.measurement for series, _, _ in wanted})
     by_health = site.influx.query(
         'SELECT sum("count") FROM health WHERE "measurement" = \'geomag\''
     )
     counted = by_health[0].rows[0][1] if by_health else 0
     return Outcome(
         kills,
+        operations,
         len(wanted),
         early,
         lost=len(wanted.keys() - stored.keys()),
@@ -131,39 +196,52 @@ def _compare(site: Site, truth: list[Batch], kills: Counter[str], early: int) ->
     )
 
 
-def run(home: Path, seed: int, kill_count: int, sets: int) -> Outcome:
-    rng, kills = random.Random(seed), Counter[str]()
+def run(home: Path, seed: int, kill_count: int, sets: int, most_s: float = math.inf) -> Outcome:
+    deadline = time.monotonic() + most_s
+    rng, kills, operations = random.Random(seed), Counter[str](), Counter[str]()
     with ExitStack() as stack:
         kafka = stack.enter_context(local_kafka(home, quiet, port=0))
         influx = stack.enter_context(local_influx(home, quiet, port=0))
         site = Site(home / "site", influx.address, influx.token, influx.org, kafka.address)
-        halves = [stack.enter_context(each) for each in _halves(site, home)]
+        halves = [_Half(name, site, home) for name in ("watch", "consume-1", "consume-2")]
+        for half in halves:
+            stack.callback(half.kill)
         services = {each.name: each for each in (kafka, influx, *halves)}
         steps, truth = _plan(site.folder, sets, rng)
+        histories = [History(site.folder / f"hut{n}x") for n in range(_HISTORIES_PER_SET * sets)]
         deck = [name for name, weight in _VICTIMS.items() for _ in range(weight)]
         victims = [name for _ in range(kill_count) for name in rng.sample(deck, len(deck))]
-        for number, victim in enumerate(victims[:kill_count]):
+        for number, victim in enumerate([*_VICTIMS, *victims][:kill_count]):
             share = steps[
                 len(steps) * number // kill_count : len(steps) * (number + 1) // kill_count
             ]
-            for step in share:
-                time.sleep(rng.uniform(0, 5 / len(share)))
+            if time.monotonic() > deadline:
+                for step in share:
+                    step()
+                continue
+            for step in share or [lambda: None]:
+                time.sleep(rng.uniform(0, 2 * _PAUSE_S / max(len(share), 1)))
                 step()
+            operations.update(_play(site, rng.sample(histories, 2), rng))
             time.sleep(rng.uniform(0, 0.1))
             if not services[victim].running:
                 raise SystemExit(f"{victim} died by itself: see {services[victim].log_path}")
             services[victim].kill()
             kills[victim] += 1
-            time.sleep(rng.uniform(0, 0.5))
             services[victim].start()
         influx.wait_ready()
+        wanted = points(truth)
+        for history in histories:
+            history.seen()
+            wanted |= history.points()
         early = len(site.stored(*{batch.measurement for batch in truth}))
+        compare = partial(_compare, site, wanted, kills, operations, early)
         with suppress(TimeoutError):
-            wait_for(lambda: _compare(site, truth, kills, early).is_clean, 90, 2)
+            wait_for(lambda: compare().is_clean, 90 + kill_count / 5, 2)
         # A late duplicate could still spoil it, so everything gets the chance to finish.
         for half in halves:
             half.stop()
-        outcome = _compare(site, truth, kills, early)
+        outcome = compare()
         kafka.kill()
         return outcome
 
@@ -171,14 +249,18 @@ def run(home: Path, seed: int, kill_count: int, sets: int) -> Outcome:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.chaos", description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--kills", type=int, default=120)
-    parser.add_argument("--sets", type=int, default=6, help="files of each format")
+    parser.add_argument("--kills", type=int, default=1000)
+    parser.add_argument("--sets", type=int, default=4, help="files of each format")
+    parser.add_argument("--minutes", type=float, default=math.inf, help="kill no longer than this")
     parser.add_argument("--keep", type=Path, help="a new folder in which to leave data and logs")
     options = parser.parse_args()
     interrupt_on_signals()  # So that the servers are stopped.
     with scratch() as home:
-        outcome = run(options.keep or home, options.seed, options.kills, options.sets)
+        outcome = run(
+            options.keep or home, options.seed, options.kills, options.sets, 60 * options.minutes
+        )
     print(f"{outcome.kills.total()} kills: {dict(outcome.kills)}")
+    print(f"{outcome.operations.total()} operations on folders: {dict(outcome.operations)}")
     print(f"{outcome.values:,} values; {outcome.stored_at_last_kill:,} stored by the last kill")
     print(f"{outcome.lost} lost, {outcome.wrong} wrong, {outcome.extra} extra")
     print(f"health's count of geomagnetic values is off by {outcome.miscounted_by_health}")

@@ -6,4 +6,5 @@ def test_a_short_chaos_run_loses_and_alters_nothing(tmp_path, kafka, influx):
     outcome = chaos.run(tmp_path, seed=7, kill_count=12, sets=1)
     assert set(outcome.kills) == {"watch", "consume-1", "consume-2", "influxdb", "kafka"}
     assert outcome.values > 100_000
+    assert outcome.operations
     assert outcome.is_clean, outcome

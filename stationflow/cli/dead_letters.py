@@ -6,8 +6,10 @@ from typing import Any
 
 from stationflow.cli import connections, output
 from stationflow.cli.pipeline import destination
-from stationflow.consumers.dead_letters.record import DeadLetter
+from stationflow.cli.replay import Replay, narrowed
+from stationflow.consumers.dead_letters.record import DeadLetter, DeadLetterStore, to_dead_letter
 from stationflow.core.batch import count_values
+from stationflow.ingest.ledger.store import Ledger, open_ledger
 from stationflow.settings.model import Settings
 
 
@@ -41,16 +43,33 @@ def clear(settings: Settings, *, replay: bool) -> None:
                 discard()
                 done["discarded"] += 1
             continue
-        with closing(destination(settings, in_kafka)) as target:
-            target.connect()
-            for letter, discard in store.pending():
-                if message := letter.message():
-                    target.deliver([message])
-                else:
-                    store.add([letter])
-                discard()
-                done["sent again" if message else "unreadable and still kept"] += 1
+        done += _replay(settings, store, in_kafka)
     print(", ".join(f"{count:,} {what}" for what, count in done.items()) or "no dead letters")
+
+
+def _replay(settings: Settings, store: DeadLetterStore, in_kafka: bool) -> Counter[str]:
+    done: Counter[str] = Counter()
+    with closing(destination(settings, in_kafka)) as target, open_ledger(settings.home) as ledger:
+        influx = connections.influx(settings) if settings.influx.url else None
+        replay = Replay(Ledger(ledger, target.connect()), settings.rules(), influx)
+        ledger.commit()
+        # All are judged before any is sent, or an earlier letter would pass for a correction.
+        messages = (letter.message() for letter, _ in store.pending())
+        verdicts = [
+            replay.still_valid(each) if each and each.batch.cells else None for each in messages
+        ]
+        for (letter, discard), valid in zip(store.pending(), verdicts, strict=False):
+            if (message := letter.message()) is None or valid is None:
+                store.add([letter])
+                done["unreadable and still kept"] += 1
+            elif not valid.any():
+                done["discarded, since their values were corrected meanwhile"] += 1
+            else:
+                for refused, reason in target.deliver([narrowed(message, valid)]) or ():
+                    store.add([to_dead_letter(refused, reason)])
+                done["sent again"] += 1
+            discard()
+    return done
 
 
 def _cursors(settings: Settings) -> list[bool]:

@@ -8,7 +8,9 @@ from pathlib import Path
 from stationflow.cli import output
 from stationflow.core.batch import SECOND
 from stationflow.core.errors import UserError
+from stationflow.ingest.formats.table.path_names import station_of, table_of
 from stationflow.ingest.ledger import store
+from stationflow.ingest.ledger.records import FileRecord
 
 
 def show(home: Path, paths: Sequence[Path], *, failed_only: bool, as_json: bool) -> None:
@@ -43,17 +45,24 @@ def request(home: Path, paths: Sequence[Path], *, failed_only: bool, resend: boo
     print(f"files to {action}: {len(records):,}; a running watcher does so now, or else the next")
 
 
-def _remark(record: store.FileRecord) -> str:
-    if record.state == "failed" and not os.path.lexists(record.path):
+def _remark(record: FileRecord) -> str:
+    if record.state == "failed" and not os.path.lexists(record.on_disk):
         return f"no longer there, so it raises no alert; {record.reason}"
     if record.state == "done" and not record.samples:
         return f"it has no records, or all their values are missing; {record.reason}".rstrip("; ")
+    first, now = Path(record.named_by), Path(record.path)
+    if record.format == "csv" and _names(first) != _names(now):
+        return f"keeps the station and table that it had as {first}; {record.reason}".rstrip("; ")
     return record.reason
+
+
+def _names(path: Path) -> tuple[str, str]:
+    return station_of(path.parent), table_of(path.name)
 
 
 def _chosen(
     connection: sqlite3.Connection, paths: Sequence[Path], failed_only: bool
-) -> list[store.FileRecord]:
+) -> list[FileRecord]:
     roots = [path.resolve() for path in paths]
     return [
         record

@@ -94,7 +94,9 @@ def _job(settings: Settings, paths: Sequence[str], use_kafka: bool) -> Iterator[
     selection = Selection(chosen.include, chosen.exclude, os.path.realpath(settings.home))
     target = destination(settings, use_kafka)
     with open_ledger(settings.home) as ledger:
-        yield ingest.IngestJob(paths, selection, settings.rules(), ledger, target)
+        yield ingest.IngestJob(
+            paths, selection, settings.rules(), ledger, target, chosen.forget_after_s
+        )
 
 
 def destination(settings: Settings, use_kafka: bool) -> Destination:

@@ -18,7 +18,7 @@ from stationflow.core import metrics
 from stationflow.core.batch import Series
 from stationflow.core.errors import ServiceError
 from stationflow.core.kafka_cluster import TIMEOUT_MS, KafkaCluster, KafkaClusterError, no_leader
-from stationflow.core.message import Message, MessageError, decode_message
+from stationflow.core.message import Message, MessageError, ReplacedError, decode_message
 from stationflow.core.retry import Retry
 
 _POLL_MS = 200
@@ -59,6 +59,11 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             try:
                 with self._cluster.guard(), self._membership(group) as consumer:
                     self._consume(consumer, group, stop)
+            except ReplacedError as error:
+                identity = self._influx.call(self._sink.connect, stop)
+                group = self._cluster.group(self._sink.influx.settings.database, identity)
+                if error.is_loss:
+                    self._report_replaced(error, stop)
             except KafkaClusterError as error:
                 stop.wait(self._kafka.failed(error))
             except ServiceError as error:
@@ -75,6 +80,17 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
     def on_partitions_assigned(self, assigned: Any) -> None:
         self._reassigned.set()
         self.leads = (self._cluster.topic("pipeline"), 0) in assigned
+
+    def _report_replaced(self, error: ReplacedError, stop: Event) -> None:
+        """A new database has a new group, which reads each topic from its start and reports what
+        has expired. A group that the settings name goes on where it was."""
+        if not self._cluster.settings.group:
+            log.critical("DATABASE REPLACED: %s. All that Kafka still has is written again", error)
+            return
+        remedy = "run `stationflow files --resend` beside each watcher"
+        log.critical("DATABASE REPLACED: %s: %s", error, remedy)
+        letter = DeadLetter(f"{error}: {remedy}", None, [], _now_ms())
+        self._kafka.call(lambda: self._sink.add_dead_letters([letter]), stop)
 
     def _await_influx(self, stop: Event) -> None:
         """A server that answers may still refuse writes, so only a write ends the outage."""
@@ -115,7 +131,9 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             consumer.close(timeout_ms=_LEAVE_MS)
 
     def _consume(self, consumer: Any, group: str, stop: Event) -> None:
+        self._sink.check_identity(now=True)
         while not stop.is_set():
+            self._sink.check_identity()
             with self._unless_rebalanced():
                 flushed, records = self._sink.is_flushed, self._poll(consumer)
                 if self._reassigned.is_set():

@@ -32,6 +32,7 @@ class InfluxDestination:
         try:
             if self._failed:
                 self._sink.influx.prepare()
+            self._sink.check_identity(now=self._failed)
             self._sink.send(messages)
             self._sink.measure(self._sink.health.stale())
             for message in messages:

@@ -5,19 +5,36 @@ from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
 from stationflow.consumers.dead_letters.record import DeadLetter, DeadLetterStore, to_dead_letter
 from stationflow.consumers.health.monitor import Monitor
 from stationflow.consumers.health.policy import HealthPolicy
+from stationflow.consumers.health.state_store import state_series
 from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.delete import remove_values
-from stationflow.consumers.influx.identity import Identity
+from stationflow.consumers.influx.delete import delete_span, remove_values
+from stationflow.consumers.influx.field_types import FieldTypes
+from stationflow.consumers.influx.identity import Identity, read_identity
+from stationflow.consumers.influx.influxql import where
+from stationflow.consumers.influx.notes import forget_note
+from stationflow.consumers.influx.read import Span
 from stationflow.consumers.influx.write import PendingRequests, Refusal, Writer
 from stationflow.core import metrics
-from stationflow.core.batch import Batch, Series, count_values, is_text, overlay, single
-from stationflow.core.message import Message
+from stationflow.core.batch import (
+    EARLIEST,
+    LATEST,
+    Batch,
+    Series,
+    count_values,
+    is_text,
+    overlay,
+    single,
+)
+from stationflow.core.message import Message, ReplacedError
+
+_IDENTITY_CHECK_S = 5.0
 
 Step = Sequence[Sequence[Message]]
 """The messages of each series."""
@@ -49,6 +66,8 @@ class Sink:
         self.influx, self.dead_letters = influx, dead_letters
         self.writer = Writer(influx)
         self._identity = Identity(self.writer)
+        self._connected_to, self._identity_due, self._checks = "", 0.0, 0
+        self._types = FieldTypes(influx)
         self.health = Monitor(self.writer, policy)
         self.samples = self.dead_letter_count = 0
         self._pending: deque[_PendingWrite] = deque()
@@ -59,21 +78,37 @@ class Sink:
 
     def connect(self) -> str:
         """Returns the database's identity, which follows it to any address and dies with it."""
-        return self._identity.establish()
+        self._connected_to, self._checks = self._identity.establish(), 0
+        return self._connected_to
+
+    def check_identity(self, *, now: bool = False) -> None:
+        """Raises `ReplacedError` if the database was dropped or replaced. Call it often."""
+        if not (now or time.monotonic() > self._identity_due):
+            return
+        known, checks = self._connected_to, self._checks
+        if (found := read_identity(self.influx)) != known:
+            self.cancel()
+            self.health.forget()
+            self._types.forget()
+            if self.connect() != known:
+                settings = self.influx.settings
+                raise ReplacedError(
+                    f"the database {settings.database} at {settings.url} was dropped or replaced",
+                    is_loss=found is None or checks > 1,
+                )
+        self._checks += 1
+        self._identity_due = time.monotonic() + _IDENTITY_CHECK_S
 
     def send(self, messages: Sequence[Message]) -> None:
         """Sets these on their way, so that InfluxDB is never idle. Returns once every value of
         the calls before is stored or kept as a dead letter."""
         with self._cancelling_on_failure():
             earlier = list(self._pending)
-            for step in _steps(messages):
-                merged = [
-                    replace(each[-1], batch=overlay([m.batch for m in each])) for each in step
-                ]
-                if merged[0].action == "remove":
-                    self._remove(merged, step)
+            for are_notices, run in groupby(self._fitted(messages), lambda each: bool(each.notice)):
+                if are_notices:
+                    self._obey([*run])
                 else:
-                    self._write(merged, step)
+                    self._store([*run])
             while self._pending and self._pending[0] in earlier:
                 self._await_oldest()
 
@@ -124,6 +159,32 @@ class Sink:
             self.cancel()
             raise
 
+    def _fitted(self, messages: Sequence[Message]) -> Iterator[Message]:
+        writes = iter(self._types.fit([each.batch for each in messages if each.action == "write"]))
+        for message in messages:
+            batch = next(writes) if message.action == "write" else self._types.widen(message.batch)
+            yield message if batch is message.batch else replace(message, batch=batch)
+
+    def _store(self, messages: Sequence[Message]) -> None:
+        for step in _steps(messages):
+            merged = [replace(each[-1], batch=overlay([m.batch for m in each])) for each in step]
+            if merged[0].action == "remove":
+                self._remove(merged, step)
+            else:
+                self._write(merged, step)
+
+    def _obey(self, notices: Sequence[Message]) -> None:
+        """A series without a state is in no verdict, until more of it comes."""
+        self.measure(self.health.stale())
+        self.health.forget()
+        for message in notices:
+            series = message.batch.series
+            forget_note(self.writer, state_series(series))
+            if message.notice == "forget" and self.influx.server.deletes:
+                delete_span(self.writer, Span(series, EARLIEST, LATEST))
+                of_series = where([*series.tags, ("measurement", series.measurement)])
+                self.influx.query(f"DELETE FROM health {of_series}")
+
     def _remove(self, merged: Sequence[Message], step: Step) -> None:
         self.flush()
         for message in merged:
@@ -139,15 +200,26 @@ class Sink:
 
     def _await_oldest(self) -> None:
         pending = self._pending[0]
-        refusals = pending.requests.refusals()
+        first_refusals = pending.requests.refusals()
+        refusals = self._with_other_names(first_refusals)
         self._dead_letter(refusals, pending.step)
         self._pending.popleft()
         written = _samples(pending.batches.values()) - _samples(each.batch for each in refusals)
         self.samples += written
         metrics.SAMPLES_WRITTEN.inc(written)
-        if refusals:
-            self.health.invalidate(refusal.batch.series for refusal in refusals)
+        if first_refusals:
+            self.health.invalidate(refusal.batch.series for refusal in first_refusals)
             self.flush()  # Health reads these series back, and must find all that was sent.
+
+    def _with_other_names(self, refusals: list[Refusal]) -> list[Refusal]:
+        """Another process may just have given a field its type. Returns what stays refused."""
+        if not refusals:
+            return []
+        self._types.forget()
+        pairs = [*zip(refusals, self._types.fit([each.batch for each in refusals]), strict=True)]
+        renamed = [batch for refusal, batch in pairs if batch is not refusal.batch]
+        same = [refusal for refusal, batch in pairs if batch is refusal.batch]
+        return same + self.writer.write(renamed)
 
     def _dead_letter(self, refusals: Sequence[Refusal], step: Step) -> None:
         letters = []

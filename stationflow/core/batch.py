@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,6 +141,20 @@ def single(
         if value is not None and value != ""
     }
     return Batch(measurement, tags, np.array([time], np.int64), fields)
+
+
+def only(batch: Batch, cells: Mask) -> Batch:
+    """These values of a batch, without the records and fields that have none of them."""
+    rows, used = np.asarray(cells.any(axis=0)), np.asarray(cells.any(axis=1)).tolist()
+    if not rows.all():
+        batch, cells = batch.take(rows), cells[:, rows]
+    if cells.all():
+        return batch
+    fields = {
+        name: column if kept.all() else np.where(kept, column, blank(1, column))
+        for (name, column), kept in compress(zip(batch.fields.items(), cells, strict=True), used)
+    }
+    return replace(batch, fields=fields)
 
 
 def pieces(batch: Batch, max_cells: int) -> Iterator[Batch]:

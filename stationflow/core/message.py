@@ -2,10 +2,11 @@
 
 import io
 import json
+import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -18,6 +19,8 @@ from stationflow.core.profile import parse_profile
 VERSION = 1
 
 Encoding = Literal["arrow", "json"]
+Action = Literal["write", "remove"]
+Notice = Literal["", "retire", "forget"]
 Headers = list[tuple[str, bytes]]
 
 
@@ -32,12 +35,40 @@ class Message:
     batch: Batch
     source: str = ""
     """The file that the batch came from."""
-    action: Literal["write", "remove"] = "write"
+    action: Action = "write"
     """With `remove`, each value in the batch marks a stored value that its file took back."""
     watcher: str = ""
     """The watcher that sent it; empty for a single load."""
     sent: int = 0
     """When it was sent, in nanoseconds since 1970."""
+    notice: Notice = ""
+    """About the whole series, in a removal that marks no value. `retire`: no more of it will come.
+    `forget`: all of it is to be removed."""
+
+
+class Rejection(NamedTuple):
+    """A single record that a destination can never take, and why."""
+
+    message: Message
+    reason: str
+
+
+class ReplacedError(Exception):
+    """Raised when the database is no longer the one that was connected to."""
+
+    def __init__(self, message: str, *, is_loss: bool = True) -> None:
+        super().__init__(message)
+        self.is_loss = is_loss
+        """False where two processes have named a new database at the same moment."""
+
+
+def notice(series: Series, kind: Notice, source: str = "", watcher: str = "") -> Message:
+    """It travels behind the series' samples. A reader that knows no notices removes nothing."""
+    now = time.time_ns()
+    batch = Batch(
+        series.measurement, dict(series.tags), np.array([now]), {"none": np.array([np.nan])}
+    )
+    return Message(batch, source, "remove", watcher, now, kind)
 
 
 def encode(messages: Sequence[Message], encoding: Encoding) -> list[list[tuple[bytes, Headers]]]:
@@ -74,13 +105,15 @@ def decode_message(
             action=_ACTIONS[named["action"]],
             watcher=named.get("watcher", b"").decode(),
             sent=timestamp_ms * 1_000_000,
+            notice=_NOTICES.get(named.get("notice", b""), ""),
         )
     # Any producer can write to a topic, and polars answers some damage with a panic.
     except (Exception, pl.exceptions.PanicException) as error:
         raise MessageError(f"unreadable message: {error!r}") from error
 
 
-_ACTIONS: dict[bytes, Literal["write", "remove"]] = {b"write": "write", b"remove": "remove"}
+_ACTIONS: dict[bytes, Action] = {b"write": "write", b"remove": "remove"}
+_NOTICES: dict[bytes, Notice] = {b"retire": "retire", b"forget": "forget"}
 
 
 def _headers(message: Message, encoding: Encoding) -> Headers:
@@ -92,6 +125,7 @@ def _headers(message: Message, encoding: Encoding) -> Headers:
         "series": _series_text(batch.series),
         "source": printable(message.source),
         "watcher": printable(message.watcher),
+        "notice": message.notice,
         "profile": batch.profile.json if batch.profile else "",
     }
     return [(name, text.encode()) for name, text in texts.items() if text]
@@ -135,20 +169,20 @@ def _parse_series(text: bytes) -> tuple[str, dict[str, str]]:
 
 def _from_arrow(value: bytes) -> tuple[Column, Mapping[str, Column]]:
     columns = {series.name: series for series in pl.read_ipc_stream(value).get_columns()}
-    time = columns.pop("time")
-    if time.dtype != TIME or time.null_count():
+    times = columns.pop("time")
+    if times.dtype != TIME or times.null_count():
         raise ValueError("`time` is not a column of UTC nanoseconds")
     for name, series in columns.items():
         if series.dtype != pl.Float64 and series.dtype != pl.String:
             raise ValueError(f"column {name} is neither float64 nor text")
     fields = {name: series.to_numpy() for name, series in columns.items()}
-    return time.to_numpy().view(np.int64), fields
+    return times.to_numpy().view(np.int64), fields
 
 
 def _from_json(value: bytes) -> tuple[Column, Mapping[str, Column]]:
     record: dict[str, Any] = json.loads(value)
-    time = np.datetime64(record["time"].removesuffix("Z"), "ns").astype(np.int64)
-    batch = single("record", {}, int(time), record["fields"])
+    at = np.datetime64(record["time"].removesuffix("Z"), "ns").astype(np.int64)
+    batch = single("record", {}, int(at), record["fields"])
     return batch.times, batch.fields
 
 

@@ -4,20 +4,28 @@ import logging
 import os
 import sqlite3
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from threading import Event
+from typing import TypeVar
 
 from stationflow.core.batch import single
 from stationflow.core.errors import UserError
+from stationflow.core.message import ReplacedError
 from stationflow.core.retry import Retry
 from stationflow.ingest.formats import known_formats
-from stationflow.ingest.ledger.store import FileRecord, Ledger
+from stationflow.ingest.ledger.expiry import expire
+from stationflow.ingest.ledger.records import FileRecord
+from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.producer.rounds import Destination, Producer
 from stationflow.ingest.reading.follower import Follower, SettleTimes
+from stationflow.ingest.reading.renames import review_names
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.sources.scan import Selection, oldest_first
+from stationflow.ingest.sources.settings import WatchSettings
 from stationflow.ingest.sources.watcher import ScanIntervals, Watcher
 
 HEARTBEAT_S = 5.0
@@ -25,6 +33,9 @@ _HOUSEKEEPING_S = 0.5
 # Events that come within this time share a round, and so one request and one ledger commit.
 _LINGER_S = 0.02
 _LONGEST_CATCH_UP_S = 60.0
+_EXPIRY_S = 3600.0
+
+Result = TypeVar("Result")
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +49,7 @@ class IngestJob:
     rules: Rules
     ledger: sqlite3.Connection
     destination: Destination
+    forget_after_s: float = WatchSettings().forget_after_s
 
 
 @dataclass(frozen=True)
@@ -55,6 +67,31 @@ def watch(
     job: IngestJob, name: str, intervals: ScanIntervals, settle_times: SettleTimes, stop: Event
 ) -> None:
     """Follows the folders until `stop` is set."""
+    _to_any_database(job, lambda: _watch(job, name, intervals, settle_times, stop))
+
+
+def load(
+    job: IngestJob, give_up_s: float, progress: Callable[[int, int], None], stop: Event
+) -> LoadResult:
+    """Reads each file once. `progress` gets the bytes done and their total."""
+    return _to_any_database(job, lambda: _load(job, give_up_s, progress, stop))
+
+
+def _to_any_database(job: IngestJob, run: Callable[[], Result]) -> Result:
+    """The ledger has nothing for a new database's identity, so starting again sends it all."""
+    with closing(job.destination):
+        while True:
+            try:
+                return run()
+            except ReplacedError as error:
+                log.critical(
+                    "DATABASE REPLACED: %s. The files that are still here are sent again", error
+                )
+
+
+def _watch(
+    job: IngestJob, name: str, intervals: ScanIntervals, settle_times: SettleTimes, stop: Event
+) -> None:
     with (
         _running(job, name, settle_times, None, stop) as (ledger, follower, producer),
         Watcher(
@@ -64,7 +101,7 @@ def watch(
         known_formats()  # Loaded now, so that the first file need not wait for them.
         log.info("watching %s", ", ".join(job.paths))
         next_chores = next_heartbeat = caught_up = 0.0
-        started = time.time()
+        started, expiry = time.time(), _expiry(job)
         while not stop.is_set():
             now, scanned = time.time(), watcher.scanned.is_set()
             watcher.hinted.clear()
@@ -73,6 +110,8 @@ def watch(
             if abs(now - next_chores) > _HOUSEKEEPING_S:
                 next_chores = now
                 _housekeeping(producer, follower, watcher)
+                if caught_up:  # Before that, a file that seems gone may only have moved.
+                    next(expiry)
             if (caught_up or now - started > _LONGEST_CATCH_UP_S) and now >= next_heartbeat:
                 next_heartbeat = now + HEARTBEAT_S
                 _heartbeat(producer, ledger, name, max(caught_up, now - _LONGEST_CATCH_UP_S))
@@ -86,10 +125,9 @@ def watch(
                     stop.wait(_LINGER_S)
 
 
-def load(
+def _load(
     job: IngestJob, give_up_s: float, progress: Callable[[int, int], None], stop: Event
 ) -> LoadResult:
-    """Reads each file once. `progress` gets the bytes done and their total."""
     unreadable, started = [], time.time()
 
     def report(path: str, cause: str) -> None:
@@ -108,6 +146,8 @@ def load(
             progress(min(done + producer.open_bytes, total), total)
             if not producer.waiting:
                 producer.take_requests()
+        if not stop.is_set():
+            deque(expire(job.ledger, job.paths, time.time(), job.forget_after_s), maxlen=0)
         files = [*filter(None, map(ledger.find, sizes))]
         return LoadResult(files, producer.samples_sent, len(unreadable), started)
 
@@ -117,11 +157,21 @@ def _running(
     job: IngestJob, name: str, settle_times: SettleTimes, give_up_s: float | None, stop: Event
 ) -> Iterator[tuple[Ledger, Follower, Producer]]:
     retry = Retry(job.destination.name, give_up_s)
-    with closing(job.destination) as destination:
-        ledger = Ledger(job.ledger, retry.call(destination.connect, stop))
-        follower = Follower(ledger, job.rules, settle_times)
-        with Producer(ledger, follower, destination, retry, name) as producer:
-            yield ledger, follower, producer
+    ledger = Ledger(job.ledger, retry.call(job.destination.connect, stop))
+    follower = Follower(ledger, job.rules, settle_times, job.selection, job.paths)
+    with Producer(ledger, follower, job.destination, retry, name) as producer:
+        producer.add_work(partial(review_names, ledger, job.rules))
+        yield ledger, follower, producer
+
+
+def _expiry(job: IngestJob) -> Iterator[None]:
+    """Each step takes a pass over the ledger a little further, if one is due."""
+    while True:
+        due = time.monotonic() + min(_EXPIRY_S, job.forget_after_s / 4)
+        yield from expire(job.ledger, job.paths, time.time(), job.forget_after_s)
+        yield
+        while time.monotonic() < due:
+            yield
 
 
 def _files_of(
@@ -148,7 +198,7 @@ def _heartbeat(producer: Producer, ledger: Ledger, name: str, caught_up: float) 
     facts = {
         "caught_up_s": caught_up,
         "backlog_files": producer.waiting,
-        "failed_files": sum(map(os.path.lexists, ledger.failed_paths())),
+        "failed_files": sum(map(os.path.lexists, ledger.failed())),
         "samples": producer.samples_sent,
     }
     producer.send_heartbeat(

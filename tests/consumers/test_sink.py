@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from stationflow.consumers.direct import InfluxDestination
 from stationflow.consumers.influx.responses import Response
-from stationflow.core.batch import SECOND, Batch, single
+from stationflow.core.batch import SECOND, Batch
 from stationflow.core.errors import ServiceError
 from stationflow.core.message import Message
 from stationflow.core.profile import Profile
@@ -147,7 +147,7 @@ def test_a_correction_never_overtakes_a_write_that_is_under_way(database, monkey
 
 def test_health_is_right_when_one_of_two_writes_under_way_is_partly_refused(database):
     tags, profile = {"station": "A"}, Profile(interval_s=1)
-    database.put(single("m", {"station": "other"}, 0, {"clash": "text"}))
+    database.influx.write(b"m,station=other clash=1i 0")
     for start, fields in ((0, ("v", "clash")), (10, ("v",)), (20, ("v",))):
         times = (start + np.arange(10)) * SECOND
         columns = dict.fromkeys(fields, np.arange(10))

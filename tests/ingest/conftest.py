@@ -1,5 +1,7 @@
 import pytest
 
+from tests.consumers.conftest import Database
+from tests.ingest.folders import Folder
 from tests.ingest.recorder import Recorder
 
 
@@ -12,3 +14,8 @@ def recorder(tmp_path):
 def folder(tmp_path):
     (tmp_path / "in").mkdir()
     return tmp_path / "in"
+
+
+@pytest.fixture
+def site_folder(influx, tmp_path):
+    return Folder(tmp_path, Database(influx, tmp_path / "letters"))

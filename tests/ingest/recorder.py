@@ -4,9 +4,11 @@ import time
 from contextlib import contextmanager
 from threading import Event, Thread
 
+from stationflow.core.retry import Retry
 from stationflow.ingest import run as ingest
-from stationflow.ingest.ledger.store import all_files, open_ledger
-from stationflow.ingest.reading.follower import SettleTimes
+from stationflow.ingest.ledger.store import Ledger, all_files, open_ledger
+from stationflow.ingest.producer.rounds import Producer
+from stationflow.ingest.reading.follower import Follower, SettleTimes
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.sources.scan import Selection
 from stationflow.ingest.sources.watcher import ScanIntervals
@@ -72,6 +74,25 @@ class Recorder:
         with open_ledger(self.home) as ledger:
             job = ingest.IngestJob([*map(str, paths)], Selection(), rules or Rules(), ledger, self)
             return ingest.load(job, 5, lambda done, total: None, Event())
+
+    @contextmanager
+    def stepping(self, folder, settle_s=0):
+        """A watcher without threads or waits. It gives a function that reads paths in order."""
+        with open_ledger(self.home) as connection:
+            ledger, times = Ledger(connection, self.identity), SettleTimes(settle_s, 600)
+            follower = Follower(ledger, Rules(), times, Selection(), [str(folder)])
+            with Producer(ledger, follower, self, Retry(self.name), "w") as producer:
+
+                def look(*paths):
+                    for path in paths:
+                        producer.add(str(path))
+                        producer.send_next_round(Event())
+                    producer.take_requests()
+                    while producer.busy:
+                        producer.send_next_round(Event())
+                        producer.take_requests()
+
+                yield look
 
     @contextmanager
     def watching(self, folder, poll_s=None, selection=None, settle_s=0.1, final_s=600):

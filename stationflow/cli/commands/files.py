@@ -14,6 +14,7 @@ from stationflow.cli.commands.options import (
     Kafka,
     settings_from,
 )
+from stationflow.core.errors import UserError
 
 app = Typer()
 
@@ -54,6 +55,33 @@ def files(
         files.request(home, paths or [], failed_only=failed, resend=resend)
     else:
         files.show(home, paths or [], failed_only=failed, as_json=as_json)
+
+
+@app.command()
+def forget(
+    station: Annotated[str | None, Option(metavar="NAME", help="A station, or a pattern.")] = None,
+    start: Annotated[str | None, Option(metavar="TIME", help="Only from this time on.")] = None,
+    end: Annotated[str | None, Option(metavar="TIME", help="Only before this time.")] = None,
+    file: Annotated[
+        Path | None, Option(metavar="PATH", help="What a file, bundle or folder gave.")
+    ] = None,
+    yes: Annotated[bool, Option("--yes", help="Do not ask.")] = False,
+    config: Config = None,
+    home: Home = None,
+    kafka: Kafka = None,
+    influx: Influx = None,
+    database: Database = None,
+) -> None:
+    """Remove stored samples and their health, after showing what would go."""
+    from stationflow.cli import forget
+
+    settings = settings_from(config, home, kafka, influx, database)
+    if station and not file:
+        forget.stations(settings, station, start, end, yes)
+    elif file and not (station or start or end):
+        forget.files(settings, file, yes)
+    else:
+        raise UserError("give either --station, with --start and --end for a range, or --file")
 
 
 @app.command()

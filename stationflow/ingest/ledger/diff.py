@@ -8,13 +8,13 @@ gzip made anew are all the same case: decode, and compare.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import compress
 
 import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
 from stationflow.core.batch import Batch, Column, Mask, Series, Times, is_text, presence
+from stationflow.core.profile import Profile
 
 Digests = NDArray[np.uint64]
 
@@ -38,93 +38,123 @@ class Block:
     """Per group, the sum of its values' hashes. Zero matches no values, and so means unknown."""
     reading: int
     """Which pass over the file delivered it."""
+    stale: bool = False
+    """The database may hold other values: a later file's, or none."""
+    is_confirmed: bool = True
+    """False from before its values are sent or removed until that is acknowledged."""
 
     def unconfirmed(self) -> "Block":
-        return replace(self, digests=np.zeros(len(self.digests), np.uint64))
+        return replace(self, is_confirmed=False)
+
+    def presence_of(self, fields: tuple[str, ...]) -> Mask:
+        if fields == self.fields:
+            return self.present
+        rows = dict(zip(self.fields, self.present, strict=True))
+        absent = np.zeros(len(self.times), bool)
+        return np.array([rows.get(name, absent) for name in fields])
+
+    def without(self, rows: NDArray[np.intp], sums: Digests | None = None) -> "Block":
+        """Less these records. Without `sums`, their hashes by group, their groups are unknown."""
+        kept = np.delete(np.arange(len(self.times)), rows)
+        digests = self.digests.copy()
+        if sums is None:
+            digests[_group_of(self, rows)] = 0
+        else:
+            digests -= sums * (digests != 0)
+        groups, starts = np.unique(_group_of(self, kept), return_index=True)
+        present = self.present[:, kept]
+        return replace(
+            self, times=self.times[kept], present=present, starts=starts, digests=digests[groups]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Overlap:
+    """The records that a batch has in common with a block."""
+
+    here: NDArray[np.intp]
+    there: NDArray[np.intp]
+    """Their positions in the batch, and in the block."""
+    held: Mask
+    """Which of the batch's fields the block has a value for, in each of them."""
+    same: Mask
+    differs: Mask
+    """Neither holds where the batch has only part of a group, or its digest is unknown."""
+    sums: Digests
+
+
+class Hashed:
+    """A batch in rising time with the hashes of its values, to compare with blocks."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch, self.fields = batch, tuple(batch.fields)
+        self.present, self._hashes = presence(batch), _hashes(batch)
+
+    def block(self, reading: int) -> Block:
+        batch = self.batch
+        starts = np.arange(0, len(batch), -(-len(batch) // _GROUPS_PER_BLOCK))
+        digests = np.add.reduceat((self._hashes * self.present).sum(axis=0), starts)
+        return Block(batch.times, self.fields, self.present, starts, digests, reading)
+
+    def overlap(self, block: Block) -> Overlap:
+        times = self.batch.times
+        places = np.minimum(np.searchsorted(times, block.times), len(times) - 1)
+        common = times[places] == block.times
+        there = np.flatnonzero(common)
+        here = places[there]
+        held = block.presence_of(self.fields)[:, there]
+        hashes = np.zeros(len(block.times), np.uint64)
+        hashes[there] = (self._hashes[:, here] * held).sum(axis=0)
+        sums, groups = np.add.reduceat(hashes, block.starts), _group_of(block, there)
+        same = sums == block.digests
+        known = np.logical_and.reduceat(common, block.starts) & (block.digests != 0)
+        return Overlap(here, there, held, same[groups], (known & ~same)[groups], sums)
 
 
 @dataclass(frozen=True)
 class Diff:
-    """What to send for one batch, and the ledger's blocks before and after the ack."""
+    """How a batch differs from what its own file gave before."""
 
-    write: Batch
-    remove: Batch
-    remnants: list[Block]
-    """The earlier blocks, less the records that this batch replaces."""
-    intent: Block
-    """Every value that may be stored if the sender dies in mid-delivery."""
-    delivered: Block
-
-
-def diff(
-    batch: Batch, earlier: Sequence[Block], reading: int, *, keep_lost_fields: bool = False
-) -> Diff | None:
-    """`batch`, in rising time, against the blocks that it overlaps. None if nothing differs."""
-    given = len(batch.fields)
-    if earlier and not keep_lost_fields:
-        batch = _with_lost_fields(batch, [block for block in earlier if block.reading != reading])
-    now, hashes = presence(batch), _hashes(batch)
-    unknown, gone, remnants = (
-        _differences(batch, now, hashes, earlier, reading, given) if earlier else (now, None, [])
-    )
-    send = np.asarray(unknown.any(axis=0))
-    rows = np.count_nonzero(send)
-    if not rows and gone is None and (earlier or not batch.profile):
-        return None
-    starts = np.arange(0, len(batch), -(-len(batch) // _GROUPS_PER_BLOCK))
-    digests = np.add.reduceat((hashes * now).sum(axis=0), starts)
-    delivered = Block(batch.times, tuple(batch.fields), now, starts, digests, reading)
-    intent, remove = delivered.unconfirmed(), _NOTHING
-    if gone is not None:
-        intent, remove = (
-            replace(intent, present=now | gone),
-            removal(batch.series, intent, gone, batch),
-        )
-    write = batch if rows == len(batch) else batch.take(send)
-    if not rows and not earlier:
-        # Health must learn of a station that sends nothing but missing values.
-        write = batch.take(np.unique([0, len(batch) - 1]))
-    elif not all(filled := np.asarray(now.any(axis=1)).tolist()):
-        write = replace(write, fields=dict(compress(write.fields.items(), filled)))
-    return Diff(write, remove, remnants, intent, delivered)
+    send: Mask
+    """The records with a new or changed value."""
+    gone: Mask
+    """The values that the file has taken back."""
+    changed: int
+    """How many records are not known to be as they were."""
+    remnants: list[Block | None]
+    """Each earlier block, less the records that this batch replaces."""
 
 
-def _differences(
-    batch: Batch, now: Mask, hashes: Digests, earlier: Sequence[Block], reading: int, given: int
-) -> tuple[Mask, Mask | None, list[Block]]:
-    """The values that are new or changed, those that are gone if any, and the remnants."""
+def diff(new: Hashed, earlier: Sequence[Block], reading: int, given_fields: int) -> Diff:
+    """Fields after the first `given_fields` are those that `with_lost_fields` has added."""
+    now = new.present
     before, gone = np.zeros_like(now), np.zeros_like(now)
-    stale = np.zeros(len(batch), bool)
-    remnants = []
+    changed, stale = np.zeros(len(new.batch), bool), np.zeros(len(new.batch), bool)
+    remnants: list[Block | None] = []
     for block in earlier:
-        _, here, there = np.intersect1d(batch.times, block.times, True, return_indices=True)
-        was = _presence_of(block, tuple(batch.fields))[:, there]
-        sums = np.zeros(len(block.times), np.uint64)
-        sums[there] = (hashes[:, here] * was).sum(axis=0)
-        changed = np.add.reduceat(sums, block.starts) != block.digests
-        stale[here] |= changed[_group_of(block, there)]
-        before[:, here] |= was
+        found = new.overlap(block)
+        changed[found.here] |= ~(found.same & block.is_confirmed)
+        stale[found.here] |= block.stale
+        before[:, found.here] |= found.held
         # Within one pass, a format may give a record's fields in several batches.
-        judged = slice(given if block.reading == reading else None)
-        gone[judged, here] |= (was & ~now[:, here])[judged]
-        if len(there) < len(block.times):
-            remnants.append(_without(block, there))
-    return now & (stale | ~before), gone if gone.any() else None, remnants
+        judged = slice(given_fields if block.reading == reading else None)
+        gone[judged, found.here] |= (found.held & ~now[:, found.here])[judged]
+        whole = len(found.there) == len(block.times)
+        remnants.append(None if whole else block.without(found.there, found.sums))
+    send = np.asarray((now & (changed | stale | ~before)).any(axis=0))
+    return Diff(send, gone, int(np.count_nonzero(changed)), remnants)
 
 
-def removal(series: Series, block: Block, cells: Mask, like: Batch | None = None) -> Batch:
+def removal(series: Series, block: Block, cells: Mask, profile: Profile | None = None) -> Batch:
     """A batch with a 1 in place of each value to remove."""
-    if not cells.any():
-        return _NOTHING
     rows = cells.any(axis=0)
     marks = dict(zip(block.fields, np.where(cells[:, rows], 1.0, np.nan), strict=True))
-    profile = like.profile if like else None
     return Batch(series.measurement, dict(series.tags), block.times[rows], marks, profile)
 
 
 def can_follow(first: Block, second: Block) -> bool:
     alike = (first.fields, first.reading) == (second.fields, second.reading)
-    return alike and bool(first.times[-1] < second.times[0])
+    return alike and first.stale == second.stale and bool(first.times[-1] < second.times[0])
 
 
 def merge(blocks: Sequence[Block]) -> Block:
@@ -139,9 +169,6 @@ def merge(blocks: Sequence[Block]) -> Block:
         starts=starts[kept],
         digests=np.add.reduceat(np.concatenate([block.digests for block in blocks]), kept),
     )
-
-
-_NOTHING = Batch("nothing", {}, np.empty(0, np.int64), {})
 
 
 def _hashes(batch: Batch) -> Digests:
@@ -170,32 +197,12 @@ def _salts(fields: tuple[str, ...]) -> Digests:
     return np.array([[xxhash.xxh3_64_intdigest(name.encode())] for name in fields], np.uint64)
 
 
-def _with_lost_fields(batch: Batch, earlier: Sequence[Block]) -> Batch:
+def with_lost_fields(batch: Batch, earlier: Sequence[Block]) -> Batch:
     """A field that a rewritten record no longer has counts as missing."""
     lost = {name for block in earlier for name in block.fields} - batch.fields.keys()
     blanks = {name: np.full(len(batch), np.nan) for name in sorted(lost)}
     return replace(batch, fields={**batch.fields, **blanks}) if lost else batch
 
 
-def _presence_of(block: Block, fields: tuple[str, ...]) -> Mask:
-    rows = dict(zip(block.fields, block.present, strict=True))
-    absent = np.zeros(len(block.times), bool)
-    return np.array([rows.get(name, absent) for name in fields])
-
-
 def _group_of(block: Block, rows: NDArray[np.intp]) -> NDArray[np.intp]:
     return np.searchsorted(block.starts, rows, side="right") - 1
-
-
-def _without(block: Block, rows: NDArray[np.intp]) -> Block:
-    kept = np.delete(np.arange(len(block.times)), rows)
-    digests = block.digests.copy()
-    digests[_group_of(block, rows)] = 0
-    groups, starts = np.unique(_group_of(block, kept), return_index=True)
-    return replace(
-        block,
-        times=block.times[kept],
-        present=block.present[:, kept],
-        starts=starts,
-        digests=digests[groups],
-    )

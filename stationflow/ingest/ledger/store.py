@@ -6,85 +6,27 @@ import sqlite3
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-import lz4.block
-import numpy as np
-
-from stationflow.core.batch import Series
 from stationflow.core.errors import ServiceError, UserError
-from stationflow.ingest.ledger.diff import Block, can_follow, merge
+from stationflow.ingest.ledger.blocks import Blocks
+from stationflow.ingest.ledger.expiry import folder_identity
+from stationflow.ingest.ledger.records import FileRecord, Identity, Version
+from stationflow.ingest.ledger.schema import VERSION, migrate
 
-VERSION = 1
 FILE_NAME = "ledger.sqlite"
 
-FileState = Literal["reading", "waiting", "done", "failed", "skipped", "sidecar"]
-
 _LOCK_WAIT_S = 60.0
-_SMALL_BLOCK_ROWS = 2048
-_SCHEMA = f"""
-BEGIN IMMEDIATE;
-CREATE TABLE IF NOT EXISTS files (
-    id INTEGER PRIMARY KEY,
-    destination TEXT NOT NULL,
-    path BLOB NOT NULL,
-    state TEXT NOT NULL DEFAULT 'reading',
-    reason TEXT NOT NULL DEFAULT '',
-    format TEXT NOT NULL DEFAULT '',
-    samples INTEGER NOT NULL DEFAULT 0,
-    signature TEXT,
-    rules TEXT NOT NULL DEFAULT '',
-    digest TEXT NOT NULL DEFAULT '',
-    companion BLOB,
-    updated REAL NOT NULL DEFAULT 0,
-    requested INTEGER NOT NULL DEFAULT 0,
-    UNIQUE (destination, path)
-);
-CREATE INDEX IF NOT EXISTS requested_files ON files (destination) WHERE requested;
-CREATE INDEX IF NOT EXISTS failed_files ON files (destination) WHERE state = 'failed';
-CREATE TABLE IF NOT EXISTS blocks (
-    id INTEGER PRIMARY KEY AUTOINCREMENT,
-    file INTEGER NOT NULL,
-    series TEXT NOT NULL,
-    first INTEGER NOT NULL,
-    last INTEGER NOT NULL,
-    rows INTEGER NOT NULL,
-    reading INTEGER NOT NULL,
-    fields TEXT NOT NULL,
-    times BLOB NOT NULL,
-    starts BLOB NOT NULL,
-    present BLOB NOT NULL,
-    digests BLOB
-);
-CREATE INDEX IF NOT EXISTS blocks_by_time ON blocks (file, series, last);
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
-_RECORD = "id, path, state, reason, format, samples, signature, rules, digest, companion, updated"
-_BLOCK = "id, rows, reading, fields, times, starts, present, digests"
-
-
-@dataclass(frozen=True)
-class FileRecord:
-    """A file's row in the ledger."""
-
-    id: int
-    path: str
-    state: FileState
-    reason: str
-    format: str
-    samples: int
-    signature: str | None
-    """The file's size, times and inode when all was done with it; None while it needs a look."""
-    rules: str
-    """The digest of the settings that it was read with."""
-    digest: str
-    companion: bytes | None
-    """Kept so that a label that is moved away changes no identity."""
-    updated: float
+_LOOKALIKES = 8
+# A request stays noted until its file is read, so that no state saved meanwhile can cancel it.
+_NEW, _TAKEN = 1, 2
+_RECORD = (
+    "id, path, bundle, identity, versions, iif(refusal = '', state, 'failed'), "
+    "iif(refusal = '', reason, refusal), format, samples, signature, rules, companion, updated, "
+    "requested, inode, stamp, modified"
+)
 
 
 @contextmanager
@@ -103,8 +45,8 @@ def open_ledger(home: Path) -> Iterator[sqlite3.Connection]:
             _use_write_ahead_log(connection)
             # A power cut can then cost the last commits, whose records are only sent again.
             connection.execute("PRAGMA synchronous = NORMAL")
-            if version == 0:
-                connection.executescript(_SCHEMA)
+            if version < VERSION:
+                migrate(connection)
             yield connection
     except sqlite3.OperationalError as error:
         remedy = "free some disk space or fix the permissions"
@@ -146,156 +88,183 @@ def all_files(connection: sqlite3.Connection) -> list[FileRecord]:
 
 def request(connection: sqlite3.Connection, paths: Iterable[str], *, resend: bool = False) -> None:
     """Has these files read again, by a running watcher or the next one; with `resend`, in full."""
-    rows = [(os.fsencode(path),) for path in paths]
-    destinations = connection.execute("SELECT DISTINCT destination FROM files").fetchall()
-    keys = [(*destination, *row) for destination in destinations for row in rows]
-    chosen = "WHERE destination = ? AND path = ?"
-    connection.executemany(f"UPDATE files SET requested = 1, signature = NULL {chosen}", keys)
+    keys = [(os.fsencode(path),) for path in paths]
+    connection.executemany(f"UPDATE files SET requested = {_NEW} WHERE path = ?", keys)
     if resend:
-        forget = f"UPDATE blocks SET digests = NULL WHERE file = (SELECT id FROM files {chosen})"
-        connection.executemany(forget, keys)
+        stale = "UPDATE blocks SET stale = 1 WHERE file IN (SELECT id FROM files WHERE path = ?)"
+        connection.executemany(stale, keys)
 
 
 class Ledger:
     """The part of the ledger that concerns one destination. Nothing lasts until `commit`."""
 
     def __init__(self, connection: sqlite3.Connection, destination: str) -> None:
+        self.blocks = Blocks(connection, destination)
+        self.commit = connection.commit
         self._sql = connection.execute
         self._destination = destination
-        self.commit = connection.commit
+        again = f"UPDATE files SET requested = {_NEW} WHERE destination = ? AND requested"
+        self._sql(f"{again} AND gone IS NULL", (destination,))
 
     def signatures(self, rules: str) -> dict[str, str]:
         """Of the files that need no look while they stay as they are."""
         rows = self._sql(
-            "SELECT path, signature FROM files "
-            "WHERE destination = ? AND rules = ? AND signature NOT NULL AND NOT requested",
+            "SELECT path, signature FROM files WHERE destination = ? AND rules = ? "
+            "AND signature NOT NULL AND NOT requested AND bundle IS NULL",
             (self._destination, rules),
         )
         return {os.fsdecode(path): signature for path, signature in rows}
 
     def find(self, path: str) -> FileRecord | None:
-        query = f"SELECT {_RECORD} FROM files WHERE destination = ? AND path = ?"
-        row = self._sql(query, (self._destination, os.fsencode(path))).fetchone()
-        return _record(row) if row else None
+        return next(self._where("destination = ? AND path = ?", os.fsencode(path)), None)
 
-    def add(self, path: str) -> FileRecord:
+    def get(self, file: int) -> FileRecord:
+        return next(self._where("destination = ? AND id = ?", file))
+
+    def lookalikes(self, inode: str, stamp: str) -> list[FileRecord]:
+        """The files that had this inode, or this name, size and modification time."""
+        chosen = f"+destination = ? AND (inode = ? OR stamp = ?) LIMIT {_LOOKALIKES}"
+        return [*self._where(chosen, inode, stamp)]
+
+    def numbered(self, prefix: str) -> list[FileRecord]:
+        """The first few files whose path is `prefix` and then a digit."""
+        start = os.fsencode(prefix)
+        chosen = f"destination = ? AND path >= ? AND path < ? LIMIT {_LOOKALIKES}"
+        return [*self._where(chosen, start + b"0", start + b":")]
+
+    def outdated(self, rules: str) -> list[FileRecord]:
+        """The files that were last read with other settings, or named by an earlier release."""
+        chosen = "(rules != ? OR identity LIKE '%\"named_by_version_1\"%') AND versions != '[]'"
+        return [*self._where(f"destination = ? AND {chosen}", rules)]
+
+    def failed(self) -> list[str]:
+        """The paths of the files that failed. A bundle stands for its members."""
+        query = (
+            "SELECT path FROM files WHERE destination = ? AND state = 'failed' AND bundle IS NULL"
+        )
+        return [os.fsdecode(path) for (path,) in self._sql(query, (self._destination,))]
+
+    def add(self, path: str, bundle: str = "") -> FileRecord:
+        """A file that another destination knows keeps its identity and its rank."""
+        key = os.fsencode(path)
+        known = "SELECT identity, versions FROM files WHERE path = ? ORDER BY updated DESC"
+        identity, versions = self._sql(known, (key,)).fetchone() or ("{}", "[]")
+        folder = folder_identity(os.path.dirname(bundle or path))
         row = self._sql(
-            "INSERT INTO files (destination, path, updated) VALUES (?, ?, ?) "
+            "INSERT INTO files (destination, path, bundle, folder, identity, versions, updated) "
+            "VALUES (?, ?, ?, ?, ?, ?, ?) "
             f"ON CONFLICT DO UPDATE SET updated = excluded.updated RETURNING {_RECORD}",
-            (self._destination, os.fsencode(path), time.time()),
+            (
+                self._destination,
+                key,
+                os.fsencode(bundle) or None,
+                folder,
+                identity,
+                versions,
+                time.time(),
+            ),
         ).fetchone()
         return _record(row)
 
-    def save(self, record: FileRecord) -> None:
+    def begin(self, record: FileRecord) -> FileRecord:
+        """Notes that a pass from the file's start begins, which answers a request."""
         self._sql(
-            "UPDATE files SET state = :state, reason = :reason, format = :format, "
-            "samples = :samples, signature = :signature, rules = :rules, digest = :digest, "
-            "companion = :companion, updated = :updated WHERE id = :id",
-            vars(record) | {"updated": time.time()},
+            f"UPDATE files SET signature = NULL, refusal = '', requested = requested % {_TAKEN} "
+            "WHERE id = ?",
+            (record.id,),
+        )
+        return replace(record, signature=None, requested=0)
+
+    def note(self, record: FileRecord) -> None:
+        """Stores what was found out about a file. That holds whether or not it is delivered."""
+        versions = [vars(version) for version in record.versions]
+        self._sql(
+            "UPDATE files SET identity = :identity, versions = :versions, modified = :modified, "
+            "inode = :inode, stamp = :stamp, signature = NULL, gone = NULL WHERE id = :id",
+            vars(record) | {"identity": _identity(record), "versions": _json(versions)},
         )
 
-    def request(self, record: FileRecord) -> None:
-        self._sql("UPDATE files SET requested = 1 WHERE id = ?", (record.id,))
+    def note_modified(self, record: FileRecord) -> None:
+        self._sql("UPDATE files SET modified = :modified WHERE id = :id", vars(record))
+
+    def note_identity(self, record: FileRecord) -> None:
+        self._sql("UPDATE files SET identity = ? WHERE id = ?", (_identity(record), record.id))
+
+    def clear(self, file: int, key: Literal["misnamed", "named_by_version_1"]) -> None:
+        """Of a file's identity, once the messages that deal with it are acknowledged."""
+        query = f"UPDATE files SET identity = json_remove(identity, '$.{key}') WHERE id = ?"
+        self._sql(query, (file,))
+
+    def save(self, record: FileRecord) -> None:
+        """Stores a file's state, once all that it gave is acknowledged."""
+        self._sql(
+            "UPDATE files SET state = iif(refusal = '', :state, 'failed'), reason = :reason, "
+            "format = :format, samples = :samples, signature = :signature, rules = :rules, "
+            "companion = :companion, updated = :updated WHERE id = :id AND path = :path",
+            vars(record) | {"updated": time.time(), "path": os.fsencode(record.path)},
+        )
+
+    def refuse(self, record: FileRecord, reason: str) -> None:
+        """The destination refused part of the file, so it has failed until it is read anew."""
+        for path in (record.path, record.bundle):
+            self._sql(
+                "UPDATE files SET state = 'failed', refusal = ? WHERE destination = ? AND path = ?",
+                (reason, self._destination, os.fsencode(path)),
+            )
+
+    def mark_forgotten(self, record: FileRecord, reason: str) -> None:
+        """It is not read again while it stays as it is."""
+        self.note(record)
+        self._sql("UPDATE files SET requested = 0, refusal = '' WHERE id = ?", (record.id,))
+        self.save(replace(record, state="skipped", reason=reason, samples=0, format=""))
+
+    def drop_if_empty(self, record: FileRecord) -> None:
+        query = (
+            "DELETE FROM files WHERE id = ?1 AND NOT EXISTS (SELECT 1 FROM blocks WHERE file = ?1)"
+        )
+        self._sql(query, (record.id,))
+
+    def request(self, file: int) -> None:
+        self._sql(f"UPDATE files SET requested = {_NEW} WHERE id = ?", (file,))
+
+    def request_overruled(self, file: int) -> None:
+        """Has the files read again whose values this one may have overwritten or held back."""
+        for other in self.blocks.overruled_by(file):
+            self.request(other)
 
     def take_requests(self) -> list[str]:
-        chosen = "WHERE destination = ? AND requested"
+        """The paths on disk to read again. For a member, that is its bundle."""
+        chosen = f"WHERE destination = ? AND requested AND requested = {_NEW}"
         if not self._sql(f"SELECT 1 FROM files {chosen}", (self._destination,)).fetchone():
             return []
-        query = f"UPDATE files SET requested = 0, signature = NULL {chosen} RETURNING path"
-        return [os.fsdecode(path) for (path,) in self._sql(query, (self._destination,)).fetchall()]
+        query = f"UPDATE files SET requested = {_TAKEN} {chosen} RETURNING coalesce(bundle, path)"
+        paths = dict.fromkeys(path for (path,) in self._sql(query, (self._destination,)).fetchall())
+        for path in paths:
+            query = f"UPDATE files SET requested = {_TAKEN} WHERE destination = ? AND path = ?"
+            self._sql(query, (self._destination, path))
+        return [*map(os.fsdecode, paths)]
 
-    def failed_paths(self) -> list[str]:
-        query = "SELECT path FROM files WHERE destination = ? AND state = 'failed'"
-        return [os.fsdecode(path) for (path,) in self._sql(query, (self._destination,))]
-
-    def series(self, file: int) -> set[Series]:
-        rows = self._sql("SELECT DISTINCT series FROM blocks WHERE file = ?", (file,))
-        parsed = (json.loads(text) for (text,) in rows)
-        return {Series(name, tuple((key, value) for key, value in tags)) for name, tags in parsed}
-
-    def blocks(self, file: int, series: Series, first: int, last: int) -> dict[int, Block]:
-        """By id, the blocks that reach into a span of time."""
-        return self._blocks("last >= ? AND first <= ?", file, series, first, last)
-
-    def insert(self, file: int, series: Series, block: Block) -> int:
-        steps = block.times.copy()
-        steps[1:] -= block.times[:-1]
-        span = int(block.times[0]), int(block.times[-1]), len(block.times)
-        shape = _json(block.fields), _pack(steps), block.starts.astype("<u4").tobytes()
-        cursor = self._sql(
-            "INSERT INTO blocks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            (file, _json(series), *span, block.reading, *shape, *_values(block)),
-        )
-        return cursor.lastrowid or 0
-
-    def update(self, block_id: int, block: Block) -> None:
-        """Gives a block other values at the same times. Does nothing if it has been replaced."""
-        query = "UPDATE blocks SET present = ?, digests = ? WHERE id = ?"
-        self._sql(query, (*_values(block), block_id))
-
-    def delete(self, block_ids: Iterable[int]) -> None:
-        for block_id in block_ids:
-            self._sql("DELETE FROM blocks WHERE id = ?", (block_id,))
-
-    def compact(self, file: int, series: Series) -> None:
-        """Merges the small confirmed blocks that appends leave."""
-        runs: list[list[int]] = []
-        small = self._blocks("rows < ? AND digests NOT NULL", file, series, _SMALL_BLOCK_ROWS)
-        for block_id, block in small.items():
-            if runs and can_follow(small[runs[-1][-1]], block):
-                runs[-1].append(block_id)
-            else:
-                runs.append([block_id])
-        for run in runs:
-            if len(run) > 1:
-                self.delete(run)
-                self.insert(file, series, merge([small[block_id] for block_id in run]))
-
-    def _blocks(self, condition: str, file: int, series: Series, *values: int) -> dict[int, Block]:
-        query = f"SELECT {_BLOCK} FROM blocks WHERE file = ? AND series = ? AND {condition}"
-        rows = self._sql(f"{query} ORDER BY last", (file, _json(series), *values))
-        try:
-            return {row[0]: _block(*row[1:]) for row in rows}
-        except (lz4.block.LZ4BlockError, ValueError, TypeError) as error:
-            raise sqlite3.DatabaseError(f"a block is unreadable ({error})") from error
+    def _where(self, condition: str, *values: object) -> Iterator[FileRecord]:
+        query = f"SELECT {_RECORD} FROM files WHERE {condition}"
+        return map(_record, self._sql(query, (self._destination, *values)).fetchall())
 
 
-@lru_cache(maxsize=65536)
-def _json(names: tuple[Any, ...]) -> str:
-    return json.dumps(names, separators=(",", ":"))
+def _json(value: object) -> str:
+    return json.dumps(value, separators=(",", ":"))
+
+
+def _identity(record: FileRecord) -> str:
+    return _json({key: value for key, value in vars(record.identity).items() if value})
 
 
 def _record(row: tuple[Any, ...]) -> FileRecord:
-    return FileRecord(row[0], os.fsdecode(row[1]), *row[2:])
+    identity = Identity(**_with_tuples(json.loads(row[3])))
+    versions = tuple(Version(**_with_tuples(each)) for each in json.loads(row[4]))
+    path, bundle = os.fsdecode(row[1]), os.fsdecode(row[2] or b"")
+    return FileRecord(row[0], path, bundle, identity, versions, *row[5:])
 
 
-def _pack(array: np.ndarray) -> bytes:
-    packed: bytes = lz4.block.compress(array.tobytes())
-    return packed
-
-
-def _values(block: Block) -> tuple[bytes, bytes | None]:
-    digests = block.digests.tobytes() if np.count_nonzero(block.digests) else None
-    return _pack(np.packbits(block.present)), digests
-
-
-def _block(
-    rows: int,
-    reading: int,
-    fields: str,
-    times: bytes,
-    starts: bytes,
-    present: bytes,
-    digests: bytes | None,
-) -> Block:
-    names = tuple(json.loads(fields))
-    bits = np.frombuffer(lz4.block.decompress(present), np.uint8)
-    first_rows = np.frombuffer(starts, "<u4").astype(np.int64)
-    return Block(
-        times=np.frombuffer(lz4.block.decompress(times), np.int64).cumsum().reshape(rows),
-        fields=names,
-        present=np.unpackbits(bits, count=len(names) * rows).view(bool).reshape(len(names), rows),
-        starts=first_rows,
-        digests=np.frombuffer(digests or bytes(8 * len(first_rows)), np.uint64),
-        reading=reading,
-    )
+def _with_tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_tuples(each) for key, each in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value

@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from stationflow.core.batch import Batch, pieces
 from stationflow.core.errors import SetupError
 from stationflow.core.kafka_cluster import MESSAGE_BYTES, TOO_LARGE, KafkaCluster
 from stationflow.core.kafka_partitions import Partitioner
-from stationflow.core.message import Headers, Message, encode
+from stationflow.core.message import Headers, Message, Rejection, encode
 from stationflow.ingest.producer.backpressure import Backpressure
 
 _LEAST_MESSAGE_BYTES = 1000
@@ -34,13 +36,18 @@ class KafkaDestination:
             cluster_id = self._cluster.admin.describe_cluster()["cluster_id"]
         return f"kafka {cluster_id} {self._cluster.settings.topic_prefix} {self._database}"
 
-    def deliver(self, messages: Sequence[Message]) -> None:
+    def deliver(self, messages: Sequence[Message]) -> list[Rejection]:
         with self._cluster.guard():
-            while True:
-                try:
-                    return self._send(messages)
-                except TOO_LARGE:
-                    self._shrink()
+            if self._fits(messages):
+                return []
+            refused_bytes: dict[str, int] = {}
+            rejections = [each for one in messages for each in self._send_alone(one, refused_bytes)]
+            if not rejections:  # A topic has a lower limit than most, for one message or a sum.
+                least = min(self._message_bytes, *refused_bytes.values(), MESSAGE_BYTES)
+                self._message_bytes = max(least // 4, _LEAST_MESSAGE_BYTES)
+                self._cluster.batch_bytes = self._message_bytes
+                self._cluster.close()
+            return rejections
 
     def capacity(self, queue_s: float) -> float:
         most = _JSON_CELLS if self._cluster.settings.encoding == "json" else math.inf
@@ -82,13 +89,35 @@ class KafkaDestination:
             else:
                 yield part.batch, records
 
-    def _shrink(self) -> None:
-        self._cluster.close()
-        if self._message_bytes <= _LEAST_MESSAGE_BYTES:
-            self._message_bytes = self._cluster.batch_bytes = MESSAGE_BYTES
+    def _fits(self, messages: Sequence[Message]) -> bool:
+        """Sends them. False if a topic's size limit refuses any."""
+        try:
+            self._send(messages)
+        except TOO_LARGE:
+            self._cluster.close()
+            return False
+        return True
+
+    def _send_alone(self, message: Message, refused_bytes: dict[str, int]) -> Iterator[Rejection]:
+        """Halves a message until it fits. `refused_bytes` has the least that each topic refused."""
+        batch = message.batch
+        topic = self._cluster.topic(batch.measurement)
+        size = sum(len(value) for value, _ in encode([message], self._cluster.settings.encoding)[0])
+        if size < refused_bytes.get(topic, math.inf) and self._fits([message]):
+            return
+        refused_bytes[topic] = min(size, refused_bytes.get(topic, size))
+        if len(batch) > 1:
+            for half in (slice(len(batch) // 2), slice(len(batch) // 2, None)):
+                yield from self._send_alone(replace(message, batch=batch.take(half)), refused_bytes)
+        elif size <= _LEAST_MESSAGE_BYTES:
             raise SetupError(
-                f"a topic under {self._cluster.topic('')} refuses even a single record as too "
-                "large: raise its max.message.bytes"
+                f"the topic {topic} refuses even a record of {size} bytes as too large: raise its "
+                "max.message.bytes"
             )
-        self._message_bytes //= 4
-        self._cluster.batch_bytes = self._message_bytes
+        else:
+            at = np.datetime_as_string(batch.times.view("datetime64[ns]")[0], "s")
+            yield Rejection(
+                message,
+                f"the row of {at}Z takes {size:,} bytes, which is too large for the topic {topic}: "
+                "raise its max.message.bytes, then run `files --retry`",
+            )

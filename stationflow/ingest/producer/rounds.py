@@ -12,12 +12,13 @@ from typing import Protocol, Self
 
 from stationflow.core import metrics
 from stationflow.core.batch import HOUR, Batch
-from stationflow.core.message import Message
+from stationflow.core.message import Message, Rejection
 from stationflow.core.retry import Retry
 from stationflow.ingest.ledger.outbox import Outbox
 from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.producer.backlog import Backlog, Kind
-from stationflow.ingest.reading.follower import BLOCK_CELLS, Follower, Work
+from stationflow.ingest.reading.follower import Follower
+from stationflow.ingest.reading.passes import BLOCK_CELLS, Work
 
 # Large rounds and a long queue are cheaper, but a live sample may have to wait behind them.
 _ROUND_CELLS, _LIVE_ROUND_CELLS = 1_500_000, 200_000
@@ -40,8 +41,9 @@ class Destination(Protocol):
     def connect(self) -> str:
         """Returns an identity that is another for another cluster or database."""
 
-    def deliver(self, messages: Sequence[Message]) -> None:
-        """Returns once every message is acknowledged."""
+    def deliver(self, messages: Sequence[Message]) -> Sequence[Rejection] | None:
+        """Returns once every message is acknowledged, but for any single records that can never be.
+        Raises `ReplacedError` if it no longer has the identity that `connect` gave."""
 
     def capacity(self, queue_s: float) -> float:
         """How many more cells would keep the wait downstream under `queue_s`."""
@@ -67,9 +69,10 @@ class Producer:
         self._backlog = Backlog()
         self._open: dict[str, Iterator[Work]] = {}
         self._changed_while_open: set[str] = set()
+        self._work: list[Work] = []
         self._heartbeats: deque[Batch] = deque(maxlen=1)
         self._sender = ThreadPoolExecutor(1, "sender")
-        self._in_flight: tuple[Outbox, Future[None]] | None = None
+        self._in_flight: tuple[Outbox, Future[Sequence[Rejection]]] | None = None
         self._cancelled = Event()
 
     def __enter__(self) -> Self:
@@ -79,7 +82,7 @@ class Producer:
         self._cancelled.set()
         self._sender.shutdown()
         if self._in_flight and not self._in_flight[1].exception():
-            self._in_flight[0].confirm()
+            self._in_flight[0].confirm(self._in_flight[1].result())
 
     @property
     def waiting(self) -> int:
@@ -88,7 +91,7 @@ class Producer:
 
     @property
     def busy(self) -> bool:
-        return bool(self.waiting or self._in_flight)
+        return bool(self.waiting or self._in_flight or self._work)
 
     @property
     def open_bytes(self) -> int:
@@ -104,6 +107,10 @@ class Producer:
             size = os.stat(path).st_size
         self._backlog.add(path, size - offset, begun=offset > 0, at_start=at_start)
 
+    def add_work(self, work: Work) -> None:
+        """Has it done first in the next round."""
+        self._work.append(work)
+
     def send_heartbeat(self, batch: Batch) -> None:
         """Sends a batch that comes from no file with the next round."""
         self._heartbeats.append(batch)
@@ -116,6 +123,8 @@ class Producer:
     def send_next_round(self, stop: Event) -> list[str]:
         """Reads and sends one round. Returns the files that it came to the end of."""
         outbox = Outbox(self._ledger, self._name)
+        while self._work:
+            self._work.pop(0)(outbox)
         finished = self._fill_round(outbox)
         while self._heartbeats:
             outbox.add(self._heartbeats.popleft())
@@ -127,9 +136,10 @@ class Producer:
             stop.wait(0.02)
         return finished
 
-    def _send(self, messages: Sequence[Message]) -> None:
-        if messages:
-            self._retry.call(lambda: self._destination.deliver(messages), self._cancelled)
+    def _send(self, messages: Sequence[Message]) -> Sequence[Rejection]:
+        if not messages:
+            return ()
+        return self._retry.call(lambda: self._destination.deliver(messages), self._cancelled) or ()
 
     def _await_ack(self, stop: Event) -> bool:
         """Waits for the round in flight and confirms it. False if told to stop first."""
@@ -137,8 +147,7 @@ class Producer:
             outbox, delivery = self._in_flight
             if wait([delivery], timeout=0.2).done:
                 self._in_flight = None
-                delivery.result()
-                outbox.confirm()
+                outbox.confirm(delivery.result())
                 self.samples_sent += outbox.samples
                 metrics.SAMPLES_SENT.inc(outbox.samples)
             elif stop.is_set():
@@ -152,7 +161,9 @@ class Producer:
 
         def has_time() -> bool:
             # While the last round is in flight, this one could not leave anyway.
-            waiting = not live and self._in_flight is not None and not self._in_flight[1].done()
+            # A single load has no live files to hurry for.
+            in_flight = self._in_flight is not None and not self._in_flight[1].done()
+            waiting = not self._name or (in_flight and not live)
             return time.monotonic() - started < (_LONGEST_ROUND_S if waiting else _ROUND_S)
 
         def serve(kind: Kind, cells: float, turns: float = math.inf) -> None:

@@ -1,92 +1,167 @@
-"""A file's bytes by offset, gzipped or not."""
+"""The bytes of a file or of a bundle's member by offset, gzipped or not."""
 
-import gzip
 import os
 import stat
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
+from stationflow.core.batch import SECOND
 from stationflow.ingest.formats.common.interface import FormatError
 
 MAX_UNPACKED_BYTES = 4 << 30
 # Measurements pack at most about 100 to 1, and a run of one byte about 1,000 to 1.
 MAX_PACKING_RATIO = 400
+STEP_BYTES = 1 << 20
 _RATIO_APPLIES_FROM_BYTES = 64 << 20
 _GZIP_MAGIC = b"\x1f\x8b"
-_STEP_BYTES = 1 << 20
+_INFLATE_BYTES = 64 << 10
+
+Read = Callable[[int, int], bytes]
+"""Takes an offset and a size. Gives fewer bytes only at the end."""
 
 
-class Content:
-    """An open input file. In a gzip, reading forwards is cheap and going back starts again."""
+@dataclass
+class _Position:
+    """How far a stream has been inflated."""
+
+    inflater: Any
+    packed: int = 0
+    start: int = 0
+    buffer: bytearray = field(default_factory=bytearray)
+
+    def copy(self) -> Self:
+        return replace(self, inflater=self.inflater.copy(), buffer=self.buffer.copy())
+
+
+class Inflated:
+    """A gzip or a bare deflate stream. Reading forwards is cheap; going back starts again."""
+
+    def __init__(self, packed: Read, *, gzip: bool = True) -> None:
+        self.ends_early = False
+        """The stream stops before its trailer, or something else follows it."""
+        self._packed, self._gzip = packed, gzip
+        self._at, self._mark = _Position(self._inflater()), _Position(self._inflater())
+
+    def mark(self, offset: int) -> None:
+        """Going back will start from here."""
+        self.read(offset, 0)
+        self._mark = self._at.copy()
+
+    def read(self, offset: int, size: int) -> bytes:
+        if offset < self._at.start:
+            marked = offset >= self._mark.start
+            self._at = self._mark.copy() if marked else _Position(self._inflater())
+        at = self._at
+        while True:
+            passed = min(offset - at.start, len(at.buffer))
+            del at.buffer[:passed]
+            at.start += passed
+            if (at.start == offset and len(at.buffer) >= size) or not self._inflate(at):
+                return bytes(at.buffer[:size])
+
+    def _inflater(self) -> Any:
+        return zlib.decompressobj(31 if self._gzip else -15)
+
+    def _inflate(self, at: _Position) -> bool:
+        """False at the end."""
+        data, unpacked = self._packed(at.packed, _INFLATE_BYTES // 4), at.start + len(at.buffer)
+        if at.inflater.eof:
+            if not (data and self._gzip):
+                return False
+            if padding := len(data) - len(data.lstrip(b"\0")):
+                at.packed += padding
+                return True
+            if not data.startswith(_GZIP_MAGIC):
+                self.ends_early = True
+                return False
+            at.inflater = self._inflater()
+        try:
+            piece = at.inflater.decompress(data, _INFLATE_BYTES)
+        except zlib.error as error:
+            cause = f"the gzip is damaged ({error}), so none of it can be trusted"
+            raise FormatError(cause, offset=unpacked) from None
+        left = at.inflater.unused_data if at.inflater.eof else at.inflater.unconsumed_tail
+        at.packed += len(data) - len(left)
+        at.buffer += piece
+        check_size(unpacked + len(piece), at.packed)
+        if not (data or piece or at.inflater.eof):
+            self.ends_early = True
+            return False
+        return True
+
+
+class Stream:
+    """The content of a file or a member."""
+
+    def __init__(self, raw: Read, size: int, mtime: int, status: os.stat_result) -> None:
+        self.opened_at = time.time()
+        self.size, self.stat = size, status
+        """As it is stored, and the status of the file on disk that holds it."""
+        self.header = b""
+        """Read as if it stood before the first byte."""
+        start = raw(0, 8)
+        self.inflated = Inflated(raw) if start.startswith(_GZIP_MAGIC) else None
+        self.packed = self.inflated is not None
+        self._read = self.inflated.read if self.inflated else raw
+        # A gzip states the time of what it holds, to the second.
+        stated = int.from_bytes(start[4:], "little") * SECOND if self.packed else 0
+        self.modified = stated if 0 < stated < mtime - 2 * SECOND else mtime
+
+    @property
+    def ends_early(self) -> bool:
+        return self.inflated is not None and self.inflated.ends_early
+
+    def read(self, offset: int, size: int) -> bytes:
+        """Up to `size` bytes; fewer only at the end, which is where it was on opening."""
+        if not self.header:
+            return self._read(offset, size)
+        known = self.header[offset : offset + size]
+        return known + self._read(max(offset - len(self.header), 0), size - len(known))
+
+    def check(self) -> Iterator[None]:
+        """Unpacks a gzip once, step by step, so that damage is found before any of it is used."""
+        offset = 0
+        while self.packed and len(self.read(offset, STEP_BYTES)) == STEP_BYTES:
+            offset += STEP_BYTES
+            yield
+
+
+class Content(Stream):
+    """An open input file."""
 
     def __init__(self, path: Path | str) -> None:
-        self.opened_at = time.time()
+        opened_at = time.time()
         # Without O_NONBLOCK, opening a pipe would wait for its writer.
-        self._descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        descriptor = self._descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
         try:
-            self.stat = os.fstat(self._descriptor)
-            if not stat.S_ISREG(self.stat.st_mode):
+            status = os.fstat(descriptor)
+            if not stat.S_ISREG(status.st_mode):
                 raise OSError("not a regular file")
-            self.packed = os.pread(self._descriptor, 2, 0) == _GZIP_MAGIC
+            raw = part(lambda offset, size: os.pread(descriptor, size, offset), 0, status.st_size)
+            super().__init__(raw, status.st_size, status.st_mtime_ns, status)
         except OSError:
-            os.close(self._descriptor)
+            os.close(descriptor)
             raise
-        self.ends_early = False
-        """The gzip stream stops before its trailer, or something else follows it."""
-        self._pieces: Iterator[bytes] | None = None
-        self._start, self._buffer = 0, bytearray()
+        self.opened_at = opened_at
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._pieces = None
         os.close(self._descriptor)
 
-    def read(self, offset: int, size: int) -> bytes:
-        """Up to `size` bytes; fewer only at the end, which is where it was on opening."""
-        if not self.packed:
-            return os.pread(self._descriptor, max(0, min(size, self.stat.st_size - offset)), offset)
-        if self._pieces is None or offset < self._start:
-            self._pieces, self._start, self._buffer = self._unpack(), 0, bytearray()
-        while True:
-            passed = min(offset - self._start, len(self._buffer))
-            del self._buffer[:passed]
-            self._start += passed
-            if len(self._buffer) >= size or not (piece := next(self._pieces, b"")):
-                return bytes(self._buffer[:size])
-            self._buffer += piece
 
-    def check(self) -> Iterator[None]:
-        """Unpacks a gzip once, step by step, so that damage is found before any of it is used."""
-        offset = 0
-        while self.packed and len(self.read(offset, _STEP_BYTES)) == _STEP_BYTES:
-            offset += _STEP_BYTES
-            yield
-
-    def _unpack(self) -> Iterator[bytes]:
-        unpacked = 0
-        with open(self._descriptor, "rb", buffering=0, closefd=False) as file:
-            file.seek(0)
-            stream = gzip.GzipFile(fileobj=file)
-            try:
-                while piece := stream.read1(_STEP_BYTES):
-                    unpacked += len(piece)
-                    _check_size(unpacked, file.tell())
-                    yield piece
-            except EOFError:
-                self.ends_early = True
-            except (zlib.error, gzip.BadGzipFile) as error:
-                if not str(error).startswith("Not a gzipped file"):
-                    cause = f"the gzip is damaged ({error}), so none of it can be trusted"
-                    raise FormatError(cause, offset=unpacked) from None
-                self.ends_early = True
+def part(whole: Read, start: int, length: int) -> Read:
+    return lambda offset, size: (
+        whole(start + offset, min(size, length - offset)) if offset < length else b""
+    )
 
 
-def _check_size(unpacked: int, packed: int) -> None:
+def check_size(unpacked: int, packed: int) -> None:
     if unpacked > MAX_UNPACKED_BYTES:
         cause = f"unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB; split it"
         raise FormatError(cause, offset=unpacked)

@@ -2,300 +2,383 @@
 
 import logging
 import os
+import re
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from stationflow.core import metrics
-from stationflow.core.batch import Batch, count_values, in_order, pieces, single
 from stationflow.core.names import printable
 from stationflow.ingest.formats import companion_users, is_sidecar
 from stationflow.ingest.formats.common.interface import FormatError
+from stationflow.ingest.formats.table.path_names import is_bundle
 from stationflow.ingest.ledger.outbox import Outbox
-from stationflow.ingest.ledger.store import FileRecord, FileState, Ledger
-from stationflow.ingest.reading.content import Content
-from stationflow.ingest.reading.reader import Reader, RewrittenError, open_reader
+from stationflow.ingest.ledger.records import FileRecord, FileState
+from stationflow.ingest.ledger.store import Ledger
+from stationflow.ingest.reading.bundles import Bundle
+from stationflow.ingest.reading.conflicts import SharedTableError, with_own_table
+from stationflow.ingest.reading.content import Content, Stream
+from stationflow.ingest.reading.identity import Identifier
+from stationflow.ingest.reading.passes import Pass, Work
+from stationflow.ingest.reading.reader import RewrittenError
 from stationflow.ingest.reading.rules import Rules
-from stationflow.ingest.sources.scan import signature
+from stationflow.ingest.sources.scan import Selection, signature
 
-BLOCK_CELLS = 100_000
-_CURSORS_KEPT = 20_000
-_CURSOR_KEPT_S = 2 * 86400
+_PASSES_KEPT = 20_000
+_PASS_KEPT_S = 2 * 86400
 _ALWAYS_VERIFIED_BYTES = 256 << 10
-_COMPACT_EVERY_READS = 128
+# Of two hard links, only the name tells which stands for the other.
+_LINK_NAME = re.compile("latest|current|newest|today", re.IGNORECASE)
 
 log = logging.getLogger(__name__)
 
-Work = Callable[[Outbox], None]
+Steps = Generator[Work, None, FileRecord]
+"""The work of reading one file. It returns the state that it leaves the file in."""
 
 
 @dataclass(frozen=True)
 class SettleTimes:
-    """How long a file must stay unchanged. Zero for a single pass over finished files."""
+    """How long a file must stay unchanged. Zero for finished files, such as a bundle's members."""
 
     settle_s: float = 0.0
-    """Seconds to wait before a problem is reported: until then it may be a copy in progress."""
+    """Seconds to wait before a bad row is reported, or a dropped one removed."""
     final_s: float = 0.0
     """Seconds to wait before an unterminated last line is parsed: it may end in a cut number."""
 
-
-@dataclass
-class _Cursor:
-    """The read position in one file."""
-
-    record: FileRecord
-    reader: Reader
-    reading: int = field(default_factory=time.time_ns)
-    status: os.stat_result | None = None
-    opened_at: float = field(default_factory=time.time)
-    changed_at: float = 0.0
-    growing: bool = False
-    unverified_since: float | None = None
-    """When an append was first taken on trust, without a check of all bytes before it."""
-    samples: int = 0
-    reads: int = 0
+    @property
+    def copy_s(self) -> float:
+        """Seconds to wait before a cut file is reported, which may be a copy in progress."""
+        return min(10 * self.settle_s, max(self.final_s, self.settle_s))
 
 
 class Follower:
-    """Keeps a cursor in each growing file, and reads from it on each change."""
+    """Keeps a pass open in each growing file, and continues it on each change."""
 
-    def __init__(self, ledger: Ledger, rules: Rules, settle_times: SettleTimes) -> None:
+    def __init__(
+        self,
+        ledger: Ledger,
+        rules: Rules,
+        settle_times: SettleTimes,
+        selection: Selection,
+        roots: Sequence[str],
+    ) -> None:
         self.due: dict[str, float] = {}
         """When a file needs another look even if it does not change."""
         self._ledger, self._rules, self._settle_times = ledger, rules, settle_times
-        self._cursors: OrderedDict[str, _Cursor] = OrderedDict()
+        self._selection, self._roots = selection, roots
+        self._passes: OrderedDict[str, Pass] = OrderedDict()
+        self._being_read: set[str] = set()
 
     def offset(self, path: str) -> int:
-        cursor = self._cursors.get(path)
-        return cursor.reader.offset if cursor else 0
+        current = self._passes.get(path)
+        return current.reader.offset if current else 0
 
     def forget(self, path: str) -> None:
-        self._cursors.pop(path, None)
+        self._passes.pop(path, None)
 
     def read_changes(self, path: str) -> Iterator[Work]:
-        """Small pieces of work for whichever outbox is being filled."""
         self.due.pop(path, None)
-        cursor = self._cursors.get(path)
-        record = cursor.record if cursor else self._ledger.find(path)
+        record, current = self._ledger.find(path), self._passes.get(path)
+        if record and current and current.continues(record):
+            record = current.record
+        else:
+            self.forget(path)
+        self._being_read.add(path)
         try:
             with Content(path) as content:
-                current = signature(content.stat), self._rules.digest
-                if record and (record.signature, record.rules) == current:
-                    return
-                record = record or self._ledger.add(path)
-                yield from self._read(record, content)
+                known = record and not record.requested and (record.signature, record.rules)
+                if known != (signature(content.stat), self._rules.digest):
+                    yield from self._read(record or self._ledger.add(path), content)
         except RewrittenError:
             self.forget(path)
             self.due[path] = 0.0
         except OSError as error:
             self.forget(path)
-            if not isinstance(error, FileNotFoundError | IsADirectoryError):
-                record = record or self._ledger.add(path)
+            if not isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError):
                 cause = f"cannot be read: {error.strerror or error}"
-                yield self._save_state(record, "failed", cause, signature=None)
+                yield from self._save(record or self._ledger.add(path), "failed", cause, None)
                 self._recheck(path, self._settle_times.final_s)
+        finally:
+            self._being_read.discard(path)
 
-    def _read(self, record: FileRecord, content: Content) -> Iterator[Work]:
-        if record.path not in self._cursors and self._is_sidecar(path := Path(record.path)):
-            for user in filter(None, map(self._ledger.find, map(str, companion_users(path)))):
-                self._ledger.request(user)
-            yield self._save_state(record, "sidecar", "", signature=self._settled(record, content))
-            return
+    def _read(
+        self, record: FileRecord, content: Stream, labels: Mapping[str, bytes] | None = None
+    ) -> Steps:
         try:
-            cursor = self._resume(record, content) or self._begin(record, content)
+            if current := self._resume(record, content):
+                return (yield from self._advance(current, content))
+            return (yield from self._begin(self._ledger.get(record.id), content, labels))
         except FormatError as error:
-            yield self._reject(record, content, "failed", str(error))
-            return
-        if cursor is None:
-            cause = "no known format" if content.stat.st_size else "the file is empty"
-            yield self._reject(record, content, "skipped", cause)
-        elif self._awaits_companion(cursor, content):
-            self.forget(record.path)
-            self._recheck(record.path, self._settle_times.settle_s)
-        else:
-            start = cursor.reader.offset
-            for batches in cursor.reader.advance(content):
-                yield from self._diff_steps(cursor, batches)
-            yield from self._finish(cursor, content, appended=0 < start < cursor.reader.offset)
+            return (yield from self._reject(record, content, "failed", str(error)))
+        except SharedTableError as error:
+            guest = with_own_table(self._ledger, error.guest)
+            log.warning(
+                "%s and %s cover the same times, so they are taken for two loggers: the first is "
+                "stored as table %r",
+                *(guest.path, error.other.path, guest.identity.table),
+            )
+            self._ledger.note_identity(guest)
+            for file in (guest, error.other):
+                self._ledger.request(file.id)
+            yield lambda outbox: outbox.after_ack(partial(self._ledger.request, record.id))
+            return record
 
-    def _is_sidecar(self, path: Path) -> bool:
-        return is_sidecar(path.name) and "format" not in self._rules.settings_for(path)
-
-    def _resume(self, record: FileRecord, content: Content) -> _Cursor | None:
-        """The cursor of the last read, if the file still has the bytes before it."""
-        cursor = self._cursors.pop(record.path, None)
-        if (
-            cursor is None
-            or cursor.status is None
-            or cursor.reader.stopped
-            or not cursor.reader.series
-        ):
+    def _resume(self, record: FileRecord, content: Stream) -> Pass | None:
+        """The last pass, if the file still has the bytes that it has read."""
+        current = self._passes.pop(record.path, None)
+        if current is None or current.reader.stopped or not current.reader.series:
             return None
-        now, before, status = content.opened_at, cursor.status, content.stat
+        timing, reader, content.header = current.timing, current.reader, current.header
+        now, before, status = content.opened_at, timing.status, content.stat
         grown = status.st_ino == before.st_ino and status.st_size > before.st_size
         unchanged = signature(status) == signature(before)
-        since = cursor.unverified_since or now
-        large = cursor.reader.offset > _ALWAYS_VERIFIED_BYTES and not content.packed
+        since = timing.unverified_since or now
+        large = reader.offset > _ALWAYS_VERIFIED_BYTES and not content.packed
         if large and (grown or unchanged) and now - since < self._settle_times.final_s:
-            intact, cursor.unverified_since = cursor.reader.edges_unchanged(content), since
+            intact, timing.unverified_since = reader.edges_unchanged(content), since
         else:
-            intact, cursor.unverified_since = cursor.reader.all_unchanged(content), None
+            # A change makes it the later file, also for the samples where another had won.
+            has_changed = timing.unverified_since or not unchanged
+            overruled = has_changed and self._ledger.blocks.has_stale(record.id)
+            intact, timing.unverified_since = not overruled and reader.all_unchanged(content), None
         if not intact:
+            content.header = b""
             return None
         if not unchanged:
-            cursor.changed_at = now
-            cursor.growing |= now - cursor.opened_at > self._settle_times.settle_s
-        return self._keep(cursor, content)
+            timing.changed_at = now
+            timing.growing |= now - timing.opened_at > self._settle_times.settle_s
+            current.resume(content.modified)
+        timing.status = status
+        return current
 
-    def _begin(self, record: FileRecord, content: Content) -> _Cursor | None:
-        reader = open_reader(Path(record.path), content, self._rules, record.companion)
-        if reader is None:
-            return None
-        cursor = _Cursor(record, reader, changed_at=min(content.stat.st_mtime, content.opened_at))
-        return self._keep(cursor, content)
+    def _begin(
+        self, known: FileRecord, content: Stream, labels: Mapping[str, bytes] | None
+    ) -> Steps:
+        record, path = self._ledger.begin(known), Path(known.path)
+        reading = max(time.time_ns(), *(each.reading + 2 for each in record.versions), 0)
+        identifier = Identifier(
+            self._ledger,
+            self._rules,
+            record,
+            content,
+            reading,
+            labels,
+            self._being_read,
+        )
+        if is_sidecar(path.name) and "format" not in self._rules.settings_for(path):
+            users = [] if record.bundle else map(str, companion_users(path))
+            for user in filter(None, map(self._ledger.find, users)):
+                self._ledger.request(user.id)
+            return (yield from self._save(record, "sidecar", "", self._settled(record, content)))
+        if self._is_linked(record, content):
+            return (yield from self._save(record, "sidecar", "", self._settled(record, content)))
+        if is_bundle(record.path):
+            return (yield from self._read_bundle(record, content))
+        identifier.by_path()
+        match = identifier.match
+        if match and match.is_same and self._is_done(known, identifier):
+            giver = match.file
+            record = replace(identifier.record, format=giver.format, samples=giver.samples)
+            self._ledger.note(record)
+            if record.modified < giver.modified:
+                self._ledger.request_overruled(record.id)
+            settled = self._settled(record, content)
+            return (yield from self._save(record, "done", giver.reason, settled, quietly=True))
+        identifier.join_counted_files()
+        record = identifier.record
+        was = match.version.modified if match and identifier.taken_over else known.modified
+        self._ledger.blocks.leave_behind(record.id, was, reading)
+        self._ledger.note(record)
+        if record.modified < was:
+            self._ledger.request_overruled(record.id)
+        if (reader := identifier.open(record)) is None:
+            cause = "no known format" if content.size else "the file is empty"
+            return (yield from self._reject(record, content, "skipped", cause))
+        # A label is usually copied just after its file, and a moment's wait spares a move.
+        is_new = record.state == "reading" and not record.bundle
+        is_new &= time.time() - record.updated < self._settle_times.settle_s
+        if is_new and reader.format.companion and reader.source.companion is None:
+            self._recheck(record.path, self._settle_times.settle_s)
+            return record
+        return (yield from self._advance(Pass(identifier, reader), content))
 
-    def _keep(self, cursor: _Cursor, content: Content) -> _Cursor:
-        cursor.status = content.stat
-        self._cursors[cursor.record.path] = cursor
-        if len(self._cursors) > _CURSORS_KEPT:
-            self._cursors.popitem(last=False)
-        return cursor
+    def _is_linked(self, record: FileRecord, content: Stream) -> bool:
+        """Whether it is only a link to a file that is read under its own path."""
+        if record.bundle:
+            return False
+        targets = [os.path.realpath(record.path)]
+        folder, name = os.path.split(record.path)
+        if content.stat.st_nlink > 1 and _LINK_NAME.search(name):
+            with os.scandir(folder) as listing:
+                others = (each for each in listing if not _LINK_NAME.search(each.name))
+                targets += [each.path for each in others if each.inode() == content.stat.st_ino]
+        return any(t != record.path and self._selection.covers(self._roots, t) for t in targets)
 
-    def _awaits_companion(self, cursor: _Cursor, content: Content) -> bool:
-        """A label is usually copied just after its file, and a moment's wait spares a move."""
-        missing = cursor.reader.format.companion and cursor.reader.source.companion is None
+    def _is_done(self, known: FileRecord, identifier: Identifier) -> bool:
+        """Whether the same bytes were delivered whole, under the same settings."""
+        assert identifier.match
+        giver, record = identifier.match.file, identifier.record
+        if giver.id == known.id:
+            giver = known
+        elif known.versions or known.requested:
+            return False
+        paths = Path(record.named_by), Path(record.path), Path(giver.path)
         return (
-            bool(missing)
-            and time.time() - cursor.record.updated < self._settle_times.settle_s
-            and (cursor.record.state == "reading")
+            (giver.state, giver.rules) == ("done", self._rules.digest)
+            and giver.signature is not None
+            and giver.versions[0].digest == identifier.match.version.digest
+            and not (
+                giver.requested or giver.identity.misnamed or (record.bundle and giver.companion)
+            )
+            and self._rules.settings_for(*paths[:2]) == self._rules.settings_for(*paths[::2])
         )
 
-    def _diff_steps(self, cursor: _Cursor, batches: list[Batch]) -> Iterator[Work]:
-        # A field that other settings no longer give was not taken back by its file.
-        keep_lost_fields = cursor.record.rules != self._rules.digest
-        if not batches:
+    def _read_bundle(self, record: FileRecord, content: Stream) -> Steps:
+        bundle = Bundle(record.path, content, self._selection.takes_member)
+        for _ in bundle.check():
             yield lambda outbox: None
-        for batch in filter(len, batches):
-            cursor.samples += count_values(batch) if batch.profile else 0
-            for piece in pieces(in_order(batch), BLOCK_CELLS):
-                yield partial(
-                    Outbox.add_changes,
-                    file=cursor.record,
-                    batch=piece,
-                    reading=cursor.reading,
-                    keep_lost_fields=keep_lost_fields,
-                )
+        failures, samples, formats = dict(bundle.damage), 0, False
+        for member in bundle.members():
+            if member.path not in bundle.damage:
+                known = self._ledger.find(member.path) or self._ledger.add(member.path, record.path)
+                is_unchanged = known.signature == signature(content.stat) and not known.requested
+                if is_unchanged and known.state == "skipped" and known.rules == self._rules.digest:
+                    continue
+                stream = member.open()
+                stream.opened_at = content.opened_at
+                read = yield from self._read(known, stream, bundle.labels)
+                samples, formats = samples + read.samples, formats or bool(read.format)
+                if read.state == "failed":
+                    failures[read.path] = read.reason
+        record = replace(record, samples=samples, format="bundle" if formats else "")
+        if not failures:
+            state: FileState = "done" if formats else "skipped"
+            cause = "" if formats else "no member is of a known format"
+            return (yield from self._save(record, state, cause, self._settled(record, content)))
+        path, cause = next(iter(failures.items()))
+        cause = f"{path.removeprefix(record.path)}: {cause}".lstrip("/: ")
+        cause += f"; and {len(failures) - 1:,} more members" * (len(failures) > 1)
+        return (yield from self._reject(record, content, "failed", cause))
 
-    def _finish(self, cursor: _Cursor, content: Content, *, appended: bool) -> Iterator[Work]:
-        reader, path = cursor.reader, cursor.record.path
-        quiet_s = content.opened_at - cursor.changed_at
-        settled, final = (
-            quiet_s >= self._settle_times.settle_s,
-            quiet_s >= self._settle_times.final_s,
+    def _advance(self, current: Pass, content: Stream) -> Steps:
+        reader, path = current.reader, current.record.path
+        self._passes[path] = current
+        if len(self._passes) > _PASSES_KEPT:
+            self._passes.popitem(last=False)
+        start = reader.offset
+        for batches in reader.advance(content):
+            yield from current.deliver(batches)
+            if reader.stopped:
+                break
+        return (yield from self._finish(current, content, appended=0 < start < reader.offset))
+
+    def _finish(self, current: Pass, content: Stream, *, appended: bool) -> Steps:
+        reader, timing, path = current.reader, current.timing, current.record.path
+        times = SettleTimes() if current.record.bundle else self._settle_times
+        quiet_s = content.opened_at - timing.changed_at
+        settled, copied, final = (
+            quiet_s >= each for each in (times.settle_s, times.copy_s, times.final_s)
         )
         problems, open_ended, finished = reader.problems, True, None
         if final or not appended:
             ending = reader.ending()
             open_ended = not final and bool(ending.batches or ending.problems != problems)
-            if final or (settled and not cursor.growing):
+            if final or (copied and not timing.growing):
                 problems = ending.problems
             if final and ending.batches:
                 self.forget(path)
-                yield from self._diff_steps(cursor, ending.batches)
+                yield from current.deliver(ending.batches)
+                problems = reader.problems if reader.stopped else problems
+        current.note_version(content)
+        yield from current.clean_up()
+        is_read = final or not reader.has_unused_bytes
+        if (settled or timing.growing) and is_read and not timing.unverified_since:
+            yield from current.revise(is_whole=not problems.lost)
+        elif current.may_revise:
+            open_ended = True
         state: FileState = "failed" if problems.lost else "done"
         reason = str(problems)
-        if problems.lost and not (settled or cursor.growing):
+        if problems.lost and not (copied if reader.stopped else settled or timing.growing):
             state, reason, open_ended = "waiting", "", True
         elif not problems.lost and open_ended and reader.has_unused_bytes:
             state, reason = "waiting", f"byte {reader.offset}: the last record may not be whole yet"
-        if open_ended or cursor.unverified_since:
-            self._recheck(
-                path, self._settle_times.final_s if settled else self._settle_times.settle_s
-            )
+        if open_ended or timing.unverified_since:
+            waits = (times.settle_s, 0 if timing.growing else times.copy_s, times.final_s)
+            self._recheck(path, next((s - quiet_s for s in waits if s > quiet_s), times.final_s))
         else:
-            finished = self._settled(cursor.record, content)
-            if (
-                quiet_s >= max(_CURSOR_KEPT_S, self._settle_times.final_s)
-                or not self._settle_times.final_s
-            ):
+            finished = self._settled(current.record, content)
+            if quiet_s >= max(_PASS_KEPT_S, times.final_s) or not times.final_s:
                 self.forget(path)
-        yield from self._clean_up(cursor)
-        facts: dict[str, Any] = {"format": reader.format.name, "samples": cursor.samples}
+        facts: dict[str, Any] = {"format": reader.format.name, "samples": current.counts.samples}
         if reader.series:
-            facts |= {"companion": reader.source.companion, "digest": reader.digest}
-        yield self._save_state(cursor.record, state, reason, cursor, signature=finished, **facts)
+            facts["companion"] = reader.source.companion
+        record = replace(current.record, **facts)
+        current.record = yield from self._save(record, state, reason, finished, current.remarks)
+        return current.record
 
-    def _clean_up(self, cursor: _Cursor) -> Iterator[Work]:
-        record, reader = cursor.record, cursor.reader
-        label, earlier = reader.source.companion or b"", record.companion or b""
-        # A label that arrives, grows or is corrected moves the samples to their true identity.
-        # Another label with other data is another file under the same name.
-        relabelled = label.startswith(earlier) or reader.digest == record.digest
-        if reader.series and label != earlier and relabelled:
-            for series in self._ledger.series(record.id) - reader.series:
-                yield partial(Outbox.remove_series, file=record, series=series)
-        cursor.reads += 1
-        if cursor.reads % _COMPACT_EVERY_READS == 0:
-            for series in reader.series:
-                self._ledger.compact(record.id, series)
-
-    def _reject(self, record: FileRecord, content: Content, state: FileState, cause: str) -> Work:
-        if 0 <= time.time() - content.stat.st_mtime < self._settle_times.settle_s:
-            self._recheck(record.path, self._settle_times.settle_s)
-            return self._save_state(record, "waiting", cause, signature=None)
+    def _reject(self, record: FileRecord, content: Stream, state: FileState, cause: str) -> Steps:
+        self.forget(record.path)
         if record.format and state == "skipped":
             state = "failed"
-        return self._save_state(record, state, cause, signature=self._settled(record, content))
+        times = self._settle_times
+        wait_s, age_s = (
+            times.copy_s if state == "failed" else times.settle_s,
+            time.time() - content.stat.st_mtime,
+        )
+        if 0 <= age_s < wait_s and not record.bundle:
+            self._recheck(record.path, wait_s - age_s)
+            return self._save(record, "waiting", cause, None)
+        return self._save(record, state, cause, self._settled(record, content))
 
-    def _settled(self, record: FileRecord, content: Content) -> str | None:
+    def _settled(self, record: FileRecord, content: Stream) -> str | None:
         """The file's signature, unless it could change again within the same clock tick."""
         tick_s = 0.02 if content.stat.st_ctime_ns % 1_000_000_000 else 2.0
         if abs(content.opened_at - content.stat.st_ctime) > tick_s:
             return signature(content.stat)
-        self._recheck(record.path, self._settle_times.settle_s)
+        self._recheck(record.on_disk, self._settle_times.settle_s)
         return None
 
     def _recheck(self, path: str, delay_s: float) -> None:
         if self._settle_times.final_s:
             self.due[path] = time.time() + delay_s
 
-    def _save_state(
+    def _save(
         self,
         old: FileRecord,
         state: FileState,
         reason: str,
-        cursor: _Cursor | None = None,
-        **facts: Any,
-    ) -> Work:
-        new = replace(old, state=state, reason=printable(reason), rules=self._rules.digest, **facts)
-        if cursor:
-            cursor.record = new
+        finished: str | None,
+        remarks: Sequence[str] = (),
+        *,
+        quietly: bool = False,
+    ) -> Steps:
+        told = printable("; ".join(filter(None, [reason, *remarks])))
+        new = replace(old, state=state, reason=told, rules=self._rules.digest, signature=finished)
 
         def save(outbox: Outbox) -> None:
             outbox.after_ack(partial(self._ledger.save, new))
             # A growing file that gathers more problems is not announced anew for each.
             if (new.state, _first_position(new)) != (old.state, _first_position(old)):
-                _log_state(new, outbox)
+                _announce(replace(new, reason="" if quietly else printable(reason)), outbox)
 
-        return save
+        yield save
+        return new
 
 
 def _first_position(record: FileRecord) -> str:
     return record.reason.partition(": ")[0]
 
 
-def _log_state(record: FileRecord, outbox: Outbox) -> None:
+def _announce(record: FileRecord, outbox: Outbox) -> None:
     if record.state in ("waiting", "sidecar"):
         return
     metrics.FILES.labels(record.state).inc()
     if record.state == "failed":
-        log.error("%s: %s", record.path, record.reason)
-        facts = {"path": printable(record.path), "reason": record.reason}
-        outbox.add(single("pipeline", {"role": "file"}, time.time_ns(), facts))
+        outbox.report_failure(record.path, record.reason)
     elif record.state == "skipped":
         log.info("%s: skipped: %s", record.path, record.reason)
     elif record.reason:

@@ -3,7 +3,7 @@
 import copy
 import logging
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
@@ -11,7 +11,7 @@ from typing import TypeVar
 import xxhash
 
 from stationflow.core.batch import EARLIEST, LATEST, Batch, Series, is_storable
-from stationflow.ingest.formats import detect, known_formats
+from stationflow.ingest.formats import detect, is_sidecar, known_formats
 from stationflow.ingest.formats.common.interface import (
     Chunk,
     Decoded,
@@ -21,8 +21,11 @@ from stationflow.ingest.formats.common.interface import (
     Problem,
     Source,
 )
-from stationflow.ingest.reading.content import Content
+from stationflow.ingest.formats.table.path_names import is_bundle
+from stationflow.ingest.reading.bundles import Bundle
+from stationflow.ingest.reading.content import Content, Stream
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.sources.scan import Selection
 
 CHUNK_BYTES = 1 << 20
 MAX_RECORD_BYTES = 16 << 20
@@ -30,6 +33,7 @@ MAX_SERIES_PER_FILE = 10_000
 MAX_COMPANION_BYTES = 1 << 20
 _DETECTION_BYTES = 256 << 10
 _EDGE_BYTES = 4096
+_TAIL_BYTES = 32
 _PROBLEMS_KEPT = 100
 
 Result = TypeVar("Result")
@@ -73,39 +77,68 @@ class Ending:
 
 
 def open_reader(
-    path: Path, content: Content, rules: Rules, known_companion: bytes | None = None
+    path: Path,
+    content: Stream,
+    rules: Rules,
+    known_companion: bytes | None = None,
+    *,
+    named_by: Path | None = None,
+    table: str = "",
+    labels: Mapping[str, bytes] | None = None,
 ) -> "Reader | None":
-    """A reader at the file's start, or None if it is of no known format. Raises FormatError."""
-    source = Source(path, content.read(0, _DETECTION_BYTES), rules.settings_for(path))
+    """A reader at the file's start, or None if it is of no known format. Raises FormatError.
+
+    A file that has moved is decoded as if it still lay at `named_by`. A member's label is one of
+    the `labels` of its bundle.
+    """
+    settings = rules.settings_for(*dict.fromkeys((named_by or path, path)))
+    source = Source(named_by or path, content.read(0, _DETECTION_BYTES), settings)
     forced = source.settings.get("format")
     found = known_formats()[forced] if forced else detect(source)
     if found is None:
         return None
     if not (source.head or content.packed):
         raise FormatError("the file is empty", offset=0)
-    companion = read_companion(found, source)
+    companion = None
+    if found.companion:
+        label = path.with_name(found.companion(source.name))
+        companion = _read_label(label) if labels is None else labels.get(str(label).lower())
     source = replace(source, companion=known_companion if companion is None else companion)
-    return Reader(found, source, rules)
+    return Reader(found, source, rules, table)
 
 
-def read_companion(found: Format, source: Source) -> bytes | None:
-    if found.companion is None:
-        return None
-    wanted = found.companion(source.name).lower()
-    for name in sorted(os.listdir(source.path.parent)):
-        if name.lower().removesuffix(".gz") == wanted:
+def _read_label(label: Path) -> bytes | None:
+    for name in sorted(os.listdir(label.parent)):
+        if name.lower().removesuffix(".gz") == label.name.lower():
             try:
-                with Content(source.path.with_name(name)) as content:
+                with Content(label.with_name(name)) as content:
                     return content.read(0, MAX_COMPANION_BYTES)
             except (OSError, FormatError) as error:
-                log.warning("%s: cannot read %s: %s", source.path, name, error)
+                log.warning("%s: cannot be read: %s", label.with_name(name), error)
     return None
+
+
+def digest_of(content: Stream, volatile: range, size: int | None) -> tuple[str, int]:
+    """Of the first `size` bytes or of all, and how many there were. Raises FormatError."""
+    digest, offset = xxhash.xxh3_64(), 0
+    while data := content.read(
+        offset, min(CHUNK_BYTES, CHUNK_BYTES if size is None else size - offset)
+    ):
+        digest.update(_steady(data, offset, volatile))
+        offset += len(data)
+    return digest.hexdigest(), offset
+
+
+def _steady(data: bytes, offset: int, volatile: range) -> bytes:
+    """`data`, which starts at `offset`, with a format's volatile bytes zeroed."""
+    start, stop = max(volatile.start - offset, 0), min(volatile.stop - offset, len(data))
+    return data[:start] + bytes(stop - start) + data[stop:] if start < stop else data
 
 
 class Reader:
     """A format's decoder with its offset in one file."""
 
-    def __init__(self, found: Format, source: Source, rules: Rules) -> None:
+    def __init__(self, found: Format, source: Source, rules: Rules, table: str = "") -> None:
         self.format = found
         self.source = replace(source, head=b"")
         self.offset = 0
@@ -113,22 +146,24 @@ class Reader:
         self.series: set[Series] = set()
         self.stopped = False
         """Decoding cannot go on, whatever is appended."""
-        self._rules = rules
+        self._rules, self._table = rules, {"table": table} if table else {}
         self._decoder: Decoder = _guarded(found, lambda: found.decoder(source), 0)
         self._digest = xxhash.xxh3_64()
         self._head = self._tail = self._unused = b""
         self._ends_early = False
 
-    @property
-    def digest(self) -> str:
-        """Of the bytes decoded so far."""
-        return self._digest.hexdigest()
+    def content_digest(self) -> tuple[str, int, str]:
+        """The digest and the size of all that was read, and a digest of its last bytes."""
+        digest, rest = self._digest.copy(), self._steady(self._unused, self.offset)
+        digest.update(rest)
+        tail = xxhash.xxh3_64_hexdigest((self._tail + rest)[-_TAIL_BYTES:])
+        return digest.hexdigest(), self.offset + len(rest), tail
 
     @property
     def has_unused_bytes(self) -> bool:
         return bool(self._unused)
 
-    def advance(self, content: Content) -> Iterator[list[Batch]]:
+    def advance(self, content: Stream) -> Iterator[list[Batch]]:
         """Decodes from here to the file's end, giving the batches of one chunk at a time."""
         try:
             for _ in content.check():
@@ -165,7 +200,7 @@ class Reader:
             problems.add(Problem("the file is empty", 0))
         return Ending(batches, problems)
 
-    def edges_unchanged(self, content: Content) -> bool:
+    def edges_unchanged(self, content: Stream) -> bool:
         """Whether the first and last bytes decoded are still there. The cost is constant."""
         size = min(self.offset, _EDGE_BYTES)
         return (
@@ -173,15 +208,11 @@ class Reader:
             and self._read_on(content, 0) is not None
         )
 
-    def all_unchanged(self, content: Content) -> bool:
+    def all_unchanged(self, content: Stream) -> bool:
         """Whether every byte decoded is still there."""
-        digest = xxhash.xxh3_64()
-        for offset in range(0, self.offset, CHUNK_BYTES):
-            data = content.read(offset, min(CHUNK_BYTES, self.offset - offset))
-            digest.update(self._steady(data, offset))
-        return digest.digest() == self._digest.digest()
+        return digest_of(content, self.format.volatile, self.offset)[0] == self._digest.hexdigest()
 
-    def _chunks(self, content: Content) -> Iterator[list[Batch]]:
+    def _chunks(self, content: Stream) -> Iterator[list[Batch]]:
         size = CHUNK_BYTES
         while True:
             data = self._read_on(content, size)
@@ -200,7 +231,7 @@ class Reader:
                 raise FormatError(cause, offset=self.offset)
             size = len(self._unused) + CHUNK_BYTES
 
-    def _read_on(self, content: Content, size: int) -> bytes | None:
+    def _read_on(self, content: Stream, size: int) -> bytes | None:
         """The next bytes, or None if those just before them are not the ones decoded."""
         back = len(self._tail)
         data = content.read(self.offset - back, back + size)
@@ -213,10 +244,7 @@ class Reader:
         self.offset += len(used)
 
     def _steady(self, data: bytes, offset: int) -> bytes:
-        """`data`, which starts at `offset`, with the format's volatile bytes zeroed."""
-        start = max(self.format.volatile.start - offset, 0)
-        stop = min(self.format.volatile.stop - offset, len(data))
-        return data[:start] + bytes(stop - start) + data[stop:] if start < stop else data
+        return _steady(data, offset, self.format.volatile)
 
     def _accept(self, decoded: Decoded, problems: Problems) -> list[Batch]:
         for problem in decoded.problems:
@@ -230,7 +258,7 @@ class Reader:
 
     def _labelled(self, batch: Batch) -> Batch:
         settings = self.source.settings
-        tags = {**batch.tags, **settings.get("tags", {}), "format": self.format.name}
+        tags = {**batch.tags, **self._table, **settings.get("tags", {}), "format": self.format.name}
         tags["station"] = settings.get("station") or tags.get("station", "")
         if not tags["station"]:
             cause = "names no station: set `station` in a [[files]] rule"
@@ -260,19 +288,56 @@ def _guarded(found: Format, call: Callable[[], Result], offset: int) -> Result:
 
 
 def read_file(path: Path, rules: Rules, report: Callable[[Problems], None]) -> Iterator[Batch]:
-    """Every batch of a finished file; then `report` gets its problems. Raises OSError."""
+    """Every batch of a finished file or bundle; then `report` gets its problems. Raises OSError."""
     with Content(path) as content:
-        try:
-            reader = open_reader(path, content, rules)
-            if reader is None:
-                raise FormatError(f"no known format ({', '.join(known_formats())})", offset=0)
-            for batches in reader.advance(content):
-                yield from batches
-        except FormatError as error:
-            ending = Ending([], Problems([error.problem], 1, lost=True))
-        except RewrittenError:
-            raise OSError("the file was rewritten while it was being read") from None
+        if is_bundle(path.name):
+            problems = yield from _read_bundle(path, content, rules)
         else:
-            ending = reader.ending()
+            unknown = Problem(f"no known format ({', '.join(known_formats())})", 0)
+            problems = (yield from _read_whole(path, content, rules)) or Problems(
+                [unknown], 1, True
+            )
+    report(problems)
+
+
+def _read_whole(
+    path: Path, content: Stream, rules: Rules, labels: Mapping[str, bytes] | None = None
+) -> Generator[Batch, None, Problems | None]:
+    try:
+        reader = open_reader(path, content, rules, labels=labels)
+        if reader is None:
+            return None
+        for batches in reader.advance(content):
+            yield from batches
+    except FormatError as error:
+        return Problems([error.problem], 1, lost=True)
+    except RewrittenError:
+        raise OSError("the file was rewritten while it was being read") from None
+    ending = reader.ending()
     yield from ending.batches
-    report(ending.problems)
+    return ending.problems
+
+
+def _read_bundle(path: Path, content: Stream, rules: Rules) -> Generator[Batch, None, Problems]:
+    bundle, problems = Bundle(str(path), content, Selection().takes_member), Problems()
+
+    def add(member: str, problem: Problem) -> None:
+        name = member.removeprefix(str(path)).lstrip("/")
+        cause = f"{name}: {replace(problem, count=1)}" if name else problem.cause
+        problems.add(Problem(cause, count=problem.count, lost=problem.lost))
+
+    try:
+        for _ in bundle.check():
+            pass
+        for member in bundle.members():
+            if member.path not in bundle.damage and not is_sidecar(Path(member.path).name):
+                found = yield from _read_whole(
+                    Path(member.path), member.open(), rules, bundle.labels
+                )
+                for problem in found.first if found else ():
+                    add(member.path, problem)
+    except FormatError as error:
+        problems.add(error.problem)
+    for damaged, cause in bundle.damage.items():
+        add(damaged, Problem(cause))
+    return problems

@@ -12,6 +12,7 @@ import xxhash
 from stationflow.core.batch import Batch, is_text
 from stationflow.core.calibration import Calibration
 from stationflow.core.names import legal_names
+from stationflow.ingest.formats.table.path_names import unrotated
 from stationflow.ingest.sources.scan import path_matches
 
 
@@ -24,8 +25,16 @@ class Rules:
     calibrations: Mapping[str, Mapping[str, Calibration]] = field(default_factory=dict)
     """By station, then by the field's name in the file."""
 
-    def settings_for(self, path: Path) -> dict[str, Any]:
-        matching = (rule for rule in self.files if path_matches(str(path), rule["match"]))
+    def settings_for(self, *paths: Path, as_named: bool = False) -> dict[str, Any]:
+        """A rule for `met.csv` holds for `met.csv.1.gz` too, unless `as_named`. The rules of a
+        later path override those of an earlier."""
+        matching = (
+            rule
+            for path in map(str, paths)
+            for rule in self.files
+            if path_matches(path, rule["match"])
+            or (not as_named and path_matches(unrotated(path), rule["match"]))
+        )
         return {key: value for rule in matching for key, value in rule.items() if key != "match"}
 
     @cached_property

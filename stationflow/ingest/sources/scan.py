@@ -10,6 +10,7 @@ from fnmatch import fnmatchcase
 _TEMPORARY = re.compile(
     r"\..*|~\$.*|.*(~|\.(tmp|temp|part|partial|filepart|crdownload|swp))", re.IGNORECASE | re.DOTALL
 )
+_BUNDLE_FOLDERS = re.compile(r"^.*?\.(?:zip|tar|tgz|tar\.gz)/", re.IGNORECASE | re.DOTALL)
 
 
 def path_matches(path: str, pattern: str) -> bool:
@@ -43,6 +44,23 @@ class Selection:
             not self.include or any(path_matches(path, pattern) for pattern in self.include)
         )
 
+    def takes_member(self, path: str) -> bool:
+        """Of a bundle that it takes, whatever `include` says. macOS adds hidden twins to a zip."""
+        return self._allowed(path) and not any(
+            name == "__MACOSX" or any(path_matches(name, each) for each in self.exclude)
+            for name in _BUNDLE_FOLDERS.sub("", path).split("/")
+        )
+
+    def covers(self, roots: Sequence[str], path: str) -> bool:
+        """Whether a scan of these files and folders would find `path`."""
+        return path in roots or (
+            self.takes(path)
+            and any(
+                path.startswith(os.path.join(root, "")) and self.reaches(root, path)
+                for root in roots
+            )
+        )
+
     def reaches(self, root: str, path: str) -> bool:
         """Whether a scan of `root` would enter every folder on the way to `path`."""
         folder = os.path.dirname(path)
@@ -53,9 +71,10 @@ class Selection:
         return True
 
     def scan(
-        self, root: str, report: Callable[[str, str], None]
+        self, root: str, report: Callable[[str, str], None], links: set[str] | None = None
     ) -> Iterator[tuple[str, os.stat_result]]:
-        """Each file under `root`, links followed. `report` gets what cannot be read, and why."""
+        """Each file under `root`, links followed. `report` gets what cannot be read, and why,
+        and `links` the linked folders."""
         waiting: list[tuple[str, frozenset[tuple[int, int]]]] = [(root, frozenset())]
         while waiting:
             folder, above = waiting.pop()
@@ -75,6 +94,8 @@ class Selection:
                     if entry.is_dir():
                         if self.enters(entry.path):
                             waiting.append((entry.path, above | {identity}))
+                            if links is not None and entry.is_symlink():
+                                links.add(entry.path)
                     elif self.takes(entry.path):
                         yield entry.path, entry.stat()
                 except OSError as error:
@@ -88,5 +109,5 @@ class Selection:
 
 
 def oldest_first(found: Sequence[tuple[str, os.stat_result]]) -> list[str]:
-    """The order in which to read, so that a later file's value overwrites an earlier one's."""
+    """The order in which to read, so that a file is met before its copies and corrections."""
     return [path for _, path in sorted((status.st_mtime_ns, path) for path, status in found)]

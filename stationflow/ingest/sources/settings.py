@@ -21,8 +21,10 @@ class WatchSettings(SettingsSection):
     poll_s: float | None = Field(default=None, gt=0, examples=[2])
     """For network shares: scan this often, and use no events."""
     settle_s: float = Field(default=2, gt=0)
-    """A new file must be unchanged this long before its problems are reported."""
+    """How long a new file must be unchanged before it fails; ten times that if it is only cut."""
     final_s: float = Field(default=300, gt=0)
     """Seconds that a file must stay unchanged before an unterminated last line is parsed."""
+    forget_after_s: float = Field(default=30 * 86400, gt=0)
+    """The ledger forgets a file that has been gone this long. Its samples stay stored."""
     name: str | None = Field(default=None, examples=["field-laptop"])
     """This watcher's name in health. By default its host and home."""

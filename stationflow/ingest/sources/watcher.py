@@ -48,17 +48,22 @@ class _Root(events.FileSystemEventHandler):
     watcher: "Watcher"
     identity: tuple[int, int] | None = None
     watch: ObservedWatch | None = None
+    target: str = ""
+    """Where it leads, for a linked folder within a watched one."""
 
     __hash__ = object.__hash__
 
     def dispatch(self, event: events.FileSystemEvent) -> None:
         path = os.fsdecode(event.dest_path or event.src_path)
+        path = self.path + path.removeprefix(self.target) if self.target else path
         selection = self.watcher.selection
         if isinstance(event, events.EventsLostEvent):
             self.watcher.scan_soon(self.path)
         elif selection.reaches(self.path, path):
             if not event.is_directory:
-                if selection.takes(path):
+                if isinstance(event, events.FileCreatedEvent) and os.path.isdir(path):
+                    self.watcher.scan_soon(os.path.dirname(path))  # A new link to a folder.
+                elif selection.takes(path):
                     self.watcher.hint(path)
             elif selection.enters(path):
                 self.watcher.scan_soon(path)
@@ -80,6 +85,7 @@ class Watcher:
         self.hinted = Event()
         self.scanned = Event()
         self._roots = [_Root(root, self) for root in roots]
+        self._links: dict[str, _Root] = {}
         self._intervals = intervals
         self._signatures = known
         self._reported: set[tuple[str, str]] = set()
@@ -116,9 +122,7 @@ class Watcher:
             self._wake.clear()
             started = time.monotonic()
             if [root for root in self._roots if self._follow(root)] or started >= next_scan:
-                for root in self._roots:
-                    if root.identity:
-                        self._scan(root.path)
+                self._scan_all()
                 self.scanned.set()
                 self.hinted.set()
                 next_scan = time.monotonic() + self._pause_s(time.monotonic() - started)
@@ -143,26 +147,52 @@ class Watcher:
         if self.scanned.is_set():
             news = "was mounted, unmounted or replaced" if root.identity else "is back"
             log.warning("%s %s; nothing is removed", root.path, news if identity else "is gone")
+        self._listen(root, identity)
+        return True
+
+    def _listen(self, root: _Root, identity: tuple[int, int] | None) -> None:
         if root.watch in {emitter.watch for emitter in self._observer.emitters}:
             self._observer.unschedule(root.watch)
         root.identity, root.watch = identity, None
         if identity and self._intervals.poll_s is None:
             try:
                 root.watch = self._observer.schedule(
-                    root, root.path, recursive=True, event_filter=_EVENTS
+                    root, root.target or root.path, recursive=True, event_filter=_EVENTS
                 )
             except OSError as error:
                 log.warning("no file events for %s (%s): relying on rescans", root.path, error)
+
+    def _follow_link(self, path: str) -> bool:
+        """Events do not cross a link, so its target is listened to. True if that is a new one."""
+        link, target = self._links.setdefault(path, _Root(path, self)), os.path.realpath(path)
+        watched = (os.path.join(root.path, "") for root in self._roots)
+        if link.target == target or any(
+            root.startswith(f"{target}/") or f"{target}/".startswith(root) for root in watched
+        ):
+            return False
+        link.target = target
+        self._listen(link, (0, 0))
         return True
 
-    def _scan(self, folder: str) -> None:
-        changed = []
-        for path, status in self.selection.scan(folder, self._report):
+    def _scan_all(self) -> None:
+        seen = {path for root in self._roots if root.identity for path in self._scan(root.path)}
+        if all(root.identity for root in self._roots):
+            self._signatures = {path: self._signatures[path] for path in seen}
+        for path in [path for path in self._links if not os.path.islink(path)]:
+            self._listen(self._links.pop(path), None)
+
+    def _scan(self, folder: str) -> list[str]:
+        seen, changed, links = [], [], set[str]()
+        for path, status in self.selection.scan(folder, self._report, links):
+            seen.append(path)
             if self._signatures.get(path) != (current := signature(status)):
                 self._signatures[path] = current
                 changed.append((path, status))
+        for link in filter(self._follow_link, links):
+            self.scan_soon(link)  # For what changed before its events began.
         for path in oldest_first(changed):
             self.hint(path, at_start=not self.scanned.is_set())
+        return seen
 
     def _report(self, path: str, cause: str) -> None:
         if (path, cause) not in self._reported:

@@ -126,7 +126,7 @@ def test_the_station_comes_from_a_column_a_pattern_or_the_folder(tmp_path):
     assert column(clean(path, data, station_pattern=r"/(\w+)/raw/"), "station") == ["alta"] * 2
     assert "`station_pattern`" in refusal(path, data, station_pattern=r"/(\w+)/cooked/")
     reading = decode(path, data)
-    assert column(reading, "station") == ["raw"] * 2
+    assert column(reading, "station") == ["alta"] * 2
     assert "`station`" in str(reading.problems)
 
 

@@ -247,7 +247,7 @@ def test_a_full_disk_gives_a_clear_error_and_loses_nothing(recorder, folder, mon
 
     def cramped(*arguments, **options):
         connection = connect(*arguments, **options)
-        connection.execute("PRAGMA max_page_count = 10")
+        connection.execute("PRAGMA max_page_count = 16")
         return connection
 
     with monkeypatch.context() as patch:

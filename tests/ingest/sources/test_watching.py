@@ -111,7 +111,7 @@ def test_a_correction_that_hides_behind_an_append_is_found_later(recorder, folde
 
 
 def test_many_appends_leave_few_blocks_that_still_know_their_values(recorder, folder, monkeypatch):
-    monkeypatch.setattr("stationflow.ingest.reading.follower._COMPACT_EVERY_READS", 4)
+    monkeypatch.setattr("stationflow.ingest.reading.passes._COMPACT_EVERY_READS", 4)
     path = folder / "t.csv"
     path.write_text(table({}))
     with recorder.watching(folder):

@@ -11,15 +11,9 @@ import numpy as np
 from stationflow.core.batch import DAY, SECOND
 from stationflow.ingest.formats.common.interface import FormatError, Source
 from stationflow.ingest.formats.table.options import TableOptions
+from stationflow.ingest.formats.table.path_names import DATE, station_of, stem_of, table_of
 from stationflow.ingest.formats.table.time_parsing import NONE, parse_times, parts_of
 
-_EXTENSION = re.compile(r"\.(?:csv|tsv|tab|txt|dat|asc|xyz|ict)$", re.IGNORECASE)
-_DATE = re.compile(
-    r"(?<!\d)(?P<year>(?:19|20)\d\d)[-_/.]?"
-    r"(?:(?P<month>0[1-9]|1[0-2])[-_/.]?(?P<day>0[1-9]|[12]\d|3[01])|(?P<ordinal>[0-3]\d\d)(?!\d))"
-    r"(?(month)(?:[-_T ]?(?P<hour>[01]\d|2[0-3])[-_:]?(?P<minute>[0-5]\d)"
-    r"[-_:]?(?P<second>[0-5]\d)?Z?)?)(?!\d)"
-)
 _EPOCH = date(1970, 1, 1)
 
 
@@ -51,14 +45,14 @@ class Origin:
 
     def naming(self, *, stated: str = "", column: str | None = None) -> Naming:
         """The settings win, then a `column` of stations, then the one `stated` in the header."""
-        table = without_dates(self.stem) or "data"
+        table = table_of(self.path.name)
         if self.station:
             return Naming({"station": self.station, "table": table}, "the settings")
         if column:
             return Naming({"station": "", "table": table}, f"the column {column!r}")
         if stated:
             return Naming({"station": stated, "table": table}, "the header")
-        folder = self.path.parent.name
+        folder = station_of(self.path.parent)
         warning = (
             f"names no station, so it takes its folder's name, {folder!r}:"
             " set `station`, `station_column` or `station_pattern`"
@@ -75,16 +69,7 @@ def origin_of(source: Source) -> Origin:
         if not ((found := re.search(options.station_pattern, str(path))) and found[1]):
             raise FormatError(f"`station_pattern` {options.station_pattern!r} is not in the path")
         station = found[1]
-    return Origin(path, _EXTENSION.sub("", source.name), options, station)
-
-
-def without_dates(name: str) -> str:
-    """What the files of one table have in common: `met` for `met_2020-01-01`.
-
-    A year with a day of the year stays, since too many serial numbers look like one.
-    """
-    marked = _DATE.sub(lambda found: found[0] if found["ordinal"] else "\0", name)
-    return re.sub(r"[-_ .]*\0[-_ .]*", "_", marked).strip("_")
+    return Origin(path, stem_of(path.name), options, station)
 
 
 def midnight(day: date) -> int:
@@ -93,7 +78,7 @@ def midnight(day: date) -> int:
 
 def start_in(text: str) -> int | None:
     """The first date in a name or a header line, with its time if it has one."""
-    for found in _DATE.finditer(text):
+    for found in DATE.finditer(text):
         part = {name: int(digits or 0) for name, digits in found.groupdict().items()}
         if part["month"] and part["day"] <= calendar.monthrange(part["year"], part["month"])[1]:
             day = date(part["year"], part["month"], part["day"])

@@ -1,0 +1,217 @@
+"""The ledger's blocks in SQLite: which files hold which samples."""
+
+import json
+import sqlite3
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import lz4.block
+import numpy as np
+
+from stationflow.core.batch import Series
+from stationflow.ingest.ledger.diff import Block, can_follow, merge
+from stationflow.ingest.ledger.schema import SCALES, scale_of
+
+_SMALL_BLOCK_ROWS = 2048
+_LATEST = 2**63 - 1
+_COLUMNS = (
+    "blocks.id, file, series, blocks.modified, "
+    "rows, reading, fields, times, starts, present, digests, confirmed, stale"
+)
+_SCALES = ", ".join(f"({scale}, {min(16**scale, _LATEST)})" for scale in SCALES)
+_OVERLAPPING = f"""
+WITH scales (scale, span) AS (VALUES {_SCALES})
+SELECT {_COLUMNS} FROM scales CROSS JOIN blocks INDEXED BY blocks_by_series CROSS JOIN files
+WHERE series = :series AND blocks.scale = scales.scale AND last BETWEEN :first AND :last + span
+    AND first <= :last AND files.id = file AND destination = :destination
+"""
+_STORED = (
+    "series, first, last, rows, scale, fields, times, starts, present, digests, confirmed, stale"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """A block in the ledger, and the file that gave it."""
+
+    id: int
+    file: int
+    series: Series
+    modified: int | None
+    """For rows that the file no longer has: its modification time when it had them."""
+    block: Block
+
+
+class Blocks:
+    """The blocks of one destination."""
+
+    def __init__(self, connection: sqlite3.Connection, destination: str) -> None:
+        self._sql, self._destination = connection.execute, destination
+
+    def overlapping(self, series: Series, first: int, last: int) -> list[Claim]:
+        """Of any file, those that reach into a span of time."""
+        span = {"series": series_key(series), "first": first, "last": last}
+        return [*map(_claim, self._sql(_OVERLAPPING, span | {"destination": self._destination}))]
+
+    def of_file(self, file: int, readings: tuple[int, int] = (0, _LATEST)) -> Iterator[Claim]:
+        """One at a time, so the caller may change the ledger meanwhile."""
+        query = "SELECT id FROM blocks WHERE file = ? AND reading >= ? AND reading < ?"
+        for chosen in self._sql(query, (file, *readings)).fetchall():
+            yield from self._where("id = ?", *chosen)
+
+    def count_rows(self, file: int, readings: tuple[int, int]) -> int:
+        """Of samples, as against header facts."""
+        query = (
+            "SELECT total(rows) FROM blocks WHERE file = ? AND reading >= ? AND reading < ? "
+            """AND series NOT LIKE '["station_info"%'"""
+        )
+        return int(self._sql(query, (file, *readings)).fetchone()[0])
+
+    def series(self, file: int, since_reading: int = 0) -> set[Series]:
+        query = "SELECT DISTINCT series FROM blocks WHERE file = ? AND reading >= ?"
+        return {parse_series(text) for (text,) in self._sql(query, (file, since_reading))}
+
+    def span(self, file: int, series: Series) -> tuple[int, int]:
+        query = "SELECT min(first), max(last) FROM blocks WHERE file = ? AND series = ?"
+        first, last = self._sql(query, (file, series_key(series))).fetchone()
+        return first, last
+
+    def ends_series(self, file: int, series: Series) -> bool:
+        """Whether no other file has a later record of it."""
+        query = (
+            f"SELECT 1 FROM blocks JOIN files ON files.id = file WHERE series = ? AND scale IN "
+            f"{tuple(SCALES)} AND last > ? AND destination = ?"
+        )
+        values = series_key(series), self.span(file, series)[1], self._destination
+        return not self._sql(query, values).fetchone()
+
+    def has_stale(self, file: int) -> bool:
+        query = "SELECT 1 FROM blocks WHERE file = ? AND stale AND modified IS NULL"
+        return bool(self._sql(query, (file,)).fetchone())
+
+    def overruled_by(self, file: int) -> list[int]:
+        """The files with stale blocks in the series and times of this one."""
+        query = """
+            SELECT DISTINCT theirs.file FROM blocks theirs INDEXED BY stale_blocks
+            WHERE stale AND modified IS NULL AND file != :file AND EXISTS (
+                SELECT 1 FROM blocks WHERE file = :file AND series = theirs.series
+                    AND last >= theirs.first AND first <= theirs.last
+            )"""
+        return [other for (other,) in self._sql(query, {"file": file})]
+
+    def insert(self, file: int, series: Series, block: Block, modified: int | None = None) -> int:
+        steps = block.times.copy()
+        steps[1:] -= block.times[:-1]
+        first, last = int(block.times[0]), int(block.times[-1])
+        place = series_key(series), first, last, len(block.times), scale_of(first, last)
+        shape = _json(block.fields), _pack(steps), block.starts.astype("<u4").tobytes()
+        cursor = self._sql(
+            f"INSERT INTO blocks (file, reading, modified, {_STORED}) VALUES ({'?, ' * 14}?)",
+            (file, block.reading, modified, *place, *shape, *_values(block), block.stale),
+        )
+        return cursor.lastrowid or 0
+
+    def update(self, block_id: int, block: Block) -> None:
+        """Gives a block other values at the same times. Does nothing if it has been replaced."""
+        query = "UPDATE blocks SET present = ?, digests = ?, confirmed = ? WHERE id = ?"
+        self._sql(query, (*_values(block), block_id))
+
+    def mark_stale(self, block_id: int) -> None:
+        self._sql("UPDATE blocks SET stale = 1 WHERE id = ?", (block_id,))
+
+    def delete(self, block_ids: Iterable[int]) -> None:
+        for block_id in block_ids:
+            self._sql("DELETE FROM blocks WHERE id = ?", (block_id,))
+
+    def leave_behind(self, file: int, modified: int, reading: int) -> None:
+        """Before the pass `reading`. The rows that it does not find again keep their rank."""
+        query = "UPDATE blocks SET modified = ? WHERE file = ? AND modified IS NULL AND reading < ?"
+        self._sql(query, (modified, file, reading))
+
+    def hand_over(
+        self, giver: int, readings: tuple[int, int], taker: int, reading: int, *, copy: bool
+    ) -> None:
+        """Gives the blocks of one version to another file, as that of its pass `reading`."""
+        chosen = "WHERE file = ? AND reading >= ? AND reading < ?"
+        query = f"UPDATE blocks SET file = ?, reading = ?, modified = NULL {chosen}"
+        if copy:
+            query = f"INSERT INTO blocks (file, reading, {_STORED}) "
+            query += f"SELECT ?, ?, {_STORED} FROM blocks {chosen}"
+        self._sql(query, (taker, reading, giver, *readings))
+
+    def compact(self, file: int, series: Series) -> None:
+        """Merges the small confirmed blocks that appends leave."""
+        runs: list[list[Claim]] = []
+        small = "file = ? AND series = ? AND rows < ? AND confirmed AND modified IS NULL"
+        for claim in self._where(small, file, series_key(series), _SMALL_BLOCK_ROWS):
+            if runs and can_follow(runs[-1][-1].block, claim.block):
+                runs[-1].append(claim)
+            else:
+                runs.append([claim])
+        for run in runs:
+            if len(run) > 1:
+                self.delete(claim.id for claim in run)
+                self.insert(file, series, merge([claim.block for claim in run]))
+
+    def _where(self, condition: str, *values: object) -> list[Claim]:
+        query = f"SELECT {_COLUMNS} FROM blocks WHERE {condition} ORDER BY last"
+        return [*map(_claim, self._sql(query, values))]
+
+
+@lru_cache(maxsize=65536)
+def _json(names: tuple[Any, ...]) -> str:
+    return json.dumps(names, separators=(",", ":"))
+
+
+def series_key(series: Series) -> str:
+    return _json(series)
+
+
+@lru_cache(maxsize=65536)
+def parse_series(key: str) -> Series:
+    measurement, tags = json.loads(key)
+    return Series(measurement, tuple((name, value) for name, value in tags))
+
+
+def _pack(array: np.ndarray) -> bytes:
+    packed: bytes = lz4.block.compress(array.tobytes())
+    return packed
+
+
+def _values(block: Block) -> tuple[bytes, bytes, bool]:
+    return _pack(np.packbits(block.present)), block.digests.tobytes(), block.is_confirmed
+
+
+def _claim(row: tuple[Any, ...]) -> Claim:
+    try:
+        return Claim(row[0], row[1], parse_series(row[2]), row[3], _block(*row[4:]))
+    except (lz4.block.LZ4BlockError, ValueError, TypeError) as error:
+        raise sqlite3.DatabaseError(f"a block is unreadable ({error})") from error
+
+
+def _block(
+    rows: int,
+    reading: int,
+    fields: str,
+    times: bytes,
+    starts: bytes,
+    present: bytes,
+    digests: bytes | None,
+    confirmed: int,
+    stale: int,
+) -> Block:
+    names = tuple(json.loads(fields))
+    bits = np.frombuffer(lz4.block.decompress(present), np.uint8)
+    first_rows = np.frombuffer(starts, "<u4").astype(np.int64)
+    return Block(
+        times=np.frombuffer(lz4.block.decompress(times), np.int64).cumsum().reshape(rows),
+        fields=names,
+        present=np.unpackbits(bits, count=len(names) * rows).view(bool).reshape(len(names), rows),
+        starts=first_rows,
+        digests=np.frombuffer(digests or bytes(8 * len(first_rows)), np.uint64),
+        reading=reading,
+        stale=bool(stale),
+        is_confirmed=bool(confirmed),
+    )

@@ -1,0 +1,263 @@
+"""Recognises a file by what it holds: moved, renamed, rotated, copied, gzipped or bundled."""
+
+import os
+import re
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from stationflow.core.batch import SECOND, Batch, in_order
+from stationflow.ingest.formats import known_formats
+from stationflow.ingest.formats.common.interface import FormatError
+from stationflow.ingest.formats.table.path_names import counted, unrotated
+from stationflow.ingest.ledger.outbox import compare
+from stationflow.ingest.ledger.records import FileRecord, Identity, Version
+from stationflow.ingest.ledger.schema import stamp_of
+from stationflow.ingest.ledger.store import Ledger
+from stationflow.ingest.reading.content import Stream
+from stationflow.ingest.reading.reader import Reader, digest_of, open_reader
+from stationflow.ingest.reading.rules import Rules
+
+_CANDIDATES = 8
+_HEAD_BYTES = 64 << 10
+_ROW = re.compile(rb"[\0\s]*[^\n]*(?:\d\d[-:/.]\d\d|\d{9})")
+
+
+@dataclass(frozen=True)
+class Match:
+    """An earlier version of a file, under this path or another."""
+
+    file: FileRecord
+    version: Version
+    is_start: bool = False
+    """The file still begins with all its bytes."""
+    is_same: bool = False
+    """And has no more."""
+
+
+@dataclass
+class Identifier:
+    """Finds out which file lies at a path, and gives its record all that the file had before."""
+
+    ledger: Ledger
+    rules: Rules
+    record: FileRecord
+    content: Stream
+    reading: int
+    labels: Mapping[str, bytes] | None
+    """Of the bundle, for a member."""
+    being_read: Collection[str]
+    match: Match | None = None
+    lookalikes: list[Version] = field(default_factory=list)
+    """The versions that it may yet turn out to be, if it is a copy in progress."""
+    taken_over: bool = False
+
+    def by_path(self) -> None:
+        """Before decoding, since the path that a file first had names its series."""
+        record, content = self.record, self.content
+        stamp = stamp_of(content.size, content.stat.st_mtime_ns, os.fsencode(record.path)) or ""
+        inode = "" if record.bundle else str(content.stat.st_ino)
+        modified = record.modified if stamp == record.stamp and inode else content.modified
+        self.record = replace(record, inode=inode, stamp=stamp, modified=modified)
+        names = {unrotated(record.path), record.path.removesuffix(".gz"), f"{record.path}.gz"}
+        namesakes = [*filter(None, map(self.ledger.find, sorted(names - {record.path})))]
+        self._restore_header([record, *namesakes])
+        # Only a shorter version, such as a copy in progress, may lie between.
+        self.lookalikes = [
+            old
+            for at, old in enumerate(record.versions)
+            if all((newer.size or 0) < (old.size or 0) for newer in record.versions[:at])
+        ]
+        own = self._by_bytes(record, self.lookalikes)
+        if match := own or self._moved() or self._repacked(namesakes):
+            self._take_over(match, with_names=True)
+        elif record.identity.path and not self._is_like(record, when_unknown=True):
+            self.record = replace(self.record, identity=replace(record.identity, path="", table=""))
+
+    def by_samples(self, batch: Batch) -> None:
+        """With its first samples: looks for the file that gave those, under the same names."""
+        if self.taken_over or (self.match and self.match.is_same):
+            return
+        compared = compare(self.ledger, self.record.id, batch, self.reading)
+        rivals = [each for each in compared.rivals if len(each.overlap.here)]
+        rivals.sort(key=lambda each: (not each.overlap.same.any(), -each.claim.id))
+        starts, edits = [], []
+        for rival in list({each.file.id: each for each in rivals}.values())[:_CANDIDATES]:
+            file, reading = rival.file, rival.claim.block.reading
+            self.lookalikes += file.versions
+            if (match := self._by_bytes(file, file.versions)) and match.is_same:
+                self._take_over(match, with_names=False)
+                return
+            starts += [match] if match else []
+            version = next((each for each in file.versions if each.reading <= reading), None)
+            if version and not compared.own and self._may_be_edit_of(file, version):
+                edits.append(Match(file, version))
+        inode = self.record.inode
+        edits.sort(key=lambda each: (os.path.lexists(each.file.on_disk), each.file.inode != inode))
+        likely = chain(starts, (each for each in edits if self._is_like(each.file, batch)))
+        if not self.match and (match := next(likely, None)):
+            self._take_over(match, with_names=False)
+
+    def open(self, record: FileRecord) -> Reader | None:
+        """A reader of the content under a record's names. Raises `FormatError`."""
+        return open_reader(
+            Path(self.record.path),
+            self.content,
+            self.rules,
+            record.companion,
+            named_by=Path(record.named_by),
+            table=record.identity.table,
+            labels=self.labels,
+        )
+
+    def join_counted_files(self) -> None:
+        """`met_2.csv` goes on with the table of `met_1.csv`, if their columns agree and their
+        times do not overlap."""
+        record = self.record
+        if record.versions or record.identity != Identity() or not (ends := counted(record.path)):
+            return
+        siblings = [each for each in self.ledger.numbered(ends[0]) if counted(each.path) == ends]
+        siblings = [each for each in siblings if each.versions]
+        if not siblings or (batch := self._first_samples(record)) is None:
+            return
+        tables = set()
+        for sibling in siblings:
+            for claim in self.ledger.blocks.of_file(sibling.id):
+                tags = dict(claim.series.tags)
+                if claim.series.measurement == batch.measurement:
+                    alike = tags == {**batch.tags, "table": tags.get("table")}
+                    if alike and claim.block.fields == tuple(batch.fields):
+                        tables.add(claim.series)
+                    break
+        span = int(batch.times[0]), int(batch.times[-1])
+        if len(tables) == 1 and not self.ledger.blocks.overlapping(series := tables.pop(), *span):
+            self.record = replace(record, identity=Identity(table=dict(series.tags)["table"]))
+
+    def _moved(self) -> Match | None:
+        """Inodes are used again, and two stations' files can be the same to the byte. So a file
+        must have kept its modification time, or else its name while its whole folder moved."""
+        record, status = self.record, self.content.stat
+        for other in self.ledger.lookalikes(record.inode, record.stamp) if record.inode else ():
+            if other.id == record.id or not other.versions or not other.has_left():
+                continue
+            same_inode = other.inode == record.inode
+            if other.stamp.split()[:2] == record.stamp.split()[:2]:
+                is_telling = same_inode or status.st_mtime_ns % SECOND
+                if is_telling and (match := self._by_bytes(other, other.versions[:1])):
+                    return match
+            elif os.path.basename(other.path) == os.path.basename(record.path) and not (
+                record.versions or os.path.isdir(os.path.dirname(other.path))
+            ):
+                match = self._by_bytes(other, other.versions[:1])
+                if not match.is_same if match else self._is_like(other):
+                    return match or Match(other, other.versions[0])
+        return None
+
+    def _repacked(self, namesakes: Iterable[FileRecord]) -> Match | None:
+        """The file of the same name, but for `.gz` and a rotation number."""
+        for other in namesakes:
+            self.lookalikes += other.versions
+            if match := self._by_bytes(other, other.versions):
+                return match
+            replaced = other.path.removesuffix(".gz") == self.record.path.removesuffix(".gz")
+            if replaced and other.versions and not os.path.lexists(other.on_disk):
+                return Match(other, other.versions[0])
+        return None
+
+    def _may_be_edit_of(self, other: FileRecord, version: Version) -> bool:
+        """Whether it may have been both moved and corrected since the last look."""
+        names = {os.path.basename(unrotated(each.path)) for each in (other, self.record)}
+        return len(names) == 1 and (other.has_left() or version != other.versions[0])
+
+    def _by_bytes(self, file: FileRecord, versions: Iterable[Version]) -> Match | None:
+        content, found = self.content, known_formats().get(file.format)
+        for version in versions:
+            if content.packed or (version.size or 0) <= content.size + len(content.header):
+                digest, size = digest_of(
+                    content, found.volatile if found else range(0), version.size
+                )
+                if digest == version.digest and size:
+                    return Match(file, version, True, not content.read(size, 1))
+        return None
+
+    def _is_like(
+        self, other: FileRecord, batch: Batch | None = None, *, when_unknown: bool = False
+    ) -> bool:
+        """Whether `other` gave at least half of the first rows, under its own names."""
+        if batch is None and (batch := self._first_samples(other)) is None:
+            return when_unknown
+        rivals = compare(self.ledger, 0, batch, self.reading).rivals
+        overlaps = [each.overlap for each in rivals if each.file.id == other.id]
+        same = sum(int(np.count_nonzero(each.same)) for each in overlaps)
+        return 2 * same >= max(sum(len(each.here) for each in overlaps), 1)
+
+    def _first_samples(self, record: FileRecord) -> Batch | None:
+        with suppress(FormatError):
+            if reader := self.open(record):
+                batches = (batch for step in reader.advance(self.content) for batch in step)
+                return next(
+                    (in_order(each) for each in batches if each.profile and len(each)), None
+                )
+        return None
+
+    def _restore_header(self, records: Iterable[FileRecord]) -> None:
+        """After copytruncate, many loggers go on with rows and no header."""
+        known = next((each for each in records if each.identity.header), None)
+        if known is None:
+            return
+        header, head = known.identity.header, self.content.read(0, _HEAD_BYTES)
+        if _ROW.match(head) and header.rpartition("\n")[2].encode() not in head:
+            self.content.header = f"{header}\n".encode()
+            if self._first_samples(self.record) is None:
+                self.content.header = b""
+
+    def _take_over(self, match: Match, *, with_names: bool) -> None:
+        record, giver, version = self.record, match.file, match.version
+        if match.is_same:
+            # A bundle or a gzip states the time of its content only roughly.
+            is_rough = record.bundle or self.content.packed
+            modified = version.modified if is_rough else min(version.modified, record.modified)
+            record = replace(record, modified=modified)
+        self.record, self.match = record, match
+        if giver.id == record.id:
+            return
+        # A file that was replaced where it lies may still revise what it gave.
+        is_gone = not os.path.lexists(giver.on_disk)
+        moves = (
+            giver.has_left() if match.is_start else is_gone
+        ) and giver.path not in self.being_read
+        reading = self.reading - 1
+        self.ledger.blocks.hand_over(
+            giver.id, giver.readings(version), record.id, reading, copy=not moves
+        )
+        self.match = replace(match, version=replace(version, reading=reading))
+        identity = replace(record.identity, misnamed=giver.identity.misnamed)
+        if with_names:
+            path = "" if giver.named_by == record.path else giver.named_by
+            identity = replace(giver.identity, path=path, named_by_version_1=False)
+        self.record = replace(
+            record,
+            identity=identity,
+            versions=(self.match.version, *record.versions),
+            companion=giver.companion,
+            rules=giver.rules,
+        )
+        self.taken_over = True
+        if moves:
+            others = tuple(each for each in giver.versions if each != version)
+            self.ledger.note(replace(giver, versions=others))
+            if is_gone:
+                self.ledger.drop_if_empty(giver)
+        elif match.is_same and record.modified < giver.modified == version.modified:
+            self._date_back(giver)
+
+    def _date_back(self, copy: FileRecord) -> None:
+        """A copy that was read before its original."""
+        newest, *others = copy.versions
+        versions = replace(newest, modified=self.record.modified), *others
+        self.ledger.note(replace(copy, modified=self.record.modified, versions=versions))
+        self.ledger.request_overruled(copy.id)

@@ -1,0 +1,53 @@
+"""Random histories of a folder end in what a plain model of the rules says."""
+
+import os
+import random
+from contextlib import ExitStack
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.ingest.history import OPERATIONS, History
+from tests.ingest.recorder import CrashError, Recorder
+
+steps = st.tuples(
+    st.lists(st.sampled_from(OPERATIONS), min_size=1, max_size=3),
+    st.sampled_from(["go on", "go on", "restart", "crash"]),
+)
+
+
+@settings(
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("STATIONFLOW_TEST_HISTORIES", "60")),
+)
+@given(seed=st.integers(0, 1000), plan=st.lists(steps, min_size=6, max_size=14))
+def test_any_history_in_any_order_of_reading_gives_what_the_model_does(
+    tmp_path_factory, seed, plan
+):
+    root, rng = tmp_path_factory.mktemp("history"), random.Random(seed)
+    recorder, history = Recorder(root / "home"), History(root / "in" / "hut")
+    with ExitStack() as watcher:
+        look = watcher.enter_context(recorder.stepping(root / "in"))
+
+        def restart():
+            watcher.close()
+            recorder.crash_before_acknowledging = False
+            return watcher.enter_context(recorder.stepping(root / "in"))
+
+        for operations, event in plan:
+            for operation in operations:
+                history.play(operation, rng)
+            paths = history.paths()
+            if event == "crash":
+                recorder.crash_before_acknowledging = True
+                try:
+                    look(*rng.sample(paths, len(paths)))
+                except CrashError:
+                    recorder.crash_before_acknowledging = False
+            if event != "go on":
+                look = restart()
+            look(*rng.sample(paths, len(paths)))
+            history.seen()
+            assert recorder.stored == history.points()
