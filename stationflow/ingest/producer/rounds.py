@@ -161,9 +161,9 @@ class Producer:
 
         def has_time() -> bool:
             # While the last round is in flight, this one could not leave anyway.
-            # A single load has no live files to hurry for.
             in_flight = self._in_flight is not None and not self._in_flight[1].done()
-            waiting = not self._name or (in_flight and not live)
+            # A single load has no live files to hurry a small round for.
+            waiting = (in_flight and not live) or (not self._name and outbox.cells < BLOCK_CELLS)
             return time.monotonic() - started < (_LONGEST_ROUND_S if waiting else _ROUND_S)
 
         def serve(kind: Kind, cells: float, turns: float = math.inf) -> None:

@@ -59,10 +59,10 @@ class Conflicts:
             if differing := int(np.count_nonzero(shared & overlap.differs)):
                 self._differing[batch.series, other.id] += differing
                 self._check_source(file, serial, batch, other)
-                winner = "its" if rival.beats(file) else "this file's"
+                winner = "that" if rival.beats(file) else "this"
                 self._remark(
                     other,
-                    f"{other.path} has other values for the same samples, and {winner} are kept, "
+                    f"{other.path} has other values for the same samples, and {winner} file wins "
                     "as the later; if they are two sources, set `station` or `tags`",
                 )
             elif (

@@ -138,7 +138,9 @@ class Follower:
         unchanged = signature(status) == signature(before)
         since = timing.unverified_since or now
         large = reader.offset > _ALWAYS_VERIFIED_BYTES and not content.packed
-        if large and (grown or unchanged) and now - since < self._settle_times.final_s:
+        if large and unchanged and not timing.unverified_since:
+            intact = reader.edges_unchanged(content)
+        elif large and (grown or unchanged) and now - since < self._settle_times.final_s:
             intact, timing.unverified_since = reader.edges_unchanged(content), since
         else:
             # A change makes it the later file, also for the samples where another had won.
@@ -296,18 +298,25 @@ class Follower:
         current.note_version(content)
         yield from current.clean_up()
         is_read = final or not reader.has_unused_bytes
-        if (settled or timing.growing) and is_read and not timing.unverified_since:
+        # Judging it anew after each append to a large file would cost more with its size.
+        is_due = not (timing.unverified_since and current.is_judged)
+        if (settled or timing.growing) and is_read and is_due:
             yield from current.revise(is_whole=not problems.lost)
         elif current.may_revise:
             open_ended = True
         state: FileState = "failed" if problems.lost else "done"
         reason = str(problems)
-        if problems.lost and not (copied if reader.stopped else settled or timing.growing):
+        may_be_copy = reader.stopped or any(each.patched for each in current.record.versions[:1])
+        if problems.lost and not (copied if may_be_copy else settled or timing.growing):
             state, reason, open_ended = "waiting", "", True
         elif not problems.lost and open_ended and reader.has_unused_bytes:
             state, reason = "waiting", f"byte {reader.offset}: the last record may not be whole yet"
         if open_ended or timing.unverified_since:
-            waits = (times.settle_s, 0 if timing.growing else times.copy_s, times.final_s)
+            waits = (
+                times.settle_s,
+                times.copy_s if problems.lost or not timing.growing else 0,
+                times.final_s,
+            )
             self._recheck(path, next((s - quiet_s for s in waits if s > quiet_s), times.final_s))
         else:
             finished = self._settled(current.record, content)

@@ -68,6 +68,8 @@ class Pass:
         self.record, self.reader, self.header = record, reader, content.header
         changed_at = min(content.stat.st_mtime, content.opened_at)
         self.timing = Timing(content.stat, content.opened_at, changed_at)
+        self.is_judged = False
+        """Whether `revise` has run."""
         self.counts, self._remarks = _Counts(), _Remarks()
         self._ledger, self._reading = identifier.ledger, identifier.reading
         self._identifier: Identifier | None = identifier
@@ -196,6 +198,7 @@ class Pass:
         record, ledger = self.record, self._ledger
         if not self._outline.rows:
             return
+        self.is_judged = True
         if record.identity.misnamed and not self.reader.stopped:
             rows = misnamed_rows(ledger, record, self.reader.series)
             yield from self._remove(rows, "they are stored under its new name")

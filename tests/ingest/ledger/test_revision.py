@@ -3,6 +3,7 @@
 import pytest
 
 from tests.ingest.folders import ramp, table
+from tests.support import eventually
 
 ROWS = ramp(0, 200)
 IN_2099 = 75 * 525_960
@@ -73,6 +74,14 @@ def test_rows_that_are_kept_in_doubt_are_named_in_the_file_state(site_folder):
         site_folder.write("hut/met.csv", rows)
         site_folder.load()
     assert "no longer has 50 of its rows" in site_folder.file("hut/met.csv").reason
+
+
+def test_a_watcher_revises_a_large_file_as_soon_as_it_has_settled(recorder, folder):
+    (path := folder / "met.csv").write_text(table(ramp(0, 10_000)))
+    with recorder.watching(folder):
+        eventually(lambda: len(recorder.stored) == 10_000)
+        path.write_text(table(ramp(0, 5000) | ramp(5001, 10_000)))
+        eventually(lambda: len(recorder.stored) == 9999)
 
 
 def test_a_row_that_became_unreadable_stays(site_folder):

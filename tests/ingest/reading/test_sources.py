@@ -75,7 +75,7 @@ def test_other_numbers_stay_in_a_table(name):
         ),
         *((f"/in/{name}", name) for name in ("17", "4711", "site_002", "Newport", "mars", "K2")),
         ("/in/all.zip/north", "north"),
-        ("/data", "data"),
+        *((f"{above}/data", "data") for above in ("", "/srv", "/home/anna")),
     ],
 )
 def test_folders_of_dates_and_stages_name_no_station(folder, station):

@@ -57,6 +57,7 @@ _STAGE = re.compile(
     rf"|final|provisional|v\d|{_MONTH_NAME}|{_GAP})*",
     re.IGNORECASE,
 )
+_SYSTEM = frozenset(["srv", "var", "lib", "spool", "opt", "mnt", "media", "root", "ftp", "www"])
 _PARTITION = re.compile(r"(?:year|month|day|date|hour|doy)=.*", re.IGNORECASE)
 _YEAR_FOLDER = re.compile(rf"{_YEAR}(?:{_GAP}?{_MONTH}(?:{_GAP}?{_DAY})?)?")
 _DATE_PART = re.compile(rf"\d{{1,4}}(?:{_GAP}(?:\d\d|{_MONTH_NAME}))?", re.IGNORECASE)
@@ -99,8 +100,13 @@ def without_dates(name: str) -> str:
 
 @lru_cache(maxsize=4096)
 def station_folder(folder: PurePath) -> PurePath:
-    """The nearest folder, from this one up, that names neither a date nor a stage."""
+    """The nearest folder, from this one up, that names neither a date nor a stage.
+
+    That is not looked for among the system's or a user's own: `/srv/data` stays `data`.
+    """
     for each in (folder, *folder.parents):
+        if each != folder and (each.name in _SYSTEM or each.parent.name in ("home", "Users")):
+            break
         if each.name and not (is_bundle(each.name) or _is_passing(each)):
             return each
     return folder
