@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from kafka import errors
 
 from stationflow.core.batch import Batch, pieces
 from stationflow.core.errors import SetupError
-from stationflow.core.kafka_cluster import MESSAGE_BYTES, TOO_LARGE, KafkaCluster
+from stationflow.core.kafka_cluster import MESSAGE_BYTES, TIMEOUT_MS, TOO_LARGE, KafkaCluster
 from stationflow.core.kafka_partitions import Partitioner
 from stationflow.core.message import Headers, Message, Rejection, encode
 from stationflow.ingest.producer.backpressure import Backpressure
@@ -66,9 +68,11 @@ class KafkaDestination:
             producer, partition = self._cluster.producer, self._partitioner.choose(topic, key)
             futures = [producer.send(topic, v, key, headers, partition) for v, headers in records]
             sends.append((futures, batch.cells))
-        self._cluster.producer.flush()
+        # kafka-python's flush fails when it splits a batch that is too large. The futures go on.
+        with suppress(errors.UnknownError):
+            self._cluster.producer.flush()
         for futures, cells in sends:
-            *_, receipt = (future.get(timeout=0) for future in futures)
+            *_, receipt = (future.get(TIMEOUT_MS / 1000) for future in futures)
             self._backpressure.sent(receipt.topic_partition, receipt.offset, cells)
 
     def _encoded(
