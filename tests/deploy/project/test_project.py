@@ -13,7 +13,7 @@ import urllib3
 import yaml
 
 from stationflow.cli import init
-from stationflow.consumers.influx.client import SHARD_WEEKS
+from stationflow.consumers.influx.databases import SHARD_WEEKS
 from stationflow.deploy.servers import grafana as local_grafana
 from stationflow.deploy.servers import influx as local_influx
 from stationflow.deploy.servers import kafka as local_kafka
