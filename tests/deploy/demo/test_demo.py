@@ -7,7 +7,7 @@ import sys
 import time
 import uuid
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pytest
 from pymseed import DataEncoding, MS3Record
@@ -129,14 +129,14 @@ def test_alert_rules_fire_for_each_fault_of_the_demo_and_no_other_within_two_min
 
 
 def test_overview_links_each_station_to_its_samples_however_old(run):
-    views = follow_links(run.influx, "page")
+    views = follow_links(run.influx, "link_measurement")
 
     assert {station: view.dashboard for station, view in views.items()} == {
         station: DASHBOARDS[page] for station, page in PAGES.items()
     }
     for station, view in views.items():
         assert station in view.options["station"]
-        drawn = [tables for panel in view.dashboard["panels"] for tables in view.run(panel)]
+        drawn = map(view.drawn, view.dashboard["panels"])
         assert any(map(values_in, drawn)), station
 
 
@@ -145,7 +145,7 @@ def test_overview_links_each_station_to_its_health_however_old(run):
 
     assert views.keys() == PAGES.keys()
     for station, view in views.items():
-        assert values_in(*view.run(panel_titled("station", "Mean"))), station
+        assert values_in(view.drawn(panel_titled("station", "${field}: mean"))), station
 
 
 # The panels of `alerts` have data only after each fault, and are tested with the rules.
@@ -153,19 +153,29 @@ def test_overview_links_each_station_to_its_health_however_old(run):
 def test_every_variable_and_every_column_of_every_query_has_data(run, name):
     dashboard = DASHBOARDS[name]
     linked = [
-        view for key in ("page", "station") for view in follow_links(run.influx, key).values()
+        view
+        for key in ("link_measurement", "station")
+        for view in follow_links(run.influx, key).values()
     ]
     views = [view for view in linked if view.dashboard is dashboard]
     views = views or [open_dashboard(run.influx, name)]
 
     for variable in dashboard["templating"].get("list", ()):
         assert all(view.options[variable["name"]] for view in views), variable["name"]
-    for panel in dashboard["panels"]:
+    views += [zoomed_out(view, windows) for windows in (300, 3000) for view in views]
+    # These need a day or a recovery to have passed, and have tests of their own.
+    later = ("Availability by day", "Past incidents", "Open incidents")
+    for panel in (each for each in dashboard["panels"] if each["title"] not in later):
         for target in panel["targets"]:
             results = (
                 tables for view in views for tables in view.run(panel | {"targets": [target]})
             )
             assert any(map(fills_each_column, results)), f"{panel['title']}: {target['query']}"
+
+
+def zoomed_out(view, windows):
+    (window_s,) = view.chosen.get("window_s", [3600])
+    return replace(view, start_ms=view.stop_ms - windows * int(window_s) * 1000)
 
 
 def fills_each_column(tables):

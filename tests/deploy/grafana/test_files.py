@@ -145,6 +145,44 @@ def test_every_link_leads_to_a_shipped_dashboard():
     assert targets <= DASHBOARDS.keys()
 
 
+def leaves(node, path=""):
+    if isinstance(node, dict | list):
+        for key, value in node.items() if isinstance(node, dict) else (("", v) for v in node):
+            yield from leaves(value, f"{path}.{key}".strip("."))
+    else:
+        yield path, node
+
+
+def test_no_panel_option_is_zero_or_blank_by_the_sdks_doing():
+    """Each of these is meant, or is Grafana's own default. A new one must be looked up."""
+    known = {
+        "geomap": {"layers.config.showLegend", "view.lat", "view.lon"},
+        "heatmap": {"calculate", "cellGap", "color.reverse"},
+        "stat": {"showPercentChange"},
+        "state-timeline": {"legend.showLegend"},
+        "status-history": {"legend.showLegend"},
+        "table": {"footer.countRows", "footer.show", "frameIndex", "showTypeIcons"},
+        "timeseries": {"legend.showLegend"},
+    }
+    found = {}
+    for panel in (panel for dashboard in DASHBOARDS.values() for panel in dashboard["panels"]):
+        for path, value in leaves(panel.get("options", {})):
+            if not value:
+                found.setdefault(panel["type"], set()).add(path)
+
+    assert found == known
+
+
+def test_each_band_has_the_series_that_its_shading_names():
+    panels = [panel for dashboard in DASHBOARDS.values() for panel in dashboard["panels"]]
+    bands = [panel for panel in panels if "fillBelowTo" in json.dumps(panel)]
+
+    assert bands
+    for target in (each for panel in bands for each in panel["targets"] if each["refId"] != "unit"):
+        assert target["alias"] == "$col"
+        assert re.search('AS "min".*AS "max"', target["query"])
+
+
 def test_samples_are_read_only_as_aggregates_of_one_station_over_the_time_range():
     panels = [panel for dashboard in DASHBOARDS.values() for panel in dashboard["panels"]]
     queries = [target["query"] for panel in panels for target in panel.get("targets", ())]

@@ -1,185 +1,28 @@
-"""The rules and the dashboards against stations with known faults, in a real InfluxDB."""
+"""The dashboards' queries, in a real InfluxDB."""
 
 import time
-import uuid
-from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
 
-from stationflow.consumers.dead_letters.folder import DeadLetterFolder
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.settings import StationSettings
 from stationflow.consumers.health.stats.windows import window_length
-from stationflow.consumers.health.status import StatusReader
+from stationflow.consumers.health.status import NetworkStatus
 from stationflow.consumers.health.status_points import StatusPoints
-from stationflow.consumers.sink import Sink
-from stationflow.core.batch import SECOND, Batch, single
-from stationflow.core.message import Message
-from stationflow.core.profile import Profile
-from stationflow.deploy.demo.writers import iaga2002, ice9
+from stationflow.consumers.health.verdict import Verdict
+from stationflow.core.batch import DAY, MINUTE, SECOND, Batch, single
+from stationflow.core.profile import Channel, Profile
 from tests import samples
 from tests.deploy.grafana.model import (
     DASHBOARDS,
-    RULES,
-    connect,
-    evaluate,
     follow_links,
     open_dashboard,
-    outcomes,
     panel_titled,
     values_in,
 )
+from tests.deploy.grafana.storing import store, write_status
 from tests.support import decode, ns, rows_of
-
-FAULTY = {
-    "silent": "MUTE",
-    "clipping": "CLIP",
-    "flat": "FLAT",
-    "dead": "DEAD",
-    "out_of_range": "HIGH",
-    "spikes": "SPIK",
-    "step": "STEP",
-    "low_availability": "GAPS",
-    "late": "SLOW",
-    "rate_change": "RATE",
-    "clock_fault": "FAST",
-    "delta_f_drift": "DRF",
-    "storm": "STM",
-}
-DEFAULTS = HealthPolicy()
-EXCUSES = HealthPolicy(
-    stations={
-        "LAX": StationSettings(clipped=0),
-        "WORK": StationSettings(state="maintenance"),
-        "DEAD": StationSettings(min_std=1),
-        "HIGH": StationSettings(max=0),
-        "SLOW": StationSettings(late_s=60),
-    }
-)
-
-
-def strainmeter(station, now_s):
-    seconds = np.arange(now_s - 1800, now_s) + {"MUTE": -5 * 3600, "FAST": 3600, "SLOW": -300}.get(
-        station, 0
-    )
-    counts = np.random.default_rng(0).normal(0, 20, (len(seconds), 2)).astype(np.int16)
-    if station in ("CLIP", "LAX", "WORK"):
-        counts[-60:, 0] = 32_767
-    elif station == "FLAT":
-        counts[-900:, 0] = 7
-    elif station == "SPIK":
-        counts[-300::50, 0] = 9000
-    elif station == "STEP":
-        counts[-200:, 0] += 5000
-    elif station == "GAPS":
-        seconds, counts = (np.delete(each, np.s_[-400:-100], 0) for each in (seconds, counts))
-    data = ice9.header(station, len(seconds), 2) + ice9.records(seconds, counts)
-    return f"{station}.ice9", data, int(seconds[-1]) if station == "MUTE" else now_s
-
-
-def observatory(station, now_s):
-    seconds = now_s // 60 * 60 + np.arange(-240, 1) * 60
-    field = np.c_[[20_000, 1000, 44_000]] + np.random.default_rng(0).normal(0, 0.3, (3, 241))
-    if station == "STM":
-        field[0] += 150 * np.sin(np.arange(241) / 15)
-    scalar = np.linalg.norm(field, axis=0)
-    if station == "DRF":
-        scalar[-20:] += 12
-    rows = iaga2002.rows(seconds * SECOND, np.vstack([field, scalar]))
-    return f"{station}.min", iaga2002.header(station, 60) + rows, now_s
-
-
-def slowing_logger(station, now_s):
-    seconds = now_s + np.r_[-1500:-600, -600:1:20]
-    rows = (f"{each},{station},{np.sin(each):.3f}\n" for each in seconds)
-    return f"{station}.csv", "".join(["unix_time,station,level\n", *rows]), now_s
-
-
-@contextmanager
-def new_sink(server, folder, policy):
-    with (
-        closing(connect(server, f"grafana_{uuid.uuid4().hex[:8]}")) as database,
-        closing(Sink(database, policy, DeadLetterFolder(folder / "letters"))) as sink,
-    ):
-        sink.connect()
-        yield sink
-
-
-def store(sink, batches, sent=None, watcher=""):
-    sink.send([Message(each, sent=sent or time.time_ns(), watcher=watcher) for each in batches])
-    sink.measure(sink.health.stale())
-
-
-def write_status(sink, policy=DEFAULTS):
-    board = StatusReader(sink.influx, policy)
-    assert not sink.writer.write(list(StatusPoints().batches(board.read(), board.positions)))
-
-
-def watcher_beat(sink, ago_s=0, failed_files=0):
-    at = time.time_ns() - ago_s * SECOND
-    facts = {"caught_up_s": at / SECOND, "failed_files": failed_files}
-    store(sink, [single("pipeline", {"role": "watcher", "process": "here"}, at, facts)])
-
-
-def stations_on_panel(database, rule):
-    panels = DASHBOARDS[rule["dashboardUid"].removeprefix("stationflow-")]["panels"]
-    (panel,) = (each for each in panels if each["id"] == rule["panelId"])
-    (tables,) = open_dashboard(database, "alerts").run(panel)
-    return {table.tags.get("station", "") for table in tables if values_in([table])}
-
-
-@pytest.fixture
-def sink(influx, tmp_path):
-    with new_sink(influx, tmp_path, DEFAULTS) as sink:
-        yield sink
-
-
-@pytest.fixture(scope="module")
-def network(influx, tmp_path_factory):
-    """Beside the faulty stations: two sound ones, and two whose settings excuse their clipping."""
-    folder, now_s = tmp_path_factory.mktemp("network"), int(time.time())
-    strain = ["WELL", "LAX", "WORK", "MUTE", "CLIP", "FLAT", "SPIK", "GAPS", "FAST"]
-    strain += ["DEAD", "HIGH", "STEP", "SLOW"]
-    files = [strainmeter(station, now_s) for station in strain]
-    files += [observatory(station, now_s) for station in ("QUI", "DRF", "STM")]
-    files.append(slowing_logger("RATE", now_s))
-    with new_sink(influx, folder, EXCUSES) as sink:
-        for name, data, sent_s in files:
-            store(sink, decode(folder / name, data).batches, sent_s * SECOND)
-        write_status(sink, EXCUSES)
-        yield sink.influx
-
-
-@pytest.mark.parametrize("check", FAULTY)
-def test_station_rule_fires_for_the_faulty_station_alone_and_its_panel_shows_it(network, check):
-    assert evaluate(network, RULES[check]) == {FAULTY[check]}
-    assert stations_on_panel(network, RULES[check]) == {FAULTY[check]}
-
-
-def test_stopped_consumer_raises_one_alert_and_station_alerts_stay_firing(network):
-    firing = {check: {station} for check, station in FAULTY.items()}
-    assert outcomes(network, later_s=40) == firing | {"down": "Alerting", "lagging": "OK"}
-
-    kept = dict.fromkeys([*FAULTY, "failed_files", "dead_letters"], "KeepLast")
-    assert outcomes(network, later_s=3600) == kept | {"down": "Alerting", "lagging": "OK"}
-
-
-@pytest.mark.parametrize("fault", [None, "down", "lagging", "failed_files", "dead_letters"])
-def test_pipeline_fault_fires_its_own_rule_and_no_other(sink, tmp_path, fault):
-    stalled_s = 300 if fault in ("down", "lagging") else 0
-    name, data, sent_s = strainmeter("WELL", int(time.time()) - stalled_s)
-    store(sink, decode(tmp_path / name, data).batches, sent_s * SECOND, watcher="here")
-    if fault == "dead_letters":
-        for value in (1.0, "text"):
-            store(sink, [single("logger", {"station": "WELL"}, 0, {"column": value})])
-    watcher_beat(sink, stalled_s * (fault == "down"), failed_files=2 * (fault == "failed_files"))
-    sink.write_heartbeat("here", time.time() - stalled_s * (fault == "lagging"), lag=0)
-    write_status(sink)
-
-    assert outcomes(sink.influx) == ({fault: {""}} if fault else {})
-    if fault:
-        assert stations_on_panel(sink.influx, RULES[fault]) == {""}
 
 
 @pytest.mark.parametrize("name", DASHBOARDS)
@@ -197,10 +40,10 @@ def test_names_full_of_punctuation_select_their_own_samples_only(sink):
         store(sink, [Batch("logger", {"station": name, "table": name}, times, fields, profile)])
     write_status(sink)
 
-    view = follow_links(sink.influx, "page")[station]
+    view = follow_links(sink.influx, "link_measurement")[station]
 
     assert view.options["table"] == [station]
-    assert set(values_in(*view.run(view.dashboard["panels"][0]))) == {1.0}
+    assert set(values_in(view.drawn(view.dashboard["panels"][0]))) == {1.0}
 
 
 @pytest.fixture
@@ -218,7 +61,7 @@ def test_windows_without_samples_count_as_zero_at_any_zoom(with_a_gap, pixels, s
     database, start_ms = with_a_gap
     view = open_dashboard(database, "station", (start_ms, start_ms + 3_600_000))
 
-    (table,), _ = view.run(panel_titled("station", "Availability") | {"maxDataPoints": pixels})
+    (table,) = view.drawn(panel_titled("station", "Availability") | {"maxDataPoints": pixels})
 
     within = [share for at, share in table.rows if 0 <= at // 1_000_000 - start_ms < 3_600_000]
     assert within == pytest.approx(shares, abs=0.1)
@@ -228,7 +71,7 @@ def test_zoomed_samples_show_their_gap_and_no_other(with_a_gap):
     database, start_ms = with_a_gap
     view = open_dashboard(database, "strain", (start_ms + 1_190_000, start_ms + 1_209_000))
 
-    ((table,),) = view.run(view.dashboard["panels"][0])
+    (table,) = view.drawn(view.dashboard["panels"][0])
 
     assert [row["mean"] is not None for row in rows_of(table)] == [True] * 10 + [False] * 10
 
@@ -247,3 +90,192 @@ def test_station_dashboard_finds_the_length_of_each_formats_windows(sink, tmp_pa
         each.profile for each in batches if each.profile and series in each.tags.values()
     )
     assert view.chosen["window_s"] == [str(window_length(profile) // SECOND)]
+
+
+def series(measurement, tags, times, interval_s, unit="nT", value=1.0, field="X"):
+    profile = Profile(interval_s, channels={field: Channel(unit)})
+    values = value + np.random.default_rng(0).normal(0, 0.01, len(times))
+    return Batch(measurement, tags, np.asarray(times), {field: values}, profile)
+
+
+def lately(count, interval=SECOND, ago=0):
+    return (time.time_ns() - ago) // interval * interval + np.arange(1 - count, 1) * interval
+
+
+@pytest.mark.parametrize(("days", "source"), [(1, "strain"), (3, "health"), (365, "health")])
+def test_long_range_is_drawn_from_the_windows_alone_and_keeps_extremes_and_gaps(
+    with_a_gap, days, source
+):
+    database, start_ms = with_a_gap
+    view = open_dashboard(database, "strain", (start_ms, start_ms + days * 86_400_000))
+
+    (table,) = view.drawn(view.dashboard["panels"][0])
+
+    assert table.name == source
+    assert (min(values_in([table])), max(values_in([table]))) == pytest.approx((-1, 1), abs=1e-3)
+    if days == 3:
+        filled = [row["mean"] is not None for row in rows_of(table)]
+        assert filled[1:8] == [True, True, False, False, True, True, False]
+
+
+def test_live_observatory_with_an_archive_opens_on_its_live_series_with_their_unit(sink):
+    live = {"station": "WIC", "interval": "1s", "kind": "variation"}
+    old = ns("2015-03-01") + np.arange(100) * MINUTE
+    for station in ("ABK", "WIC"):
+        tags = {"station": station, "interval": "1m", "kind": "definitive"}
+        store(sink, [series("geomag", tags, old, 60)])
+    store(sink, [series("geomag", live, lately(100), 1)])
+    write_status(sink)
+
+    from_menu = open_dashboard(sink.influx, "geomag")
+    for view in (from_menu, follow_links(sink.influx, "link_measurement")["WIC"]):
+        assert [view.chosen[key] for key in ("station", "cadence", "kind")] == [
+            ["WIC"],
+            ["1s"],
+            ["variation"],
+        ]
+        *drawn, unit = view.run(view.dashboard["panels"][-1])
+        assert any(map(values_in, drawn))
+        assert values_in(unit) == ["suffix:nT"]
+    archive = follow_links(sink.influx, "link_measurement")["ABK"]
+    assert (archive.start_ms, archive.stop_ms) == (
+        (old[0] - MINUTE) // 10**6,
+        (old[-1] + MINUTE) // 10**6,
+    )
+
+
+def test_station_health_opens_on_the_faulty_channel_and_lists_the_others(sink):
+    times = lately(700)
+    wide = {f"c{number:03}": np.sin(np.arange(700.0) + number) for number in range(40)}
+    wide["c033"] += 100
+    store(sink, [series("logger", {"station": "S", "table": "A"}, times, 1)])
+    store(sink, [Batch("logger", {"station": "S", "table": "B"}, times, wide, Profile(1))])
+    write_status(sink, HealthPolicy(stations={"S": StationSettings(max=50)}))
+
+    view = follow_links(sink.influx, "station")["S"]
+
+    assert (view.chosen["series"], view.chosen["field"][0]) == (["B"], "c033")
+    assert len(view.drawn(panel_titled("station", "Gaps"))) == 6
+    counts = {row["field"]: row["count"] for row in view.rows("Channels") if "count" in row}
+    assert counts == dict.fromkeys(wide, 700)
+
+
+def test_fast_seismic_channel_keeps_its_detail_beside_a_slow_one_and_a_second_sensor(sink):
+    start = ns("2020-01-01")
+    for location, code, interval, value in (
+        ("", "HHZ", 0.01, 1),
+        ("", "LHZ", 10, 1),
+        ("10", "HHZ", 0.01, 50),
+    ):
+        tags = {"station": "S", "network": "XX", "channel": code} | (
+            {"location": location} if location else {}
+        )
+        times = start + np.arange(round(60 / interval)) * round(interval * SECOND)
+        store(sink, [series("seismic", tags, times, interval, "counts", value, "counts")])
+
+    view = open_dashboard(
+        sink.influx, "seismic", (start // 10**6, start // 10**6 + 59_999), location=""
+    )
+
+    fast, _ = view.drawn(panel_titled("seismic", "${channel}"))
+    assert len(fast.rows) >= 1000
+    assert max(values_in([fast])) < 2
+    assert (view.options["location"], fast.columns[1:]) == (["10", ""], ["min", "mean", "max"])
+
+
+def write_verdicts(sink, ago_s, **states):
+    verdicts = [Verdict(name, state, [], group=name[0]) for name, state in states.items()]
+    network = NetworkStatus(time.time_ns() - ago_s * SECOND, verdicts, {"down": 0})
+    assert not sink.writer.write(list(StatusPoints().batches(network, {"a1": (1, 2)})))
+
+
+def counts(view):
+    titles = "Alarm", "Warning", "Ok", "Not on the map"
+    return [values_in(view.drawn(panel_titled("overview", title))) for title in titles]
+
+
+def stations(view, title="Stations"):
+    return sorted(row["station"] for row in view.rows(title))
+
+
+def test_overview_counts_and_filters_by_the_latest_verdict(sink):
+    write_verdicts(sink, 30, a1="ok", a2="alarm", b1="alarm", b2="ok", b3="ok")
+    write_verdicts(sink, 0, a1="alarm", a2="ok", b1="warning", b2="ok", b3="archive")
+
+    view = open_dashboard(sink.influx, "overview")
+    assert counts(view) == [[1], [1], [2], [3]]
+    assert (stations(view), stations(view, "Archives")) == (["a1", "a2", "b1", "b2"], ["b3"])
+    assert stations(open_dashboard(sink.influx, "overview", state="alarm")) == ["a1"]
+    group = open_dashboard(sink.influx, "overview", group="b")
+    assert (counts(group), stations(group)) == ([[0], [1], [1], [2]], ["b1", "b2"])
+
+
+def test_stale_verdict_is_neither_listed_nor_counted(sink):
+    write_verdicts(sink, 120, a1="ok", b1="archive")
+
+    view = open_dashboard(sink.influx, "overview")
+
+    assert (counts(view)[:3], stations(view), stations(view, "Archives")) == (
+        [[], [], []],
+        [],
+        ["b1"],
+    )
+    assert stations(view, "Map") == ["b1"]
+    assert not open_dashboard(sink.influx, "station", station="a1").rows("Now")
+
+
+def test_availability_by_day_counts_missing_days_and_hours(sink):
+    today = time.time_ns() // DAY * DAY
+    times = today + np.r_[-3 * 1440 : -2 * 1440, -1440:-360] * MINUTE
+    store(sink, [series("geomag", {"station": "S", "interval": "1m"}, times, 60)])
+    store(sink, [series("geomag", {"station": "S", "interval": "1h"}, times[::60], 3600)])
+    write_status(sink)
+
+    overview = open_dashboard(sink.influx, "overview").rows("Availability by day")
+    span_ms = (today - 3 * DAY) // 10**6, today // 10**6 - 1
+    own = open_dashboard(sink.influx, "station", span_ms, series="1m").rows(
+        "Availability by ${period}"
+    )
+
+    assert [row["max"] for row in overview[-3:]] == [100, 0, 75]
+    assert [row["mean"] for row in own[-3:]] == [100, 0, 75]
+
+
+def test_incidents_are_listed_and_marked_as_open_or_past(sink):
+    now_ms = time.time_ns() // 10**6
+
+    def write(station, check, ago_min, began_min, is_open, **more):
+        fields = {"open": is_open, "start_ms": now_ms - began_min * 60_000, "severity": "alarm"}
+        at_ms = now_ms - ago_min * 60_000
+        fields |= (
+            {"reason": f"{check} {began_min}"}
+            | more
+            | ({} if is_open else {"last": 1, "end_ms": at_ms})
+        )
+        store(
+            sink, [single("incidents", {"station": station, "check": check}, at_ms * 10**6, fields)]
+        )
+
+    write("S", "flat", 50, 50, 1, notes="old")
+    write("S", "flat", 40, 50, 0, notes="old")
+    write("S", "flat", 10, 10, 1)
+    write("S", "spikes", 30, 30, 1)
+    write("S", "spikes", 20, 30, 0)
+    write("stationflow", "lagging", 5, 5, 1)
+    write_verdicts(sink, 0, S="alarm")
+
+    listed = open_dashboard(sink.influx, "overview").rows("Open incidents")
+    assert [(row["station"], row["reason"], row["notes"]) for row in listed] == [
+        ("S", "flat 10", None),
+        ("stationflow", "lagging 5", None),
+    ]
+    view = open_dashboard(sink.influx, "station", (now_ms - 3_600_000, now_ms - 45 * 60_000))
+    assert [row["reason"] for row in view.rows("Past incidents")] == ["flat 50"]
+    marks = {
+        name: [(row["check"], row["start_ms"]) for row in rows]
+        for name, rows in view.marks().items()
+    }
+    assert marks == {
+        "Open incidents": [("flat", now_ms - 600_000)],
+        "Past incidents": [("flat", now_ms - 3_000_000)],
+    }

@@ -1,16 +1,23 @@
 """A dashboard for the samples of each kind of instrument, named after their measurement."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 from grafana_foundation_sdk.builders import heatmap, timeseries
 from grafana_foundation_sdk.builders.dashboard import QueryVariable
 from grafana_foundation_sdk.cog.builder import Builder
 from grafana_foundation_sdk.models.common import BarAlignment, GraphDrawStyle
-from grafana_foundation_sdk.models.dashboard import Panel
+from grafana_foundation_sdk.models.dashboard import Panel, VariableOption
 
-from stationflow.deploy.grafana.generator import panels, variables
+from stationflow.deploy.grafana.generator import channels, incidents, panels, variables
 from stationflow.deploy.grafana.generator.page import Page, uid
-from stationflow.deploy.grafana.generator.queries import Query, chosen, each, over_time
+from stationflow.deploy.grafana.generator.queries import (
+    Query,
+    chosen,
+    each,
+    of_measurement,
+    over_time,
+)
 from stationflow.ingest.formats.common.spectra import frequency_field
 from stationflow.ingest.formats.ice_plasma.records import FREQUENCIES_HZ, B, E
 
@@ -20,10 +27,8 @@ ALSO_SHOWN = {"geomag_k": "geomag", "waveform_envelope": "waveform"}
 _STATION = chosen("station")
 # Grafana's own macro has the name `interval`.
 _CADENCE = chosen("interval", "cadence")
-_FIELD = "${field:doublequote}"
-_RANGE = f'min({_FIELD}) AS "min", mean({_FIELD}) AS "mean", max({_FIELD}) AS "max"'
-_RANGE_TEXT = "The least, the mean and the greatest sample in each step."
-_SEISMIC_REACH = "6h"
+_TIMING_REACH = "6h"
+_PLASMA_WINDOW_S = 3600
 
 
 def pages() -> list[Page]:
@@ -76,14 +81,13 @@ def _geomag() -> Page:
                 'mean("delta_f") AS "delta F"',
                 "nT",
             ),
-            _samples("geomag", "nT; D and I in arc minutes", _CADENCE, kind),
+            channels.samples("geomag", _CADENCE, kind),
         ],
         [
             _cadence("geomag"),
-            variables.choice("kind", "geomag", _STATION, _CADENCE),
+            variables.choice("kind", _STATION, of_measurement("geomag"), _CADENCE),
             *_fields("geomag", "Component", _CADENCE, kind),
         ],
-        stations_from="geomag, geomag_k",
     )
 
 
@@ -93,7 +97,7 @@ def _strain() -> Page:
         "Strain",
         "A laser strainmeter's channels.",
         "1h",
-        [_samples("strain", "V, or the unit in the settings", _CADENCE)],
+        [channels.samples("strain", _CADENCE)],
         [_cadence("strain"), *_fields("strain", "Channel", _CADENCE)],
     )
 
@@ -114,7 +118,7 @@ def _borehole() -> Page:
             housekeeping("Battery", "V", "BatteryVolts"),
             housekeeping("Currents", "A", "SolarAmps", "SystemAmps"),
             housekeeping("Temperatures", "degC", "DownholeDegC", "LoggerDegC", "PowerBoxDegC"),
-            _samples("borehole", "counts, or the channel's unit", _CADENCE),
+            channels.samples("borehole", _CADENCE),
         ],
         [_cadence("borehole"), *_fields("borehole", "Channel", _CADENCE)],
     )
@@ -123,9 +127,25 @@ def _borehole() -> Page:
 def _plasma_wave() -> Page:
     def sensor(code: str, title: str, unit: str, frequencies: Iterable[float]) -> heatmap.Panel:
         levels = _spectrum("20 * log10(mean({}))", frequencies)
-        query = over_time(levels, "plasma_wave", _STATION, f"\"sensor\" = '{code}'")
+        series = _STATION, f"\"sensor\" = '{code}'"
+        queries = channels.by_range(
+            partial(over_time, levels, "plasma_wave", *series),
+            partial(
+                over_time,
+                '20 * log10(mean("mean"))',
+                *("health", *series, of_measurement("plasma_wave")),
+                by=("field",),
+                alias="$tag_field",
+            ),
+            str(_PLASMA_WINDOW_S),
+            most_windows=48,
+        )
         description = f"The mean spectral density in each step, in dB over 1 {unit}."
-        return panels.spectrogram(title, description, query).interval(variables.SAMPLE_INTERVAL)
+        panel = panels.spectrogram(title, description, *queries)
+        for field, hertz in ((r"hz_(\d+)_(\d+)", "$1.$2"), (r"hz_(\d+)", "$1")):
+            rename = panels.transformation("renameByRegex", regex=field, renamePattern=hertz)
+            panel.with_transformation(rename)
+        return panel.interval(variables.SAMPLE_INTERVAL)
 
     return _page(
         "plasma_wave",
@@ -136,7 +156,7 @@ def _plasma_wave() -> Page:
             sensor("E", "Electric field", "V/(m √Hz)", FREQUENCIES_HZ[: E.channels]),
             sensor("B", "Magnetic field", "nT/√Hz", FREQUENCIES_HZ[: B.channels]),
         ],
-        [variables.sample_interval(_STATION, _of("plasma_wave"))],
+        [variables.sample_interval(_STATION, of_measurement("plasma_wave"))],
     )
 
 
@@ -156,11 +176,10 @@ def _waveform() -> Page:
         "From each second's envelope and spectrum, never from the samples themselves.",
         "5m",
         [
-            panels.band("Envelope", description, envelope, "counts").interval("1s"),
+            panels.band("Envelope", description, envelope, axis="counts").interval("1s"),
             band("1kHz", 100),
             band("10kHz", 400),
         ],
-        stations_from="waveform_envelope",
     )
 
 
@@ -174,64 +193,59 @@ def _airborne() -> Page:
         "Tracks, and profiles of any column.",
         "6h",
         [
-            panels.markers("Track", "One position in each step.", track, 2).span(24).height(12),
-            _samples("airborne", "the column's unit"),
+            panels.markers("Track", "One position in each step.", track, size=2)
+            .span(24)
+            .height(12),
+            channels.samples("airborne"),
         ],
         _fields("airborne", "Column", everything=False),
     )
 
 
 def _seismic() -> Page:
-    channel, by = chosen("channel"), ("network", "location")
-    label = "$tag_network.$tag_location $col"
-    recent = f"$timeFilter AND time > ${{__to}}ms - {_SEISMIC_REACH}"
-    extremes = f'min({_FIELD}) AS "min", max({_FIELD}) AS "max"'
-    samples = over_time(extremes, "seismic", _STATION, channel, by=by, alias=label, during=recent)
-    spread = over_time(
+    place = chosen("network"), chosen("location")
+    known = _STATION, of_measurement("seismic")
+    series = (*known, *place, chosen("channel"))
+    spread = channels.per_window(
+        "Signal level",
+        "The standard deviation in each health window.",
         'mean("std")',
-        "health",
-        *(_STATION, _of("seismic"), channel, chosen("field")),
-        by=(*by, "channel"),
-        alias="$tag_network.$tag_location.$tag_channel",
-        fill="none",
+        *series,
+        chosen("field"),
+        by=("channel",),
     )
     quality = over_time(
         'min("timing_quality")',
-        "seismic",
-        *(_STATION, channel),
+        *("seismic", _STATION, *place, chosen("channel")),
         by=("channel",),
         alias="$tag_channel",
         fill="none",
-        during=recent,
+        during=f"$timeFilter AND time > ${{__to}}ms - {_TIMING_REACH}",
     )
-    reach = f"Only the last {_SEISMIC_REACH} of the time range are read."
-    unit = "counts, or the unit in the settings"
+    about_quality = f"As the records state it, in the last {_TIMING_REACH} of the time range."
+    # No tag is stored for a blank location, so no query can list it.
+    location = variables.choice("location", *known, place[0]).static_options_order("after")
     return _page(
         "seismic",
         "Seismic channels",
         "Traces, signal level and timing quality.",
         "1h",
         [
-            panels.lines(
-                "Signal level",
-                "The standard deviation in each health window, over any time range.",
-                spread,
-                axis=unit,
-            ).draw_style(GraphDrawStyle.POINTS),
-            panels.lines("Timing quality", f"As the records state it. {reach}", quality)
+            spread.draw_style(GraphDrawStyle.POINTS),
+            panels.lines("Timing quality", about_quality, quality)
             .draw_style(GraphDrawStyle.POINTS)
             .unit("percent")
             .min(0)
             .max(100),
-            _repeated(
-                panels.band("${channel}", f"The extremes of each step. {reach}", samples, unit),
-                "channel",
-            ),
+            channels.samples("seismic", *place, chosen("channel"), repeat="channel"),
         ],
         [
-            variables.choice("channel", "seismic", _STATION).multi(True).include_all(True),
-            variables.choice("field", "health", _STATION, _of("seismic"), '"field" !~ /^timing_/'),
-            variables.sample_interval(_STATION, _of("seismic"), channel),
+            variables.choice("network", *known),
+            location.static_options([VariableOption(False, "--", "")]),
+            variables.choice("channel", *known, *place).multi(True).include_all(True),
+            variables.choice("field", *series, '"field" !~ /^(timing|clip)/'),
+            variables.sample_interval(*series),
+            variables.window(*series, chosen("field")),
         ],
     )
 
@@ -243,9 +257,9 @@ def _logger() -> Page:
         "Logger columns",
         "Any numeric column of a TOA5 or CSV table.",
         "24h",
-        [_samples("logger", "the column's unit", table)],
+        [channels.samples("logger", table)],
         [
-            variables.choice("table", "logger", _STATION),
+            variables.choice("table", _STATION, of_measurement("logger")),
             *_fields("logger", "Column", table, everything=False),
         ],
     )
@@ -258,41 +272,31 @@ def _page(
     span: str,
     shown: Sequence[Builder[Panel]],
     choices: Sequence[QueryVariable] = (),
-    stations_from: str = "",
 ) -> Page:
-    station = variables.choice("station", stations_from or measurement)
+    shown_here = [measurement, *(key for key, page in ALSO_SHOWN.items() if page == measurement)]
+    station = variables.station(f"({' OR '.join(map(of_measurement, shown_here))})")
     health = panels.link("Station health", f"/d/{uid('station')}?${{station:queryparam}}")
     links = [health.keep_time(True)]
-    return Page(measurement, title, description, span, shown, [station, *choices], links)
-
-
-def _of(measurement: str) -> str:
-    return f"\"measurement\" = '{measurement}'"
+    return Page(
+        measurement, title, description, span, shown, [station, *choices], links, incidents.marks()
+    )
 
 
 def _cadence(measurement: str) -> QueryVariable:
-    return variables.choice("cadence", measurement, _STATION, tags=("interval",), descending=True)
+    return variables.choice("cadence", _STATION, of_measurement(measurement), tags=("interval",))
 
 
 def _fields(
     measurement: str, label: str, *conditions: str, everything: bool = True
 ) -> list[QueryVariable]:
     """From `health`: SHOW FIELD KEYS would list text columns, and those of every station."""
-    series = (_STATION, _of(measurement), *conditions)
-    field = variables.choice("field", "health", *series).label(label)
+    series = (_STATION, of_measurement(measurement), *conditions)
+    field = variables.choice("field", *series).label(label)
     return [
         field.multi(True).include_all(everything),
         variables.sample_interval(*series, chosen("field")),
+        variables.window(*series, chosen("field")),
     ]
-
-
-def _samples(measurement: str, axis: str, *conditions: str) -> timeseries.Panel:
-    query = over_time(_RANGE, measurement, _STATION, *conditions)
-    return _repeated(panels.band("${field}", _RANGE_TEXT, query, axis), "field")
-
-
-def _repeated(panel: timeseries.Panel, variable: str) -> timeseries.Panel:
-    return panel.interval(variables.SAMPLE_INTERVAL).repeat(variable).repeat_direction("v")
 
 
 def _spectrum(function: str, frequencies: Iterable[float]) -> str:

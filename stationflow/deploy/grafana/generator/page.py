@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from grafana_foundation_sdk.builders.dashboard import Dashboard, DashboardLink, QueryVariable
+from grafana_foundation_sdk.builders.dashboard import AnnotationQuery, Dashboard, DashboardLink
 from grafana_foundation_sdk.cog.builder import Builder
 from grafana_foundation_sdk.models import dashboard as model
 
@@ -25,11 +25,15 @@ class Page:
     """How far back it looks when opened."""
     panels: Sequence[Builder[model.Panel]]
     """Numbered from 1, in this order."""
-    variables: Sequence[QueryVariable] = ()
+    variables: Sequence[Builder[model.VariableModel]] = ()
     links: Sequence[DashboardLink] = ()
+    annotations: Sequence[AnnotationQuery] = ()
+    passes_variables: bool = True
+    """To the dashboards in its menu."""
 
     def build(self) -> model.Dashboard:
         others = DashboardLink("Dashboards").type(model.DashboardLinkType.DASHBOARDS)
+        others.tags([_TAG]).as_dropdown(True).include_vars(self.passes_variables).keep_time(True)
         dashboard = (
             Dashboard(self.title)
             .uid(uid(self.name))
@@ -39,7 +43,8 @@ class Page:
             .time(f"now-{self.span}", "now")
             .refresh("30s")
             .tooltip(model.DashboardCursorSync.CROSSHAIR)
-            .links([*self.links, others.tags([_TAG]).as_dropdown(True)])
+            .links([*self.links, others])
+            .annotations([*self.annotations])
             .variables([*self.variables])
         )
         for number, panel in enumerate(self.panels, 1):

@@ -11,10 +11,12 @@ from grafana_foundation_sdk.builders import (
     heatmap,
     stat,
     statetimeline,
+    statushistory,
     table,
     timeseries,
 )
 from grafana_foundation_sdk.builders.dashboard import DashboardLink, FieldColor, ThresholdsConfig
+from grafana_foundation_sdk.cog.builder import Builder
 from grafana_foundation_sdk.models import common as options
 from grafana_foundation_sdk.models import dashboard as model
 from grafana_foundation_sdk.models.geomap import TooltipMode
@@ -23,7 +25,14 @@ from grafana_foundation_sdk.models.heatmap import HeatmapColorMode
 from stationflow.deploy.grafana.generator.queries import DATASOURCE, Query
 
 P = TypeVar(
-    "P", timeseries.Panel, statetimeline.Panel, heatmap.Panel, table.Panel, stat.Panel, geomap.Panel
+    "P",
+    timeseries.Panel,
+    statetimeline.Panel,
+    statushistory.Panel,
+    heatmap.Panel,
+    table.Panel,
+    stat.Panel,
+    geomap.Panel,
 )
 States = Mapping[int, tuple[str, str]]
 """The word and the colour for each value."""
@@ -38,13 +47,23 @@ class Column:
     properties: Mapping[str, object] = field(default_factory=dict)
 
 
+# Without the unit, a station called 007 would show and link as 7.
+TEXT = {"unit": "string"}
+PROSE = {**TEXT, "custom.minWidth": 200, "custom.inspect": True}
+MOMENT = {"unit": "dateTimeAsIso", "custom.width": 165}
+COLOURED = {"custom.cellOptions": {"type": "color-background"}, "custom.width": 90}
+# Grafana 12.2 renamed the property.
+HIDDEN = {**TEXT, "custom.hidden": True, "custom.hideFrom.viz": True}
+STATE_COLOURS = {"archive": "blue", "ok": "green", "warning": "orange", "alarm": "red"}
+
+
 def lines(title: str, description: str, *queries: Query, axis: str = "") -> timeseries.Panel:
     return (
         _described(timeseries.Panel(), title, description, queries)
         .unit("none")
         .axis_label(axis)
         .span_nulls(False)
-        .legend(common.VizLegendOptions().show_legend(True))
+        .legend(_legend(True))
         .tooltip(common.VizTooltipOptions().mode(options.TooltipDisplayMode.MULTI))
     )
 
@@ -55,13 +74,13 @@ def steps(title: str, description: str, *queries: Query, axis: str = "") -> time
     return panel.line_interpolation(options.LineInterpolation.STEP_AFTER)
 
 
-def band(title: str, description: str, query: Query, axis: str) -> timeseries.Panel:
+def band(title: str, description: str, *queries: Query, axis: str = "") -> timeseries.Panel:
     """Shades the space between the series `min` and `max`."""
     shading = {"custom.fillBelowTo": "min", "custom.fillOpacity": 25}
     return (
-        lines(title, description, query, axis=axis)
+        lines(title, description, *queries, axis=axis)
         .color_scheme(FieldColor().mode(model.FieldColorModeId.FIXED).fixed_color("blue"))
-        .legend(common.VizLegendOptions().show_legend(False))
+        .legend(_legend(False))
         .override_by_name("max", _properties(shading))
         .span(24)
     )
@@ -73,16 +92,32 @@ def timeline(title: str, description: str, query: Query, states: States) -> stat
         _described(statetimeline.Panel(), title, description, [query])
         .interval("10s")
         .merge_values(True)
+        .legend(_legend(False))
         .mappings([words(states)])
         .color_scheme(FieldColor().mode(model.FieldColorModeId.FIXED).fixed_color("red"))
     )
 
 
-def spectrogram(title: str, description: str, query: Query) -> heatmap.Panel:
+def shares(title: str, description: str, query: Query) -> statushistory.Panel:
+    """A row for each series, and a cell for each of its percentages."""
+    return (
+        _described(statushistory.Panel(), title, description, [query])
+        .unit("percent")
+        .decimals(0)
+        .thresholds(_thresholds({0: "red", 80: "orange", 98: "green"}))
+        .color_scheme(FieldColor().mode(model.FieldColorModeId.THRESHOLDS))
+        .legend(_legend(False))
+        .span(24)
+    )
+
+
+def spectrogram(title: str, description: str, *queries: Query) -> heatmap.Panel:
     """Each column of the query is named by its frequency alone, so that the rows sort by it."""
     colours = heatmap.HeatmapColorOptions().mode(HeatmapColorMode.SCHEME).scheme("Viridis")
+    # Unless told, the SDK writes zeros and a blank, and with no steps there is no palette.
+    colours.steps(64).exponent(0.5).fill("dark-orange")
     return (
-        _described(heatmap.Panel(), title, description, [query])
+        _described(heatmap.Panel(), title, description, queries)
         .calculate(False)
         .color(colours)
         .cell_gap(0)
@@ -97,36 +132,42 @@ def spectrogram(title: str, description: str, query: Query) -> heatmap.Panel:
     )
 
 
-def listing(title: str, description: str, query: Query, columns: Sequence[Column]) -> table.Panel:
-    order = {"indexByName": {column.name: index for index, column in enumerate(columns)}}
-    panel = (
-        _described(table.Panel(), title, description, [query.as_table()])
-        .with_transformation(model.DataTransformerConfig("organize", options=order))
-        .span(24)
-    )
+def listing(
+    title: str, description: str, columns: Sequence[Column], *queries: Query
+) -> table.Panel:
+    """Only these columns. Rows of several queries are joined where they agree."""
+    names = [column.name for column in columns]
+    order = {"indexByName": {name: index for index, name in enumerate(names)}}
+    panel = _described(table.Panel(), title, description, [each.as_table() for each in queries])
+    panel.with_transformation(transformation("filterFieldsByName", include={"names": names}))
+    panel.with_transformation(transformation("merge"))
+    panel.with_transformation(transformation("organize", **order)).span(24)
     for column in columns:
         properties = {"displayName": column.label, **column.properties}
         panel.override_by_name(column.name, _properties(properties))
     return panel
 
 
-def stat_panel(title: str, description: str, query: Query, red_from: float) -> stat.Panel:
+def stat_panel(
+    title: str, description: str, query: Query, colours: Mapping[float, str]
+) -> stat.Panel:
+    """`colours`: by the value from which each holds."""
     return (
         _described(stat.Panel(), title, description, [query])
         .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
         .graph_mode(options.BigValueGraphMode.NONE)
-        .thresholds(_thresholds({0: "green", red_from: "red"}))
+        .thresholds(_thresholds(colours))
         .mappings([absent("unknown", "text")])
-        .span(6)
-        .height(4)
+        .span(3)
+        .height(3)
     )
 
 
 def markers(
-    title: str, description: str, query: Query, size: int, states: States | None = None
+    title: str, description: str, *queries: Query, size: int, states: States | None = None
 ) -> geomap.Panel:
-    """At the columns `lat` and `lon`. With `states`, in the colour of the column `state`."""
-    colour = {"field": "state"} if states else {"fixed": "blue"}
+    """At the columns `lat` and `lon`. With `states`, in the colour of the column `level`."""
+    colour = {"field": "level"} if states else {"fixed": "blue"}
     place = common.FrameGeometrySource().mode(options.FrameGeometrySourceMode.COORDS)
     layer = (
         common.MapLayerOptions()
@@ -139,7 +180,8 @@ def markers(
         )
     )
     panel = (
-        _described(geomap.Panel(), title, description, [query.as_table()])
+        _described(geomap.Panel(), title, description, [each.as_table() for each in queries])
+        .with_transformation(transformation("merge"))
         .basemap(common.MapLayerOptions().type("default").name("Base map"))
         .layers([layer])
         .view(geomap.MapViewConfig().id("fit").zoom(8).padding(15))
@@ -149,7 +191,7 @@ def markers(
     if states:
         panel.thresholds(_thresholds({value: shade for value, (_, shade) in states.items()}))
         panel.color_scheme(FieldColor().mode(model.FieldColorModeId.THRESHOLDS))
-        panel.override_by_name("state", _properties({"mappings": [words(states)]}))
+        panel.override_by_name("level", _properties({"mappings": [words(states)]}))
     return panel
 
 
@@ -169,6 +211,18 @@ def absent(word: str, colour: str) -> model.SpecialValueMap:
 
 def link(title: str, url: str) -> DashboardLink:
     return DashboardLink(title).url(url)
+
+
+def transformation(name: str, **settings: object) -> model.DataTransformerConfig:
+    return model.DataTransformerConfig(name, options=settings)
+
+
+def descending(label: str) -> list[Builder[options.TableSortByFieldState]]:
+    return [common.TableSortByFieldState().display_name(label).desc(True)]
+
+
+def _legend(is_shown: bool) -> common.VizLegendOptions:
+    return common.VizLegendOptions().show_legend(is_shown)
 
 
 def _described(panel: P, title: str, description: str, queries: Sequence[Query]) -> P:

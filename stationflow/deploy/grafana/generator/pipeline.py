@@ -18,8 +18,9 @@ def stat_panels() -> list[stat.Panel]:
 
     def stat_panel(title: str, description: str, column: str, red_from: float = 1) -> stat.Panel:
         query = Query(select(column, "pipeline", PIPELINE_STATUS, "time > now() - 1m"))
+        colours = {0: "green", red_from: "red"}
         details = panels.link("Pipeline", f"/d/{uid('pipeline')}")
-        return panels.stat_panel(title, description, query, red_from).data_links([details])
+        return panels.stat_panel(title, description, query, colours).data_links([details])
 
     state = stat_panel(
         "Pipeline",
@@ -49,7 +50,7 @@ def page() -> Page:
         "Lag, throughput and failed files.",
         "1h",
         [
-            *stat_panels(),
+            *(panel.span(6) for panel in stat_panels()),
             _per_process(
                 "Throughput",
                 "Values sent by each watcher and stored by each consumer.",
@@ -68,12 +69,12 @@ def page() -> Page:
                 "Failures",
                 f"The last {_FILES_LISTED} in the time range, fixed since or not. "
                 "`stationflow files --failed` lists those that remain.",
-                Query(f"{failures} ORDER BY time DESC LIMIT {_FILES_LISTED}"),
                 [
                     Column("Time", "Time", {"custom.width": 170}),
                     Column("path", "File", {"custom.inspect": True}),
                     Column("reason", "Reason", {"custom.inspect": True}),
                 ],
+                Query(f"{failures} ORDER BY time DESC LIMIT {_FILES_LISTED}"),
             ).no_value("No file failed"),
         ],
     )

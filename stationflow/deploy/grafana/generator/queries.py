@@ -14,6 +14,7 @@ DATASOURCE = DataSourceRef("influxdb", DATASOURCE_UID)
 # `$__interval` is cut to its largest unit (90 s gives 1m), and InfluxQL cannot read its `1y`.
 STEP = "time(${__interval_ms}ms)"
 PIPELINE_STATUS = "\"role\" = 'status'"
+RANGE_MS = "(${__to}) - (${__from})"
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,20 @@ def over_time(
     alias: str = "$col",
     fill: str = "null",
     during: str = "$timeFilter",
+    step: str = STEP,
 ) -> Query:
     """A row for each step of the panel. An empty step is null, and shows as a gap."""
-    grouping = f"{', '.join([STEP, *map(name, by)])} fill({fill})"
+    grouping = f"{', '.join([step, *map(name, by)])} fill({fill})"
     return Query(select(columns, source, *conditions, during, by=grouping), alias)
+
+
+def of_measurement(measurement: str) -> str:
+    return f"\"measurement\" = '{measurement}'"
+
+
+def latest(*fields: str) -> str:
+    """The last value of each, under its own name."""
+    return each("last({})", {field: field for field in fields})
 
 
 def each(function: str, fields: dict[str, str]) -> str:

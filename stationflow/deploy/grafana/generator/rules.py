@@ -7,7 +7,7 @@ from grafana_foundation_sdk.builders import expr
 from stationflow.consumers.health.checks import CHECKS
 from stationflow.consumers.health.checks.base import Check
 from stationflow.consumers.health.pipeline_checks import PIPELINE_CHECKS, PipelineCheck
-from stationflow.consumers.health.status_points import PERIOD_S
+from stationflow.consumers.health.status_points import PERIOD_S, SEVERITY_LABELS
 from stationflow.deploy.grafana.generator.page import uid
 from stationflow.deploy.grafana.generator.queries import PIPELINE_STATUS, Query, select
 from stationflow.deploy.grafana.provisioning import DATASOURCE_UID, FOLDER
@@ -16,7 +16,10 @@ RUNBOOK = "alerts"
 
 # Without `$labels`, since some versions of Grafana expand the environment in annotations.
 _STATION = "{{ .Labels.station }}"
-_SEVERITIES = {"alarm": "critical", "warning": "warning"}
+# Grafana hands a template each result whose labels include those of the alert.
+_REASON = "{{{{ with .Values.E.Labels.reason }}}}{{{{ . }}}}{{{{ else }}}}{title}{{{{ end }}}}"
+HOLD_S = 300
+"""An alert ends only when its condition has not held for this long."""
 
 
 @dataclass(frozen=True)
@@ -28,8 +31,10 @@ class Rule:
     summary: str
     advice: str
     """As Markdown."""
-    severity: str = "warning"
-    lookback_s: int = 600
+    severity: str | None = None
+    """None if each failure has its own."""
+    function: str = "max"
+    lookback_s: int = HOLD_S
     pending_s: int = 0
     when_blind: str = "KeepLast"
     """Its state when the query fails or finds nothing. Only one rule may speak up then."""
@@ -38,20 +43,15 @@ class Rule:
     def per_station(self) -> bool:
         return self.field in CHECKS
 
-    @property
-    def source(self) -> tuple[str, ...]:
-        """The measurement, and any condition."""
-        return ("station_status",) if self.per_station else ("pipeline", PIPELINE_STATUS)
-
 
 def _of_check(check: Check) -> Rule:
-    summary = f"{_STATION}: {check.title.lower()}."
-    return Rule(check.name, check.title, summary, advice(check), _SEVERITIES[check.severity])
+    summary = f"{_STATION}: {_REASON.format(title=check.title.lower())}"
+    return Rule(check.name, check.title, summary, advice(check))
 
 
 def _of_pipeline(name: str, summary: str) -> Rule:
     check = PIPELINE_CHECKS[name]
-    return Rule(name, check.title, summary, advice(check), _SEVERITIES[check.severity])
+    return Rule(name, check.title, summary, advice(check), SEVERITY_LABELS[check.severity])
 
 
 def advice(check: Check | PipelineCheck) -> str:
@@ -66,6 +66,7 @@ RULES = (
             "down",
             "A watcher, the consumer, Kafka or InfluxDB has stopped. Stations' states are unknown.",
         ),
+        function="last",
         lookback_s=3 * PERIOD_S,
         pending_s=2 * PERIOD_S,
         when_blind="Alerting",
@@ -75,7 +76,6 @@ RULES = (
             "lagging",
             "The consumer runs but has fallen behind. Dashboards and stations' states are late.",
         ),
-        lookback_s=3 * PERIOD_S,
         when_blind="OK",
     ),
     _of_pipeline("failed_files", "Files that failed to decode: {{ .Values.B.Value }}."),
@@ -110,22 +110,41 @@ def _rule(rule: Rule, panel: int) -> dict[str, object]:
         "execErrState": rule.when_blind,
         "dashboardUid": uid(RUNBOOK),
         "panelId": panel,
-        "labels": {"severity": rule.severity, "check": rule.field},
+        "labels": {"check": rule.field} | ({"severity": rule.severity} if rule.severity else {}),
         "annotations": annotations,
         "data": _steps(rule),
     }
 
 
 def _steps(rule: Rule) -> list[dict[str, object]]:
-    by = "station" if rule.per_station else ""
-    query = Query(select(f'last("{rule.field}")', *rule.source, "$timeFilter", by=by))
     above_zero = expr.ExprTypeThresholdConditionsEvaluator().type("gt").params([0])
     condition = expr.ExprTypeThresholdConditions().evaluator(above_zero)
-    reduce = expr.TypeReduce().ref_id("B").expression("A").reducer("last")
     threshold = expr.TypeThreshold().ref_id("C").expression("B").conditions([condition])
+    decision = {"refId": "C", "datasourceUid": "__expr__", "model": threshold.build()}
+    if not rule.per_station:
+        column = f'{rule.function}("{rule.field}")'
+        query = select(column, "pipeline", PIPELINE_STATUS, "$timeFilter")
+        return [*_reduced(rule, query, "A", "B"), decision]
+    own = f"(\"check\" = '{rule.field}' OR \"check\" = 'none')"
+    query = select(
+        'max("failing")', "station_failures", own, "$timeFilter", by='"station", "severity"'
+    )
+    # The reason is asked apart, since as a label each new text would make a new alert.
+    reasons = _reduced(rule, f'{query}, "reason"', "D", "E")
+    return [*_reduced(rule, query, "A", "B"), decision, *reasons]
+
+
+def _reduced(rule: Rule, text: str, query_id: str, result_id: str) -> list[dict[str, object]]:
+    """A query, and the step that makes one number of each of its series."""
+    query = Query(text, ref_id=query_id)
+    reduce = expr.TypeReduce().ref_id(result_id).expression(query_id).reducer("last")
     span = {"from": rule.lookback_s, "to": 0}
     return [
-        {"refId": "A", "datasourceUid": DATASOURCE_UID, "relativeTimeRange": span, "model": query},
-        {"refId": "B", "datasourceUid": "__expr__", "model": reduce.build()},
-        {"refId": "C", "datasourceUid": "__expr__", "model": threshold.build()},
+        {
+            "refId": query_id,
+            "datasourceUid": DATASOURCE_UID,
+            "relativeTimeRange": span,
+            "model": query,
+        },
+        {"refId": result_id, "datasourceUid": "__expr__", "model": reduce.build()},
     ]

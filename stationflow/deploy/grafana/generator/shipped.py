@@ -5,7 +5,14 @@ from pathlib import Path
 
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 
-from stationflow.deploy.grafana.generator import instruments, network, pipeline, rules, runbook
+from stationflow.deploy.grafana.generator import (
+    instruments,
+    overview,
+    pipeline,
+    rules,
+    runbook,
+    station,
+)
 
 FOLDER = Path(__file__).parents[1]
 
@@ -13,8 +20,8 @@ FOLDER = Path(__file__).parents[1]
 def generate() -> dict[str, str]:
     """By path within `FOLDER`."""
     pages = [
-        network.overview(),
-        network.station(),
+        overview.page(),
+        station.page(),
         *instruments.pages(),
         pipeline.page(),
         runbook.page(),

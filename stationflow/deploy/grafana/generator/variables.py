@@ -3,8 +3,13 @@
 from itertools import pairwise
 from math import isqrt
 
-from grafana_foundation_sdk.builders.dashboard import QueryVariable
-from grafana_foundation_sdk.models.dashboard import VariableHide, VariableRefresh, VariableSort
+from grafana_foundation_sdk.builders.dashboard import CustomVariable, QueryVariable
+from grafana_foundation_sdk.models.dashboard import (
+    VariableHide,
+    VariableOption,
+    VariableRefresh,
+    VariableSort,
+)
 
 from stationflow.consumers.influx.influxql import name
 from stationflow.deploy.grafana.generator.queries import DATASOURCE, select
@@ -12,32 +17,52 @@ from stationflow.deploy.grafana.time_bounds import ALL_TIME
 
 # The zero keeps each a duration while its variable is empty, as it is before any data have come.
 SAMPLE_INTERVAL = "0${sample_ms}ms"
-WINDOW = "0${window_s}s"
+WINDOW_S = "0${window_s}"
+WINDOW = f"{WINDOW_S}s"
 
+_ALL = VariableOption(True, "All", "$__all")
 _WINDOWS_S = (10, 60, 600, 3600, 3 * 3600, 6 * 3600, 86400, 30 * 86400, 360 * 86400)
 
 
 def choice(
-    variable: str,
-    measurement: str,
-    *conditions: str,
-    tags: tuple[str, ...] = (),
-    descending: bool = False,
+    variable: str, *conditions: str, tags: tuple[str, ...] = (), also: str = ""
 ) -> QueryVariable:
-    """Among the values of `tags`, by default the tag of the variable's name."""
+    """Among the values of `tags` in `health`, by default the tag of the variable's name.
+
+    Grafana opens on the first. InfluxDB lists by measurement, so those of the station's current
+    series, which are in `channel_info`, come before its archives.
+    """
     keys = ", ".join(map(name, tags or (variable,)))
+    sources = ", ".join(filter(None, ("channel_info", "health", also)))
     where = " AND ".join([*conditions, ALL_TIME])
-    query = f"SHOW TAG VALUES FROM {measurement} WITH KEY IN ({keys}) WHERE {where}"
-    order = VariableSort.ALPHABETICAL_DESC if descending else VariableSort.ALPHABETICAL_ASC
-    return _variable(variable, query).label(variable.capitalize()).sort(order)
+    query = f"SHOW TAG VALUES FROM {sources} WITH KEY IN ({keys}) WHERE {where}"
+    return _variable(variable, query).label(variable.capitalize()).sort(VariableSort.DISABLED)
+
+
+def station(*conditions: str, also: str = "") -> QueryVariable:
+    """Live stations come first, since their tag does by the alphabet."""
+    return choice("station", *conditions, tags=("live_station", "station"), also=also)
+
+
+def among_results(variable: str, query: str) -> QueryVariable:
+    """Any number of a query's values, at first all. It is asked again with each refresh."""
+    found = _variable(variable, query).label(variable.capitalize()).multi(True).include_all(True)
+    found.current(_ALL).sort(VariableSort.NATURAL_ASC)
+    return found.refresh(VariableRefresh.ON_TIME_RANGE_CHANGED)
+
+
+def fixed(variable: str, *values: str, is_multiple: bool = False) -> CustomVariable:
+    found = CustomVariable(variable).label(variable.capitalize()).values(",".join(values))
+    first = VariableOption(True, values[0], values[0])
+    return found.multi(is_multiple).include_all(is_multiple).current(_ALL if is_multiple else first)
 
 
 def sample_interval(*conditions: str) -> QueryVariable:
-    """Of the slowest chosen channel. In shorter steps, sound data would look full of gaps."""
+    """Of the fastest chosen channel. In shorter steps, sound data would look full of gaps."""
     latest = select('last("interval_s") AS "s"', "health", *conditions, by="*")
     # InfluxDB 3 cannot apply a function to a selector in the same statement.
-    slowest = f'SELECT max("s") AS "s" FROM ({latest})'
-    return _hidden("sample_ms", f'SELECT ceil("s" * 1000) FROM ({slowest})')
+    fastest = f'SELECT min("s") AS "s" FROM ({latest})'
+    return _hidden("sample_ms", f'SELECT ceil("s" * 1000) FROM ({fastest})')
 
 
 def window(*conditions: str) -> QueryVariable:
@@ -56,7 +81,9 @@ def window(*conditions: str) -> QueryVariable:
 
 
 def _hidden(variable: str, query: str) -> QueryVariable:
-    return _variable(variable, query).hide(VariableHide.HIDE_VARIABLE)
+    found = _variable(variable, query).hide(VariableHide.HIDE_VARIABLE)
+    found.build().skip_url_sync = True  # Else a link would carry it to another series.
+    return found
 
 
 def _variable(variable: str, query: str) -> QueryVariable:

@@ -1,0 +1,22 @@
+"""Which channels to show first, where there is room for only a few."""
+
+import re
+from functools import lru_cache
+
+from stationflow.consumers.health.kinds import Kind
+
+_BOOKKEEPING = re.compile(
+    r"\b(?:time\w*|utc|date|year|month|j?day|doy|hour|minute|seconds?|start|stop|mid|index|record"
+    r"|flight|id|serial|version|mode|status|flags?|qc|qa|quality|n|num\w*|lat\w*|lon(?:g|gitude)?"
+    r"|heading|pitch|roll|yaw|azimuth|zenith|sza|std\w*|sd|sigma|err\w*|unc\w*|lod|tm[xn])\b"
+)
+_HOUSEKEEPING = re.compile(r"\b(?:p ?temp|panel|logger|board|cpu|cabin|enclosure|supply|rssi)\b")
+_HOUSEKEEPING_KINDS = (Kind.BATTERY, Kind.STATE_OF_HEALTH, Kind.CLOCK_QUALITY)
+
+
+@lru_cache(maxsize=16384)
+def dullness(name: str, kind: Kind, unit: str) -> tuple[bool, bool, bool]:
+    """A sort key: what the station is there to measure, then its housekeeping, then bookkeeping."""
+    words = " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", name.split("(")[0])).lower()
+    is_housekeeping = kind in _HOUSEKEEPING_KINDS or bool(_HOUSEKEEPING.search(words))
+    return kind is Kind.OTHER and bool(_BOOKKEEPING.search(words)), is_housekeeping, not unit
