@@ -1,12 +1,25 @@
 """The `stationflow` command, made of the groups in `commands/`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option, Typer
+from typer.core import TyperArgument, TyperGroup
 
 from stationflow.cli.commands import data, files, incidents, pipeline, setup, stations
 
+
+class _Commands(TyperGroup):
+    """The commands, whose help does not follow an argument with its Python type."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        for parameter in (each for command in self.commands.values() for each in command.params):
+            if isinstance(parameter, TyperArgument):  # Typer has no option for this.
+                vars(parameter)["display_type_rich"] = lambda ctx: None
+
+
 app = Typer(
+    cls=_Commands,
     help="Instrument files to Kafka, InfluxDB and Grafana as they arrive. "
     "Try: stationflow up --demo",
     epilog="Exit status: 0 well, 1 a file was refused or a station is in alarm, "

@@ -2,7 +2,7 @@
 
 import glob
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -45,7 +45,11 @@ class _Summary:
                 known["sum"] = min(max(total, -sys.float_info.max), sys.float_info.max)
 
 
-def run(file: Path, rules: Rules, style: output.Style, plot: Path | None) -> int:
+def run(
+    file: Path, rules: Rules, style: output.Style, plot: Path | None, channels: Sequence[str] = ()
+) -> int:
+    if channels and not plot:
+        raise UserError("--channel chooses what --plot draws: give both")
     found: list[Problems] = []
     reading: dict[str, str] = {}
 
@@ -84,7 +88,7 @@ def run(file: Path, rules: Rules, style: output.Style, plot: Path | None) -> int
     if plot and summaries:
         from stationflow.cli.plot import draw
 
-        draw(batches(), file.name, plot)
+        draw(batches(), file.name, plot, channels)
     return int(problems.lost)
 
 

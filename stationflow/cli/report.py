@@ -1,35 +1,85 @@
-"""`report`: availability and gaps."""
+"""`report`: availability, gaps and overlaps."""
 
 import re
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
+from statistics import fmean
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import Progress
 
 from stationflow.cli import connections, output
-from stationflow.consumers.health.report import Coverage, report
+from stationflow.consumers.health.report import Coverage, Gap, series_report, total_length
+from stationflow.consumers.health.series_state import SeriesState
 from stationflow.consumers.health.state_store import read_states
-from stationflow.core.batch import EARLIEST, LATEST, SECOND
+from stationflow.consumers.health.wording import duration, listing
+from stationflow.consumers.influx.client import InfluxClient
+from stationflow.core.batch import DAY, EARLIEST, LATEST, SECOND
 from stationflow.core.errors import UserError
-from stationflow.core.names import suggestion
+from stationflow.core.names import matches, suggestion
 from stationflow.settings.model import Settings
 
+T = TypeVar("T")
+
 _GAPS_SHOWN = 50
+_USUAL_DAYS = 7
 
 
-def run(settings: Settings, station: str, start: str, end: str, style: output.Style) -> None:
-    first, stop = parse_time("--start", start), parse_time("--end", end)
-    if stop <= first:
+def run(
+    settings: Settings,
+    pattern: str,
+    start: str | None,
+    end: str | None,
+    style: output.Style,
+    daily: bool = False,
+) -> None:
+    now = time.time_ns()
+    stop = parse_time("--end", end) if end else now
+    first = parse_time("--start", start) if start else (min(stop, now) // DAY - _USUAL_DAYS) * DAY
+    if end and stop <= first:
         raise UserError("--end must come after --start")
     influx = connections.existing_database(settings)
-    if not read_states(influx, station):
-        known = sorted({state.station for state in read_states(influx)})
-        advice = suggestion(station, known) if known else "none has reported yet"
-        raise UserError(f"there is no station {station}; {advice}")
-    found = report(influx, station, first, stop)
+    states = find_series(influx, pattern)
+    found = [
+        each
+        for state in with_progress(states, "reading")
+        for each in series_report(influx, state, first, stop, now)
+    ]
+    if daily:
+        found = [day for each in found for day in each.days()]
     if style == "json":
-        output.print_json([vars(each) | {"gaps": _gaps(each)} for each in found])
+        output.print_json([_as_json(each, daily) for each in found])
     elif style == "csv":
-        _print_csv(found)
-    else:
-        _print_tables(found)
+        output.print_csv(_daily_csv(found) if daily else _gaps_csv(found))
+    elif found and (daily or len({state.station for state in states}) > 1):
+        _print_series(found, daily)
+    elif found:
+        _print_channels(found)
+    if not found:
+        print("no sample is due in this range", file=sys.stderr)
+    elif stop > now:
+        print("the range ends now, since the rest lies in the future", file=sys.stderr)
+
+
+def find_series(influx: InfluxClient, pattern: str) -> list[SeriesState]:
+    """Of the station with this name, or else of all that match it. In order."""
+    if not (states := read_states(influx, pattern)):
+        known = read_states(influx)
+        if not (states := [state for state in known if matches(state.station, pattern)]):
+            names = sorted({state.station for state in known})
+            advice = suggestion(pattern, names) if names else "none has reported yet"
+            raise UserError(f"there is no station {pattern}; {advice}")
+    return sorted(states, key=lambda state: (state.station, state.series))
+
+
+def with_progress(items: Sequence[T], label: str) -> Iterator[T]:
+    """In a terminal, a bar on standard error shows how many have been dealt with."""
+    console, is_hidden = Console(stderr=True), not sys.stderr.isatty()
+    with Progress(console=console, transient=True, redirect_stdout=False, disable=is_hidden) as bar:
+        yield from bar.track(items, description=label)
 
 
 def parse_time(flag: str, text: str) -> int:
@@ -45,51 +95,128 @@ def parse_time(flag: str, text: str) -> int:
     return time
 
 
-def _gaps(coverage: Coverage) -> list[dict[str, str | float]]:
+def _spans(spans: Iterable[Gap]) -> list[dict[str, str | float]]:
     return [
         {
-            "start": output.stamp(gap.start),
-            "end": output.stamp(gap.end),
-            "duration_s": (gap.end - gap.start) / SECOND,
+            "start": output.stamp(each.start),
+            "end": output.stamp(each.end),
+            "duration_s": (each.end - each.start) / SECOND,
         }
-        for gap in coverage.gaps
+        for each in spans
     ]
+
+
+def _day(coverage: Coverage) -> str:
+    return output.stamp(coverage.start)[:10]
 
 
 def _series(coverage: Coverage) -> str:
     return f"{coverage.measurement} {output.describe_tags(coverage.tags.items())}".strip()
 
 
-def _print_csv(found: list[Coverage]) -> None:
+def _as_json(each: Coverage, daily: bool) -> dict[str, object]:
+    keys = "measurement", "tags", "field", "availability", "samples"
+    return {
+        "station": each.tags["station"],
+        **({"day": _day(each)} if daily else {}),
+        **{key: getattr(each, key) for key in keys},
+        "start": output.stamp(each.start),
+        "end": output.stamp(each.end),
+        "gaps": _spans(each.gaps),
+        "overlaps": _spans(each.overlaps),
+    }
+
+
+def _channel_cells(each: Coverage) -> list[object]:
+    tags = " ".join(f"{key}={value}" for key, value in each.tags.items())
+    return [each.measurement, tags, each.field, each.availability]
+
+
+def _totals(spans: Sequence[Gap]) -> list[object]:
+    return [len(spans), total_length(spans) / SECOND]
+
+
+def _gaps_csv(found: list[Coverage]) -> Iterator[Sequence[object]]:
     """A row for each gap, or one without a gap for a complete channel."""
-    rows: list[list[object]] = [
-        ["measurement", "tags", "field", "availability", "gap_start", "gap_end", "gap_s"]
-    ]
+    yield (
+        *("measurement", "tags", "field", "availability", "gap_start", "gap_end", "gap_s"),
+        *("station", "overlaps", "overlap_s"),
+    )
     for each in found:
-        tags = " ".join(f"{key}={value}" for key, value in each.tags.items())
-        gaps = [list(gap.values()) for gap in _gaps(each)] or [["", "", ""]]
-        rows += [[each.measurement, tags, each.field, each.availability, *gap] for gap in gaps]
-    output.print_csv(rows)
+        before, after = _channel_cells(each), [each.tags["station"], *_totals(each.overlaps)]
+        for gap in [list(gap.values()) for gap in _spans(each.gaps)] or [["", "", ""]]:
+            yield *before, *gap, *after
 
 
-def _print_tables(found: list[Coverage]) -> None:
+def _daily_csv(found: list[Coverage]) -> Iterator[Sequence[object]]:
+    yield (
+        *("station", "day", "measurement", "tags", "field", "availability", "samples"),
+        *("gaps", "gap_s", "overlaps", "overlap_s"),
+    )
+    for each in found:
+        totals = *_totals(each.gaps), *_totals(each.overlaps)
+        yield each.tags["station"], _day(each), *_channel_cells(each), each.samples, *totals
+
+
+def _percent(share: float) -> str:
+    """Only a channel without a gap has 100 %."""
+    return f"{share if share == 100 else min(share, 99.999):.3f} %"
+
+
+def _print_series(found: list[Coverage], daily: bool) -> None:
+    """A row for each series, or for each of its days. Its channels usually share their gaps."""
+    groups: dict[tuple[object, ...], list[Coverage]] = {}
+    for each in found:
+        groups.setdefault((each.measurement, *each.tags.items(), each.start), []).append(each)
+    rows = []
+    for channels in groups.values():
+        worst = min(channels, key=lambda each: each.availability)
+        mean = fmean(each.availability for each in channels)
+        is_alike = all(each.availability == worst.availability for each in channels)
+        rows.append(
+            [
+                *(worst.tags["station"], _series(worst), *[_day(worst)] * daily),
+                _percent(mean),
+                f"{len({gap for each in channels for gap in each.gaps}):,}",
+                f"{len({span for each in channels for span in each.overlaps}):,}",
+                "" if is_alike else f"{worst.field} {_percent(worst.availability)}",
+            ]
+        )
+    counts = ">available", ">gaps", ">overlaps", "worst channel"
+    output.print_table(("station", "series", *["day"] * daily, *counts), rows)
+
+
+def _print_channels(found: list[Coverage]) -> None:
     output.print_table(
-        ("series", "field", ">available", ">samples", ">gaps"),
+        ("series", "field", ">available", ">samples", ">gaps", ">overlaps"),
         [
-            (_series(c), c.field, f"{c.availability:.3f} %", f"{c.samples:,}", str(len(c.gaps)))
-            for c in found
+            (
+                *(_series(each), each.field, _percent(each.availability)),
+                *(f"{count:,}" for count in (each.samples, len(each.gaps), len(each.overlaps))),
+            )
+            for each in found
         ],
     )
-    # Channels usually stop together, so a gap is listed once with all that share it.
-    shared: dict[tuple[str, ...], list[str]] = {}
-    for each in found:
-        for gap in _gaps(each):
-            seconds = f"{gap['duration_s']:,.6f}".rstrip("0").rstrip(".")
-            key = str(gap["start"]), str(gap["end"]), f"{seconds} s", _series(each)
-            shared.setdefault(key, []).append(each.field)
-    if shared:
+    _print_spans("gap", [(span, each) for each in found for span in each.gaps])
+    _print_spans("overlap", [(span, each) for each in found for span in each.overlaps])
+
+
+def _print_spans(kind: str, spans: list[tuple[Gap, Coverage]]) -> None:
+    """Channels usually stop together, so a span is listed once with all that share it."""
+    shared: dict[tuple[int, int, str], list[str]] = {}
+    for span, each in spans:
+        shared.setdefault((span.start, span.end, _series(each)), []).append(each.field)
+    rows = [
+        (
+            *map(output.stamp, (start, end)),
+            duration((end - start) / SECOND),
+            series,
+            listing(fields, 8, " "),
+        )
+        for (start, end, series), fields in sorted(shared.items())[:_GAPS_SHOWN]
+    ]
+    if rows:
         print()
-        rows = [(*key, " ".join(fields)) for key, fields in sorted(shared.items())]
-        output.print_table(("gap from", "to", ">length", "series", "fields"), rows[:_GAPS_SHOWN])
+        output.print_table((f"{kind} from", "to", ">length", "series", "fields"), rows)
     if len(shared) > _GAPS_SHOWN:
-        print(f"and {len(shared) - _GAPS_SHOWN:,} more; --csv and --json list them all")
+        print(f"and {len(shared) - _GAPS_SHOWN:,} more; --json lists them all")

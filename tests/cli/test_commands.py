@@ -112,7 +112,7 @@ def test_report_prints_a_table_and_csv(direct):
     typo = direct.run("report", "--station=tstt", *span[1:], status=2)
     assert "did you mean TST?" in typo.stderr
     month = direct.run("report", span[0], "--start=2010-01-01", "--end=2010-02-01")
-    assert " 2,678,400 s " in month.stdout
+    assert " 31 days " in month.stdout
 
 
 def test_check_names_its_settings_file_and_says_that_java_is_missing(direct, monkeypatch):

@@ -127,3 +127,29 @@ def test_without_matplotlib_the_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(UserError, match=r"stationflow\[plot\]"):
         draw([], "", tmp_path / "out.png")
+
+
+def table_with_bookkeeping_first():
+    rng, count = np.random.default_rng(0), 100
+    fields = {"Day": rng.random(count), "ticks": np.arange(count) * 2.0, "Set": np.ones(count)}
+    fields |= {"BattV": rng.random(count), "AirT_Std": rng.random(count)}
+    fields |= {f"Soil_{depth}": rng.random(count) for depth in range(20)}
+    return batch(np.arange(count), **fields, RH=rng.random(count), Rain=rng.random(count))
+
+
+def test_a_wide_table_shows_one_of_each_measured_quantity_first():
+    titles = [title.removeprefix("A: ") for title in panels(table_with_bookkeeping_first())]
+
+    assert set(titles[:3]) == {"RH", "Soil_0", "Rain"}
+    assert not {"Day", "ticks", "Set", "AirT_Std"} & set(titles)
+
+
+def test_named_channels_are_drawn_in_their_order_and_a_misspelt_one_is_refused(tmp_path):
+    overview = Overview(["rain", "Soil_1?", "Set"])
+    overview.add(table_with_bookkeeping_first())
+
+    titles = [axes.get_title().removeprefix("A: ") for axes in figure(overview, "").axes]
+
+    assert titles == ["Rain", *(f"Soil_{depth}" for depth in range(10, 20)), "Set"]
+    with pytest.raises(UserError, match="matches BatV; did you mean BattV"):
+        draw([table_with_bookkeeping_first()], "f", tmp_path / "out.png", ["BatV"])

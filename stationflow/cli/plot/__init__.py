@@ -1,23 +1,31 @@
 """`inspect --plot`: a picture of a file's samples."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
 from stationflow.cli.plot.overview import Overview
 from stationflow.core.batch import Batch
 from stationflow.core.errors import UserError
+from stationflow.core.names import matches, suggestion
 
 
-def draw(batches: Iterable[Batch], title: str, out: Path) -> None:
-    """Writes a PNG, or an SVG or PDF if `out` is so named. Raises UserError."""
+def draw(batches: Iterable[Batch], title: str, out: Path, channels: Sequence[str] = ()) -> None:
+    """Writes a PNG, or an SVG or PDF if `out` is so named. Raises UserError.
+
+    `channels` are patterns for what to draw, in that order. Without any, it chooses.
+    """
     if find_spec("matplotlib") is None:
         raise UserError("plots need the extra `plot`: pip install 'stationflow[plot]'")
     from stationflow.cli.plot.figure import save
 
-    overview = Overview()
+    overview = Overview(channels)
     for batch in batches:
         overview.add(batch)
+    for pattern in channels:
+        if not any(matches(name, pattern) for name in overview.names):
+            advice = suggestion(pattern, sorted(overview.names))
+            raise UserError(f"no channel with values in {title} matches {pattern}; {advice}")
     try:
         save(overview, title, out)
     except OSError as error:

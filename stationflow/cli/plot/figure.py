@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 
 from stationflow.cli.plot.overview import Overview, Trace
 from stationflow.cli.plot.panels import draw_k_bars, draw_spectrogram, draw_trace, draw_track
+from stationflow.consumers.health.kinds import TABLES
 from stationflow.core.batch import Series
 from stationflow.core.names import printable
 from stationflow.ingest.formats.common.spectra import field_frequency
@@ -34,7 +36,7 @@ _STYLE = {
     "axes.spines.right": False,
     "axes.xmargin": 0.005,
 }
-_HEIGHT = re.compile(r"alt|elev|height|surface|bottom|thick", re.IGNORECASE)
+_HEIGHT = re.compile(r"(?<![a-z])(?:[gpr]|gps)?alt|elev|height|surface|bottom|thick", re.IGNORECASE)
 
 
 class Panel(NamedTuple):
@@ -43,6 +45,8 @@ class Panel(NamedTuple):
     title: str
     inches: float
     draw: Callable[[Axes], None]
+    rank: tuple[int, ...] = ()
+    """The lowest are drawn, and first."""
 
 
 def save(overview: Overview, title: str, out: Path) -> None:
@@ -56,13 +60,15 @@ def save(overview: Overview, title: str, out: Path) -> None:
 
 def figure(overview: Overview, title: str) -> Figure:
     has_track = len(overview.track.points) > 0
-    every = list(_panels(overview))
-    panels = every[: MAX_PANELS_UNDER_A_TRACK if has_track else MAX_PANELS]
+    every = sorted(_panels(overview), key=lambda panel: panel.rank)
+    is_crowded = has_track and not overview.patterns
+    panels = every[: MAX_PANELS_UNDER_A_TRACK if is_crowded else MAX_PANELS]
     heights = [_TRACK_INCHES] * has_track + [panel.inches for panel in panels]
     page = Figure((_WIDTH_INCHES, sum(heights) + 1), layout="constrained")
     heading = _short(title)
     if len(panels) < len(every):
-        heading += f" ({len(panels)} of {len(every)}{'+' * overview.overflowed} fields)"
+        count = f"{len(panels)} of {len(every)}{'+' * overview.overflowed}"
+        heading += f" ({count} fields)"
     page.suptitle(heading, fontsize=12)
     if not heights:
         page.text(0.5, 0.3, "The file holds no values.", ha="center")
@@ -90,14 +96,20 @@ def _panels(overview: Overview) -> Iterator[Panel]:
         spectrum = {
             hertz: trace for name, trace in traces.items() if (hertz := field_frequency(name))
         }
-        if spectrum and series.measurement in ("plasma_wave", "waveform_spectrum"):
+        if (
+            spectrum
+            and not overview.patterns
+            and series.measurement in ("plasma_wave", "waveform_spectrum")
+        ):
             in_decibels = series.measurement == "waveform_spectrum"
             draw = partial(draw_spectrogram, spectrum, in_decibels)
             yield Panel(f"{place}: spectrum", _SPECTROGRAM_INCHES, draw)
             continue
         kind = draw_k_bars if series.measurement == "geomag_k" else draw_trace
-        for name in _by_interest(series, traces):
-            yield Panel(f"{place}: {name}", _TRACE_INCHES, partial(kind, traces[name]))
+        ranks = {} if overview.patterns else _ranks(series, traces)
+        for name, trace in traces.items():
+            draw = partial(kind, trace)
+            yield Panel(f"{place}: {name}", _TRACE_INCHES, draw, ranks.get(name, trace.rank))
 
 
 def _is_redundant(series: Series, overview: Overview) -> bool:
@@ -117,10 +129,31 @@ def _is_redundant(series: Series, overview: Overview) -> bool:
     )
 
 
-def _by_interest(series: Series, traces: Mapping[str, Trace]) -> list[str]:
-    """A flight's profile comes first."""
-    airborne = series.measurement == "airborne"
-    return sorted(traces, key=lambda name: airborne and not _HEIGHT.search(name))
+def _ranks(series: Series, traces: Mapping[str, Trace]) -> dict[str, tuple[int, ...]]:
+    """In a table: a flight's first height, then by name, and what is empty or constant last.
+
+    An instrument's channels keep their order, since a dead one is worth seeing.
+    """
+    if series.measurement not in TABLES:
+        return dict.fromkeys(traces, ())
+    heights = (name for name in traces if series.measurement == "airborne" and _HEIGHT.search(name))
+    height = next(heights, None)
+    counts = {name: trace.buckets.samples.sum() for name, trace in traces.items()}
+    fullest, seen, ranks = max(counts.values()), Counter[str](), {}
+    for name, trace in traces.items():
+        # One of each quantity comes before its minimum, its maximum and its other depths.
+        stem = re.split(r"[\W_]", name.lower())[0]
+        is_rare, repeats = counts[name] < fullest / 4, seen[stem]
+        seen[stem] += not trace.is_featureless()
+        ranks[name] = (
+            name != height,
+            trace.is_featureless(),
+            trace.rank[0],
+            is_rare,
+            repeats > 0,
+            *trace.rank[1:],
+        )
+    return ranks
 
 
 def _label_time(axes: Axes, overview: Overview) -> None:

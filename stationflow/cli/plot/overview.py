@@ -1,5 +1,6 @@
 """Any number of samples, thinned in bounded memory to what a picture can show."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -7,11 +8,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from stationflow.consumers.health.interest import dullness
+from stationflow.consumers.health.kinds import kind_of
+from stationflow.consumers.health.policy import channel_names
 from stationflow.core.batch import Batch, Column, Mask, Series, Times, is_increasing, is_text
-from stationflow.core.profile import Channel, Profile
+from stationflow.core.names import matches
+from stationflow.core.profile import Profile
 
 MAX_BUCKETS = 4000
-MAX_TRACES = 400
+MAX_TRACES = 600
 
 _LARGEST_VALUE = 1e150  # Arithmetic on the axes' limits must not overflow.
 _NEIGHBOURS = 4
@@ -48,6 +53,8 @@ class Trace:
     unit: str
     interval_s: float | None
     buckets: Buckets
+    rank: tuple[int, ...]
+    """The lower, the sooner it is drawn, as far as its name and unit tell."""
     shift: int = 0
 
     def add(self, more: Buckets) -> None:
@@ -59,6 +66,14 @@ class Trace:
             # Buckets narrower than the usual distance between them would merge nothing.
             self.shift = max(self.shift + 1, int(np.median(np.diff(buckets.first))).bit_length())
         return buckets
+
+    def is_featureless(self) -> bool:
+        """It holds one value, or counts up as a clock does."""
+        low, high = self.buckets.low, self.buckets.high
+        if low.min() == high.max():
+            return True
+        slopes = np.diff(low) / np.diff(self.buckets.first)
+        return len(slopes) > 3 and slopes.min() > 0.999 * slopes.max() > 0
 
     def steps(self) -> NDArray[np.float64]:
         """After each bucket, the time in which its next sample is due."""
@@ -100,6 +115,10 @@ class Track:
 class Overview:
     """A file's traces and flight track, downsampled for plotting."""
 
+    patterns: Sequence[str] = ()
+    """For the only channels to keep."""
+    names: set[str] = field(default_factory=set)
+    """Of all that could be drawn."""
     traces: dict[Series, dict[str, Trace]] = field(default_factory=dict)
     track: Track = field(default_factory=Track)
     count: int = 0
@@ -115,27 +134,34 @@ class Overview:
             series = Series("airborne", (("station", batch.tags.get("station", "")),))
             if {"lat", "lon"} <= numbers.keys():
                 self.track.add(batch)
-                del numbers["lat"], numbers["lon"]
+                if not self.patterns:
+                    del numbers["lat"], numbers["lon"]
         for name, column in numbers.items():
-            channel, rows = profile.channel(name), np.isfinite(column)
-            if channel.role == "signal" and rows.any():
+            rows = np.isfinite(column)
+            if (self.patterns or profile.channel(name).role == "signal") and rows.any():
                 times, values = (
                     batch.times[rows],
                     column[rows].clip(-_LARGEST_VALUE, _LARGEST_VALUE),
                 )
                 buckets = Buckets(times, times, values, values, values, np.ones(len(times)))
-                if trace := self._trace(series, name, channel, profile, buckets):
+                if trace := self._trace(series, name, profile, buckets):
                     trace.add(buckets)
 
-    def _trace(
-        self, series: Series, name: str, channel: Channel, profile: Profile, like: Buckets
-    ) -> Trace | None:
+    def _trace(self, series: Series, name: str, profile: Profile, like: Buckets) -> Trace | None:
         if name not in self.traces.get(series, {}):
+            names, channel = channel_names(series, name), profile.channel(name)
+            self.names.update(names)
+            asked = [any(matches(each, pattern) for each in names) for pattern in self.patterns]
+            if self.patterns and not any(asked):
+                return None
             if self.count == MAX_TRACES:
                 self.overflowed = True
                 return None
             self.count += 1
             empty = Buckets(*(part[:0] for part in like))
-            trace = Trace(channel.unit, None if channel.sparse else profile.interval_s, empty)
+            rank = (
+                (asked.index(True),) if asked else dullness(name, *kind_of(series, profile, name))
+            )
+            trace = Trace(channel.unit, None if channel.sparse else profile.interval_s, empty, rank)
             self.traces.setdefault(series, {})[name] = trace
         return self.traces[series][name]

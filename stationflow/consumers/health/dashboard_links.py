@@ -5,7 +5,7 @@ InfluxQL cannot work this out, so it is stored with the verdict.
 
 from urllib.parse import quote, urlencode
 
-from stationflow.consumers.health.interest import dullness
+from stationflow.consumers.health.interest import place
 from stationflow.consumers.health.station_view import SeriesView
 from stationflow.consumers.health.verdict import Verdict
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND
@@ -32,7 +32,7 @@ def link_fields(verdict: Verdict, now: int) -> dict[str, str]:
     wanted = {each.policy.field for each in (*failing, first) if each and each.series is series}
     channels = sorted(
         (each.policy for each in series.channels if each.latest),
-        key=lambda each: (each.field not in wanted, dullness(each.field, each.kind, each.unit)),
+        key=lambda each: (each.field not in wanted, place(each)),
     )
     chosen = station + [("var-field", each.field) for each in channels[:_CHANNELS_SHOWN]]
     tags = dict(series.state.series.tags)

@@ -3,15 +3,21 @@
 import re
 from functools import lru_cache
 
+from stationflow.consumers.health.channel import ChannelPolicy
 from stationflow.consumers.health.kinds import Kind
 
 _BOOKKEEPING = re.compile(
-    r"\b(?:time\w*|utc|date|year|month|j?day|doy|hour|minute|seconds?|start|stop|mid|index|record"
-    r"|flight|id|serial|version|mode|status|flags?|qc|qa|quality|n|num\w*|lat\w*|lon(?:g|gitude)?"
-    r"|heading|pitch|roll|yaw|azimuth|zenith|sza|std\w*|sd|sigma|err\w*|unc\w*|lod|tm[xn])\b"
+    r"\b(?:\w*time\w*|utc|date|year|month|j?day|doy|hour|minute|seconds?|start|stop|mid|index|record"
+    r"|flight|id|serial|version|mode|status|flags?|qc|qa|quality|n|num\w*|lat(?:itude)?|lon(?:g|gitude)?"
+    r"|heading|hdg|aoa|mach|tas|ias|grd|track|sun|midpoint|pitch|roll|yaw|azimuth|zenith|sza|std\w*|sd|sigma|err\w*|unc\w*|lod|dl|prec|tm[xn])\b"
 )
 _HOUSEKEEPING = re.compile(r"\b(?:p ?temp|panel|logger|board|cpu|cabin|enclosure|supply|rssi)\b")
 _HOUSEKEEPING_KINDS = (Kind.BATTERY, Kind.STATE_OF_HEALTH, Kind.CLOCK_QUALITY)
+
+
+def place(channel: ChannelPolicy) -> tuple[bool, ...]:
+    """A sort key: as `dullness`."""
+    return dullness(channel.field, channel.kind, channel.unit)
 
 
 @lru_cache(maxsize=16384)

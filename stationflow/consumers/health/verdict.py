@@ -7,6 +7,7 @@ from typing import Literal
 
 from stationflow.consumers.health.checks import CHECKS, silent
 from stationflow.consumers.health.checks.base import Check, Result, Severity, skipped
+from stationflow.consumers.health.interest import place
 from stationflow.consumers.health.kinds import Kind
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.recent_data import RECENT
@@ -76,7 +77,7 @@ class Verdict:
     results: Mapping[str, Sequence[Result]] = field(default_factory=dict)
     """By check, each answer."""
     notable: ChannelView | None = None
-    """The channel to show first: the worst that fails, or else one of the main series."""
+    """To show first: the worst that fails, or else a main one."""
     trace: str = ""
     """Its sparkline."""
 
@@ -228,10 +229,10 @@ def _notable(results: Mapping[str, Sequence[Result]], main: SeriesView) -> Chann
     if found := next((each for each in failing if each and each.latest), None):
         return found
 
-    def dullness(channel: ChannelView) -> tuple[bool, bool, bool]:
-        kind, trace = channel.policy.kind, channel.latest.trace if channel.latest else ""
+    def dullness(channel: ChannelView) -> tuple[bool, ...]:
+        trace = channel.latest.trace if channel.latest else ""
         is_still = len(set(trace.replace(" ", ""))) < 2 or bool(channel.measured("silent"))
-        return is_still, kind in (Kind.BATTERY, Kind.TEMPERATURE), not channel.policy.unit
+        return is_still, *place(channel.policy)
 
     return min((each for each in main.channels if each.latest), key=dullness, default=None)
 

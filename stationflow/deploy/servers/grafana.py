@@ -16,6 +16,8 @@ RELEASE = Release(
     f"https://dl.grafana.com/grafana/release/13.3.1/grafana_13.3.1_42849527790_{PLATFORM}.tar.gz",
 )
 
+# From 13.2 on, a package moves InfluxDB's data source here, and only its systemd unit says so.
+_PACKAGED_PLUGINS = Path("/var/lib/grafana/plugins-bundled")
 _SETTINGS = {
     "GF_SERVER_HTTP_ADDR": LOOPBACK,
     "GF_SERVER_DOMAIN": LOOPBACK,
@@ -56,11 +58,19 @@ def local_grafana(
         "GF_PATHS_PLUGINS": str(folder / "plugins"),
         "GF_PATHS_PROVISIONING": str(provisioning_dir.absolute()),
         "GF_SECURITY_ADMIN_PASSWORD": kept_secret(folder / "admin-password"),
+        **_bundled_plugins(assets),
         **env,
     }
     command = (program, "server", f"--homepath={assets}", f"--config={os.devnull}")
     address = f"http://{LOOPBACK}:{port}"
     return Service("grafana", home, command, settings, address=address, ports=[port], cwd=folder)
+
+
+def _bundled_plugins(assets: Path) -> dict[str, str]:
+    for folder in (assets / "data" / "plugins-bundled", _PACKAGED_PLUGINS):
+        if os.access(folder, os.R_OK | os.X_OK):
+            return {"GF_PATHS_BUNDLED_PLUGINS": str(folder)}
+    return {}
 
 
 def _installed() -> tuple[Path, Path] | None:

@@ -28,7 +28,7 @@ from tests.samples.gtsm import bottle
 from tests.samples.miniseed import RATE_HZ
 from tests.support import eventually, ns, rows_of
 
-ARCHIVES = {"miniseed": "SEIS", "toa5": "MET", "iowa": "E45", "gtsm": "B999"}
+ARCHIVES = {"miniseed": "SEIS", "toa5": "MET", "iowa": "E45", "gtsm": "B999", "iaf": "OLD"}
 HOUSEKEEPING = [
     "BatteryVolts",
     "SolarAmps",
@@ -39,7 +39,7 @@ HOUSEKEEPING = [
 ]
 PAGES = {
     **dict.fromkeys(["SIM-strain-1", "SIM-strain-2", "SIM-strain-3"], "strain"),
-    **dict.fromkeys(["SIM-magnetometer", "SIM-observatory"], "geomag"),
+    **dict.fromkeys(["SIM-magnetometer", "SIM-observatory", "OLD"], "geomag"),
     **dict.fromkeys(["SIM-waveform", "E45"], "waveform"),
     "SIM-plasma-wave": "plasma_wave",
     "SIM-flight": "airborne",

@@ -269,7 +269,9 @@ def test_incidents_are_listed_and_marked_as_open_or_past(sink):
         ("S", "flat 10", None),
         ("stationflow", "lagging 5", None),
     ]
-    view = open_dashboard(sink.influx, "station", (now_ms - 3_600_000, now_ms - 45 * 60_000))
+    view = open_dashboard(
+        sink.influx, "station", (now_ms - 3_600_000, now_ms - 45 * 60_000), station="S"
+    )
     assert [row["reason"] for row in view.rows("Past incidents")] == ["flat 50"]
     marks = {
         name: [(row["check"], row["start_ms"]) for row in rows]

@@ -1,0 +1,157 @@
+"""`export`: stored samples as CSV or Parquet, a page at a time."""
+
+import json
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import polars as pl
+
+from stationflow.cli import connections, output
+from stationflow.cli.records import print_records
+from stationflow.cli.report import find_series, parse_time, with_progress
+from stationflow.consumers.health.policy import channel_names
+from stationflow.consumers.health.series_state import SeriesState
+from stationflow.consumers.health.window_sizes import pages, read_sizes
+from stationflow.consumers.influx.client import InfluxClient
+from stationflow.consumers.influx.influxql import name
+from stationflow.consumers.influx.read import Select, Span, select, to_batch
+from stationflow.core.batch import Batch, Series
+from stationflow.core.errors import UserError
+from stationflow.core.frames import TIME, to_frame
+from stationflow.core.names import legal_names, matches, printable, suggestion
+from stationflow.settings.model import Settings
+
+Fields = Mapping[str, bool]
+"""By name, whether it holds text."""
+
+
+@dataclass
+class _Export:
+    """The chosen fields of each series, and their records."""
+
+    influx: InfluxClient
+    fields: Mapping[Series, Fields]
+    pages: Sequence[Span]
+    records: int = 0
+
+    def batches(self) -> Iterator[Batch]:
+        for series, start, stop in with_progress(self.pages, "exporting"):
+            columns = ", ".join(f"{name(each)}::field" for each in self.fields[series])
+            for table in select(self.influx, Select(columns, *series, start, stop)):
+                # The query also finds each series that has these tags and more.
+                if (batch := to_batch(series.measurement, table)).series == series:
+                    self.records += len(batch)
+                    yield batch
+
+
+def run(
+    settings: Settings, station: str, start: str, end: str, patterns: Sequence[str], file: Path
+) -> None:
+    kind = "-" if str(file) == "-" else file.suffix.lower()
+    if kind not in ("-", ".csv", ".parquet"):
+        raise UserError(f"cannot tell the format of {file}: end its name with .csv or .parquet")
+    first, stop = parse_time("--start", start), parse_time("--end", end)
+    if stop <= first:
+        raise UserError("--end must come after --start")
+    influx = connections.existing_database(settings)
+    states = find_series(influx, station)
+    stored = {state.series: _stored_fields(influx, state.series, first, stop) for state in states}
+    if not any(stored.values()):
+        oldest, newest = min(each.oldest for each in states), max(each.newest for each in states)
+        raise UserError(
+            f"{station} has no samples in this range; "
+            f"it has some from {output.stamp(oldest)} to {output.stamp(newest)}"
+        )
+    fields = _chosen(stored, patterns)
+    states = [state for state in states if state.series in fields]
+    spans = [
+        page
+        for state in states
+        for page in pages(Span(state.series, first, stop), read_sizes(influx, state, first, stop))
+    ]
+    export = _Export(influx, fields, spans)
+    if kind == "-":
+        print_records(fields, export.batches())
+        return
+    try:
+        _write(export, file, _units(states, fields))
+    except OSError as error:
+        raise UserError(f"cannot write {file}: {error.strerror or error}") from None
+    print(printable(f"wrote {export.records:,} records to {file}"), file=sys.stderr)
+
+
+def _stored_fields(influx: InfluxClient, series: Series, start: int, stop: int) -> Fields:
+    """Those with a value in the range."""
+    return {
+        column.removeprefix("last_"): isinstance(value, str)
+        for table in select(influx, Select("last(*)", *series, start, stop))
+        if {key: value for key, value in table.tags.items() if value} == dict(series.tags)
+        for row in table.rows
+        for column, value in zip(table.columns[1:], row[1:], strict=True)
+        if value is not None
+    }
+
+
+def _chosen(stored: Mapping[Series, Fields], patterns: Sequence[str]) -> dict[Series, Fields]:
+    names = {(series, f): channel_names(series, f) for series in stored for f in stored[series]}
+    chosen: dict[Series, dict[str, bool]] = {}
+    for pattern in patterns or ["*"]:
+        found = [key for key, own in names.items() if any(matches(each, pattern) for each in own)]
+        if not found:
+            known = sorted({own[0] for own in names.values()})
+            raise UserError(
+                f"no channel in this range matches {pattern}; {suggestion(pattern, known)}"
+            )
+        for series, field in found:
+            chosen.setdefault(series, {})[field] = stored[series][field]
+    return dict(chosen)
+
+
+def _units(states: Iterable[SeriesState], fields: Mapping[Series, Fields]) -> dict[str, str]:
+    """Of the columns that have one and the same in all series."""
+    units: dict[str, set[str]] = {}
+    for state in states:
+        for field in fields[state.series]:
+            units.setdefault(field, set()).add(state.profile.channel(field).unit)
+    return {field: min(found) for field, found in units.items() if len(found) == 1 and min(found)}
+
+
+def _write(export: _Export, file: Path, units: Mapping[str, str]) -> None:
+    """The file appears only when it is whole."""
+    with TemporaryDirectory(prefix=".stationflow-export-", dir=file.parent) as folder:
+        whole = Path(folder, "whole")
+        if file.suffix.lower() == ".csv":
+            with whole.open("w", encoding="utf-8", newline="") as text, redirect_stdout(text):
+                print_records(export.fields, export.batches())
+        else:
+            # polars cannot append to a Parquet file, but it streams several into one.
+            parts = []
+            for number, frame in enumerate(_frames(export)):
+                parts.append(Path(folder, str(number)))
+                frame.write_parquet(parts[-1], compression="lz4")
+            joined = pl.scan_parquet(parts, glob=False, hive_partitioning=False)
+            joined.sink_parquet(whole, metadata={"units": json.dumps(units)})
+        whole.replace(file)
+
+
+def _frames(export: _Export) -> Iterator[pl.DataFrame]:
+    """All with the same columns: those of the CSV."""
+    is_text: dict[str, bool] = {}
+    for field, holds_text in (each for own in export.fields.values() for each in own.items()):
+        is_text[field] = holds_text or is_text.get(field, False)
+    keys = tuple(dict.fromkeys(key for series in export.fields for key, _ in series.tags))
+    labels = legal_names(("measurement", *keys), tuple(is_text))
+    schema: dict[str, pl.DataType] = {"time": TIME} | dict.fromkeys(labels, pl.String())
+    schema |= {field: pl.String() if text else pl.Float64() for field, text in is_text.items()}
+    yield pl.DataFrame(schema=schema)
+    for batch in export.batches():
+        frame = to_frame(batch)
+        texts = dict(zip(labels, [batch.measurement, *map(batch.tags.get, keys)], strict=True))
+        yield pl.select(
+            (pl.lit(frame[key]) if key in frame else pl.lit(texts.get(key))).cast(kind).alias(key)
+            for key, kind in schema.items()
+        )
