@@ -135,6 +135,8 @@ class InfluxClient:
             error = kind(f"{self.connection.where} answers: {cause}")
         except ValueError:
             raise self.connection.broke_off() from None
+        if "FILL(none) must be used with" in cause and "(*)" in statements[0]:
+            return [[]]  # How InfluxDB 3 answers when the table, and so any field, is absent.
         if "file limit" in cause:
             raise FileLimitError(
                 f"{self.connection.where} refuses a query for the number of its files: start it "

@@ -145,7 +145,8 @@ def _last_snapshot(influx: InfluxClient, measurement: str, now: int) -> int | No
     while marks.start > EARLIEST:
         step = replace(marks, start=max(marks.stop - length, EARLIEST))
         try:
-            tables = influx.query(str(step)) if length > _SNAPSHOT_EVERY else select(influx, step)
+            is_long = length > _SNAPSHOT_EVERY
+            tables = influx.query(step.text(influx.server)) if is_long else select(influx, step)
         except FileLimitError:
             length //= 8
             continue

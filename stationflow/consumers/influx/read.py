@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.influxql import name, where
+from stationflow.consumers.influx.influxql import last_revisions, name, where
 from stationflow.consumers.influx.results import FileLimitError, ResultSeries, join_series
+from stationflow.consumers.influx.server import Server
 from stationflow.core.batch import EARLIEST, LATEST, SECOND, Batch, Series
 
 
@@ -37,9 +38,13 @@ class Select:
     step: int = SECOND
     """Parts meet at multiples of this. With `GROUP BY time(...)`, give that interval."""
 
-    def __str__(self) -> str:
-        conditions = where(self.tags, self.start, self.stop)
-        return f"SELECT {self.columns} FROM {name(self.measurement)} {conditions} {self.clauses}"
+    def text(self, server: Server) -> str:
+        """Where computed points have revisions, a sum, count or mean takes only the last ones."""
+        source, conditions = name(self.measurement), where(self.tags, self.start, self.stop)
+        subquery = last_revisions(self.columns, self.measurement, conditions)
+        if subquery and not server.overwrites:
+            source, conditions = subquery, where((), self.start, self.stop)
+        return f"SELECT {self.columns} FROM {source} {conditions} {self.clauses}"
 
 
 def select(influx: InfluxClient, statement: Select) -> list[ResultSeries]:
@@ -54,7 +59,7 @@ def select_many(influx: InfluxClient, statements: Sequence[Select]) -> list[list
     the last row of `last`. A `LIMIT` holds for each part.
     """
     try:
-        return influx.query_many([*map(str, statements)])
+        return influx.query_many([each.text(influx.server) for each in statements])
     except FileLimitError:
         if len(statements) > 1:
             return [select(influx, statement) for statement in statements]

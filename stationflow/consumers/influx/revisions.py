@@ -2,6 +2,7 @@
 
 InfluxDB 3 may keep either of two writes to one point. There each revision is a point of its own,
 up to a few seconds after the period's start, and a later one further after it.
+`Select` adds up only the last of each.
 """
 
 import time
@@ -15,7 +16,7 @@ from stationflow.core.batch import SECOND, Batch
 
 # A revision's offset in nanoseconds is the tenths of a second since 2026. It grows 0.3 s a year.
 _EPOCH, _TICK = 1_767_225_600 * SECOND, SECOND // 10
-_LONGEST_OFFSET = 60 * SECOND
+_LONGEST_OFFSET = 10 * SECOND
 
 
 class Revisions:

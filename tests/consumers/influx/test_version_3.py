@@ -76,6 +76,7 @@ def test_the_server_does_what_the_client_assumes(influx):
         client.query("SELECT * FROM m")
     client.prepare()
     assert client.query_many(["SELECT * FROM m", "SELECT * FROM n"]) == [[], []]
+    assert client.query("SELECT last(*) FROM m WHERE time > 0 GROUP BY time(1d) fill(none)") == []
     with pytest.raises(ServiceError, match="not implemented"):
         client.query("DELETE FROM m")
     assert client.write(b'm a=1 1\nm a="text" 2').wrong_kind == ("a", "string")
@@ -196,6 +197,8 @@ def test_a_window_that_is_written_again_and_again_is_read_as_it_was_last(databas
     ((_, starts, columns),) = windows.by_field()
     assert [*starts] == [0, 600 * SECOND]
     assert ([*columns["count"]], [*columns["mean"]]) == ([600, 600], [299.5, 899.5])
+    sums = Select('sum("count") AS "n", mean(mean)', "health", [*tags.items()], 0, HOUR)
+    assert [table.rows for table in select(database.influx, sums)] == [[[0, 1200, 599.5]]]
 
 
 def test_load_status_and_report_work_past_the_file_limit(influx, tmp_path):

@@ -1,4 +1,5 @@
 import json
+import re
 
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import provisioning_files
@@ -19,3 +20,6 @@ def test_for_influxdb_3_every_query_has_a_time_range():
     assert len(asked) > 50
     bounds = ("$timeFilter", "${__from}", "${__to}", "now() -")
     assert [each for each in asked if not any(bound in each for bound in bounds)] == []
+    assert [
+        each for each in asked if re.search(r"(sum|mean)\([^()]*\)[^()]* FROM health", each)
+    ] == []
