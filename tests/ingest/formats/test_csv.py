@@ -158,6 +158,8 @@ def quoted(text):
         lambda text: "River gauge, 2024\nStart,2024-06-01 10:00\n\n" + text,
         lambda text: "latitude,longitude\n52.5,13.4\n\n" + text,
         lambda text: "latitude,longitude,height,zone\n52.5,13.4,38,GMT\n\n" + text,
+        lambda text: "time,operator\n2020-01-01 10:00,Bob\n\n" + text,
+        lambda text: "Collected beginning on\n06/15/2022 22:14:15\n" + text,
         lambda text: "# time,station,old,names\n" + text,
         lambda text: "# Logger 7\n#" + text + "# end\n",
         lambda text: text.replace(",", ";").replace(".", ","),

@@ -9,7 +9,7 @@ from stationflow.ingest.formats.table.cells import SPACES, Dialect
 from stationflow.ingest.formats.table.layout import MAX_COLUMNS
 from stationflow.ingest.formats.table.names import DIALECTS, Table, table_at, unnamed_table
 from stationflow.ingest.formats.table.options import TableOptions
-from stationflow.ingest.formats.table.words import cells_of, is_comment, is_row
+from stationflow.ingest.formats.table.words import cells_of, holds_value, is_comment, is_row
 
 MAX_BARE_LINES = 1000
 """How many lines that are no comments may come before the first whole row."""
@@ -72,16 +72,15 @@ def _best(tables: list[Table]) -> Table:
         return table.is_timed, by_name, table.rows, table.is_named
 
     best = max(tables, key=weight)
-    # Under the same name for its time, an earlier table holds readings and no facts.
-    return next(
-        table
-        for table in tables
-        if table is best
-        or (
-            (table.is_timed and not table.is_short and table.time_names & best.time_names)
-            and table.names_line < best.names_line
-        )
-    )
+    return next(table for table in tables if table is best or _precedes(table, best))
+
+
+def _precedes(table: Table, later: Table) -> bool:
+    """Whether a table holds readings from before the header changed, as against facts."""
+    if not table.time_names or table.is_short or table.names_line >= later.names_line:
+        return False
+    readings = table.time_names == later.time_names and all(map(holds_value, table.first_row))
+    return readings or sum(name in later.names for name in table.names) * 2 > len(table.names)
 
 
 def no_table_will_come(lines: Sequence[str]) -> bool:

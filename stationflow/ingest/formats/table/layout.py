@@ -19,7 +19,7 @@ COMMENT_MARK = r"#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t])"
 
 Kind = Literal["number", "text"]
 
-_UNIT = re.compile(r"(?<=.)[(\[]([^()\[\]]*[^()\[\]\d, ][^()\[\]]*)[)\]]$")
+_UNIT = re.compile(r"(?<=.)[(\[](?![\d, ]*+[)\]])([^()\[\]]++)[)\]]$")
 _PHYSICAL_UNIT = re.compile(
     r"(?:[kcmµunh]?(?:m|s|g|l|Pa|V|A|W|T|Hz|bar|Gal)|°?[CFK]|[Dd]eg.*|Volts|%|pp[mbt]v?)"
     r"(?:[23²³]|/\w+)*"

@@ -275,7 +275,7 @@ def _fit(
 
 def _with_stamp_parted(names: list[str], dialect: Dialect, cells: list[str]) -> list[str]:
     """With a name for each cell of a stamp that spaces part, or that heads an unnamed index."""
-    if not names or len(cells) <= _needed(names):
+    if len(names) < 2 or len(cells) <= _needed(names):
         return names
     is_index = len(cells) == len(names) + 1 and {"date", "clock"} <= parts_of(cells[0])
     if is_index and not any(time_roles(names)):
