@@ -71,6 +71,8 @@ def test_misnamed_series_move_to_their_names_and_the_others_stay(upgraded):
     upgraded.load()
     assert upgraded.stored() == RENAMED
     assert judged(upgraded) == RENAMED.keys()
+    (health,) = upgraded.database.influx.query('SELECT sum("count") FROM health')
+    assert health.rows[0][1] == sum(map(len, RENAMED.values()))
     assert upgraded.load() == 0
 
 

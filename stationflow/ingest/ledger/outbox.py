@@ -138,8 +138,7 @@ class Outbox:
 
     def retire(self, series: Series, source: str) -> None:
         """Tells health to expect no more of a series. Its samples stay."""
-        if series.measurement != "station_info":
-            self.messages.append(notice(series, "retire", source, self.watcher))
+        self.messages.append(notice(series, "retire", source, self.watcher))
 
     def add(self, batch: Batch, source: str = "", action: Action = "write") -> None:
         if len(batch):

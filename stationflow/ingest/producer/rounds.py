@@ -125,6 +125,7 @@ class Producer:
         outbox = Outbox(self._ledger, self._name)
         while self._work:
             self._work.pop(0)(outbox)
+            self.take_requests()
         finished = self._fill_round(outbox)
         while self._heartbeats:
             outbox.add(self._heartbeats.popleft())

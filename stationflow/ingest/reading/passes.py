@@ -18,7 +18,7 @@ from stationflow.ingest.reading.conflicts import Conflicts
 from stationflow.ingest.reading.content import Stream
 from stationflow.ingest.reading.identity import Identifier
 from stationflow.ingest.reading.reader import Reader
-from stationflow.ingest.reading.renames import misnamed_rows, retire
+from stationflow.ingest.reading.renames import ended, misnamed_rows, retire
 
 BLOCK_CELLS = 100_000
 _VERSIONS_KEPT = 3
@@ -173,14 +173,10 @@ class Pass:
             yield from self._remove(
                 ((claim, None) for claim in old), "its label names them otherwise"
             )
-        is_renamed = record.identity.misnamed and not record.identity.table
-        if reader.series and (self._has_new_settings or is_renamed):
-            since = (
-                record.versions[1].reading if self._has_new_settings and record.versions[1:] else 0
-            )
-            yield partial(
-                retire, self._ledger, record, blocks.series(record.id, since) - reader.series
-            )
+        if reader.series and self._has_new_settings and not record.identity.misnamed:
+            since = record.versions[1].reading if record.versions[1:] else 0
+            old_series = blocks.series(record.id, since) - reader.series
+            yield partial(retire, record, ended(self._ledger, record, old_series))
         if self._has_new_settings and self._match and self.counts.changed_rows:
             log.warning(
                 "%s: the settings have changed, so %d of its stored rows are written again with "
@@ -200,8 +196,13 @@ class Pass:
             return
         self.is_judged = True
         if record.identity.misnamed and not self.reader.stopped:
+            last = ended(ledger, record, ledger.blocks.series(record.id) - self.reader.series)
             rows = misnamed_rows(ledger, record, self.reader.series)
             yield from self._remove(rows, "they are stored under its new name")
+            # After the removal, which needs a series' state to remove its health. A table that
+            # this file has only left to another goes on.
+            if not record.identity.table:
+                yield partial(retire, record, last)
             self.record = replace(record, identity=replace(record.identity, misnamed=()))
             yield lambda outbox: outbox.after_ack(partial(ledger.clear, record.id, "misnamed"))
         new, *earlier = record.versions

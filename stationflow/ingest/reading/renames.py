@@ -57,20 +57,23 @@ def review_names(ledger: Ledger, rules: Rules, outbox: Outbox) -> None:
             else:
                 outbox.after_ack(partial(ledger.clear, file.id, "named_by_version_1"))
         if not is_there:
-            retire(ledger, file, old, outbox)
+            retire(file, ended(ledger, file, old), outbox)
             if file.rules != rules.digest:
                 outbox.after_ack(
                     partial(ledger.save, replace(file, rules=rules.digest, signature=None))
                 )
 
 
-def retire(ledger: Ledger, file: FileRecord, old: set[Series], outbox: Outbox) -> None:
+def ended(ledger: Ledger, file: FileRecord, old: set[Series]) -> set[Series]:
     """Of the series that a file no longer gives, those that no later file carries on."""
-    stations = set()
+    samples = (each for each in old if each.measurement != "station_info")
+    return {each for each in samples if ledger.blocks.ends_series(file.id, each)}
+
+
+def retire(file: FileRecord, old: set[Series], outbox: Outbox) -> None:
     for series in old:
-        if series.measurement != "station_info" and ledger.blocks.ends_series(file.id, series):
-            outbox.retire(series, file.path)
-            stations.add(dict(series.tags).get("station", ""))
+        outbox.retire(series, file.path)
+    stations = {dict(series.tags).get("station", "") for series in old}
     if stations:
         log.warning(
             "%s goes by another name now, so its old series of %s%s raise no more alarms",
