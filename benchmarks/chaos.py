@@ -10,6 +10,7 @@ import math
 import multiprocessing
 import os
 import random
+import re
 import sys
 import time
 from collections import Counter
@@ -151,9 +152,16 @@ class _Half:
         return self._process.is_alive()
 
     def start(self) -> None:
+        self.log_path.touch()
+        self._log_start = self.log_path.stat().st_size
         arguments = self._arguments, self._env, self.log_path
         self._process = _FORKS.Process(target=_command, args=arguments)
         self._process.start()
+
+    def is_at_work(self) -> bool:
+        with self.log_path.open("rb") as log:
+            log.seek(self._log_start)
+            return re.search(b" (watching|consuming) ", log.read()) is not None
 
     def kill(self) -> None:
         self._process.kill()
@@ -223,7 +231,10 @@ def run(home: Path, seed: int, kill_count: int, sets: int, most_s: float = math.
                 time.sleep(rng.uniform(0, 2 * _PAUSE_S / max(len(share), 1)))
                 step()
             operations.update(_play(site, rng.sample(histories, 2), rng))
-            time.sleep(rng.uniform(0, 0.1))
+            # On a busy machine, most kills would else hit a process that has yet to start.
+            if isinstance(half := services[victim], _Half):
+                wait_for(lambda half=half: half.is_at_work() or not half.running, 300)
+            time.sleep(rng.uniform(0, 0.3))
             if not services[victim].running:
                 raise SystemExit(f"{victim} died by itself: see {services[victim].log_path}")
             services[victim].kill()
