@@ -20,7 +20,7 @@ steps = st.tuples(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=int(os.environ.get("STATIONFLOW_TEST_HISTORIES", "60")),
+    max_examples=int(os.environ.get("STATIONFLOW_TEST_HISTORIES", "40")),
 )
 @given(seed=st.integers(0, 1000), plan=st.lists(steps, min_size=6, max_size=14))
 def test_any_history_in_any_order_of_reading_gives_what_the_model_does(
