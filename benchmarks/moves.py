@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.rig import fresh_site, require, stored_values
+from stationflow.cli.signals import interrupt_on_signals
 
 
 def _measured(action: Callable[[], str]) -> tuple[str, float, float]:
@@ -22,6 +23,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.moves", description=__doc__)
     parser.add_argument("--files", type=int, default=100_000)
     count = parser.parse_args().files
+    interrupt_on_signals()  # So that the server is stopped.
     with fresh_site() as site:
         (old := site.folder / "old" / "hut").mkdir(parents=True)
         for minute in range(count):
