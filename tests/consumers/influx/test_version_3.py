@@ -11,7 +11,7 @@ from stationflow.consumers.health.stored_stats import read_windows
 from stationflow.consumers.influx import delete, notes
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.notes import forget_note, note_time, read_notes, read_notes_of
-from stationflow.consumers.influx.read import Select, Span, select
+from stationflow.consumers.influx.read import Select, Span, read_spans, select
 from stationflow.consumers.influx.results import FileLimitError
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.core.batch import DAY, HOUR, SECOND, Batch, Series, single
@@ -145,15 +145,12 @@ def test_a_column_of_another_kind_costs_one_more_request_and_only_its_own_values
     mixed = batch(times, a=times, b=times, site=times)
     tagged = batch(times, {"station": "T", "b": "tag"}, a=times)
     writes = counting(monkeypatch, database.influx, "write")
-    database.put(mixed, tagged)
+    refusals = database.sink.writer.write([mixed, tagged])
     assert len(writes) == 4
-    assert {k: v for k, v in database.stored("m").items() if k[1]} == points(
-        [batch(times, a=times)]
-    )
-    kept = letters(database)
-    assert points(m.batch for _, m in kept) == points([batch(times, b=times, site=times), tagged])
-    assert len(kept) == 3
-    assert all("keeps its first kind" in reason for reason, _ in kept)
+    stored = {key: value for key, value in database.stored("m").items() if key[1]}
+    assert stored == points([batch(times, a=times)])
+    assert points(r.batch for r in refusals) == points([batch(times, b=times, site=times), tagged])
+    assert ["keeps its first kind" in each.reason for each in refusals] == [True] * 3
 
 
 def test_a_table_takes_columns_up_to_its_limit_and_the_rest_is_one_letter(database, monkeypatch):
@@ -212,3 +209,14 @@ def test_load_status_and_report_work_past_the_file_limit(influx, tmp_path):
         assert [each["station"] for each in site.json("status")] == ["ABC", "DEF"]
         reported = site.json("report", "--station=ABC", "--start=2020-01-01", "--end=2020-01-02")
         assert [each["samples"] for each in reported] == [300] * 4
+
+
+def test_names_and_text_full_of_punctuation_come_back_as_they_were(database):
+    awkward = [" ,=", "\"'", "a\\", "\n\r\t", "#*^$/;", "é\U0001f30d", "1i"]
+    written = [
+        Batch("m", {f"k{each}": each, "station": each}, [1], {each: [1.5], f"{each}t": [each]})
+        for each in awkward
+    ]
+    assert database.sink.writer.write(written) == []
+    spans = [Span(each.series, 0, 2) for each in written]
+    assert points(read_spans(database.influx, spans)) == points(written)
