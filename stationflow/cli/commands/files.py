@@ -25,6 +25,9 @@ def inspect(
     as_json: Json = False,
     as_csv: Annotated[bool, Option("--csv", help="Print every record as CSV.")] = False,
     plot: Annotated[Path | None, Option(metavar="PNG", help="Draw the data.")] = None,
+    channel: Annotated[
+        list[str] | None, Option(metavar="PATTERN", help="What --plot draws. May be repeated.")
+    ] = None,
     config: Config = None,
     home: Home = None,
 ) -> None:
@@ -32,7 +35,8 @@ def inspect(
     from stationflow.cli.inspect import run
     from stationflow.cli.output import chosen_style
 
-    raise Exit(run(file, settings_from(config, home).rules(), chosen_style(as_json, as_csv), plot))
+    rules, style = settings_from(config, home).rules(), chosen_style(as_json, as_csv)
+    raise Exit(run(file, rules, style, plot, channel or []))
 
 
 @app.command()

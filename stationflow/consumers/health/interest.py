@@ -5,6 +5,8 @@ from functools import lru_cache
 
 from stationflow.consumers.health.channel import ChannelPolicy
 from stationflow.consumers.health.kinds import Kind
+from stationflow.consumers.health.settings import Limits
+from stationflow.core.names import matches
 
 _BOOKKEEPING = re.compile(
     r"\b(?:\w*time\w*|utc|date|year|month|j?day|doy|hour|minute|seconds?|start|stop|mid|index|record"
@@ -15,9 +17,15 @@ _HOUSEKEEPING = re.compile(r"\b(?:p ?temp|panel|logger|board|cpu|cabin|enclosure
 _HOUSEKEEPING_KINDS = (Kind.BATTERY, Kind.STATE_OF_HEALTH, Kind.CLOCK_QUALITY)
 
 
+def is_named(channel: ChannelPolicy) -> bool:
+    """Whether the settings ask for its sparkline."""
+    pattern = channel.limits(Limits).sparkline
+    return pattern is not None and matches(channel.name, pattern)
+
+
 def place(channel: ChannelPolicy) -> tuple[bool, ...]:
-    """A sort key: as `dullness`."""
-    return dullness(channel.field, channel.kind, channel.unit)
+    """A sort key: the channels that the settings name, then as `dullness`."""
+    return not is_named(channel), *dullness(channel.field, channel.kind, channel.unit)
 
 
 @lru_cache(maxsize=16384)

@@ -20,6 +20,8 @@ class Limits(_CheckLimits):
 
     archive_after_s: float = Field(default=72 * 3600, gt=0)
     """Data that are older than this on arrival are archive, and raise no alert."""
+    sparkline: str | None = Field(default=None, min_length=1, examples=["AirT*"])
+    """A pattern for the channel that a sparkline shows. By default one that fails or matters."""
 
 
 class LimitRule(Limits):

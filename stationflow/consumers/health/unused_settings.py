@@ -67,6 +67,10 @@ def _of_stations(
 
 
 def _of_keys(place: str, limits: Limits, reach: Reach) -> Iterator[str]:
+    names = (channel_names(state.series, field)[0] for state, field in reach if field)
+    if (pattern := limits.sparkline) and not any(matches(name, pattern) for name in names):
+        states = (state for state, _ in reach)
+        yield f"sparkline in {place} has no effect: {_no_channel(pattern, states)}"
     for key in sorted(limits.model_fields_set & _OF_SERIES):
         if all(field for _, field in reach):
             yield f"{key} in {place} has no effect: it holds for a station, not for a channel"

@@ -7,7 +7,7 @@ from typing import Literal
 
 from stationflow.consumers.health.checks import CHECKS, silent
 from stationflow.consumers.health.checks.base import Check, Result, Severity, skipped
-from stationflow.consumers.health.interest import place
+from stationflow.consumers.health.interest import is_named, place
 from stationflow.consumers.health.kinds import Kind
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.recent_data import RECENT
@@ -77,7 +77,7 @@ class Verdict:
     results: Mapping[str, Sequence[Result]] = field(default_factory=dict)
     """By check, each answer."""
     notable: ChannelView | None = None
-    """To show first: the worst that fails, or else a main one."""
+    """To show first: one that the settings name, the worst that fails, or else a main one."""
     trace: str = ""
     """Its sparkline."""
 
@@ -116,7 +116,7 @@ def judge(
     advanced = max(each.state.arrivals.advanced for each in view.series)
     stalled = now - max(seen_until, advanced)
     stalled_s = stalled / SECOND if stalled > STALLED_AFTER else 0
-    limit, notable = silent.limit_of(main), _notable(results, main)
+    limit, notable = silent.limit_of(main), _notable(results, view, main)
     state, reasons, failures = _conclusion(failures, service, _why_archive(view, now), stalled_s)
     return Verdict(
         station,
@@ -224,9 +224,14 @@ def _importance(series: SeriesView) -> tuple[bool, bool, float, int]:
     return not state.recent.channels, is_aside, state.interval or 1e18, -state.newest
 
 
-def _notable(results: Mapping[str, Sequence[Result]], main: SeriesView) -> ChannelView | None:
+def _notable(
+    results: Mapping[str, Sequence[Result]], view: StationView, main: SeriesView
+) -> ChannelView | None:
+    named = (
+        each for series in (main, *view.series) for each in series.channels if is_named(each.policy)
+    )
     failing = (answer.subject for _, answers in _failed(results) for answer in answers)
-    if found := next((each for each in failing if each and each.latest), None):
+    if found := next((each for each in (*named, *failing) if each and each.latest), None):
         return found
 
     def dullness(channel: ChannelView) -> tuple[bool, ...]:

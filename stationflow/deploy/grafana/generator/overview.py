@@ -93,19 +93,13 @@ def _map() -> geomap.Panel:
 
 def _availability_by_day() -> statushistory.Panel:
     """Samples times their interval is the time that they cover."""
-    covered = '"count" * "interval_s"'
-    fits_a_day = f'{covered} * 100 / "availability" < {_LONGEST_WINDOW_S}'
-    # InfluxDB 3 keeps each revision of a window, within seconds of its start.
-    columns = 'last("count") * last("interval_s") AS "s"'
-    windows = select(
-        columns, "health", _STATION, fits_a_day, "$timeFilter", by="time(1m), * fill(none)"
-    )
-    days = select(
-        'sum("s") / 864 AS "share"', f"({windows})", "$timeFilter", by="time(1d), * fill(none)"
-    )
+    # These are the aggregates of stored fields: a subquery over each window costs far more.
+    covered = 'sum("count") * mean("interval_s")'
+    columns = f'{covered} / 864 AS "share", {covered} * 100 / sum("availability") AS "window_s"'
+    days = select(columns, "health", _STATION, "$timeFilter", by="time(1d), * fill(none)")
     query = over_time(
         'max("share")',
-        f"({days})",
+        *(f"({days})", f'"window_s" < {_LONGEST_WINDOW_S}'),
         by=("station",),
         alias="$tag_station",
         fill="0",
@@ -118,4 +112,4 @@ def _availability_by_day() -> statushistory.Panel:
     )
     panel = panels.shares("Availability by day", description, query).max(100)
     panel.data_links([panels.link("Health", f"{_TO_HEALTH}&${{__url_time_range}}")])
-    return panel.time_from("13d").time_shift("1d/d").no_value("No station has a whole day yet")
+    return panel.time_from("6d").time_shift("1d/d").no_value("No station has a whole day yet")

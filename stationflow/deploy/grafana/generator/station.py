@@ -97,12 +97,9 @@ def _channel_table() -> table.Panel:
     """A row for each channel, so that only the chosen ones need be drawn."""
     sums = {"count": "Samples", "gaps": "Gaps", "spikes": "Spikes", "clipped": "Clipped"}
     totals = each("sum({})", {field: field for field in sums})
-    # InfluxDB 3 keeps each revision of a window.
-    once = f"time({WINDOW}), {_GROUPING} fill(none)"
-    windows = select(
-        latest("min", "mean", "max", *sums), "health", *_SERIES, WINDOWS_IN_RANGE, by=once
+    stats = select(
+        f"{channels.EXTREMES}, {totals}", "health", *_SERIES, WINDOWS_IN_RANGE, by=_GROUPING
     )
-    stats = select(f"{channels.EXTREMES}, {totals}", f"({windows})", WINDOWS_IN_RANGE, by=_GROUPING)
     units = select(latest("unit"), "channel_info", *_SERIES, channels.UNITS_KEPT, by=_GROUPING)
     own = "${station:queryparam}&${series:queryparam}&${__url_time_range}"
     draw = panels.link(
