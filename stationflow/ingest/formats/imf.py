@@ -163,5 +163,4 @@ FORMAT = Format(
     name="imf",
     recognises=_recognises,
     decoder=lambda source: _Decoder(),
-    names=rf"(?:{'|'.join(MONTHS)})[0-3]\d{{3}}\.(?!csv|tsv|txt|dat|log|bin|zip|tar|pdf|png|jpg|xls)[a-z]{{3}}",
 )

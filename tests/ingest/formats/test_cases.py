@@ -17,7 +17,6 @@ EXPECTED = {
     for folder in ("tables", "instruments", "real")
     if CASES.is_dir()
     for name, wanted in json.loads((CASES / folder / "expected.json").read_text()).items()
-    if not name.endswith(".zip")
 }
 
 

@@ -67,5 +67,10 @@ def test_a_last_line_cut_inside_a_number_is_not_stored(path):
     assert (column(reading, "F"), reports(reading)) == ([0.1, 0.1], [(3, True)])
 
 
-def test_something_else_under_such_a_name_fails(path):
-    assert "expected an IMF header" in refusal(path, "<html>Not found</html>\n")
+def test_a_table_that_is_named_after_its_month_stays_a_table(tmp_path):
+    reading = clean(tmp_path / "mar2021.asc", "time,site,x\n2021-03-01 10:00,A,1\n")
+    assert column(reading, "format") == ["csv"]
+
+
+def test_something_else_that_is_said_to_be_imf_fails(path):
+    assert "expected an IMF header" in refusal(path, "<html>Not found</html>\n", format="imf")

@@ -32,6 +32,8 @@ class TagSets:
         first, *others = (rows.text(at) for at in self.columns.values())
         for other in others:
             first = first + _JOINT + other
+        if (first == first[0]).all():
+            return np.full(len(rows), self._number(first[0], rows))
         keys = first.to_list()
         numbers = {key: self._number(key, rows) for key in dict.fromkeys(keys)}
         return np.fromiter(map(numbers.__getitem__, keys), np.int64, len(keys))
