@@ -45,9 +45,9 @@ class Plan:
             for each in layout.headings
             if each.missing is not None
         ]
-        given = [
-            value if isinstance(value, str) else f"{value:.12g}"
-            for values in (layout.flags.missing, *options.missing_by_column.values())
+        given = [f"{value:.12g}" for value in layout.flags.missing] + [
+            (value if isinstance(value, str) else f"{value:.12g}") + f" in {name}" * (name != "*")
+            for name, values in options.missing_by_column.items()
             for value in values
         ]
         usual = ["-9999 and longer"] if layout.conventional_flags and options.missing != () else []
