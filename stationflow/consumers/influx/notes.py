@@ -28,8 +28,6 @@ _SNAPSHOT_EVERY = 10 * MINUTE
 _LATE = 5 * MINUTE
 _LATEST_POINT = "GROUP BY * ORDER BY time DESC LIMIT 1"
 _FORGOTTEN, _NOTED = "forgotten", "noted"
-# With more filters than this, one query for all notes is cheaper than one for each.
-_MOST_FILTERS = 4
 
 
 @dataclass(frozen=True)
@@ -96,7 +94,8 @@ def forget_note(writer: Writer, series: Series) -> None:
 def _read(
     influx: InfluxClient, measurement: str, filters: Sequence[Tags], start: int, stop: int = LATEST
 ) -> list[Note]:
-    if influx.server.columnar and len(filters) > _MOST_FILTERS:
+    # Once points are in files, InfluxDB 3.6 fails to plan this query with a condition on a tag.
+    if influx.server.columnar and any(filters):
         return _matching(_read(influx, measurement, [()], start, stop), filters)
     statements = [Select("*", measurement, tags, start, stop, _LATEST_POINT) for tags in filters]
     return [_note(table) for tables in select_many(influx, statements) for table in tables]

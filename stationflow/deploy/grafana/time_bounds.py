@@ -19,7 +19,7 @@ _INNERMOST_SELECT = re.compile(
 
 
 def bounded(dashboard: dict[str, Any]) -> dict[str, Any]:
-    """Its variables look only at the time range on view, and its panels at last revisions."""
+    """Its variables look only at the time range on view, and its sums at last revisions."""
     variables = [
         each | {"query": _bounded(each["query"]), "refresh": _ON_TIME_RANGE_CHANGE}
         if each["type"] == "query"
@@ -40,7 +40,8 @@ def _on_last_revisions(node: Any, key: str = "") -> Any:
 
 
 def _through_subquery(found: re.Match[str]) -> str:
-    if (subquery := last_revisions(*found.groups())) is None:
+    # Means fill their gaps, on which 3.6 breaks off if a subquery lacks a tag of the grouping.
+    if "sum(" not in found["columns"] or (subquery := last_revisions(*found.groups())) is None:
         return found[0]
     terms = found["conditions"].removeprefix("WHERE ").split(" AND ")
     times = " AND ".join(each for each in terms if each.startswith(("time ", "$timeFilter")))

@@ -20,6 +20,4 @@ def test_for_influxdb_3_every_query_has_a_time_range():
     assert len(asked) > 50
     bounds = ("$timeFilter", "${__from}", "${__to}", "now() -")
     assert [each for each in asked if not any(bound in each for bound in bounds)] == []
-    assert [
-        each for each in asked if re.search(r"(sum|mean)\([^()]*\)[^()]* FROM health", each)
-    ] == []
+    assert [each for each in asked if re.search(r"sum\([^()]*\)[^()]* FROM health", each)] == []
