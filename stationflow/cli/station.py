@@ -1,6 +1,5 @@
 """`status STATION`: each channel, and each check with its value and limit."""
 
-import math
 import sys
 from collections.abc import Iterator
 
@@ -95,8 +94,8 @@ def _channel_json(channel: ChannelView) -> dict[str, object]:
         "field": channel.policy.field,
         "unit": channel.policy.unit,
         "newest": latest and stamp(latest.newest),
-        "value": _finite(latest.value) if latest else None,
-        "interval_s": _finite(latest.interval_s) if latest else None,
+        "value": details.finite(latest.value) if latest else None,
+        "interval_s": details.finite(latest.interval_s) if latest else None,
     }
 
 
@@ -107,12 +106,8 @@ def _result_json(check: str, result: Result) -> dict[str, object]:
         "channel": (result.subject and result.subject.name) or None,
         "result": result.outcome,
         "severity": (result.severity or CHECKS[check].severity) if has_failed else None,
-        "value": _finite(result.value),
-        "limit": _finite(result.limit),
+        "value": details.finite(result.value),
+        "limit": details.finite(result.limit),
         "unit": result.unit,
         "reason": result.reason,
     }
-
-
-def _finite(value: float | None) -> float | None:
-    return value if value is not None and math.isfinite(value) else None

@@ -26,6 +26,7 @@ _FIRST_READ_S = 5
 # After a read that took one second, the next waits this many.
 _STATUS_PAUSE, _HISTORY_PAUSE = 10, 50
 _LONGEST_STATUS_PAUSE_S = 15
+_UNWATCHED_HISTORY_S = 3600
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +84,7 @@ class Source:
         return self._snapshot
 
     def histories(self) -> Mapping[str, History]:
-        """As last read. They are renewed only while somebody asks for them."""
+        """As last read. They are seldom renewed unless somebody asks for them."""
         self._histories_wanted.set()
         return self._histories
 
@@ -101,11 +102,12 @@ class Source:
         return self._snapshot
 
     def read_histories(self) -> None:
+        snapshot = self.snapshot()
         try:
-            if network := self.snapshot().network:
-                self._histories = read_histories(self.influx, network)
+            if snapshot.network and not snapshot.error:
+                self._histories = read_histories(self.influx, snapshot.network)
         except UserError as error:
-            log.debug("the last 30 days could not be read: %s", error)
+            log.warning("the last 30 days could not be read: %s", error)
         except Exception:
             log.exception("the last 30 days could not be read")
 
@@ -126,13 +128,15 @@ class Source:
                 stop.wait(max(period_s, min(pause_s, _LONGEST_STATUS_PAUSE_S)))
 
         def follow_histories() -> None:
-            while self._histories_wanted.wait() and not stop.is_set():
+            while not stop.is_set():
                 self.snapshot()
                 started = time.monotonic()
                 self.read_histories()
-                if self._snapshot.verdicts.keys() <= self._histories.keys() and self._histories:
+                # At a first start, stations are still turning up.
+                if self._histories and self._snapshot.verdicts.keys() <= self._histories.keys():
                     self._histories_wanted.clear()
                 stop.wait(max(REFRESH_S, _HISTORY_PAUSE * (time.monotonic() - started)))
+                self._histories_wanted.wait(_UNWATCHED_HISTORY_S)
 
         for target in (follow_status, follow_histories):
             Thread(target=target, name=target.__name__, daemon=True).start()

@@ -5,10 +5,10 @@ import time
 
 import numpy as np
 import pytest
-import urllib3
 
 from stationflow.consumers.health.checks import CHECKS
 from tests.support import eventually
+from tests.web.conftest import request
 
 
 @pytest.fixture
@@ -49,12 +49,12 @@ def test_web_serves_what_status_prints_lists_files_and_follows_the_settings(hut)
     (root,) = re.findall(r"Status page: (\S+)", web.log)
 
     def served():
-        return urllib3.request("GET", f"{root}api/status").json()
+        return request("GET", f"{root}api/status").json()
 
     eventually(lambda: "error" not in served())
     (printed,), (answered,) = hut.json("status"), served()
     assert answered | {key: printed[key] for key in ("data_age_s", "silence_s")} == printed
-    html = urllib3.request("GET", f"{root}station/HUT").data.decode()
+    html = request("GET", f"{root}station/HUT").data.decode()
     assert re.findall(r'<th scope="row">(\S+) <small>', html) == ["2020001.BAD1.1s", "met.csv"]
 
     hut.configure('limits = [{channel = "Batt*", min = 10}]')

@@ -1,5 +1,6 @@
 import time
 from contextlib import ExitStack
+from functools import partial
 from html import unescape
 
 import numpy as np
@@ -14,6 +15,8 @@ from stationflow.web.settings import WebSettings
 from stationflow.web.source import Source
 from tests.consumers.conftest import Database
 from tests.web.browser import chromium, page  # noqa: F401
+
+request = partial(urllib3.request, retries=False, timeout=60)
 
 
 class Served:
@@ -36,7 +39,7 @@ class Served:
         self.source.read_histories()
 
     def get(self, path="", status=200, method="GET", **headers):
-        answer = urllib3.request(method, self.url + path, headers=headers, retries=False)
+        answer = request(method, self.url + path, headers=headers)
         assert answer.status == status, answer.data.decode()
         return answer
 

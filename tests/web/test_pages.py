@@ -114,7 +114,13 @@ def test_bad_requests_get_a_clear_refusal(network):
 
 @pytest.mark.parametrize("query", ["range=1s", "range=200y", "start=1700-01-01&end=1700-01-02"])
 def test_the_extreme_ranges_are_drawn(network, query):
-    assert plotted(network.text(f"station/Ash?{query}")) == ["BattV", "AirTC"]
+    assert plotted(network.text(f"station/Ash?{query}")) == ["AirTC", "BattV"]
+
+
+def test_a_channel_that_never_had_a_value_is_named_and_is_no_gap(serve):
+    html = serve(logger("Ash", BattV=np.nan, AirTC=4)).text("station/Ash")
+    assert plotted(html) == ["AirTC"]
+    assert "never with a value: BattV" in html
 
 
 def test_a_wide_station_comes_in_pages_that_hold_every_channel(serve):
@@ -185,7 +191,7 @@ def test_an_outage_of_influxdb_is_told_and_passes(serve, own_influx, tmp_path):
     database = Database(Influx(own_influx.address, own_influx.token, own_influx.org), tmp_path)
     served = serve(logger("Ash"), database=database)
     own_influx.kill()
-    assert "No plots:" in served.text("station/Ash")
+    assert "No plots:</strong> InfluxDB" in served.text("station/Ash")
     served.renew()
     assert_is_stale(served, "is unreachable")
     assert listed(served.text()) == ["Ash"]
@@ -194,4 +200,4 @@ def test_an_outage_of_influxdb_is_told_and_passes(serve, own_influx, tmp_path):
     own_influx.wait_ready()
     served.renew(after_s=REFRESH_S)
     assert 'class="stale"' not in served.text()
-    assert plotted(served.text("station/Ash")) == ["BattV", "AirTC"]
+    assert plotted(served.text("station/Ash")) == ["AirTC", "BattV"]

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 from base64 import b64encode
+from contextlib import ExitStack
 
 import pytest
 import urllib3
@@ -17,27 +18,28 @@ from stationflow.web.settings import WebSettings
 from tests.site import Process
 from tests.support import eventually
 from tests.test_manual import DOCS, blocks
-from tests.web.conftest import logger
+from tests.web.conftest import logger, request
 
 MANUAL = DOCS / "status-page.md"
 
 
 @pytest.fixture
-def start(request, tmp_path):
+def start(tmp_path):
     """Starts a program. One that is absent skips the test, except in CI."""
 
     def run(name, *arguments):
         if not (program := shutil.which(name) or shutil.which(name, path="/usr/sbin")):
             (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
-        request.addfinalizer(Process([program, *arguments], None, tmp_path / f"{name}.log").kill)
+        running.callback(Process([program, *arguments], None, tmp_path / f"{name}.log").kill)
 
-    return run
+    with ExitStack() as running:
+        yield run
 
 
 def fetch(url, **options):
     def answer():
         try:
-            found = urllib3.request("GET", url, retries=False, **options)
+            found = request("GET", url, **options)
         except urllib3.exceptions.HTTPError as error:
             raise AssertionError(error) from None
         assert found.status != 503

@@ -1,5 +1,6 @@
 """One station's channels and checks in detail, for `status STATION` and the status page."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -40,7 +41,7 @@ class CheckRow:
 
     @property
     def subject(self) -> str:
-        return listing(self.channels)
+        return listing(self.channels, 6)
 
 
 def find_station(verdicts: Mapping[str, Verdict], name: str) -> Verdict:
@@ -75,7 +76,7 @@ def check_rows(results: Iterable[Result]) -> list[CheckRow]:
     """Failures first, then the passes that come nearest to their limits, then the rest."""
     alike: dict[CheckRow, list[str]] = {}
     for result in sorted(results, key=_urgency) or [DOES_NOT_APPLY]:
-        value, limit, unit = result.value, result.limit, result.unit
+        value, limit, unit = finite(result.value), finite(result.limit), result.unit
         shown_value = "" if value is None else quantity(value, unit, limit)
         shown_limit = "" if limit is None else quantity(limit, unit, value)
         row = CheckRow(result.outcome, (), shown_value, shown_limit, result.reason, result.severity)
@@ -106,6 +107,10 @@ def latest_value(channel: ChannelView) -> str:
 def measured_value(value: float, unit: str) -> str:
     digits = ",.0f" if 1e6 <= abs(value) < 1e12 else ",.7g" if abs(value) >= 1e4 else ",.5g"
     return f"{value:{digits}} {unit}".strip()
+
+
+def finite(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
 
 
 def _urgency(result: Result) -> tuple[int, float]:

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from stationflow.core.batch import Series
 from stationflow.core.errors import ServiceError
+from stationflow.ingest.ledger.schema import VERSION
 from stationflow.ingest.ledger.store import FILE_NAME
 
-# Only columns that every version of the ledger has, since reading does not migrate it.
-_COLUMNS = "path, state, reason, format, samples"
+_COLUMNS = "path, iif(refusal = '', state, 'failed'), iif(refusal = '', reason, refusal), samples"
 _OF_SERIES = f"""
 SELECT {_COLUMNS}, first, last, max(updated) FROM files JOIN (
     SELECT file, min(first) AS first, max(last) AS last FROM blocks
@@ -30,7 +30,6 @@ class SourceFile:
     path: str
     state: str
     reason: str
-    format: str
     samples: int
     first: int | None
     last: int | None
@@ -44,6 +43,8 @@ def files_of(home: Path, series: Sequence[Series]) -> list[SourceFile]:
     keys = json.dumps([json.dumps(each, separators=(",", ":")) for each in series])
     try:
         with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True, timeout=2)) as ledger:
+            if ledger.execute("PRAGMA user_version").fetchone() != (VERSION,):
+                raise sqlite3.Error("it is of another version of stationflow")
             own, failed = (
                 [SourceFile(os.fsdecode(row[0]), *row[1:-1]) for row in rows]
                 for rows in (ledger.execute(_OF_SERIES, [keys]), ledger.execute(_FAILED))

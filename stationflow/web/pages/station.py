@@ -9,10 +9,12 @@ from stationflow.consumers.alerting.incident import Incident
 from stationflow.consumers.health import station_details as details
 from stationflow.consumers.health.checks import clipping, out_of_range
 from stationflow.consumers.health.checks.base import Result
+from stationflow.consumers.health.interest import place
 from stationflow.consumers.health.series_state import SeriesState
 from stationflow.consumers.health.state_store import read_states
 from stationflow.consumers.health.station_view import ChannelView, Mode, SeriesView
 from stationflow.consumers.health.verdict import Verdict
+from stationflow.consumers.health.wording import listing
 from stationflow.core.batch import SECOND
 from stationflow.core.errors import ServiceError
 from stationflow.ingest.ledger.lookup import files_of
@@ -90,11 +92,11 @@ def _plots(
     series = [*current, *_other_series(source, states, stored, span)]
     results = details.results_by_channel(verdict)
 
-    def dullness(channel: ChannelView) -> tuple[bool, bool]:
-        fails = any(result.outcome == "failed" for _, result in results.get(id(channel), ()))
-        return not fails, channel.latest is None
+    def dullness(channel: ChannelView) -> tuple[bool, ...]:
+        passes = all(result.outcome != "failed" for _, result in results.get(id(channel), ()))
+        return passes, id(channel) not in results, *place(channel.policy)
 
-    named = (c for each in series for c in each.channels)
+    named = (c for each in series for c in each.channels if c.latest)
     wanted = (channel for channel in named if is_wanted(channel.name, query.get("channel", "")))
     page = page_of(sorted(wanted, key=dullness), _PLOTS_PER_PAGE, query)
     fields = [(channel.series.state, channel.policy.field) for channel in page.items]
@@ -116,6 +118,7 @@ def _plots(
         "time_ticks": time_ticks(span),
         "page": page,
         "plots": plots,
+        "unfilled": listing([c.name for c in details.channels_of(verdict) if not c.latest], 20),
         "spectrograms": [
             (
                 each.label,

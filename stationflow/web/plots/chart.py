@@ -79,7 +79,7 @@ def shading(periods: Iterable[tuple[int, int]], span: TimeRange) -> str:
 
 def _gaps(trace: Trace, span: TimeRange, due: TimeRange) -> Iterator[tuple[int, int]]:
     first, last = max(span.start, due.start), min(span.stop, due.stop)
-    if first >= last:
+    if first >= last or not trace.interval:
         return
     times = trace.times.tolist()
     for before, after in zip([first - trace.width, *times], [*times, last], strict=True):

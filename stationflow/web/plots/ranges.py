@@ -59,13 +59,13 @@ def chosen_range(
         return _whole_seconds(min(each.oldest for each in stored), _end_of(stored), preset)
     if preset:
         return _checked(max(end - parse_length(preset), EARLIEST), end, preset)
-    interval = min(filter(None, (each.interval for each in current)), default=MINUTE)
+    interval = min(filter(None, (each.interval for each in current)), default=_LONGEST)
     # Also wide enough to show where a silent station stopped.
     wanted = max(_FEWEST_SAMPLES * interval, 3 * (end - _end_of(current)) // 2)
     preset = next((each for each in PRESETS if parse_length(each) >= wanted), "all")
     oldest = min(each.oldest for each in current)
     if preset == "all":
-        return _whole_seconds(oldest, end)
+        return _whole_seconds(min(oldest, end - MINUTE), end)
     if now:
         return TimeRange(now - parse_length(preset), now, preset)
     return _whole_seconds(max(oldest, end - _ARCHIVE_WIDER * parse_length(preset)), end)

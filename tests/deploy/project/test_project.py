@@ -9,7 +9,6 @@ import sys
 from pathlib import Path
 
 import pytest
-import urllib3
 import yaml
 
 from stationflow.cli import init
@@ -22,6 +21,7 @@ from tests import samples
 from tests.conftest import obtain
 from tests.site import Process, Site
 from tests.support import eventually, rows_of
+from tests.web.conftest import request
 
 BIN = Path(sys.executable).parent
 
@@ -164,7 +164,7 @@ def test_the_compose_services_take_a_file_to_influxdb(project, store, influx, tm
         sample = samples.make("iaf")
         sample.write(project / "incoming")
         store.holds(sample.truth)
-        page = urllib3.request("GET", f"http://{listen}/api/status", headers={"Host": "web:8710"})
+        page = request("GET", f"http://{listen}/api/status", headers={"Host": "web:8710"})
         assert page.status == 200
         assert [process.stop() for process in running] == [0, 0, 0, 0]
         broker.kill()
