@@ -87,13 +87,20 @@ def run(
 def _stored_fields(influx: InfluxClient, series: Series, start: int, stop: int) -> Fields:
     """Those with a value in the range."""
     return {
-        column.removeprefix("last_"): isinstance(value, str)
+        _field_of(column, influx): isinstance(value, str)
         for table in select(influx, Select("last(*)", *series, start, stop))
         if {key: value for key, value in table.tags.items() if value} == dict(series.tags)
         for row in table.rows
         for column, value in zip(table.columns[1:], row[1:], strict=True)
         if value is not None
     }
+
+
+def _field_of(column: str, influx: InfluxClient) -> str:
+    """InfluxDB 3 quotes an unusual name in the columns of `last(*)`."""
+    field = column.removeprefix("last_")
+    is_quoted = influx.server.limits_files and field.startswith('"')
+    return field[1:-1].replace('\\"', '"') if is_quoted else field
 
 
 def _chosen(stored: Mapping[Series, Fields], patterns: Sequence[str]) -> dict[Series, Fields]:

@@ -197,6 +197,7 @@ def test_grafana_gets_its_settings_and_password_from_the_environment(tmp_path, m
     install(tmp_path / "bin" / "grafana", GRAFANA, sys.executable)
     install(tmp_path / assets / "conf" / "defaults.ini")
     monkeypatch.setenv("GF_DATABASE_TYPE", "mysql")
+    monkeypatch.setattr(grafana, "_PACKAGED_PLUGINS", tmp_path)
     with local_grafana(
         tmp_path / "home", tmp_path / "files", {"INFLUX_URL": "u"}, port=0
     ) as server:
@@ -205,5 +206,6 @@ def test_grafana_gets_its_settings_and_password_from_the_environment(tmp_path, m
     assert given["arguments"] == ["server", f"--homepath={tmp_path / assets}", "--config=/dev/null"]
     assert given["GF_SECURITY_ADMIN_PASSWORD"] == password.read_text().strip()
     assert given["GF_PATHS_PROVISIONING"] == str(tmp_path / "files")
+    assert given["GF_PATHS_BUNDLED_PLUGINS"] == str(tmp_path)
     assert given["INFLUX_URL"] == "u"
     assert "GF_DATABASE_TYPE" not in given
