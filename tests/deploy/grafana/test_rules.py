@@ -5,6 +5,7 @@ import time
 import numpy as np
 import pytest
 
+from stationflow.consumers.dead_letters.record import DeadLetter
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.settings import StationSettings
 from stationflow.consumers.health.status import NetworkStatus
@@ -136,8 +137,7 @@ def test_pipeline_fault_fires_its_own_rule_and_no_other(sink, tmp_path, fault):
     name, data, sent_s = strainmeter("WELL", int(time.time()) - stalled_s)
     store(sink, decode(tmp_path / name, data).batches, sent_s * SECOND, watcher="here")
     if fault == "dead_letters":
-        for value in (1.0, "text"):
-            store(sink, [single("logger", {"station": "WELL"}, 0, {"column": value})])
+        sink.add_dead_letters([DeadLetter("unreadable", b"?", [], 0)])
     watcher_beat(sink, stalled_s * (fault == "down"), failed_files=2 * (fault == "failed_files"))
     sink.write_heartbeat("here", time.time() - stalled_s * (fault == "lagging"), lag=0)
     write_status(sink)
