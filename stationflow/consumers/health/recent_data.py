@@ -175,12 +175,16 @@ class RecentData:
         ends = self.end - np.arange(0, hold + 1, MINUTE)
         # A series that has only just begun is not judged by its first few seconds.
         ends = ends[(ends == self.end) | (ends - self.start >= HOLD)]
-        return np.maximum(ends - self.spans.recent, self.start), ends
+        starts = ends - self.spans.recent
+        # A first delivery may be the history of a stream, whose last minutes it must not dilute.
+        if len(self.state.arrivals.deliveries) < 3 and self.spans.recent > self.spans.usual:
+            starts, ends = np.append(starts, self.end - self.spans.usual), np.append(ends, self.end)
+        return np.maximum(starts, self.start), ends
 
     @property
     def has_recent_samples(self) -> bool:
         """If not, the windows' statistics cover the recent span."""
-        return self.samples_from <= int(self.periods[0][-1])
+        return self.samples_from <= int(self.periods[0].min())
 
     def most_in_period(self, rows: Indices, times: Times, row_count: int) -> Floats:
         """For each row, the greatest number of its events in any of `periods`."""

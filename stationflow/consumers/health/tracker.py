@@ -159,7 +159,8 @@ class SeriesTracker:
         All that was missing must have been read.
         """
         computed, stale = self.compute(), self.windows.stale
-        self.history.replace(stale, computed.stats if self.history.numbers else [])
+        if self.history.numbers:
+            self.history.replace(stale, computed.stats)
         k = None
         if self.minutes:
             self.minutes.replace(stale, [computed.minutes] if computed.minutes else [])

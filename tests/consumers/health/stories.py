@@ -531,6 +531,20 @@ def five_of_the_last_ten_minutes_lost(dt):
     return stream(seismic(ago[(ago < 180) | (ago > 480)], dt))
 
 
+@story("warning", "low_availability", every=FAST, says="% available in 10 min")
+def five_of_the_last_ten_minutes_of_a_first_file_lost(dt):
+    ago = ages(dt, 3 * HOUR)
+    return at(0, seismic(ago[(ago < 180) | (ago > 480)], dt))
+
+
+@story("ok", every=(600,))
+def column_that_is_filled_twice_an_hour_at_uneven_times(dt):
+    ago = ages(dt, 2 * DAY)
+    return stream(
+        logger(ago, Waves=np.where(times_of(ago) // SECOND % HOUR < 1200, noise(ago), NAN))
+    )
+
+
 @story("warning", "low_availability", every=FAST)
 def link_loses_30_s_of_every_120(dt):
     ago = ages(dt, 30 * MINUTE)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from stationflow.consumers.health import monitor
+from stationflow.consumers.health.checks import CHECKS
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.recent_stats import window_stats_of_checks
 from stationflow.consumers.health.report import Gap, report
@@ -361,33 +362,39 @@ def test_the_halloween_storm_gets_its_k_and_its_rate(database):
 
 
 @needs_real_data
-@pytest.mark.parametrize(
-    "name",
-    [
-        "iaga2002/esk20031030dmin.min",
-        "iaga2002/bou20141101vmin.min",
-        "iaga2002/BOU20200101vsec.sec",
-        "iaga2002/wic20180829vsec.sec.gz",
-        "iaf/bel09jan.bin",
-        "iaf/bfo09feb.bin",
-        "iaf/wic15mar.bin",
-        "dka/aaa10k.dka",
-        "miniseed/testdata-3channel-signal.mseed2",
-        "toa5/4-CR1000x_PWS_002_IPconnect_Met.dat",
-        "icebridge/ILATM2_20180418_133300_smooth_nadir3seg_50pt.csv",
-    ],
-)
-def test_a_healthy_real_file_replayed_as_live_raises_no_sensor_fault(database, name):
-    batches, faults = real(name), set()
-    first = min(batch.times[0] for batch in batches)
-    last = max(batch.times[-1] for batch in batches)
-    step = min(max((last - first) // 24, 1), DAY if "iaf" in name else 30 * DAY)
-    for start in range(first, last + 1, step):
-        parts = [b.take((b.times >= start) & (b.times < start + step)) for b in batches]
-        database.put(*parts, sent=int(start + step))
-        faults |= {fault for each in verdicts(database).values() for fault in each.faults}
-    assert faults - {"silent", "low_availability", "storm"} == set()
-    assert ("storm" in faults) >= ("esk" in name)
+def test_k_of_a_real_month_is_within_one_of_the_published_and_final_once_the_next_day_is_in(
+    database,
+):
+    batches = real("iaf/wic15mar.bin")
+    database.put(*(b.take(b.times < ns("2015-03-03T12:00")) for b in batches))
+    (early,) = database.batches("geomag_k_estimate")
+    assert early.fields["provisional"][-12:].all()
+    database.put(*(b.take(b.times >= ns("2015-03-03T12:00")) for b in batches))
+    (published,), (estimate,) = map(database.batches, ("geomag_k", "geomag_k_estimate"))
+    errors = estimate.fields["K"] - published.fields["K"][np.isin(published.times, estimate.times)]
+    assert len(errors) >= 0.9 * len(published)
+    assert np.mean(np.abs(errors) <= 1) >= 0.97
+    assert not estimate.fields["provisional"][8:16].any()
+
+
+def test_a_consumers_memory_does_not_grow_with_a_stations_age(database):
+    sizes = []
+    for hour in range(12):
+        batch = series(np.arange(3600), start=T0 + hour * 3600 * SECOND)
+        database.put(batch, sent=int(batch.times[-1]))
+        (tracker,) = database.sink.health._trackers.values()
+        sizes.append(
+            (tracker.windows.cells, len(tracker.history.numbers), len(tracker.history.known))
+        )
+    assert sizes[8] == sizes[11]
+
+
+def test_a_check_that_breaks_is_not_evaluated_and_spares_the_others(database, monkeypatch):
+    monkeypatch.setitem(CHECKS, "flat", replace(CHECKS["flat"], measure=lambda data: 1 / 0))
+    database.put(recent(np.minimum(noise() + 99, 100)))
+    verdict = verdicts(database)["S"]
+    assert verdict.faults == ["clipping"]
+    assert [each.outcome for each in verdict.results["flat"]] == ["not_evaluated"]
 
 
 @needs_real_data

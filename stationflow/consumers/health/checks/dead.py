@@ -169,6 +169,8 @@ def _default_tests(channel: ChannelView) -> Iterator[tuple[float, float, str]]:
         if abs(level) >= _PEGGED_COUNTS:
             yield measured["std"], _PEGGED_STD, f"while pegged at {quantity(level)}"
         yield measured["std"], _LEAST_COUNTS, f"in {duration(RECENT / SECOND)}"
+    if policy.kind is Kind.STRAIN and policy.channel.resolution:
+        yield measured["std"], policy.channel.resolution, "recently"
     if _is_component(policy):
         for hours, limit in _LEAST_BY_HOURS.items():
             if (std := measured.get(f"std_{hours}h")) is not None:

@@ -47,6 +47,8 @@ def measure(data: RecentData) -> dict[str, Measured]:
             # Too slow for the series' span: it is either on time or it has stopped.
             share = [100.0 * (data.end - channel.newest <= _STOPPED_INTERVALS * interval)]
         found[name] = {"percent": share[0], "worst": min(share)}
+        if (worst := int(np.argmin(share))) > 0:
+            found[name] = {**found[name], "span_s": (ends[worst] - starts[worst]) / SECOND}
     return found
 
 
@@ -118,7 +120,7 @@ def _evaluate(channel: ChannelView) -> Result:
         stopped = duration((state.newest - channel.latest.newest) / SECOND)
         reason = f"has had no value for {stopped} (limit {limit:g} % available)"
     else:
-        span = duration(state.recent.span_s)
+        span = duration(channel.measured("low_availability").get("span_s", state.recent.span_s))
         reason = f"{quantity(share, '%', limit)} available in {span}, under {limit:g} %"
     return Result(channel, "failed", reason, share, limit, "%")
 

@@ -53,7 +53,7 @@ def measure(data: RecentData) -> dict[str, Measured]:
         found, scores = _find(segments, data.policies)
         rows, times = segments.field[segments.of(found)], segments.times[found]
         counts = data.most_in_period(rows, times, len(data.fields))
-        np.maximum.at(worst, rows, scores * (times >= data.periods[0][-1]))
+        np.maximum.at(worst, rows, scores * (times >= data.periods[0].min()))
     return {
         name: {"count": count, "score": score}
         for name, count, score in zip(data.fields, counts, worst, strict=True)

@@ -46,11 +46,16 @@ def _limit(channel: ChannelPolicy) -> float:
     return _DEFAULT_SCORE * is_watched if chosen is None else chosen
 
 
+def _is_of_long_means(channel: ChannelPolicy, interval: int) -> bool:
+    """In hourly and daily means, a storm is a step."""
+    return channel.kind is Kind.MAGNETIC and interval > MINUTE
+
+
 def measure(data: RecentData) -> dict[str, Measured]:
     """Each channel's highest step in the time that one is shown."""
     found: dict[str, Measured] = {}
     for row, policy in enumerate(data.policies):
-        if not _limit(policy):
+        if not _limit(policy) or _is_of_long_means(policy, data.state.interval):
             continue
         shown = _SHOWN_IF_MAGNETIC if policy.kind is Kind.MAGNETIC else _SHOWN
         since = data.end - max(shown, data.spans.recent)
@@ -102,6 +107,8 @@ def _evaluate(channel: ChannelView) -> Result:
     policy, measured = channel.policy, channel.measured("step")
     if not (limit := _limit(policy)):
         return switched_off(channel, "step_score")
+    if _is_of_long_means(policy, channel.series.state.interval):
+        return skipped(channel, "holds means of over a minute")
     if channel.measured("clipping") or flat.fails(channel):
         return skipped(channel, "is clipping or flat")
     if (score := measured.get("score", 0)) < limit:

@@ -21,6 +21,12 @@ def learnt_interval(times: Times) -> float:
 
 def is_regular(pauses: Times) -> bool:
     """Whether most pauses are alike, or are whole multiples of a common one, as after losses."""
+    # A schedule such as 10 and 50 minutes in turn has no interval, and loses nothing.
+    if (
+        len(pauses) >= 6
+        and np.mean(pauses[2:] == pauses[:-2]) - np.mean(pauses[1:] == pauses[:-1]) > 0.6
+    ):
+        return False
     ordered = np.sort(pauses)
     median, shortest = ordered[(len(pauses) - 1) // 2], ordered[len(pauses) // 5]
     multiples = pauses / shortest

@@ -18,6 +18,7 @@ _FEWEST = 10
 # A step is this many times the largest change beside it.
 _ISOLATION = 5
 _JUMPS_TRIED = 20
+_NEAREST = np.r_[-_FEWEST:-1, 2 : _FEWEST + 1]
 
 
 class Step(NamedTuple):
@@ -33,10 +34,11 @@ def steps_in_samples(times: Times, values: Floats, floor: float, least: float) -
     if len(values) < 2 * _FEWEST + 4:
         return
     sizes = np.abs(np.diff(values))
-    if sizes.max() <= least / 3 * max(sizes.mean() / 3, floor):
-        return
-    jumps = np.argsort(sizes)[-_JUMPS_TRIED:]
-    for at in jumps[(jumps > _FEWEST) & (jumps < len(sizes) - _FEWEST - 1)].tolist():
+    jumps = np.argpartition(sizes, -_JUMPS_TRIED)[-_JUMPS_TRIED:]
+    jumps = jumps[(jumps > _FEWEST) & (jumps < len(sizes) - _FEWEST - 1)]
+    # The largest of a step's three changes is at least a third of it.
+    nearest = sizes[jumps[:, None] + _NEAREST].max(axis=1, initial=0)
+    for at in jumps[3 * sizes[jumps] > _ISOLATION * nearest].tolist():
         first, stop = max(at - REACH + 1, 0), at + REACH
         around = np.r_[sizes[first : at - 1], sizes[at + 2 : stop]]
         height = values[at + 2] - values[at - 1]
