@@ -11,6 +11,7 @@ import pytest
 from prometheus_client import REGISTRY
 from typer.main import get_command
 
+import stationflow.core.metrics  # noqa: F401 - It registers the metrics.
 from stationflow.cli.app import app
 from stationflow.consumers.health.checks import CHECKS
 from stationflow.core.message import decode_message, encode

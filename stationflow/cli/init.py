@@ -32,6 +32,7 @@ _HOST_ONLY: dict[str, Any] = {
 _CARRIED_OVER = {
     "kafka": {"topic_prefix", "group", "partitions", "session_timeout_s", "encoding"},
     "influx": {"database", "writers", "timeout_s"},
+    "notify": {"group_wait_s", "repeat_s"},
 }
 
 
@@ -58,7 +59,15 @@ def _initialise(folder: Path, config: Path | None) -> None:
         project.make_folder(folder / INBOX)
     watch, token = settings.watch, project.kept_secrets(folder)["influx_token"]
     hosts, portable = settings.web.hosts, _portable(settings)
-    site = Site(watch.folders, watch.name, settings.influx, settings.alerts, hosts, portable)
+    site = Site(
+        watch.folders,
+        watch.name,
+        settings.influx,
+        settings.alerts,
+        settings.notify,
+        hosts,
+        portable,
+    )
     elsewhere = str(file) if file and file.resolve() != own.resolve() else None
     changes = project.renew(folder, deployment_files(site, token), elsewhere)
     if file is None:

@@ -12,6 +12,7 @@ from rich.live import Live
 from rich.text import Text
 
 from stationflow.cli import output, status
+from stationflow.consumers.alerting.overview import Overview
 from stationflow.consumers.health.status import NetworkStatus
 from stationflow.core.names import printable
 
@@ -43,6 +44,7 @@ class Screen:
     def __init__(self) -> None:
         self._console = Console(highlight=False)
         self._live: Live | None = None
+        self._overview: Overview | None = None
         self._footer: Sequence[tuple[str, str]] = ()
         self._shown: dict[str, tuple[str, list[str]]] = {}
 
@@ -66,7 +68,8 @@ class Screen:
         with Live(self._page(None), console=self._console, auto_refresh=False) as self._live:
             yield
 
-    def show(self, network: NetworkStatus) -> None:
+    def show(self, network: NetworkStatus, overview: Overview | None = None) -> None:
+        self._overview = overview
         if self._live:
             self._live.update(self._page(network), refresh=True)
             return
@@ -90,7 +93,8 @@ class Screen:
 
     def _page_of(self, network: NetworkStatus | None, room: int) -> RenderableType:
         verdicts = network.verdicts if network else []
-        notices = [Text(each, "yellow") for each in status.notices(network)] if network else []
+        lines = status.notices(network, self._overview) if network else []
+        notices = [Text(printable(each), "yellow") for each in lines]
         counts = Counter(verdict.state for verdict in verdicts)
         summary = ", ".join(f"{count} {state}" for state, count in counts.items())
         clock = time.strftime("%H:%M:%S UTC", time.gmtime())
@@ -100,7 +104,7 @@ class Screen:
             "",
         ]
         if verdicts:
-            parts.append(output.table(*status.table(verdicts[:room], draw=True)))
+            parts.append(output.table(*status.table(verdicts[:room], self._overview, draw=True)))
         if len(verdicts) > room:
             parts.append(Text(f"and {len(verdicts) - room} more: `stationflow status`", "dim"))
         footer = [

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from stationflow.cli import connections
 from stationflow.cli.endpoints import serving
-from stationflow.cli.signals import stop_on_signals
+from stationflow.cli.signals import reload_on_sighup, stop_on_signals
 from stationflow.core.errors import UserError
 from stationflow.core.metrics import PORTS
 from stationflow.core.names import printable
@@ -23,30 +23,34 @@ from stationflow.ingest.reading.follower import SettleTimes
 from stationflow.ingest.sources.scan import Selection
 from stationflow.ingest.sources.watcher import ScanIntervals
 from stationflow.settings.model import Settings
+from stationflow.settings.reload import reloading
 
 _INTERRUPTED = 130
 
 
 def watch(settings: Settings, *, use_kafka: bool) -> None:
-    chosen, stop = settings.watch, stop_on_signals()
+    chosen, stop, reload = settings.watch, stop_on_signals(), reload_on_sighup()
     folders = connections.folders(chosen.folders)
     name = chosen.name or f"{socket.gethostname()}:{settings.home}"
     with ExitStack() as stack, suppress(StoppedError):
         job = stack.enter_context(_job(settings, folders, use_kafka))
         stack.enter_context(serving(settings.metrics.listen, PORTS["watch"]))
         if job.destination.name == "InfluxDB":
-            from stationflow.consumers.health.status import writing_status
+            from stationflow.cli.judging import judging
 
-            stack.enter_context(writing_status(connections.influx(settings), settings.policy()))
+            stack.enter_context(judging(settings, reload))
+        else:
+            # It has no live settings, but says which changes need a restart.
+            stack.enter_context(reloading(settings, lambda _: None, reload))
         intervals = ScanIntervals(chosen.rescan_s, chosen.poll_s)
         ingest.watch(job, name, intervals, SettleTimes(chosen.settle_s, chosen.final_s), stop)
 
 
 def consume(settings: Settings) -> None:
+    from stationflow.cli.judging import judging
     from stationflow.consumers.consumer import Consumer
-    from stationflow.consumers.health.status import writing_status
 
-    stop = stop_on_signals()
+    stop, reload = stop_on_signals(), reload_on_sighup()
     with (
         closing(connections.cluster(settings)) as cluster,
         closing(connections.sink(settings, behind_kafka=True)) as sink,
@@ -54,7 +58,7 @@ def consume(settings: Settings) -> None:
         suppress(StoppedError),
     ):
         consumer = Consumer(cluster, sink)
-        with writing_status(sink.influx, settings.policy(), lambda: consumer.leads):
+        with judging(settings, reload, lambda: consumer.leads):
             consumer.run(stop)
 
 

@@ -1,5 +1,7 @@
 """`up`: the servers, the watcher and the consumer as children, a live table and the page."""
 
+import os
+import signal
 import sys
 import time
 from collections.abc import Sequence
@@ -10,9 +12,10 @@ from threading import Event, Thread
 from typing import Any
 
 from stationflow.cli import connections
+from stationflow.cli.judging import notify_config
 from stationflow.cli.live import LogTail, Screen
 from stationflow.cli.prompts import ask
-from stationflow.cli.signals import interrupt_on_signals, stop_on_signals
+from stationflow.cli.signals import interrupt_on_signals, reload_on_sighup, stop_on_signals
 from stationflow.core.errors import ServiceError
 from stationflow.deploy.demo import stations as simulation
 from stationflow.deploy.servers import home as homes
@@ -33,6 +36,7 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
     inbox = home / "incoming"
     named = settings.watch.folders
     folders = connections.folders(named) if named or not demo else []
+    notify_config(settings)  # A bad URL is refused here, and not by a child again and again.
     with homes.lock(home), ExitStack() as running:
         for name in stop_leftovers(home):
             screen.say(f"Stopped {name}, which an earlier run left behind")
@@ -53,7 +57,7 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
             screen.say,
             confirm,
         )
-        stop = stop_on_signals()
+        stop, reload, reload_here = stop_on_signals(), reload_on_sighup(), Event()
         overlay = _overlay(stack, inbox, demo)
         homes.announce(home, {"config": config and str(config), "settings": overlay})
         flags = {"home": home, "kafka_servers": stack.kafka, "influx_url": stack.influx.url}
@@ -62,16 +66,21 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
         source = Source(connections.influx(settings), settings.policy(), home)
         page = running.enter_context(serving(listener, settings.web, source))
         running.callback(screen.say, "Stopping")
+
+        def apply(new: Settings) -> None:
+            notify_config(new)
+            source.policy.update(new.policy())
+
         footer = [("Folder", folder) for folder in folders] + stack.addresses()
         with (
             screen.showing([*footer, ("Status", page)]),
-            reloading(settings, lambda new: source.policy.update(new.policy()), quiet=True),
+            reloading(settings, apply, reload_here, quiet=True),
             source.following(_READ_EVERY_S, partial(_show, screen)),
         ):
             if demo:
                 screen.say(f"Stations called SIM-* are simulated. Copy your own files into {inbox}")
                 Thread(target=_simulate, args=(inbox, stop), daemon=True).start()
-            _supervise(stack.services, children, screen, stop)
+            _supervise(stack.services, children, screen, stop, (reload, reload_here))
 
 
 def _overlay(stack: Stack, inbox: Path, demo: bool) -> dict[str, Any]:
@@ -118,8 +127,16 @@ def _supervise(
     children: Sequence[tuple[Service, LogTail]],
     screen: Screen,
     stop: Event,
+    reload: tuple[Event, Event],
 ) -> None:
+    """The first of `reload` is passed on, to the second and to the children."""
     while not stop.wait(0.3):
+        if reload[0].is_set():
+            reload[0].clear()
+            reload[1].set()
+            for pid in filter(None, (service.pid for service, _ in children)):
+                with suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGHUP)
         for _, tail in children:
             for line in tail.lines():
                 screen.say(line)
@@ -137,4 +154,4 @@ def _simulate(inbox: Path, stop: Event) -> None:
 
 def _show(screen: Screen, snapshot: Snapshot) -> None:
     if snapshot.network and not snapshot.error:  # The children report an outage.
-        screen.show(snapshot.network)
+        screen.show(snapshot.network, snapshot.overview)

@@ -192,6 +192,32 @@ def test_containers_get_the_settings_but_no_server_secret_or_path_of_the_host(in
     assert "state" not in Path("site/compose/settings.toml").read_text()
 
 
+def test_containers_get_the_receivers_as_secrets(init, monkeypatch):
+    Path("urls").write_text("json://127.0.0.1/s3cret\n")
+    init("""
+        [notify]
+        urls_file = "../urls"
+        repeat_s = 60
+        heartbeat_url = "http://127.0.0.1/s3cret"
+        routes = [{urls = "json://127.0.0.1/s3cret2", group = "north"}]
+    """)
+    assert "s3cret" not in Path("site/compose/settings.toml").read_text()
+    secrets = Path("site/compose/secrets/notify.env")
+    assert secrets.stat().st_mode & 0o077 == 0
+    for line in secrets.read_text().splitlines():
+        name, _, value = line.partition("=")
+        monkeypatch.setenv(name, value.strip("'"))
+    inside = load_settings(Path("site/compose/settings.toml"), {}).notify
+    assert [(each.secret_urls(), each.group) for each in inside.named_routes().values()] == [
+        (["json://127.0.0.1/s3cret"], []),
+        (["json://127.0.0.1/s3cret2"], ["north"]),
+    ]
+    assert (inside.repeat_s, inside.heartbeat_url.get_secret_value()) == (
+        60,
+        "http://127.0.0.1/s3cret",
+    )
+
+
 def test_bad_settings_stop_init_before_it_writes(init):
     with pytest.raises(UserError, match="did you mean email"):
         init("alerts.emial = []")

@@ -12,9 +12,7 @@ ENDINGS = ["SIGINT", "SIGTERM", "SIGHUP"]
 
 def run(program):
     imports = (
-        "from signal import *\n"
-        "from stationflow.cli.signals import interrupt_on_signals, stop_on_signals\n"
-        "signal(SIGHUP, SIG_DFL)\n"
+        "from stationflow.cli.signals import *\nfrom signal import *\nsignal(SIGHUP, SIG_DFL)\n"
     )
     command = [sys.executable, "-c", imports + dedent(program)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
@@ -65,3 +63,18 @@ def test_under_nohup_a_closed_terminal_is_no_signal():
         print("running")
     """
     assert run(program) == (0, "running")
+
+
+def test_sighup_reloads_until_the_terminal_closes_and_then_stops():
+    program = """
+        import os
+        controller, terminal = os.openpty()
+        os.dup2(terminal, 0)
+        stop, reload = stop_on_signals(), reload_on_sighup()
+        raise_signal(SIGHUP)
+        print(reload.wait(30), stop.is_set())
+        os.close(controller)
+        raise_signal(SIGHUP)
+        print(stop.wait(30))
+    """
+    assert run(program) == (0, "True False\nTrue")

@@ -70,6 +70,9 @@ class NotifySettings(SettingsSection):
     """A file that holds a URL, which is called every 30 s while the pipeline runs."""
     routes: list[Route] = Field(default_factory=list)
 
+    def secret_urls(self) -> list[str]:
+        return _urls(self.urls, self.urls_file)
+
     def named_routes(self) -> dict[str, Route]:
         """By their place in the settings. `urls` is a route that takes everything."""
         routes = {f"notify route {n}": route for n, route in enumerate(self.routes, 1)}

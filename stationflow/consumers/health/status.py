@@ -3,31 +3,23 @@
 Grafana does not alert on a series that merely stops, so silence has to be a value.
 """
 
-import logging
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from threading import Event, Thread
 
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.series_state import SeriesState
 from stationflow.consumers.health.state_store import read_states
-from stationflow.consumers.health.status_points import PERIOD_S, StatusPoints
 from stationflow.consumers.health.unused_settings import unused_settings
 from stationflow.consumers.health.verdict import LEVELS, STALLED_AFTER, Verdict, judge
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.read import Select, select, select_many
-from stationflow.consumers.influx.write import Writer
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Series
-from stationflow.core.errors import ServiceError
 from stationflow.core.names import nearest
 
 _FULL_READ = MINUTE
 # A consumer that has not spoken for this long has left, and others have its partitions.
 _CONSUMER_GONE = 30 * SECOND
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -158,29 +150,3 @@ class StatusReader:
         tables = select(self._influx, latest)
         self._positions = {t.tags["station"]: (t.rows[-1][1], t.rows[-1][2]) for t in tables}
         self._positions_of = stations, now // HOUR
-
-
-@contextmanager
-def writing_status(
-    influx: InfluxClient, policy: HealthPolicy, leads: Callable[[], bool] = lambda: True
-) -> Iterator[None]:
-    """Writes `station_status` from a thread of its own, whatever the samples are doing."""
-    reader, writer, stop = StatusReader(influx, policy), Writer(influx), Event()
-    points = StatusPoints()
-
-    def run() -> None:
-        while not stop.wait(PERIOD_S - time.time() % PERIOD_S + 0.01):
-            try:
-                if leads():
-                    influx.prepare()
-                    writer.write(list(points.batches(reader.read(), reader.positions)))
-            except ServiceError as error:
-                log.debug("no status was written: %s", error)  # The sink reports outages.
-            except Exception:
-                log.exception("no status was written")
-
-    Thread(target=run, name="status", daemon=True).start()
-    try:
-        yield
-    finally:
-        stop.set()

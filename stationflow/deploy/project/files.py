@@ -10,6 +10,8 @@ from string import Template
 
 from pydantic import SecretStr
 
+from stationflow.consumers.alerting.heartbeat import heartbeat_url
+from stationflow.consumers.alerting.settings import NotifySettings
 from stationflow.consumers.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import (
     HOME_DASHBOARD,
@@ -48,6 +50,7 @@ class Site:
     watch_name: str | None
     influx: InfluxSettings
     alerts: AlertSettings
+    notify: NotifySettings
     web_hosts: Sequence[str]
     container_settings: str
     """A settings file that names no server, secret or path of the host."""
@@ -78,6 +81,7 @@ def deployment_files(site: Site, influx_token: str) -> dict[str, File]:
         texts[f"systemd/stationflow-{command}.service"] = unit
     return {path: File(text.encode()) for path, text in texts.items()} | {
         f"compose/image/{wheel_name}": File(wheel),
+        f"{SECRETS}/notify.env": _environment(_notify_environment(site.notify)),
         f"{SECRETS}/grafana.env": _environment(grafana_environment(own, site.alerts)),
         "existing-grafana/grafana.env": _environment(grafana_environment(site.influx, site.alerts)),
     }
@@ -109,6 +113,21 @@ def _yaml(value: object) -> str:
 def _provisioning(folder: str, influx: InfluxSettings, alerts: AlertSettings) -> dict[str, str]:
     files = provisioning_files(influx, alerts, f"{_GRAFANA_FOLDER}/dashboards")
     return {f"{folder}/{path}": text for path, text in files.items()}
+
+
+def _notify_environment(notify: NotifySettings) -> dict[str, str]:
+    """Its URLs are secrets, so they stay out of the containers' settings file."""
+    routes = [
+        route.model_dump(include={"station", "group", "severity"}) | {"urls": route.secret_urls()}
+        for route in notify.routes
+    ]
+    urls = notify.secret_urls()
+    values = {
+        "URLS": json.dumps(urls) if urls else "",
+        "ROUTES": json.dumps(routes) if routes else "",
+        "HEARTBEAT_URL": heartbeat_url(notify),
+    }
+    return {f"STATIONFLOW_NOTIFY_{name}": value for name, value in values.items() if value}
 
 
 def _environment(variables: Mapping[str, str]) -> File:

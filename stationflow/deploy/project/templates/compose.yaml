@@ -54,6 +54,7 @@ services:
   consume:
     <<: *stationflow
     command: [consume]
+    env_file: [compose/secrets/notify.env]
     environment: &influx-environment
       <<: *stationflow-environment
       STATIONFLOW_INFLUX_URL: %influx_url
