@@ -1,7 +1,8 @@
-"""One run of `up --demo` through Kafka, as `status`, the alert rules and the dashboards see it."""
+"""One run of `up --demo` through Kafka, as `status`, the page and Grafana's files see it."""
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -10,8 +11,10 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 import pytest
+from playwright.sync_api import expect
 from pymseed import DataEncoding, MS3Record
 
+from stationflow.consumers.health.checks import CHECKS
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.deploy.demo import stations
 from tests import samples
@@ -27,6 +30,7 @@ from tests.deploy.grafana.model import (
 from tests.samples.gtsm import bottle
 from tests.samples.miniseed import RATE_HZ
 from tests.support import eventually, ns, rows_of
+from tests.web.browser import assert_accessible
 
 ARCHIVES = {"miniseed": "SEIS", "toa5": "MET", "iowa": "E45", "gtsm": "B999", "iaf": "OLD"}
 HOUSEKEEPING = [
@@ -54,6 +58,7 @@ class Run:
     influx: InfluxClient
     status: subprocess.CompletedProcess
     seconds_to_alerts: float
+    page_url: str
 
 
 def record_with_a_poor_clock():
@@ -91,16 +96,16 @@ def run(kafka, influx, tmp_path_factory):
     def wait_for(check):
         def paced():
             if up.poll() is not None:
-                pytest.fail(f"up ended with status {up.returncode}")
+                pytest.fail(f"up ended with status {up.returncode}: see {folder / 'up.log'}")
             time.sleep(1)
             return check()
 
         eventually(paced, timeout_s=150)
 
     line = [*program, "up", "--demo", "--home=home", f"--kafka={kafka}", *servers]
-    with closing(connect(influx, name)) as database:
+    with closing(connect(influx, name)) as database, (folder / "up.log").open("w") as log:
         database.prepare()
-        with subprocess.Popen(line, **place, stdin=subprocess.DEVNULL) as up:
+        with subprocess.Popen(line, **place, stdin=subprocess.DEVNULL, stdout=log) as up:
             try:
                 wait_for(lambda: (folder / "home" / "incoming" / stations.FOLDER).exists())
                 started = time.monotonic()
@@ -108,7 +113,8 @@ def run(kafka, influx, tmp_path_factory):
                 assert loaded.returncode == 1, loaded.stderr
                 wait_for(lambda: "SIM-strain-3" in outcomes(database).get("silent", ""))
                 seconds = time.monotonic() - started
-                yield Run(database, command("status", "--json", "--home=home"), seconds)
+                (url,) = re.findall(r"^Status: (.+)", (folder / "up.log").read_text(), re.M)
+                yield Run(database, command("status", "--json", "--home=home"), seconds, url)
             finally:
                 up.terminate()
 
@@ -181,3 +187,35 @@ def zoomed_out(view, windows):
 def fills_each_column(tables):
     records = [record for table in tables for record in rows_of(table)]
     return records and all(any(each[key] is not None for each in records) for key in records[0])
+
+
+def test_the_page_leads_to_each_fault_of_the_demo(run, page):
+    page.goto(run.page_url)
+    worst = page.locator(".stations tbody th").all_inner_texts()[: len(stations.FAULTS)]
+    assert set(worst) == stations.FAULTS.keys()
+    assert_accessible(page)
+
+    for station, check in stations.FAULTS.items():
+        page.get_by_role("link", name="Network").click()
+        page.get_by_role("link", name=station).click()
+        expect(page.locator("#verdict")).to_contain_text(f"{CHECKS[check].title}:")
+        expect(page.locator(f"#check-{check} .badge").first).to_have_text("failed")
+        expect(page.locator(f"#check-{check} .limit").first).not_to_be_empty()
+        first_plot = page.locator("figure").first
+        expect(first_plot.locator("path.incident")).to_have_count(1)
+        expect(first_plot.locator("path.gap")).to_have_count(int(check == "silent"))
+        expect(page.locator("#files")).to_contain_text(f"simulated/{station}")
+    assert_accessible(page)
+
+    page.get_by_role("link", name="Incidents").click()
+    for station, check in stations.FAULTS.items():
+        expect(page.locator("#open tr", has_text=station)).to_contain_text(CHECKS[check].title)
+    assert_accessible(page)
+
+
+def test_the_page_plots_every_station_however_old_with_its_spectrograms(run, page):
+    spectrograms = {"SIM-plasma-wave": 2, "SIM-waveform": 1, "E45": 1}
+    for station in PAGES:
+        assert page.goto(f"{run.page_url}station/{station}").ok
+        assert page.locator("figure path:is(.line, .dots)").count(), station
+        assert page.locator(".spectrogram image").count() == spectrograms.get(station, 0), station
