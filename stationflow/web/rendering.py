@@ -10,9 +10,9 @@ from stationflow.consumers.health import station_details
 from stationflow.consumers.health.checks import CHECKS
 from stationflow.consumers.health.pipeline_checks import pipeline_failures
 from stationflow.consumers.health.wording import duration
+from stationflow.core import links
 from stationflow.core.batch import MINUTE, SECOND
 from stationflow.core.names import printable
-from stationflow.web import links
 from stationflow.web.plots import chart, small
 from stationflow.web.plots.ranges import TimeRange, as_datetime
 from stationflow.web.source import REFRESH_S

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import groupby
 from typing import Literal
-from urllib.parse import quote
 
 from stationflow.consumers.alerting.incident import Incident
 from stationflow.consumers.alerting.planning import FLAPPING_ENDS_AFTER, Item, is_flapping
 from stationflow.consumers.health.wording import duration, listing
 from stationflow.core.batch import SECOND
+from stationflow.core.links import station_path
 from stationflow.core.names import printable
 
 _MOST_IN_FULL = 10
@@ -98,7 +98,7 @@ def _entry(item: Item, now: int) -> str:
     incident = item.incident
     station, reason = printable(incident.station), printable(incident.reason)
     if incident.end is not None:
-        lines = [f"{station} recovered after {_lasted(item)}.", f"Was: {reason}"]
+        lines = [f"{station} recovered after {_lasted(item)}.", f"Reason: {reason}"]
         if not item.was_told:
             lines.append(f"It began {_time(item.since, now)}, when no message got through.")
         if item.still_failing:
@@ -143,7 +143,7 @@ def _link(items: Sequence[Item], page_url: str | None) -> str:
         return ""
     (station, *others) = {item.incident.station for item in items}
     is_one = not others and not items[0].incident.is_pipeline
-    return page_url.rstrip("/") + ("/station/" + quote(station, safe="") if is_one else "/")
+    return page_url.rstrip("/") + "/" + (station_path(station) if is_one else "")
 
 
 def _lasted(item: Item) -> str:

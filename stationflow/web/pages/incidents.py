@@ -8,7 +8,7 @@ from stationflow.consumers.alerting.store import read_incidents
 from stationflow.consumers.health.station_details import find_station
 from stationflow.core.batch import EARLIEST
 from stationflow.core.errors import UserError
-from stationflow.web.links import page_of
+from stationflow.web.paging import page_of
 from stationflow.web.plots.ranges import parse_length, parse_time
 from stationflow.web.source import Snapshot, Source
 

@@ -7,7 +7,7 @@ from typing import Any
 from stationflow.consumers.health.verdict import LEVELS, Verdict
 from stationflow.core.errors import UserError
 from stationflow.core.names import matches
-from stationflow.web.links import page_of
+from stationflow.web.paging import page_of
 from stationflow.web.source import Snapshot, Source
 
 STATES = sorted(LEVELS, key=LEVELS.__getitem__, reverse=True)

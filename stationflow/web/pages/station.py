@@ -18,9 +18,9 @@ from stationflow.consumers.health.wording import listing
 from stationflow.core.batch import SECOND
 from stationflow.core.errors import ServiceError
 from stationflow.ingest.ledger.lookup import files_of
-from stationflow.web.links import page_of
 from stationflow.web.pages.incidents import chosen_incidents, most_urgent_first
 from stationflow.web.pages.network import is_wanted
+from stationflow.web.paging import page_of
 from stationflow.web.plots.axes import time_ticks
 from stationflow.web.plots.chart import Chart, draw_chart, shading
 from stationflow.web.plots.ranges import PRESETS, TimeRange, chosen_range

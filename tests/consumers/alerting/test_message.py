@@ -45,6 +45,15 @@ def test_any_number_of_stations_fits_the_receivers_limit(url, limit, count):
 
 
 @pytest.mark.parametrize(
+    ("station", "path"), [("a/b c", "station/a%2Fb%20c"), ("..", "station/?name=..")]
+)
+def test_the_link_leads_to_a_station_of_any_name(station, path):
+    items = [Item("failure", Incident(station, "silent", NOW, "alarm", "silent"), NOW)]
+    message = compose(items, NOW, "https://example.org/", lambda *_: True)
+    assert message.body.endswith(f"\nhttps://example.org/{path}")
+
+
+@pytest.mark.parametrize(
     ("url", "says"),
     [
         ("slak://s3cret/a/b", "did you mean slack"),

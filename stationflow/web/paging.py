@@ -1,26 +1,12 @@
-"""The page's own addresses, with users' text escaped, and paging through long lists."""
+"""Paging through long lists."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
-from urllib.parse import quote, urlencode
 
 from stationflow.core.errors import UserError
 
 Item = TypeVar("Item")
-
-
-def query_string(query: Mapping[str, object]) -> str:
-    """With its question mark, and without empty values."""
-    text = urlencode({key: value for key, value in query.items() if value}, safe=":")
-    return f"?{text}" if text else ""
-
-
-def station_path(station: str, **query: object) -> str:
-    """From the page's root."""
-    if {"", ".", ".."} & set(station.split("/")):  # Browsers and proxies tidy these away.
-        return f"station/{query_string({'name': station, **query})}"
-    return f"station/{quote(station, safe='')}{query_string(query)}"
 
 
 @dataclass(frozen=True)
