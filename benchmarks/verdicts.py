@@ -107,8 +107,6 @@ def as_stream(batch, after, until):
 def replay_healthy(server, path, cuts, tally):
     """Twice: as files that each end at a cut, and as a stream that is looked at there."""
     batches = series_of(path)
-    if not batches:
-        return
     times = max(batches, key=len).times
     ends = np.unique(times[np.linspace(0, len(times) - 1, cuts + 1).astype(int)[1:]]).tolist()
     with closing(Replay(server, HealthPolicy())) as replay:
@@ -204,7 +202,7 @@ def main():
     tally = Tally()
     with tempfile.TemporaryDirectory() as home, local_influx(Path(home), print, port=0) as influx:
         server = {"url": influx.address, "token": influx.token or None, "org": influx.org or None}
-        for path in (paths := real_files()):
+        for path in (paths := list(filter(series_of, real_files()))):
             replay_healthy(server, path, 40, tally)
             replay_faulty(server, path, 3, tally)
     for line in (*tally.false, *tally.missed):
