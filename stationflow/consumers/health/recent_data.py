@@ -27,7 +27,6 @@ _CONTEXT_SAMPLES = 64
 _MOST_SAMPLES = 4000
 _FURTHEST = 400 * DAY
 _WINDOWS_KEPT, _MOST_WINDOWS, _LONGEST_BASELINE = 40, 2000, 7 * DAY
-_TRACED_CHANNELS = 40
 
 
 @dataclass(frozen=True)
@@ -218,7 +217,7 @@ class RecentData:
         found: dict[str, ChannelStats] = {}
         if segments := self.segments:
             start = max(self.end - self.spans.recent, int(self.tail.times[0]))
-            drawn = traces(segments, start, self.end, _TRACED_CHANNELS)
+            drawn = traces(segments, start, self.end)
             regular = self._are_regular(segments)
             for number, (row, last) in enumerate(zip(segments.field, segments.lasts, strict=True)):
                 name, interval = self.fields[row], self.due[last] if regular[number] else np.nan
@@ -226,7 +225,7 @@ class RecentData:
                     interval = self._slow_interval(name)
                 newest, value = int(segments.times[last]), float(segments.values[last])
                 interval_s = interval / SECOND if interval > 0 else None
-                found[name] = ChannelStats(newest, value, interval_s, drawn.get(number, ""))
+                found[name] = ChannelStats(newest, value, interval_s, drawn[number])
         return {name: found.get(name) or self._absent(name) for name in self.fields}
 
     @cached_property

@@ -10,7 +10,7 @@ from stationflow.consumers.health.settings import LimitRule
 from stationflow.consumers.health.status import StatusReader
 from tests.consumers.health.test_health import noise, recent
 
-NAMES = ("Day", "BattV", "PTemp", "AirT_Std", "Level", "Wind")
+NAMES = (*(f"flag_{n}" for n in range(50)), "Day", "BattV", "PTemp", "AirT_Std", "Level", "Wind")
 
 
 @pytest.mark.parametrize(
