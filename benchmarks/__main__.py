@@ -7,7 +7,7 @@ import platform
 from pathlib import Path
 
 import stationflow
-from benchmarks import capacity, footprint, latency, rivals, servers, status_page, throughput
+from benchmarks import capacity, footprint, live, rivals, servers, status_page, throughput
 from benchmarks.corpus import VALUES_PER_FILE
 from stationflow.cli.signals import interrupt_on_signals
 
@@ -18,7 +18,8 @@ PARTS = {
         rivals.against_telegraf(o.telegraf, o.values // 2, o.repeats) if o.telegraf else ()
     ),
     "magpy": lambda o: rivals.against_magpy(o.magpy) if o.magpy else (),
-    "latency": lambda o: latency.measure(o.stations, o.seconds, o.repeats),
+    "appends": lambda o: live.appends(o.stations, o.seconds, o.repeats, o.telegraf),
+    "scale": lambda o: live.scale(o.stations, o.seconds),
     "memory": lambda o: footprint.memory(o.megabytes),
     "restart": lambda o: footprint.restart(o.files),
     "start-up": lambda o: footprint.start_up(),
@@ -35,8 +36,8 @@ def main() -> None:
     )
     parser.add_argument("--values", type=int, default=8_000_000, help="of each format")
     parser.add_argument("--repeats", type=int, default=3, help="of each comparison")
-    parser.add_argument("--stations", type=int, nargs="+", default=[500, 1000])
-    parser.add_argument("--seconds", type=int, default=20, help="of each latency run")
+    parser.add_argument("--stations", type=int, default=500)
+    parser.add_argument("--seconds", type=int, default=60, help="of each live run")
     parser.add_argument("--megabytes", type=int, default=1000, help="of the large text file")
     parser.add_argument("--files", type=int, default=100_000, help="to restart over")
     parser.add_argument("--influxd", type=Path, nargs="+", default=[], help="programs to load into")

@@ -4,7 +4,7 @@ import gzip
 import json
 import subprocess
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -15,6 +15,7 @@ import stationflow
 from benchmarks import throughput
 from benchmarks.corpus import Corpus, make_corpus
 from benchmarks.rig import Figure, broker, make_topics, require, scratch, timed, wait_for
+from benchmarks.stations import VALUES, Network
 from stationflow.core.frames import to_frame
 from stationflow.core.kafka_cluster import KafkaCluster
 from stationflow.core.kafka_settings import KafkaSettings
@@ -27,10 +28,10 @@ omit_hostname = true
 quiet = true
 precision = "1ns"
 skip_processors_after_aggregators = true
-flush_interval = "200ms"
 metric_batch_size = 5000
 metric_buffer_limit = 3000000
 """
+_BULK, _LIVE = 'flush_interval = "200ms"\n', 'flush_interval = "100ms"\n'
 _KAFKA = 'version = "3.6.0"\n'
 _MAGPY = """
 import json, statistics, sys, time
@@ -80,41 +81,79 @@ csv_skip_values = [""]
 csv_timestamp_column = "time"
 csv_timestamp_format = "unix_ns"
 """
-    store = (
-        f'[[outputs.influxdb]]\nurls = ["{site.influx.settings.url}"]\ndatabase = "{site.name}"\n'
-    )
-    store += 'skip_database_creation = true\ncontent_encoding = "identity"\ntimeout = "60s"\n'
-    brokers = f'brokers = ["{site.kafka}"]\n'
-
-    def command(name: str, text: str) -> list[str]:
-        (site.root / name).write_text(_AGENT + text)
-        return [str(binary), "--config", str(site.root / name)]
-
     if not use_kafka:
-        once = [*command("direct.conf", source + store), "--once"]
+        once = [*_command(binary, site, "direct", _BULK + source + _store(site)), "--once"]
         return timed(lambda: subprocess.run(once, check=True, capture_output=True))
-    make_topics(site, site.name)
-    cluster = KafkaCluster(KafkaSettings(servers=site.kafka))
-    sender = command(
-        "send.conf", f'{source}[[outputs.kafka]]\n{brokers}topic = "{site.name}"\n{_KAFKA}'
-    )
-    fetch = f'[[inputs.kafka_consumer]]\n{brokers}topics = ["{site.name}"]\n'
-    fetch += f"kafka_{_KAFKA}"
-    fetch += f'consumer_group = "{site.name}"\nmax_undelivered_messages = 50000\n'
+    _start_consumer(binary, site, _BULK)
+    sender = _command(binary, site, "send", _BULK + source + _send(site))
     records = sum(map(len, corpus.truth))
 
     def deliver() -> None:
         subprocess.run([*sender, "--once"], check=True, capture_output=True)
         wait_for(lambda: site.count("airborne", "lat") >= records, every_s=0.5)
 
-    with ExitStack() as stack:
-        stack.callback(cluster.close)
-        consumer = stack.enter_context(
-            subprocess.Popen(command("store.conf", fetch + store), stderr=subprocess.DEVNULL)
-        )
-        stack.callback(consumer.kill)
+    return timed(deliver)
+
+
+def tail(binary: Path, site: Site, network: Network) -> list[int]:
+    """Follows a network's CSV files, through Kafka. Returns the ids of its two processes."""
+    source = f"""
+[[inputs.tail]]
+files = ["{site.folder}/*/*.csv"]
+initial_read_offset = "beginning"
+path_tag = ""
+max_undelivered_lines = 50000
+name_override = "{network.logger.measurement}"
+data_format = "csv"
+csv_header_row_count = 1
+csv_column_types = {json.dumps(["string", "string", *["float"] * VALUES])}
+csv_tag_columns = ["station"]
+csv_timestamp_column = "time"
+csv_timestamp_format = "2006-01-02T15:04:05Z07:00"
+"""
+    consumer = _start_consumer(binary, site, _LIVE)
+    return [_start(site, _command(binary, site, "send", _LIVE + source + _send(site))), consumer]
+
+
+def _store(site: Site) -> str:
+    return f"""
+[[outputs.influxdb]]
+urls = ["{site.influx.settings.url}"]
+database = "{site.name}"
+skip_database_creation = true
+content_encoding = "identity"
+timeout = "60s"
+"""
+
+
+def _send(site: Site) -> str:
+    return f'[[outputs.kafka]]\nbrokers = ["{site.kafka}"]\ntopic = "{site.name}"\n{_KAFKA}'
+
+
+def _command(binary: Path, site: Site, name: str, text: str) -> list[str]:
+    (path := site.root / f"{name}.conf").write_text(_AGENT + text)
+    return [str(binary), "--config", str(path)]
+
+
+def _start(site: Site, command: list[str]) -> int:
+    process = site.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+    site.callback(process.kill)
+    return process.pid
+
+
+def _start_consumer(binary: Path, site: Site, pace: str) -> int:
+    fetch = f"""
+[[inputs.kafka_consumer]]
+brokers = ["{site.kafka}"]
+topics = ["{site.name}"]
+consumer_group = "{site.name}"
+max_undelivered_messages = 50000
+kafka_{_KAFKA}"""
+    make_topics(site, site.name)
+    consumer = _start(site, _command(binary, site, "store", pace + fetch + _store(site)))
+    with closing(KafkaCluster(KafkaSettings(servers=site.kafka))) as cluster:
         wait_for(lambda: site.name in {group["group_id"] for group in cluster.admin.list_groups()})
-        return timed(deliver)
+    return consumer
 
 
 def against_magpy(python: Path) -> Iterator[Figure]:

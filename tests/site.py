@@ -68,6 +68,8 @@ class Site(ExitStack):
         self.influx = InfluxClient(
             InfluxSettings(url=url, token=token or None, org=org or None, database=self.name)
         )
+        self.python = sys.executable
+        """Another one runs the release that it has installed."""
         self._started = 0
 
     def configure(self, text):
@@ -75,7 +77,7 @@ class Site(ExitStack):
 
     def run(self, *arguments, status=0, **env):
         done = subprocess.run(
-            _command(arguments),
+            self._command(arguments),
             env=self._env(env),
             cwd=self.root,
             capture_output=True,
@@ -92,7 +94,7 @@ class Site(ExitStack):
     def start(self, *arguments, **env):
         self._started += 1
         log_path = self.root / f"{arguments[0]}-{self._started}.log"
-        process = Process(_command(arguments), self._env(env), log_path)
+        process = Process(self._command(arguments), self._env(env), log_path)
         self.callback(process.kill)
         return process
 
@@ -131,6 +133,5 @@ class Site(ExitStack):
             | {f"STATIONFLOW_{k.upper()}": str(v) for k, v in overrides.items()}
         )
 
-
-def _command(arguments):
-    return [sys.executable, "-P", "-m", "stationflow", *map(str, arguments)]
+    def _command(self, arguments):
+        return [self.python, "-P", "-m", "stationflow", *map(str, arguments)]

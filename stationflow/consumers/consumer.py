@@ -12,7 +12,13 @@ from typing import Any
 from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata, errors
 
 from stationflow.consumers.dead_letters.record import DeadLetter
-from stationflow.consumers.offsets import SERIES_PER_STEP, Checkpoint, Offsets
+from stationflow.consumers.offsets import (
+    FOLLOWED_PER_STEP,
+    MEASURED_EVERY_S,
+    SERIES_PER_STEP,
+    Checkpoint,
+    Offsets,
+)
 from stationflow.consumers.sink import Sink
 from stationflow.core import metrics
 from stationflow.core.batch import Series
@@ -250,13 +256,18 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def _continue_checkpoint(self, consumer: Any, checkpoint: Checkpoint) -> None:
         started = time.thread_time()
-        self._measure(checkpoint.series[:SERIES_PER_STEP])
-        del checkpoint.series[:SERIES_PER_STEP]
+        if checkpoint.to_follow:
+            checkpoint.series[:0] = self._sink.follow(checkpoint.to_follow[:FOLLOWED_PER_STEP])
+            self._acknowledged()
+            del checkpoint.to_follow[:FOLLOWED_PER_STEP]
+        else:
+            self._measure(checkpoint.series[:SERIES_PER_STEP])
+            del checkpoint.series[:SERIES_PER_STEP]
         checkpoint.pause(time.thread_time() - started)
-        if checkpoint.series:
+        if checkpoint.series or checkpoint.to_follow:
             return
         self._offsets.checkpoint = None
-        self._commit(consumer, checkpoint.offsets)
+        self._commit(consumer, self._offsets.measured(self._sink.health.measured_until))
         if consumer.assignment():
             self._sink.write_heartbeat(self._process, checkpoint.caught_up_s, checkpoint.lag)
             if not checkpoint.lag:
@@ -264,7 +275,9 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def _begin_checkpoint(self, consumer: Any) -> Checkpoint:
         tracked, now = self._offsets, time.time()
+        waited_s = min(time.monotonic() - tracked.checkpoint_at, 2 * tracked.period_s)
         tracked.checkpoint_at = time.monotonic()
+        tracked.unmeasured.append((tracked.checkpoint_at, dict(tracked.written)))
         ends = self._end_offsets(consumer)
         behind = {
             partition: end - position
@@ -275,7 +288,9 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         marks = [tracked.sent_s.get(partition, self._caught_up_s) for partition in unread]
         self._caught_up_s = max(self._caught_up_s, min(marks, default=now))
         metrics.LAG.set(lag := sum(behind.values()))
-        return Checkpoint(dict(tracked.written), self._sink.health.stale(), self._caught_up_s, lag)
+        to_measure, to_follow = self._sink.health.due(waited_s / MEASURED_EVERY_S)
+        tracked.series = len(to_measure) + len(to_follow)
+        return Checkpoint(to_follow, to_measure, self._caught_up_s, lag)
 
     def _end_offsets(self, consumer: Any) -> Mapping[Any, int]:
         """Of the partitions that have a leader. The others are waited for, and hold none back."""

@@ -1,6 +1,7 @@
 """A consumer's offsets, and the checkpoints at which it commits them."""
 
 import time
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,17 +10,21 @@ from stationflow.core.batch import Series
 
 _CHECKPOINT_S, _IDLE_CHECKPOINT_S = 5.0, 1.0
 # Health is measured a few series at a time, with pauses, so that live samples never wait for long.
-SERIES_PER_STEP = 20
+SERIES_PER_STEP = 10
 _PAUSE_PER_BUSY_S = 6
-_LONGEST_CHECKPOINT_S = 15.0
+_LONGEST_CHECKPOINT_S = 10.0
+_MANY_SERIES = 200
+FOLLOWED_PER_STEP = 100
+MEASURED_EVERY_S = 60.0
 
 
 @dataclass
 class Checkpoint:
-    """Offsets to commit once the series that their messages touched have been measured."""
+    """One turn of health over the series that were written to. A heartbeat ends it."""
 
-    offsets: dict[Any, int]
+    to_follow: list[Series]
     series: list[Series]
+    """To measure."""
     caught_up_s: float
     lag: int
     begun: float = field(default_factory=time.monotonic)
@@ -27,7 +32,10 @@ class Checkpoint:
 
     def pause(self, busy_s: float) -> None:
         """After a step. The pauses shrink where the checkpoint would take too long."""
-        now, steps = time.monotonic(), len(self.series) / SERIES_PER_STEP + 1
+        now, steps = (
+            time.monotonic(),
+            len(self.series) / SERIES_PER_STEP + len(self.to_follow) / FOLLOWED_PER_STEP + 1,
+        )
         spare_s = (self.begun + _LONGEST_CHECKPOINT_S - now) / steps - busy_s
         self.next_step = now + min(_PAUSE_PER_BUSY_S * busy_s, spare_s)
 
@@ -48,7 +56,18 @@ class Offsets:
     sent_s: dict[Any, float] = field(default_factory=dict)
     checkpoint: Checkpoint | None = None
     checkpoint_at: float = 0.0
+    series: int = 0
+    """How many the last checkpoint had."""
     unreported_cells: int = 0
+    unmeasured: deque[tuple[float, dict[Any, int]]] = field(default_factory=deque)
+    """When each checkpoint began, and how far all was written then."""
+
+    def measured(self, until: float) -> dict[Any, int]:
+        """The offsets to commit, once all that was written before `until` has its health."""
+        offsets: dict[Any, int] = {}
+        while self.unmeasured and self.unmeasured[0][0] < until:
+            offsets = self.unmeasured.popleft()[1]
+        return offsets
 
     def acknowledge(self) -> None:
         for partition, group in self.in_flight.items():
@@ -58,6 +77,12 @@ class Offsets:
         self.unreported_cells += self.in_flight_cells
         self.in_flight, self.in_flight_cells = {}, 0
 
+    @property
+    def period_s(self) -> float:
+        """Stations are judged only every 10 s, so a large network's states need be no fresher."""
+        return _CHECKPOINT_S * (1 + (self.series > _MANY_SERIES))
+
     def is_checkpoint_due(self, idle: bool) -> bool:
-        pause_s = _IDLE_CHECKPOINT_S if idle and self.written != self.committed else _CHECKPOINT_S
+        is_soon = idle and self.written != self.committed and not self.unmeasured
+        pause_s = _IDLE_CHECKPOINT_S if is_soon else self.period_s
         return time.monotonic() - self.checkpoint_at > pause_s

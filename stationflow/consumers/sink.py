@@ -28,6 +28,7 @@ from stationflow.core.batch import (
     Batch,
     Series,
     count_values,
+    is_increasing,
     is_text,
     overlay,
     single,
@@ -124,6 +125,12 @@ class Sink:
         self.flush()
         self.health.measure(series)
 
+    def follow(self, series: Sequence[Series]) -> list[Series]:
+        """Flushes, and stores the state of those that have only gone on as they were. Returns
+        the others, which need measuring."""
+        self.flush()
+        return self.health.follow(series)
+
     def cancel(self) -> None:
         """Returns once nothing is under way. What was may or may not be stored."""
         while self._pending:
@@ -167,7 +174,7 @@ class Sink:
 
     def _store(self, messages: Sequence[Message]) -> None:
         for step in _steps(messages):
-            merged = [replace(each[-1], batch=overlay([m.batch for m in each])) for each in step]
+            merged = [*map(_merged, step)]
             if merged[0].action == "remove":
                 self._remove(merged, step)
             else:
@@ -195,7 +202,7 @@ class Sink:
         batches = {message.batch.series: message.batch for message in merged}
         if any(pending.conflicts_with(batches) for pending in self._pending):
             self.flush()
-        self.health.before_write(merged, (message for each in step for message in each))
+        self.health.before_write(merged, step)
         self._pending.append(_PendingWrite(batches, step, self.writer.start([*batches.values()])))
 
     def _await_oldest(self) -> None:
@@ -231,10 +238,19 @@ class Sink:
         self.add_dead_letters(letters)
 
 
+def _merged(messages: Sequence[Message]) -> Message:
+    if len(messages) == 1 and is_increasing(messages[0].batch.times):
+        return messages[0]
+    batch = overlay([message.batch for message in messages])
+    return replace(messages[-1], batch=batch)
+
+
 def _conflict(first: Batch, second: Batch) -> bool:
     """Times of one series that are the same, or a field that InfluxDB could give either type."""
-    shared = first.fields.keys() & second.fields.keys()
-    if any(is_text(first.fields[name]) != is_text(second.fields[name]) for name in shared):
+    if {*first.text_fields} ^ {*second.text_fields} and any(
+        is_text(first.fields[name]) != is_text(second.fields[name])
+        for name in first.fields.keys() & second.fields.keys()
+    ):
         return True
     if first.times[-1] < second.times[0] or second.times[-1] < first.times[0]:
         return False
@@ -248,11 +264,13 @@ def _samples(batches: Iterable[Batch]) -> int:
 def _steps(messages: Sequence[Message]) -> Iterator[Step]:
     """Messages by series, in steps that must follow each other. Those of one series in one step
     have the same action and field types, so they can be merged; series have no order among them."""
+    messages = [message for message in messages if message.batch.cells]
+    writes = {each.batch.series: [each] for each in messages if each.action == "write"}
+    if 0 < len(writes) == len(messages):
+        return iter([[*writes.values()]])
     steps: dict[int, dict[Series, list[Message]]] = defaultdict(lambda: defaultdict(list))
     latest: dict[Series, tuple[int, dict[str, bool]]] = {}
     for message in messages:
-        if not message.batch.cells:
-            continue
         series = message.batch.series
         kinds = {name: is_text(column) for name, column in message.batch.fields.items()}
         step, known = latest.get(series, (0, {}))

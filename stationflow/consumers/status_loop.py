@@ -24,6 +24,11 @@ _UNUSED_SETTINGS_EVERY = 5 * MINUTE
 log = logging.getLogger(__name__)
 
 
+def _make_way() -> None:
+    """Samples share the interpreter with this thread, and must not wait for all stations."""
+    time.sleep(0.03)
+
+
 class StatusLoop:
     """Writes `station_status`, keeps the incidents, and notifies."""
 
@@ -37,7 +42,7 @@ class StatusLoop:
         clock: Callable[[], int] = time.time_ns,
     ) -> None:
         self._influx, self._writes_status, self._clock = influx, writes_status, clock
-        self._reader, self._writer = StatusReader(influx, policy, clock), Writer(influx)
+        self._reader, self._writer = StatusReader(influx, policy, clock, _make_way), Writer(influx)
         self._points = StatusPoints()
         self.alerter = Alerter(self._writer, home, config)
         self._period = clock() // _PERIOD

@@ -1,6 +1,6 @@
 """The one data type: a run of records of one series."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import compress
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stationflow.core.frozen import changed
 from stationflow.core.names import legal_names, legal_tags
 from stationflow.core.profile import Profile
 
@@ -50,6 +51,7 @@ class Batch:
     profile: Profile | None = None
     """None for a series that health leaves alone, such as header facts."""
     series: Series = field(init=False, repr=False)
+    text_fields: tuple[str, ...] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         series, names = _legal(self.measurement, tuple(self.tags.items()), tuple(self.fields))
@@ -62,6 +64,7 @@ class Batch:
             times=times.astype(np.int64, copy=False),
             fields=dict(zip(names, columns, strict=True)),
             series=series,
+            text_fields=tuple(compress(names, map(is_text, columns))),
         )
 
     def __len__(self) -> int:
@@ -74,10 +77,15 @@ class Batch:
 
     def take(self, rows: slice | NDArray[Any]) -> "Batch":
         """The records chosen by a slice, a mask or an array of positions."""
-        fields = {name: column[rows] for name, column in self.fields.items()}
-        part = object.__new__(Batch)  # Its names and types have been checked already.
-        vars(part).update(vars(self), times=self.times[rows], fields=fields)
-        return part
+        return self.with_records(self.times[rows], [each[rows] for each in self.fields.values()])
+
+    def with_records(self, times: Times, columns: Iterable[Column]) -> "Batch":
+        """Other records, which are not checked: they must have the same fields and dtypes."""
+        other, facts = object.__new__(Batch), self.__dict__.copy()
+        # Not strict: a numpy array takes longer to say that it has ended than to give its rows.
+        facts["times"], facts["fields"] = times, dict(zip(self.fields, columns, strict=False))
+        object.__setattr__(other, "__dict__", facts)
+        return other
 
 
 @lru_cache(maxsize=65536)
@@ -112,8 +120,9 @@ def present(column: Column) -> Mask:
 def presence(batch: Batch) -> Mask:
     """Where `batch` holds a value: one row per field, one column per record."""
     columns = [*batch.fields.values()]
-    if columns and not any(map(is_text, columns)):
-        return present(np.array(columns))
+    if columns and not batch.text_fields:
+        found: Mask = np.isfinite(np.array(columns))
+        return found
     return np.array([*map(present, columns)], dtype=bool).reshape(len(columns), len(batch))
 
 
@@ -145,16 +154,20 @@ def single(
 
 def only(batch: Batch, cells: Mask) -> Batch:
     """These values of a batch, without the records and fields that have none of them."""
+    if np.count_nonzero(cells) == cells.size:
+        return batch
     rows, used = np.asarray(cells.any(axis=0)), np.asarray(cells.any(axis=1)).tolist()
     if not rows.all():
         batch, cells = batch.take(rows), cells[:, rows]
     if cells.all():
         return batch
+    columns = zip(batch.fields.items(), cells, np.asarray(cells.all(axis=1)).tolist(), strict=True)
     fields = {
-        name: column if kept.all() else np.where(kept, column, blank(1, column))
-        for (name, column), kept in compress(zip(batch.fields.items(), cells, strict=True), used)
+        name: column if is_whole else np.where(kept, column, blank(1, column))
+        for (name, column), kept, is_whole in compress(columns, used)
     }
-    return replace(batch, fields=fields)
+    texts = tuple(name for name in batch.text_fields if name in fields)
+    return changed(batch, fields=fields, text_fields=texts)
 
 
 def pieces(batch: Batch, max_cells: int) -> Iterator[Batch]:
@@ -171,6 +184,14 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
     """All records in the given order, under the last batch's identity and profile."""
     if len(batches) == 1:
         return batches[0]
+    last, times = batches[-1], np.concatenate([each.times for each in batches])
+    if all(
+        (b.fields.keys(), b.text_fields) == (last.fields.keys(), last.text_fields) for b in batches
+    ):
+        fields = {
+            name: np.concatenate([b.fields[name] for b in batches]) for name in batches[0].fields
+        }
+        return changed(last, times=times, fields=fields)
     models = {name: column for batch in batches for name, column in batch.fields.items()}
     fields = {
         name: np.concatenate(
@@ -178,7 +199,7 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
         )
         for name, model in models.items()
     }
-    return replace(batches[-1], times=np.concatenate([b.times for b in batches]), fields=fields)
+    return replace(last, times=times, fields=fields)
 
 
 def is_increasing(times: Times) -> bool:
@@ -186,6 +207,8 @@ def is_increasing(times: Times) -> bool:
 
 
 def is_storable(times: Times) -> bool:
+    if len(times) == 1:
+        return EARLIEST <= int(times[0]) < LATEST
     return not len(times) or EARLIEST <= int(times.min()) <= int(times.max()) < LATEST
 
 

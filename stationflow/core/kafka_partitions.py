@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 class Partitioner:
-    """Kafka's usual choice by key, among as many partitions as this home has used so far.
+    """Keeps each topic to as many partitions as this home has used so far.
 
     A process takes up added partitions when it first sends to the topic, if by then the consumers
     have committed all that the old ones hold.
@@ -35,11 +35,11 @@ class Partitioner:
         self._cluster, self._path = cluster, home and home / _FILE_NAME
         self._counts: dict[str, int] = {}
 
-    def choose(self, topic: str, key: bytes) -> int:
+    def count(self, topic: str) -> int:
         present = len(self._cluster.producer.partitions_for(topic))
         if self._counts.get(topic, present + 1) > present:  # Or the topic was made anew.
             self._counts[topic] = self._count(topic, present)
-        return _hash(key) % self._counts[topic]
+        return self._counts[topic]
 
     def _count(self, topic: str, present: int) -> int:
         entry = f"{self._cluster.admin.describe_cluster()['cluster_id']} {topic}"
@@ -92,5 +92,6 @@ class Partitioner:
 
 
 @lru_cache(maxsize=65536)
-def _hash(key: bytes) -> int:
-    return int(murmur2(key)) & 0x7FFFFFFF
+def partition_of(key: bytes, count: int) -> int:
+    """Kafka's usual choice."""
+    return (int(murmur2(key)) & 0x7FFFFFFF) % count

@@ -1,6 +1,5 @@
 """A batch on its way to the database, and its form in Kafka."""
 
-import io
 import json
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -11,8 +10,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import polars as pl
 
+from stationflow.core.arrow import from_arrow, to_arrow
 from stationflow.core.batch import Batch, Column, Series, is_storable, single
-from stationflow.core.frames import TIME, by_schema, to_frame
+from stationflow.core.frames import to_frame
 from stationflow.core.names import printable
 from stationflow.core.profile import parse_profile
 
@@ -74,15 +74,10 @@ def notice(series: Series, kind: Notice, source: str = "", watcher: str = "") ->
 def encode(messages: Sequence[Message], encoding: Encoding) -> list[list[tuple[bytes, Headers]]]:
     """For each message, the value and headers of its Kafka records: one for Arrow, one per record
     for JSON."""
-    frames: dict[Batch, pl.DataFrame] = {}
-    for alike in by_schema(message.batch for message in messages).values():
-        whole, start = to_frame(*alike), 0
-        for batch in alike:
-            frames[batch], start = whole.slice(start, len(batch)), start + len(batch)
     records = []
     for message in messages:
-        frame, headers = frames[message.batch], _headers(message, encoding)
-        values = [_to_arrow(frame)] if encoding == "arrow" else _to_json(frame, message.batch)
+        batch, headers = message.batch, _headers(message, encoding)
+        values = [to_arrow(batch)] if encoding == "arrow" else _to_json(batch)
         records.append([(value, headers) for value in values])
     return records
 
@@ -118,65 +113,52 @@ _NOTICES: dict[bytes, Notice] = {b"retire": "retire", b"forget": "forget"}
 
 def _headers(message: Message, encoding: Encoding) -> Headers:
     batch = message.batch
+    names = encoding, message.action, batch.series, message.source, message.watcher, message.notice
+    return [*_encoded_headers(*names, batch.profile.json if batch.profile else "")]
+
+
+@lru_cache(maxsize=16384)
+def _encoded_headers(
+    encoding: str, action: str, series: Series, source: str, watcher: str, kind: str, profile: str
+) -> Headers:
     texts = {
         "version": str(VERSION),
         "encoding": encoding,
-        "action": message.action,
-        "series": _series_text(batch.series),
-        "source": printable(message.source),
-        "watcher": printable(message.watcher),
-        "notice": message.notice,
-        "profile": batch.profile.json if batch.profile else "",
+        "action": action,
+        "series": json.dumps({"measurement": series.measurement, "tags": dict(series.tags)}),
+        "source": printable(source),
+        "watcher": printable(watcher),
+        "notice": kind,
+        "profile": profile,
     }
     return [(name, text.encode()) for name, text in texts.items() if text]
 
 
-@lru_cache(maxsize=65536)
-def _series_text(series: Series) -> str:
-    return json.dumps({"measurement": series.measurement, "tags": dict(series.tags)})
-
-
-def _to_arrow(frame: pl.DataFrame) -> bytes:
-    buffer = io.BytesIO()
-    # The oldest level has plain strings, which every Arrow library reads.
-    frame.write_ipc_stream(buffer, compat_level=pl.CompatLevel.oldest())
-    return buffer.getvalue()
-
-
-def _to_json(frame: pl.DataFrame, batch: Batch) -> Iterator[bytes]:
+def _to_json(batch: Batch) -> Iterator[bytes]:
     stamps = np.datetime_as_string(batch.times.view("datetime64[ns]"), timezone="UTC")
-    for stamp, row in zip(stamps, frame.drop("time").iter_rows(named=True), strict=True):
+    for stamp, row in zip(stamps, to_frame(batch).drop("time").iter_rows(named=True), strict=True):
         fields = {name: value for name, value in row.items() if value is not None}
         record = {"time": stamp, "measurement": batch.measurement, "tags": batch.tags}
         yield json.dumps(record | {"fields": fields}).encode()
 
 
 def _decode_batch(value: bytes, headers: Mapping[str, bytes]) -> Batch:
-    measurement, tags = _parse_series(headers["series"])
     times, fields = _DECODERS[headers["encoding"]](value)
-    profile = parse_profile(headers["profile"]) if "profile" in headers else None
-    batch = Batch(measurement, tags, times, fields, profile)
-    if not is_storable(batch.times):
+    kinds = tuple([column.dtype.kind for column in fields.values()])
+    model = _empty_batch(headers["series"], headers.get("profile"), tuple(fields), kinds)
+    if not is_storable(times):
         raise ValueError("a time lies outside the years 1700 to 2249")
-    return batch
+    return model.with_records(times, fields.values())
 
 
-@lru_cache(maxsize=65536)
-def _parse_series(text: bytes) -> tuple[str, dict[str, str]]:
-    series = json.loads(text)
-    return series["measurement"], series["tags"]
-
-
-def _from_arrow(value: bytes) -> tuple[Column, Mapping[str, Column]]:
-    columns = {series.name: series for series in pl.read_ipc_stream(value).get_columns()}
-    times = columns.pop("time")
-    if times.dtype != TIME or times.null_count():
-        raise ValueError("`time` is not a column of UTC nanoseconds")
-    for name, series in columns.items():
-        if series.dtype != pl.Float64 and series.dtype != pl.String:
-            raise ValueError(f"column {name} is neither float64 nor text")
-    fields = {name: series.to_numpy() for name, series in columns.items()}
-    return times.to_numpy().view(np.int64), fields
+@lru_cache(maxsize=16384)
+def _empty_batch(
+    series: bytes, profile: bytes | None, names: tuple[str, ...], kinds: tuple[str, ...]
+) -> Batch:
+    named = json.loads(series)
+    fields = {name: np.empty(0, kind) for name, kind in zip(names, kinds, strict=True)}
+    known = None if profile is None else parse_profile(profile)
+    return Batch(named["measurement"], named["tags"], np.empty(0, np.int64), fields, known)
 
 
 def _from_json(value: bytes) -> tuple[Column, Mapping[str, Column]]:
@@ -186,4 +168,4 @@ def _from_json(value: bytes) -> tuple[Column, Mapping[str, Column]]:
     return batch.times, batch.fields
 
 
-_DECODERS = {b"arrow": _from_arrow, b"json": _from_json}
+_DECODERS = {b"arrow": from_arrow, b"json": _from_json}

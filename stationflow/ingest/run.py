@@ -32,6 +32,8 @@ HEARTBEAT_S = 5.0
 _HOUSEKEEPING_S = 0.5
 # Events that come within this time share a round, and so one request and one ledger commit.
 _LINGER_S = 0.02
+# Each round has a fixed cost, here and in Kafka, the consumer and InfluxDB.
+_ROUND_EVERY_S = 0.1
 _LONGEST_CATCH_UP_S = 60.0
 _EXPIRY_S = 3600.0
 
@@ -106,7 +108,7 @@ def _watch(
             now, scanned = time.time(), watcher.scanned.is_set()
             watcher.hinted.clear()
             for _ in range(min(len(watcher.hints), 10_000)):
-                producer.add(*watcher.hints.popleft())
+                producer.hint(*watcher.hints.popleft())
             if abs(now - next_chores) > _HOUSEKEEPING_S:
                 next_chores = now
                 _housekeeping(producer, follower, watcher)
@@ -120,9 +122,9 @@ def _watch(
                 if scanned:
                     caught_up = now
                 if watcher.hints or watcher.hinted.wait(
-                    _LINGER_S if producer.busy else _HOUSEKEEPING_S
+                    _ROUND_EVERY_S if producer.busy else _HOUSEKEEPING_S
                 ):
-                    stop.wait(_LINGER_S)
+                    stop.wait(max(_LINGER_S, min(now - time.time(), 0) + _ROUND_EVERY_S))
 
 
 def _load(
@@ -162,6 +164,8 @@ def _running(
     with Producer(ledger, follower, job.destination, retry, name) as producer:
         producer.add_work(partial(review_names, ledger, job.rules))
         yield ledger, follower, producer
+    ledger.journal.close_all()
+    ledger.commit()
 
 
 def _expiry(job: IngestJob) -> Iterator[None]:

@@ -85,7 +85,7 @@ class Recorder:
 
                 def look(*paths):
                     for path in paths:
-                        producer.add(str(path))
+                        producer.hint(str(path))
                         producer.send_next_round(Event())
                     producer.take_requests()
                     while producer.busy:

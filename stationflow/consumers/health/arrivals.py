@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Times
+from stationflow.core.frozen import changed
 
 _DELIVERIES_KEPT = 6
 _LONGEST_FIRST_DELIVERY = DAY
@@ -136,7 +137,7 @@ def after_missing_values(
 
 def _plausible(before: Arrivals | None, times: Times, sent: int) -> int:
     """How many leading times can be followed. One in the future must continue a run of times."""
-    if times[-1] <= sent + _CLOCK_TOLERANCE:
+    if int(times[-1]) <= sent + _CLOCK_TOLERANCE:
         return len(times)
     past = int(np.searchsorted(times, sent + _CLOCK_TOLERANCE, "right"))
     steps = np.diff(times)
@@ -172,7 +173,8 @@ def _next(
         return _follow_stray(before, times, sent)
     running = after.paced >= _PACED_DELIVERIES and after.cadence < HOUR
     live = before.live or sent - last < archive_after or running
-    return replace(after, live=live, watcher=watcher)
+    is_same = (live, watcher) == (after.live, after.watcher)
+    return after if is_same else replace(after, live=live, watcher=watcher)
 
 
 def _extended_back(before: Arrivals, first: int) -> Arrivals:
@@ -186,7 +188,7 @@ def _extended_back(before: Arrivals, first: int) -> Arrivals:
 def _advance(before: Arrivals, times: Times, sent: int, archive_after: float) -> Arrivals:
     last = int(times[-1])
     advance, elapsed = last - before.newest, max(sent - before.advanced, 0)
-    new = times[np.searchsorted(times, before.newest, "right") :]
+    new = times if times[0] > before.newest else times[times > before.newest]
     gap = int(new[0]) - before.newest
     leaves_the_present = last - sent > _CLOCK_TOLERANCE and gap > elapsed + 10 * MINUTE
     if leaves_the_present or (before.live and before.transit > archive_after < gap):
@@ -206,7 +208,7 @@ def _advance(before: Arrivals, times: Times, sent: int, archive_after: float) ->
         deliveries = (*deliveries, pause)[-_DELIVERIES_KEPT:]
         transits = (*transits, sent - last)[-_DELIVERIES_KEPT:]
         paced = paced + 1 if _keeps_pace(advance, elapsed) else paced // 2
-    return replace(
+    return changed(
         before,
         newest=last,
         advanced=max(sent, before.advanced),
@@ -225,7 +227,8 @@ def _follow_stray(before: Arrivals, times: Times, sent: int) -> Arrivals:
     last, stray = int(times[-1]), before.stray
     if (gap := before.gap) and times[0] < gap.at and last > gap.at - gap.size:
         return replace(before, gap=None)
-    if stray and last == stray.newest:
+    # What was sent before the newest value is only being read again, as after a restart.
+    if sent < before.advanced or (stray and last == stray.newest):
         return before
     paced = stray.paced + 1 if stray and _keeps_pace(last - stray.newest, sent - stray.sent) else 0
     if paced < _PACED_DELIVERIES:

@@ -3,6 +3,7 @@
 InfluxQL cannot work this out, so it is stored with the verdict.
 """
 
+from functools import lru_cache
 from urllib.parse import quote, urlencode
 
 from stationflow.consumers.health.interest import place
@@ -63,4 +64,9 @@ def _range(series: SeriesView, span: int, now: int) -> list[tuple[str, str]]:
 
 
 def _query(pairs: list[tuple[str, str]]) -> str:
-    return urlencode(pairs, quote_via=quote)
+    return "&".join(map(_escaped, pairs))
+
+
+@lru_cache(maxsize=16384)
+def _escaped(pair: tuple[str, str]) -> str:
+    return urlencode([pair], quote_via=quote)

@@ -6,29 +6,47 @@ is measured whole. So its statistics are those of what is stored, however and wh
 
 import logging
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import islice
+from math import ceil, inf
 
 import numpy as np
 
 from stationflow.consumers.health import stored_stats
 from stationflow.consumers.health.policy import HealthPolicy
-from stationflow.consumers.health.series_state import after_arrival
-from stationflow.consumers.health.settings import Limits
 from stationflow.consumers.health.state_store import read_states_of, state_series, to_batch
 from stationflow.consumers.health.tracker import SeriesTracker
 from stationflow.consumers.influx.notes import forget_note
 from stationflow.consumers.influx.read import Span, read_spans
 from stationflow.consumers.influx.revisions import Revisions
 from stationflow.consumers.influx.write import Writer
-from stationflow.core.batch import SECOND, Batch, Series
+from stationflow.core.batch import Batch, Series, overlay
 from stationflow.core.message import Message
+from stationflow.core.profile import Profile
 
 _ARCHIVE_CELLS_HELD = 4_000_000
 _IDLE_S = 900.0
+_FEW_CELLS = 1000
+_ALWAYS_MEASURED = 40
+# Reading a whole window back costs as much as measuring this many series.
+_PER_REOPENED = 40
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(slots=True)
+class _Waiting:
+    """A live series' small messages that its tracker has yet to get."""
+
+    profile: Profile
+    text_fields: tuple[str, ...]
+    messages: list[Message]
+
+    def takes(self, batch: Batch) -> bool:
+        return batch.profile is self.profile and batch.text_fields == self.text_fields
 
 
 class Monitor:
@@ -37,30 +55,59 @@ class Monitor:
     def __init__(self, writer: Writer, policy: HealthPolicy) -> None:
         self._writer, self._influx, self._policy = writer, writer.influx, policy
         self._trackers: dict[Series, SeriesTracker] = {}
+        self._waiting: dict[Series, _Waiting] = {}
         self._revisions = Revisions()
         self._refusal_told = False
         self.unmeasured_cells = 0
 
-    def before_write(self, merged: Sequence[Message], parts: Iterable[Message]) -> None:
-        """`merged` has one message per series, in rising time. It was made of `parts`."""
-        batches = [message.batch for message in merged if message.batch.profile]
-        self._track(batches)
-        trackers = [self._trackers[batch.series] for batch in batches]
-        for tracker, batch in zip(trackers, batches, strict=True):
+    def before_write(self, merged: Sequence[Message], parts: Sequence[Sequence[Message]]) -> None:
+        """`merged` has one message per series, in rising time. Each was made of its `parts`."""
+        now = []
+        for message, own in zip(merged, parts, strict=True):
+            batch = message.batch
+            if batch.profile is None:
+                continue
+            self.unmeasured_cells += batch.cells
+            waiting = self._waiting.get(batch.series)
+            if waiting and batch.cells <= _FEW_CELLS and waiting.takes(batch):
+                if not waiting.messages:
+                    self._trackers[batch.series].touch(batch.times)
+                waiting.messages += own
+            else:
+                now.append((batch, own))
+        self._catch_up(batch.series for batch, _ in now)
+        self._add(now)
+
+    def _add(self, writes: Sequence[tuple[Batch, Sequence[Message]]]) -> None:
+        self._track([batch for batch, _ in writes])
+        trackers = [(self._trackers[batch.series], batch, parts) for batch, parts in writes]
+        for tracker, batch, _ in trackers:
             tracker.use_profile(batch.profile or tracker.windows.profile)
             tracker.touch(batch.times)
-        self._fill(trackers, with_tail=False)
-        for tracker, batch in zip(trackers, batches, strict=True):
-            tracker.windows.add(batch)
-            tracker.new_cells += batch.cells
-            self.unmeasured_cells += batch.cells
-        for part in parts:
-            if part.batch.profile and (tracker_of := self._trackers.get(part.batch.series)):
-                archive_after = tracker_of.policy("").limits(Limits).archive_after_s * SECOND
-                tracker_of.state = after_arrival(tracker_of.state, part, archive_after)
-                tracker_of.windows.note_write_position(part.batch.times)
+        # A backfill's windows are read while they are still empty. Others can wait until they are
+        # measured, so that a restart does not read those of all stations at once.
+        early = [t for t, batch, _ in trackers if batch.cells > _FEW_CELLS or not t.is_live]
+        self._fill(early, with_tail=False)
+        for tracker, batch, parts in trackers:
+            tracker.add(batch, [part for part in parts if part.batch.profile])
+            if tracker.is_live:
+                self._waiting[tracker.series] = _Waiting(
+                    tracker.windows.profile, batch.text_fields, []
+                )
+
+    def _catch_up(self, series: Iterable[Series]) -> None:
+        """Gives trackers the small messages that have waited, since that is cheaper in one go."""
+        for each in series:
+            if (waiting := self._waiting.get(each)) and (parts := waiting.messages):
+                tracker, waiting.messages = self._trackers[each], []
+                batches = [part.batch for part in parts]
+                batch = overlay(batches)
+                self.unmeasured_cells += batch.cells - sum(each.cells for each in batches)
+                tracker.touch(batch.times)
+                tracker.add(batch, parts)
 
     def before_removal(self, marks: Batch) -> None:
+        self._catch_up([marks.series])
         self._track([marks])
         if tracker := self._trackers.get(marks.series):
             tracker.touch(marks.times)
@@ -72,11 +119,13 @@ class Monitor:
 
     def invalidate(self, series: Iterable[Series]) -> None:
         """InfluxDB does not hold what memory does for these, so read them again."""
+        self._catch_up(series := [*series])
         for tracker in filter(None, map(self._trackers.get, series)):
             tracker.invalidate()
 
     def forget(self) -> None:
         self._trackers.clear()
+        self._waiting.clear()
         self.unmeasured_cells = 0
 
     def stale(self) -> list[Series]:
@@ -85,8 +134,43 @@ class Monitor:
         stale = [tracker for tracker in self._trackers.values() if tracker.windows.stale]
         return [tracker.series for tracker in sorted(stale, key=lambda each: -each.new_cells)]
 
-    def precompute(self, series: Iterable[Series]) -> None:
+    def due(self, share: float) -> tuple[list[Series], list[Series]]:
+        """Those to measure now, which have waited longest and are at least this share of all; and
+        the others that have news."""
+        self._evict()
+        stale = [tracker for tracker in self._trackers.values() if tracker.windows.stale]
+        stale.sort(key=lambda each: each.stale_since or 0)
+        count = max(_ALWAYS_MEASURED, ceil(share * len(stale)))
+        reopened = islice(filter(SeriesTracker.reopen, stale[:count]), ceil(count / _PER_REOPENED))
+        deque(reopened, maxlen=0)
+        return [t.series for t in stale[:count]], [
+            t.series for t in stale[count:] if self._has_news(t)
+        ]
+
+    @property
+    def measured_until(self) -> float:
+        """All that was written before this time of the monotonic clock has been measured."""
+        times = (each.stale_since for each in self._trackers.values())
+        return min((each for each in times if each is not None), default=inf)
+
+    def follow(self, series: Sequence[Series]) -> list[Series]:
+        """Writes the states of those that need no measuring. Returns the others."""
+        others, states = [], []
+        self._catch_up(series)
+        for tracker in filter(None, map(self._trackers.get, series)):
+            is_followed = False
+            with _logging_errors(tracker.series):
+                is_followed = tracker.follow()
+            if is_followed and tracker.state:
+                states.append(to_batch(tracker.state, self._influx))
+            elif tracker.has_news:
+                others.append(tracker.series)
+        self._write(states)
+        return others
+
+    def precompute(self, series: Sequence[Series]) -> None:
         """Does most of the arithmetic of `measure`. It may run while samples are being written."""
+        self._catch_up(series)
         for tracker in filter(None, map(self._trackers.get, series)):
             if tracker.windows.stale and not tracker.windows.missing():
                 with _logging_errors(tracker.series):
@@ -94,7 +178,10 @@ class Monitor:
 
     def measure(self, series: Sequence[Series]) -> None:
         """Writes the statistics of these series' stale windows, and then their states."""
+        self._catch_up(series)
         chosen = [each for each in map(self._trackers.get, series) if each and each.windows.stale]
+        for tracker in chosen:
+            tracker.require_samples()
         self._fill(chosen, with_tail=True)
         for tracker in chosen:
             if tracker.has_removals:
@@ -121,8 +208,13 @@ class Monitor:
             self.unmeasured_cells -= tracker.new_cells
             tracker.trim()
 
+    def _has_news(self, tracker: SeriesTracker) -> bool:
+        waiting = self._waiting.get(tracker.series)
+        return tracker.has_news or bool(waiting and waiting.messages)
+
     def _track(self, batches: Sequence[Batch]) -> None:
-        new = [batch for batch in batches if batch.series not in self._trackers]
+        if not (new := [batch for batch in batches if batch.series not in self._trackers]):
+            return
         found = read_states_of(self._influx, [batch.series for batch in new])
         states = {state.series: state for state in found}
         for batch in new:
@@ -187,6 +279,7 @@ class Monitor:
             crowded_out = not live and archive_cells > _ARCHIVE_CELLS_HELD
             if crowded_out or now - tracker.touched_at > _IDLE_S:
                 del self._trackers[tracker.series]
+                self._waiting.pop(tracker.series, None)
 
     def _write(self, batches: Sequence[Batch]) -> None:
         # Statistics can be computed again from the samples, so they make no dead letters.

@@ -1,7 +1,7 @@
 """What a check measures: a series' latest samples and, further back, its windows' statistics."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import compress
 
 import numpy as np
@@ -43,18 +43,24 @@ class Spans:
 
     @classmethod
     def of(cls, state: SeriesState) -> "Spans":
-        interval = state.interval
         delivery = state.arrivals.delivery if state.profile.continuous else 0
-        if len(state.arrivals.deliveries) == 1 and delivery:
+        return cls._of(state.interval, delivery, len(state.arrivals.deliveries) == 1)
+
+    @classmethod
+    @lru_cache(maxsize=64)
+    def _of(cls, interval: int, delivery: int, is_first: bool) -> "Spans":
+        if is_first and delivery:
             delivery = min(delivery + interval, max(delivery, DAY))
         usual = max(RECENT, min(60 * interval, max(6 * HOUR, 24 * interval)))
         latest = max(_LATEST, min(3 * interval, 3 * HOUR), interval, delivery)
         return cls(min(latest, _FURTHEST), usual, min(max(usual, delivery), _FURTHEST), interval)
 
+    def with_context(self, span: int) -> int:
+        return span + HOLD + _CONTEXT_SAMPLES * self.interval
+
     def of_samples(self) -> int:
         """How far back samples are wanted. Where they would be many, windows stand in for them."""
-        context = _CONTEXT_SAMPLES * self.interval
-        wanted = (span + HOLD + context for span in (self.recent, self.usual))
+        wanted = (self.with_context(span) for span in (self.recent, self.usual))
         fitting = (span for span in wanted if span <= _MOST_SAMPLES * self.interval)
         return min(next(fitting, 0), _FURTHEST)
 
@@ -95,6 +101,11 @@ class RecentData:
         first = self.windows.numbers.start * self.windows.length if self.windows.numbers else None
         known_from = self.samples_from if first is None else min(first, self.samples_from)
         return max(self.state.arrivals.start, known_from)
+
+    @property
+    def starts_within_window(self) -> bool:
+        """`windows` then has the figures of that one up to `samples_from`."""
+        return self.samples_from % self.windows.length > 0
 
     def has_samples_for(self, span: int) -> bool:
         return self.samples_from <= max(self.end - span, self.start)

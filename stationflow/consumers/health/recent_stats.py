@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from stationflow.consumers.health.added_data import AddedData
 from stationflow.consumers.health.channel import Policies
 from stationflow.consumers.health.checks import CHECKS
 from stationflow.consumers.health.recent_data import RecentData
@@ -33,6 +34,21 @@ def recent_stats(data: RecentData) -> RecentStats:
                 checks[name] = measured
     span = data.end - int(data.periods[0][0])
     return RecentStats(span / SECOND, data.state.interval / SECOND, channels, checks)
+
+
+def followed_stats(added: AddedData) -> RecentStats | None:
+    """The last statistics, brought up to date. None if the new samples need all checks to run."""
+    recent = added.state.recent
+    if (channels := added.channels()) is None or BROKEN in recent.checks.values():
+        return None
+    checks = dict(recent.checks)
+    for name, check in CHECKS.items():
+        if check.follow:
+            if (measured := check.follow(added)) is None:
+                return None
+            if measured:
+                checks[name] = measured
+    return RecentStats(recent.span_s, recent.interval_s, channels, checks)
 
 
 def window_stats_of_checks(

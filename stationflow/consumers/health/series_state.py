@@ -1,13 +1,14 @@
 """What is known of each series now, from which any process can judge a station."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stationflow.consumers.health.arrivals import Arrivals, after_missing_values, after_values
-from stationflow.core.batch import SECOND, Batch, Series, Times, is_increasing, is_text
+from stationflow.core.batch import SECOND, Batch, Series, Times, is_increasing
+from stationflow.core.frozen import changed
 from stationflow.core.profile import Profile
 
 if TYPE_CHECKING:  # It imports polars, which reading the settings must not.
@@ -95,6 +96,30 @@ class SeriesState:
         return next((value for name, value in self.series.tags if name == key), "")
 
 
+def after_arrivals(
+    state: SeriesState | None, whole: Batch, parts: Sequence["Message"], archive_after: float
+) -> SeriesState | None:
+    """The state once these messages have come. `whole` has all their records."""
+    is_regular = (
+        state is not None
+        and len(parts) > 2
+        and len(whole) == sum(len(part.batch) for part in parts)
+        and all(part.batch.profile is state.profile for part in parts)
+        and not (whole.text_fields or state.is_migrated)
+        and len(_measured_times(whole, state.profile, state.text_fields)) == len(whole)
+    )
+    if state and is_regular and all(is_increasing(part.batch.times) for part in parts):
+        arrivals = state.arrivals
+        for part in parts:
+            arrivals = after_values(
+                arrivals, part.batch.times, part.sent, part.watcher, archive_after
+            )
+        return changed(state, arrivals=arrivals)
+    for part in parts:
+        state = after_arrival(state, part, archive_after)
+    return state
+
+
 def after_arrival(
     state: SeriesState | None, message: "Message", archive_after: float
 ) -> SeriesState:
@@ -102,7 +127,9 @@ def after_arrival(
     batch, before = message.batch, state.arrivals if state else None
     profile = batch.profile or Profile()
     known = state.text_fields if state else ()
-    texts = (*known, *(n for n, c in batch.fields.items() if is_text(c) and n not in known))
+    texts = (
+        (*known, *(n for n in batch.text_fields if n not in known)) if batch.text_fields else known
+    )
     times = _measured_times(batch, profile, texts)
     after = after_values if len(times) else after_missing_values
     times = times if len(times) else batch.times
@@ -110,10 +137,9 @@ def after_arrival(
     arrivals = after(before, times, message.sent, message.watcher, archive_after)
     if state is None:
         return SeriesState(batch.series, profile, arrivals, text_fields=texts)
-    is_newest = arrivals.newest <= times[-1] and arrivals.newest >= times[0]
-    state_now = replace(state, arrivals=arrivals, text_fields=texts)
-    if is_newest:
-        state_now = replace(state_now, profile=profile, is_migrated=False)
+    is_newest = int(times[0]) <= arrivals.newest <= int(times[-1])
+    news = {"profile": profile, "is_migrated": False} if is_newest else {}
+    state_now = changed(state, arrivals=arrivals, text_fields=texts, **news)
     if profile.interval_s == state.profile.interval_s:
         return state_now
     if is_newest:
@@ -132,12 +158,13 @@ def _with_rate_change(state: SeriesState, at: int, before_s: float | None) -> Se
 
 def _measured_times(batch: Batch, profile: Profile, texts: tuple[str, ...]) -> Times:
     """Of the records with a value in a channel. In a series without channels, all records count."""
-    found = np.zeros(len(batch), bool)
+    found = None
     for name, column in batch.fields.items():
-        if profile.channel(name).role == "signal" and not is_text(column):
-            found |= np.isfinite(column)
-            if found.all():
+        if profile.channel(name).role == "signal" and name not in batch.text_fields:
+            found = np.isfinite(column) if found is None else found | np.isfinite(column)
+            if np.count_nonzero(found) == len(found):
                 return batch.times
+    found = np.zeros(len(batch), bool) if found is None else found
     names = (*profile.channels, *batch.fields)
     has_channels = any(profile.channel(n).role == "signal" and n not in texts for n in names)
     return batch.times[found] if has_channels else batch.times

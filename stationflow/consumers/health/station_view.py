@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
 from functools import cached_property
 
@@ -40,10 +40,12 @@ class SeriesView:
     """The names that channels of several series have."""
     predecessor: SeriesState | None = None
     """The series that it has replaced."""
+    memo: dict[str, float | None] = field(default_factory=dict, init=False, compare=False)
+    """For a limit that several checks ask for."""
 
     @cached_property
     def channels(self) -> list["ChannelView"]:
-        return [ChannelView(self, self.policy(field)) for field in self.state.channels]
+        return [ChannelView(self, self.policy(name)) for name in self.state.channels]
 
     @cached_property
     def whole(self) -> "ChannelView":
@@ -139,6 +141,8 @@ def _has_ended(view: SeriesView, newest: int) -> bool:
 
 def _without_replaced(views: Sequence[SeriesView]) -> list[SeriesView]:
     """A series replaces another that had stopped when it began, and has the same channels."""
+    if len(views) == 1:
+        return [*views]
     families: dict[object, list[SeriesView]] = {}
     for view in views:
         tags = dict(view.state.series.tags)
@@ -171,7 +175,7 @@ def _replaces(new: SeriesState, old: SeriesState) -> bool:
 def _labelled(views: Sequence[SeriesView]) -> list[SeriesView]:
     if len(views) == 1:
         return [replace(views[0], label=views[0].policy("").name)]
-    names = Counter(view.policy(field).name for view in views for field in view.state.channels)
+    names = Counter(view.policy(name).name for view in views for name in view.state.channels)
     shared_names = frozenset(name for name, count in names.items() if count > 1)
     labelled = []
     for view in views:

@@ -18,6 +18,7 @@ from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Series
 from stationflow.core.names import nearest
 
 _FULL_READ = MINUTE
+_STATIONS_AT_ONCE = 50
 # A consumer that has not spoken for this long has left, and others have its partitions.
 _CONSUMER_GONE = 30 * SECOND
 
@@ -50,8 +51,14 @@ class StatusReader:
     """
 
     def __init__(
-        self, influx: InfluxClient, policy: HealthPolicy, clock: Callable[[], int] = time.time_ns
+        self,
+        influx: InfluxClient,
+        policy: HealthPolicy,
+        clock: Callable[[], int] = time.time_ns,
+        pause: Callable[[], None] = lambda: None,
     ) -> None:
+        """`pause` is called after every few stations."""
+        self._pause = pause
         self._influx, self._policy, self._clock = influx, policy, clock
         self._states: dict[Series, SeriesState] = {}
         self._read_at = self._full_read_at = 0
@@ -86,7 +93,7 @@ class StatusReader:
         by_station: dict[str, list[SeriesState]] = {name: [] for name in self._policy.stations}
         for state in self._states.values():
             by_station.setdefault(state.station, []).append(state)
-        verdicts, behind = [], now - stored_until if consumers else 0
+        verdicts, behind = list[Verdict](), now - stored_until if consumers else 0
         for station, states in by_station.items():
             arrivals = (state.arrivals for state in states)
             latest = max(arrivals, key=lambda each: (each.live, each.advanced), default=None)
@@ -94,6 +101,8 @@ class StatusReader:
             if latest and latest.watcher:
                 heartbeat = watchers.get(latest.watcher)
                 seen_until = min(heartbeat.caught_up if heartbeat else 0, stored_until)
+            if len(verdicts) % _STATIONS_AT_ONCE == _STATIONS_AT_ONCE - 1:
+                self._pause()
             verdicts.append(judge(station, states, self._policy, now, seen_until, hint))
             if verdicts[-1].state != "archive":
                 behind = max(behind, now - max(seen_until, latest.advanced if latest else 0))

@@ -4,19 +4,25 @@ It does no input or output: it says what it lacks, and the monitor reads that.
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
+from stationflow.consumers.health.added_data import CONTEXT_ROWS, AddedData
 from stationflow.consumers.health.channel import Policies
 from stationflow.consumers.health.checks import storm
 from stationflow.consumers.health.minute_cache import MinuteCache
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.recent_data import RecentData, Spans
-from stationflow.consumers.health.recent_stats import recent_stats, window_stats_of_checks
-from stationflow.consumers.health.series_state import SeriesState
+from stationflow.consumers.health.recent_stats import (
+    followed_stats,
+    recent_stats,
+    window_stats_of_checks,
+)
+from stationflow.consumers.health.series_state import SeriesState, after_arrivals
+from stationflow.consumers.health.settings import Limits
 from stationflow.consumers.health.stats import geomagnetic
 from stationflow.consumers.health.stats.cadence import learnt_interval
 from stationflow.consumers.health.stats.windows import (
@@ -28,12 +34,17 @@ from stationflow.consumers.health.stats.windows import (
 )
 from stationflow.consumers.health.stored_stats import MEASUREMENT
 from stationflow.consumers.health.window_cache import WindowCache, consecutive
+from stationflow.consumers.health.window_head import WindowHead
 from stationflow.consumers.health.window_history import WindowHistory
 from stationflow.core.batch import DAY, SECOND, Batch, Series, Times, concatenate, filled
+from stationflow.core.frozen import changed
+from stationflow.core.message import Message
 from stationflow.core.profile import Profile
 
 # A series of which memory holds one record may be this slow.
 _SLOWEST_INTERVAL = 32 * DAY
+_MOST_WINDOW_ROWS, _FEWEST_FOLDED, _SLOWEST_CHANNEL = 2000, 200, 12
+_SPARE = 30 * SECOND
 
 
 @dataclass
@@ -56,6 +67,11 @@ class SeriesTracker:
         self.has_removals = False
         """Values were removed, so a stale window may have statistics that no longer exist."""
         self.new_cells, self.touched_at = 0, 0.0
+        self.stale_since: float | None = None
+        """When it was first written to since it was measured."""
+        self._stored = state
+        self._has_only_grown = True
+        """Since `_stored`, each write has been later than all samples before it."""
         self._reset(profile)
 
     @property
@@ -69,6 +85,9 @@ class SeriesTracker:
     def use_profile(self, profile: Profile) -> None:
         """Another sample rate may bring another length of window, and so a fresh start."""
         old = self.windows
+        if profile is old.profile:
+            return
+        self._has_only_grown &= profile == old.profile
         if window_length(profile) == old.length:
             old.profile = profile
             return
@@ -80,11 +99,58 @@ class SeriesTracker:
     def touch(self, times: Times) -> None:
         self.windows.touch(times)
         self.computed, self.touched_at = None, time.monotonic()
+        if self.stale_since is None:
+            self.stale_since = self.touched_at
+        if (head := self._head) and times[0] < head.until and times[-1] >= head.start:
+            self.invalidate()
+
+    def add(self, batch: Batch, parts: Sequence[Message]) -> None:
+        """After `touch`. `batch` is in rising time, and was made of `parts`."""
+        self.windows.add(batch)
+        self.new_cells += batch.cells
+        archive_after = self.policy("").limits(Limits).archive_after_s * SECOND
+        if (before := self.state) and batch.times[0] <= before.newest:
+            # What is only read again, as after a restart, is nothing new.
+            old = (part for part in parts if part.batch.times[0] <= before.newest)
+            self._has_only_grown &= all(part.sent <= before.arrivals.advanced for part in old)
+        self.state = after_arrivals(before, batch, parts, archive_after)
+        is_one_run = len(batch) == sum(len(part.batch) for part in parts) < _FEWEST_FOLDED
+        for each in [batch] if is_one_run and self.is_live else (part.batch for part in parts):
+            self.windows.note_write_position(each.times)
+
+    @property
+    def has_news(self) -> bool:
+        """Whether its stored state is out of date."""
+        return self.state is not self._stored or not self._has_only_grown
+
+    def follow(self) -> bool:
+        """Brings the state up to date without measuring. False if the new samples need more."""
+        state, stored = self.state, self._stored
+        if not (state and stored and self._has_only_grown and self.is_live and state.interval):
+            return False
+        if state.arrivals.start != stored.arrivals.start or stored.is_migrated:
+            return False
+        if (samples := self.windows.latest(stored.newest, CONTEXT_ROWS)) is None:
+            return False
+        added = AddedData(state, self.policy, samples, stored.newest)
+        if samples.times[-1] != state.newest or not (recent := followed_stats(added)):
+            return False
+        self.state = self._stored = changed(state, recent=recent)
+        return True
+
+    def reopen(self) -> bool:
+        """Has a window that closed with running figures measured whole. False if there is none."""
+        if self._unfinished:
+            self.windows.stale.add(self._unfinished.pop())
+            self.computed = None
+            return True
+        return False
 
     def invalidate(self) -> None:
         """InfluxDB does not hold what memory does, so the samples are read again."""
         self.windows.empty()
-        self.computed = None
+        self.computed, self._has_only_grown = None, False
+        self._drop_head()
 
     @property
     def tail(self) -> range:
@@ -96,7 +162,8 @@ class SeriesTracker:
         if self.is_live and not state.interval:
             span = min(state.newest - state.oldest, _SLOWEST_INTERVAL)
         last = state.newest // length
-        return range(min((state.newest - span) // length, last - 1), last + 1)
+        first = min((state.newest - span) // length, last - 1)
+        return range(max(first, self._head.number) if self._head else first, last + 1)
 
     @property
     def history_windows(self) -> range:
@@ -120,6 +187,11 @@ class SeriesTracker:
             self.state = replace(
                 self.state, recent=replace(self.state.recent, interval_s=interval_s)
             )
+
+    def require_samples(self) -> None:
+        """After a large delivery or a jump of the clock, the checks look back further."""
+        if self._head and self.state and self._needed_from(self.state) < self._head.until:
+            self.invalidate()
 
     def missing_history(self) -> set[int]:
         self.history.slide(self.history_windows)
@@ -159,8 +231,11 @@ class SeriesTracker:
         All that was missing must have been read.
         """
         computed, stale = self.compute(), self.windows.stale
+        self._unfinished -= stale - {self._head.number} if self._head else stale
         if self.history.numbers:
             self.history.replace(stale, computed.stats)
+            if self._head:
+                self.history.replace([self._head.number], self._head.stats())
         k = None
         if self.minutes:
             self.minutes.replace(stale, [computed.minutes] if computed.minutes else [])
@@ -171,7 +246,12 @@ class SeriesTracker:
 
     def trim(self) -> None:
         """Keeps only what the next write is likely to want."""
+        self._stored, self._has_only_grown, self.stale_since = self.state, True, None
+        if self.state and self._suits_head(self.state):
+            self._extend_head(self.state)
         self.windows.trim(self.tail)
+        if self._head and self._head.number not in self.windows.filled:
+            self._drop_head()
         if self.minutes:
             self.minutes.keep(self.minutes.days_near([*self.windows.positions, *self.tail[-1:]], 3))
         self.computed, self.has_removals, self.new_cells = None, False, 0
@@ -192,21 +272,80 @@ class SeriesTracker:
     def _reset(self, profile: Profile) -> None:
         self.windows = WindowCache(self.series, profile)
         self.history = WindowHistory(self.windows.length)
+        self._head: WindowHead | None = None
+        self._unfinished: set[int] = set()
         is_magnetic = self.windows.is_magnetic
         self.minutes = MinuteCache(self.series, self.windows.length) if is_magnetic else None
 
     def _compute(self, samples: Batch) -> Computed:
         windows, profile = self.windows, self.windows.profile
-        stale = windows.within(samples, windows.stale)
-        edges = np.array(sorted(windows.stale)) * windows.length
-        own = partial(window_stats_of_checks, self.policy)
+        own, whole, stats = partial(window_stats_of_checks, self.policy), windows.stale, []
+        if (head := self._head) and head.number in whole:
+            whole, rest = whole - {head.number}, windows.within(samples, [head.number])
+            stats = head.extended(rest, head.start + head.length, profile, own).stats()
+        stale = windows.within(samples, whole)
+        edges = np.array(sorted(whole), np.int64) * windows.length
         signals = measure(stale, profile, edges, windows.length, own)
-        stats = [*([signals] if signals else []), *flag_counts(stale, profile, edges)]
+        stats += [*([signals] if signals else []), *flag_counts(stale, profile, edges)]
         computed = Computed(stats, list(self._points(stats)))
         if len(stale) and windows.is_magnetic:
             computed.points.append(windows.within(geomagnetic.activity(samples), windows.stale))
             computed.minutes = geomagnetic.minute_means(stale)
         return computed
+
+    def _suits_head(self, state: SeriesState) -> bool:
+        """A table's windows are long, since its interval is not known beforehand."""
+        if not (self.is_live and state.series.measurement == "logger" and state.interval):
+            return False
+        intervals = [
+            (each.interval_s or np.inf) * SECOND for each in state.recent.channels.values()
+        ]
+        return (
+            self.windows.length > _MOST_WINDOW_ROWS * state.interval
+            and all(each < _SLOWEST_CHANNEL * state.interval for each in intervals)
+            and all(
+                each.role in ("signal", "auxiliary") for each in state.profile.channels.values()
+            )
+        )
+
+    def _needed_from(self, state: SeriesState) -> int:
+        spans = Spans.of(state)
+        return state.newest - spans.with_context(spans.recent)
+
+    def _extend_head(self, state: SeriesState) -> None:
+        """Turns the samples that no check needs any more into running figures."""
+        windows, needed_from = self.windows, self._needed_from(state) - _SPARE
+        start = needed_from // windows.length * windows.length
+        head = self._head if self._head and self._head.start == start else None
+        head = head or WindowHead(start, windows.length, start)
+        if head.number not in windows.filled or (samples := windows.samples()) is None:
+            return
+        passed = samples.take(slice(*np.searchsorted(samples.times, [head.until, needed_from])))
+        if len(passed) < _FEWEST_FOLDED:
+            return
+        following = samples.times[np.searchsorted(samples.times, needed_from)]
+        until = min(int(passed.times[-1]) + state.interval, int(following))
+        if until >= start + windows.length:
+            return
+        if self._head is not head:
+            self._drop_head()
+        own = partial(window_stats_of_checks, self.policy)
+        self._head = head.extended(passed, until, windows.profile, own)
+        windows.drop(start - windows.length, until)
+        windows.filled.discard(head.number - 1)
+
+    def _drop_head(self) -> None:
+        if head := self._head:
+            self._head = None
+            self._unfinished.add(head.number)
+            self.history.known.discard(head.number)
+            self.windows.drop(head.start, head.start + head.length)
+            self.windows.filled.discard(head.number)
+
+    @property
+    def _samples_from(self) -> int:
+        start = self.tail.start * self.windows.length
+        return max(start, self._head.until) if self._head else start
 
     def _points(self, stats: list[WindowStats]) -> Iterator[Batch]:
         tags = health_tags(self.series)
@@ -230,7 +369,7 @@ class SeriesTracker:
     def _tail_samples(self) -> Batch | None:
         if self.state is None or (samples := self.windows.samples()) is None:
             return None
-        bounds = self.tail.start * self.windows.length, self.state.newest + 1
+        bounds = self._samples_from, self.state.newest + 1
         samples = samples.take(slice(*np.searchsorted(samples.times, bounds)))
         rows = filled(samples)
         return samples if rows.all() else samples.take(rows)
@@ -242,5 +381,4 @@ class SeriesTracker:
             minutes = self.minutes.batch(range(today - 2, today + 1))
             k = self._k(self.minutes, {today - 1, today})
         policy = self._policy.of(self.series, state.profile)
-        start = self.tail.start * self.windows.length
-        return RecentData(state, policy, samples, start, self.history, minutes, k)
+        return RecentData(state, policy, samples, self._samples_from, self.history, minutes, k)

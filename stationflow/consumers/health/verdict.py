@@ -148,9 +148,11 @@ def judge(
 
 def _run(check: Check, view: StationView) -> list[Result]:
     broken = [each for each in view.series if each.state.recent.checks.get(check.name) == BROKEN]
-    results = [skipped(each.whole, "could not be measured; see the log") for each in broken]
-    sound = [each for each in view.series if not any(each is other for other in broken)]
     try:
+        if not broken:
+            return [*check.evaluate(view)]
+        results = [skipped(each.whole, "could not be measured; see the log") for each in broken]
+        sound = [each for each in view.series if not any(each is other for other in broken)]
         return results + list(check.evaluate(StationView(sound, view.seen_until)))
     except Exception:  # One station's values must not cost every station its verdict.
         log.exception("the check %s broke on %s", check.name, view.series[0].state.station)
@@ -169,9 +171,9 @@ def _failed(results: Mapping[str, Sequence[Result]]) -> Iterator[tuple[str, list
             key=lambda each: each.severity != "alarm",
         )
         for name, answers in results.items()
+        if "failed" in [each.outcome for each in answers]
     }
-    failed = [pair for pair in found.items() if pair[1]]
-    return iter(sorted(failed, key=lambda pair: pair[1][0].severity != "alarm"))
+    return iter(sorted(found.items(), key=lambda pair: pair[1][0].severity != "alarm"))
 
 
 def _failures(results: Mapping[str, Sequence[Result]]) -> list[Failure]:

@@ -1,14 +1,16 @@
 """The samples of one series that health has in memory, by whole windows."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from stationflow.consumers.health.stats import geomagnetic
 from stationflow.consumers.health.stats.windows import window_length
 from stationflow.consumers.influx.read import Span
-from stationflow.core.batch import MINUTE, Batch, Series, Times, is_text, overlay
+from stationflow.core.batch import MINUTE, Batch, Series, Times, concatenate, overlay
+from stationflow.core.frozen import changed
 from stationflow.core.profile import Channel, Profile
 
 # Several files of one series may be under way at once, each at a place of its own.
@@ -27,9 +29,13 @@ class WindowCache:
     """Those of which memory has all that InfluxDB has."""
     _samples: list[Batch] = field(default_factory=list)
     _positions: list[int] = field(default_factory=list)
+    _shape: object = None
+    _measured: list[str] = field(default_factory=list)
+    """The fields that are kept of a batch of that shape."""
 
-    @property
+    @cached_property
     def length(self) -> int:
+        """A profile with another needs another cache."""
         return window_length(self.profile)
 
     @property
@@ -53,6 +59,8 @@ class WindowCache:
     def note_write_position(self, times: Times) -> None:
         """Notes where a message ended, in place of the position that it went on from."""
         first, last = int(times[0]) // self.length, int(times[-1]) // self.length
+        if first == last and self._positions == [last]:
+            return
         others = [each for each in self._positions if not first - 1 <= each <= last]
         self._positions = [last, *others][:_POSITIONS_KEPT]
 
@@ -67,13 +75,38 @@ class WindowCache:
         return self._positions
 
     def add(self, batch: Batch) -> None:
-        fields = {
-            name: column
-            for name, column in batch.fields.items()
-            if not is_text(column) and _is_measured(self.profile.channel(name))
-        }
-        whole = len(fields) == len(batch.fields)
-        self._samples.append(batch if whole else replace(batch, fields=fields))
+        shape = self.profile, tuple(batch.fields), batch.text_fields
+        if shape != self._shape:
+            numeric = (name for name in batch.fields if name not in batch.text_fields)
+            self._measured = [name for name in numeric if _is_measured(self.profile.channel(name))]
+            self._shape = shape
+        if len(self._measured) < len(batch.fields):
+            fields = {name: batch.fields[name] for name in self._measured}
+            batch = changed(batch, fields=fields, text_fields=())
+        self._samples.append(batch)
+
+    def latest(self, after: int, context: int) -> Batch | None:
+        """The samples after a time, which must have been added last, and up to `context` more."""
+        at = len(self._samples)
+        while at and len(self._samples[at - 1]) and self._samples[at - 1].times[0] > after:
+            at -= 1
+        if at == len(self._samples):
+            return None
+        self._samples[at:] = [overlay(self._samples[at:])]
+        parts = self._samples[at:]
+        for earlier in reversed(self._samples[:at]):
+            if context > 0 and len(earlier) and earlier.times[-1] < parts[0].times[0]:
+                parts.insert(
+                    0, earlier.take(slice(-context, None)) if len(earlier) > context else earlier
+                )
+                context -= len(earlier)
+            else:
+                break
+        return concatenate(parts)
+
+    def drop(self, start: int, stop: int) -> None:
+        if (samples := self.samples()) is not None:
+            self._samples = [samples.take((samples.times < start) | (samples.times >= stop))]
 
     def samples(self) -> Batch | None:
         """As InfluxDB holds them."""

@@ -19,21 +19,26 @@ class FieldTypes:
     def __init__(self, influx: InfluxClient) -> None:
         self._influx = influx
         self._types: dict[str, dict[str, set[str]]] = {}
+        self._fitting: set[object] = set()
         self._told: set[tuple[str, str]] = set()
 
     def forget(self) -> None:
         self._types.clear()
+        self._fitting.clear()
 
     def fit(self, batches: Sequence[Batch]) -> list[Batch]:
         """Text under a name that holds numbers becomes `NAME_text`, and the reverse `NAME_number`.
         Where both come at once, the numbers get the name."""
+        if not (doubtful := [*filter(self._is_doubtful, batches)]):
+            return [*batches]
         for kind in ("float", "string"):
-            for batch in batches:
+            for batch in doubtful:
                 types = self._of(batch.measurement)
                 for field in batch.fields.keys() - types.keys():
                     if _kind(batch, field) == kind and present(batch.fields[field]).any():
                         types[field] = {kind}
-        return [*map(self._renamed, batches)]
+        renamed = {batch: self._renamed(batch) for batch in doubtful}
+        return [renamed.get(batch, batch) for batch in batches]
 
     def widen(self, marks: Batch) -> Batch:
         """A removal holds for a value under either name."""
@@ -45,6 +50,15 @@ class FieldTypes:
             if field + suffix in types and kind not in types.get(field, {kind})
         }
         return replace(marks, fields=others | dict(marks.fields)) if others else marks
+
+    def _is_doubtful(self, batch: Batch) -> bool:
+        shape = batch.measurement, tuple(batch.fields), batch.text_fields
+        if shape not in self._fitting:
+            types = self._of(batch.measurement)
+            if not all(_kind(batch, field) in types.get(field, ()) for field in batch.fields):
+                return True
+            self._fitting.add(shape)
+        return False
 
     def _of(self, measurement: str) -> dict[str, set[str]]:
         if measurement not in self._types:

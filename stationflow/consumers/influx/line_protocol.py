@@ -1,8 +1,9 @@
-"""Batches as InfluxDB's line protocol, built a column at a time."""
+"""Batches as InfluxDB's line protocol, built a column at a time unless they are tiny."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from math import isfinite
 
 import numpy as np
 import polars as pl
@@ -10,17 +11,45 @@ import polars as pl
 from stationflow.core.batch import Batch, Series
 from stationflow.core.frames import Schema, by_schema, to_columns
 
+# polars is quicker only from about this many values of a batch.
+_FEW_CELLS = 40
 _IN_NAMES = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ "})
 
 
 def encode_lines(batches: Sequence[Batch]) -> bytes:
     """A line for each record that has a value. Batches with the same fields share one pass."""
     buffer = io.BytesIO()
-    for schema, group in by_schema(batch for batch in batches if batch.cells).items():
+    small = [line for batch in batches if batch.cells <= _FEW_CELLS for line in _plain_lines(batch)]
+    buffer.write("".join(small).encode())
+    for schema, group in by_schema(batch for batch in batches if batch.cells > _FEW_CELLS).items():
         _lines(schema, group).sink_csv(
             buffer, include_header=False, quote_style="never", separator=" "
         )
     return buffer.getvalue()
+
+
+def _plain_lines(batch: Batch) -> Iterator[str]:
+    key, names = _series_key(batch.series), _field_names(tuple(batch.fields))
+    columns = [column.tolist() for column in batch.fields.values()]
+    for time, *values in zip(batch.times.tolist(), *columns, strict=True):
+        pairs = zip(names, values, strict=True)
+        if batch.text_fields:
+            fields = [name + text for name, value in pairs if (text := _spelt(value))]
+        else:
+            fields = [name + repr(value) for name, value in pairs if isfinite(value)]
+        if fields:
+            yield f"{key} {','.join(fields)} {time}\n"
+
+
+def _spelt(value: float | str | None) -> str:
+    if isinstance(value, str):
+        return '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
+    return repr(value) if value is not None and isfinite(value) else ""
+
+
+@lru_cache(maxsize=1024)
+def _field_names(fields: tuple[str, ...]) -> list[str]:
+    return [f"{name.translate(_IN_NAMES)}=" for name in fields]
 
 
 def _lines(schema: Schema, group: Sequence[Batch]) -> pl.LazyFrame:

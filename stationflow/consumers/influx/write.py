@@ -84,6 +84,9 @@ class Writer:
         """Large ones first, since they cost less per value. Small ones last, so that the writers
         finish together."""
         left = sum(map(_weight, batches))
+        if 0 < left <= min(_LEAST_REQUEST_CELLS, self._request_cells):
+            yield [*batches]
+            return
         request: list[Batch] = []
         capacity = 0
         for batch in batches:

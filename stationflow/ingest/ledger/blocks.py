@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -47,11 +47,18 @@ class Claim:
 class Blocks:
     """The blocks of one destination."""
 
-    def __init__(self, connection: sqlite3.Connection, destination: str) -> None:
+    def __init__(
+        self,
+        connection: sqlite3.Connection,
+        destination: str,
+        before_reading: Callable[[Series], None] = lambda series: None,
+    ) -> None:
         self._sql, self._destination = connection.execute, destination
+        self._before_reading = before_reading
 
     def overlapping(self, series: Series, first: int, last: int) -> list[Claim]:
         """Of any file, those that reach into a span of time."""
+        self._before_reading(series)
         span = {"series": series_key(series), "first": first, "last": last}
         return [*map(_claim, self._sql(_OVERLAPPING, span | {"destination": self._destination}))]
 
@@ -80,6 +87,7 @@ class Blocks:
 
     def ends_series(self, file: int, series: Series) -> bool:
         """Whether no other file has a later record of it."""
+        self._before_reading(series)
         query = (
             f"SELECT 1 FROM blocks JOIN files ON files.id = file WHERE series = ? AND scale IN "
             f"{tuple(SCALES)} AND last > ? AND destination = ?"

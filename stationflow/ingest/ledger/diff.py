@@ -88,13 +88,11 @@ class Hashed:
 
     def __init__(self, batch: Batch) -> None:
         self.batch, self.fields = batch, tuple(batch.fields)
-        self.present, self._hashes = presence(batch), _hashes(batch)
+        self.present = presence(batch)
+        self._hashes = hashes_of(value_bits(batch), batch.times, self.fields)
 
     def block(self, reading: int) -> Block:
-        batch = self.batch
-        starts = np.arange(0, len(batch), -(-len(batch) // _GROUPS_PER_BLOCK))
-        digests = np.add.reduceat((self._hashes * self.present).sum(axis=0), starts)
-        return Block(batch.times, self.fields, self.present, starts, digests, reading)
+        return block_of(self.batch.times, self.fields, self.present, self._hashes, reading)
 
     def overlap(self, block: Block) -> Overlap:
         times = self.batch.times
@@ -171,14 +169,26 @@ def merge(blocks: Sequence[Block]) -> Block:
     )
 
 
-def _hashes(batch: Batch) -> Digests:
+def block_of(
+    times: Times, fields: tuple[str, ...], present: Mask, hashes: Digests, reading: int
+) -> Block:
+    starts = np.arange(0, len(times), -(-len(times) // _GROUPS_PER_BLOCK))
+    digests = np.add.reduceat((hashes * present).sum(axis=0), starts)
+    return Block(times, fields, present, starts, digests, reading)
+
+
+def value_bits(batch: Batch) -> Digests:
+    """64 bits for each value, with a row for each field."""
+    columns = batch.fields.values()
+    if not batch.text_fields:
+        return np.array([*columns]).view(np.uint64)
+    bits = [_text_hashes(each).view(np.float64) if is_text(each) else each for each in columns]
+    return np.array(bits).view(np.uint64)
+
+
+def hashes_of(bits: Digests, times: Times, fields: tuple[str, ...]) -> Digests:
     """A hash of each value with its time and field. Ledgers hold sums of these: do not alter it."""
-    bits = [
-        _text_hashes(column) if is_text(column) else column.view(np.uint64)
-        for column in batch.fields.values()
-    ]
-    mixed: Digests = np.array(bits)
-    mixed ^= batch.times.view(np.uint64) * _ODD[0] + _salts(tuple(batch.fields))
+    mixed: Digests = bits ^ (times.view(np.uint64) * _ODD[0] + _salts(fields))
     for multiplier in _ODD[1:]:
         mixed ^= mixed >> _SHIFT
         mixed *= multiplier

@@ -1,5 +1,6 @@
 """Forgets the files that are long gone, and gives their space back."""
 
+import json
 import os
 import sqlite3
 from collections.abc import Iterator, Sequence
@@ -34,6 +35,7 @@ def expire(
     query = "SELECT id, coalesce(bundle, path), folder, gone FROM files WHERE id > ? ORDER BY id"
     last = 0
     while rows := connection.execute(f"{query} LIMIT {_FILES_PER_STEP}", (last,)).fetchall():
+        doomed = []
         for last, key, folder, since in rows:
             path = os.fsdecode(key)
             root = next((root for root in roots if path.startswith(os.path.join(root, ""))), None)
@@ -42,11 +44,15 @@ def expire(
             else:
                 gone = _is_absent(path) and is_within_reach(os.path.dirname(path), folder, root)
             if gone and now - (now if since is None else since) >= after_s:
-                connection.execute("DELETE FROM blocks WHERE file = ?", (last,))
-                connection.execute("DELETE FROM files WHERE id = ?", (last,))
+                doomed.append(last)
             elif gone == (since is None):
                 marked = now if gone else None, last
                 connection.execute("UPDATE files SET gone = ? WHERE id = ?", marked)
+        for table, column in (
+            (("appends", "file"), ("blocks", "file"), ("files", "id")) if doomed else ()
+        ):
+            chosen = f"{column} IN (SELECT value FROM json_each(?))"
+            connection.execute(f"DELETE FROM {table} WHERE {chosen}", (json.dumps(doomed),))
         connection.execute(_LEFT_BEHIND, (rows[0][0], last, round((now - after_s) * SECOND)))
         connection.commit()
         yield

@@ -10,17 +10,21 @@ from pathlib import Path
 
 from stationflow.core.batch import Series
 from stationflow.core.errors import ServiceError
+from stationflow.ingest.ledger.journal import LATEST_APPENDS
 from stationflow.ingest.ledger.schema import VERSION
 from stationflow.ingest.ledger.store import FILE_NAME
 
-_COLUMNS = "path, iif(refusal = '', state, 'failed'), iif(refusal = '', reason, refusal), samples"
+_COLUMNS = "path, iif(refusal = '', state, 'failed'), iif(refusal = '', reason, refusal)"
 _OF_SERIES = f"""
-SELECT {_COLUMNS}, first, last, max(updated) FROM files JOIN (
+SELECT {_COLUMNS}, coalesce(appended.samples, files.samples), first,
+    max(given.last, coalesce(appended.last, given.last)) AS newest, max(files.updated)
+FROM files JOIN (
     SELECT file, min(first) AS first, max(last) AS last FROM blocks
     WHERE series IN (SELECT value FROM json_each(?)) GROUP BY file
-) ON file = id GROUP BY path ORDER BY last DESC
+) AS given ON given.file = id LEFT JOIN ({LATEST_APPENDS}) AS appended ON appended.file = id
+GROUP BY path ORDER BY newest DESC
 """
-_FAILED = f"SELECT {_COLUMNS}, NULL, NULL, updated FROM files WHERE state = 'failed'"
+_FAILED = f"SELECT {_COLUMNS}, samples, NULL, NULL, updated FROM files WHERE state = 'failed'"
 
 
 @dataclass(frozen=True)

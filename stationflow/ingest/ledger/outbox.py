@@ -15,6 +15,7 @@ from stationflow.core.message import Action, Message, Rejection, notice
 from stationflow.core.names import printable
 from stationflow.ingest.ledger.blocks import Claim
 from stationflow.ingest.ledger.diff import Block, Hashed, Overlap, diff, removal, with_lost_fields
+from stationflow.ingest.ledger.journal import Append
 from stationflow.ingest.ledger.records import FileRecord
 from stationflow.ingest.ledger.store import Ledger
 
@@ -66,6 +67,11 @@ def compare(
     return Comparison(new, len(batch.fields), own, rivals)
 
 
+def _ends(batch: Batch) -> Batch:
+    """Health must learn of a station that sends nothing but missing values."""
+    return batch.take(np.unique([0, len(batch) - 1]))
+
+
 @dataclass
 class Outbox:
     """The messages of one round, with the ledger updates that wait for their acknowledgement.
@@ -80,6 +86,7 @@ class Outbox:
     cells: int = 0
     samples: int = 0
     _confirmations: list[Callable[[], object]] = field(default_factory=list)
+    _appends: list[int] = field(default_factory=list)
 
     def __bool__(self) -> bool:
         return bool(self.messages or self._confirmations)
@@ -96,11 +103,12 @@ class Outbox:
             if remnant:
                 blocks.insert(file.id, series, remnant, claim.modified)
         beaten, overruled = self._contest(file, compared, found.gone)
+        if batch.profile is None and self._has_later_facts(file, compared, beaten):
+            return found.changed, 0
         delivered = replace(new.block(reading), stale=overruled)
         write = only(batch, new.present & found.send & ~beaten)
         if not (compared.own or new.present.any()) and batch.profile:
-            # Health must learn of a station that sends nothing but missing values.
-            write = batch.take(np.unique([0, len(batch) - 1]))
+            write = _ends(batch)
         if not (len(write) or found.gone.any()):
             blocks.insert(file.id, series, delivered)
             return found.changed, 0
@@ -112,6 +120,17 @@ class Outbox:
         self.add(write, file.path)
         self.samples += count_values(write)
         return found.changed, int(np.count_nonzero(gone))
+
+    def add_append(
+        self, file: FileRecord, batch: Batch, present: Mask, count: int, append: Append
+    ) -> None:
+        """Sends records that are later than all others of their series, by way of the journal.
+        `count` is that of the values `present`."""
+        self._appends.append(self.ledger.journal.add(file.id, batch, append))
+        self.cells, self.samples = self.cells + present.size, self.samples + count
+        if count < present.size:
+            batch = only(batch, present) if count else _ends(batch)
+        self.messages.append(Message(batch, file.path, "write", self.watcher, time.time_ns()))
 
     def withdraw(self, file: FileRecord, claim: Claim, rows: Mask | None = None) -> int:
         """Removes what a file gave in a block, or in some of its rows. Returns how many values."""
@@ -154,6 +173,8 @@ class Outbox:
 
     def confirm(self, rejections: Sequence[Rejection] = ()) -> None:
         """A rejected row fails its file, and is sent again when that is retried."""
+        if self._appends:
+            self.ledger.journal.confirm(self._appends)
         for confirmation in self._confirmations:
             confirmation()
         for source, count in Counter(message.source for message, _ in rejections).items():
@@ -167,6 +188,16 @@ class Outbox:
             for claim in self.ledger.blocks.overlapping(message.batch.series, at, at):
                 self.ledger.blocks.mark_stale(claim.id)
         self.ledger.commit()
+
+    def _has_later_facts(self, file: FileRecord, compared: Comparison, beaten: Mask) -> bool:
+        """All the minute files of a day have header facts at one time. Only the latest keeps its
+        block, or each would be compared with all the others."""
+        present = compared.new.present
+        for rival in compared.rivals:
+            covered = np.count_nonzero(rival.overlap.held & present[:, rival.overlap.here])
+            if covered == np.count_nonzero(rival.claim.block.present) and not rival.beats(file):
+                self.ledger.blocks.delete([rival.claim.id])
+        return bool(compared.rivals) and not compared.own and bool((beaten == present).all())
 
     def _after_removal(self, file: FileRecord) -> None:
         """Until the acknowledgement, the values that go still beat those of any earlier file."""

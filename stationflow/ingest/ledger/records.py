@@ -1,10 +1,13 @@
 """What the ledger knows of a file: its state, its identity, and the versions that it has had."""
 
+import json
 import os
 from dataclasses import dataclass
 from typing import Literal
 
 FileState = Literal["reading", "waiting", "done", "failed", "skipped", "sidecar"]
+
+to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 Rank = tuple[int, str]
 """Of two files that hold one sample, that of higher rank wins: modification time, then path."""

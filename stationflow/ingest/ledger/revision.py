@@ -6,12 +6,13 @@ The verdict rests on the ledger alone, so it is the same after a crash.
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import xxhash
 
-from stationflow.core.batch import DAY, HOUR, Batch, Mask, Series, is_increasing, is_text
+from stationflow.core.batch import DAY, HOUR, Batch, Mask, Series, is_increasing
+from stationflow.core.frozen import changed
 from stationflow.ingest.ledger.blocks import Claim, series_key
 from stationflow.ingest.ledger.records import FileRecord, Version
 from stationflow.ingest.ledger.store import Ledger
@@ -50,7 +51,7 @@ class Outline:
     def __init__(self, earlier: tuple[Version, ...]) -> None:
         self.rows, self.first, self.last, self.ordered = 0, 0, 0, True
         self._earlier = [each for version in earlier for each in version.values]
-        self._newest: dict[Series, int] = {}
+        self.newest: dict[Series, int] = {}
         self._values: dict[str, _Values] = {}
 
     def add(self, batch: Batch) -> None:
@@ -59,9 +60,9 @@ class Outline:
             return
         times, rising = batch.times, is_increasing(batch.times)
         first, last = map(int, (times[0], times[-1]) if rising else (times.min(), times.max()))
-        self.ordered &= rising and first > self._newest.get(batch.series, first - 1)
+        self.ordered &= rising and first > self.newest.get(batch.series, first - 1)
         self.ordered &= "repeat" not in batch.tags
-        self._newest[batch.series] = last
+        self.newest[batch.series] = last
         self.first, self.last = (
             (min(self.first, first), max(self.last, last)) if self.rows else (first, last)
         )
@@ -72,7 +73,7 @@ class Outline:
             signals = [
                 column
                 for name, column in batch.fields.items()
-                if batch.profile.channel(name).role == "signal" and not is_text(column)
+                if batch.profile.channel(name).role == "signal" and name not in batch.text_fields
             ]
             if signals and key not in self._values:
                 self._values[key] = _Values({n for each, n, _ in self._earlier if each == key})
@@ -81,7 +82,7 @@ class Outline:
 
     def describe(self, version: Version) -> Version:
         values = [(key, each.rows, each.digest.hexdigest()) for key, each in self._values.items()]
-        return replace(
+        return changed(
             version,
             rows=self.rows,
             first=self.first,

@@ -89,7 +89,27 @@ CREATE INDEX blocks_by_series ON blocks (series, scale, last);
 CREATE INDEX stale_blocks ON blocks (file) WHERE stale AND modified IS NULL
 """
 
-_STEPS = (_VERSION_1, _VERSION_2)
+_VERSION_3 = """
+CREATE TABLE appends (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    confirmed INTEGER NOT NULL,
+    file INTEGER NOT NULL,
+    series TEXT NOT NULL,
+    fields TEXT NOT NULL,
+    last INTEGER NOT NULL,
+    times BLOB NOT NULL,
+    bits BLOB NOT NULL,
+    present BLOB NOT NULL,
+    digest TEXT NOT NULL,
+    size INTEGER NOT NULL,
+    tail TEXT NOT NULL,
+    modified INTEGER NOT NULL,
+    samples INTEGER NOT NULL,
+    updated REAL NOT NULL
+)
+"""
+
+_STEPS = (_VERSION_1, _VERSION_2, _VERSION_3)
 VERSION = len(_STEPS)
 
 SCALES = range(8, 17)

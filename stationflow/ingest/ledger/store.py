@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 from stationflow.core.errors import ServiceError, UserError
+from stationflow.core.frozen import changed
 from stationflow.ingest.ledger.blocks import Blocks
 from stationflow.ingest.ledger.expiry import folder_identity
-from stationflow.ingest.ledger.records import FileRecord, Identity, Version
+from stationflow.ingest.ledger.journal import LATEST_APPENDS, Journal, fold_all
+from stationflow.ingest.ledger.records import FileRecord, Identity, Version, to_json
 from stationflow.ingest.ledger.schema import VERSION, migrate
 
 FILE_NAME = "ledger.sqlite"
@@ -83,7 +85,12 @@ def _is_locked(error: sqlite3.OperationalError) -> bool:
 def all_files(connection: sqlite3.Connection) -> list[FileRecord]:
     """Each file's latest record, whichever destination it went to."""
     query = f"SELECT {_RECORD}, max(updated) FROM files GROUP BY path ORDER BY path"
-    return [_record(row[:-1]) for row in connection.execute(query)]
+    appended = {
+        file: {"samples": samples, "updated": updated, "signature": None}
+        for file, _, samples, _, updated in connection.execute(LATEST_APPENDS)
+    }
+    records = (_record(row[:-1]) for row in connection.execute(query))
+    return [changed(record, **appended.get(record.id, {})) for record in records]
 
 
 def request(connection: sqlite3.Connection, paths: Iterable[str], *, resend: bool = False) -> None:
@@ -91,6 +98,7 @@ def request(connection: sqlite3.Connection, paths: Iterable[str], *, resend: boo
     keys = [(os.fsencode(path),) for path in paths]
     connection.executemany(f"UPDATE files SET requested = {_NEW} WHERE path = ?", keys)
     if resend:
+        fold_all(connection)
         stale = "UPDATE blocks SET stale = 1 WHERE file IN (SELECT id FROM files WHERE path = ?)"
         connection.executemany(stale, keys)
 
@@ -99,12 +107,14 @@ class Ledger:
     """The part of the ledger that concerns one destination. Nothing lasts until `commit`."""
 
     def __init__(self, connection: sqlite3.Connection, destination: str) -> None:
-        self.blocks = Blocks(connection, destination)
+        self.journal = Journal(connection)
+        self.blocks = Blocks(connection, destination, self.journal.close_series)
         self.commit = connection.commit
         self._sql = connection.execute
         self._destination = destination
         again = f"UPDATE files SET requested = {_NEW} WHERE destination = ? AND requested"
         self._sql(f"{again} AND gone IS NULL", (destination,))
+        fold_all(connection)
 
     def signatures(self, rules: str) -> dict[str, str]:
         """Of the files that need no look while they stay as they are."""
@@ -123,6 +133,7 @@ class Ledger:
 
     def lookalikes(self, inode: str, stamp: str) -> list[FileRecord]:
         """The files that had this inode, or this name, size and modification time."""
+        self.journal.close_modified(int(stamp.split()[1]))
         chosen = f"+destination = ? AND (inode = ? OR stamp = ?) LIMIT {_LOOKALIKES}"
         return [*self._where(chosen, inode, stamp)]
 
@@ -177,11 +188,11 @@ class Ledger:
 
     def note(self, record: FileRecord) -> None:
         """Stores what was found out about a file. That holds whether or not it is delivered."""
-        versions = [vars(version) for version in record.versions]
         self._sql(
             "UPDATE files SET identity = :identity, versions = :versions, modified = :modified, "
             "inode = :inode, stamp = :stamp, signature = NULL, gone = NULL WHERE id = :id",
-            vars(record) | {"identity": _identity(record), "versions": _json(versions)},
+            vars(record)
+            | {"identity": _identity(record), "versions": to_json([*map(vars, record.versions)])},
         )
 
     def note_modified(self, record: FileRecord) -> None:
@@ -246,15 +257,14 @@ class Ledger:
 
     def _where(self, condition: str, *values: object) -> Iterator[FileRecord]:
         query = f"SELECT {_RECORD} FROM files WHERE {condition}"
-        return map(_record, self._sql(query, (self._destination, *values)).fetchall())
-
-
-def _json(value: object) -> str:
-    return json.dumps(value, separators=(",", ":"))
+        rows = self._sql(query, (self._destination, *values)).fetchall()
+        if sum(self.journal.close(file) for file, *_ in rows):
+            return self._where(condition, *values)
+        return map(_record, rows)
 
 
 def _identity(record: FileRecord) -> str:
-    return _json({key: value for key, value in vars(record.identity).items() if value})
+    return to_json({key: value for key, value in vars(record.identity).items() if value})
 
 
 def _record(row: tuple[Any, ...]) -> FileRecord:

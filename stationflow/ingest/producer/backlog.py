@@ -2,6 +2,7 @@
 
 import re
 from collections import OrderedDict
+from functools import lru_cache
 from typing import Literal
 
 Kind = Literal["live", "small", "large"]
@@ -10,6 +11,7 @@ _SMALL_BYTES = 64 << 10
 _DIGITS = re.compile(r"\d+(?=[^/]*$)")
 
 
+@lru_cache(maxsize=16384)
 def _family(path: str) -> str:
     """What one instrument's files have in common: their folder, and their name less its digits."""
     return _DIGITS.sub("", path)

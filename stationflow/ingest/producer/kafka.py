@@ -12,7 +12,7 @@ from kafka import errors
 from stationflow.core.batch import Batch, pieces
 from stationflow.core.errors import SetupError
 from stationflow.core.kafka_cluster import MESSAGE_BYTES, TIMEOUT_MS, TOO_LARGE, KafkaCluster
-from stationflow.core.kafka_partitions import Partitioner
+from stationflow.core.kafka_partitions import Partitioner, partition_of
 from stationflow.core.message import Headers, Message, Rejection, encode
 from stationflow.ingest.producer.backpressure import Backpressure
 
@@ -60,12 +60,13 @@ class KafkaDestination:
         self._backpressure.close()
 
     def _send(self, messages: Sequence[Message]) -> None:
-        sends = []
-        for batch, records in self._encoded(messages):
-            topic = self._cluster.topic(batch.measurement)
-            self._cluster.ensure_topic(topic)
+        sends, counts = [], dict[str, int]()
+        for batch, records in [*self._encoded(messages)]:
+            if (topic := self._cluster.topic(batch.measurement)) not in counts:
+                self._cluster.ensure_topic(topic)
+                counts[topic] = self._partitioner.count(topic)
             key = batch.tags.get("station", "").encode()
-            producer, partition = self._cluster.producer, self._partitioner.choose(topic, key)
+            producer, partition = self._cluster.producer, partition_of(key, counts[topic])
             futures = [producer.send(topic, v, key, headers, partition) for v, headers in records]
             sends.append((futures, batch.cells))
         # kafka-python's flush fails when it splits a batch that is too large. The futures go on.

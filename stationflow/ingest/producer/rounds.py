@@ -27,6 +27,8 @@ _LIVE_FOR_S = 150.0
 _ROUND_S = 0.25
 _LONGEST_ROUND_S = 2.0
 _OPEN_LARGE_FILES = 4
+# A small file is read in one turn however slow the machine, so that its successor finds it.
+_FEW_STEPS = 8
 
 
 class Destination(Protocol):
@@ -68,6 +70,7 @@ class Producer:
         self._live_until = 0.0
         self._backlog = Backlog()
         self._open: dict[str, Iterator[Work]] = {}
+        self._appended: dict[str, None] = {}
         self._changed_while_open: set[str] = set()
         self._work: list[Work] = []
         self._heartbeats: deque[Batch] = deque(maxlen=1)
@@ -87,7 +90,7 @@ class Producer:
     @property
     def waiting(self) -> int:
         """How many files have yet to be read to their end."""
-        return len(self._backlog) + len(self._open)
+        return len(self._backlog) + len(self._open) + len(self._appended)
 
     @property
     def busy(self) -> bool:
@@ -98,7 +101,15 @@ class Producer:
         """How far reading has come in the files that are half read."""
         return sum(map(self._follower.offset, self._open))
 
+    def hint(self, path: str, at_start: bool = False) -> None:
+        """The file may have changed."""
+        if path in self._follower.tails:
+            self._appended[path] = None
+        else:
+            self.add(path, at_start)
+
     def add(self, path: str, at_start: bool = False) -> None:
+        """Has the follower look at the file."""
         if path in self._open:
             self._changed_while_open.add(path)
             return
@@ -123,6 +134,7 @@ class Producer:
     def send_next_round(self, stop: Event) -> list[str]:
         """Reads and sends one round. Returns the files that it came to the end of."""
         outbox = Outbox(self._ledger, self._name)
+        self._ledger.journal.notice_others()
         while self._work:
             self._work.pop(0)(outbox)
             self.take_requests()
@@ -176,6 +188,7 @@ class Producer:
                 turns -= 1
 
         most, queue_s = (_LIVE_ROUND_CELLS, _LIVE_QUEUE_S) if live else (_ROUND_CELLS, _QUEUE_S)
+        self._read_appends(outbox, most)
         serve("live", most)
         if self.waiting:
             unsent = self._in_flight[0].cells if self._in_flight else 0
@@ -184,6 +197,17 @@ class Producer:
             serve("small", cells)
             serve("large", cells)
         return finished
+
+    def _read_appends(self, outbox: Outbox, cells: int) -> None:
+        deadline = time.monotonic() + _ROUND_S / 2
+        for path in [*self._appended]:
+            del self._appended[path]
+            if not self._follower.read_append(path, outbox):
+                self.add(path)
+            if outbox.cells >= cells or time.monotonic() > deadline:
+                break
+        if outbox.messages and outbox.messages[-1].batch.times[-1] > time.time_ns() - HOUR:
+            self._live_until = time.monotonic() + _LIVE_FOR_S
 
     def _next(self, kind: Kind) -> str | None:
         if kind != "large":
@@ -196,9 +220,9 @@ class Producer:
         steps = self._open.pop(path, None) or self._follower.read_changes(path)
         posted, enough = len(outbox.messages), outbox.cells + BLOCK_CELLS // 2
         deadline = time.monotonic() + _ROUND_S
-        for work in steps:
+        for count, work in enumerate(steps):
             work(outbox)
-            if outbox.cells >= enough or time.monotonic() > deadline:
+            if outbox.cells >= enough or (count > _FEW_STEPS and time.monotonic() > deadline):
                 self._open[path] = steps
                 return False
         if newest := [m.batch.times[-1] for m in outbox.messages[posted:] if m.batch.profile]:

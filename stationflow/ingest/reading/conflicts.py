@@ -75,6 +75,11 @@ class Conflicts:
                 )
         self._check_turns(file, batch)
 
+    def note_append(self, batch: Batch) -> None:
+        """In place of `check`, for records that are later than all others of their series."""
+        self._rows[batch.series] += len(batch)
+        self._newest[batch.series] = int(batch.times[-1])
+
     def _check_source(self, file: FileRecord, serial: str, batch: Batch, other: FileRecord) -> None:
         if serial and other.identity.serial not in ("", serial):
             raise _other_logger(batch, serial, other)

@@ -26,11 +26,11 @@ from stationflow.ingest.reading.identity import Identifier
 from stationflow.ingest.reading.passes import Pass, Work
 from stationflow.ingest.reading.reader import RewrittenError
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.reading.tail import ALWAYS_VERIFIED_BYTES, Tail
 from stationflow.ingest.sources.scan import Selection, signature
 
 _PASSES_KEPT = 20_000
 _PASS_KEPT_S = 2 * 86400
-_ALWAYS_VERIFIED_BYTES = 256 << 10
 # Of two hard links, only the name tells which stands for the other.
 _LINK_NAME = re.compile("latest|current|newest|today", re.IGNORECASE)
 
@@ -68,6 +68,7 @@ class Follower:
     ) -> None:
         self.due: dict[str, float] = {}
         """When a file needs another look even if it does not change."""
+        self.tails: dict[str, Tail] = {}
         self._ledger, self._rules, self._settle_times = ledger, rules, settle_times
         self._selection, self._roots = selection, roots
         self._passes: OrderedDict[str, Pass] = OrderedDict()
@@ -78,7 +79,16 @@ class Follower:
         return current.reader.offset if current else 0
 
     def forget(self, path: str) -> None:
-        self._passes.pop(path, None)
+        if current := self._passes.pop(path, None):
+            self._ledger.journal.close(current.record.id)
+
+    def read_append(self, path: str, outbox: Outbox) -> bool:
+        """False unless the file has a tail, and that has taken all that is new."""
+        if not ((tail := self.tails.get(path)) and tail.read(outbox)):
+            return False
+        self._passes.move_to_end(path)
+        self._recheck(path, self._settle_times.final_s)
+        return True
 
     def read_changes(self, path: str) -> Iterator[Work]:
         self.due.pop(path, None)
@@ -137,7 +147,7 @@ class Follower:
         grown = status.st_ino == before.st_ino and status.st_size > before.st_size
         unchanged = signature(status) == signature(before)
         since = timing.unverified_since or now
-        large = reader.offset > _ALWAYS_VERIFIED_BYTES and not content.packed
+        large = reader.offset > ALWAYS_VERIFIED_BYTES and not content.packed
         if large and unchanged and not timing.unverified_since:
             intact = reader.edges_unchanged(content)
         elif large and (grown or unchanged) and now - since < self._settle_times.final_s:
@@ -154,6 +164,7 @@ class Follower:
             timing.changed_at = now
             timing.growing |= now - timing.opened_at > self._settle_times.settle_s
             current.resume(content.modified)
+            self._ledger.note_modified(current.record)
         timing.status = status
         return current
 
@@ -270,8 +281,8 @@ class Follower:
         reader, path = current.reader, current.record.path
         self._passes[path] = current
         if len(self._passes) > _PASSES_KEPT:
-            self._passes.popitem(last=False)
-        start = reader.offset
+            self.forget(next(iter(self._passes)))
+        start = reader.offset - bool(reader.held)
         for batches in reader.advance(content):
             yield from current.deliver(batches)
             if reader.stopped:
@@ -327,7 +338,25 @@ class Follower:
             facts["companion"] = reader.source.companion
         record = replace(current.record, **facts)
         current.record = yield from self._save(record, state, reason, finished, current.remarks)
+        is_steady = timing.growing and state != "waiting" and not (final or may_be_copy)
+        if is_steady and not reader.has_unused_bytes and path in self._passes:
+            self._open_tail(current, content)
         return current.record
+
+    def _open_tail(self, current: Pass, content: Stream) -> None:
+        path, is_plain = current.record.path, not (content.packed or content.header)
+        if (
+            is_plain
+            and content.size == current.reader.offset
+            and (newest := current.series_ended())
+        ):
+            tail = self.tails[path] = Tail(current, newest, self._settle_times.final_s)
+
+            def on_close() -> None:
+                del self.tails[path]
+                tail.close()
+
+            self._ledger.journal.open(current.record.id, newest.keys(), on_close)
 
     def _reject(self, record: FileRecord, content: Stream, state: FileState, cause: str) -> Steps:
         self.forget(record.path)

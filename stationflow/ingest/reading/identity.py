@@ -121,7 +121,7 @@ class Identifier:
         if record.versions or record.identity != Identity() or not (ends := counted(record.path)):
             return
         siblings = [each for each in self.ledger.numbered(ends[0]) if counted(each.path) == ends]
-        siblings = [each for each in siblings if each.versions]
+        siblings = [each for each in siblings if each.id != record.id]
         if not siblings or (batch := self._first_samples(record)) is None:
             return
         tables = set()

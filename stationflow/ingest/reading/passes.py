@@ -7,7 +7,16 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import PurePath
 
-from stationflow.core.batch import Batch, Mask, count_values, in_order, pieces
+from stationflow.core.batch import (
+    LATEST,
+    Batch,
+    Mask,
+    Series,
+    count_values,
+    in_order,
+    pieces,
+)
+from stationflow.core.frozen import changed
 from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.table.path_names import stem_of, table_of, unrotated
 from stationflow.ingest.ledger.blocks import Claim
@@ -23,6 +32,7 @@ from stationflow.ingest.reading.renames import ended, misnamed_rows, retire
 BLOCK_CELLS = 100_000
 _VERSIONS_KEPT = 3
 _COMPACT_EVERY_READS = 128
+_TAILED_SERIES = 64
 
 log = logging.getLogger(__name__)
 
@@ -107,9 +117,34 @@ class Pass:
         )
 
     def resume(self, modified: int) -> None:
-        self.record = replace(self.record, modified=modified)
+        self.record = changed(self.record, modified=modified)
         self._highest_rank = max(self._highest_rank, modified)
-        self._ledger.note_modified(self.record)
+
+    def series_ended(self) -> dict[Series, int]:
+        """Those in which the ledger has nothing later than this file, each with that time. Empty if
+        an append could still change what the file revises, or loses to another."""
+        file, blocks, outline = self.record, self._ledger.blocks, self._outline
+        # Later rows change no verdict on an earlier version, unless they repeat its values.
+        is_judged = self.is_judged and all(
+            outline.last > old.last and not outline.repeats_values_of(old)
+            for old in file.versions[1:]
+        )
+        if file.identity.misnamed or (self.may_revise and not is_judged):
+            return {}
+        if len(outline.newest) > _TAILED_SERIES or blocks.has_stale(file.id):
+            return {}
+        newest = outline.newest.items()
+        return {each: at for each, at in newest if not blocks.overlapping(each, at + 1, LATEST)}
+
+    def note_appends(
+        self, batches: list[Batch], status: os.stat_result, digest: tuple[str, int, str]
+    ) -> None:
+        """Those that went by way of the journal, and the file as it was after the last."""
+        for batch in batches:
+            self._outline.add(batch)
+            self._conflicts.note_append(batch)
+        self.resume(status.st_mtime_ns)
+        self._note(status, status.st_size, digest, samples=self.counts.samples)
 
     def deliver(self, batches: list[Batch]) -> Iterator[Work]:
         """Raises `SharedTableError`."""
@@ -128,9 +163,14 @@ class Pass:
 
     def note_version(self, content: Stream) -> None:
         """At the end of each read."""
+        self._note(content.stat, content.size, self.reader.content_digest())
+
+    def _note(
+        self, status: os.stat_result, stored_size: int, read: tuple[str, int, str], **facts: object
+    ) -> None:
         record, reader, match = self.record, self.reader, self._match
         self._identifier = None
-        digest, size, tail = reader.content_digest()
+        digest, size, tail = read
         twins = [
             each for each in (*record.versions[:1], *self._lookalikes) if each.digest == digest
         ]
@@ -139,20 +179,21 @@ class Pass:
         new = Version(self._reading, modified, digest, size, tail, changed=self.counts.changed_rows)
         earlier = [each for each in record.versions if each.reading != self._reading]
         if match and match.is_start:
-            new = replace(new, changed=match.version.changed, patched=match.version.patched)
+            new = changed(new, changed=match.version.changed, patched=match.version.patched)
             if earlier[:1] == [match.version] and not (self._has_new_settings or reader.stopped):
                 del earlier[0]
         elif earlier:
-            new = replace(new, patched=(earlier[0].size, earlier[0].tail) == (size, tail))
+            new = changed(new, patched=(earlier[0].size, earlier[0].tail) == (size, tail))
         versions = (self._outline.describe(new), *earlier)[:_VERSIONS_KEPT]
-        stamp = f"{content.size} {content.stat.st_mtime_ns} {record.stamp.rpartition(' ')[2]}"
-        inode = record.inode and str(content.stat.st_ino)
-        self.record = replace(
+        stamp = f"{stored_size} {status.st_mtime_ns} {record.stamp.rpartition(' ')[2]}"
+        inode = record.inode and str(status.st_ino)
+        self.record = changed(
             record,
             versions=versions if self._outline.rows else record.versions,
             modified=modified,
             stamp=stamp,
             inode=inode,
+            **facts,
         )
         self._ledger.note(self.record)
         if modified < self._highest_rank:
@@ -185,7 +226,8 @@ class Pass:
                 self.counts.changed_rows,
             )
         self.counts.reads += 1
-        if self.counts.reads % _COMPACT_EVERY_READS == 0:
+        if self.counts.reads >= _COMPACT_EVERY_READS:
+            self.counts.reads = 0
             for series in reader.series:
                 blocks.compact(record.id, series)
 
@@ -262,8 +304,8 @@ class Pass:
             self.record = replace(self.record, identity=identity)
 
     def _send(self, compared: Comparison, outbox: Outbox) -> None:
-        changed, removed = outbox.add_changes(self.record, compared, self._reading)
-        self.counts.changed_rows += changed if compared.new.batch.profile else 0
+        rows, removed = outbox.add_changes(self.record, compared, self._reading)
+        self.counts.changed_rows += rows if compared.new.batch.profile else 0
         self.counts.removed += removed
 
     def _remove(

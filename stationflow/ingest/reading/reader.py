@@ -11,6 +11,7 @@ from typing import TypeVar
 import xxhash
 
 from stationflow.core.batch import EARLIEST, LATEST, Batch, Series, is_storable
+from stationflow.core.frozen import changed
 from stationflow.ingest.formats import detect, is_sidecar, known_formats
 from stationflow.ingest.formats.common.interface import (
     Chunk,
@@ -146,17 +147,21 @@ class Reader:
         self.series: set[Series] = set()
         self.stopped = False
         """Decoding cannot go on, whatever is appended."""
+        self.held: list[Batch] = []
+        """Decoded by `decode_append`, and given by `advance` unless they are taken first."""
         self._rules, self._table = rules, {"table": table} if table else {}
         self._decoder: Decoder = _guarded(found, lambda: found.decoder(source), 0)
         self._digest = xxhash.xxh3_64()
         self._head = self._tail = self._unused = b""
         self._ends_early = False
+        self._labels: tuple[object, dict[str, object]] = None, {}
+        """The last batch's names, and what the settings made of them."""
 
     def content_digest(self) -> tuple[str, int, str]:
         """The digest and the size of all that was read, and a digest of its last bytes."""
         digest, rest = self._digest.copy(), self._steady(self._unused, self.offset)
         digest.update(rest)
-        tail = xxhash.xxh3_64_hexdigest((self._tail + rest)[-_TAIL_BYTES:])
+        tail = xxhash.xxh3_64_hexdigest((self._tail[-_TAIL_BYTES:] + rest)[-_TAIL_BYTES:])
         return digest.hexdigest(), self.offset + len(rest), tail
 
     @property
@@ -165,6 +170,9 @@ class Reader:
 
     def advance(self, content: Stream) -> Iterator[list[Batch]]:
         """Decodes from here to the file's end, giving the batches of one chunk at a time."""
+        if self.held:
+            held, self.held = self.held, []
+            yield held
         try:
             for _ in content.check():
                 yield []
@@ -174,6 +182,28 @@ class Reader:
             self.problems.add(error.problem)
             self.stopped = True
         self._ends_early = content.ends_early
+
+    def decode_append(self, descriptor: int, size: int, *, verify_all: bool) -> bool:
+        """Decodes the rest of a plain file into `held`, if its earlier bytes or their edges are as
+        they were. True if that gave batches, and left neither bytes nor a problem."""
+        offset, problems, volatile = self.offset, self.problems.count, self.format.volatile
+        start = 0 if verify_all else offset - len(self._tail)
+        data = os.pread(descriptor, size - start, start)
+        head = data[:_EDGE_BYTES] if verify_all else os.pread(descriptor, _EDGE_BYTES, 0)
+        known = memoryview(_steady(data, start, volatile) if volatile else data)[: offset - start]
+        if verify_all:
+            is_intact = xxhash.xxh3_64_intdigest(known) == self._digest.intdigest()
+        else:
+            is_intact = known == self._tail and self._steady(head, 0) == self._steady(self._head, 0)
+        if not is_intact or start + len(data) < size:
+            return False
+        self._head = head
+        try:
+            self.held, _ = self._decode(data[offset - start :])
+        except FormatError as error:
+            self.problems.add(error.problem)
+            self.stopped = True
+        return bool(self.held) and self.offset == size and self.problems.count == problems
 
     def ending(self) -> Ending:
         """Tries the file's end as final. The reader can still advance afterwards."""
@@ -218,11 +248,7 @@ class Reader:
             data = self._read_on(content, size)
             if data is None:
                 raise RewrittenError
-            chunk = Chunk(data, self.offset, False, self._head)
-            decoded = _guarded(self.format, lambda: self._decoder(chunk), self.offset)  # noqa: B023
-            batches = self._accept(decoded, self.problems)
-            self._pass(data[: decoded.used])
-            self._unused = b"" if decoded.ended else data[decoded.used :]
+            batches, decoded = self._decode(data)
             yield batches
             if decoded.ended or (len(data) < size and not (decoded.used and self._unused)):
                 return
@@ -230,6 +256,14 @@ class Reader:
                 cause = f"no record ends within the limit of {MAX_RECORD_BYTES >> 20} MiB"
                 raise FormatError(cause, offset=self.offset)
             size = len(self._unused) + CHUNK_BYTES
+
+    def _decode(self, data: bytes) -> tuple[list[Batch], Decoded]:
+        chunk = Chunk(data, self.offset, False, self._head)
+        decoded = _guarded(self.format, lambda: self._decoder(chunk), self.offset)
+        batches = self._accept(decoded, self.problems)
+        self._pass(data[: decoded.used])
+        self._unused = b"" if decoded.ended else data[decoded.used :]
+        return batches, decoded
 
     def _read_on(self, content: Stream, size: int) -> bytes | None:
         """The next bytes, or None if those just before them are not the ones decoded."""
@@ -244,7 +278,7 @@ class Reader:
         self.offset += len(used)
 
     def _steady(self, data: bytes, offset: int) -> bytes:
-        return _steady(data, offset, self.format.volatile)
+        return _steady(data, offset, volatile) if (volatile := self.format.volatile) else data
 
     def _accept(self, decoded: Decoded, problems: Problems) -> list[Batch]:
         for problem in decoded.problems:
@@ -257,13 +291,18 @@ class Reader:
         return [self._storable(batch, problems) for batch in batches]
 
     def _labelled(self, batch: Batch) -> Batch:
+        if self._labels[0] == (names := (batch.series, *batch.fields)) and self._labels[1]:
+            return self._rules.calibrate(changed(batch, **self._labels[1]))
         settings = self.source.settings
         tags = {**batch.tags, **self._table, **settings.get("tags", {}), "format": self.format.name}
         tags["station"] = settings.get("station") or tags.get("station", "")
         if not tags["station"]:
             cause = "names no station: set `station` in a [[files]] rule"
             raise FormatError(cause, offset=self.offset)
-        return self._rules.calibrate(replace(batch, tags=tags))
+        labelled = replace(batch, tags=tags)
+        is_plain = labelled.fields.keys() == batch.fields.keys()
+        self._labels = names, {"tags": labelled.tags, "series": labelled.series} if is_plain else {}
+        return self._rules.calibrate(labelled)
 
     def _storable(self, batch: Batch, problems: Problems) -> Batch:
         if is_storable(batch.times):

@@ -13,6 +13,7 @@ from watchdog import events
 from watchdog.observers import Observer
 from watchdog.observers.api import ObservedWatch
 
+from stationflow.ingest.sources.bursts import gather_bursts
 from stationflow.ingest.sources.scan import Selection, oldest_first, signature
 
 _EVENTS: list[type[events.FileSystemEvent]] = [
@@ -59,6 +60,8 @@ class _Root(events.FileSystemEventHandler):
         selection = self.watcher.selection
         if isinstance(event, events.EventsLostEvent):
             self.watcher.scan_soon(self.path)
+        elif type(event) is events.FileModifiedEvent and path in self.watcher.signatures:
+            self.watcher.hint(path)  # A scan has selected it already.
         elif selection.reaches(self.path, path):
             if not event.is_directory:
                 if isinstance(event, events.FileCreatedEvent) and os.path.isdir(path):
@@ -87,7 +90,7 @@ class Watcher:
         self._roots = [_Root(root, self) for root in roots]
         self._links: dict[str, _Root] = {}
         self._intervals = intervals
-        self._signatures = known
+        self.signatures = known
         self._reported: set[tuple[str, str]] = set()
         self._folders: deque[str] = deque()
         self._wake, self._stop = Event(), Event()
@@ -95,6 +98,7 @@ class Watcher:
         self._scanner = Thread(target=self._run, name="scanner", daemon=True)
 
     def __enter__(self) -> Self:
+        gather_bursts()
         self._observer.start()
         self._scanner.start()
         return self
@@ -177,7 +181,7 @@ class Watcher:
     def _scan_all(self) -> None:
         seen = {path for root in self._roots if root.identity for path in self._scan(root.path)}
         if all(root.identity for root in self._roots):
-            self._signatures = {path: self._signatures[path] for path in seen}
+            self.signatures = {path: self.signatures[path] for path in seen}
         for path in [path for path in self._links if not os.path.islink(path)]:
             self._listen(self._links.pop(path), None)
 
@@ -185,8 +189,8 @@ class Watcher:
         seen, changed, links = [], [], set[str]()
         for path, status in self.selection.scan(folder, self._report, links):
             seen.append(path)
-            if self._signatures.get(path) != (current := signature(status)):
-                self._signatures[path] = current
+            if self.signatures.get(path) != (current := signature(status)):
+                self.signatures[path] = current
                 changed.append((path, status))
         for link in filter(self._follow_link, links):
             self.scan_soon(link)  # For what changed before its events began.

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from stationflow.consumers.health.added_data import AddedData
 from stationflow.consumers.health.channel import ChannelPolicy
 from stationflow.consumers.health.recent_data import RecentData
 from stationflow.consumers.health.series_state import Measured
@@ -44,6 +45,9 @@ class Check:
     """Holds what was measured against the limits. It runs wherever a verdict is wanted."""
     measure: Callable[[RecentData], Mapping[str, Measured]] | None = None
     """By field. It runs in the consumer when data come, and its answer is stored."""
+    follow: Callable[[AddedData], Mapping[str, Measured] | None] | None = None
+    """In a large network, `measure` runs once a minute on a series that delivers on time. Between,
+    this gives what was measured, brought up to date, or None to have `measure` run at once."""
     window_stats: Callable[[Segments, Sequence[ChannelPolicy]], dict[str, Floats]] | None = None
     """What it adds to each window, with which it sees further back than the samples in memory."""
     series_settings: Sequence[str] = ()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field, field_validator
 
+from stationflow.consumers.health.added_data import AddedData
 from stationflow.consumers.health.channel import ChannelPolicy
 from stationflow.consumers.health.checks.base import (
     Check,
@@ -59,6 +60,12 @@ def measure(data: RecentData) -> dict[str, Measured]:
         for name, count in zip(data.fields, counts, strict=True)
         if count or flagged
     }
+
+
+def follow(added: AddedData) -> dict[str, Measured] | None:
+    has_rails = any(_rails(each) or _is_in_counts(each) for each in added.policies)
+    is_clipped = has_rails and len(_at_rails(added.segments, added.policies))
+    return None if is_clipped or added.is_flagged("clipping_flags") else added.previous("clipping")
 
 
 def fails(channel: ChannelView) -> bool:
@@ -120,5 +127,6 @@ CHECK = Check(
     settings=Settings,
     window_stats=window_stats,
     measure=measure,
+    follow=follow,
     evaluate=each_channel(_evaluate),
 )

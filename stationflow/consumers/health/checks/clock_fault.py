@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
+from stationflow.consumers.health.added_data import AddedData
 from stationflow.consumers.health.checks.base import Check, Result, switched_off
 from stationflow.consumers.health.recent_data import RECENT, RecentData
 from stationflow.consumers.health.series_state import Measured
@@ -25,6 +26,10 @@ class Settings(SettingsSection):
 def measure(data: RecentData) -> dict[str, Measured]:
     count = data.flagged_records("timing_faults")
     return {"": {"doubtful": count}} if count else {}
+
+
+def follow(added: AddedData) -> dict[str, Measured] | None:
+    return None if added.is_flagged("timing_faults") else added.previous("clock_fault")
 
 
 def evaluate(station: StationView) -> Iterator[Result]:
@@ -74,5 +79,6 @@ CHECK = Check(
     settings=Settings,
     series_settings=("timing_faults", "future_s"),
     measure=measure,
+    follow=follow,
     evaluate=evaluate,
 )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pydantic import Field
 
+from stationflow.consumers.health.added_data import AddedData
 from stationflow.consumers.health.checks import clipping
 from stationflow.consumers.health.checks.base import (
     Check,
@@ -24,6 +25,7 @@ from stationflow.core.batch import HOUR, SECOND
 from stationflow.core.settings_base import SettingsSection
 
 _FEWEST_SAMPLES, _FEWEST_IN_TABLES, _FEWEST_IF_SET = 30, 8, 4
+_SHORT_S = 180
 _TABLE_FLAT_S, _TABLE_ALL_FLAT_S = 6 * 3600, 1800
 _EVER_CHANGING = (Kind.AIR_TEMPERATURE, Kind.AIR_PRESSURE, Kind.HUMIDITY)
 _CONSTANT = (Kind.STATE_OF_HEALTH, Kind.CLOCK_QUALITY, Kind.BATTERY)
@@ -70,7 +72,32 @@ def measure(data: RecentData) -> dict[str, Measured]:
             and before["start_s"] < facts["start_s"]
         ):
             facts = {**facts, **before, "end_s": facts["end_s"], "samples": run.samples}
+        elif run.start < data.samples_from + data.state.interval and _goes_on(before, run, data):
+            more = (facts["end_s"] - before["end_s"]) * SECOND / data.state.interval
+            facts = {**before, "end_s": facts["end_s"], "samples": before["samples"] + round(more)}
         found[name] = facts
+    return found
+
+
+def _goes_on(before: Measured, run: _Run, data: RecentData) -> bool:
+    """Whether it is the run measured last, whose start has since left the samples in memory."""
+    is_same = before.get("value") == run.value and before["end_s"] * SECOND >= run.start
+    return data.starts_within_window and is_same
+
+
+def follow(added: AddedData) -> dict[str, Measured] | None:
+    """Lengthens the runs that go on. One that has only begun matters only under a short limit."""
+    found = added.previous("flat")
+    for policy in added.policies:
+        values, limits = added.values[policy.field], policy.limits(Settings)
+        run, newest = found.get(policy.field, {}), added.state.recent.channels[policy.field].newest
+        if run.get("end_s") == newest / SECOND and values.count(run["value"]) == len(added.times):
+            longer = {"end_s": added.times[-1] / SECOND, "samples": run["samples"] + len(values)}
+            found[policy.field] = {**run, **longer}
+        elif any(0 < each < _SHORT_S for each in (limits.flat_s, limits.all_flat_s)) and (
+            0 in np.diff(added.column(policy.field)[1][-len(values) - 1 :])
+        ):
+            return None
     return found
 
 
@@ -96,7 +123,7 @@ def _followed_back(data: RecentData, row: int, run: _Run) -> _Run:
     others = np.flatnonzero(values[:earlier] != run.value)
     first = others[-1] + 1 if len(others) else 0
     run = replace(run, start=int(times[first]), samples=run.samples + earlier - int(first))
-    if len(others):
+    if len(others) or data.starts_within_window:
         return run
     before = np.flatnonzero(data.windows.starts < data.samples_from)[::-1]
     return _grown(data, row, run, before.tolist(), backwards=True)
@@ -155,6 +182,8 @@ def _baseline(data: RecentData, row: int, run: _Run) -> dict[str, float]:
     length = data.windows.length
     if length >= _FEWEST_SAMPLES * data.state.interval:
         earlier = data.windows.starts + length <= min(run.start, data.samples_from)
+        if data.starts_within_window:
+            earlier = data.windows.starts < data.samples_from
         for found, name in ((flat_s, "flat_s"), (lows, "min"), (highs, "max")):
             found.append(data.stat(name)[row, earlier])
         count += np.nansum(data.stat("count")[row, earlier])
@@ -297,5 +326,6 @@ CHECK = Check(
     settings=Settings,
     series_settings=("all_flat_s",),
     measure=measure,
+    follow=follow,
     evaluate=evaluate,
 )

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from stationflow.consumers.health.added_data import AddedData
 from stationflow.consumers.health.checks.base import (
     Check,
     Result,
@@ -92,6 +93,15 @@ def measure(data: RecentData) -> dict[str, Measured]:
     return found
 
 
+def follow(added: AddedData) -> dict[str, Measured]:
+    found = added.previous("out_of_range")
+    for name, values in added.values.items():
+        old = found.get(name, {})
+        low, high = old.get("low", values[0]), old.get("high", values[0])
+        found[name] = {**old, "low": min(low, *values), "high": max(high, *values)}
+    return found
+
+
 def _bounds(channel: ChannelView) -> tuple[list[_Bound], bool]:
     """Alarms first, and whether they are defaults."""
     policy, limits = channel.policy, channel.policy.limits(Settings)
@@ -158,5 +168,6 @@ CHECK = Check(
     ),
     settings=Settings,
     measure=measure,
+    follow=follow,
     evaluate=each_channel(_evaluate),
 )

@@ -12,7 +12,7 @@ from stationflow.consumers.health.series_state import Measured
 from stationflow.consumers.health.station_view import ChannelView, Mode, StationView
 from stationflow.consumers.health.stats.segments import RATE_FACTOR, Floats, intervals
 from stationflow.consumers.health.wording import duration
-from stationflow.core.batch import HOUR, SECOND, Times
+from stationflow.core.batch import HOUR, SECOND, Times, presence
 from stationflow.core.settings_base import SettingsSection
 
 _FEWEST_SAMPLES = 8
@@ -37,7 +37,9 @@ def measure(data: RecentData) -> dict[str, Measured]:
 
 def _in_samples(data: RecentData) -> Iterator[tuple[str, Measured | None]]:
     samples = data.since(data.end - max(HOUR, data.spans.recent), CONTEXT_ROWS)
-    if (segments := data.segments_of(samples)) is None:
+    pauses = np.diff(samples.times)
+    is_steady = len(pauses) and pauses.max() < RATE_FACTOR * pauses.min()
+    if (is_steady and presence(samples).all()) or not (segments := data.segments_of(samples)):
         return
     due = intervals(segments, samples, data.fields, data.state.profile)
     shortest, longest = (each.reduceat(due, segments.starts) for each in (np.fmin, np.fmax))

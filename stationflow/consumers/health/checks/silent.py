@@ -47,6 +47,12 @@ def measure(data: RecentData) -> dict[str, Measured]:
 
 def limit_of(series: SeriesView) -> float | None:
     """How long a series may go without a new value, or None if that is not watched."""
+    if "silence" not in series.memo:
+        series.memo["silence"] = _limit_of(series)
+    return series.memo["silence"]
+
+
+def _limit_of(series: SeriesView) -> float | None:
     state, arrivals = series.state, series.state.arrivals
     chosen = series.whole.policy.limits(Settings).silence_s
     if not arrivals.live or chosen is not None:

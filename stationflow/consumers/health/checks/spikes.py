@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
+from stationflow.consumers.health.added_data import AddedData
 from stationflow.consumers.health.channel import ChannelPolicy
 from stationflow.consumers.health.checks import clipping
 from stationflow.consumers.health.checks.base import (
@@ -61,6 +62,11 @@ def measure(data: RecentData) -> dict[str, Measured]:
     }
 
 
+def follow(added: AddedData) -> dict[str, Measured] | None:
+    is_spiking = any(map(_limit, added.policies)) and len(_find(added.segments, added.policies)[0])
+    return None if is_spiking else added.previous("spikes")
+
+
 def _find(segments: Segments, channels: Sequence[ChannelPolicy]) -> tuple[Indices, Floats]:
     scores = np.array([each.limits(Settings).spike_score for each in channels])
     floors = np.array([each.channel.resolution for each in channels])
@@ -102,5 +108,6 @@ CHECK = Check(
     settings=Settings,
     window_stats=window_stats,
     measure=measure,
+    follow=follow,
     evaluate=each_channel(_evaluate),
 )

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import Field
 
+from stationflow.consumers.health.added_data import AddedData
 from stationflow.consumers.health.channel import ChannelPolicy
 from stationflow.consumers.health.checks import flat
 from stationflow.consumers.health.checks.base import (
@@ -70,6 +71,16 @@ def measure(data: RecentData) -> dict[str, Measured]:
     return found
 
 
+def follow(added: AddedData) -> dict[str, Measured] | None:
+    """A magnetometer's steps are sought in its minute means."""
+    for policy in added.policies:
+        if policy.kind is not Kind.MAGNETIC and (least := _limit(policy)):
+            steps = steps_in_samples(*added.column(policy.field), policy.channel.resolution, least)
+            if next(steps, None):
+                return None
+    return added.previous("step")
+
+
 def _seen_from(data: RecentData) -> int:
     return max(data.samples_from, data.end - data.spans.recent - HOLD) + REACH * data.state.interval
 
@@ -132,5 +143,6 @@ CHECK = Check(
     ),
     settings=Settings,
     measure=measure,
+    follow=follow,
     evaluate=each_channel(_evaluate),
 )

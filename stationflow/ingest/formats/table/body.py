@@ -43,6 +43,10 @@ class RowReader:
         self.values, self._footer = ValueReader(self.layout), Footer(self.layout)
         self._asides, self._numerals = NonDataLines(self.layout), Numerals(self.layout)
 
+    @property
+    def decimal_mark(self) -> str:
+        return self.layout.options.decimal_mark or ".,"[self._numerals.comma_seen]
+
     def read(self, text: Text, report: Report) -> tuple[Rows, Marks]:
         data, stop = self._asides.blanked(text)
         if self.layout.free_form:
@@ -62,16 +66,26 @@ class Body:
         layout, timing = plan.layout, plan.timing
         times = frozenset(at for role, at in timing.columns.items() if role != "frame")
         self.plan, self.reader = plan, RowReader(layout)
-        self._schema = Schema(layout, times)
+        self.schema = Schema(layout, times)
         self._clock = RowTimer(layout, timing)
-        self._tag_sets = TagSets(self._schema.tag_columns)
-        self._mixing = MixingCheck(layout, times | self._schema.tags_only)
+        self._tag_sets = TagSets(self.schema.tag_columns)
+        self._mixing = MixingCheck(layout, times | self.schema.tags_only)
         self._repeats = Repeats()
         last = (layout.least or len(layout.headings)) - 1
         self._last_cells = LastCells(last, timing.columns.get("stamp") == last)
         self._estimated = 0
         self._stations: set[str] = set()
         self._may_lack_clock = self._clock.dates_only
+
+    @property
+    def latest(self) -> int:
+        """Of all rows so far."""
+        return self._repeats.latest
+
+    @property
+    def keys(self) -> list[int]:
+        """The columns that tell series apart, or may."""
+        return [*self.schema.tag_columns.values(), *self._mixing.watched]
 
     def decode(self, text: Text, report: Report) -> list[Batch]:
         """The header of a joined file may name another station for the rows below it."""
@@ -133,14 +147,14 @@ class Body:
         if may_be_cut and len(rows) and self._last_cells.look_cut(rows, marks.absent):
             whole[-1] = False
             report.add(_CUT, rows.lines[-1:])
-        if (station := self._schema.tag_columns.get("station")) is not None:
+        if (station := self.schema.tag_columns.get("station")) is not None:
             nameless = rows.lengths[:, station] == 0
             report.add("the row names no station", rows.lines[nameless])
             whole &= ~nameless
         return whole
 
     def _fields(self, rows: Rows, marks: Marks, report: Report) -> dict[str, Column]:
-        schema, reader = self._schema, self.reader.values
+        schema, reader = self.schema, self.reader.values
         values = reader.read(rows, marks, {*schema.time_columns, *schema.tags_only}, report)
         spelt_times = {at for at in schema.time_columns if reader.is_text(at)}
         return schema.fields(values, spelt_times, rows.lines, report)
@@ -154,13 +168,13 @@ class Body:
             tags |= {"estimated": "true"} if series % 2 else {}
             tags |= {"repeat": str(repeat)} if repeat else {}
             own = {name: column[rows] for name, column in fields.items()}
-            batches.append(self._schema.batch(tags, times[rows], own))
+            batches.append(self.schema.batch(tags, times[rows], own))
             if (station := tags.get("station", "")) not in self._stations:
                 first = 0 if isinstance(rows, slice) else int(rows[0])
                 firsts[station] = min(first, firsts.get(station, first))
         self._stations.update(firsts)
         infos = [
-            self._schema.info(station, int(times[row]), self.plan.explanation)
+            self.schema.info(station, int(times[row]), self.plan.explanation)
             for station, row in firsts.items()
         ]
         return infos + batches

@@ -19,7 +19,7 @@ _FILLS = frozenset(
 )
 # Often true values, so each counts only from its third time on, and only for its own column.
 _POSSIBLE_FILLS = frozenset({-9.99, -9.999, -99, -99.9, 99, 99.9, 99.99, 999, 999.9})
-_ALL_FILLS = _FILLS | _POSSIBLE_FILLS
+ALL_FILLS = _FILLS | _POSSIBLE_FILLS
 
 
 @dataclass
@@ -54,8 +54,8 @@ class FillCheck:
         low, high = np.fmin.reduce(numbers, axis=1), np.fmax.reduce(numbers, axis=1)
         suspects = {}
         for at, ends in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
-            if not _ALL_FILLS.isdisjoint(ends) and at not in ignored:
-                suspects[at] = np.isin(numbers[at], [*_ALL_FILLS])
+            if not ALL_FILLS.isdisjoint(ends) and at not in ignored:
+                suspects[at] = np.isin(numbers[at], [*ALL_FILLS])
                 others = np.where(suspects[at], np.nan, numbers[at])
                 low[at], high[at] = np.fmin.reduce(others), np.fmax.reduce(others)
         self._low, self._high = np.fmin(self._low, low), np.fmax(self._high, high)
@@ -100,6 +100,10 @@ class MixingCheck:
     _rows: int = 0
     _repeated: int = 0
     _done: bool = False
+
+    @property
+    def watched(self) -> list[int]:
+        return [] if self._done else self._keys.get(False, [])
 
     def watch(self, rows: Rows, series: Indexes, repeats: Indexes, report: Report) -> None:
         names = self.layout.names

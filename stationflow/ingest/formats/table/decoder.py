@@ -13,6 +13,7 @@ from stationflow.ingest.formats.common.interface import (
     Source,
 )
 from stationflow.ingest.formats.common.text import LineCutter, Text
+from stationflow.ingest.formats.table.appends import Appends
 from stationflow.ingest.formats.table.body import Body, RowReader
 from stationflow.ingest.formats.table.cells import Report
 from stationflow.ingest.formats.table.layout import Layout
@@ -46,6 +47,7 @@ class TableDecoder:
         self._cutter = LineCutter()
         self._quoted = QuotedLines() if multiline else None
         self._body: Body | None = None
+        self._appends: Appends | None = None
         self._opening: bytes | None = b""
         """The file so far, until the plan is settled."""
         self._given: list[Batch] = []
@@ -64,11 +66,11 @@ class TableDecoder:
         if self._opening is not None and (text.data or (ends and not self._body)):
             batches = self._open(self._opening + text.data, text, chunk, report)
         else:
-            batches = self._body.decode(text, report) if self._body and text.data else []
+            batches = self._appends.decode(text, report) if self._appends and text.data else []
         if self._opening is None or chunk.final:
             report.problems, self._held = self._held + report.problems, []
-        problems = sorted(report.problems, key=lambda problem: problem.line or 0)
-        return Decoded(text.used, batches, problems)
+        report.problems.sort(key=lambda problem: problem.line or 0)
+        return Decoded(text.used, batches, report.problems)
 
     def _open(self, opening: bytes, text: Text, chunk: Chunk, report: Report) -> list[Batch]:
         """Tries the file from its top. Only its first `MAX_OPENING_BYTES` may settle anything."""
@@ -105,6 +107,7 @@ class TableDecoder:
             (self._held if problem.lost else report.problems).append(problem)
         if settled or full:
             self._opening, self._given = None, []
+            self._appends = Appends(self._body) if self._body else None
         return taken_back + batches
 
     def _plan(

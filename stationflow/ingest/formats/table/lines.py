@@ -37,6 +37,8 @@ class QuotedLines:
     _open: bytes = b""
 
     def joined(self, text: Text, *, final: bool) -> Text:
+        if not self._open and b'"' not in text.data:
+            return text
         data, first_line = self._open + text.data, text.first_line - line_count(self._open)
         self._open = b""
         if b'"' in data and b'"' in data.translate(None, _ALL_BUT_QUOTES).replace(b'""', b""):

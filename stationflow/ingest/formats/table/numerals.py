@@ -51,11 +51,11 @@ class Numerals:
     """Respells numbers for the parser. A comma is decimal from the first row that shows it."""
 
     layout: Layout
-    _comma_seen: bool = False
+    comma_seen: bool = False
 
     def respelt(self, rows: Rows) -> Rows:
         data, numerals, mark = rows.data, rows.cells, self.layout.options.decimal_mark
-        if mark == "," or (mark is None and (b"," in data or self._comma_seen)):
+        if mark == "," or (mark is None and (b"," in data or self.comma_seen)):
             numerals = self._with_points(rows, mark == ",")
         if mark or _may_be_grouped(data):
             numerals = _ungrouped(rows.cells, numerals, mark)
@@ -66,16 +66,16 @@ class Numerals:
         return rows if numerals is rows.cells else replace(rows, numerals=numerals)
 
     def _with_points(self, rows: Rows, declared: bool) -> pl.Series:
-        if (self._comma_seen or declared) and b"." not in rows.data:
+        if (self.comma_seen or declared) and b"." not in rows.data:
             return rows.cells.str.replace(",", ".", literal=True)
         shape = (len(rows), rows.width)
         comma = rows.cells.str.contains(_COMMA_NUMBER).to_numpy().reshape(shape)
-        if not (self._comma_seen or declared or comma.any()):
+        if not (self.comma_seen or declared or comma.any()):
             return rows.cells
         doubtful = rows.cells.str.contains(_MAYBE_THOUSANDS).to_numpy().reshape(shape)
         proof = comma if self.layout.dialect.delimiter == ";" else comma & ~doubtful
-        seen = np.logical_or.accumulate(proof.any(axis=1)) | self._comma_seen | declared
-        self._comma_seen |= bool(seen.any())
+        seen = np.logical_or.accumulate(proof.any(axis=1)) | self.comma_seen | declared
+        self.comma_seen |= bool(seen.any())
         points = rows.cells.str.replace(",", ".", literal=True)
         numerals = points.zip_with(pl.Series((comma & seen[:, None]).ravel()), rows.cells)
         return numerals.scatter(np.flatnonzero(doubtful & ~comma & seen[:, None]), None)

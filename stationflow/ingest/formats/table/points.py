@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from stationflow.core.batch import Batch, Column, Times, single
+from stationflow.core.batch import Batch, Column, Times, present, single
 from stationflow.core.names import legal_names
 from stationflow.core.profile import Channel, Profile
 from stationflow.ingest.formats.common.interface import ExplainedBatch
@@ -71,7 +71,7 @@ class Schema:
         return dict(sorted(keys.items()))
 
     @cached_property
-    def _columns(self) -> dict[int, str]:
+    def columns(self) -> dict[int, str]:
         return {at: key for (at, suffix), key in self._keys.items() if not suffix}
 
     @cached_property
@@ -83,7 +83,7 @@ class Schema:
         layout = self.layout
         auxiliary = auxiliary_columns(layout.names) | self.time_columns
         channels = {}
-        for at, key in self._columns.items():
+        for at, key in self.columns.items():
             unit = layout.headings[at].unit
             channels[key] = Channel(unit, "auxiliary" if at in auxiliary else "signal")
             if layout.conventional_flags or layout.flags.below or layout.flags.above:
@@ -107,16 +107,21 @@ class Schema:
             self.layout.repair(dict(zip(self._plain_names, values.numbers, strict=True)))
         fields = {
             key: values.texts[at] if at in values.texts else values.numbers[at]
-            for at, key in self._columns.items()
+            for at, key in self.columns.items()
             if at not in unstored and (self.layout.names[at] or at in values.used)
         }
         for suffix, columns in (("_lod", values.limits), ("_text", values.strays)):
-            stored = sorted(columns.keys() & self._columns.keys())
+            stored = sorted(columns.keys() & self.columns.keys())
             fields |= {self._keys[at, suffix]: columns[at] for at in stored}
         if self._position:
             lat, lon = (values.numbers[at] for at in self._position.values())
             fields |= _coordinates(lat, lon, lines, report)
         return fields
+
+    def has_marks(self, batch: Batch) -> bool:
+        """Whether it has a value in a field for detection limits or stray words."""
+        marks = batch.fields.keys() - self.columns.values()
+        return any(present(batch.fields[name]).any() for name in marks)
 
     def batch(self, tags: Mapping[str, str], times: Times, fields: Mapping[str, Column]) -> Batch:
         sporadic = "repeat" in tags or "estimated" in tags
@@ -126,7 +131,7 @@ class Schema:
     def info(self, station: str, time: int, reading: Mapping[str, str]) -> Batch:
         layout = self.layout
         units = {
-            key: unit for at, key in self._columns.items() if (unit := layout.headings[at].unit)
+            key: unit for at, key in self.columns.items() if (unit := layout.headings[at].unit)
         }
         texts = {
             **layout.facts,

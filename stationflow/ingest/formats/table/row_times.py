@@ -28,7 +28,7 @@ _MIDNIGHT_STEP = 18 * HOUR
 _LONGEST_CLOCK = 3660 * DAY
 _MJD_OF_1970 = 40587
 _EPOCHS = {"mjd": (DAY, -_MJD_OF_1970 * DAY), "spreadsheet_days": (DAY, -25569 * DAY)}
-_UNIX_PLACES = {"unix_s": 9, "unix_ms": 6, "unix_us": 3, "unix_ns": 0}
+UNIX_PLACES = {"unix_s": 9, "unix_ms": 6, "unix_us": 3, "unix_ns": 0}
 
 
 def _last_where(marked: Mask) -> Indexes:
@@ -157,8 +157,8 @@ class RowTimer:
 
     def _count(self, rows: Rows, role: str) -> Times:
         """A count since an epoch, as nanoseconds since 1970."""
-        if role in _UNIX_PLACES:
-            times = self._exact(rows, role, _UNIX_PLACES[role])
+        if role in UNIX_PLACES:
+            times = self._exact(rows, role, UNIX_PLACES[role])
             if "nanosecond" in self.timing.columns:
                 fine = self._whole(rows, "nanosecond")
                 return np.where((times == NONE) | (fine < 0), NONE, times + fine)
@@ -184,7 +184,7 @@ class RowTimer:
             times = self._count(rows, role)
             clock = times % DAY
             day = np.where(times == NONE, NONE, times - clock)
-            offset = np.zeros_like(times) if role in _UNIX_PLACES else nothing
+            offset = np.zeros_like(times) if role in UNIX_PLACES else nothing
             return ParsedTimes(day, np.where(times == NONE, NONE, clock), offset)
         if "stamp" in columns:
             texts = rows.spelling(columns["stamp"])

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+import lz4.block
 import numpy as np
 
 from stationflow.core.batch import Column, Mask, Times, is_increasing
@@ -12,6 +14,7 @@ from stationflow.ingest.formats.table.cells import Indexes, Report, Rows
 MAX_TAG_SETS = 10_000
 REMEMBERED_ROWS = 500_000
 
+_RECENT_ROWS, _PARTS = 500, 32
 _ROW = np.dtype([("time", np.int64), ("series", np.uint16), ("repeat", np.uint16)])
 _JOINT = "\0"  # No cell holds one.
 
@@ -63,15 +66,42 @@ def groups(keys: Indexes) -> Iterator[tuple[int, Indexes | slice]]:
         yield int(keys[rows[0]]), rows
 
 
+class _Packed(NamedTuple):
+    """Rows of the history as differences, in which regular ones take almost no room."""
+
+    rows: int
+    earliest: int
+    latest: int
+    data: bytes
+
+    @classmethod
+    def of(cls, rows: Column) -> "_Packed":
+        steps, times = rows.copy(), rows["time"]
+        steps["time"][1:] -= times[:-1]
+        return cls(
+            len(rows), int(times.min()), int(times.max()), lz4.block.compress(steps.tobytes())
+        )
+
+    def unpacked(self) -> Column:
+        rows = np.frombuffer(lz4.block.decompress(self.data), _ROW).copy()
+        rows["time"] = rows["time"].cumsum()
+        return rows
+
+
 @dataclass
 class Repeats:
     """Counts how often a row's series has had its time within the last `REMEMBERED_ROWS`."""
 
-    _history: bytearray = field(default_factory=bytearray)
+    _packed: list[_Packed] = field(default_factory=list)
+    _recent: bytearray = field(default_factory=bytearray)
     _spans: dict[int, tuple[int, int]] = field(default_factory=dict)
     """By series, the earliest and the latest time."""
     _forgotten: tuple[int, int] | None = None
     _warned: bool = False
+
+    @property
+    def latest(self) -> int:
+        return max(latest for _, latest in self._spans.values())
 
     def count(self, series: Indexes, times: Times, lines: Indexes, report: Report) -> Indexes:
         new = np.zeros(len(times), _ROW)
@@ -79,9 +109,9 @@ class Repeats:
         if not all([self._is_new(key, times[rows]) for key, rows in groups(series)]):  # noqa: C419
             new["repeat"] = self._look_up(new)
             self._warn_if_forgotten(times, new["repeat"] == 0, lines, report)
-        self._history += new.tobytes()
-        if len(self._history) > REMEMBERED_ROWS * _ROW.itemsize * 5 // 4:
-            self._forget()
+        self._recent += new.tobytes()
+        if len(self._recent) > min(_RECENT_ROWS, REMEMBERED_ROWS) * _ROW.itemsize:
+            self._pack()
         return new["repeat"].astype(np.int64)
 
     def _is_new(self, series: int, times: Times) -> bool:
@@ -91,12 +121,17 @@ class Repeats:
         return low > latest and is_increasing(times)
 
     def _look_up(self, new: Column) -> Indexes:
-        old = np.frombuffer(self._history, _ROW)
-        near = np.flatnonzero(
-            (old["time"] >= new["time"].min()) & (old["time"] <= new["time"].max())
-        )
-        rows = np.concatenate([old[near], new])
-        places = np.append(near, len(old) + np.arange(len(new)))
+        low, high = new["time"].min(), new["time"].max()
+        recent, start = np.frombuffer(self._recent, _ROW), 0
+        parts = []
+        for each in self._packed:
+            if each.earliest <= high and each.latest >= low:
+                parts.append((start, each.unpacked()))
+            start += each.rows
+        parts += [(start, recent), (start + len(recent), new)]
+        near = [np.flatnonzero((part["time"] >= low) & (part["time"] <= high)) for _, part in parts]
+        rows = np.concatenate([part[at] for (_, part), at in zip(parts, near, strict=True)])
+        places = np.concatenate([start + at for (start, _), at in zip(parts, near, strict=True)])
         order = np.lexsort((rows["time"], rows["series"]))
         rows, places = rows[order], places[order]
         again = (rows["time"][1:] == rows["time"][:-1]) & (
@@ -110,14 +145,18 @@ class Repeats:
         if repeats.max() >= MAX_TAG_SETS:
             cause = f"more than {MAX_TAG_SETS} rows share one time: check `time_columns`"
             raise FormatError(cause)
-        return repeats[len(near) :]
+        return repeats[-len(new) :]
 
-    def _forget(self) -> None:
-        size = len(self._history) - REMEMBERED_ROWS * _ROW.itemsize
-        times = np.frombuffer(self._history[:size], _ROW)["time"]
-        known = (int(times.min()), int(times.max()), *(self._forgotten or ()))
-        self._forgotten = min(known), max(known)
-        del self._history[:size]
+    def _pack(self) -> None:
+        rows, self._recent = np.frombuffer(self._recent, _ROW), bytearray()
+        if self._packed and self._packed[-1].rows + len(rows) < REMEMBERED_ROWS // _PARTS:
+            rows = np.concatenate([self._packed.pop().unpacked(), rows])
+        size = max(REMEMBERED_ROWS // _PARTS, 1)
+        self._packed += [_Packed.of(rows[at : at + size]) for at in range(0, len(rows), size)]
+        while sum(each.rows for each in self._packed[1:]) >= REMEMBERED_ROWS:
+            _, earliest, latest, _ = self._packed.pop(0)
+            known = (earliest, latest, *(self._forgotten or ()))
+            self._forgotten = min(known), max(known)
 
     def _warn_if_forgotten(self, times: Times, first: Mask, lines: Indexes, report: Report) -> None:
         if self._forgotten and not self._warned:

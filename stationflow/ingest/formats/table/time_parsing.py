@@ -137,6 +137,32 @@ def parse_times(texts: Column, order: DateOrder | None) -> ParsedTimes:
     return ParsedTimes(*parts)
 
 
+def split_clock(cell: bytes, reach: int) -> tuple[object, int] | None:
+    """All that a cell says but for its clock within `reach`, and that clock in nanoseconds."""
+    if (places := _clock_places(cell.translate(_DIGITS_TO_ZERO))) is None:
+        return None
+    hour, minute, second, fraction, stop, has_half = places
+    hours, minutes, seconds = int(cell[hour]), int(cell[minute] or 0), int(cell[second] or 0)
+    if hours > 23 or minutes > 59 or seconds > 59:
+        return None
+    clock = hours * HOUR + minutes * MINUTE + seconds * SECOND + int(cell[fraction].ljust(9, b"0"))
+    return (
+        cell[: hour.start],
+        cell[stop:],
+        clock // (min(reach, HOUR) if has_half else reach),
+    ), clock
+
+
+@lru_cache(maxsize=4096)
+def _clock_places(shape: bytes) -> tuple[slice, slice, slice, slice, int, bool] | None:
+    found = _match(shape)
+    spans = (found.get(part, (0, "")) for part in ("hour", "minute", "second", "fraction"))
+    hour, minute, second, fraction = places = [slice(at, at + len(text)) for at, text in spans]
+    if "hour" not in found or fraction.stop - fraction.start > 9:
+        return None
+    return hour, minute, second, fraction, max(each.stop for each in places), "half" in found
+
+
 def _by_shape(shapes: Column) -> Iterator[tuple[bytes, Indexes | slice]]:
     if len(shapes) and (shapes == shapes[0]).all():
         yield shapes[0], slice(None)

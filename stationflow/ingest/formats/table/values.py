@@ -3,13 +3,14 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
 from stationflow.core.batch import Column, Mask
 from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import NUMBER, Report, Rows, shown
-from stationflow.ingest.formats.table.checks import FillCheck
+from stationflow.ingest.formats.table.checks import ALL_FILLS, FillCheck
 from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Flags, Kind, Layout
 from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.roles import auxiliary_columns, is_textual
@@ -144,6 +145,15 @@ class ValueReader:
     def is_text(self, column: int) -> bool:
         return self._kinds.get(column) == "text"
 
+    def is_plain(self, column: int) -> bool:
+        """Whether its numbers are stored as they stand, but for `special_numbers`."""
+        return self._kinds.get(column) == "number" and column not in self._scaled
+
+    @property
+    def special_numbers(self) -> frozenset[float]:
+        flags, own = self._flags, self._own_flags.values()
+        return _union(ALL_FILLS, flags.missing, flags.below, flags.above, *map(tuple, own))
+
     def _learn_kinds(self, rows: Rows, words: Mask, marks: Marks) -> None:
         """A column's first value settles its kind."""
         undecided = np.ones((rows.width, 1), bool)
@@ -203,6 +213,12 @@ class ValueReader:
             names = [*self.layout.options.number_columns, self.layout.names[column]]
             advice = [] if is_textual(names[-1]) else [setting("number_columns", names)]
             report.add(cause, rows.lines[numeric][:1], lost=False, settings=advice)
+
+
+@lru_cache(maxsize=64)
+def _union(*parts: Collection[float]) -> frozenset[float]:
+    """Files share it."""
+    return frozenset[float]().union(*parts)
 
 
 def _numbers(flags: Sequence[float | str]) -> list[float]:

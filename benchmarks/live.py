@@ -1,0 +1,143 @@
+"""What an append costs in processor time, and how long it takes until a query returns it."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import psutil
+
+from benchmarks import rivals
+from benchmarks.corpus import Corpus, make_corpus
+from benchmarks.rig import Figure, broker, fresh_site, require, scratch, start_pipeline, wait_for
+from benchmarks.stations import LOGGERS, Network, appending
+from stationflow.core.batch import SECOND
+from tests.site import Site
+
+# Past the first minute, in which tables are planned and each station's status is written whole.
+_WARM_UP_S = 70
+_PROBED_STATIONS = 20
+_PROBE_S = 0.02
+
+Start = Callable[[Site, Network], Sequence[int]]
+"""Starts the process that reads files and the one that stores, and returns their ids."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """Microseconds of processor time for an append, and milliseconds until it is queryable."""
+
+    reading_us: float
+    storing_us: float
+    p50_ms: float
+    p99_ms: float
+
+    @property
+    def cost_us(self) -> float:
+        return self.reading_us + self.storing_us
+
+    def __str__(self) -> str:
+        cost = f"{self.reading_us:.0f} + {self.storing_us:.0f} µs"
+        return f"{cost}; p50 {self.p50_ms:.0f} ms, p99 {self.p99_ms:.0f} ms"
+
+
+def ours(site: Site, network: Network) -> list[int]:
+    consumer, watcher = start_pipeline(site, network.logger.measurement)
+    return [watcher.child.pid, consumer.child.pid]
+
+
+def run(
+    kafka: str, start: Start, network: Network, seconds: int, backfill: Corpus | None = None
+) -> Run:
+    warm_up_s = max(_WARM_UP_S, 3 * network.every_s)
+    logger, appends = network.logger, network.stations * seconds / network.every_s
+    with fresh_site(kafka) as site:
+        processes = [*map(psutil.Process, start(site, network))]
+        with appending(site.folder, network, warm_up_s + seconds) as first:
+            time.sleep(first + warm_up_s - 2 - time.time())
+            if backfill:
+                backfill.land_in(site.folder)
+            time.sleep(max(0, first + warm_up_s - time.time()))
+            before = _cpu_s(processes)
+            delays = _delays(site, network, first + warm_up_s, seconds)
+        used = _cpu_s(processes) - before
+        if backfill:
+            unfinished = site.count("strain", "ch08") < sum(map(len, backfill.truth))
+            require(unfinished, True, "a backfill that lasted throughout")
+        stored = network.stations * (warm_up_s + seconds) // network.every_s * logger.points
+        wait_for(lambda: site.count(logger.measurement, logger.field) >= stored, 120, 1)
+        require(site.count(logger.measurement, logger.field), stored, "the stored count")
+    return Run(*used / appends * 1e6, *np.percentile(delays, [50, 99]) * 1000)
+
+
+def _cpu_s(processes: Sequence[psutil.Process]) -> np.ndarray:
+    return np.array([sum(each.cpu_times()[:2]) for each in processes])
+
+
+def _delays(site: Site, network: Network, first: int, seconds: int) -> list[float]:
+    """Asks for each record of some stations from when it is appended until it is there."""
+    logger, delays = network.logger, []
+    probed = range(
+        0, network.stations, network.stations // _PROBED_STATIONS // network.every_s or 1
+    )
+    due = dict.fromkeys(probed, first)
+    while due and time.time() < first + seconds + 120:
+        asked = [n for n, second in due.items() if second + network.delay_s(n) < time.time()]
+        statements = [
+            f'SELECT "{logger.field}" FROM {logger.measurement} '
+            f"WHERE station = '{network.name(n)}' AND time >= {due[n] * SECOND}"
+            for n in asked
+        ]
+        for number, tables in zip(asked, site.influx.query_many(statements), strict=True):
+            while tables and tables[0].rows[-1][0] >= due[number] * SECOND:
+                delays.append(time.time() - due[number] - network.delay_s(number))
+                due[number] += network.every_s
+            if due[number] >= first + seconds:
+                del due[number]
+        time.sleep(_PROBE_S)
+    require(len(delays), len(probed) * seconds // network.every_s, "the number of records seen")
+    return delays
+
+
+def _median(runs: Sequence[Run]) -> Run:
+    return Run(*map(median, zip(*(vars(each).values() for each in runs), strict=True)))
+
+
+def _ratio(above: Sequence[Run], below: Sequence[Run]) -> str:
+    return f"{median(a.cost_us / b.cost_us for a, b in zip(above, below, strict=True)):.2f}"
+
+
+def appends(stations: int, seconds: int, repeats: int, telegraf: Path | None) -> Iterator[Figure]:
+    """Each format against the CSV row, and that against Telegraf."""
+    routes: dict[str, tuple[Start, str]] = {kind: (ours, kind) for kind in LOGGERS}
+    if telegraf:
+        routes = {"Telegraf": (partial(rivals.tail, telegraf), "csv")} | routes
+    runs: dict[str, list[Run]] = {name: [] for name in routes}
+    with broker() as kafka:
+        for _ in range(repeats):
+            for name, (start, kind) in routes.items():
+                runs[name].append(run(kafka, start, Network(kind, stations), seconds))
+    for name, own in runs.items():
+        yield Figure(f"{name} append, {stations} stations", str(_median(own)))
+        if (other := "Telegraf" if name == "csv" else "csv") in runs and name != "Telegraf":
+            yield Figure(f"{name} append / {other}", _ratio(own, runs[other]))
+
+
+def scale(stations: int, seconds: int) -> Iterator[Figure]:
+    """More stations, and live ones beside a backfill."""
+    with scratch() as root, broker() as kafka:
+        few, many = (
+            run(kafka, ours, Network("csv", n, 60), 180) for n in (stations, 10 * stations)
+        )
+        yield Figure(f"a row a minute, {stations} stations", str(few))
+        yield Figure(f"a row a minute, {10 * stations} stations", str(many))
+        yield Figure(f"cost at {10 * stations} / at {stations}", _ratio([many], [few]))
+        found = run(kafka, ours, Network("csv", 4 * stations), seconds)
+        yield Figure(f"a row a second, {4 * stations} stations", str(found))
+        backfill = make_corpus(root, "ice9", 3_000_000 * 20)
+        found = run(kafka, ours, Network("csv", stations), 20, backfill)
+        delays = f"p50 {found.p50_ms:.0f} ms, p99 {found.p99_ms:.0f} ms"
+        yield Figure(f"a row a second, {stations} stations, during a backfill", delays)

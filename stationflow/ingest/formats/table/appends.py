@@ -1,0 +1,193 @@
+"""Reads a logger's next row by its likeness to the row before, which is far cheaper for one row.
+
+It decides nothing itself: a row that differs in more than its clock and its numbers is left to the
+body. The body also reads the others afterwards, in one go, so that it misses none of them.
+"""
+
+import math
+import re
+import zlib
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stationflow.core.batch import DAY, MINUTE, Batch
+from stationflow.ingest.formats.common.text import Text
+from stationflow.ingest.formats.table.body import Body
+from stationflow.ingest.formats.table.cells import SPACES, Report
+from stationflow.ingest.formats.table.row_times import UNIX_PLACES
+from stationflow.ingest.formats.table.time_columns import TimeColumns
+from stationflow.ingest.formats.table.time_parsing import NONE, split_clock
+from stationflow.ingest.formats.table.zones import offset_of
+
+_MOST_ROWS, _MOST_BYTES = 64, 16 << 10
+_CATCH_UP_ROWS = 128
+_NUMBERS = {
+    mark: re.compile(rb' *("?)(-?\d{1,30}(?:[%b]\d{1,30})?(?:[eE][-+]?\d\d?)?)\1 *' % mark)
+    for mark in (b".", b",")
+}
+_NO_VALUES = (b"", b"NAN", b'"NAN"', b"NaN", b"nan")
+_WHOLE_CELL = re.compile(rb'[^"]*|"[^"]*"')
+
+Clock = Callable[[bytes], tuple[object, int] | None]
+"""Splits a time's cell into what must stay the same, and nanoseconds that may rise."""
+
+
+@dataclass(frozen=True)
+class _Model:
+    """A row that the body has read."""
+
+    cells: list[bytes]
+    batch: Batch
+    delimiter: bytes | None
+    mark: bytes
+    numbers: Mapping[int, int]
+    """By column, the place among the batch's fields."""
+    fixed: list[int]
+    special: Collection[float]
+    time_column: int
+    clock: Clock
+    frame: object
+    origin: int
+
+    def __deepcopy__(self, memo: object) -> "_Model":
+        return self
+
+
+@dataclass
+class Appends:
+    """A body, and a short cut past it."""
+
+    body: Body
+    _model: _Model | None = None
+    _values: list[object] = field(default_factory=list)
+    _latest: int = 0
+    _unread: list[bytes] = field(default_factory=list)
+    _unread_from: int = 0
+
+    def decode(self, text: Text, report: Report) -> list[Batch]:
+        is_small = len(text.data) <= _MOST_BYTES and not text.unterminated
+        lines = text.data.split(b"\n")[:-1] if is_small else []
+        if (
+            0 < len(lines) <= _MOST_ROWS
+            and self._model
+            and (batch := self._alike(self._model, lines))
+        ):
+            self._unread_from = self._unread_from if self._unread else text.first_line
+            self._unread += lines
+            # Each file has a count of its own, or a whole network would catch up at once.
+            if len(self._unread) > _CATCH_UP_ROWS + zlib.crc32(self._unread[0]) % _CATCH_UP_ROWS:
+                self._catch_up(report)
+            return [batch]
+        self._catch_up(report)
+        problems, batches = len(report.problems), self.body.decode(text, report)
+        self._model = None
+        if len(batches) == 1 and len(batches[0]) == len(lines) and len(report.problems) == problems:
+            last = batches[0].take(np.array([-1]))
+            self._model, self._latest = _model(self.body, lines[-1], last), int(last.times[0])
+            self._values = [column.item() for column in last.fields.values()]
+        return batches
+
+    def _catch_up(self, report: Report) -> None:
+        if self._unread:
+            self.body.decode(Text(0, b"\n".join([*self._unread, b""]), self._unread_from), report)
+            self._unread = []
+
+    def _alike(self, model: _Model, lines: list[bytes]) -> Batch | None:
+        times, rows, latest = [], [], self._latest
+        for line in lines:
+            cells = line.split(model.delimiter)
+            if len(cells) != len(model.cells):
+                return None
+            for at in model.fixed:
+                if cells[at] != model.cells[at]:
+                    return None
+            clock = model.clock(cells[model.time_column])
+            if not clock or clock[0] != model.frame or model.origin + clock[1] <= latest:
+                return None
+            if (row := self._row(model, cells)) is None:
+                return None
+            times.append(latest := model.origin + clock[1])
+            rows.append(row)
+        self._latest, kinds = latest, model.batch.fields.values()
+        if not model.batch.text_fields:
+            return model.batch.with_records(np.array(times), np.array(rows).T)
+        pairs = zip(zip(*rows, strict=True), kinds, strict=True)
+        columns = [np.array(values, kind.dtype) for values, kind in pairs]
+        return model.batch.with_records(np.array(times), columns)
+
+    def _row(self, model: _Model, cells: list[bytes]) -> list[object] | None:
+        row, number = self._values.copy(), _NUMBERS[model.mark].fullmatch
+        for at, place in model.numbers.items():
+            if found := number(cells[at]):
+                value = float(found[2].replace(b",", b"."))
+                if value not in model.special:
+                    row[place] = value
+                    continue
+            if cells[at] in _NO_VALUES and at != model.time_column:
+                row[place] = math.nan
+            elif cells[at] != model.cells[at] or row[place] == row[place]:  # Only NaN is unequal.
+                return None
+        return row
+
+
+def _model(body: Body, line: bytes, batch: Batch) -> _Model | None:
+    layout, timing = body.plan.layout, body.plan.timing
+    delimiter = None if layout.dialect.delimiter == SPACES else layout.dialect.delimiter.encode()
+    cells, time = line.split(delimiter), int(batch.times[0])
+    if layout.airborne or layout.dialect.widths or not all(map(_WHOLE_CELL.fullmatch, cells)):
+        return None
+    if batch.tags.keys() & {"repeat", "estimated"} or time != body.latest:
+        return None
+    role = next((role for role in (*UNIX_PLACES, "stamp") if role in timing.columns), None)
+    if role is None or (time_column := timing.columns[role]) >= len(cells) or timing.zone == "GPS":
+        return None
+    clock = _stamp_clock(timing) if role == "stamp" else _unix_clock(UNIX_PLACES[role])
+    places = {name: place for place, name in enumerate(batch.fields)}
+    others = set(timing.columns.values()) - {time_column} | {timing.zone_column, *body.keys}
+    numbers = {
+        at: places[name]
+        for at, name in body.schema.columns.items()
+        if name in places
+        and at < len(cells)
+        and at not in others
+        and body.reader.values.is_plain(at)
+    }
+    if (found := clock(cells[time_column])) is None or body.schema.has_marks(batch):
+        return None
+    if time_column not in numbers and body.schema.columns.get(time_column) in places:
+        return None
+    return _Model(
+        cells,
+        batch,
+        delimiter,
+        body.reader.decimal_mark.encode(),
+        numbers,
+        [at for at in range(len(cells)) if at not in numbers and at != time_column],
+        body.reader.values.special_numbers,
+        time_column,
+        clock,
+        found[0],
+        time - found[1],
+    )
+
+
+def _stamp_clock(timing: TimeColumns) -> Clock:
+    """A zone changes its offset only at a full quarter of an hour."""
+    is_plain = timing.dated and offset_of(timing.zone) != NONE and "half" not in timing.columns
+    reach = DAY if is_plain else 15 * MINUTE
+    return lambda cell: split_clock(cell.strip(b' "'), reach)
+
+
+def _unix_clock(places: int) -> Clock:
+    def clock(cell: bytes) -> tuple[object, int] | None:
+        whole, _, part = cell.strip(b" ").partition(b".")
+        if not (
+            whole.isdigit() and len(whole) < 20 and len(part) <= places and (part or b"0").isdigit()
+        ):
+            return None
+        time = int(whole + part.ljust(places, b"0"))
+        return time // DAY, time
+
+    return clock

@@ -1,0 +1,200 @@
+"""The journal of appends: one short row for each, until a file's are folded into a block.
+
+A block and a file's record cost several indexes and a commit's worth of pages. That is too much for
+each row of each logger, and nothing needs them while a file merely goes on with its own series.
+Whatever asks for such a file or series closes its journal first, so the rest of the ledger never
+sees one. After a crash, the next start folds them all.
+"""
+
+import json
+import sqlite3
+from array import array
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from stationflow.core.batch import Batch, Series
+from stationflow.ingest.ledger.blocks import Blocks, parse_series, series_key
+from stationflow.ingest.ledger.diff import block_of, hashes_of
+from stationflow.ingest.ledger.records import to_json
+from stationflow.ingest.ledger.schema import stamp_of
+
+# So few rows do not show that another version has only retimed them.
+_FEWEST_DIGESTED = 16
+
+LATEST_APPENDS = (
+    "SELECT file, max(id), samples, last, updated FROM appends WHERE confirmed GROUP BY file"
+)
+"""What a reader that must not write can add to the files' records."""
+
+
+class Append(NamedTuple):
+    """One batch, record by record, and its file as it was then."""
+
+    last: int
+    times: bytes
+    bits: bytes
+    present: bytes
+    digest: str
+    size: int
+    tail: str
+    modified: int
+    samples: int
+    updated: float
+
+
+class _Entry(NamedTuple):
+    """A row of the journal."""
+
+    id: int
+    confirmed: bool
+    file: int
+    series: str
+    fields: str
+    append: Append
+
+
+_INSERT = f"INSERT INTO appends VALUES (NULL, 0, ?, ?, ?{', ?' * len(Append._fields)})"
+_CHOSEN = "id IN (SELECT value FROM json_each(?))"
+
+
+@dataclass(slots=True)
+class _Open:
+    """A file whose appends may go to the journal."""
+
+    series: Collection[Series]
+    on_close: Callable[[], None]
+    entries: "array[int]" = field(default_factory=lambda: array("q"))
+    modified: int = 0
+
+
+class Journal:
+    """The open files of one process."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection, self._sql = connection, connection.execute
+        self._open: dict[int, _Open] = {}
+        self._by_series: dict[Series, int] = {}
+        self._in_flight: dict[int, tuple[int, _Entry] | None] = {}
+        """By entry. One that had to be folded meanwhile has its block."""
+        self._others_commits = self._count_others_commits()
+
+    def open(self, file: int, series: Collection[Series], on_close: Callable[[], None]) -> None:
+        """The file has the newest record of each of these series, and no other one is open."""
+        self._open[file] = _Open(series, on_close)
+        self._by_series |= dict.fromkeys(series, file)
+
+    def add(self, file: int, batch: Batch, append: Append) -> int:
+        """Notes a batch as unconfirmed. Returns the entry to confirm."""
+        names = series_key(batch.series), _json(tuple(batch.fields))
+        entry, opened = self._sql(_INSERT, (file, *names, *append)).lastrowid or 0, self._open[file]
+        opened.entries.append(entry)
+        opened.modified, self._in_flight[entry] = append.modified, None
+        return entry
+
+    def confirm(self, entries: Sequence[int]) -> None:
+        self._sql(f"UPDATE appends SET confirmed = 1 WHERE {_CHOSEN}", (json.dumps(entries),))
+        for block, entry in filter(None, map(self._in_flight.pop, entries)):
+            self._sql("UPDATE blocks SET confirmed = 1 WHERE id = ?", (block,))
+            _save(self._connection, entry)
+
+    def close(self, file: int | None) -> bool:
+        """True if that has changed the file's record."""
+        if file is None or (opened := self._open.pop(file, None)) is None:
+            return False
+        for series in opened.series:
+            del self._by_series[series]
+        if opened.entries:
+            for block, entry in _fold(self._connection, json.dumps(opened.entries.tolist())):
+                if entry.id in self._in_flight:
+                    self._in_flight[entry.id] = block, entry
+        opened.on_close()
+        return bool(opened.entries)
+
+    def close_series(self, series: Series) -> None:
+        self.close(self._by_series.get(series))
+
+    def close_modified(self, at: int) -> None:
+        """The files that had this modification time, by which one that has moved is known."""
+        for file in [file for file, opened in self._open.items() if opened.modified == at]:
+            self.close(file)
+
+    def close_all(self) -> None:
+        for file in [*self._open]:
+            self.close(file)
+
+    def notice_others(self) -> None:
+        """Another process may have changed anything, as `forget` and `files --resend` do."""
+        before, self._others_commits = self._others_commits, self._count_others_commits()
+        if before != self._others_commits:
+            self.close_all()
+
+    def _count_others_commits(self) -> int:
+        return int(self._sql("PRAGMA data_version").fetchone()[0])
+
+
+def fold_all(connection: sqlite3.Connection) -> None:
+    """Those of any process, dead or alive."""
+    query = "SELECT json_group_array(id) FROM appends GROUP BY file"
+    for (entries,) in connection.execute(query).fetchall():
+        _fold(connection, entries)
+
+
+def _fold(connection: sqlite3.Connection, ids: str) -> list[tuple[int, _Entry]]:
+    """Some entries of one file. Returns those that are unconfirmed, each with its block."""
+    rows = connection.execute(f"DELETE FROM appends WHERE {_CHOSEN} RETURNING *", (ids,))
+    if not (entries := [_Entry._make((*row[:5], Append._make(row[5:]))) for row in sorted(rows)]):
+        return []
+    blocks, reading, unconfirmed = Blocks(connection, ""), _extend(connection, entries), []
+    for (key, fields, _), run in groupby(
+        sorted(entries, key=lambda each: each.series),
+        lambda each: (each.series, each.fields, 0 if each.confirmed else each.id),
+    ):
+        alike, names = [*run], tuple(json.loads(fields))
+        times = np.frombuffer(b"".join(each.append.times for each in alike), np.int64)
+        bits = _table([each.append.bits for each in alike], np.uint64, len(names))
+        present = _table([each.append.present for each in alike], np.bool_, len(names))
+        block = block_of(times, names, present, hashes_of(bits, times, names), reading)
+        block = replace(block, is_confirmed=bool(alike[0].confirmed))
+        block_id = blocks.insert(alike[0].file, parse_series(key), block)
+        unconfirmed += [] if block.is_confirmed else [(block_id, alike[0])]
+    if confirmed := [each for each in entries if each.confirmed]:
+        _save(connection, confirmed[-1])
+    return unconfirmed
+
+
+def _extend(connection: sqlite3.Connection, entries: Sequence[_Entry]) -> int:
+    """Lengthens the file's version, but for the digests of its values. Returns its reading."""
+    file, newest = entries[-1].file, entries[-1].append
+    query = "SELECT versions, path FROM files WHERE id = ?"
+    text, path = connection.execute(query, (file,)).fetchone()
+    version = (versions := json.loads(text))[0]
+    version |= {
+        **{key: getattr(newest, key) for key in ("digest", "size", "tail", "modified")},
+        "varied": version["varied"] and version["rows"] >= _FEWEST_DIGESTED,
+        "rows": version["rows"] + sum(len(each.append.times) // 8 for each in entries),
+        "last": max(version["last"], *(each.append.last for each in entries)),
+    }
+    connection.execute(
+        "UPDATE files SET versions = ?, modified = ?, stamp = ?, signature = NULL WHERE id = ?",
+        (to_json(versions), newest.modified, stamp_of(newest.size, newest.modified, path), file),
+    )
+    return int(version["reading"])
+
+
+def _save(connection: sqlite3.Connection, entry: _Entry) -> None:
+    values = entry.append.samples, entry.append.updated, entry.file
+    connection.execute("UPDATE files SET samples = ?, updated = ? WHERE id = ?", values)
+
+
+def _table(parts: Sequence[bytes], kind: type[np.generic], fields: int) -> np.ndarray:
+    return np.frombuffer(b"".join(parts), kind).reshape(-1, fields).T.copy()
+
+
+@lru_cache(maxsize=1024)
+def _json(fields: tuple[str, ...]) -> str:
+    return json.dumps(fields)

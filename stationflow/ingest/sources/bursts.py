@@ -1,0 +1,30 @@
+"""Has watchdog take a busy folder's events from Linux in bursts.
+
+Each event passes four of its threads, and waking them costs more than reading a row. It gathers
+bursts itself, but for a millisecond only, and has no option for that. So this replaces a private
+method, in the versions that were tested. Any other works as it is, at a higher cost.
+"""
+
+import sys
+import time
+from typing import Any
+
+from watchdog.version import VERSION_INFO
+
+_TESTED = (7, 1)
+_BUSY_GAP_S, _BURST_S = 0.02, 0.14
+
+
+def gather_bursts() -> bool:
+    """False where it cannot."""
+    inotify: Any = sys.modules.get("watchdog.observers.inotify_c")
+    if inotify is None or VERSION_INFO[:2] != _TESTED:
+        return False
+
+    def gathered(reader: Any, first: bytes, deadline: float) -> bytes:
+        time.sleep(_BURST_S)
+        return first + bytes(reader._read_event_buffer(inotify.DEFAULT_EVENT_BUFFER_SIZE, 0))
+
+    inotify._COALESCE_BURST_GAP_S = _BUSY_GAP_S
+    inotify.InotifyFD._coalesce_event_buffer = gathered
+    return True
