@@ -12,7 +12,7 @@ from benchmarks.corpus import VALUES_PER_FILE
 from stationflow.cli.signals import interrupt_on_signals
 
 PARTS = {
-    "throughput": lambda o: throughput.measure(o.formats, o.values, o.repeats),
+    "throughput": lambda o: throughput.measure(o.formats, o.values, o.repeats, o.earlier),
     "servers": lambda o: servers.measure(o.influxd, o.formats, o.values, o.repeats),
     "telegraf": lambda o: (
         rivals.against_telegraf(o.telegraf, o.values // 2, o.repeats) if o.telegraf else ()
@@ -21,7 +21,7 @@ PARTS = {
     "appends": lambda o: live.appends(o.stations, o.seconds, o.repeats, o.telegraf),
     "scale": lambda o: live.scale(o.stations, o.seconds),
     "memory": lambda o: footprint.memory(o.megabytes),
-    "restart": lambda o: footprint.restart(o.files),
+    "minute-files": lambda o: footprint.minute_files(o.files, o.earlier),
     "start-up": lambda o: footprint.start_up(),
     "status-page": lambda o: status_page.measure(o.repeats),
     "capacity": lambda o: capacity.measure(o.values),
@@ -39,7 +39,10 @@ def main() -> None:
     parser.add_argument("--stations", type=int, default=500)
     parser.add_argument("--seconds", type=int, default=60, help="of each live run")
     parser.add_argument("--megabytes", type=int, default=1000, help="of the large text file")
-    parser.add_argument("--files", type=int, default=100_000, help="to restart over")
+    parser.add_argument("--files", type=int, default=100_000, help="of one record each")
+    parser.add_argument(
+        "--earlier", type=Path, help="a Python that has another release, to compare with"
+    )
     parser.add_argument("--influxd", type=Path, nargs="+", default=[], help="programs to load into")
     parser.add_argument("--telegraf", type=Path, help="a telegraf binary to compare with")
     parser.add_argument("--magpy", type=Path, help="a Python that has geomagpy, to compare with")

@@ -15,9 +15,12 @@ from tests.site import Process, Site
 
 
 def measure(values: int) -> Iterator[Figure]:
-    with scratch() as root, local_kafka(root, quiet, port=0) as kafka:
-        with fresh_site(kafka.address) as site:
-            yield from _backfill(site, make_corpus(root, "ice9", values))
+    with (
+        scratch() as root,
+        local_kafka(root, quiet, port=0) as kafka,
+        fresh_site(kafka.address) as site,
+    ):
+        yield from _backfill(site, make_corpus(root, "ice9", values))
 
 
 def _backfill(site: Site, corpus: Corpus) -> Iterator[Figure]:

@@ -1,4 +1,4 @@
-"""Memory on a large file, a restart over many files, and the start of a command."""
+"""Memory on a large file, many minute files, and the start of a command."""
 
 import re
 import time
@@ -23,7 +23,7 @@ from benchmarks.rig import (
 from stationflow.core.batch import MINUTE, SECOND
 from stationflow.deploy.demo.writers import iaga2002, icebridge
 from tests import samples
-from tests.site import Process
+from tests.site import Process, Site
 from tests.support import ns
 
 _NAMES = ["Latitude(deg)", "Longitude(deg)", "Elevation(m)", "Thickness(m)", "Surface(m)"]
@@ -73,20 +73,37 @@ def memory(megabytes: int) -> Iterator[Figure]:
     yield Figure(f"time for {megabytes} MB / time for a tenth", f"{large[2] / small[2]:.1f}")
 
 
-def restart(files: int) -> Iterator[Figure]:
+def _write_minute_files(root: Path, files: int) -> None:
+    times = ns("2020-01-01") + np.arange(files) * MINUTE
+    rows = iaga2002.rows(times, np.random.default_rng(0).normal(2e4, 5, (4, files)))
+    header = iaga2002.header("TST", 60)
+    for number, row in enumerate(rows.splitlines(True)):
+        (folder := root / str(number // 1440)).mkdir(exist_ok=True)
+        (folder / f"tst{number:07}vmin.min").write_bytes(header + row)
+
+
+def _load_s(site: Site, folder: Path, files: int) -> float:
+    seconds = timed(lambda: require(site.start("load", folder).child.wait(), 0, "the exit status"))
+    require(site.count("geomag", "X"), files, "the stored count")
+    return seconds
+
+
+def minute_files(files: int, earlier: Path | None) -> Iterator[Figure]:
+    """Their first load, a move of their folder, and a restart."""
     with fresh_site() as site:
-        times = ns("2020-01-01") + np.arange(files) * MINUTE
-        rows = iaga2002.rows(times, np.random.default_rng(0).normal(2e4, 5, (4, files))).splitlines(
-            True
-        )
-        header = iaga2002.header("TST", 60)
-        for number, row in enumerate(rows):
-            folder = site.folder / str(number // 1440)
-            folder.mkdir(exist_ok=True)
-            (folder / f"tst{number:07}vmin.min").write_bytes(header + row)
-        loading_s = timed(lambda: site.run("load", site.folder))
-        require(site.count("geomag", "X"), files, "the stored count")
-        yield Figure("loading one-record files, files/s", f"{files / loading_s:,.0f}")
+        _write_minute_files(site.folder, files)
+        loading_s = _load_s(site, site.folder, files)
+        yield Figure("first load of one-record files, files/s", f"{files / loading_s:,.0f}")
+        if earlier:
+            with fresh_site() as other:
+                other.python = str(earlier)
+                ratio = _load_s(other, site.folder, files) / loading_s
+            yield Figure("that / the earlier release's", f"{ratio:.2f}")
+        site.folder = site.folder.rename(site.root / "moved")
+        start, printed = time.perf_counter(), site.run("load", site.folder).stdout
+        ratio = (time.perf_counter() - start) / loading_s
+        require("; 0 values sent" in printed, True, f"whether nothing was sent ({printed})")
+        yield Figure("time after a move of their folder / first load", f"{ratio:.2f}")
         runs = []
         for number in range(3):
             samples.make("ice9", f"NEW{number}", 16).write(site.folder / "0")

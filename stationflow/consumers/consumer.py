@@ -13,7 +13,6 @@ from kafka import ConsumerRebalanceListener, KafkaConsumer, OffsetAndMetadata, e
 
 from stationflow.consumers.dead_letters.record import DeadLetter
 from stationflow.consumers.offsets import (
-    FOLLOWED_PER_STEP,
     MEASURED_EVERY_S,
     SERIES_PER_STEP,
     Checkpoint,
@@ -256,15 +255,10 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def _continue_checkpoint(self, consumer: Any, checkpoint: Checkpoint) -> None:
         started = time.thread_time()
-        if checkpoint.to_follow:
-            checkpoint.series[:0] = self._sink.follow(checkpoint.to_follow[:FOLLOWED_PER_STEP])
-            self._acknowledged()
-            del checkpoint.to_follow[:FOLLOWED_PER_STEP]
-        else:
-            self._measure(checkpoint.series[:SERIES_PER_STEP])
-            del checkpoint.series[:SERIES_PER_STEP]
+        checkpoint.step(self._sink)
+        self._acknowledged()
         checkpoint.pause(time.thread_time() - started)
-        if checkpoint.series or checkpoint.to_follow:
+        if not checkpoint.is_done:
             return
         self._offsets.checkpoint = None
         self._commit(consumer, self._offsets.measured(self._sink.health.measured_until))
@@ -288,7 +282,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         marks = [tracked.sent_s.get(partition, self._caught_up_s) for partition in unread]
         self._caught_up_s = max(self._caught_up_s, min(marks, default=now))
         metrics.LAG.set(lag := sum(behind.values()))
-        to_measure, to_follow = self._sink.health.due(waited_s / MEASURED_EVERY_S)
+        to_measure, to_follow = self._sink.health.due(waited_s, MEASURED_EVERY_S)
         tracked.series = len(to_measure) + len(to_follow)
         return Checkpoint(to_follow, to_measure, self._caught_up_s, lag)
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from stationflow.consumers.sink import Sink
 from stationflow.core.batch import Series
 
 _CHECKPOINT_S, _IDLE_CHECKPOINT_S = 5.0, 1.0
@@ -14,7 +15,7 @@ SERIES_PER_STEP = 10
 _PAUSE_PER_BUSY_S = 6
 _LONGEST_CHECKPOINT_S = 10.0
 _MANY_SERIES = 200
-FOLLOWED_PER_STEP = 100
+_FOLLOWED_PER_STEP = 100
 MEASURED_EVERY_S = 60.0
 
 
@@ -23,18 +24,36 @@ class Checkpoint:
     """One turn of health over the series that were written to. A heartbeat ends it."""
 
     to_follow: list[Series]
-    series: list[Series]
-    """To measure."""
+    in_turn: list[Series]
+    """To measure if there is time, and else to follow."""
     caught_up_s: float
     lag: int
     begun: float = field(default_factory=time.monotonic)
     next_step: float = 0.0
+    to_measure: list[Series] = field(default_factory=list)
+
+    @property
+    def is_done(self) -> bool:
+        return not (self.to_follow or self.to_measure or self.in_turn)
+
+    def step(self, sink: Sink) -> None:
+        if time.monotonic() > self.begun + _LONGEST_CHECKPOINT_S:  # As after a restart.
+            self.to_follow, self.in_turn = self.to_follow + self.in_turn, []
+        if self.to_follow:
+            self.to_measure += sink.follow(self.to_follow[:_FOLLOWED_PER_STEP])
+            del self.to_follow[:_FOLLOWED_PER_STEP]
+        else:
+            waiting = self.to_measure or self.in_turn
+            sink.measure(waiting[:SERIES_PER_STEP])
+            del waiting[:SERIES_PER_STEP]
 
     def pause(self, busy_s: float) -> None:
         """After a step. The pauses shrink where the checkpoint would take too long."""
         now, steps = (
             time.monotonic(),
-            len(self.series) / SERIES_PER_STEP + len(self.to_follow) / FOLLOWED_PER_STEP + 1,
+            (len(self.to_measure) + len(self.in_turn)) / SERIES_PER_STEP
+            + len(self.to_follow) / _FOLLOWED_PER_STEP
+            + 1,
         )
         spare_s = (self.begun + _LONGEST_CHECKPOINT_S - now) / steps - busy_s
         self.next_step = now + min(_PAUSE_PER_BUSY_S * busy_s, spare_s)

@@ -87,6 +87,12 @@ class Batch:
         object.__setattr__(other, "__dict__", facts)
         return other
 
+    def with_tags(self, tags: Mapping[str, str]) -> "Batch":
+        series, names = _legal(self.measurement, tuple(tags.items()), fields := tuple(self.fields))
+        if names != fields:
+            return replace(self, tags=tags)
+        return changed(self, tags=dict(series.tags), series=series)
+
 
 @lru_cache(maxsize=65536)
 def _legal(

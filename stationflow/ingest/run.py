@@ -18,7 +18,7 @@ from stationflow.core.message import ReplacedError
 from stationflow.core.retry import Retry
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.ledger.expiry import expire
-from stationflow.ingest.ledger.records import FileRecord
+from stationflow.ingest.ledger.records import Outcome
 from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.producer.rounds import Destination, Producer
 from stationflow.ingest.reading.follower import Follower, SettleTimes
@@ -58,7 +58,7 @@ class IngestJob:
 class LoadResult:
     """The files and sample count of one `load`."""
 
-    files: list[FileRecord]
+    files: list[Outcome]
     samples_sent: int
     unreadable: int
     """Folders and links that could not be followed."""
@@ -150,7 +150,7 @@ def _load(
                 producer.take_requests()
         if not stop.is_set():
             deque(expire(job.ledger, job.paths, time.time(), job.forget_after_s), maxlen=0)
-        files = [*filter(None, map(ledger.find, sizes))]
+        files = [*filter(None, map(ledger.outcome, sizes))]
         return LoadResult(files, producer.samples_sent, len(unreadable), started)
 
 

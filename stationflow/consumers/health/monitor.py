@@ -134,13 +134,14 @@ class Monitor:
         stale = [tracker for tracker in self._trackers.values() if tracker.windows.stale]
         return [tracker.series for tracker in sorted(stale, key=lambda each: -each.new_cells)]
 
-    def due(self, share: float) -> tuple[list[Series], list[Series]]:
-        """Those to measure now, which have waited longest and are at least this share of all; and
-        the others that have news."""
+    def due(self, waited_s: float, longest_s: float) -> tuple[list[Series], list[Series]]:
+        """Those whose turn it is to be measured, `waited_s` after the last turn, so that none waits
+        much over `longest_s`; and the others that have news."""
         self._evict()
         stale = [tracker for tracker in self._trackers.values() if tracker.windows.stale]
         stale.sort(key=lambda each: each.stale_since or 0)
-        count = max(_ALWAYS_MEASURED, ceil(share * len(stale)))
+        overdue = sum((each.stale_since or 0) < time.monotonic() - longest_s for each in stale)
+        count = max(_ALWAYS_MEASURED, overdue, ceil(len(stale) * waited_s / longest_s))
         reopened = islice(filter(SeriesTracker.reopen, stale[:count]), ceil(count / _PER_REOPENED))
         deque(reopened, maxlen=0)
         return [t.series for t in stale[:count]], [

@@ -121,7 +121,7 @@ class SeriesTracker:
     @property
     def has_news(self) -> bool:
         """Whether its stored state is out of date."""
-        return self.state is not self._stored or not self._has_only_grown
+        return self.state != self._stored or not self._has_only_grown
 
     def follow(self) -> bool:
         """Brings the state up to date without measuring. False if the new samples need more."""
@@ -163,7 +163,11 @@ class SeriesTracker:
             span = min(state.newest - state.oldest, _SLOWEST_INTERVAL)
         last = state.newest // length
         first = min((state.newest - span) // length, last - 1)
-        return range(max(first, self._head.number) if self._head else first, last + 1)
+        if self._head:
+            first = max(first, self._head.number)
+        elif self._suits_head(state):
+            first = (self._needed_from(state) - _SPARE) // length
+        return range(first, last + 1)
 
     @property
     def history_windows(self) -> range:
@@ -297,15 +301,13 @@ class SeriesTracker:
         """A table's windows are long, since its interval is not known beforehand."""
         if not (self.is_live and state.series.measurement == "logger" and state.interval):
             return False
+        if self.windows.length <= _MOST_WINDOW_ROWS * state.interval:
+            return False
         intervals = [
             (each.interval_s or np.inf) * SECOND for each in state.recent.channels.values()
         ]
-        return (
-            self.windows.length > _MOST_WINDOW_ROWS * state.interval
-            and all(each < _SLOWEST_CHANNEL * state.interval for each in intervals)
-            and all(
-                each.role in ("signal", "auxiliary") for each in state.profile.channels.values()
-            )
+        return all(each < _SLOWEST_CHANNEL * state.interval for each in intervals) and all(
+            each.role in ("signal", "auxiliary") for each in state.profile.channels.values()
         )
 
     def _needed_from(self, state: SeriesState) -> int:

@@ -86,9 +86,9 @@ class WindowCache:
         self._samples.append(batch)
 
     def latest(self, after: int, context: int) -> Batch | None:
-        """The samples after a time, which must have been added last, and up to `context` more."""
+        """The samples after a time, which must have been added last, and some `context` before."""
         at = len(self._samples)
-        while at and len(self._samples[at - 1]) and self._samples[at - 1].times[0] > after:
+        while at and len(self._samples[at - 1]) and self._samples[at - 1].times[-1] > after:
             at -= 1
         if at == len(self._samples):
             return None

@@ -41,7 +41,11 @@ def detect(source: Source) -> Format | None:
 
 def is_sidecar(name: str) -> bool:
     name = _unpacked(name)
-    return any(name_matches(each.sidecars, name) for each in known_formats().values())
+    return any(
+        _compiled(each.sidecars).fullmatch(name)
+        for each in known_formats().values()
+        if each.sidecars
+    )
 
 
 def companion_users(label: Path) -> list[Path]:
@@ -64,7 +68,12 @@ def _unpacked(name: str) -> str:
 
 
 def name_matches(pattern: str | None, name: str) -> bool:
-    return pattern is not None and re.fullmatch(pattern, name, re.IGNORECASE) is not None
+    return pattern is not None and _compiled(pattern).fullmatch(name) is not None
+
+
+@cache
+def _compiled(pattern: str) -> re.Pattern[str]:
+    return re.compile(pattern, re.IGNORECASE)
 
 
 def _built_in() -> Iterator[Format]:

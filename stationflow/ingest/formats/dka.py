@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from functools import lru_cache
 from math import floor, isnan, nan
 
 import numpy as np
@@ -25,6 +26,7 @@ _ROW = re.compile(
 _COLUMN_LINE = re.compile(r"DA\w?-MON-Y")
 _LIKE_A_ROW = re.compile(r"\d\d?(-|$)|.*?( -?\d+){6}")
 _YEAR = re.compile(r"(?<![\d.=])(?<!= )(18[4-9]\d|19\d\d|2[01]\d\d)(?![\d.]| ?NT)")
+_ONLY_NUMBERS = re.compile(r"[-\d .:]*")
 _K9 = re.compile(r"K-?9\D{0,12}(\d{1,5})")
 _DEGREES = r"ITUDE[^-\d\n]{0,9}(-?\d{1,3}(?:\.\d*)?)[ °]*([NSEW]\b)?"
 _NO_ROW = "a line that is no row is skipped"
@@ -182,10 +184,19 @@ def _k_batches(days: dict[str, list[tuple[int, list[float]]]]) -> Iterator[Batch
         )
 
 
+@lru_cache(maxsize=256)
+def _signs(start: str) -> tuple[bool, bool, bool]:
+    """Whether a line is a title, the line of columns, and a row."""
+    line = _plain(start)
+    is_title = "K-INDEX" in line or bool(_K9.search(line))
+    return is_title, bool(_COLUMN_LINE.match(line)), bool(_ROW.fullmatch(line))
+
+
 def _recognises(source: Source) -> bool:
-    lines = [_plain(line[:200]) for line in head_lines(source.head)[:40]]
-    titled = any("K-INDEX" in line or _K9.search(line) for line in lines)
-    return any(_COLUMN_LINE.match(line) or (titled and _ROW.fullmatch(line)) for line in lines)
+    lines = head_lines(source.head)[:40]
+    signs = [_signs(line[:200]) for line in lines if not _ONLY_NUMBERS.fullmatch(line)]
+    has_title, has_columns, has_row = map(any, zip((False,) * 3, *signs, strict=True))
+    return has_columns or (has_title and has_row)
 
 
 FORMAT = Format(

@@ -111,7 +111,8 @@ class Blocks:
 
     def insert(self, file: int, series: Series, block: Block, modified: int | None = None) -> int:
         steps = block.times.copy()
-        steps[1:] -= block.times[:-1]
+        if len(steps) > 1:
+            steps[1:] -= block.times[:-1]
         first, last = int(block.times[0]), int(block.times[-1])
         place = series_key(series), first, last, len(block.times), scale_of(first, last)
         shape = _json(block.fields), _pack(steps), block.starts.astype("<u4").tobytes()
@@ -125,6 +126,22 @@ class Blocks:
         """Gives a block other values at the same times. Does nothing if it has been replaced."""
         query = "UPDATE blocks SET present = ?, digests = ?, confirmed = ? WHERE id = ?"
         self._sql(query, (*_values(block), block_id))
+
+    def confirm(self, block_id: int) -> None:
+        self._sql("UPDATE blocks SET confirmed = 1 WHERE id = ?", (block_id,))
+
+    def latest(self, file: int, series: Series) -> int | None:
+        query = "SELECT max(id) FROM blocks WHERE file = ? AND series = ?"
+        (block_id,) = self._sql(query, (file, series_key(series))).fetchone()
+        return None if block_id is None else int(block_id)
+
+    def pass_on(self, block_id: int, giver: int, taker: int, reading: int) -> bool:
+        """False if the giver no longer has it as it was."""
+        query = (
+            "UPDATE blocks SET file = ?, reading = ? WHERE id = ? AND file = ? AND NOT stale "
+            "AND modified IS NULL"
+        )
+        return bool(self._sql(query, (taker, reading, block_id, giver)).rowcount)
 
     def mark_stale(self, block_id: int) -> None:
         self._sql("UPDATE blocks SET stale = 1 WHERE id = ?", (block_id,))

@@ -14,6 +14,7 @@ import xxhash
 from numpy.typing import NDArray
 
 from stationflow.core.batch import Batch, Column, Mask, Series, Times, is_text, presence
+from stationflow.core.frozen import changed
 from stationflow.core.profile import Profile
 
 Digests = NDArray[np.uint64]
@@ -44,7 +45,7 @@ class Block:
     """False from before its values are sent or removed until that is acknowledged."""
 
     def unconfirmed(self) -> "Block":
-        return replace(self, is_confirmed=False)
+        return changed(self, is_confirmed=False)
 
     def presence_of(self, fields: tuple[str, ...]) -> Mask:
         if fields == self.fields:
@@ -127,11 +128,11 @@ def diff(new: Hashed, earlier: Sequence[Block], reading: int, given_fields: int)
     """Fields after the first `given_fields` are those that `with_lost_fields` has added."""
     now = new.present
     before, gone = np.zeros_like(now), np.zeros_like(now)
-    changed, stale = np.zeros(len(new.batch), bool), np.zeros(len(new.batch), bool)
+    differs, stale = np.zeros(len(new.batch), bool), np.zeros(len(new.batch), bool)
     remnants: list[Block | None] = []
     for block in earlier:
         found = new.overlap(block)
-        changed[found.here] |= ~(found.same & block.is_confirmed)
+        differs[found.here] |= ~(found.same & block.is_confirmed)
         stale[found.here] |= block.stale
         before[:, found.here] |= found.held
         # Within one pass, a format may give a record's fields in several batches.
@@ -139,8 +140,8 @@ def diff(new: Hashed, earlier: Sequence[Block], reading: int, given_fields: int)
         gone[judged, found.here] |= (found.held & ~now[:, found.here])[judged]
         whole = len(found.there) == len(block.times)
         remnants.append(None if whole else block.without(found.there, found.sums))
-    send = np.asarray((now & (changed | stale | ~before)).any(axis=0))
-    return Diff(send, gone, int(np.count_nonzero(changed)), remnants)
+    send = np.asarray((now & (differs | stale | ~before)).any(axis=0))
+    return Diff(send, gone, int(np.count_nonzero(differs)), remnants)
 
 
 def removal(series: Series, block: Block, cells: Mask, profile: Profile | None = None) -> Batch:

@@ -99,7 +99,7 @@ class Journal:
     def confirm(self, entries: Sequence[int]) -> None:
         self._sql(f"UPDATE appends SET confirmed = 1 WHERE {_CHOSEN}", (json.dumps(entries),))
         for block, entry in filter(None, map(self._in_flight.pop, entries)):
-            self._sql("UPDATE blocks SET confirmed = 1 WHERE id = ?", (block,))
+            Blocks(self._connection, "").confirm(block)
             _save(self._connection, entry)
 
     def close(self, file: int | None) -> bool:
@@ -149,7 +149,9 @@ def _fold(connection: sqlite3.Connection, ids: str) -> list[tuple[int, _Entry]]:
     rows = connection.execute(f"DELETE FROM appends WHERE {_CHOSEN} RETURNING *", (ids,))
     if not (entries := [_Entry._make((*row[:5], Append._make(row[5:]))) for row in sorted(rows)]):
         return []
-    blocks, reading, unconfirmed = Blocks(connection, ""), _extend(connection, entries), []
+    if (reading := _extend(connection, entries)) is None:
+        return []
+    blocks, unconfirmed = Blocks(connection, ""), []
     for (key, fields, _), run in groupby(
         sorted(entries, key=lambda each: each.series),
         lambda each: (each.series, each.fields, 0 if each.confirmed else each.id),
@@ -167,12 +169,15 @@ def _fold(connection: sqlite3.Connection, ids: str) -> list[tuple[int, _Entry]]:
     return unconfirmed
 
 
-def _extend(connection: sqlite3.Connection, entries: Sequence[_Entry]) -> int:
-    """Lengthens the file's version, but for the digests of its values. Returns its reading."""
+def _extend(connection: sqlite3.Connection, entries: Sequence[_Entry]) -> int | None:
+    """Lengthens the file's version, but for the digests of its values. Returns its reading, or
+    None if the file was forgotten meanwhile."""
     file, newest = entries[-1].file, entries[-1].append
     query = "SELECT versions, path FROM files WHERE id = ?"
-    text, path = connection.execute(query, (file,)).fetchone()
-    version = (versions := json.loads(text))[0]
+    text, path = connection.execute(query, (file,)).fetchone() or ("[]", b"")
+    if not (versions := json.loads(text)):
+        return None
+    version = versions[0]
     version |= {
         **{key: getattr(newest, key) for key in ("digest", "size", "tail", "modified")},
         "varied": version["varied"] and version["rows"] >= _FEWEST_DIGESTED,

@@ -121,12 +121,22 @@ class Outbox:
         self.samples += count_values(write)
         return found.changed, int(np.count_nonzero(gone))
 
+    def add_new(self, file: FileRecord, batch: Batch, block: Block) -> None:
+        """Sends samples that overlap no block of the ledger."""
+        blocks = self.ledger.blocks
+        block_id = blocks.insert(file.id, batch.series, block.unconfirmed())
+        self.after_ack(partial(blocks.confirm, block_id))
+        self._add_whole(file, batch, block.present, int(np.count_nonzero(block.present)))
+
     def add_append(
         self, file: FileRecord, batch: Batch, present: Mask, count: int, append: Append
     ) -> None:
         """Sends records that are later than all others of their series, by way of the journal.
         `count` is that of the values `present`."""
         self._appends.append(self.ledger.journal.add(file.id, batch, append))
+        self._add_whole(file, batch, present, count)
+
+    def _add_whole(self, file: FileRecord, batch: Batch, present: Mask, count: int) -> None:
         self.cells, self.samples = self.cells + present.size, self.samples + count
         if count < present.size:
             batch = only(batch, present) if count else _ends(batch)

@@ -3,7 +3,7 @@
 import json
 import os
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 FileState = Literal["reading", "waiting", "done", "failed", "skipped", "sidecar"]
 
@@ -55,6 +55,15 @@ class Identity:
     misnamed: tuple[str, ...] = ()
     """The series that have its rows under a name that it no longer goes by."""
     named_by_version_1: bool = False
+
+
+class Outcome(NamedTuple):
+    """What came of a file."""
+
+    path: str
+    state: FileState
+    reason: str
+    updated: float
 
 
 @dataclass(frozen=True)

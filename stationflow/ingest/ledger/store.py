@@ -15,19 +15,20 @@ from stationflow.core.frozen import changed
 from stationflow.ingest.ledger.blocks import Blocks
 from stationflow.ingest.ledger.expiry import folder_identity
 from stationflow.ingest.ledger.journal import LATEST_APPENDS, Journal, fold_all
-from stationflow.ingest.ledger.records import FileRecord, Identity, Version, to_json
+from stationflow.ingest.ledger.records import FileRecord, Identity, Outcome, Version, to_json
 from stationflow.ingest.ledger.schema import VERSION, migrate
 
 FILE_NAME = "ledger.sqlite"
 
 _LOCK_WAIT_S = 60.0
 _LOOKALIKES = 8
+_CACHE_KB = 16_000
 # A request stays noted until its file is read, so that no state saved meanwhile can cancel it.
 _NEW, _TAKEN = 1, 2
+_STATE = "iif(refusal = '', state, 'failed'), iif(refusal = '', reason, refusal)"
 _RECORD = (
-    "id, path, bundle, identity, versions, iif(refusal = '', state, 'failed'), "
-    "iif(refusal = '', reason, refusal), format, samples, signature, rules, companion, updated, "
-    "requested, inode, stamp, modified"
+    f"id, path, bundle, identity, versions, {_STATE}, format, samples, signature, rules, "
+    "companion, updated, requested, inode, stamp, modified"
 )
 
 
@@ -47,6 +48,7 @@ def open_ledger(home: Path) -> Iterator[sqlite3.Connection]:
             _use_write_ahead_log(connection)
             # A power cut can then cost the last commits, whose records are only sent again.
             connection.execute("PRAGMA synchronous = NORMAL")
+            connection.execute(f"PRAGMA cache_size = -{_CACHE_KB}")
             if version < VERSION:
                 migrate(connection)
             yield connection
@@ -128,6 +130,21 @@ class Ledger:
     def find(self, path: str) -> FileRecord | None:
         return next(self._where("destination = ? AND path = ?", os.fsencode(path)), None)
 
+    def outcome(self, path: str) -> Outcome | None:
+        query = f"SELECT {_STATE}, updated FROM files WHERE destination = ? AND path = ?"
+        row = self._sql(query, (self._destination, os.fsencode(path))).fetchone()
+        return Outcome(path, *row) if row else None
+
+    def reading(self, file: int) -> int | None:
+        """The pass that gave a file's latest version."""
+        query = "SELECT json_extract(versions, '$[0].reading') FROM files WHERE id = ?"
+        return next((each for (each,) in self._sql(query, (file,))), None)
+
+    def knows(self, path: str, other: str) -> bool:
+        """Whether any destination has a file at either path."""
+        query = "SELECT 1 FROM files WHERE path IN (?, ?)"
+        return bool(self._sql(query, (os.fsencode(path), os.fsencode(other))).fetchone())
+
     def get(self, file: int) -> FileRecord:
         return next(self._where("destination = ? AND id = ?", file))
 
@@ -177,6 +194,26 @@ class Ledger:
         ).fetchone()
         return _record(row)
 
+    def insert(self, record: FileRecord) -> FileRecord:
+        """A file at a new path, with all that `note` would store. Returns it with its id."""
+        place = os.fsencode(record.path), folder_identity(os.path.dirname(record.path))
+        facts = _identity(record), _versions(record), record.modified, record.inode, record.stamp
+        cursor = self._sql(
+            "INSERT INTO files (destination, path, folder, identity, versions, modified, inode, "
+            "stamp, updated) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (self._destination, *place, *facts, time.time()),
+        )
+        return changed(record, id=cursor.lastrowid)
+
+    def move(self, record: FileRecord) -> None:
+        """To its new path, with all else as it was."""
+        place = os.fsencode(record.path), folder_identity(os.path.dirname(record.path))
+        self._sql(
+            "UPDATE files SET path = ?, folder = ?, identity = ?, stamp = ?, signature = ?, "
+            "updated = ?, gone = NULL WHERE id = ?",
+            (*place, _identity(record), record.stamp, record.signature, time.time(), record.id),
+        )
+
     def begin(self, record: FileRecord) -> FileRecord:
         """Notes that a pass from the file's start begins, which answers a request."""
         self._sql(
@@ -191,8 +228,7 @@ class Ledger:
         self._sql(
             "UPDATE files SET identity = :identity, versions = :versions, modified = :modified, "
             "inode = :inode, stamp = :stamp, signature = NULL, gone = NULL WHERE id = :id",
-            vars(record)
-            | {"identity": _identity(record), "versions": to_json([*map(vars, record.versions)])},
+            vars(record) | {"identity": _identity(record), "versions": _versions(record)},
         )
 
     def note_modified(self, record: FileRecord) -> None:
@@ -263,18 +299,20 @@ class Ledger:
         return map(_record, rows)
 
 
+def _versions(record: FileRecord) -> str:
+    return to_json([*map(vars, record.versions)])
+
+
 def _identity(record: FileRecord) -> str:
     return to_json({key: value for key, value in vars(record.identity).items() if value})
 
 
 def _record(row: tuple[Any, ...]) -> FileRecord:
-    identity = Identity(**_with_tuples(json.loads(row[3])))
-    versions = tuple(Version(**_with_tuples(each)) for each in json.loads(row[4]))
+    stated = json.loads(row[3])
+    identity = Identity(**stated | {"misnamed": tuple(stated.get("misnamed", ()))})
+    versions = tuple(
+        Version(**each | {"values": tuple(map(tuple, each.get("values", ())))})
+        for each in json.loads(row[4])
+    )
     path, bundle = os.fsdecode(row[1]), os.fsdecode(row[2] or b"")
     return FileRecord(row[0], path, bundle, identity, versions, *row[5:])
-
-
-def _with_tuples(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _with_tuples(each) for key, each in value.items()}
-    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value

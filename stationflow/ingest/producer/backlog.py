@@ -20,7 +20,9 @@ def _family(path: str) -> str:
 class Backlog:
     """The queue of files to read. Instruments take turns, and each one's files stay in order."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, takes_turns: bool = True) -> None:
+        """Where no file is live, one queue is cheaper: each round then touches fewer windows."""
+        self._takes_turns = takes_turns
         self._lanes: dict[Kind, OrderedDict[tuple[str, bool], OrderedDict[str, None]]] = {
             "live": OrderedDict(),
             "small": OrderedDict(),
@@ -38,7 +40,7 @@ class Backlog:
         kind: Kind = "large"
         if unread_bytes <= _SMALL_BYTES:
             kind = "live" if begun or (family in self._current and not at_start) else "small"
-        place = kind, (family, at_start)
+        place = kind, (family if self._takes_turns or kind == "large" else "", at_start)
         if path in self._waiting:
             if at_start or self._waiting[path] == place:
                 return

@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import partial
+from itertools import islice
 from threading import Event
 from typing import Protocol, Self
 
@@ -27,6 +29,7 @@ _LIVE_FOR_S = 150.0
 _ROUND_S = 0.25
 _LONGEST_ROUND_S = 2.0
 _OPEN_LARGE_FILES = 4
+_FILES_AT_ONCE = 16
 # A small file is read in one turn however slow the machine, so that its successor finds it.
 _FEW_STEPS = 8
 
@@ -68,7 +71,7 @@ class Producer:
         self._ledger, self._follower, self._name = ledger, follower, name
         self._destination, self._retry = destination, retry
         self._live_until = 0.0
-        self._backlog = Backlog()
+        self._backlog = Backlog(takes_turns=bool(name))
         self._open: dict[str, Iterator[Work]] = {}
         self._appended: dict[str, None] = {}
         self._changed_while_open: set[str] = set()
@@ -181,10 +184,11 @@ class Producer:
 
         def serve(kind: Kind, cells: float, turns: float = math.inf) -> None:
             while turns and outbox.cells < cells and has_time():
-                if (path := self._next(kind)) is None:
+                count = 1 if kind == "large" else _FILES_AT_ONCE
+                if not (paths := [*islice(iter(partial(self._next, kind), None), count)]):
                     return
-                if self._read_block(path, outbox):
-                    finished.append(path)
+                left = paths if kind == "large" else self._read_small_files(paths, outbox)
+                finished.extend(p for p in paths if p not in left or self._read_block(p, outbox))
                 turns -= 1
 
         most, queue_s = (_LIVE_ROUND_CELLS, _LIVE_QUEUE_S) if live else (_ROUND_CELLS, _QUEUE_S)
@@ -215,21 +219,32 @@ class Producer:
         path = self._backlog.pop(kind) if len(self._open) < _OPEN_LARGE_FILES else None
         return path or next(iter(self._open), None)
 
+    def _read_small_files(self, paths: list[str], outbox: Outbox) -> list[str]:
+        """Returns those that need a turn of their own."""
+        posted = len(outbox.messages)
+        left = self._follower.small_files.read(paths, outbox)
+        for message in outbox.messages[posted:] if self._name else ():
+            self._learn(message.source, [message])
+        return left
+
+    def _learn(self, path: str, messages: Sequence[Message]) -> None:
+        if newest := [each.batch.times[-1] for each in messages if each.batch.profile]:
+            current = max(newest) > time.time_ns() - HOUR
+            self._backlog.learn(path, current=current)
+            if current:
+                self._live_until = time.monotonic() + _LIVE_FOR_S
+
     def _read_block(self, path: str, outbox: Outbox) -> bool:
         """Gives a file its turn of about one block. True if that took it to its end."""
-        steps = self._open.pop(path, None) or self._follower.read_changes(path)
         posted, enough = len(outbox.messages), outbox.cells + BLOCK_CELLS // 2
+        steps = self._open.pop(path, None) or self._follower.read_changes(path)
         deadline = time.monotonic() + _ROUND_S
         for count, work in enumerate(steps):
             work(outbox)
             if outbox.cells >= enough or (count > _FEW_STEPS and time.monotonic() > deadline):
                 self._open[path] = steps
                 return False
-        if newest := [m.batch.times[-1] for m in outbox.messages[posted:] if m.batch.profile]:
-            current = max(newest) > time.time_ns() - HOUR
-            self._backlog.learn(path, current=current)
-            if current:
-                self._live_until = time.monotonic() + _LIVE_FOR_S
+        self._learn(path, outbox.messages[posted:])
         if path in self._changed_while_open:
             self._changed_while_open.remove(path)
             self.add(path)

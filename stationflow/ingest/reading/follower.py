@@ -26,8 +26,9 @@ from stationflow.ingest.reading.identity import Identifier
 from stationflow.ingest.reading.passes import Pass, Work
 from stationflow.ingest.reading.reader import RewrittenError
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.reading.small_files import SmallFiles
 from stationflow.ingest.reading.tail import ALWAYS_VERIFIED_BYTES, Tail
-from stationflow.ingest.sources.scan import Selection, signature
+from stationflow.ingest.sources.scan import Selection, settled_signature, signature
 
 _PASSES_KEPT = 20_000
 _PASS_KEPT_S = 2 * 86400
@@ -71,6 +72,7 @@ class Follower:
         self.tails: dict[str, Tail] = {}
         self._ledger, self._rules, self._settle_times = ledger, rules, settle_times
         self._selection, self._roots = selection, roots
+        self.small_files = SmallFiles(ledger, rules, settle_times.final_s)
         self._passes: OrderedDict[str, Pass] = OrderedDict()
         self._being_read: set[str] = set()
 
@@ -373,12 +375,9 @@ class Follower:
         return self._save(record, state, cause, self._settled(record, content))
 
     def _settled(self, record: FileRecord, content: Stream) -> str | None:
-        """The file's signature, unless it could change again within the same clock tick."""
-        tick_s = 0.02 if content.stat.st_ctime_ns % 1_000_000_000 else 2.0
-        if abs(content.opened_at - content.stat.st_ctime) > tick_s:
-            return signature(content.stat)
-        self._recheck(record.on_disk, self._settle_times.settle_s)
-        return None
+        if (found := settled_signature(content.stat, content.opened_at)) is None:
+            self._recheck(record.on_disk, self._settle_times.settle_s)
+        return found
 
     def _recheck(self, path: str, delay_s: float) -> None:
         if self._settle_times.final_s:

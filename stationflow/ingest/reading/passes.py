@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import PurePath
 
 from stationflow.core.batch import (
     LATEST,
@@ -68,6 +67,15 @@ class _Remarks:
         if key not in self.texts:
             log.warning("%s: %s", path, text)
         self.texts[key] = text
+
+
+def stated_identity(path: str, facts: Batch) -> dict[str, str]:
+    """What a file's header facts add to its `Identity`."""
+    keys = ["serial"]
+    if facts.tags["format"] in ("csv", "toa5"):
+        name = unrotated(os.path.basename(path))
+        keys += ["header"] if table_of(name) == stem_of(name) else []
+    return {key: str(facts.fields.get(key, [""])[0] or "") for key in keys}
 
 
 class Pass:
@@ -140,6 +148,8 @@ class Pass:
         self, batches: list[Batch], status: os.stat_result, digest: tuple[str, int, str]
     ) -> None:
         """Those that went by way of the journal, and the file as it was after the last."""
+        if self._ledger.reading(self.record.id) != self._reading:
+            return  # Another process has forgotten the file or read it anew, which ends this pass.
         for batch in batches:
             self._outline.add(batch)
             self._conflicts.note_append(batch)
@@ -294,14 +304,9 @@ class Pass:
     def _note_facts(self, batch: Batch) -> None:
         if batch.measurement != "station_info":
             return
-        facts = {
-            name: batch.fields[name][0] for name in ("serial", "header") if name in batch.fields
-        }
-        self._serial = str(facts.get("serial") or "")
-        name = unrotated(PurePath(self.record.path).name)
-        if batch.tags["format"] in ("csv", "toa5") and table_of(name) == stem_of(name):
-            identity = replace(self.record.identity, header=facts.get("header") or "")
-            self.record = replace(self.record, identity=identity)
+        stated = stated_identity(self.record.path, batch)
+        self._serial = stated.pop("serial")
+        self.record = changed(self.record, identity=changed(self.record.identity, **stated))
 
     def _send(self, compared: Comparison, outbox: Outbox) -> None:
         rows, removed = outbox.add_changes(self.record, compared, self._reading)

@@ -92,7 +92,7 @@ def open_reader(
     A file that has moved is decoded as if it still lay at `named_by`. A member's label is one of
     the `labels` of its bundle.
     """
-    settings = rules.settings_for(*dict.fromkeys((named_by or path, path)))
+    settings = rules.settings_for(*dict.fromkeys((named_by or path, path))) if rules.files else {}
     source = Source(named_by or path, content.read(0, _DETECTION_BYTES), settings)
     forced = source.settings.get("format")
     found = known_formats()[forced] if forced else detect(source)
@@ -104,7 +104,7 @@ def open_reader(
     if found.companion:
         label = path.with_name(found.companion(source.name))
         companion = _read_label(label) if labels is None else labels.get(str(label).lower())
-    source = replace(source, companion=known_companion if companion is None else companion)
+    source = changed(source, companion=known_companion if companion is None else companion)
     return Reader(found, source, rules, table)
 
 
@@ -141,7 +141,7 @@ class Reader:
 
     def __init__(self, found: Format, source: Source, rules: Rules, table: str = "") -> None:
         self.format = found
-        self.source = replace(source, head=b"")
+        self.source = changed(source, head=b"")
         self.offset = 0
         self.problems = Problems()
         self.series: set[Series] = set()
@@ -154,8 +154,6 @@ class Reader:
         self._digest = xxhash.xxh3_64()
         self._head = self._tail = self._unused = b""
         self._ends_early = False
-        self._labels: tuple[object, dict[str, object]] = None, {}
-        """The last batch's names, and what the settings made of them."""
 
     def content_digest(self) -> tuple[str, int, str]:
         """The digest and the size of all that was read, and a digest of its last bytes."""
@@ -205,17 +203,23 @@ class Reader:
             self.stopped = True
         return bool(self.held) and self.offset == size and self.problems.count == problems
 
+    def whole(self, content: Stream) -> list[Batch]:
+        """All of a finished file. The reader cannot go on afterwards."""
+        batches = [batch for step in self.advance(content) for batch in step]
+        return batches + self._end(self._decoder, self.problems).batches
+
     def ending(self) -> Ending:
         """Tries the file's end as final. The reader can still advance afterwards."""
         problems = replace(self.problems, first=list(self.problems.first))
+        return self._end(lambda chunk: copy.deepcopy(self._decoder)(chunk), problems)
+
+    def _end(self, decoder: Decoder, problems: Problems) -> Ending:
         if self.stopped:
             return Ending([], problems)
         chunk = Chunk(self._unused, self.offset, True, self._head)
         batches: list[Batch] = []
         try:
-            decoded = _guarded(
-                self.format, lambda: copy.deepcopy(self._decoder)(chunk), self.offset
-            )
+            decoded = _guarded(self.format, lambda: decoder(chunk), self.offset)
             batches = self._accept(decoded, problems)
             if (left := len(chunk.data) - decoded.used) and not decoded.ended:
                 cause = f"the file ends {left} bytes into a record"
@@ -291,18 +295,13 @@ class Reader:
         return [self._storable(batch, problems) for batch in batches]
 
     def _labelled(self, batch: Batch) -> Batch:
-        if self._labels[0] == (names := (batch.series, *batch.fields)) and self._labels[1]:
-            return self._rules.calibrate(changed(batch, **self._labels[1]))
         settings = self.source.settings
         tags = {**batch.tags, **self._table, **settings.get("tags", {}), "format": self.format.name}
         tags["station"] = settings.get("station") or tags.get("station", "")
         if not tags["station"]:
             cause = "names no station: set `station` in a [[files]] rule"
             raise FormatError(cause, offset=self.offset)
-        labelled = replace(batch, tags=tags)
-        is_plain = labelled.fields.keys() == batch.fields.keys()
-        self._labels = names, {"tags": labelled.tags, "series": labelled.series} if is_plain else {}
-        return self._rules.calibrate(labelled)
+        return self._rules.calibrate(batch.with_tags(tags))
 
     def _storable(self, batch: Batch, problems: Problems) -> Batch:
         if is_storable(batch.times):

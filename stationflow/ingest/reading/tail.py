@@ -6,6 +6,7 @@ closes it, and the follower reads the file in the usual way.
 
 import os
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -60,20 +61,18 @@ class Tail:
         """These two as they were when the journal last got any of it."""
 
     def read(self, outbox: Outbox) -> bool:
-        """False if the file needs the follower. Its reader then holds what it has decoded."""
-        current = self._pass
-        if self._appends_left <= 0 or self._bytes_left <= 0:
-            return False
-        try:
-            descriptor = os.open(current.record.path, os.O_RDONLY | os.O_NONBLOCK)
-        except OSError:
-            return False
-        try:
-            return self._read(descriptor, outbox)
-        except OSError:
-            return False
-        finally:
-            os.close(descriptor)
+        """False if the file needs the follower, from then on. Its reader holds what was decoded."""
+        is_taken = False
+        if self._appends_left > 0 and self._bytes_left > 0:
+            with suppress(OSError):
+                descriptor = os.open(self._pass.record.path, os.O_RDONLY | os.O_NONBLOCK)
+                try:
+                    is_taken = self._read(descriptor, outbox)
+                finally:
+                    os.close(descriptor)
+        if not is_taken:
+            self._appends_left = 0
+        return is_taken
 
     def close(self) -> None:
         """Once the journal is folded."""

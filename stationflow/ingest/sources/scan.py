@@ -26,6 +26,12 @@ def signature(status: os.stat_result) -> str:
     return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} {status.st_ino}"
 
 
+def settled_signature(status: os.stat_result, seen_at: float) -> str | None:
+    """None if the file could change again within the same tick of its clock."""
+    tick_s = 0.02 if status.st_ctime_ns % 1_000_000_000 else 2.0
+    return signature(status) if abs(seen_at - status.st_ctime) > tick_s else None
+
+
 @dataclass(frozen=True)
 class Selection:
     """The include and exclude patterns that select files."""

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import pairwise
 from statistics import mode
 
 import numpy as np
@@ -40,9 +42,8 @@ _NO_COLUMN_LINE = "expected an IAGA-2002 header that ends in the line DATE TIME 
 
 def _interval_s(times: Times, declared_s: float | None, final: bool) -> float | None:
     """The interval that the first rows show, or None while further rows could change it."""
-    steps: list[float] = [
-        step / SECOND for step in np.diff(times[:_DECIDING_ROWS]).tolist() if step > 0
-    ]
+    pairs = pairwise(times[:_DECIDING_ROWS].tolist())
+    steps: list[float] = [(later - earlier) / SECOND for earlier, later in pairs if later > earlier]
     steps = [MONTH_S if 27 < step / 86400 < 33 else step for step in steps]
     if declared_s in steps:
         return declared_s
@@ -65,6 +66,11 @@ def _period_starts(times: Times, interval_s: float) -> Times:
     return times.view("M8[ns]").astype(f"M8[{unit}]").astype("M8[ns]").view(np.int64)
 
 
+@lru_cache(maxsize=256)
+def _station_info(header: Header, midnight: int) -> Batch:
+    return single("station_info", {"station": header.station}, midnight, header.facts)
+
+
 @dataclass
 class _Table:
     """The rows under one header."""
@@ -84,10 +90,7 @@ class _Table:
             yield self._batch(rows, self.interval_s, tally)
             return
         if self.held is None:
-            midnight = int(rows.times[0]) // DAY * DAY
-            yield single(
-                "station_info", {"station": self.header.station}, midnight, self.header.facts
-            )
+            yield _station_info(self.header, int(rows.times[0]) // DAY * DAY)
         self.held = self.held.then(rows) if self.held else rows
         yield from self.release(tally, final=False)
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 from stationflow.core.names import legal_names
 from stationflow.ingest.formats.common.geomagnetic import KINDS, position
@@ -47,7 +48,7 @@ _ENDINGS_S |= {"day": (86400, 0, 0), "mon": (MONTH_S, 0, 0)}
 _NUMBER = re.compile(r"([-+]?\d{1,9}(?:[.,]\d*)?)\W*([SW]\b)?")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Header:
     """A parsed IAGA-2002 header."""
 
@@ -61,6 +62,7 @@ class Header:
     facts: Mapping[str, float | str | None]
 
 
+@lru_cache(maxsize=256)
 def labelled(line: str) -> tuple[str, str] | None:
     """A header line's label, in lower case, and its value."""
     found = _LABELLED.match(line[:200])
@@ -74,14 +76,26 @@ def labelled(line: str) -> tuple[str, str] | None:
 
 def parse_header(labels: Mapping[str, str], column_names: str, file_name: str) -> Header:
     """`column_names` is what follows `DOY` on the column line."""
-    columns = re.findall(r"[^\s\",;|]+", column_names.upper())
-    named = NAME.fullmatch(file_name)
-    prefix = _shared_code(columns)
+    named, ending = NAME.fullmatch(file_name), file_name.rpartition(".")[2].lower()
     in_name = named["station"] if named and not named["station"].isdigit() else ""
+    return _header(tuple(labels.items()), column_names, in_name, named and named["kind"], ending)
+
+
+@lru_cache(maxsize=256)
+def _header(
+    lines: tuple[tuple[str, str], ...],
+    column_names: str,
+    in_name: str,
+    kind: str | None,
+    ending: str,
+) -> Header:
+    """A station's minute files all have the same."""
+    labels, columns = dict(lines), re.findall(r"[^\s\",;|]+", column_names.upper())
+    prefix = _shared_code(columns)
     station = (labels.get("iaga code", "") or prefix or in_name).upper()
     letters = legal_names(tuple(_element(name, station, prefix) for name in columns))
     elements = tuple(None if letter.startswith("NUL") else letter for letter in letters)
-    kind = _kind(labels.get("data type", "") or (named and named["kind"]) or "")
+    kind = _kind(labels.get("data type", "") or kind or "")
     k9_nt, decbas = _number(labels.get("k9-limit")), _number(labels.get("decbas"))
     latitude, longitude, elevation = (_number(labels.get(label)) for label in _POSITION)
     facts = {
@@ -93,7 +107,7 @@ def parse_header(labels: Mapping[str, str], column_names: str, file_name: str) -
         "kind": kind,
         **{name: labels.get(label) for label, name in _TEXT_FACTS.items()},
     }
-    interval_s = _declared_interval_s(labels.get("data interval type", ""), file_name)
+    interval_s = _declared_interval_s(labels.get("data interval type", ""), ending)
     return Header(station, kind, elements, interval_s, k9_nt, facts)
 
 
@@ -119,12 +133,11 @@ def _number(text: str | None) -> float | None:
     return float(found[1].replace(",", ".")) * (-1 if found[2] else 1) if found else None
 
 
-def _declared_interval_s(text: str, file_name: str) -> float | None:
+def _declared_interval_s(text: str, ending: str) -> float | None:
     """The name's ending decides, since the header's free text can be boilerplate."""
     stated_s = None
     if (found := _INTERVAL.search(text.lower())) and (count := float(found[1] or 1)):
         stated_s = 1 / count if found[2] == "hz" else count * _UNITS_S[found[2]]
-    ending = file_name.rpartition(".")[2].lower()
     if ending not in _ENDINGS_S:
         return stated_s
     usual_s, least_s, below_s = _ENDINGS_S[ending]
