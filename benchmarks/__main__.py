@@ -20,6 +20,7 @@ PARTS = {
     "magpy": lambda o: rivals.against_magpy(o.magpy) if o.magpy else (),
     "appends": lambda o: live.appends(o.stations, o.seconds, o.repeats, o.telegraf),
     "scale": lambda o: live.scale(o.stations, o.seconds),
+    "live-memory": lambda o: live.memory(4 * o.stations, o.minutes),
     "memory": lambda o: footprint.memory(o.megabytes),
     "minute-files": lambda o: footprint.minute_files(o.files, o.earlier),
     "start-up": lambda o: footprint.start_up(),
@@ -38,6 +39,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="of each comparison")
     parser.add_argument("--stations", type=int, default=500)
     parser.add_argument("--seconds", type=int, default=60, help="of each live run")
+    parser.add_argument("--minutes", type=int, default=120, help="of the live run for memory")
     parser.add_argument("--megabytes", type=int, default=1000, help="of the large text file")
     parser.add_argument("--files", type=int, default=100_000, help="of one record each")
     parser.add_argument(

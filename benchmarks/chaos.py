@@ -21,6 +21,7 @@ from datetime import date
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from threading import Event, Thread
 
 import numpy as np
 
@@ -105,6 +106,39 @@ def _corrected(station: str, folder: Path, rng: random.Random) -> tuple[list[Ste
         )
     tags = {"station": station, "format": "iaga2002", "interval": "1s", "kind": "variation"}
     return steps, Batch("geomag", tags, times, dict(zip("XYZF", values, strict=True)))
+
+
+class _Loggers(Thread):
+    """Files that get a row at a time for as long as the run lasts."""
+
+    def __init__(self, folder: Path, seed: int) -> None:
+        super().__init__(daemon=True)
+        self._table, self._magnetic = folder / "live.csv", folder / "liv20210301vsec.sec"
+        self._noise, self._done = np.random.default_rng(seed), Event()
+        self._first = (time.time_ns() // SECOND - 86400) * SECOND
+        self._rows: list[np.ndarray] = []
+
+    def run(self) -> None:
+        _append(self._table, b"time,station,a,b\n")
+        _append(self._magnetic, iaga2002.header("LIV"))
+        while not self._done.wait(0.1):
+            at = np.array([self._first + len(self._rows) * SECOND])
+            self._rows.append(row := self._noise.normal(20_000, 5, 4).round(2))
+            stamp = np.datetime_as_string(at.view("M8[ns]")[0], "s")
+            _append(self._table, f"{stamp}Z,LIV,{row[0]},{row[1]}\n".encode())
+            _append(self._magnetic, iaga2002.rows(at, row[:, None]))
+
+    def truth(self) -> list[Batch]:
+        """Ends them."""
+        self._done.set()
+        self.join()
+        times, columns = self._first + np.arange(len(self._rows)) * SECOND, np.array(self._rows).T
+        table = {"station": "LIV", "format": "csv", "table": "live"}
+        tags = {"station": "LIV", "format": "iaga2002", "interval": "1s", "kind": "variation"}
+        return [
+            Batch("logger", table, times, dict(zip("ab", columns, strict=False))),
+            Batch("geomag", tags, times, dict(zip("XYZF", columns, strict=True))),
+        ]
 
 
 def _plan(root: Path, sets: int, rng: random.Random) -> tuple[list[Step], list[Batch]]:
@@ -217,6 +251,7 @@ def run(home: Path, seed: int, kill_count: int, sets: int, most_s: float = math.
         services = {each.name: each for each in (kafka, influx, *halves)}
         steps, truth = _plan(site.folder, sets, rng)
         histories = [History(site.folder / f"hut{n}x") for n in range(_HISTORIES_PER_SET * sets)]
+        (loggers := _Loggers(site.folder, seed)).start()
         deck = [name for name, weight in _VICTIMS.items() for _ in range(weight)]
         victims = [name for _ in range(kill_count) for name in rng.sample(deck, len(deck))]
         for number, victim in enumerate([*_VICTIMS, *victims][:kill_count]):
@@ -241,7 +276,7 @@ def run(home: Path, seed: int, kill_count: int, sets: int, most_s: float = math.
             kills[victim] += 1
             services[victim].start()
         influx.wait_ready()
-        wanted = points(truth)
+        wanted = points([*truth, *loggers.truth()])
         for history in histories:
             history.seen()
             wanted |= history.points()

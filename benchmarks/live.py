@@ -21,6 +21,7 @@ from tests.site import Site
 _WARM_UP_S = 70
 _PROBED_STATIONS = 20
 _PROBE_S = 0.02
+_MEMORY_MINUTES = 10
 
 Start = Callable[[Site, Network], Sequence[int]]
 """Starts the process that reads files and the one that stores, and returns their ids."""
@@ -124,6 +125,26 @@ def appends(stations: int, seconds: int, repeats: int, telegraf: Path | None) ->
         yield Figure(f"{name} append, {stations} stations", str(_median(own)))
         if (other := "Telegraf" if name == "csv" else "csv") in runs and name != "Telegraf":
             yield Figure(f"{name} append / {other}", _ratio(own, runs[other]))
+
+
+def memory(stations: int, minutes: int) -> Iterator[Figure]:
+    """In real time. A row a second, appended every ten, so that two cores are enough."""
+    network = Network("csv", stations, 10, 10)
+    with broker() as kafka, fresh_site(kafka) as site:
+        processes = [*map(psutil.Process, ours(site, network))]
+        with appending(site.folder, network, 60 * minutes) as first:
+            for start in range(0, minutes, _MEMORY_MINUTES):
+                end, most = min(start + _MEMORY_MINUTES, minutes), np.zeros(2)
+                while time.time() < first + 60 * end:
+                    most = np.maximum(most, [each.memory_info().rss / 1e6 for each in processes])
+                    time.sleep(1)
+                yield Figure(
+                    f"most memory, {stations} stations, minutes {start} to {end}",
+                    f"watcher {most[0]:.0f} MB, consumer {most[1]:.0f} MB",
+                )
+        stored = stations * 60 * minutes
+        wait_for(lambda: site.count("logger", "RH") >= stored, 300, 5)
+        require(site.count("logger", "RH"), stored, "the stored count")
 
 
 def scale(stations: int, seconds: int) -> Iterator[Figure]:

@@ -114,6 +114,8 @@ class Network:
     kind: str
     stations: int
     every_s: int = 1
+    records: int = 1
+    """In an append, a second apart."""
 
     @property
     def logger(self) -> Logger:
@@ -144,14 +146,15 @@ def _log(folder: Path, network: Network, first: int, seconds: int) -> None:
     names, rng = [*map(network.name, range(network.stations))], np.random.default_rng(0)
     for count, second in enumerate(range(first, first + seconds, network.every_s), 1):
         for number, (name, noise) in enumerate(
-            zip(names, rng.normal(size=(len(names), VALUES)), strict=True)
+            zip(names, rng.normal(size=(len(names), network.records, VALUES)), strict=True)
         ):
-            record = logger.record(name, second, noise)
+            rows = enumerate(noise, second + 1 - len(noise))
+            record = b"".join(logger.record(name, at, row) for at, row in rows)
             time.sleep(max(0, second + network.delay_s(number) - time.time()))
             if count == 1:
                 (path := folder / logger.name(name, day)).parent.mkdir(exist_ok=True)
                 files[name] = os.open(path, os.O_WRONLY | os.O_CREAT)
-                record = logger.header(name, 1) + record
+                record = logger.header(name, len(noise)) + record
             os.write(files[name], record)
             if count > 1 and logger.rewrites_header:
-                os.pwrite(files[name], logger.header(name, count), 0)
+                os.pwrite(files[name], logger.header(name, count * len(noise)), 0)

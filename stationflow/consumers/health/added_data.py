@@ -77,11 +77,11 @@ class AddedData:
             return None
         if not self.values or self.values.keys() - known.keys():
             return None
-        found = {}
+        found, span = {}, self.state.recent.span_s * SECOND
         for name, old in known.items():
             values, due = self.values.get(name), (old.interval_s or 0) * SECOND
             newest = self.times[-1]
-            if self.since - old.newest > RATE_FACTOR * due:  # It had stopped.
+            if self.since - old.newest > max(RATE_FACTOR * due, span):  # It has long stopped.
                 is_on_time = not values
             elif due <= longest:
                 is_on_time = len(values or ()) == len(self.times)

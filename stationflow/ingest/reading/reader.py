@@ -192,7 +192,8 @@ class Reader:
         if verify_all:
             is_intact = xxhash.xxh3_64_intdigest(known) == self._digest.intdigest()
         else:
-            is_intact = known == self._tail and self._steady(head, 0) == self._steady(self._head, 0)
+            is_intact = known == self._tail
+            is_intact &= self._steady(head, 0).startswith(self._steady(self._head, 0))
         if not is_intact or start + len(data) < size:
             return False
         self._head = head

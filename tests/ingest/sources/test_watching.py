@@ -4,6 +4,7 @@ import gzip
 import os
 import random
 import shutil
+import sys
 from itertools import pairwise
 
 import numpy as np
@@ -15,6 +16,7 @@ from stationflow.ingest.ledger.store import open_ledger, request
 from stationflow.ingest.producer.backlog import Backlog
 from stationflow.ingest.reading.content import Content
 from stationflow.ingest.sources import watcher as watcher_module
+from stationflow.ingest.sources.bursts import gather_bursts
 from stationflow.ingest.sources.scan import Selection
 from tests import samples
 from tests.ingest.ledger.test_changes import clean, table
@@ -272,3 +274,8 @@ def test_a_new_file_goes_ahead_of_the_archive_that_was_there_at_the_start():
     backlog.add("/in/abc999.min", 1000, begun=False)
     order = [backlog.pop("small") for _ in range(3)]
     assert order == ["/in/abc999.min", "/in/abc000.min", "/in/abc001.min"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="for inotify")
+def test_the_installed_watchdog_is_one_that_can_gather_bursts():
+    assert gather_bursts(), "try sources/bursts.py with this version, and add it there"
