@@ -162,6 +162,8 @@ def only(batch: Batch, cells: Mask) -> Batch:
     """These values of a batch, without the records and fields that have none of them."""
     if np.count_nonzero(cells) == cells.size:
         return batch
+    if len(batch) == 1 and True in (used := cells[:, 0].tolist()):
+        return _with_fields(batch, dict(compress(batch.fields.items(), used)))
     rows, used = np.asarray(cells.any(axis=0)), np.asarray(cells.any(axis=1)).tolist()
     if not rows.all():
         batch, cells = batch.take(rows), cells[:, rows]
@@ -172,6 +174,10 @@ def only(batch: Batch, cells: Mask) -> Batch:
         name: column if is_whole else np.where(kept, column, blank(1, column))
         for (name, column), kept, is_whole in compress(columns, used)
     }
+    return _with_fields(batch, fields)
+
+
+def _with_fields(batch: Batch, fields: Mapping[str, Column]) -> Batch:
     texts = tuple(name for name in batch.text_fields if name in fields)
     return changed(batch, fields=fields, text_fields=texts)
 

@@ -103,11 +103,20 @@ def _past_last_sample(header: Header, offset: int) -> bool:
 
 def _clocks(records: NDArray[Any]) -> tuple[Times, Times]:
     """Each record's Unix time and calendar time, in seconds."""
+    if len(records) == 1:  # As for an append, where numpy would take five times as long.
+        unix, year, day, clock, *_ = records[0].item()
+        hour, minute, second = clock.tolist()
+        start = int(_YEAR_STARTS_S[min(year, len(_YEAR_STARTS_S) - 1)]) + (day - 1) * _DAY_S
+        return np.array([_signed(unix)]), np.array([start + hour * 3600 + minute * 60 + second])
     calendar = _YEAR_STARTS_S.take(records["year"], mode="clip")
     calendar += (records["day_of_year"].astype(np.int64) - 1) * _DAY_S
     calendar += records["hour_minute_second"] @ _CLOCK_S
-    # The word's sign is not specified. This reading covers 1961 to 2097.
-    return (records["unix_time"].astype(np.int64) + 2**28) % 2**32 - 2**28, calendar
+    return _signed(records["unix_time"].astype(np.int64)), calendar
+
+
+def _signed(unix_time: Any) -> Any:
+    """The word's sign is not specified. This reading covers 1961 to 2097."""
+    return (unix_time + 2**28) % 2**32 - 2**28
 
 
 def _channels_at(data: bytes, at: int) -> int:
@@ -237,7 +246,7 @@ class _Decoder:
         count = min((len(data) - at) // size, (last - at) // size + 1, _RECORDS_AT_ONCE)
         records = np.frombuffer(data, layout, count if channels else 0, at)
         unix, calendar = _clocks(records)
-        if ((unix != calendar) | (records["channels"] != channels)).any():
+        if np.count_nonzero((unix != calendar) | (records["channels"] != channels)):
             sound = self._sound(unix, calendar) & (records["channels"] == channels)
             count = int(np.append(sound, False).argmin())
         stop = at + count * size
@@ -264,7 +273,7 @@ class _Decoder:
 
         times, errors = unix * SECOND, np.full(len(records), np.nan)
         leap = records["hour_minute_second"][:, 2] == 60
-        if ((unix != calendar) | leap).any():
+        if np.count_nonzero((unix != calendar) | leap):
             leap &= (calendar % _DAY_S == 0) & (abs(unix - calendar) <= 1)
             wrong = (unix != calendar) & ~leap
             errors[wrong] = (calendar - unix)[wrong]
