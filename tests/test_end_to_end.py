@@ -162,3 +162,23 @@ def test_kcat_shows_one_json_object_per_record(site):
         "tags": batch.tags,
         "fields": {name: column[0] for name, column in batch.fields.items()},
     }
+
+
+def test_a_slow_copy_into_a_linked_folder_raises_nothing_and_is_forgotten_once_deleted(site):
+    (share := site.root / "share").mkdir()
+    (site.folder / "linked").symlink_to(share)
+    sample = samples.make("iaf", values=12_000)
+    site.configure("[watch]\nrescan_s = 3600\nsettle_s = 30\nforget_after_s = 1\n")
+    site.start("consume")
+    (watcher := site.start("watch", site.folder)).says("watching")
+    for end in (100, len(sample.data) - 100):
+        with (share / sample.name).open("ab") as file:
+            file.write(sample.data[file.tell() : end])
+        eventually(lambda: [each["state"] for each in site.json("files")] == ["waiting"])
+    with (share / sample.name).open("ab") as file:
+        file.write(sample.data[-100:])
+    site.holds(sample.truth)
+    assert " error " not in watcher.log
+    (share / sample.name).unlink()
+    eventually(lambda: site.json("files") == [])
+    site.holds(sample.truth)

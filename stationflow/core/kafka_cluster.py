@@ -128,6 +128,12 @@ class KafkaCluster:
             metrics_enabled=False,
         )
 
+    def flush(self) -> None:
+        """Sends all that the producer holds. Only the futures tell what came of it."""
+        # kafka-python's flush fails when it splits a batch that is too large. The futures go on.
+        with suppress(errors.UnknownError):
+            self.producer.flush()
+
     def ensure_topic(
         self, topic: str, configs: Mapping[str, str] | None = None, partitions: int | None = None
     ) -> None:

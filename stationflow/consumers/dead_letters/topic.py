@@ -84,8 +84,8 @@ class DeadLetterTopic:
             headers.append((_REASON, letter.reason.encode()))
             try:
                 sent = self.cluster.producer.send(topic, letter.value or b"", None, headers, number)
-                self.cluster.producer.flush()
-                sent.get(timeout=0)
+                self.cluster.flush()
+                sent.get(TIMEOUT_MS / 1000)
                 return
             except TOO_LARGE:
                 self.cluster.close()

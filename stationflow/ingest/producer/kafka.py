@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from kafka import errors
 
 from stationflow.core.batch import Batch, pieces
 from stationflow.core.errors import SetupError
@@ -69,9 +67,7 @@ class KafkaDestination:
             producer, partition = self._cluster.producer, partition_of(key, counts[topic])
             futures = [producer.send(topic, v, key, headers, partition) for v, headers in records]
             sends.append((futures, batch.cells))
-        # kafka-python's flush fails when it splits a batch that is too large. The futures go on.
-        with suppress(errors.UnknownError):
-            self._cluster.producer.flush()
+        self._cluster.flush()
         for futures, cells in sends:
             *_, receipt = (future.get(TIMEOUT_MS / 1000) for future in futures)
             self._backpressure.sent(receipt.topic_partition, receipt.offset, cells)

@@ -392,3 +392,20 @@ def test_a_list_of_months_above_the_readings_is_no_table(path):
 def test_numbers_may_be_names_beside_that_of_a_stamp(path):
     reading = clean(path, "Scan Time Begin,10.5,11.5\n2024-06-13 10:00,1,2\n", station="A")
     assert column(reading, "11.5") == [2]
+
+
+@pytest.mark.parametrize(
+    ("site", "zone"),
+    [
+        ('999001,"DRY LAKE",NV,-8.0,37.210,-115.870,1300', "-08:00"),
+        ("LOCATION,Hill,-,IND,made up,999002,18.53,73.85,5.5,559.0", "+05:30"),
+        ("LOCATION,Moor,-,GBR,made up,999003,54.10,-2.20,0.0,310.0", None),
+        ("Mast,7,47.25,11.40,612", None),
+    ],
+)
+def test_an_unlabelled_offset_beside_a_position_is_warned_of(tmp_path, site, zone):
+    rows = "".join(f"2024-06-13 {hour:02}:00,{hour}.5\n" for hour in range(6))
+    data = f"{site}\ntime,wind\n{rows}".encode()
+    problems = decode(tmp_path / "year.csv", data, station="S").problems.first
+    advised = [line.split('"')[1] for each in problems for line in each.settings]
+    assert advised == [zone] * bool(zone)

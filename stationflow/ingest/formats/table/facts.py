@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
+from math import inf
 
 from stationflow.ingest.formats.table.cells import NUMBER, Dialect, trimmed
 from stationflow.ingest.formats.table.layout import Flags, Heading, kind_by_unit, plain
@@ -109,7 +110,20 @@ def stated_zone(facts: Mapping[str, str], lines: Sequence[str]) -> tuple[str | N
             )
             return zone_named(hours), f"{key}: {value}"
     hints = (line for line in lines if _LOCAL_SAID.search(line) or _has_local_time(line))
-    return None, next(hints, "")
+    return None, next(chain(hints, filter(None, map(_offset_beside_position, lines))), "")
+
+
+def _offset_beside_position(line: str) -> str:
+    """A line about the site may give its zone with no label: hours that suit the longitude."""
+    cells = [cell.strip(' "') for cell in re.split("[,;\t]", line)]
+    numbers = [float(cell) if NUMBER.fullmatch(cell) else inf for cell in cells]
+    for first, second, third in zip(numbers, numbers[1:], numbers[2:], strict=False):
+        for hours, lat, lon in ((first, second, third), (third, first, second)):
+            is_position = abs(lat) <= 90 and abs(lon) <= 180 and bool(lat % 1 or lon % 1)
+            if is_position and hours and hours % 0.25 == 0 and abs(hours - lon / 15) < 2.5:
+                zone = zone_named(f"{hours:g}") or ""
+                return f"{hours:g} beside a position, as for UTC{zone}"
+    return ""
 
 
 def _has_local_time(line: str) -> bool:
