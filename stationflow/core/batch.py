@@ -94,14 +94,21 @@ class Batch:
         return changed(self, tags=dict(series.tags), series=series)
 
 
-@lru_cache(maxsize=65536)
 def _legal(
     measurement: str, tags: tuple[tuple[str, str], ...], fields: tuple[str, ...]
+) -> tuple[Series, tuple[str, ...]]:
+    series, keys = _legal_series(measurement, tags)
+    return series, legal_names(fields, keys)
+
+
+@lru_cache(maxsize=65536)
+def _legal_series(
+    measurement: str, tags: tuple[tuple[str, str], ...]
 ) -> tuple[Series, tuple[str, ...]]:
     if not (measurement.isascii() and measurement.isidentifier()):
         raise ValueError(f"measurement {measurement!r} is not letters, digits and _")
     tags = legal_tags(tags)
-    return Series(measurement, tags), legal_names(fields, tuple(key for key, _ in tags))
+    return Series(measurement, tags), tuple(key for key, _ in tags)
 
 
 def _column(values: Any, shape: tuple[int, ...]) -> Column:

@@ -52,6 +52,11 @@ class SeriesView:
         """The series as the subject of a check."""
         return ChannelView(self, self.policy(""))
 
+    def release(self) -> None:
+        """It and its channels refer to each other, and would wait for a full garbage collection."""
+        for name in ("channels", "whole"):
+            vars(self).pop(name, None)
+
 
 @dataclass(frozen=True)
 class ChannelView:

@@ -43,6 +43,11 @@ class NetworkStatus:
     pipeline: Mapping[str, float]
     """The flags `down` and `lagging`, `behind_s`, `failed_files` and `dead_letters`."""
 
+    def __del__(self) -> None:
+        for verdict in self.verdicts:
+            for series in verdict.view.series if verdict.view else ():
+                series.release()
+
 
 class StatusReader:
     """Judges all stations from their stored series state.

@@ -43,7 +43,7 @@ from stationflow.core.profile import Profile
 
 # A series of which memory holds one record may be this slow.
 _SLOWEST_INTERVAL = 32 * DAY
-_MOST_WINDOW_ROWS, _FEWEST_FOLDED, _SLOWEST_CHANNEL = 2000, 200, 12
+_MOST_WINDOW_ROWS, _FEWEST_FOLDED, _SLOWEST_CHANNEL = 2000, 150, 12
 _SPARE = 30 * SECOND
 
 

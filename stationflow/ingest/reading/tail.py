@@ -19,7 +19,7 @@ from stationflow.ingest.reading.passes import Pass
 
 ALWAYS_VERIFIED_BYTES = 256 << 10
 _APPEND_BYTES = 64 << 10
-_APPENDS_PER_FOLD, _BYTES_PER_FOLD = 256, 32 << 10
+_APPENDS_PER_FOLD, _BYTES_PER_FOLD = 256, 20 << 10
 
 
 @dataclass(slots=True)
@@ -54,8 +54,8 @@ class Tail:
         self._pass, self._final_s = current, final_s
         self._runs = {series: _Run(at) for series, at in newest.items()}
         # Each file has a count of its own, or a whole network would be folded at once.
-        self._appends_left = _APPENDS_PER_FOLD // 4 + current.record.id * 7 % _APPENDS_PER_FOLD
-        self._bytes_left = _BYTES_PER_FOLD
+        share = 0.25 + current.record.id * 0.618 % 1
+        self._appends_left, self._bytes_left = share * _APPENDS_PER_FOLD, share * _BYTES_PER_FOLD
         self._status = current.timing.status
         self._content = current.reader.content_digest()
         """These two as they were when the journal last got any of it."""

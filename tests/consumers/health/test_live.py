@@ -1,6 +1,8 @@
 """Following a series, and running figures, give what measuring it whole gives."""
 
+import gc
 import time
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -138,3 +140,15 @@ def test_running_figures_are_those_of_the_whole_window(new_database, long_run, m
     assert most < 1500
     (reason,) = verdicts(live)["HUT"].reasons
     assert reason.startswith("AirTC flat at 7.5 °C for 6 h 12 min"), reason
+
+
+def test_a_status_that_is_dropped_frees_its_states_at_once(database):
+    database.put(named(logger(AGO), "HUT"), sent=NOW)
+    gc.disable()
+    try:
+        status = StatusReader(database.influx, database.policy).read()
+        state = weakref.ref(status.verdicts[0].view.series[0].state)
+        del status
+        assert state() is None
+    finally:
+        gc.enable()

@@ -63,7 +63,7 @@ def test_appends_give_the_whole_file_and_nothing_is_sent_twice(
     whole = points(batch for batch in stationflow.read(path) if batch.profile)
     assert (recorder.stored, recorder.sent()) == (whole, len(whole))
     assert recorder.files()[path.name].samples == len(whole)
-    assert 50 < most < 150
+    assert 50 < most < 200
     recorder.load(folder)
     assert recorder.messages == []
 
