@@ -25,10 +25,11 @@ lint: .venv/installed-dev ## check style, types and the direction of imports
 
 lowest: | $(BIN)/pip ## run the main tests on the lowest version of each dependency
 	$(BIN)/python -m venv --clear .venv/lowest
-	.venv/lowest/bin/pip install --quiet --disable-pip-version-check uv pytest hypothesis
+	.venv/lowest/bin/pip install --quiet --disable-pip-version-check uv pytest hypothesis \
+		aiosmtpd axe-playwright-python
 	.venv/lowest/bin/uv pip install --python .venv/lowest --resolution lowest-direct --editable '.[all]'
 	.venv/lowest/bin/pytest $(or $(ARGS),tests/test_end_to_end.py tests/test_api.py tests/cli \
-		tests/ingest/sources tests/settings tests/stored)
+		tests/core/test_arrow.py tests/ingest/sources tests/settings tests/stored)
 
 bench: .venv/installed-dev ## measure throughput and latency
 	$(BIN)/python -m benchmarks $(ARGS)
