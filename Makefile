@@ -27,7 +27,9 @@ lowest: | $(BIN)/pip ## run the main tests on the lowest version of each depende
 	$(BIN)/python -m venv --clear .venv/lowest
 	.venv/lowest/bin/pip install --quiet --disable-pip-version-check uv pytest hypothesis \
 		aiosmtpd axe-playwright-python
-	.venv/lowest/bin/uv pip install --python .venv/lowest --resolution lowest-direct --editable '.[all]'
+	.venv/lowest/bin/uv pip install --python .venv/lowest --resolution lowest-direct --compile-bytecode \
+		--editable '.[all]'
+	.venv/lowest/bin/python -m compileall -q stationflow
 	.venv/lowest/bin/pytest $(or $(ARGS),tests/test_end_to_end.py tests/test_api.py tests/cli \
 		tests/core/test_arrow.py tests/ingest/sources tests/settings tests/stored)
 

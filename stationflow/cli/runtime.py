@@ -6,8 +6,11 @@ import gc
 import os
 import platform
 import sys
+import time
+from threading import Thread
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_TRIM_S = 5
 
 
 def tune() -> None:
@@ -26,3 +29,12 @@ def tune() -> None:
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 32 << 20)
         mallopt(_M_ARENA_MAX, 1)
+        Thread(target=_trim_heap, name="trim", daemon=True).start()
+
+
+def _trim_heap() -> None:
+    """The growing arrays of thousands of series leave holes, which glibc does not give back."""
+    trim = ctypes.CDLL(None).malloc_trim
+    while True:
+        time.sleep(_TRIM_S)
+        trim(0)

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from threading import Event, Thread
 
@@ -19,6 +20,7 @@ from stationflow.core.retry import lasting_error
 
 _PERIOD = PERIOD_S * SECOND
 _STOP_WAIT_S = 8.0
+_POINTS_AT_ONCE = 500
 _UNUSED_SETTINGS_EVERY = 5 * MINUTE
 
 log = logging.getLogger(__name__)
@@ -73,8 +75,10 @@ class StatusLoop:
         if leads:
             self.alerter.observe(network, lasting_error("Kafka", OUTAGE_AFTER / SECOND))
         if writes_status:
-            points = list(self._points.batches(network, self._reader.positions))
-            if refusals := self._writer.write(points):
+            points, refusals = self._points.batches(network, self._reader.positions), []
+            while some := [*islice(points, _POINTS_AT_ONCE)]:
+                refusals += self._writer.write(some)
+            if refusals:
                 self._warn_once(f"InfluxDB refuses the stations' status: {refusals[0].reason}")
                 return
         self._errors.clear()

@@ -150,9 +150,10 @@ class StatusReader:
         if now - self._full_read_at < _FULL_READ:
             states = read_states(self._influx, since=self._read_at - MINUTE)
         else:
+            self._states = {}  # Freed first. If the read fails, the next one is full again.
             states = read_states(self._influx)
             self._read_positions({state.station for state in states}, now)
-            self._states, self._full_read_at = {}, now
+            self._full_read_at = now
         self._states |= {state.series: state for state in states}
         self._read_at = now
 

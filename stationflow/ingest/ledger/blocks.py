@@ -1,6 +1,7 @@
 """The ledger's blocks in SQLite: which files hold which samples."""
 
 import json
+import os
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -86,14 +87,22 @@ class Blocks:
         return first, last
 
     def ends_series(self, file: int, series: Series) -> bool:
-        """Whether no other file has a later record of it."""
+        """Whether no other file goes on with it, or has yet to move its rows to another name."""
         self._before_reading(series)
-        query = (
-            f"SELECT 1 FROM blocks JOIN files ON files.id = file WHERE series = ? AND scale IN "
-            f"{tuple(SCALES)} AND last > ? AND destination = ?"
+        key, is_misnamed = series_key(series), "identity LIKE '%\"misnamed\"%'"
+        leaving = (
+            "SELECT coalesce(bundle, path) FROM files INDEXED BY requested_files "
+            f"WHERE destination = ? AND requested AND id != ? AND {is_misnamed} "
+            "AND EXISTS (SELECT 1 FROM blocks WHERE file = files.id AND series = ?)"
         )
-        values = series_key(series), self.span(file, series)[1], self._destination
-        return not self._sql(query, values).fetchone()
+        paths = self._sql(leaving, (self._destination, file, key))
+        if any(os.path.lexists(path) for (path,) in paths):
+            return False
+        later = (
+            f"SELECT 1 FROM blocks JOIN files ON files.id = file WHERE series = ? AND scale IN "
+            f"{tuple(SCALES)} AND last > ? AND destination = ? AND NOT {is_misnamed}"
+        )
+        return not self._sql(later, (key, self.span(file, series)[1], self._destination)).fetchone()
 
     def has_stale(self, file: int) -> bool:
         query = "SELECT 1 FROM blocks WHERE file = ? AND stale AND modified IS NULL"
