@@ -9,6 +9,7 @@ from pathlib import Path
 import stationflow
 from benchmarks import capacity, footprint, live, rivals, servers, status_page, throughput
 from benchmarks.corpus import VALUES_PER_FILE
+from benchmarks.stations import LOGGERS
 from stationflow.cli.signals import interrupt_on_signals
 
 PARTS = {
@@ -18,8 +19,9 @@ PARTS = {
         rivals.against_telegraf(o.telegraf, o.values // 2, o.repeats) if o.telegraf else ()
     ),
     "magpy": lambda o: rivals.against_magpy(o.magpy) if o.magpy else (),
-    "appends": lambda o: live.appends(o.stations, o.seconds, o.repeats, o.telegraf),
-    "scale": lambda o: live.scale(o.stations, o.seconds),
+    "appends": lambda o: live.appends(o.loggers, o.stations, o.seconds, o.repeats, o.telegraf),
+    "minutely": lambda o: live.minutely(o.stations),
+    "crowded": lambda o: live.crowded(o.stations, o.seconds),
     "live-memory": lambda o: live.memory(4 * o.stations, o.minutes),
     "memory": lambda o: footprint.memory(o.megabytes),
     "minute-files": lambda o: footprint.minute_files(o.files, o.earlier),
@@ -35,6 +37,7 @@ def main() -> None:
     parser.add_argument(
         "--formats", nargs="+", choices=VALUES_PER_FILE, default=list(VALUES_PER_FILE)
     )
+    parser.add_argument("--loggers", nargs="+", choices=LOGGERS, default=list(LOGGERS))
     parser.add_argument("--values", type=int, default=8_000_000, help="of each format")
     parser.add_argument("--repeats", type=int, default=3, help="of each comparison")
     parser.add_argument("--stations", type=int, default=500)

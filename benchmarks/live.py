@@ -13,7 +13,7 @@ import psutil
 from benchmarks import rivals
 from benchmarks.corpus import Corpus, make_corpus
 from benchmarks.rig import Figure, broker, fresh_site, require, scratch, start_pipeline, wait_for
-from benchmarks.stations import LOGGERS, Network, appending
+from benchmarks.stations import Network, appending
 from stationflow.core.batch import SECOND
 from tests.site import Site
 
@@ -53,7 +53,7 @@ def ours(site: Site, network: Network) -> list[int]:
 def run(
     kafka: str, start: Start, network: Network, seconds: int, backfill: Corpus | None = None
 ) -> Run:
-    warm_up_s = max(_WARM_UP_S, 3 * network.every_s)
+    warm_up_s = max(_WARM_UP_S, 2 * network.every_s)
     logger, appends = network.logger, network.stations * seconds / network.every_s
     with fresh_site(kafka) as site:
         processes = [*map(psutil.Process, start(site, network))]
@@ -69,6 +69,7 @@ def run(
             unfinished = site.count("strain", "ch08") < sum(map(len, backfill.truth))
             require(unfinished, True, "a backfill that lasted throughout")
         stored = network.stations * (warm_up_s + seconds) // network.every_s * logger.points
+        stored += network.stations * network.history
         wait_for(lambda: site.count(logger.measurement, logger.field) >= stored, 120, 1)
         require(site.count(logger.measurement, logger.field), stored, "the stored count")
     return Run(*used / appends * 1e6, *np.percentile(delays, [50, 99]) * 1000)
@@ -111,9 +112,11 @@ def _ratio(above: Sequence[Run], below: Sequence[Run]) -> str:
     return f"{median(a.cost_us / b.cost_us for a, b in zip(above, below, strict=True)):.2f}"
 
 
-def appends(stations: int, seconds: int, repeats: int, telegraf: Path | None) -> Iterator[Figure]:
+def appends(
+    kinds: Sequence[str], stations: int, seconds: int, repeats: int, telegraf: Path | None
+) -> Iterator[Figure]:
     """Each format against the CSV row, and that against Telegraf."""
-    routes: dict[str, tuple[Start, str]] = {kind: (ours, kind) for kind in LOGGERS}
+    routes: dict[str, tuple[Start, str]] = {kind: (ours, kind) for kind in kinds}
     if telegraf:
         routes = {"Telegraf": (partial(rivals.tail, telegraf), "csv")} | routes
     runs: dict[str, list[Run]] = {name: [] for name in routes}
@@ -147,17 +150,21 @@ def memory(stations: int, minutes: int) -> Iterator[Figure]:
         require(site.count("logger", "RH"), stored, "the stored count")
 
 
-def scale(stations: int, seconds: int) -> Iterator[Figure]:
+def minutely(stations: int) -> Iterator[Figure]:
+    """A row a minute, to files that have had half an hour's."""
+    with broker() as kafka:
+        networks = (Network("csv", count, 60, history=30) for count in (stations, 10 * stations))
+        few, many = (run(kafka, ours, network, 120) for network in networks)
+    yield Figure(f"a row a minute, {stations} stations", str(few))
+    yield Figure(f"a row a minute, {10 * stations} stations", str(many))
+    yield Figure(f"cost at {10 * stations} / at {stations}", _ratio([many], [few]))
+
+
+def crowded(stations: int, seconds: int) -> Iterator[Figure]:
     """More stations, and live ones beside a backfill."""
     with scratch() as root, broker() as kafka:
-        few, many = (
-            run(kafka, ours, Network("csv", n, 60), 180) for n in (stations, 10 * stations)
-        )
-        yield Figure(f"a row a minute, {stations} stations", str(few))
-        yield Figure(f"a row a minute, {10 * stations} stations", str(many))
-        yield Figure(f"cost at {10 * stations} / at {stations}", _ratio([many], [few]))
-        found = run(kafka, ours, Network("csv", 4 * stations), seconds)
-        yield Figure(f"a row a second, {4 * stations} stations", str(found))
+        found = run(kafka, ours, Network("csv", 2 * stations, history=30), seconds)
+        yield Figure(f"a row a second, {2 * stations} stations", str(found))
         backfill = make_corpus(root, "ice9", 3_000_000 * 20)
         found = run(kafka, ours, Network("csv", stations), 20, backfill)
         delays = f"p50 {found.p50_ms:.0f} ms, p99 {found.p99_ms:.0f} ms"

@@ -116,6 +116,8 @@ class Network:
     every_s: int = 1
     records: int = 1
     """In an append, a second apart."""
+    history: int = 0
+    """The earlier records that come with the first append, if those are of one record."""
 
     @property
     def logger(self) -> Logger:
@@ -154,7 +156,11 @@ def _log(folder: Path, network: Network, first: int, seconds: int) -> None:
             if count == 1:
                 (path := folder / logger.name(name, day)).parent.mkdir(exist_ok=True)
                 files[name] = os.open(path, os.O_WRONLY | os.O_CREAT)
-                record = logger.header(name, len(noise)) + record
+                past = enumerate(rng.normal(size=(network.history, VALUES)), -network.history)
+                earlier = (
+                    logger.record(name, second + n * network.every_s, row) for n, row in past
+                )
+                record = b"".join([logger.header(name, len(noise)), *earlier, record])
             os.write(files[name], record)
             if count > 1 and logger.rewrites_header:
                 os.pwrite(files[name], logger.header(name, count * len(noise)), 0)
