@@ -67,14 +67,15 @@ class Monitor:
             batch = message.batch
             if batch.profile is None:
                 continue
-            self.unmeasured_cells += batch.cells
             waiting = self._waiting.get(batch.series)
             if waiting and batch.cells <= _FEW_CELLS and waiting.takes(batch):
                 if not waiting.messages:
                     self._trackers[batch.series].touch(batch.times)
                 waiting.messages += own
+                self.unmeasured_cells += sum(part.batch.cells for part in own)
             else:
                 now.append((batch, own))
+                self.unmeasured_cells += batch.cells
         self._catch_up(batch.series for batch, _ in now)
         self._add(now)
 
@@ -232,7 +233,7 @@ class Monitor:
         ]
         spans = [span for tracker, numbers in missing for span in tracker.windows.spans(numbers)]
         for batch in read_spans(self._influx, spans):
-            self._trackers[batch.series].windows.add(batch)
+            self._trackers[batch.series].windows.add_stored(batch)
         for tracker, numbers in missing:
             tracker.windows.filled |= numbers
         return bool(spans)

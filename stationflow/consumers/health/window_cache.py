@@ -85,6 +85,11 @@ class WindowCache:
             batch = changed(batch, fields=fields, text_fields=())
         self._samples.append(batch)
 
+    def add_stored(self, batch: Batch) -> None:
+        """What was read back yields to what memory has, whose write may be under way."""
+        self.add(batch)
+        self._samples.insert(0, self._samples.pop())
+
     def latest(self, after: int, context: int) -> Batch | None:
         """The samples after a time, which must have been added last, and some `context` before."""
         at = len(self._samples)

@@ -152,3 +152,16 @@ def test_a_status_that_is_dropped_frees_its_states_at_once(database):
         assert state() is None
     finally:
         gc.enable()
+
+
+def test_a_read_back_undoes_no_correction_that_is_still_on_its_way(database):
+    whole = named(logger(ages(1, 600)), "HUT")
+    database.put(whole.take(slice(300)), sent=NOW)
+    database.restart()
+    wrong = replace(whole.take(slice(5, 6)), fields={"RH": np.array([1.0])})
+    for batch in (wrong, wrong, whole.take(slice(300, None))):  # Health alone gets them.
+        message = Message(batch, sent=NOW)
+        database.sink.health.before_write([message], [[message]])
+    database.sink.measure(database.sink.health.stale())
+    (least,) = database.influx.query("SELECT min FROM health WHERE \"field\" = 'RH'")
+    assert (least.rows[0][1], database.sink.health.unmeasured_cells) == (1, 0)
