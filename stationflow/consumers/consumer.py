@@ -255,7 +255,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def _continue_checkpoint(self, consumer: Any, checkpoint: Checkpoint) -> None:
         started = time.thread_time()
-        checkpoint.step(self._sink)
+        checkpoint.step(self._sink.follow, self._sink.measure)
         self._acknowledged()
         checkpoint.pause(time.thread_time() - started)
         if not checkpoint.is_done:

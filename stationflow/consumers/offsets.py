@@ -2,11 +2,10 @@
 
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from stationflow.consumers.sink import Sink
 from stationflow.core.batch import Series
 
 _CHECKPOINT_S, _IDLE_CHECKPOINT_S = 5.0, 1.0
@@ -36,15 +35,20 @@ class Checkpoint:
     def is_done(self) -> bool:
         return not (self.to_follow or self.to_measure or self.in_turn)
 
-    def step(self, sink: Sink) -> None:
+    def step(
+        self,
+        follow: Callable[[list[Series]], list[Series]],
+        measure: Callable[[list[Series]], None],
+    ) -> None:
+        """`follow` returns those that need measuring after all."""
         if time.monotonic() > self.begun + _LONGEST_CHECKPOINT_S:  # As after a restart.
             self.to_follow, self.in_turn = self.to_follow + self.in_turn, []
         if self.to_follow:
-            self.to_measure += sink.follow(self.to_follow[:_FOLLOWED_PER_STEP])
+            self.to_measure += follow(self.to_follow[:_FOLLOWED_PER_STEP])
             del self.to_follow[:_FOLLOWED_PER_STEP]
         else:
             waiting = self.to_measure or self.in_turn
-            sink.measure(waiting[:SERIES_PER_STEP])
+            measure(waiting[:SERIES_PER_STEP])
             del waiting[:SERIES_PER_STEP]
 
     def pause(self, busy_s: float) -> None:
