@@ -4,12 +4,13 @@ import gzip
 import json
 import subprocess
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 import polars as pl
+from kafka.errors import KafkaError
 
 import stationflow
 from benchmarks import throughput
@@ -152,8 +153,14 @@ kafka_{_KAFKA}"""
     make_topics(site, site.name)
     consumer = _start(site, _command(binary, site, "store", pace + fetch + _store(site)))
     with closing(KafkaCluster(KafkaSettings(servers=site.kafka))) as cluster:
-        wait_for(lambda: site.name in {group["group_id"] for group in cluster.admin.list_groups()})
+        wait_for(partial(_has_group, cluster, site.name))
     return consumer
+
+
+def _has_group(cluster: KafkaCluster, name: str) -> bool:
+    with suppress(KafkaError):  # A new broker is still loading its groups.
+        return name in {group["group_id"] for group in cluster.admin.list_groups()}
+    return False
 
 
 def against_magpy(python: Path) -> Iterator[Figure]:
