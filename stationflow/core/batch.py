@@ -134,8 +134,7 @@ def presence(batch: Batch) -> Mask:
     """Where `batch` holds a value: one row per field, one column per record."""
     columns = [*batch.fields.values()]
     if columns and not batch.text_fields:
-        found: Mask = np.isfinite(np.array(columns))
-        return found
+        return present(np.array(columns))
     return np.array([*map(present, columns)], dtype=bool).reshape(len(columns), len(batch))
 
 

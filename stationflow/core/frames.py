@@ -31,8 +31,8 @@ def to_columns(alike: Sequence[Batch]) -> list[pl.Series]:
     return [times, *fields]
 
 
-def to_frame(*alike: Batch) -> pl.DataFrame:
-    times, *fields = to_columns(alike)
+def to_frame(batch: Batch) -> pl.DataFrame:
+    times, *fields = to_columns([batch])
     return pl.DataFrame([times.cast(TIME), *fields])
 
 

@@ -6,7 +6,7 @@ Frozen = TypeVar("Frozen")
 
 
 def changed(original: Frozen, **changes: object) -> Frozen:
-    """As `dataclasses.replace` in a fifth of the time, for a class with no cached properties.
+    """A quicker `dataclasses.replace`, for a class with no cached properties.
     `__post_init__` does not run."""
     copy = object.__new__(type(original))
     object.__setattr__(copy, "__dict__", original.__dict__ | changes)

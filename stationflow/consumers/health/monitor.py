@@ -31,7 +31,7 @@ _ARCHIVE_CELLS_HELD = 4_000_000
 _IDLE_S = 900.0
 _FEW_CELLS = 1000
 _ALWAYS_MEASURED = 40
-# Reading a whole window back costs as much as measuring this many series.
+# Reading a whole window back is slow, so a turn reopens one for this many series.
 _PER_REOPENED = 40
 
 log = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ import polars as pl
 from stationflow.core.batch import Batch, Series
 from stationflow.core.frames import Schema, by_schema, to_columns
 
-# polars is quicker only from about this many values of a batch.
+# A batch of up to this many values is not worth the fixed cost of polars.
 _FEW_CELLS = 40
 _IN_NAMES = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ "})
 

@@ -41,11 +41,7 @@ def detect(source: Source) -> Format | None:
 
 def is_sidecar(name: str) -> bool:
     name = _unpacked(name)
-    return any(
-        _compiled(each.sidecars).fullmatch(name)
-        for each in known_formats().values()
-        if each.sidecars
-    )
+    return any(name_matches(each.sidecars, name) for each in known_formats().values())
 
 
 def companion_users(label: Path) -> list[Path]:

@@ -103,7 +103,7 @@ def _past_last_sample(header: Header, offset: int) -> bool:
 
 def _clocks(records: NDArray[Any]) -> tuple[Times, Times]:
     """Each record's Unix time and calendar time, in seconds."""
-    if len(records) == 1:  # As for an append, where numpy would take five times as long.
+    if len(records) == 1:  # As for an append, where numpy's calls cost more than the arithmetic.
         unix, year, day, clock, *_ = records[0].item()
         hour, minute, second = clock.tolist()
         start = int(_YEAR_STARTS_S[min(year, len(_YEAR_STARTS_S) - 1)]) + (day - 1) * _DAY_S

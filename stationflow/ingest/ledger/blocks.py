@@ -13,6 +13,7 @@ import numpy as np
 
 from stationflow.core.batch import Series
 from stationflow.ingest.ledger.diff import Block, can_follow, merge
+from stationflow.ingest.ledger.records import to_json
 from stationflow.ingest.ledger.schema import SCALES, scale_of
 
 _SMALL_BLOCK_ROWS = 2048
@@ -120,11 +121,10 @@ class Blocks:
 
     def insert(self, file: int, series: Series, block: Block, modified: int | None = None) -> int:
         steps = block.times.copy()
-        if len(steps) > 1:
-            steps[1:] -= block.times[:-1]
+        steps[1:] -= block.times[:-1]
         first, last = int(block.times[0]), int(block.times[-1])
         place = series_key(series), first, last, len(block.times), scale_of(first, last)
-        shape = _json(block.fields), _pack(steps), block.starts.astype("<u4").tobytes()
+        shape = names_key(block.fields), _pack(steps), block.starts.astype("<u4").tobytes()
         cursor = self._sql(
             f"INSERT INTO blocks (file, reading, modified, {_STORED}) VALUES ({'?, ' * 14}?)",
             (file, block.reading, modified, *place, *shape, *_values(block), block.stale),
@@ -195,12 +195,12 @@ class Blocks:
 
 
 @lru_cache(maxsize=65536)
-def _json(names: tuple[Any, ...]) -> str:
-    return json.dumps(names, separators=(",", ":"))
+def names_key(names: tuple[Any, ...]) -> str:
+    return to_json(names)
 
 
 def series_key(series: Series) -> str:
-    return _json(series)
+    return names_key(series)
 
 
 @lru_cache(maxsize=65536)

@@ -11,14 +11,13 @@ import sqlite3
 from array import array
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from stationflow.core.batch import Batch, Series
-from stationflow.ingest.ledger.blocks import Blocks, parse_series, series_key
+from stationflow.ingest.ledger.blocks import Blocks, names_key, parse_series, series_key
 from stationflow.ingest.ledger.diff import block_of, hashes_of
 from stationflow.ingest.ledger.records import to_json
 from stationflow.ingest.ledger.schema import stamp_of
@@ -90,7 +89,7 @@ class Journal:
 
     def add(self, file: int, batch: Batch, append: Append) -> int:
         """Notes a batch as unconfirmed. Returns the entry to confirm."""
-        names = series_key(batch.series), _json(tuple(batch.fields))
+        names = series_key(batch.series), names_key(tuple(batch.fields))
         entry, opened = self._sql(_INSERT, (file, *names, *append)).lastrowid or 0, self._open[file]
         opened.entries.append(entry)
         opened.modified, self._in_flight[entry] = append.modified, None
@@ -198,8 +197,3 @@ def _save(connection: sqlite3.Connection, entry: _Entry) -> None:
 
 def _table(parts: Sequence[bytes], kind: type[np.generic], fields: int) -> np.ndarray:
     return np.frombuffer(b"".join(parts), kind).reshape(-1, fields).T.copy()
-
-
-@lru_cache(maxsize=1024)
-def _json(fields: tuple[str, ...]) -> str:
-    return json.dumps(fields)

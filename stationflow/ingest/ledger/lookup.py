@@ -12,9 +12,9 @@ from stationflow.core.batch import Series
 from stationflow.core.errors import ServiceError
 from stationflow.ingest.ledger.journal import LATEST_APPENDS
 from stationflow.ingest.ledger.schema import VERSION
-from stationflow.ingest.ledger.store import FILE_NAME
+from stationflow.ingest.ledger.store import FILE_NAME, STATE_COLUMNS
 
-_COLUMNS = "path, iif(refusal = '', state, 'failed'), iif(refusal = '', reason, refusal)"
+_COLUMNS = f"path, {STATE_COLUMNS}"
 _OF_SERIES = f"""
 SELECT {_COLUMNS}, coalesce(appended.samples, files.samples), first,
     max(given.last, coalesce(appended.last, given.last)) AS newest, max(files.updated)

@@ -140,7 +140,7 @@ class Outbox:
         self.cells, self.samples = self.cells + present.size, self.samples + count
         if count < present.size:
             batch = only(batch, present) if count else _ends(batch)
-        self.messages.append(Message(batch, file.path, "write", self.watcher, time.time_ns()))
+        self.add(batch, file.path)
 
     def withdraw(self, file: FileRecord, claim: Claim, rows: Mask | None = None) -> int:
         """Removes what a file gave in a block, or in some of its rows. Returns how many values."""

@@ -25,9 +25,9 @@ _LOOKALIKES = 8
 _CACHE_KB = 16_000
 # A request stays noted until its file is read, so that no state saved meanwhile can cancel it.
 _NEW, _TAKEN = 1, 2
-_STATE = "iif(refusal = '', state, 'failed'), iif(refusal = '', reason, refusal)"
+STATE_COLUMNS = "iif(refusal = '', state, 'failed'), iif(refusal = '', reason, refusal)"
 _RECORD = (
-    f"id, path, bundle, identity, versions, {_STATE}, format, samples, signature, rules, "
+    f"id, path, bundle, identity, versions, {STATE_COLUMNS}, format, samples, signature, rules, "
     "companion, updated, requested, inode, stamp, modified"
 )
 
@@ -131,7 +131,7 @@ class Ledger:
         return next(self._where("destination = ? AND path = ?", os.fsencode(path)), None)
 
     def outcome(self, path: str) -> Outcome | None:
-        query = f"SELECT {_STATE}, updated FROM files WHERE destination = ? AND path = ?"
+        query = f"SELECT {STATE_COLUMNS}, updated FROM files WHERE destination = ? AND path = ?"
         row = self._sql(query, (self._destination, os.fsencode(path))).fetchone()
         return Outcome(path, *row) if row else None
 

@@ -184,11 +184,11 @@ class Reader:
     def decode_append(self, descriptor: int, size: int, *, verify_all: bool) -> bool:
         """Decodes the rest of a plain file into `held`, if its earlier bytes or their edges are as
         they were. True if that gave batches, and left neither bytes nor a problem."""
-        offset, problems, volatile = self.offset, self.problems.count, self.format.volatile
+        offset, problems = self.offset, self.problems.count
         start = 0 if verify_all else offset - len(self._tail)
         data = os.pread(descriptor, size - start, start)
         head = data[:_EDGE_BYTES] if verify_all else os.pread(descriptor, _EDGE_BYTES, 0)
-        known = memoryview(_steady(data, start, volatile) if volatile else data)[: offset - start]
+        known = memoryview(self._steady(data, start))[: offset - start]
         if verify_all:
             is_intact = xxhash.xxh3_64_intdigest(known) == self._digest.intdigest()
         else:
