@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stationflow.core.batch import Batch, Series
+from stationflow.core.batch import Batch, Mask, Series
 from stationflow.ingest.ledger.blocks import Blocks, names_key, parse_series, series_key
 from stationflow.ingest.ledger.diff import block_of, hashes_of
-from stationflow.ingest.ledger.records import to_json
+from stationflow.ingest.ledger.records import FileRecord, to_json
 from stationflow.ingest.ledger.schema import stamp_of
 
 # So few rows do not show that another version has only retimed them.
@@ -44,6 +44,17 @@ class Append(NamedTuple):
     modified: int
     samples: int
     updated: float
+
+
+class Appended(NamedTuple):
+    """Records that are later than all others of their series."""
+
+    file: FileRecord
+    batch: Batch
+    present: Mask
+    values: int
+    """How many are present."""
+    append: Append
 
 
 class _Entry(NamedTuple):
@@ -87,13 +98,21 @@ class Journal:
         self._open[file] = _Open(series, on_close)
         self._by_series |= dict.fromkeys(series, file)
 
-    def add(self, file: int, batch: Batch, append: Append) -> int:
-        """Notes a batch as unconfirmed. Returns the entry to confirm."""
-        names = series_key(batch.series), names_key(tuple(batch.fields))
-        entry, opened = self._sql(_INSERT, (file, *names, *append)).lastrowid or 0, self._open[file]
-        opened.entries.append(entry)
-        opened.modified, self._in_flight[entry] = append.modified, None
-        return entry
+    def add(self, appends: Sequence[Appended]) -> range:
+        """Notes them as unconfirmed. Returns the entries to confirm."""
+        rows = [
+            (file.id, series_key(batch.series), names_key(tuple(batch.fields)), *append)
+            for file, batch, _, _, append in appends
+        ]
+        self._connection.executemany(_INSERT, rows)
+        # The transaction keeps other writers out, so the ids are consecutive.
+        (last,) = self._sql("SELECT last_insert_rowid()").fetchone()
+        entries = range(last + 1 - len(rows), last + 1)
+        for entry, each in zip(entries, appends, strict=True):
+            opened = self._open[each.file.id]
+            opened.entries.append(entry)
+            opened.modified, self._in_flight[entry] = each.append.modified, None
+        return entries
 
     def confirm(self, entries: Sequence[int]) -> None:
         self._sql(f"UPDATE appends SET confirmed = 1 WHERE {_CHOSEN}", (json.dumps(entries),))

@@ -15,7 +15,7 @@ from stationflow.core.message import Action, Message, Rejection, notice
 from stationflow.core.names import printable
 from stationflow.ingest.ledger.blocks import Claim
 from stationflow.ingest.ledger.diff import Block, Hashed, Overlap, diff, removal, with_lost_fields
-from stationflow.ingest.ledger.journal import Append
+from stationflow.ingest.ledger.journal import Appended
 from stationflow.ingest.ledger.records import FileRecord
 from stationflow.ingest.ledger.store import Ledger
 
@@ -128,13 +128,11 @@ class Outbox:
         self.after_ack(partial(blocks.confirm, block_id))
         self._add_whole(file, batch, block.present, int(np.count_nonzero(block.present)))
 
-    def add_append(
-        self, file: FileRecord, batch: Batch, present: Mask, count: int, append: Append
-    ) -> None:
-        """Sends records that are later than all others of their series, by way of the journal.
-        `count` is that of the values `present`."""
-        self._appends.append(self.ledger.journal.add(file.id, batch, append))
-        self._add_whole(file, batch, present, count)
+    def add_appends(self, appends: Sequence[Appended]) -> None:
+        """Sends them by way of the journal."""
+        self._appends += self.ledger.journal.add(appends) if appends else ()
+        for file, batch, present, count, _ in appends:
+            self._add_whole(file, batch, present, count)
 
     def _add_whole(self, file: FileRecord, batch: Batch, present: Mask, count: int) -> None:
         self.cells, self.samples = self.cells + present.size, self.samples + count

@@ -29,7 +29,7 @@ _LIVE_FOR_S = 150.0
 _ROUND_S = 0.25
 _LONGEST_ROUND_S = 2.0
 _OPEN_LARGE_FILES = 4
-_FILES_AT_ONCE = 16
+_FILES_AT_ONCE, _APPENDS_AT_ONCE = 16, 48
 # A small file is read in one turn however slow the machine, so that its successor finds it.
 _FEW_STEPS = 8
 
@@ -204,14 +204,13 @@ class Producer:
 
     def _read_appends(self, outbox: Outbox, cells: int) -> None:
         deadline = time.monotonic() + _ROUND_S / 2
-        for path in [*self._appended]:
-            del self._appended[path]
-            if not self._follower.read_append(path, outbox):
+        while self._appended and outbox.cells < cells and time.monotonic() < deadline:
+            paths = [*islice(self._appended, _APPENDS_AT_ONCE)]
+            for path in paths:
+                del self._appended[path]
+            for path in self._follower.read_appends(paths, outbox):
                 self.add(path)
-            if outbox.cells >= cells or time.monotonic() > deadline:
-                break
-        if outbox.messages and outbox.messages[-1].batch.times[-1] > time.time_ns() - HOUR:
-            self._live_until = time.monotonic() + _LIVE_FOR_S
+        self._note_if_current(outbox.messages[-1:])
 
     def _next(self, kind: Kind) -> str | None:
         if kind != "large":
@@ -228,11 +227,15 @@ class Producer:
         return left
 
     def _learn(self, path: str, messages: Sequence[Message]) -> None:
-        if newest := [each.batch.times[-1] for each in messages if each.batch.profile]:
-            current = max(newest) > time.time_ns() - HOUR
-            self._backlog.learn(path, current=current)
-            if current:
-                self._live_until = time.monotonic() + _LIVE_FOR_S
+        if samples := [each for each in messages if each.batch.profile]:
+            self._backlog.learn(path, current=self._note_if_current(samples))
+
+    def _note_if_current(self, messages: Sequence[Message]) -> bool:
+        """Whether they hold a sample of the last hour. Rounds then stay short for a while."""
+        since = time.time_ns() - HOUR
+        if current := any(each.batch.times[-1] > since for each in messages):
+            self._live_until = time.monotonic() + _LIVE_FOR_S
+        return current
 
     def _read_block(self, path: str, outbox: Outbox) -> bool:
         """Gives a file its turn of about one block. True if that took it to its end."""

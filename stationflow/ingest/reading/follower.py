@@ -27,7 +27,7 @@ from stationflow.ingest.reading.passes import Pass, Work
 from stationflow.ingest.reading.reader import RewrittenError
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.reading.small_files import SmallFiles
-from stationflow.ingest.reading.tail import ALWAYS_VERIFIED_BYTES, Tail
+from stationflow.ingest.reading.tail import ALWAYS_VERIFIED_BYTES, Tail, read_tails
 from stationflow.ingest.sources.scan import Selection, settled_signature, signature
 
 _PASSES_KEPT = 20_000
@@ -84,13 +84,14 @@ class Follower:
         if current := self._passes.pop(path, None):
             self._ledger.journal.close(current.record.id)
 
-    def read_append(self, path: str, outbox: Outbox) -> bool:
-        """False unless the file has a tail, and that has taken all that is new."""
-        if not ((tail := self.tails.get(path)) and tail.read(outbox)):
-            return False
-        self._passes.move_to_end(path)
-        self._recheck(path, self._settle_times.final_s)
-        return True
+    def read_appends(self, paths: Sequence[str], outbox: Outbox) -> list[str]:
+        """Returns those that have no tail, or of which that has not taken all that is new."""
+        tails = {self.tails[path]: path for path in paths if path in self.tails}
+        done = {tails[tail] for tail in read_tails([*tails], outbox)}
+        for path in done:
+            self._passes.move_to_end(path)
+            self._recheck(path, self._settle_times.final_s)
+        return [path for path in paths if path not in done]
 
     def read_changes(self, path: str) -> Iterator[Work]:
         self.due.pop(path, None)

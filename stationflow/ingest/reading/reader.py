@@ -148,7 +148,7 @@ class Reader:
         self.stopped = False
         """Decoding cannot go on, whatever is appended."""
         self.held: list[Batch] = []
-        """Decoded by `decode_append`, and given by `advance` unless they are taken first."""
+        """Decoded by `hold`, and given by `advance` unless they are taken first."""
         self._rules, self._table = rules, {"table": table} if table else {}
         self._decoder: Decoder = _guarded(found, lambda: found.decoder(source), 0)
         self._digest = xxhash.xxh3_64()
@@ -181,10 +181,12 @@ class Reader:
             self.stopped = True
         self._ends_early = content.ends_early
 
-    def decode_append(self, descriptor: int, size: int, *, verify_all: bool) -> bool:
-        """Decodes the rest of a plain file into `held`, if its earlier bytes or their edges are as
-        they were. True if that gave batches, and left neither bytes nor a problem."""
-        offset, problems = self.offset, self.problems.count
+    def appended(self, descriptor: int, size: int, *, verify_all: bool) -> bytes | None:
+        """The rest of a plain file, if its earlier bytes or their edges are as they were.
+
+        It asks what `all_unchanged` or `edges_unchanged` does, in the same read as the new bytes.
+        """
+        offset = self.offset
         start = 0 if verify_all else offset - len(self._tail)
         data = os.pread(descriptor, size - start, start)
         head = data[:_EDGE_BYTES] if verify_all else os.pread(descriptor, _EDGE_BYTES, 0)
@@ -195,14 +197,20 @@ class Reader:
             is_intact = known == self._tail
             is_intact &= self._steady(head, 0).startswith(self._steady(self._head, 0))
         if not is_intact or start + len(data) < size:
-            return False
+            return None
         self._head = head
+        return data[offset - start :]
+
+    def hold(self, data: bytes) -> bool:
+        """Decodes the next bytes into `held`. True if that gave batches, and left neither bytes
+        nor a problem."""
+        end, problems = self.offset + len(data), self.problems.count
         try:
-            self.held, _ = self._decode(data[offset - start :])
+            self.held, _ = self._decode(data)
         except FormatError as error:
             self.problems.add(error.problem)
             self.stopped = True
-        return bool(self.held) and self.offset == size and self.problems.count == problems
+        return bool(self.held) and self.offset == end and self.problems.count == problems
 
     def whole(self, content: Stream) -> list[Batch]:
         """All of a finished file. The reader cannot go on afterwards."""

@@ -6,14 +6,14 @@ closes it, and the follower reads the file in the usual way.
 
 import os
 import time
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from stationflow.core.batch import Batch, Series, is_increasing, presence
 from stationflow.ingest.ledger.diff import value_bits
-from stationflow.ingest.ledger.journal import Append
+from stationflow.ingest.ledger.journal import Append, Appended
 from stationflow.ingest.ledger.outbox import Outbox
 from stationflow.ingest.reading.passes import Pass
 
@@ -56,56 +56,70 @@ class Tail:
         # Each file has a count of its own, or a whole network would be folded at once.
         share = 0.25 + current.record.id * 0.618 % 1
         self._appends_left, self._bytes_left = share * _APPENDS_PER_FOLD, share * _BYTES_PER_FOLD
+        self._is_large = False
         self._status = current.timing.status
         self._content = current.reader.content_digest()
         """These two as they were when the journal last got any of it."""
-
-    def read(self, outbox: Outbox) -> bool:
-        """False if the file needs the follower, from then on. Its reader holds what was decoded."""
-        is_taken = False
-        if self._appends_left > 0 and self._bytes_left > 0:
-            with suppress(OSError):
-                descriptor = os.open(self._pass.record.path, os.O_RDONLY | os.O_NONBLOCK)
-                try:
-                    is_taken = self._read(descriptor, outbox)
-                finally:
-                    os.close(descriptor)
-        if not is_taken:
-            self._appends_left = 0
-        return is_taken
 
     def close(self) -> None:
         """Once the journal is folded."""
         if batches := [run.batch() for run in self._runs.values() if run.model]:
             self._pass.note_appends(batches, self._status, self._content)
 
-    def _read(self, descriptor: int, outbox: Outbox) -> bool:
+    def fetch(self) -> tuple[bytes, os.stat_result] | None:
+        """The bytes that the file has gained, if nothing else has happened to it."""
+        if self._appends_left > 0 and self._bytes_left > 0:
+            try:
+                descriptor = os.open(self._pass.record.path, os.O_RDONLY | os.O_NONBLOCK)
+                try:
+                    return self._fetch(descriptor)
+                finally:
+                    os.close(descriptor)
+            except OSError:
+                pass
+        return None
+
+    def _fetch(self, descriptor: int) -> tuple[bytes, os.stat_result] | None:
         now, status, before = time.time(), os.fstat(descriptor), self._status
         reader, timing = self._pass.reader, self._pass.timing
         if status.st_ino != before.st_ino or status.st_mtime_ns < before.st_mtime_ns:
-            return False
+            return None
         if (grown := status.st_size - before.st_size) == 0:  # One append can give several events.
-            return status.st_ctime_ns == before.st_ctime_ns
-        since = timing.unverified_since or now
-        is_large = reader.offset > ALWAYS_VERIFIED_BYTES
-        if not 0 < grown <= _APPEND_BYTES or (is_large and now - since >= self._final_s):
+            return (b"", status) if status.st_ctime_ns == before.st_ctime_ns else None
+        self._is_large = is_large = reader.offset > ALWAYS_VERIFIED_BYTES
+        is_due = is_large and now - (timing.unverified_since or now) >= self._final_s
+        if is_due or not 0 < grown <= _APPEND_BYTES:
+            return None
+        data = reader.appended(descriptor, status.st_size, verify_all=not is_large)
+        return (data, status) if data else None
+
+    def decode(self, data: bytes) -> bool:
+        """Whether these bytes only go on with the file's series. The reader holds their batches."""
+        reader, runs = self._pass.reader, self._runs
+        if not reader.hold(data):
             return False
-        if not reader.decode_append(descriptor, status.st_size, verify_all=not is_large):
-            return False
-        batches, runs = reader.held, self._runs
+        batches = reader.held
         if len(batches) > 1 and len({batch.series for batch in batches}) < len(batches):
             return False
         for batch in batches:
             if not (batch.series in runs and runs[batch.series].goes_on_with(batch)):
                 return False
-        reader.held, self._status, self._content = [], status, reader.content_digest()
-        timing.status, timing.changed_at = status, now
-        timing.unverified_since = since if is_large else None
-        for batch in batches:
-            self._send(batch, outbox)
         return True
 
-    def _send(self, batch: Batch, outbox: Outbox) -> None:
+    def take(self, status: os.stat_result) -> list[Appended]:
+        """Takes the batches that the reader holds, with their rows for the journal."""
+        reader, timing, now = self._pass.reader, self._pass.timing, time.time()
+        batches, reader.held = reader.held, []
+        self._status, self._content = status, reader.content_digest()
+        timing.status, timing.changed_at = status, now
+        timing.unverified_since = (timing.unverified_since or now) if self._is_large else None
+        return [self._note(batch, now) for batch in batches]
+
+    def give_up(self) -> None:
+        """From now on, the file needs the follower."""
+        self._appends_left = 0
+
+    def _note(self, batch: Batch, now: float) -> Appended:
         run, counts, present = self._runs[batch.series], self._pass.counts, presence(batch)
         times, bits = batch.times.tobytes(), value_bits(batch).T.tobytes()
         run.newest, run.model = int(batch.times[-1]), batch
@@ -114,17 +128,20 @@ class Tail:
         self._appends_left, self._bytes_left = self._appends_left - 1, self._bytes_left - len(bits)
         count = int(np.count_nonzero(present))
         counts.samples, counts.reads = counts.samples + count, counts.reads + 1
-        (digest, size, tail), modified = self._content, self._status.st_mtime_ns
-        append = Append(
-            run.newest,
-            times,
-            bits,
-            present.T.tobytes(),
-            digest,
-            size,
-            tail,
-            modified,
-            counts.samples,
-            time.time(),
-        )
-        outbox.add_append(self._pass.record, batch, present, count, append)
+        state = *self._content, self._status.st_mtime_ns, counts.samples, now
+        append = Append(run.newest, times, bits, present.T.tobytes(), *state)
+        return Appended(self._pass.record, batch, present, count, append)
+
+
+def read_tails(tails: Sequence[Tail], outbox: Outbox) -> set[Tail]:
+    """Returns those that have taken all that is new.
+
+    Each step is done for all files in turn, which suits the processor's caches.
+    """
+    fetched = [(tail, *found) for tail in tails if (found := tail.fetch())]
+    grown = [(tail, status) for tail, data, status in fetched if data and tail.decode(data)]
+    outbox.add_appends([each for tail, status in grown for each in tail.take(status)])
+    done = {tail for tail, data, _ in fetched if not data} | {tail for tail, _ in grown}
+    for tail in set(tails) - done:
+        tail.give_up()
+    return done

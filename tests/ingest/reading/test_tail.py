@@ -10,7 +10,7 @@ import pytest
 import stationflow
 from benchmarks.stations import LOGGERS
 from stationflow.ingest.ledger.store import FILE_NAME, open_ledger, request
-from stationflow.ingest.reading import tail
+from stationflow.ingest.reading import follower, tail
 from tests.ingest.folders import ramp, table
 from tests.ingest.recorder import CrashError
 from tests.support import points
@@ -66,6 +66,20 @@ def test_appends_give_the_whole_file_and_nothing_is_sent_twice(
     assert 50 < most < 200
     recorder.load(folder)
     assert recorder.messages == []
+
+
+def test_files_that_grow_at_once_are_each_taken_or_left_on_their_own(recorder, folder):
+    with recorder.stepping(folder) as look:
+        paths = [grow(folder / name / "met.csv", look) for name in "abcd"]
+        before = journalled(recorder)
+        rows = ramp(40, 41), {40: "ERR"}, {}, ramp(40, 42)
+        for path, each in zip(paths, rows, strict=True):
+            append(path, table(each, header=""))
+        look(*paths)
+        assert journalled(recorder) == before - 9 + 2
+        assert ledger_rows(recorder, "SELECT 1 FROM appends WHERE NOT confirmed") == []
+    whole = (batch for path in paths for batch in stationflow.read(path, on_problem=id))
+    assert recorder.stored == points(batch for batch in whole if batch.profile)
 
 
 def test_after_a_crash_the_file_is_known_at_its_new_place_and_can_be_corrected(recorder, folder):
@@ -129,17 +143,15 @@ def test_a_bad_row_among_appends_is_reported_and_costs_no_other(recorder, folder
 
 
 def test_rows_that_a_tail_has_declined_survive_a_further_append(recorder, folder, monkeypatch):
-    read = tail.Tail.read
-
-    def read_twice(self, outbox):
-        if not read(self, outbox):
+    def read_twice(tails, outbox):
+        if tails and not tail.read_tails(tails, outbox):
             append(folder / "hut" / "met.csv", table(ramp(41, 42), header=""))
-            return read(self, outbox)
-        return True
+            return tail.read_tails(tails, outbox)
+        return set(tails)
 
     with recorder.stepping(folder) as look:
         path = grow(folder / "hut" / "met.csv", look)
-        monkeypatch.setattr(tail.Tail, "read", read_twice)
+        monkeypatch.setattr(follower, "read_tails", read_twice)
         append(path, table(ramp(-5, -4), header=""))
         look(path)
     assert values(recorder) == [-4.5, *ramp(0, 40).values(), 41.5]
@@ -175,5 +187,5 @@ def test_random_appends_end_alike_with_and_without_a_tail(recorder, tmp_path, se
     for name in "ab":
         (tmp_path / name).mkdir()
     with_tail = play(recorder, tmp_path / "a")
-    monkeypatch.setattr(tail.Tail, "read", lambda *_: False)
+    monkeypatch.setattr(tail.Tail, "fetch", lambda _: None)
     assert with_tail == play(type(recorder)(tmp_path / "other"), tmp_path / "b")
