@@ -71,7 +71,7 @@ class StatusLoop:
         leads, writes_status = self.alerter.take_lead(self._clock()), self._writes_status()
         if not (leads or writes_status):
             return
-        network = self._reader.read()
+        network = self._reader.read(brief=True)
         if leads:
             self.alerter.observe(network, lasting_error("Kafka", OUTAGE_AFTER / SECOND))
         if writes_status:

@@ -1,7 +1,7 @@
 """Series state in InfluxDB, as one JSON text for each series."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
@@ -51,22 +51,26 @@ def to_batch(state: SeriesState, influx: InfluxClient) -> Batch:
     return single(MEASUREMENT, tags, note_time(influx, HOUR), {"state": text})
 
 
-def read_states(
+def read_states(influx: InfluxClient, station: str | None = None) -> list[SeriesState]:
+    return [*each_state(influx, station)]
+
+
+def each_state(
     influx: InfluxClient, station: str | None = None, since: int | None = None
-) -> list[SeriesState]:
+) -> Iterator[SeriesState]:
     tags = [] if station is None else [("station", station)]
     if since is not None and influx.server.overwrites:  # The states of an hour share its start.
         since = since // HOUR * HOUR
-    return _parse_all(read_notes(influx, MEASUREMENT, tags, since))
+    return map(_parse_note, read_notes(influx, MEASUREMENT, tags, since))
 
 
 def read_states_of(influx: InfluxClient, series: Sequence[Series]) -> list[SeriesState]:
     filters = [state_series(each).tags for each in series]
-    return _parse_all(read_notes_of(influx, MEASUREMENT, filters))
+    return [*map(_parse_note, read_notes_of(influx, MEASUREMENT, filters))]
 
 
-def _parse_all(notes: Iterable[Note]) -> list[SeriesState]:
-    return [parse_state(str(note.fields["state"])) for note in notes]
+def _parse_note(note: Note) -> SeriesState:
+    return parse_state(str(note.fields["state"]))
 
 
 def parse_state(text: str) -> SeriesState:

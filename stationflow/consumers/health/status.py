@@ -4,14 +4,14 @@ Grafana does not alert on a series that merely stops, so silence has to be a val
 """
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.series_state import SeriesState
-from stationflow.consumers.health.state_store import read_states
+from stationflow.consumers.health.state_store import each_state
 from stationflow.consumers.health.unused_settings import unused_settings
-from stationflow.consumers.health.verdict import LEVELS, STALLED_AFTER, Verdict, judge
+from stationflow.consumers.health.verdict import LEVELS, STALLED_AFTER, Case, Verdict, judge
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.read import Select, select, select_many
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Series
@@ -83,7 +83,7 @@ class StatusReader:
         """As of the last `read`."""
         return unused_settings(self._policy, list(self._states.values()))
 
-    def read(self) -> NetworkStatus:
+    def read(self, *, brief: bool = False) -> NetworkStatus:
         now = self._clock()
         # Heartbeats first: the states are then at least as new as they claim.
         watchers, consumers = self._heartbeats(now)
@@ -98,7 +98,7 @@ class StatusReader:
         by_station: dict[str, list[SeriesState]] = {name: [] for name in self._policy.stations}
         for state in self._states.values():
             by_station.setdefault(state.station, []).append(state)
-        verdicts, behind = list[Verdict](), now - stored_until if consumers else 0
+        cases, known_until = [], {}
         for station, states in by_station.items():
             arrivals = (state.arrivals for state in states)
             latest = max(arrivals, key=lambda each: (each.live, each.advanced), default=None)
@@ -106,11 +106,11 @@ class StatusReader:
             if latest and latest.watcher:
                 heartbeat = watchers.get(latest.watcher)
                 seen_until = min(heartbeat.caught_up if heartbeat else 0, stored_until)
-            if len(verdicts) % _STATIONS_AT_ONCE == _STATIONS_AT_ONCE - 1:
-                self._pause()
-            verdicts.append(judge(station, states, self._policy, now, seen_until, hint))
-            if verdicts[-1].state != "archive":
-                behind = max(behind, now - max(seen_until, latest.advanced if latest else 0))
+            cases.append(Case(station, states, seen_until, hint))
+            known_until[station] = max(seen_until, latest.advanced if latest else 0)
+        verdicts = [each.brief() if brief else each for each in self._judged(cases, now)]
+        waits = (now - known_until[each.station] for each in verdicts if each.state != "archive")
+        behind = max([now - stored_until if consumers else 0, *waits])
         verdicts.sort(key=lambda verdict: (-LEVELS[verdict.state], verdict.station))
         lagging = now - newest < STALLED_AFTER < now - stored_until
         running = [
@@ -126,6 +126,12 @@ class StatusReader:
             else 0,
         }
         return NetworkStatus(now, verdicts, pipeline)
+
+    def _judged(self, cases: Sequence[Case], now: int) -> Iterator[Verdict]:
+        for start in range(0, len(cases), _STATIONS_AT_ONCE):
+            if start:
+                self._pause()
+            yield from judge(cases[start : start + _STATIONS_AT_ONCE], self._policy, now)
 
     def _hint(self, station: str) -> str:
         unlisted = {state.station for state in self._states.values()} - self._policy.stations.keys()
@@ -147,14 +153,16 @@ class StatusReader:
 
     def _refresh(self) -> None:
         now = time.time_ns()  # States are stamped by the wall clock.
-        if now - self._full_read_at < _FULL_READ:
-            states = read_states(self._influx, since=self._read_at - MINUTE)
-        else:
-            self._states = {}  # Freed first. If the read fails, the next one is full again.
-            states = read_states(self._influx)
-            self._read_positions({state.station for state in states}, now)
+        is_full = now - self._full_read_at >= _FULL_READ
+        found = set()
+        # One by one, so that each frees the memory of the one before it.
+        for state in each_state(self._influx, since=None if is_full else self._read_at - MINUTE):
+            self._states[state.series] = state
+            found.add(state.series)
+        if is_full:
+            self._states = {key: state for key, state in self._states.items() if key in found}
+            self._read_positions({state.station for state in self._states.values()}, now)
             self._full_read_at = now
-        self._states |= {state.series: state for state in states}
         self._read_at = now
 
     def _read_positions(self, stations: set[str], now: int) -> None:

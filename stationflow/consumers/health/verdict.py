@@ -1,9 +1,9 @@
-"""Judges one station from the states of its series. `status` and the alerts both show this."""
+"""Judges stations from the states of their series. `status` and the alerts both show this."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from stationflow.consumers.health.checks import CHECKS, silent
 from stationflow.consumers.health.checks.base import Check, Result, Severity, skipped
@@ -23,8 +23,11 @@ from stationflow.consumers.health.station_view import (
 )
 from stationflow.consumers.health.wording import duration, listing
 from stationflow.core.batch import SECOND
+from stationflow.core.frozen import changed
 
 State = Literal["alarm", "warning", "ok", "archive"]
+Results = Mapping[str, Sequence[Result]]
+"""By check, each answer."""
 
 LEVELS: Mapping[State, int] = {"archive": 0, "ok": 1, "warning": 2, "alarm": 3}
 STALLED_AFTER = 45 * SECOND
@@ -74,8 +77,7 @@ class Verdict:
     """The pipeline is stopped or behind, so the station may have changed since."""
     view: StationView | None = None
     """Its current series and channels. None if it has never reported."""
-    results: Mapping[str, Sequence[Result]] = field(default_factory=dict)
-    """By check, each answer."""
+    results: Results = field(default_factory=dict)
     notable: ChannelView | None = None
     """To show first: one that the settings name, the worst that fails, or else a main one."""
     trace: str = ""
@@ -86,37 +88,63 @@ class Verdict:
         """The checks that fail. An alert rule fires for each."""
         return [failure.check for failure in self.failures]
 
+    def brief(self) -> "Verdict":
+        """Without the answers of the checks that pass, which take most of its memory."""
+        return changed(self, results={check: self.results[check] for check in self.faults})
 
-def judge(
-    station: str,
-    states: Sequence[SeriesState],
-    policy: HealthPolicy,
-    now: int,
-    seen_until: int,
-    hint: str = "",
-) -> Verdict:
-    """`seen_until`: up to when the pipeline has brought in all that this station sent.
 
-    `hint` is added to the reason of a station that has never reported.
-    """
+class Case(NamedTuple):
+    """A station to judge."""
+
+    station: str
+    states: Sequence[SeriesState]
+    seen_until: int
+    """Up to when the pipeline has brought in all that it sent."""
+    hint: str = ""
+    """Added to the reason of a station that has never reported."""
+
+
+def judge(cases: Sequence[Case], policy: HealthPolicy, now: int) -> list[Verdict]:
+    """Each check runs on all the stations in turn, which suits the processor's caches."""
+    reported = [case for case in cases if case.states]
+    views = [
+        view_of(case.states, lambda state: policy.of(state.series, state.profile), case.seen_until)
+        for case in reported
+    ]
+    by_check = [[_run(check, view) for view in views] for check in CHECKS.values()]
+    return [_never_reported(case, policy) for case in cases if not case.states] + [
+        _verdict(case.station, view, dict(zip(CHECKS, results, strict=True)), policy, now)
+        for case, view, *results in zip(reported, views, *by_check, strict=True)
+    ]
+
+
+def _service(station: str, policy: HealthPolicy) -> tuple[str, str | None]:
     own = policy.stations.get(station)
-    service, group = (own.state, own.group) if own else ("active", None)
-    if not states:
-        reason = f"listed in the settings, but has never reported{hint}"
-        results = {"silent": [Result(None, "failed", reason)]}
-        conclusion = _conclusion(_failures(results), service, "", 0)
-        return Verdict(
-            station, *conclusion, group=group, raises_alerts=service == "active", results=results
-        )
-    view = view_of(states, lambda state: policy.of(state.series, state.profile), seen_until)
-    results = {name: _run(check, view) for name, check in CHECKS.items()}
-    failures = _failures(results)
+    return (own.state, own.group) if own else ("active", None)
+
+
+def _never_reported(case: Case, policy: HealthPolicy) -> Verdict:
+    service, group = _service(case.station, policy)
+    reason = f"listed in the settings, but has never reported{case.hint}"
+    results = {"silent": [Result(None, "failed", reason)]}
+    conclusion = _conclusion(_failures(_failed(results)), service, "", 0)
+    return Verdict(
+        case.station, *conclusion, group=group, raises_alerts=service == "active", results=results
+    )
+
+
+def _verdict(
+    station: str, view: StationView, results: Results, policy: HealthPolicy, now: int
+) -> Verdict:
+    (service, group), seen_until = _service(station, policy), view.seen_until
+    failed = _failed(results)
+    failures = _failures(failed)
     main = min(view.series, key=_importance)
     freshest = max((each.state for each in view.series), key=lambda state: state.newest)
     advanced = max(each.state.arrivals.advanced for each in view.series)
     stalled = now - max(seen_until, advanced)
     stalled_s = stalled / SECOND if stalled > STALLED_AFTER else 0
-    limit, notable = silent.limit_of(main), _notable(results, view, main)
+    limit, notable = silent.limit_of(main), _notable(failed, view, main)
     state, reasons, failures = _conclusion(failures, service, _why_archive(view, now), stalled_s)
     return Verdict(
         station,
@@ -159,7 +187,7 @@ def _run(check: Check, view: StationView) -> list[Result]:
         return [skipped(None, "could not be evaluated; see the log")]
 
 
-def _failed(results: Mapping[str, Sequence[Result]]) -> Iterator[tuple[str, list[Result]]]:
+def _failed(results: Results) -> Results:
     """By check, alarms first among both the checks and their answers."""
     found = {
         name: sorted(
@@ -173,12 +201,12 @@ def _failed(results: Mapping[str, Sequence[Result]]) -> Iterator[tuple[str, list
         for name, answers in results.items()
         if "failed" in [each.outcome for each in answers]
     }
-    return iter(sorted(found.items(), key=lambda pair: pair[1][0].severity != "alarm"))
+    return dict(sorted(found.items(), key=lambda pair: pair[1][0].severity != "alarm"))
 
 
-def _failures(results: Mapping[str, Sequence[Result]]) -> list[Failure]:
+def _failures(failed: Results) -> list[Failure]:
     failures = []
-    for check, answers in _failed(results):
+    for check, answers in failed.items():
         by_reason: dict[str, dict[str, None]] = {}
         for answer in answers:
             by_reason.setdefault(answer.reason, {})[
@@ -226,13 +254,11 @@ def _importance(series: SeriesView) -> tuple[bool, bool, float, int]:
     return not state.recent.channels, is_aside, state.interval or 1e18, -state.newest
 
 
-def _notable(
-    results: Mapping[str, Sequence[Result]], view: StationView, main: SeriesView
-) -> ChannelView | None:
+def _notable(failed: Results, view: StationView, main: SeriesView) -> ChannelView | None:
     named = (
         each for series in (main, *view.series) for each in series.channels if is_named(each.policy)
     )
-    failing = (answer.subject for _, answers in _failed(results) for answer in answers)
+    failing = (answer.subject for answers in failed.values() for answer in answers)
     if found := next((each for each in (*named, *failing) if each and each.latest), None):
         return found
 
