@@ -11,6 +11,7 @@ from pathlib import Path
 
 from stationflow.cli import connections
 from stationflow.cli.endpoints import serving
+from stationflow.cli.runtime import keep_heap_trimmed
 from stationflow.cli.signals import reload_on_sighup, stop_on_signals
 from stationflow.core.errors import UserError
 from stationflow.core.metrics import PORTS
@@ -32,6 +33,7 @@ def watch(settings: Settings, *, use_kafka: bool) -> None:
     chosen, stop, reload = settings.watch, stop_on_signals(), reload_on_sighup()
     folders = connections.folders(chosen.folders)
     name = chosen.name or f"{socket.gethostname()}:{settings.home}"
+    keep_heap_trimmed()
     with ExitStack() as stack, suppress(StoppedError):
         job = stack.enter_context(_job(settings, folders, use_kafka))
         stack.enter_context(serving(settings.metrics.listen, PORTS["watch"]))
@@ -51,6 +53,7 @@ def consume(settings: Settings) -> None:
     from stationflow.consumers.consumer import Consumer
 
     stop, reload = stop_on_signals(), reload_on_sighup()
+    keep_heap_trimmed()
     with (
         closing(connections.cluster(settings)) as cluster,
         closing(connections.sink(settings, behind_kafka=True)) as sink,

@@ -22,19 +22,27 @@ def tune() -> None:
     atexit.register(gc.freeze)
     # A thread that talks to a server needs the interpreter often and briefly.
     sys.setswitchinterval(0.001)
-    if platform.libc_ver()[0] == "glibc":
+    if _has_glibc():
         # By default each large array is mapped afresh, and page faults then cost more than the
         # arithmetic. One heap for all threads keeps what is held back small.
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 32 << 20)
         mallopt(_M_ARENA_MAX, 1)
-        Thread(target=_trim_heap, name="trim", daemon=True).start()
 
 
-def _trim_heap() -> None:
+def keep_heap_trimmed() -> None:
     """The growing arrays of thousands of series leave holes, which glibc does not give back."""
-    trim = ctypes.CDLL(None).malloc_trim
-    while True:
-        time.sleep(_TRIM_S)
-        trim(0)
+
+    def trim() -> None:
+        malloc_trim = ctypes.CDLL(None).malloc_trim
+        while True:
+            time.sleep(_TRIM_S)
+            malloc_trim(0)
+
+    if _has_glibc():
+        Thread(target=trim, name="trim", daemon=True).start()
+
+
+def _has_glibc() -> bool:
+    return platform.libc_ver()[0] == "glibc"

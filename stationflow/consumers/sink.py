@@ -258,7 +258,7 @@ def _conflict(first: Batch, second: Batch) -> bool:
 
 
 def _samples(batches: Iterable[Batch]) -> int:
-    return sum(count_values(batch) for batch in batches if batch.measurement != "pipeline")
+    return count_values(*(batch for batch in batches if batch.measurement != "pipeline"))
 
 
 def _steps(messages: Sequence[Message]) -> Iterator[Step]:

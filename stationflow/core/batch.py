@@ -143,8 +143,10 @@ def filled(batch: Batch) -> Mask:
     return np.asarray(presence(batch).any(axis=0))
 
 
-def count_values(batch: Batch) -> int:
-    return int(np.count_nonzero(presence(batch)))
+def count_values(*batches: Batch) -> int:
+    texts = [batch.fields[name] for batch in batches for name in batch.text_fields]
+    numbers = [each for batch in batches for each in batch.fields.values() if not is_text(each)]
+    return sum(int(np.count_nonzero(present(np.concatenate(c)))) for c in (texts, numbers) if c)
 
 
 def blank(length: int, like: Column) -> Column:

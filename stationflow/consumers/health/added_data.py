@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import isfinite
 
 import numpy as np
 
 from stationflow.consumers.health.channel import ChannelPolicy, Policies
 from stationflow.consumers.health.series_state import ChannelStats, Measured, SeriesState
 from stationflow.consumers.health.stats.segments import RATE_FACTOR, Floats, Segments, cut
-from stationflow.consumers.health.stats.windows import flag_fields
+from stationflow.consumers.health.stats.windows import flag_fields, flagged
 from stationflow.core.batch import SECOND, Batch
 
 CONTEXT_ROWS = 64
@@ -41,7 +42,7 @@ class AddedData:
         for name, column in self.samples.fields.items():
             if name in known or self.state.profile.channel(name).role == "signal":
                 values = column[-len(self.times) :].tolist()
-                if values := [value for value in values if value == value]:
+                if values := [*filter(isfinite, values)]:
                     found[name] = values
         return found
 
@@ -61,12 +62,10 @@ class AddedData:
 
     def is_flagged(self, stat: str) -> bool:
         """Whether the instrument has marked any of these records: see `flag_fields`."""
-        profile = self.state.profile
-        for name in flag_fields(self.samples, profile)[stat]:
-            (low, high), values = profile.channel(name).healthy, self.samples.fields[name]
-            if ((values < low) | (values > high)).any():
-                return True
-        return False
+        profile, samples = self.state.profile, self.samples
+        fields = flag_fields(samples, profile)[stat]
+        segments = cut(samples, fields, samples.times[:1]) if fields else None
+        return segments is not None and len(flagged(segments, fields, profile)) > 0
 
     def channels(self) -> dict[str, ChannelStats] | None:
         """None unless every record and value came when it was due."""

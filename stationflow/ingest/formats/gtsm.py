@@ -51,13 +51,14 @@ _CHANNELS = {
     "PressureKPa": Channel("kPa"),
     "Rainfallmm": Channel("mm", steady=True),
 }
+_HEADERS = {"<": HEADER.newbyteorder("<"), ">": HEADER.newbyteorder(">")}
 _SPELLINGS = {name.lower(): name for name in _CHANNELS}
 
 
 def _header(head: bytes) -> tuple[Any, str] | None:
     """The header and its byte order, which is that of the machine that wrote it."""
-    for order in ("<", ">") if len(head) >= HEADER.itemsize else ():
-        header = np.frombuffer(head, HEADER.newbyteorder(order), 1)[0]
+    for order, layout in _HEADERS.items() if len(head) >= HEADER.itemsize else ():
+        header = np.frombuffer(head, layout, 1)[0]
         if header["magic"] == MAGIC and header["header_size"] == HEADER.itemsize:
             return header, order
     return None

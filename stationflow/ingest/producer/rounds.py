@@ -29,7 +29,7 @@ _LIVE_FOR_S = 150.0
 _ROUND_S = 0.25
 _LONGEST_ROUND_S = 2.0
 _OPEN_LARGE_FILES = 4
-_FILES_AT_ONCE, _APPENDS_AT_ONCE = 16, 48
+_FILES_AT_ONCE, _APPENDS_AT_ONCE = 32, 48
 # A small file is read in one turn however slow the machine, so that its successor finds it.
 _FEW_STEPS = 8
 

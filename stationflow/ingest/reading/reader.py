@@ -212,10 +212,9 @@ class Reader:
             self.stopped = True
         return bool(self.held) and self.offset == end and self.problems.count == problems
 
-    def whole(self, content: Stream) -> list[Batch]:
-        """All of a finished file. The reader cannot go on afterwards."""
-        batches = [batch for step in self.advance(content) for batch in step]
-        return batches + self._end(self._decoder, self.problems).batches
+    def end(self) -> list[Batch]:
+        """Takes the file's end as final. The reader cannot advance afterwards."""
+        return self._end(self._decoder, self.problems).batches
 
     def ending(self) -> Ending:
         """Tries the file's end as final. The reader can still advance afterwards."""

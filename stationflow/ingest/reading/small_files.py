@@ -105,7 +105,9 @@ class SmallFiles:
         if reader.format.name in ("csv", "toa5") and counted(path):
             return False
         yield
-        batches = [*filter(len, reader.whole(content))]
+        batches = [batch for step in reader.advance(content) for batch in step]
+        yield
+        batches = [*filter(len, batches + reader.end())]
         if reader.problems.lost or not _are_plain(batches):
             return False
         yield
@@ -204,7 +206,7 @@ def _described(file: FileRecord, reader: Reader, batches: Sequence[Batch]) -> Fi
         if batch.measurement == "station_info":
             identity = changed(identity, **stated_identity(file.path, batch))
     version = outline.describe(Version(time.time_ns(), file.modified, *reader.content_digest()))
-    samples = sum(count_values(batch) for batch in batches if batch.profile)
+    samples = count_values(*(batch for batch in batches if batch.profile))
     reason = printable(str(reader.problems))
     facts = {"state": "done", "reason": reason, "format": reader.format.name, "samples": samples}
     return changed(file, identity=identity, versions=(version,), **facts)

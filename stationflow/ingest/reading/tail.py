@@ -120,8 +120,9 @@ class Tail:
         self._appends_left = 0
 
     def _note(self, batch: Batch, now: float) -> Appended:
-        run, counts, present = self._runs[batch.series], self._pass.counts, presence(batch)
-        times, bits = batch.times.tobytes(), value_bits(batch).T.tobytes()
+        run, counts, table = self._runs[batch.series], self._pass.counts, value_bits(batch)
+        present = presence(batch) if batch.text_fields else np.isfinite(table.view(np.float64))
+        times, bits = batch.times.tobytes(), table.T.tobytes()
         run.newest, run.model = int(batch.times[-1]), batch
         run.times += times
         run.bits += bits

@@ -12,7 +12,7 @@ from typing import Any
 from watchdog.version import VERSION_INFO
 
 _TESTED = (7, 1)
-_BUSY_GAP_S, _BURST_S = 0.02, 0.14
+_BUSY_GAP_S, _BURST_S = 0.02, 0.16
 
 
 def gather_bursts() -> bool:

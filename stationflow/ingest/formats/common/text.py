@@ -62,6 +62,8 @@ class LineCutter:
 
     def cut(self, chunk: Chunk) -> Text:
         start = 0
+        if not chunk.data:
+            return Text(0, b"", self.next_line)
         if not self.encoding:
             if len(chunk.data) < _SNIFF_BYTES and not chunk.final:
                 return Text(0, b"", self.next_line)

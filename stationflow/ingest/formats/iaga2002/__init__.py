@@ -220,10 +220,12 @@ def _without_cut_row(last_line: bytes, line: int, tally: Tally) -> bytes:
 
 def _recognises(source: Source) -> bool:
     lines = head_lines(source.head)[:_DETECTION_LINES]
-    labels = dict(filter(None, map(labelled, lines)))
-    if _FORMAT_NAME.match(labels.get("format", "")):
-        return True
-    return "iaga code" in labels and any(map(COLUMN_LINE.match, lines))
+    has_code = False
+    for label, value in filter(None, map(labelled, lines)):
+        if label == "format" and _FORMAT_NAME.match(value):
+            return True
+        has_code |= label == "iaga code"
+    return has_code and any(map(COLUMN_LINE.match, lines))
 
 
 FORMAT = Format(
