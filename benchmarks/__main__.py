@@ -7,7 +7,7 @@ import platform
 from pathlib import Path
 
 import stationflow
-from benchmarks import capacity, footprint, live, rivals, servers, status_page, throughput
+from benchmarks import capacity, footprint, live, rivals, servers, status_page, tables, throughput
 from benchmarks.corpus import VALUES_PER_FILE
 from benchmarks.stations import LOGGERS
 from stationflow.cli.signals import interrupt_on_signals
@@ -24,6 +24,7 @@ PARTS = {
     "crowded": lambda o: live.crowded(o.stations, o.seconds),
     "live-memory": lambda o: live.memory(4 * o.stations, o.minutes),
     "memory": lambda o: footprint.memory(o.megabytes),
+    "tables": lambda o: tables.measure(o.megabytes, o.repeats, o.earlier),
     "minute-files": lambda o: footprint.minute_files(o.files, o.earlier),
     "start-up": lambda o: footprint.start_up(),
     "status-page": lambda o: status_page.measure(o.repeats),

@@ -31,7 +31,7 @@ _ROWS_AT_ONCE = 100_000
 _IDLE_S = 120
 
 
-def _write_flight(path: Path, size: int) -> int:
+def write_flight(path: Path, size: int) -> int:
     """Returns its rows."""
     start, rng, rows = ns("2019-05-12"), np.random.default_rng(0), 0
     with path.open("wb") as file:
@@ -65,7 +65,7 @@ def memory(megabytes: int) -> Iterator[Figure]:
     with scratch() as root, broker() as kafka:
         path = root / icebridge.file_name("BENCH", ns("2019-05-12"))
         small, large = (
-            _flight(kafka, path, _write_flight(path, megabytes * n)) for n in (10**5, 10**6)
+            _flight(kafka, path, write_flight(path, megabytes * n)) for n in (10**5, 10**6)
         )
     for name, first, second in zip(("watcher", "consumer"), small, large, strict=False):
         figure = f"{second:.0f} MB, {second / first:.2f} times that on a tenth"

@@ -78,7 +78,7 @@ class Outline:
             if signals and key not in self._values:
                 self._values[key] = _Values({n for each, n, _ in self._earlier if each == key})
             if signals:
-                self._values[key].add(np.array(signals).T)
+                self._values[key].add(np.stack(signals, axis=1))
 
     def describe(self, version: Version) -> Version:
         values = [(key, each.rows, each.digest.hexdigest()) for key, each in self._values.items()]

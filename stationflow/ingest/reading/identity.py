@@ -82,6 +82,8 @@ class Identifier:
         """With its first samples: looks for the file that gave those, under the same names."""
         if self.taken_over or (self.match and self.match.is_same):
             return
+        if not self.ledger.blocks.overlapping(batch.series, *batch.times[[0, -1]].tolist()):
+            return
         compared = compare(self.ledger, self.record.id, batch, self.reading)
         rivals = [each for each in compared.rivals if len(each.overlap.here)]
         rivals.sort(key=lambda each: (not each.overlap.same.any(), -each.claim.id))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from stationflow.core.batch import Column, Mask
@@ -90,8 +91,8 @@ class Rows:
         """A column as byte strings, each cut off after `MAX_SPELLING`."""
         lengths = self.lengths[:, column, None]
         places = np.arange(min(lengths.max(initial=1), MAX_SPELLING))
-        raw = np.frombuffer(self.data, np.uint8)
-        characters = raw.take(self.starts[:, column, None] + places, mode="clip")
+        raw = np.frombuffer(self.data + bytes(MAX_SPELLING), np.uint8)
+        characters: Bytes = sliding_window_view(raw, len(places))[self.starts[:, column]]
         characters *= places < lengths
         return characters.view(f"S{len(places)}").ravel()
 

@@ -27,6 +27,7 @@ MAX_FOOTER_LINES = 5000
 _QUOTED_CELL = re.compile(rb'(?<![^\n,;\t|])"(?:[^"]++|"")*+(?:"(?=[\n,;\t|])|\Z)')
 _ALL_BUT_QUOTES = bytes(set(range(256)) - set(b'"\n'))
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
+_OTHER_LINE = re.compile(rb'\n(?![ \t"]*+-?\d)')
 _NAMES_WATCHED = 16
 
 
@@ -71,11 +72,18 @@ class NonDataLines:
     def blanked(self, text: Text) -> tuple[bytes, int | None]:
         """The rows with their asides blanked, up to the line, if any, where another file starts."""
         data = b"\n" + text.data
+        if self._has_worded_header and not _OTHER_LINE.search(data, 0, len(data) - 1):
+            return text.data, None
         suspects = self._suspects.finditer(data)
         other = next((line for line in suspects if self._is_foreign(line)), None)
         data = data[: other.start() + 1] if other else data
         stop = text.first_line + line_count(data) - 1 if other else None
         return self._asides.sub(b"\n", data)[1:], stop
+
+    @cached_property
+    def _has_worded_header(self) -> bool:
+        """Then no line that starts with a number is an aside, or the start of another file."""
+        return all(_OTHER_LINE.match(f"\n{line}".encode()) for line in self.layout.header)
 
     @cached_property
     def _asides(self) -> re.Pattern[bytes]:

@@ -83,12 +83,11 @@ def _cell_per_line(data: bytes, delimiter: str) -> tuple[bytes, Indexes, Mask]:
         # Of a doubled quote, which closes one pair and opens the next, one half stays.
         kept[closes] = kept[opens[raw[opens - 1] != _QUOTE]] = False
         broken[unclosed] = True
-    flat = np.where(cell_end, np.uint8(_NEWLINE), raw)
     if delimiter == SPACES:
         kept &= ~(cell_end & np.append(True, cell_end[:-1]))
-    counts = np.diff(
-        np.searchsorted(np.flatnonzero(cell_end & kept), line_ends, "right"), prepend=0
-    )
+    flat, cell_ends = raw.copy(), np.flatnonzero(cell_end & kept)
+    flat[cell_ends] = _NEWLINE
+    counts = np.diff(np.searchsorted(cell_ends, line_ends, "right"), prepend=0)
     flat = flat if kept.all() else flat[kept]
     padded = delimiter != SPACES and (b" " in data or (b"\t" in data and delimiter != "\t"))
     return (_unpadded(flat) if padded else flat).tobytes(), counts, broken

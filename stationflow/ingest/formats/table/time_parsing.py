@@ -76,7 +76,6 @@ _PARTS = {
     "zone code": {"code"},
     "open order": {"last"},
 }
-_POWERS = 10 ** np.arange(15)[::-1]
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 
 
@@ -188,8 +187,9 @@ class _Shape:
 
     def number(self, group: str) -> Times:
         start, text = self.found.get(group, (0, ""))
-        stop = start + len(text)
-        value: Times = self.digits[:, start:stop] @ _POWERS[len(_POWERS) - stop + start :]
+        value = np.zeros(len(self.digits), np.int64)
+        for place in range(start, start + len(text)):
+            value = 10 * value + self.digits[:, place]
         return value
 
 
