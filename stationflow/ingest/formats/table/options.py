@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 from zoneinfo import ZoneInfo
 
-DateOrder = Literal["dmy", "mdy", "ymd"]
+DateOrder = Literal["dmy", "mdy", "ymd", "ydm"]
 TimeRole = Literal[
     "stamp",
     "date",
@@ -44,7 +44,7 @@ class TableOptions:
     date: datetime.date | None = None
     """The day on which the file starts, for rows that hold only a time of day."""
     date_order: DateOrder | None = None
-    """How to read a date such as 03/04/2012: "dmy", "mdy" or "ymd"."""
+    """How to read a date such as 03/04/2012: "dmy", "mdy", "ymd" or "ydm"."""
     time_zone: str | None = None
     """The zone of times that name none: "UTC", "+01:00", "Europe/Oslo", or "GPS" for GPS time."""
     column_names: tuple[str, ...] = ()

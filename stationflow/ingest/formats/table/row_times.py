@@ -8,6 +8,7 @@ from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, SECOND, Mask, Ti
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
 from stationflow.ingest.formats.table.clocks import COUNT_ROLES, DATE_ROLES, stated_epoch
 from stationflow.ingest.formats.table.layout import Layout
+from stationflow.ingest.formats.table.swap_check import SwapCheck
 from stationflow.ingest.formats.table.time_columns import TimeColumns, UndecidedError
 from stationflow.ingest.formats.table.time_parsing import (
     NONE,
@@ -72,6 +73,7 @@ class RowTimer:
     layout: Layout
     timing: TimeColumns
     _zone: Zone = field(init=False)
+    _swaps: SwapCheck = field(init=False)
     _midnights: Midnights = field(default_factory=Midnights)
     _start: int = NONE
     _day: int = NONE
@@ -80,7 +82,7 @@ class RowTimer:
     """How many rows have had no time since the `_latest` that had one."""
 
     def __post_init__(self) -> None:
-        self._zone = Zone(self.timing.zone)
+        self._zone, self._swaps = Zone(self.timing.zone), SwapCheck(self.layout, self.timing)
         if (start := self.layout.start) is not None:
             self._start, clock = start, start % DAY
             if clock > _MIDNIGHT_STEP and not self.timing.columns.keys() & DATE_ROLES:
@@ -93,6 +95,7 @@ class RowTimer:
         columns = list(self.timing.columns.values())
         stamps = self._clocks(rows)
         own_day = np.where(stamps.day != NONE, stamps.day, self._days(rows))
+        self._swaps.watch(rows, own_day)
         if "date" in self.timing.columns and not (self.layout.airborne or self.dates_only):
             own_day = self._carried(own_day, rows.lengths[:, self.timing.columns["date"]] == 0)
         # A setting such as `missing = [0]` is about values, and must not cost the hour 0.

@@ -185,6 +185,10 @@ class _Shape:
     def text(self, group: str) -> str:
         return self.found.get(group, (0, ""))[1]
 
+    @property
+    def has_year_last(self) -> bool:
+        return self.found["day"][0] < self.found["year"][0]
+
     def number(self, group: str) -> Times:
         start, text = self.found.get(group, (0, ""))
         value = np.zeros(len(self.digits), np.int64)
@@ -212,11 +216,13 @@ def _read(shape: _Shape, order: DateOrder | None) -> Times:
 def _day(shape: _Shape, order: DateOrder | None) -> Times:
     groups = {"y": "year", "m": "month", "d": "day"}
     if shape.text("last"):
-        if order is None or (order == "ymd" and len(shape.text("last")) == 4):
+        if order is None or (order[0] == "y" and len(shape.text("last")) == 4):
             return np.full(len(shape.digits), NONE)
         groups = dict(zip(order, ("first", "middle", "last"), strict=True))
     elif order == "ymd" and shape.text("name") and len(shape.text("year")) == 2:
         groups |= {"y": "day", "d": "year"}
+    elif shape.text("month") and order == ("mdy" if shape.has_year_last else "ydm"):
+        groups |= {"m": "day", "d": "month"}
     year, month, day = (shape.number(groups[part]) for part in "ymd")
     if len(shape.text(groups["y"])) <= 2:
         year = full_year(year)
