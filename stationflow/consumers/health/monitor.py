@@ -16,6 +16,7 @@ from math import ceil, inf
 import numpy as np
 
 from stationflow.consumers.health import stored_stats
+from stationflow.consumers.health.added_data import CONTEXT_ROWS
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.state_store import read_states_of, state_series, to_batch
 from stationflow.consumers.health.tracker import SeriesTracker
@@ -31,6 +32,8 @@ _ARCHIVE_CELLS_HELD = 4_000_000
 _IDLE_S = 900.0
 _FEW_CELLS = 1000
 _ALWAYS_MEASURED = 40
+# Packing samples costs time, which a network pays only where memory counts.
+_PACKED_ABOVE = 600
 # Reading a whole window back is slow, so a turn reopens one for this many series.
 _PER_REOPENED = 40
 
@@ -209,6 +212,8 @@ class Monitor:
         for tracker in chosen:
             self.unmeasured_cells -= tracker.new_cells
             tracker.trim()
+            if tracker.is_live and len(self._trackers) > _PACKED_ABOVE:
+                tracker.windows.pack(CONTEXT_ROWS)
 
     def _has_news(self, tracker: SeriesTracker) -> bool:
         waiting = self._waiting.get(tracker.series)

@@ -18,7 +18,7 @@ Measured = Mapping[str, float]
 """What one check has measured of one channel."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class ChannelStats:
     """The latest of one channel that has had a value."""
 

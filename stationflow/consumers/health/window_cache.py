@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from stationflow.consumers.health.packed_samples import PackedSamples
 from stationflow.consumers.health.stats import geomagnetic
 from stationflow.consumers.health.stats.windows import window_length
 from stationflow.consumers.influx.read import Span
-from stationflow.core.batch import MINUTE, Batch, Series, Times, concatenate, overlay
+from stationflow.core.batch import LATEST, MINUTE, Batch, Series, Times, concatenate, overlay
 from stationflow.core.frozen import changed
 from stationflow.core.profile import Channel, Profile
 
@@ -28,6 +29,8 @@ class WindowCache:
     filled: set[int] = field(default_factory=set)
     """Those of which memory has all that InfluxDB has."""
     _samples: list[Batch] = field(default_factory=list)
+    _packed: PackedSamples | None = None
+    """Those before `_samples`."""
     _positions: list[int] = field(default_factory=list)
     _shape: object = None
     _measured: list[str] = field(default_factory=list)
@@ -40,7 +43,7 @@ class WindowCache:
 
     @property
     def cells(self) -> int:
-        return sum(batch.cells for batch in self._samples)
+        return sum(each.cells for each in (*self._samples, self._packed) if each)
 
     @property
     def is_magnetic(self) -> bool:
@@ -87,6 +90,7 @@ class WindowCache:
 
     def add_stored(self, batch: Batch) -> None:
         """What was read back yields to what memory has, whose write may be under way."""
+        self._unpack()
         self.add(batch)
         self._samples.insert(0, self._samples.pop())
 
@@ -115,6 +119,7 @@ class WindowCache:
 
     def samples(self) -> Batch | None:
         """As InfluxDB holds them."""
+        self._unpack()
         if len(self._samples) > 1:
             self._samples = [overlay(self._samples)]
         return self._samples[0] if self._samples else None
@@ -134,7 +139,7 @@ class WindowCache:
         return batch.take(np.concatenate([np.arange(0), *(np.arange(*each) for each in bounds)]))
 
     def empty(self) -> None:
-        self._samples, self.filled = [], set()
+        self._samples, self._packed, self.filled = [], None, set()
 
     def trim(self, tail: range) -> None:
         """Once they are measured, keeps only the windows that the next write is likely to want."""
@@ -147,6 +152,18 @@ class WindowCache:
             rest = self.within(samples, kept)
             self._samples = [rest.take(np.arange(len(rest)))]  # A copy frees the rest.
         self.filled, self.stale = kept, set()
+
+    def pack(self, context: int) -> None:
+        """All but the last `context` records, which `latest` will want."""
+        if (samples := self.samples()) is None or len(samples) < 2 * context:
+            return
+        if int(samples.times[-1]) - int(samples.times[0]) < LATEST:  # Else steps could overflow.
+            self._packed = PackedSamples(samples.take(slice(-context)))
+            self._samples = [samples.take(np.arange(-context, 0))]
+
+    def _unpack(self) -> None:
+        if self._packed:
+            self._samples, self._packed = [self._packed.batch(), *self._samples], None
 
 
 def _is_measured(channel: Channel) -> bool:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from stationflow.consumers.health import monitor
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.settings import Limits
 from stationflow.consumers.health.status import StatusReader
@@ -48,6 +49,11 @@ STATIONS = {
     "gap": ("low_availability", logger(AGO[(AGO < 10) | (AGO > 24)])),
     "flat at last": ("flat", strain(AGO, 1, lately(AGO, 605, 7, COUNTS))),
 }
+
+
+@pytest.fixture(autouse=True)
+def as_in_a_large_network(monkeypatch):
+    monkeypatch.setattr(monitor, "_PACKED_ABOVE", 0)
 
 
 def named(batch, station):
