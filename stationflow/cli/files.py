@@ -8,7 +8,7 @@ from pathlib import Path
 from stationflow.cli import output
 from stationflow.core.batch import SECOND
 from stationflow.core.errors import UserError
-from stationflow.ingest.formats.table.path_names import station_of, table_of
+from stationflow.ingest.formats.common.path_names import station_of, table_of
 from stationflow.ingest.ledger import store
 from stationflow.ingest.ledger.records import FileRecord
 

@@ -7,11 +7,15 @@ from functools import partial
 
 from stationflow.ingest.formats.common.interface import Format, FormatError, Source
 from stationflow.ingest.formats.common.text import head_lines
-from stationflow.ingest.formats.table import facts as stated
 from stationflow.ingest.formats.table.decoder import TableDecoder
-from stationflow.ingest.formats.table.finding import ENOUGH_ROWS, find_table, no_table_will_come
+from stationflow.ingest.formats.table.header import facts as stated
+from stationflow.ingest.formats.table.header.finding import (
+    ENOUGH_ROWS,
+    find_table,
+    no_table_will_come,
+)
+from stationflow.ingest.formats.table.header.names import Table, empty_table
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.names import Table, empty_table
 from stationflow.ingest.formats.table.options import TableOptions, setting
 from stationflow.ingest.formats.table.origin import Origin
 from stationflow.ingest.formats.table.roles import station_column

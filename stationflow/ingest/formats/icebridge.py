@@ -12,15 +12,19 @@ from stationflow.ingest.formats.common.interface import Format, FormatError, Sou
 from stationflow.ingest.formats.common.text import head_lines
 from stationflow.ingest.formats.table.cells import SPACES, Dialect, trimmed
 from stationflow.ingest.formats.table.decoder import TableDecoder
-from stationflow.ingest.formats.table.facts import (
+from stationflow.ingest.formats.table.header.facts import (
     PROSE_CHARACTERS,
     facts_of,
     stated_flags,
     station_key,
 )
-from stationflow.ingest.formats.table.finding import MAX_BARE_LINES, candidates, no_table_will_come
+from stationflow.ingest.formats.table.header.finding import (
+    MAX_BARE_LINES,
+    candidates,
+    no_table_will_come,
+)
+from stationflow.ingest.formats.table.header.names import Table, empty_table
 from stationflow.ingest.formats.table.layout import COMMENT_MARK, Flags, Kind, Layout, plain
-from stationflow.ingest.formats.table.names import Table, empty_table
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.origin import Origin
 from stationflow.ingest.formats.table.roles import position_columns, station_column, time_roles

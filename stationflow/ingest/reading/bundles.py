@@ -13,7 +13,7 @@ from functools import partial
 from stationflow.core.batch import SECOND
 from stationflow.ingest.formats import known_formats, name_matches
 from stationflow.ingest.formats.common.interface import FormatError
-from stationflow.ingest.formats.table.path_names import is_bundle
+from stationflow.ingest.formats.common.path_names import is_bundle
 from stationflow.ingest.reading.content import (
     STEP_BYTES,
     Inflated,

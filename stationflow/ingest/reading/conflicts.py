@@ -8,7 +8,7 @@ import numpy as np
 
 from stationflow.core.batch import SECOND, Batch, Series
 from stationflow.ingest.formats.common.interface import FormatError
-from stationflow.ingest.formats.table.path_names import (
+from stationflow.ingest.formats.common.path_names import (
     counted,
     may_share_source,
     numbered_table_of,

@@ -15,7 +15,7 @@ from stationflow.core import metrics
 from stationflow.core.names import printable
 from stationflow.ingest.formats import companion_users, is_sidecar
 from stationflow.ingest.formats.common.interface import FormatError
-from stationflow.ingest.formats.table.path_names import is_bundle
+from stationflow.ingest.formats.common.path_names import is_bundle
 from stationflow.ingest.ledger.outbox import Outbox
 from stationflow.ingest.ledger.records import FileRecord, FileState
 from stationflow.ingest.ledger.store import Ledger

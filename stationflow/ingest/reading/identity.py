@@ -13,7 +13,7 @@ import numpy as np
 from stationflow.core.batch import SECOND, Batch, in_order
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.formats.common.interface import FormatError
-from stationflow.ingest.formats.table.path_names import counted, unrotated
+from stationflow.ingest.formats.common.path_names import counted, unrotated
 from stationflow.ingest.ledger.outbox import compare
 from stationflow.ingest.ledger.records import FileRecord, Identity, Version
 from stationflow.ingest.ledger.schema import stamp_of

@@ -17,7 +17,7 @@ from stationflow.core.batch import (
 )
 from stationflow.core.frozen import changed
 from stationflow.ingest.formats.common.interface import FormatError
-from stationflow.ingest.formats.table.path_names import stem_of, table_of, unrotated
+from stationflow.ingest.formats.common.path_names import stem_of, table_of, unrotated
 from stationflow.ingest.ledger.blocks import Claim
 from stationflow.ingest.ledger.outbox import Comparison, Outbox, compare
 from stationflow.ingest.ledger.records import FileRecord, Version

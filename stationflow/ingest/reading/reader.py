@@ -22,7 +22,7 @@ from stationflow.ingest.formats.common.interface import (
     Problem,
     Source,
 )
-from stationflow.ingest.formats.table.path_names import is_bundle
+from stationflow.ingest.formats.common.path_names import is_bundle
 from stationflow.ingest.reading.bundles import Bundle
 from stationflow.ingest.reading.content import Content, Stream
 from stationflow.ingest.reading.rules import Rules

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from stationflow.core.batch import Series
-from stationflow.ingest.formats.table.path_names import (
+from stationflow.ingest.formats.common.path_names import (
     numbered_table_of,
     station_of,
     stem_of,

@@ -12,7 +12,7 @@ import xxhash
 from stationflow.core.batch import Batch, is_text
 from stationflow.core.calibration import Calibration
 from stationflow.core.names import legal_names
-from stationflow.ingest.formats.table.path_names import unrotated
+from stationflow.ingest.formats.common.path_names import unrotated
 from stationflow.ingest.sources.scan import path_matches
 
 

@@ -22,7 +22,7 @@ from stationflow.core.frozen import changed
 from stationflow.core.names import printable
 from stationflow.ingest.formats import is_sidecar, known_formats
 from stationflow.ingest.formats.common.interface import FormatError
-from stationflow.ingest.formats.table.path_names import counted, is_bundle, unrotated
+from stationflow.ingest.formats.common.path_names import counted, is_bundle, unrotated
 from stationflow.ingest.ledger.diff import Block, Hashed
 from stationflow.ingest.ledger.outbox import Outbox, compare
 from stationflow.ingest.ledger.records import FileRecord, Identity, Version

@@ -9,7 +9,7 @@ import pytest
 
 from stationflow.consumers.health.state_store import read_states
 from stationflow.core.calibration import Calibration
-from stationflow.ingest.formats.table.path_names import station_of, table_of
+from stationflow.ingest.formats.common.path_names import station_of, table_of
 from tests.ingest.folders import ramp, table
 
 CASES = Path(__file__).parents[4] / "shared" / "cases" / "folders"

@@ -13,14 +13,14 @@ from stationflow.ingest.formats.common.interface import (
     Source,
 )
 from stationflow.ingest.formats.common.text import LineCutter, Text
-from stationflow.ingest.formats.table.appends import Appends
-from stationflow.ingest.formats.table.body import Body, RowReader
 from stationflow.ingest.formats.table.cells import Report
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.lines import QuotedLines, line_count
 from stationflow.ingest.formats.table.origin import Origin, origin_of
 from stationflow.ingest.formats.table.plan import Plan, make_plan
-from stationflow.ingest.formats.table.time_columns import UndecidedError
+from stationflow.ingest.formats.table.rows.appends import Appends
+from stationflow.ingest.formats.table.rows.body import Body, RowReader
+from stationflow.ingest.formats.table.rows.lines import QuotedLines, line_count
+from stationflow.ingest.formats.table.times.columns import UndecidedError
 
 MAX_OPENING_BYTES = 8 << 20
 MAX_HEADER_LINES = 20_000

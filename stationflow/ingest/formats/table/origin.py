@@ -10,9 +10,9 @@ import numpy as np
 
 from stationflow.core.batch import DAY, SECOND
 from stationflow.ingest.formats.common.interface import FormatError, Source
+from stationflow.ingest.formats.common.path_names import DATE, station_of, stem_of, table_of
 from stationflow.ingest.formats.table.options import TableOptions
-from stationflow.ingest.formats.table.path_names import DATE, station_of, stem_of, table_of
-from stationflow.ingest.formats.table.time_parsing import NONE, parse_times, parts_of
+from stationflow.ingest.formats.table.times.parsing import NONE, parse_times, parts_of
 
 _EPOCH = date(1970, 1, 1)
 

@@ -11,7 +11,7 @@ from stationflow.core.batch import Mask
 from stationflow.ingest.formats.table.cells import Rows
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.roles import is_textual, long_form_keys
-from stationflow.ingest.formats.table.time_columns import TimeColumns, choose_time_columns
+from stationflow.ingest.formats.table.times.columns import TimeColumns, choose_time_columns
 from stationflow.ingest.formats.table.words import NO_NUMBER
 
 _NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d+(?:[.,' ]\d{3})*(?:[.,]\d*)?(?:[eED][-+]?\d+)?")

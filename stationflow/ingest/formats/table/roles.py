@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from stationflow.ingest.formats.table.layout import is_unit, plain, unit_in
+from stationflow.ingest.formats.table.times.zones import ZONE_CODES
 from stationflow.ingest.formats.table.words import holds_value, is_value
-from stationflow.ingest.formats.table.zones import ZONE_CODES
 
 _QUALIFIER = re.compile(r"utc|gmt|gps|local|(?<=time)lst$|(?<=date)lst$")
 _PREFIX = r"(?:sampl(?:e|ing)|obs(?:ervation)?|meas(?:urement)?|record|log|mess)?"

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from stationflow.ingest.formats.table.cells import NUMBER, SPACES, Dialect
 from stationflow.ingest.formats.table.layout import COMMENT_MARK, MAX_COLUMNS
-from stationflow.ingest.formats.table.time_parsing import parts_of
+from stationflow.ingest.formats.table.times.parsing import parts_of
 
 NO_VALUE = r"(?i)^(?:|[-+]?nan|n/?a|nat|null|#n/a|\*+|-+|-?1\.#(?:qnan|ind)0*)$"
 NO_NUMBER = (

@@ -8,8 +8,8 @@ import pytest
 
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.formats.common.interface import Chunk, Source
-from stationflow.ingest.formats.table import appends
-from stationflow.ingest.formats.table.body import Body
+from stationflow.ingest.formats.table.rows import appends
+from stationflow.ingest.formats.table.rows.body import Body
 
 STAMPS = [
     "%Y-%m-%dT%H:%M:%SZ",

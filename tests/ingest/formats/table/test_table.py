@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from stationflow.ingest.formats.common.interface import Source
-from stationflow.ingest.formats.table import decoder, series
+from stationflow.ingest.formats.table import decoder
 from stationflow.ingest.formats.table.options import TableOptions
+from stationflow.ingest.formats.table.rows import series
 from stationflow.ingest.reading import reader
 from tests.ingest.formats.tables import clean, column, refusal, rows_of, standing, times
 from tests.ingest.formats.test_contract import seeded

@@ -7,7 +7,6 @@ from functools import lru_cache
 from itertools import product
 
 from stationflow.ingest.formats.table.cells import NUMBER, SPACES, Dialect, trimmed
-from stationflow.ingest.formats.table.clocks import proposed_time
 from stationflow.ingest.formats.table.layout import (
     MAX_COLUMNS,
     Heading,
@@ -23,7 +22,8 @@ from stationflow.ingest.formats.table.roles import (
     position_columns,
     time_roles,
 )
-from stationflow.ingest.formats.table.time_parsing import parts_of
+from stationflow.ingest.formats.table.times.parsing import parts_of
+from stationflow.ingest.formats.table.times.weighing import proposed_time
 from stationflow.ingest.formats.table.words import (
     COMMENT,
     cells_of,

@@ -9,8 +9,8 @@ from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.table.cells import Rows, shown
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.options import DateOrder, setting
-from stationflow.ingest.formats.table.time_columns import TimeColumns
-from stationflow.ingest.formats.table.time_parsing import NONE, parse_times
+from stationflow.ingest.formats.table.times.columns import TimeColumns
+from stationflow.ingest.formats.table.times.parsing import NONE, parse_times
 
 _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ydm")
 _ENOUGH_ROWS = 3  # One may be a slip.

@@ -14,12 +14,12 @@ import numpy as np
 
 from stationflow.core.batch import DAY, MINUTE, Batch
 from stationflow.ingest.formats.common.text import Text
-from stationflow.ingest.formats.table.body import Body
 from stationflow.ingest.formats.table.cells import SPACES, Report
-from stationflow.ingest.formats.table.row_times import UNIX_PLACES
-from stationflow.ingest.formats.table.time_columns import TimeColumns
-from stationflow.ingest.formats.table.time_parsing import NONE, split_clock
-from stationflow.ingest.formats.table.zones import offset_of
+from stationflow.ingest.formats.table.rows.body import Body
+from stationflow.ingest.formats.table.times.columns import TimeColumns
+from stationflow.ingest.formats.table.times.parsing import NONE, split_clock
+from stationflow.ingest.formats.table.times.row_timer import UNIX_PLACES
+from stationflow.ingest.formats.table.times.zones import offset_of
 
 _MOST_ROWS, _MOST_BYTES = 64, 16 << 10
 _CATCH_UP_ROWS = 128

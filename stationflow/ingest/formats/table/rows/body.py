@@ -6,20 +6,20 @@ from dataclasses import dataclass, field, replace
 from stationflow.core.batch import Batch, Column, Mask, Times
 from stationflow.ingest.formats.common.text import Text
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows
-from stationflow.ingest.formats.table.checks import MixingCheck
-from stationflow.ingest.formats.table.facts import fact_in, station_tags
+from stationflow.ingest.formats.table.header.facts import fact_in, station_tags
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.lines import Footer, LastCells, NonDataLines, line_count
-from stationflow.ingest.formats.table.numerals import Numerals
 from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.plan import Plan
-from stationflow.ingest.formats.table.points import Schema
-from stationflow.ingest.formats.table.row_times import RowTimer
-from stationflow.ingest.formats.table.series import MAX_TAG_SETS, Repeats, TagSets, groups
-from stationflow.ingest.formats.table.splitting import split_rows
-from stationflow.ingest.formats.table.time_columns import zone_advice
-from stationflow.ingest.formats.table.time_parsing import NONE
-from stationflow.ingest.formats.table.values import Marks, ValueReader
+from stationflow.ingest.formats.table.rows.lines import Footer, LastCells, NonDataLines, line_count
+from stationflow.ingest.formats.table.rows.mixing_check import MixingCheck
+from stationflow.ingest.formats.table.rows.points import Schema
+from stationflow.ingest.formats.table.rows.series import MAX_TAG_SETS, Repeats, TagSets, groups
+from stationflow.ingest.formats.table.rows.splitting import split_rows
+from stationflow.ingest.formats.table.times.columns import zone_advice
+from stationflow.ingest.formats.table.times.parsing import NONE
+from stationflow.ingest.formats.table.times.row_timer import RowTimer
+from stationflow.ingest.formats.table.values.numerals import Numerals
+from stationflow.ingest.formats.table.values.reader import Marks, ValueReader
 
 _CUT = "the last row has no line end, and its last value looks cut"
 _MANY_UNTIMED = 10

@@ -6,8 +6,8 @@ from dataclasses import replace
 from itertools import islice, product
 
 from stationflow.ingest.formats.table.cells import SPACES, Dialect
+from stationflow.ingest.formats.table.header.names import DIALECTS, Table, table_at, unnamed_table
 from stationflow.ingest.formats.table.layout import MAX_COLUMNS
-from stationflow.ingest.formats.table.names import DIALECTS, Table, table_at, unnamed_table
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.words import cells_of, holds_value, is_comment, is_row
 

@@ -15,7 +15,7 @@ from stationflow.ingest.formats.common.interface import ExplainedBatch
 from stationflow.ingest.formats.table.cells import Indexes, Report
 from stationflow.ingest.formats.table.layout import Layout, plain
 from stationflow.ingest.formats.table.roles import auxiliary_columns, position_columns
-from stationflow.ingest.formats.table.values import Values
+from stationflow.ingest.formats.table.values.reader import Values
 
 _OWN_TAGS = ("station", "format", "repeat", "estimated")
 _MAX_TEXT_BYTES = 60_000

@@ -7,11 +7,11 @@ from itertools import chain, pairwise
 from math import inf
 
 from stationflow.ingest.formats.table.cells import NUMBER, Dialect, trimmed
+from stationflow.ingest.formats.table.header.names import Table
 from stationflow.ingest.formats.table.layout import Flags, Heading, kind_by_unit, plain
-from stationflow.ingest.formats.table.names import Table
 from stationflow.ingest.formats.table.roles import time_roles
+from stationflow.ingest.formats.table.times.zones import LOCAL, zone_named
 from stationflow.ingest.formats.table.words import holds_value, is_comment, is_value
-from stationflow.ingest.formats.table.zones import LOCAL, zone_named
 
 PROSE_CHARACTERS = 2000
 

@@ -11,7 +11,7 @@ from stationflow.core.batch import HOUR, MINUTE, SECOND, Times
 from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import Indexes
 from stationflow.ingest.formats.table.options import FIXED_ZONE
-from stationflow.ingest.formats.table.time_parsing import NONE
+from stationflow.ingest.formats.table.times.parsing import NONE
 
 # From the start of each of these months, GPS time is one more second ahead of UTC.
 _LEAP_MONTHS = (

@@ -9,7 +9,16 @@ import numpy as np
 from stationflow.core.batch import Mask
 from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.table.cells import NUMBER, Rows, shown
-from stationflow.ingest.formats.table.clocks import (
+from stationflow.ingest.formats.table.layout import Layout, plain
+from stationflow.ingest.formats.table.options import DateOrder, setting
+from stationflow.ingest.formats.table.roles import is_clock_like, time_roles
+from stationflow.ingest.formats.table.times.parsing import (
+    CALENDAR_DIGITS,
+    NONE,
+    frame_days,
+    parts_of,
+)
+from stationflow.ingest.formats.table.times.weighing import (
     CLOCK_ROWS,
     COUNT_ROLES,
     DATE_ROLES,
@@ -20,17 +29,13 @@ from stationflow.ingest.formats.table.clocks import (
     proposed_time,
     stated_epoch,
 )
-from stationflow.ingest.formats.table.layout import Layout, plain
-from stationflow.ingest.formats.table.options import DateOrder, setting
-from stationflow.ingest.formats.table.roles import is_clock_like, time_roles
-from stationflow.ingest.formats.table.time_parsing import (
-    CALENDAR_DIGITS,
-    NONE,
-    frame_days,
-    parts_of,
+from stationflow.ingest.formats.table.times.zones import (
+    LOCAL,
+    ZONE_CODES,
+    zone_in_label,
+    zone_named,
 )
 from stationflow.ingest.formats.table.words import is_stamp
-from stationflow.ingest.formats.table.zones import LOCAL, ZONE_CODES, zone_in_label, zone_named
 
 _ROWS_TRIED = 1000
 _HHMMSS = re.compile(r"(?:[01]\d|2[0-3])[0-5]\d[0-5]\d(?:\.\d*)?")

@@ -9,7 +9,7 @@ from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND
 from stationflow.ingest.formats.table.cells import NUMBER, Rows
 from stationflow.ingest.formats.table.layout import Heading, Layout
 from stationflow.ingest.formats.table.options import DateOrder
-from stationflow.ingest.formats.table.time_parsing import (
+from stationflow.ingest.formats.table.times.parsing import (
     CALENDAR_DIGITS,
     NONE,
     parse_times,

@@ -6,11 +6,9 @@ import numpy as np
 
 from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, SECOND, Mask, Times
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
-from stationflow.ingest.formats.table.clocks import COUNT_ROLES, DATE_ROLES, stated_epoch
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.swap_check import SwapCheck
-from stationflow.ingest.formats.table.time_columns import TimeColumns, UndecidedError
-from stationflow.ingest.formats.table.time_parsing import (
+from stationflow.ingest.formats.table.times.columns import TimeColumns, UndecidedError
+from stationflow.ingest.formats.table.times.parsing import (
     NONE,
     ParsedTimes,
     calendar_days,
@@ -21,8 +19,10 @@ from stationflow.ingest.formats.table.time_parsing import (
     parse_times,
     scaled,
 )
+from stationflow.ingest.formats.table.times.swap_check import SwapCheck
+from stationflow.ingest.formats.table.times.weighing import COUNT_ROLES, DATE_ROLES, stated_epoch
+from stationflow.ingest.formats.table.times.zones import Zone, offset_of, zone_named
 from stationflow.ingest.formats.table.words import holds_value
-from stationflow.ingest.formats.table.zones import Zone, offset_of, zone_named
 
 _ESTIMATE_STEP = 1000
 _MIDNIGHT_STEP = 18 * HOUR

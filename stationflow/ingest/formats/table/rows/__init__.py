@@ -1,0 +1,1 @@
+"""Streams the lines under the header into batches."""

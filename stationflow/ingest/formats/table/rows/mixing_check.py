@@ -1,0 +1,74 @@
+"""Notices rows of several sensors or sites in one series, and names the setting to use."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
+from stationflow.ingest.formats.table.layout import Layout, plain
+from stationflow.ingest.formats.table.options import setting
+from stationflow.ingest.formats.table.roles import is_key
+
+_MANY_REPEATS = 10
+
+
+@dataclass
+class MixingCheck:
+    """Finds rows of several sensors or sites in one series."""
+
+    layout: Layout
+    taken: Collection[int]
+    """The columns that are times or tags."""
+    _first: dict[int, str] = field(default_factory=dict)
+    _keys: dict[bool, list[int]] = field(default_factory=dict)
+    """The columns to watch, by whether a time has repeated."""
+    _rows: int = 0
+    _repeated: int = 0
+    _done: bool = False
+
+    @property
+    def watched(self) -> list[int]:
+        return [] if self._done else self._keys.get(False, [])
+
+    def watch(self, rows: Rows, series: Indexes, repeats: Indexes, report: Report) -> None:
+        names = self.layout.names
+        if self._done or not self.layout.free_form or self.layout.options.tag_columns == ():
+            return
+        if not self._rows:
+            self._first = {at: rows.cell(0, at) for at in range(rows.width) if at not in self.taken}
+            for each in (False, True):
+                cells = self._first.items()
+                self._keys[each] = [
+                    at for at, cell in cells if is_key(names[at], cell, repeats=each)
+                ]
+        self._rows += len(rows)
+        self._repeated += int(np.count_nonzero(repeats))
+        # Where other tags have parted the rows already, a key may well differ between series.
+        doubtful = repeats > 0 if self._repeated or series.any() else series == 0
+        differs = {
+            at: (rows.text(at) != self._first[at]).to_numpy() & doubtful
+            for at in self._keys[self._repeated > 0]
+        }
+        keys = [at for at in differs if differs[at].any()]
+        many = self._repeated >= _MANY_REPEATS and self._repeated * 3 > self._rows
+        if many and not keys:
+            row = int(repeats.argmax())
+            levels = [at for at in self._first if plain(names[at]) in ("depth", "height", "z")]
+            words = levels + [at for at in self._first if np.isnan(rows.numbers[at, row])]
+            keys = [at for at in words if self._first[at] not in ("", rows.cell(row, at))][:1]
+        if keys:
+            cause = (
+                f"{names[keys[0]]} is not always {shown(self._first[keys[0]])}, yet its rows share"
+                " a series: if it tells sensors or sites apart, list it in `tag_columns`"
+            )
+            tags = [*(self.layout.options.tag_columns or ()), *(names[at] for at in keys)]
+            lines = rows.lines[differs.get(keys[0], doubtful)][:1]
+            report.add(cause, lines, lost=False, settings=[setting("tag_columns", tags)])
+        elif many:
+            cause = (
+                "many rows share their time, and are told apart only by their order: if a column"
+                " holds more of the time, set `time_columns`, or else `tag_columns`"
+            )
+            report.add(cause, rows.lines[doubtful][:1], lost=False)
+        self._done = bool(keys) or many

@@ -1,0 +1,1 @@
+"""Settles which columns hold the time, and gives each row its own."""

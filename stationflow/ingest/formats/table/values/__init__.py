@@ -1,0 +1,1 @@
+"""Types the cells: numbers, text, and no value."""
