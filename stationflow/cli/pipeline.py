@@ -20,7 +20,7 @@ from stationflow.core.retry import StoppedError
 from stationflow.ingest import run as ingest
 from stationflow.ingest.ledger.store import open_ledger
 from stationflow.ingest.producer.rounds import Destination
-from stationflow.ingest.reading.follower import SettleTimes
+from stationflow.ingest.reading.file_states import SettleTimes
 from stationflow.ingest.sources.scan import Selection
 from stationflow.ingest.sources.watcher import ScanIntervals
 from stationflow.settings.model import Settings

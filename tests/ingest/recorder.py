@@ -8,7 +8,8 @@ from stationflow.core.retry import Retry
 from stationflow.ingest import run as ingest
 from stationflow.ingest.ledger.store import Ledger, all_files, open_ledger
 from stationflow.ingest.producer.rounds import Producer
-from stationflow.ingest.reading.follower import Follower, SettleTimes
+from stationflow.ingest.reading.file_states import SettleTimes
+from stationflow.ingest.reading.follower import Follower
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.sources.scan import Selection
 from stationflow.ingest.sources.watcher import ScanIntervals

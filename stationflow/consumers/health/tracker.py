@@ -34,7 +34,7 @@ from stationflow.consumers.health.stats.windows import (
 )
 from stationflow.consumers.health.stored_stats import MEASUREMENT
 from stationflow.consumers.health.window_cache import WindowCache, consecutive
-from stationflow.consumers.health.window_head import WindowHead
+from stationflow.consumers.health.window_folding import FEWEST_FOLDED, WindowFolding, kept_from
 from stationflow.consumers.health.window_history import WindowHistory
 from stationflow.core.batch import DAY, SECOND, Batch, Series, Times, concatenate, filled
 from stationflow.core.frozen import changed
@@ -43,8 +43,6 @@ from stationflow.core.profile import Profile
 
 # A series of which memory holds one record may be this slow.
 _SLOWEST_INTERVAL = 32 * DAY
-_MOST_WINDOW_ROWS, _FEWEST_FOLDED, _SLOWEST_CHANNEL = 2000, 150, 12
-_SPARE = 30 * SECOND
 
 
 @dataclass
@@ -101,7 +99,7 @@ class SeriesTracker:
         self.computed, self.touched_at = None, time.monotonic()
         if self.stale_since is None:
             self.stale_since = self.touched_at
-        if (head := self._head) and times[0] < head.until and times[-1] >= head.start:
+        if (head := self._folding.head) and times[0] < head.until and times[-1] >= head.start:
             self.invalidate()
 
     def add(self, batch: Batch, parts: Sequence[Message]) -> None:
@@ -114,7 +112,7 @@ class SeriesTracker:
             old = (part for part in parts if part.batch.times[0] <= before.newest)
             self._has_only_grown &= all(part.sent <= before.arrivals.advanced for part in old)
         self.state = after_arrivals(before, batch, parts, archive_after)
-        is_one_run = len(batch) == sum(len(part.batch) for part in parts) < _FEWEST_FOLDED
+        is_one_run = len(batch) == sum(len(part.batch) for part in parts) < FEWEST_FOLDED
         for each in [batch] if is_one_run and self.is_live else (part.batch for part in parts):
             self.windows.note_write_position(each.times)
 
@@ -140,8 +138,8 @@ class SeriesTracker:
 
     def reopen(self) -> bool:
         """Has a window that closed with running figures measured whole. False if there is none."""
-        if self._unfinished:
-            self.windows.stale.add(self._unfinished.pop())
+        if self._folding.unfinished:
+            self.windows.stale.add(self._folding.unfinished.pop())
             self.computed = None
             return True
         return False
@@ -150,7 +148,7 @@ class SeriesTracker:
         """InfluxDB does not hold what memory does, so the samples are read again."""
         self.windows.empty()
         self.computed, self._has_only_grown = None, False
-        self._drop_head()
+        self._folding.drop()
 
     @property
     def tail(self) -> range:
@@ -163,10 +161,10 @@ class SeriesTracker:
             span = min(state.newest - state.oldest, _SLOWEST_INTERVAL)
         last = state.newest // length
         first = min((state.newest - span) // length, last - 1)
-        if self._head:
-            first = max(first, self._head.number)
-        elif self._suits_head(state):
-            first = (self._needed_from(state) - _SPARE) // length
+        if self._folding.head:
+            first = max(first, self._folding.head.number)
+        elif self._folding.suits(state):
+            first = kept_from(state) // length
         return range(first, last + 1)
 
     @property
@@ -193,8 +191,7 @@ class SeriesTracker:
             )
 
     def require_samples(self) -> None:
-        """After a large delivery or a jump of the clock, the checks look back further."""
-        if self._head and self.state and self._needed_from(self.state) < self._head.until:
+        if self.state and self._folding.is_too_far(self.state):
             self.invalidate()
 
     def missing_history(self) -> set[int]:
@@ -235,11 +232,12 @@ class SeriesTracker:
         All that was missing must have been read.
         """
         computed, stale = self.compute(), self.windows.stale
-        self._unfinished -= stale - {self._head.number} if self._head else stale
+        head = self._folding.head
+        self._folding.unfinished -= stale - {head.number} if head else stale
         if self.history.numbers:
             self.history.replace(stale, computed.stats)
-            if self._head:
-                self.history.replace([self._head.number], self._head.stats())
+            if head:
+                self.history.replace([head.number], head.stats())
         k = None
         if self.minutes:
             self.minutes.replace(stale, [computed.minutes] if computed.minutes else [])
@@ -251,11 +249,11 @@ class SeriesTracker:
     def trim(self) -> None:
         """Keeps only what the next write is likely to want."""
         self._stored, self._has_only_grown, self.stale_since = self.state, True, None
-        if self.state and self._suits_head(self.state):
-            self._extend_head(self.state)
+        if self.state and self._folding.suits(self.state):
+            self._folding.fold(self.state, partial(window_stats_of_checks, self.policy))
         self.windows.trim(self.tail)
-        if self._head and self._head.number not in self.windows.filled:
-            self._drop_head()
+        if self._folding.head and self._folding.head.number not in self.windows.filled:
+            self._folding.drop()
         if self.minutes:
             self.minutes.keep(self.minutes.days_near([*self.windows.positions, *self.tail[-1:]], 3))
         self.computed, self.has_removals, self.new_cells = None, False, 0
@@ -276,15 +274,14 @@ class SeriesTracker:
     def _reset(self, profile: Profile) -> None:
         self.windows = WindowCache(self.series, profile)
         self.history = WindowHistory(self.windows.length)
-        self._head: WindowHead | None = None
-        self._unfinished: set[int] = set()
+        self._folding = WindowFolding(self.windows, self.history)
         is_magnetic = self.windows.is_magnetic
         self.minutes = MinuteCache(self.series, self.windows.length) if is_magnetic else None
 
     def _compute(self, samples: Batch) -> Computed:
         windows, profile = self.windows, self.windows.profile
         own, whole, stats = partial(window_stats_of_checks, self.policy), windows.stale, []
-        if (head := self._head) and head.number in whole:
+        if (head := self._folding.head) and head.number in whole:
             whole, rest = whole - {head.number}, windows.within(samples, [head.number])
             stats = head.extended(rest, head.start + head.length, profile, own).stats()
         stale = windows.within(samples, whole)
@@ -297,57 +294,10 @@ class SeriesTracker:
             computed.minutes = geomagnetic.minute_means(stale)
         return computed
 
-    def _suits_head(self, state: SeriesState) -> bool:
-        """A table's windows are long, since its interval is not known beforehand."""
-        if not (self.is_live and state.series.measurement == "logger" and state.interval):
-            return False
-        if self.windows.length <= _MOST_WINDOW_ROWS * state.interval:
-            return False
-        intervals = [
-            (each.interval_s or np.inf) * SECOND for each in state.recent.channels.values()
-        ]
-        return all(each < _SLOWEST_CHANNEL * state.interval for each in intervals) and all(
-            each.role in ("signal", "auxiliary") for each in state.profile.channels.values()
-        )
-
-    def _needed_from(self, state: SeriesState) -> int:
-        spans = Spans.of(state)
-        return state.newest - spans.with_context(spans.recent)
-
-    def _extend_head(self, state: SeriesState) -> None:
-        """Turns the samples that no check needs any more into running figures."""
-        windows, needed_from = self.windows, self._needed_from(state) - _SPARE
-        start = needed_from // windows.length * windows.length
-        head = self._head if self._head and self._head.start == start else None
-        head = head or WindowHead(start, windows.length, start)
-        if head.number not in windows.filled or (samples := windows.samples()) is None:
-            return
-        passed = samples.take(slice(*np.searchsorted(samples.times, [head.until, needed_from])))
-        if len(passed) < _FEWEST_FOLDED:
-            return
-        following = samples.times[np.searchsorted(samples.times, needed_from)]
-        until = min(int(passed.times[-1]) + state.interval, int(following))
-        if until >= start + windows.length:
-            return
-        if self._head is not head:
-            self._drop_head()
-        own = partial(window_stats_of_checks, self.policy)
-        self._head = head.extended(passed, until, windows.profile, own)
-        windows.drop(start - windows.length, until)
-        windows.filled.discard(head.number - 1)
-
-    def _drop_head(self) -> None:
-        if head := self._head:
-            self._head = None
-            self._unfinished.add(head.number)
-            self.history.known.discard(head.number)
-            self.windows.drop(head.start, head.start + head.length)
-            self.windows.filled.discard(head.number)
-
     @property
     def _samples_from(self) -> int:
         start = self.tail.start * self.windows.length
-        return max(start, self._head.until) if self._head else start
+        return max(start, self._folding.head.until) if self._folding.head else start
 
     def _points(self, stats: list[WindowStats]) -> Iterator[Batch]:
         tags = health_tags(self.series)

@@ -1,18 +1,16 @@
-"""Follows files: reads what is new in each, and records its file state in the ledger."""
+"""Follows files: reads what is new in each, from where it stopped or from the start."""
 
 import logging
 import os
 import re
 import time
 from collections import OrderedDict
-from collections.abc import Generator, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stationflow.core import metrics
-from stationflow.core.names import printable
 from stationflow.ingest.formats import companion_users, is_sidecar
 from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.common.path_names import is_bundle
@@ -22,13 +20,14 @@ from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.reading.bundles import Bundle
 from stationflow.ingest.reading.conflicts import SharedTableError, with_own_table
 from stationflow.ingest.reading.content import Content, Stream
+from stationflow.ingest.reading.file_states import FileStates, SettleTimes, Steps
 from stationflow.ingest.reading.identity import Identifier
 from stationflow.ingest.reading.passes import Pass, Work
 from stationflow.ingest.reading.reader import RewrittenError
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.reading.small_files import SmallFiles
 from stationflow.ingest.reading.tail import ALWAYS_VERIFIED_BYTES, Tail, read_tails
-from stationflow.ingest.sources.scan import Selection, settled_signature, signature
+from stationflow.ingest.sources.scan import Selection, signature
 
 _PASSES_KEPT = 20_000
 _PASS_KEPT_S = 2 * 86400
@@ -36,24 +35,6 @@ _PASS_KEPT_S = 2 * 86400
 _LINK_NAME = re.compile("latest|current|newest|today", re.IGNORECASE)
 
 log = logging.getLogger(__name__)
-
-Steps = Generator[Work, None, FileRecord]
-"""The work of reading one file. It returns the state that it leaves the file in."""
-
-
-@dataclass(frozen=True)
-class SettleTimes:
-    """How long a file must stay unchanged. Zero for finished files, such as a bundle's members."""
-
-    settle_s: float = 0.0
-    """Seconds to wait before a bad row is reported, or a dropped one removed."""
-    final_s: float = 0.0
-    """Seconds to wait before an unterminated last line is parsed: it may end in a cut number."""
-
-    @property
-    def copy_s(self) -> float:
-        """Seconds to wait before a cut file is reported, which may be a copy in progress."""
-        return min(10 * self.settle_s, max(self.final_s, self.settle_s))
 
 
 class Follower:
@@ -67,8 +48,8 @@ class Follower:
         selection: Selection,
         roots: Sequence[str],
     ) -> None:
-        self.due: dict[str, float] = {}
-        """When a file needs another look even if it does not change."""
+        self._states = FileStates(ledger, rules, settle_times)
+        self.due = self._states.due
         self.tails: dict[str, Tail] = {}
         self._ledger, self._rules, self._settle_times = ledger, rules, settle_times
         self._selection, self._roots = selection, roots
@@ -90,7 +71,7 @@ class Follower:
         done = {tails[tail] for tail in read_tails([*tails], outbox)}
         for path in done:
             self._passes.move_to_end(path)
-            self._recheck(path, self._settle_times.final_s)
+            self._states.recheck(path, self._settle_times.final_s)
         return [path for path in paths if path not in done]
 
     def read_changes(self, path: str) -> Iterator[Work]:
@@ -113,8 +94,10 @@ class Follower:
             self.forget(path)
             if not isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError):
                 cause = f"cannot be read: {error.strerror or error}"
-                yield from self._save(record or self._ledger.add(path), "failed", cause, None)
-                self._recheck(path, self._settle_times.final_s)
+                yield from self._states.save(
+                    record or self._ledger.add(path), "failed", cause, None
+                )
+                self._states.recheck(path, self._settle_times.final_s)
         finally:
             self._being_read.discard(path)
 
@@ -189,21 +172,22 @@ class Follower:
             users = [] if record.bundle else map(str, companion_users(path))
             for user in filter(None, map(self._ledger.find, users)):
                 self._ledger.request(user.id)
-            return (yield from self._save(record, "sidecar", "", self._settled(record, content)))
+            return (yield from self._states.finish(record, content, "sidecar", ""))
         if self._is_linked(record, content):
-            return (yield from self._save(record, "sidecar", "", self._settled(record, content)))
+            return (yield from self._states.finish(record, content, "sidecar", ""))
         if is_bundle(record.path):
             return (yield from self._read_bundle(record, content))
         identifier.by_path()
         match = identifier.match
-        if match and match.is_same and self._is_done(known, identifier):
+        if match and match.is_same and identifier.is_done(known):
             giver = match.file
             record = replace(identifier.record, format=giver.format, samples=giver.samples)
             self._ledger.note(record)
             if record.modified < giver.modified:
                 self._ledger.request_overruled(record.id)
-            settled = self._settled(record, content)
-            return (yield from self._save(record, "done", giver.reason, settled, quietly=True))
+            return (
+                yield from self._states.finish(record, content, "done", giver.reason, quietly=True)
+            )
         identifier.join_counted_files()
         record = identifier.record
         was = match.version.modified if match and identifier.taken_over else known.modified
@@ -218,7 +202,7 @@ class Follower:
         is_new = record.state == "reading" and not record.bundle
         is_new &= time.time() - record.updated < self._settle_times.settle_s
         if is_new and reader.format.companion and reader.source.companion is None:
-            self._recheck(record.path, self._settle_times.settle_s)
+            self._states.recheck(record.path, self._settle_times.settle_s)
             return record
         return (yield from self._advance(Pass(identifier, reader), content))
 
@@ -233,25 +217,6 @@ class Follower:
                 others = (each for each in listing if not _LINK_NAME.search(each.name))
                 targets += [each.path for each in others if each.inode() == content.stat.st_ino]
         return any(t != record.path and self._selection.covers(self._roots, t) for t in targets)
-
-    def _is_done(self, known: FileRecord, identifier: Identifier) -> bool:
-        """Whether the same bytes were delivered whole, under the same settings."""
-        assert identifier.match
-        giver, record = identifier.match.file, identifier.record
-        if giver.id == known.id:
-            giver = known
-        elif known.versions or known.requested:
-            return False
-        paths = Path(record.named_by), Path(record.path), Path(giver.path)
-        return (
-            (giver.state, giver.rules) == ("done", self._rules.digest)
-            and giver.signature is not None
-            and giver.versions[0].digest == identifier.match.version.digest
-            and not (
-                giver.requested or giver.identity.misnamed or (record.bundle and giver.companion)
-            )
-            and self._rules.settings_for(*paths[:2]) == self._rules.settings_for(*paths[::2])
-        )
 
     def _read_bundle(self, record: FileRecord, content: Stream) -> Steps:
         bundle = Bundle(record.path, content, self._selection.takes_member)
@@ -274,7 +239,7 @@ class Follower:
         if not failures:
             state: FileState = "done" if formats else "skipped"
             cause = "" if formats else "no member is of a known format"
-            return (yield from self._save(record, state, cause, self._settled(record, content)))
+            return (yield from self._states.finish(record, content, state, cause))
         path, cause = next(iter(failures.items()))
         cause = f"{path.removeprefix(record.path)}: {cause}".lstrip("/: ")
         cause += f"; and {len(failures) - 1:,} more members" * (len(failures) > 1)
@@ -331,16 +296,20 @@ class Follower:
                 times.copy_s if problems.lost or not timing.growing else 0,
                 times.final_s,
             )
-            self._recheck(path, next((s - quiet_s for s in waits if s > quiet_s), times.final_s))
+            self._states.recheck(
+                path, next((s - quiet_s for s in waits if s > quiet_s), times.final_s)
+            )
         else:
-            finished = self._settled(current.record, content)
+            finished = self._states.settled(current.record, content)
             if quiet_s >= max(_PASS_KEPT_S, times.final_s) or not times.final_s:
                 self.forget(path)
         facts: dict[str, Any] = {"format": reader.format.name, "samples": current.counts.samples}
         if reader.series:
             facts["companion"] = reader.source.companion
         record = replace(current.record, **facts)
-        current.record = yield from self._save(record, state, reason, finished, current.remarks)
+        current.record = yield from self._states.save(
+            record, state, reason, finished, current.remarks
+        )
         is_steady = timing.growing and state != "waiting" and not (final or may_be_copy)
         if is_steady and not reader.has_unused_bytes and path in self._passes:
             self._open_tail(current, content)
@@ -363,61 +332,4 @@ class Follower:
 
     def _reject(self, record: FileRecord, content: Stream, state: FileState, cause: str) -> Steps:
         self.forget(record.path)
-        if record.format and state == "skipped":
-            state = "failed"
-        times = self._settle_times
-        wait_s, age_s = (
-            times.copy_s if state == "failed" else times.settle_s,
-            time.time() - content.stat.st_mtime,
-        )
-        if 0 <= age_s < wait_s and not record.bundle:
-            self._recheck(record.path, wait_s - age_s)
-            return self._save(record, "waiting", cause, None)
-        return self._save(record, state, cause, self._settled(record, content))
-
-    def _settled(self, record: FileRecord, content: Stream) -> str | None:
-        if (found := settled_signature(content.stat, content.opened_at)) is None:
-            self._recheck(record.on_disk, self._settle_times.settle_s)
-        return found
-
-    def _recheck(self, path: str, delay_s: float) -> None:
-        if self._settle_times.final_s:
-            self.due[path] = time.time() + delay_s
-
-    def _save(
-        self,
-        old: FileRecord,
-        state: FileState,
-        reason: str,
-        finished: str | None,
-        remarks: Sequence[str] = (),
-        *,
-        quietly: bool = False,
-    ) -> Steps:
-        told = printable("; ".join(filter(None, [reason, *remarks])))
-        new = replace(old, state=state, reason=told, rules=self._rules.digest, signature=finished)
-
-        def save(outbox: Outbox) -> None:
-            outbox.after_ack(partial(self._ledger.save, new))
-            # A growing file that gathers more problems is not announced anew for each.
-            if (new.state, _first_position(new)) != (old.state, _first_position(old)):
-                _announce(replace(new, reason="" if quietly else printable(reason)), outbox)
-
-        yield save
-        return new
-
-
-def _first_position(record: FileRecord) -> str:
-    return record.reason.partition(": ")[0]
-
-
-def _announce(record: FileRecord, outbox: Outbox) -> None:
-    if record.state in ("waiting", "sidecar"):
-        return
-    metrics.FILES.labels(record.state).inc()
-    if record.state == "failed":
-        outbox.report_failure(record.path, record.reason)
-    elif record.state == "skipped":
-        log.info("%s: skipped: %s", record.path, record.reason)
-    elif record.reason:
-        log.warning("%s: %s", record.path, record.reason)
+        return self._states.reject(record, content, state, cause)

@@ -78,6 +78,21 @@ class Identifier:
         elif record.identity.path and not self._is_like(record, when_unknown=True):
             self.record = replace(self.record, identity=replace(record.identity, path="", table=""))
 
+    def is_done(self, known: FileRecord) -> bool:
+        """Whether its match delivered the same bytes whole, under the same settings. `known` is its
+        record from before this pass."""
+        assert self.match
+        giver, record = self.match.file, self.record
+        if giver.id == known.id:
+            giver = known
+        elif known.versions or known.requested:
+            return False
+        return (
+            is_delivered(giver, self.rules, record.named_by, record.path)
+            and giver.versions[0].digest == self.match.version.digest
+            and not (record.bundle and giver.companion)
+        )
+
     def by_samples(self, batch: Batch) -> None:
         """With its first samples: looks for the file that gave those, under the same names."""
         if self.taken_over or (self.match and self.match.is_same):
@@ -263,3 +278,15 @@ class Identifier:
         versions = replace(newest, modified=self.record.modified), *others
         self.ledger.note(replace(copy, modified=self.record.modified, versions=versions))
         self.ledger.request_overruled(copy.id)
+
+
+def is_delivered(file: FileRecord, rules: Rules, named_by: str, path: str) -> bool:
+    """Whether all of it was sent, with the settings that it would have at another path."""
+    if file.requested or file.identity.misnamed or file.signature is None:
+        return False
+    if (file.state, file.rules) != ("done", rules.digest):
+        return False
+    if not rules.files:
+        return True
+    first, before, now = map(Path, (named_by, file.path, path))
+    return rules.settings_for(first, before) == rules.settings_for(first, now)

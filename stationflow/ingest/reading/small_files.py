@@ -30,6 +30,7 @@ from stationflow.ingest.ledger.revision import Outline
 from stationflow.ingest.ledger.schema import stamp_of
 from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.reading.content import Content
+from stationflow.ingest.reading.identity import is_delivered
 from stationflow.ingest.reading.passes import stated_identity
 from stationflow.ingest.reading.reader import Reader, RewrittenError, digest_of, open_reader
 from stationflow.ingest.reading.rules import Rules
@@ -128,15 +129,10 @@ class SmallFiles:
     def _move(self, old: FileRecord, new: FileRecord, content: Content) -> bool:
         if (old.inode, old.stamp.split()[:2]) != (new.inode, new.stamp.split()[:2]):
             return False
-        is_done = (old.state, old.rules) == ("done", self._rules.digest) and old.signature
-        if not is_done or old.requested or old.companion or old.identity.misnamed:
+        if old.companion or not is_delivered(old, self._rules, old.named_by, new.path):
             return False
         if len(old.versions) != 1 or old.identity.named_by_version_1 or os.path.lexists(old.path):
             return False
-        if self._rules.files:
-            first, before, now = map(Path, (old.named_by, old.path, new.path))
-            if self._rules.settings_for(first, before) != self._rules.settings_for(first, now):
-                return False
         found, version = known_formats().get(old.format), old.versions[0]
         if not found or digest_of(content, found.volatile, None) != (version.digest, version.size):
             return False

@@ -32,7 +32,7 @@ BLOCKS = (
 @pytest.fixture(autouse=True)
 def _settled_at_once(monkeypatch):
     """A file that was written a moment ago has no signature yet."""
-    for module in ("small_files", "follower"):
+    for module in ("small_files", "file_states"):
         name = f"stationflow.ingest.reading.{module}.settled_signature"
         monkeypatch.setattr(name, lambda status, _: f"{status.st_size} {status.st_ctime_ns}")
 
