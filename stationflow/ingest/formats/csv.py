@@ -108,7 +108,7 @@ def _recognises(source: Source) -> bool:
             numeric and fitting >= max(_FEW_ROWS, 0.8 * len(rows)) and len(title) <= 2 * ENOUGH_ROWS
         )
     if not table.is_named:
-        return fitting >= _FEW_ROWS or fitting == len(rows) > len(title)
+        return fitting >= _FEW_ROWS or (fitting >= 0.75 * len(rows) and fitting > len(title))
     return fitting >= min(len(rows), 3) or (fitting * 2 >= len(rows) and len(title) < 5)
 
 

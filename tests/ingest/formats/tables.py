@@ -1,8 +1,11 @@
 """What the tests of the table formats share."""
 
+import tomllib
+
 import numpy as np
 import pytest
 
+from stationflow.cli.inspect import advice
 from stationflow.core.batch import present
 from tests.support import REAL_DATA, decode, expected, ns
 
@@ -53,6 +56,10 @@ def refusal(path, data, **settings):
     assert reading.problems.lost
     assert reading.batches == []
     return str(reading.problems)
+
+
+def advised(reading):
+    return tomllib.loads("\n".join(advice(reading.problems)))
 
 
 def info(reading):

@@ -4,12 +4,20 @@ import tomllib
 import pytest
 
 from stationflow.cli import inspect
-from stationflow.cli.inspect import advice
 from stationflow.ingest.formats import detect
 from stationflow.ingest.formats.common.interface import Source
 from stationflow.ingest.reading.rules import Rules
 from tests.ingest.formats.arrival import follow
-from tests.ingest.formats.tables import clean, column, info, refusal, rows_of, standing, times
+from tests.ingest.formats.tables import (
+    advised,
+    clean,
+    column,
+    info,
+    refusal,
+    rows_of,
+    standing,
+    times,
+)
 from tests.support import Reading, decode
 
 PLAIN = "time,station,level,état\n2024-06-01T10:00:00Z,A,1.5,ok\n2024-06-01T10:01:00Z,A,-2.25,sec\n"
@@ -222,10 +230,6 @@ def test_another_code_page_than_the_western_one_gives_a_warning(path, name, enco
     assert ("line 3: the text is neither Unicode nor Western" in str(problems)) == warns
 
 
-def advised(reading):
-    return tomllib.loads("\n".join(advice(reading.problems)))
-
-
 @pytest.mark.parametrize(
     "data",
     [
@@ -409,3 +413,49 @@ def test_an_unlabelled_offset_beside_a_position_is_warned_of(tmp_path, site, zon
     problems = decode(tmp_path / "year.csv", data, station="S").problems.first
     advised = [line.split('"')[1] for each in problems for line in each.settings]
     assert advised == [zone] * bool(zone)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "time,x\n14:05:00 13/6/2024,1.5\n",
+        "time,x\n2:05 PM 2024-06-13,1.5\n",
+        "Date;Time;x\n13/06/2024;14.05.00;1,5\n",
+        "Date,Time,x\n2024-06-13,14-05-00,1.5\n",
+        "年,月,日,時,minute,x\n2024,6,13,14,5,1.5\n",
+        "y m d minute x\n" + "".join(f"2024 6 13 {845 + n} 1.5\n" for n in range(20)),
+    ],
+)
+def test_less_usual_clocks_give_the_same_instant(data, path):
+    row, *_ = rows_of(clean(path, data, station="A"))
+    assert (row["time"], row["x"]) == (*times("2024-06-13T14:05"), 1.5)
+
+
+def test_minutes_beside_an_hour_of_unknown_name_are_not_minutes_of_the_day(path):
+    rows = "".join(f"2024-06-13,{n // 6},{n % 6}0,1.5\n" for n in range(40))
+    assert "`time_columns`" in refusal(path, f"date,tunti,minute,x\n{rows}", station="A")
+
+
+@pytest.mark.parametrize(
+    ("odd", "missing"),
+    [([-200] * 3, {"x": [-200]}), ([255] * 3, {"x": [255]}), ([-200], None), ([0] * 9, None)],
+)
+def test_any_value_that_recurs_far_from_all_others_is_warned_of(odd, missing, path):
+    values = [20 + n / 10 for n in range(20)] + odd
+    rows = "".join(f"2024-06-13 14:{n:02},{value}\n" for n, value in enumerate(values))
+    reading = decode(path, f"time,x\n{rows}", station="A")
+    assert (column(reading, "x"), advised(reading).get("missing")) == (values, missing)
+
+
+def test_a_list_of_numbers_is_no_number(path):
+    data = 'time,status,echoes\n2024-06-13 14:05,"118,119,120,118,117","118,119,120,118,117"\n'
+    (row,) = rows_of(clean(path, data, station="A"))
+    assert row["status"] == row["echoes"] == "118,119,120,118,117"
+
+
+def test_a_long_run_of_one_time_is_warned_of_among_many_good_rows(path):
+    stamps = [f"2024-06-13 {n // 60:02}:{n % 60:02}" for n in range(400)] + [
+        "2019-01-01 00:00"
+    ] * 60
+    reading = decode(path, "time,x\n" + "".join(f"{each},1\n" for each in stamps), station="A")
+    assert "many rows share their time" in str(reading.problems)

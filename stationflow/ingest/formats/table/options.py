@@ -21,6 +21,7 @@ TimeRole = Literal[
     "second",
     "hhmm",
     "hhmmss",
+    "minutes_of_day",
     "seconds_of_day",
     "unix_s",
     "unix_ms",

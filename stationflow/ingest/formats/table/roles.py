@@ -20,11 +20,11 @@ _TIME_NAMES = {
     r"|(?:uhr)?zeit(?:stempel)?|heure|hora",
     "elapsed": r"elapsed",
     "date": r"date|(?:date)?(?:y{2,4}m{2,3}dd|ddm{2,3}y{2,4}|mmddy{2,4})|datum|fecha",
-    "year": r"year|yyyy|yy|yr|jahr",
-    "month": r"month|mon?|monat",
-    "day": r"day(?:ofmonth)?|dd|dy|da",
+    "year": r"year|yyyy|yy|yr|jahr|年",
+    "month": r"month|mon?|monat|月",
+    "day": r"day(?:ofmonth)?|dd|dy|da|日",
     "day_of_year": r"doy|dayofyear|ddd|[jy]day|julianday",
-    "hour": r"hours?|hh|hr|stunde",
+    "hour": r"hours?|hh|hr|stunde|時|时",
     "minute": r"minutes?|min|mn",
     "second": r"sec(?:ond)?s?|ss",
     "nanosecond": r"nanosec(?:ond)?s?",
@@ -83,6 +83,8 @@ def _time_roles(names: tuple[str, ...]) -> tuple[str, ...]:
         before = roles[-1] if roles else ""
         if name in ("utcoffset", "gmtoffset", "offsetutc"):
             role = "zone"
+        elif plains[len(roles) : len(roles) + 3] == ["y", "m", "d"]:
+            role = "year"
         elif bare in _LETTERS:
             role = _LETTERS[bare].get(before, "")
         elif bare == "min" and (before != "hour" or "max" in plains):

@@ -14,6 +14,7 @@ from stationflow.ingest.formats.table.times.zones import LOCAL, zone_named
 from stationflow.ingest.formats.table.words import holds_value, is_comment, is_value
 
 PROSE_CHARACTERS = 2000
+_MOST_SITE_NUMBERS = 8
 
 _FACT = re.compile(
     r'[\W_]*(?P<key>[^\W_](?:[^:=,;\t"]|:_){0,60}?)["\s]*'
@@ -117,6 +118,8 @@ def _offset_beside_position(line: str) -> str:
     """A line about the site may give its zone with no label: hours that suit the longitude."""
     cells = [cell.strip(' "') for cell in re.split("[,;\t]", line)]
     numbers = [float(cell) if NUMBER.fullmatch(cell) else inf for cell in cells]
+    if len(numbers) - numbers.count(inf) > _MOST_SITE_NUMBERS:
+        return ""
     for first, second, third in zip(numbers, numbers[1:], numbers[2:], strict=False):
         for hours, lat, lon in ((first, second, third), (third, first, second)):
             is_position = abs(lat) <= 90 and abs(lon) <= 180 and bool(lat % 1 or lon % 1)

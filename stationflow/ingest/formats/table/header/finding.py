@@ -37,7 +37,7 @@ def candidates(lines: Sequence[str], options: TableOptions) -> Iterator[Table]:
         if not rows:
             continue
         named: dict[Dialect, Table] = {}
-        for (dialect, cells), way in product(rows, range(3)):
+        for (dialect, cells), way in product(rows, range(4)):
             # Beside another delimiter, spaces only part a stamp or a sentence.
             taken = dialect.delimiter == SPACES and any(each.is_timed for each in named.values())
             if dialect not in named and not taken:
@@ -55,6 +55,7 @@ def find_table(lines: Sequence[str], options: TableOptions) -> Table | None:
     """The candidate that most rows bear out. It is `settled` once no further row could matter."""
     found: dict[object, Table] = {}
     for count, table in enumerate(candidates(lines, options)):
+        table = next((each for each in found.values() if _goes_on(each, table)), table)
         key = table.names_line, table.dialect, len(table.headings), table.least
         if (first := found.get(key)) and first.is_timed >= table.is_timed:
             table = replace(first, rows=min(first.rows + 1, ENOUGH_ROWS))
@@ -64,6 +65,12 @@ def find_table(lines: Sequence[str], options: TableOptions) -> Table | None:
             return replace(_best([*found.values()]), settled=True)
     tables = [table for table in found.values() if table.rows > 1 or not table.is_short]
     return _best(tables) if tables else None
+
+
+def _goes_on(table: Table, later: Table) -> bool:
+    """Whether rows lack names only because they lie too far below them."""
+    is_alike = (table.dialect, len(table.first_row)) == (later.dialect, len(later.first_row))
+    return is_alike and table.is_named and table.rows >= ENOUGH_ROWS and not later.is_named
 
 
 def _best(tables: list[Table]) -> Table:

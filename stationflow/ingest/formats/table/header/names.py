@@ -7,8 +7,14 @@ from functools import lru_cache
 from itertools import product
 
 from stationflow.ingest.formats.table.cells import NUMBER, SPACES, Dialect, trimmed
+from stationflow.ingest.formats.table.header.name_lines import (
+    WIDE_SPACES,
+    is_prose,
+    listed_names,
+    names_in,
+    under,
+)
 from stationflow.ingest.formats.table.layout import (
-    MAX_COLUMNS,
     Heading,
     is_unit,
     kind_by_unit,
@@ -25,7 +31,6 @@ from stationflow.ingest.formats.table.roles import (
 from stationflow.ingest.formats.table.times.parsing import parts_of
 from stationflow.ingest.formats.table.times.weighing import proposed_time
 from stationflow.ingest.formats.table.words import (
-    COMMENT,
     cells_of,
     has_many_values,
     holds_value,
@@ -36,15 +41,12 @@ from stationflow.ingest.formats.table.words import (
 
 DIALECTS = tuple(map(Dialect, (";", ",", "\t", "|", SPACES)))
 
-_WIDE_SPACES = Dialect("  ")  # Parts names that have a space in them.
 _LINES_BACK = 30
 _TIME_WITHIN = 40
 """How many columns are searched for a time that has no known name."""
 _SPARE_COLUMNS = 4
-_PROSE = {"the", "The", "of", "is", "are", "and", "for", "from", "with", "was", "were", "by"}
 _REMARK = re.compile(r"(?i)comment|remark|note|event|message")
 _RULE = re.compile(r"[\W_]*")
-_NAMES_KEY = re.compile(r"(?i)\s*(?:\w+[ _])?(?:fields|columns|names|variables|headers?)\s*[:=]\s*")
 _ROLE_NAMES = {"stamp": "time", "unix_s": "unix", "unix_ms": "unix"}
 
 
@@ -98,20 +100,24 @@ def table_at(
     way: int,
 ) -> Table | None:
     """The table with line `at` as its row. `way` is 0 for names that are parted as the row is,
-    1 for names that are parted otherwise, and 2 for more names than the row has cells."""
+    1 for names that are parted otherwise, 2 for more names than the row has cells, and 3 for a
+    list of names."""
     if given := list(options.column_names):
         fits = not way and len(trimmed(cells)) <= len(given) <= len(cells)
         return (
             _table(_above_rows(lines, at), dialect, given, (), cells, options, 0) if fits else None
         )
-    others = (*DIALECTS, _WIDE_SPACES) if dialect.delimiter == SPACES else DIALECTS
+    if way == 3:
+        return _listed_table(lines, at, dialect, cells, options)
+    others = (*DIALECTS, WIDE_SPACES) if dialect.delimiter == SPACES else DIALECTS
     fitting = {
         n: names
         for n in range(max(at - _LINES_BACK, 0), at)
         if _may_be_names(lines[n], dialect)
         for other in (others if way == 1 else [dialect])
-        if (names := _fit(_names(lines[n], other), dialect, cells, options, short=way == 2))
-        if way != 1 or is_comment(lines[n]) or len(_known(names, options)) > (other != _WIDE_SPACES)
+        if (names := _fit(names_in(lines[n], other), dialect, cells, options, short=way == 2))
+        if not (is_comment(lines[n]) and is_prose(names)) or _known(names, options)
+        if way != 1 or is_comment(lines[n]) or len(_known(names, options)) > (other != WIDE_SPACES)
     }
     if not fitting:
         return None
@@ -119,13 +125,26 @@ def table_at(
     names, end = fitting[best], best + 1
     units: list[str] = []
     while end < at and _is_header(lines[end], dialect, cells):
-        found = _with_stamp_parted(_names(lines[end], dialect), dialect, cells)
+        found = _with_stamp_parted(names_in(lines[end], dialect), dialect, cells)
         if not units and len(found) >= len(trimmed(names)) and len(names) >= len(trimmed(found)):
             units = [] if _RULE.fullmatch(lines[end]) else found
         end += 1
     if best:
-        names = _under(_names(lines[best - 1], dialect), names)
+        names = under(lines[best - 1], lines[best], dialect, names)
     return _table(lines[:end], dialect, names, units, cells, options, best + 1)
+
+
+def _listed_table(
+    lines: Sequence[str], at: int, dialect: Dialect, cells: list[str], options: TableOptions
+) -> Table | None:
+    top = max(at - 2 * len(cells) - _LINES_BACK, 0)
+    first, listed = listed_names(lines[top:at])
+    if not (names := _fit(listed, dialect, cells, options, short=False)):
+        return None
+    end = top + first + len(listed)
+    while end < at and (not lines[end].strip() or _is_header(lines[end], dialect, cells)):
+        end += 1
+    return _table(lines[:end], dialect, names, (), cells, options, top + first + 1)
 
 
 def unnamed_table(
@@ -140,7 +159,7 @@ def unnamed_table(
     timed = proposed_time([row[:_TIME_WITHIN] for row in (cells, *rows) if len(row) == len(cells)])
     proposed = {n: _ROLE_NAMES.get(role, role) for role, n in timed.items()}
     for line, other in product(lines[max(at - 5, 0) : at] if timed else (), DIALECTS[::-1]):
-        names = trimmed(_names(line, other))  # Firmware may add columns and keep the old names.
+        names = trimmed(names_in(line, other))  # Firmware may add columns and keep the old names.
         if max(proposed) < len(names) < len(cells) and all(
             time_roles(names)[n] for n in timed.values()
         ):
@@ -154,9 +173,9 @@ def empty_table(lines: Sequence[str], options: TableOptions) -> Table | None:
     last = [n for n, line in enumerate(lines) if line.strip()][-2:]
     for n in last:
         for dialect in DIALECTS:
-            names = trimmed(_names(lines[n], dialect))
+            names = trimmed(names_in(lines[n], dialect))
             wordy = dialect.delimiter == SPACES and not position_columns(names)
-            valued = any(map(is_value, (*names, *_names(lines[last[-1]], dialect))))
+            valued = any(map(is_value, (*names, *names_in(lines[last[-1]], dialect))))
             prose = any(len(name.split()) > 5 for name in names)
             if len(names) > 1 and _known(names, options) and not (wordy or valued or prose):
                 return Table(lines, dialect, [*map(Heading, names)], (), n + 1, rows=0)
@@ -229,19 +248,6 @@ def _best(
     return best
 
 
-def _under(upper: list[str], names: list[str]) -> list[str]:
-    """Names that run over two lines, where the lower line alone would name two columns alike."""
-    words = [word if re.search(r"[^\W_]", word) else "" for word in upper]
-    timed = [n for n, role in enumerate(time_roles(names)) if role][:1] or [0]
-    named = trimmed(names)
-    if len(set(named)) == len(named) or not len(trimmed(words)) <= len(names):
-        return names
-    words += [""] * len(names)
-    if words[timed[0]] or sum(map(bool, words)) < 2 or any(map(is_stamp, words)):
-        return names
-    return [f"{word} {name}".strip() for word, name in zip(words, names, strict=False)]
-
-
 def _fit(
     names: list[str], dialect: Dialect, cells: list[str], options: TableOptions, *, short: bool
 ) -> list[str] | None:
@@ -269,8 +275,8 @@ def _fit(
         return spare
     # Two lines of keys and values, such as "Site,Alta" and "Start,2020-01-01", are no table.
     keyed = width == 2 and not is_value(cells[0])
-    unlikely = short or keyed or any(map(is_value, names)) or not has_many_values(cells)
-    return None if unlikely else spare
+    unlikely = short or keyed or any(map(is_value, names))
+    return None if unlikely or not has_many_values(cells) else spare
 
 
 def _with_stamp_parted(names: list[str], dialect: Dialect, cells: list[str]) -> list[str]:
@@ -319,29 +325,3 @@ def _is_header(line: str, dialect: Dialect, row: list[str]) -> bool:
         labelled = not (holds_value(cells[0]) or cells[0] == row[0] or is_value(row[0]))
         return labelled and any(map(is_stamp, row)) and not any(map(is_stamp, cells))
     return len(cells) >= len(trimmed(row)) - 1 and (len(cells) > 1 or not re.search(r"\d", line))
-
-
-@lru_cache(maxsize=256)
-def _names(line: str, dialect: Dialect) -> list[str]:
-    if mark := COMMENT.match(line):
-        line = '"' * ('"' in mark[0]) + line[mark.end() :]
-        if dialect.delimiter != SPACES and line.startswith(dialect.delimiter):
-            line = f"#{line}"  # The column of row numbers is called "#".
-    if dialect == _WIDE_SPACES:
-        is_fact = re.search("[:=]", line)
-        return [] if is_fact else re.split(r"\s{2,}", line.strip(), maxsplit=MAX_COLUMNS)
-    key = _NAMES_KEY.match(line)
-    names = cells_of(line[key.end() :] if key else line, dialect)
-    if dialect.delimiter != SPACES:
-        return names
-    if _PROSE.intersection(names) or any(name[:1] in (":", "=") for name in names):
-        return []
-    joined: list[str] = []
-    for name in names:  # "Height (m)" and "[deg C]" are one name each.
-        last = joined[-1] if joined else ""
-        unclosed = last.count("(") + last.count("[") > last.count(")") + last.count("]")
-        if unclosed or (last and name[:1] in ("(", "[") and last[:1] not in ("(", "[")):
-            joined[-1] += f" {name}"
-        else:
-            joined.append(name)
-    return joined

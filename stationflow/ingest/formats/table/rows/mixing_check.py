@@ -10,7 +10,8 @@ from stationflow.ingest.formats.table.layout import Layout, plain
 from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.roles import is_key
 
-_MANY_REPEATS = 10
+_MANY_REPEATS, _MANY_AT_ONE_TIME = 10, 50
+_LONGEST_LABEL = 40
 
 
 @dataclass
@@ -52,11 +53,13 @@ class MixingCheck:
         }
         keys = [at for at in differs if differs[at].any()]
         many = self._repeated >= _MANY_REPEATS and self._repeated * 3 > self._rows
+        many |= bool(repeats.max() >= _MANY_AT_ONE_TIME)
         if many and not keys:
             row = int(repeats.argmax())
             levels = [at for at in self._first if plain(names[at]) in ("depth", "height", "z")]
             words = levels + [at for at in self._first if np.isnan(rows.numbers[at, row])]
-            keys = [at for at in words if self._first[at] not in ("", rows.cell(row, at))][:1]
+            labels = [at for at in words if 0 < len(self._first[at]) <= _LONGEST_LABEL]
+            keys = [at for at in labels if self._first[at] != rows.cell(row, at)][:1]
         if keys:
             cause = (
                 f"{names[keys[0]]} is not always {shown(self._first[keys[0]])}, yet its rows share"

@@ -15,6 +15,7 @@ from stationflow.ingest.formats.table.roles import is_clock_like, time_roles
 from stationflow.ingest.formats.table.times.parsing import (
     CALENDAR_DIGITS,
     NONE,
+    PARTED_CLOCK,
     frame_days,
     parts_of,
 )
@@ -151,7 +152,8 @@ def _no_time(layout: Layout, rows: Rows, cause: str, guess: Mapping[str, int]) -
     advice = [setting("time_columns", {layout.names[at]: role for role, at in guess.items()})]
     if LOCAL.search(label := _label(layout, guess)) and not layout.options.time_zone:
         advice.append(zone_advice(label))
-    if not guess.keys() & {*DATE_ROLES, *COUNT_ROLES} and layout.start is None:
+    is_dated = "stamp" in guess and "date" in parts_of(rows.cell(0, guess["stamp"]))
+    if not (is_dated or guess.keys() & {*DATE_ROLES, *COUNT_ROLES}) and layout.start is None:
         advice += _DATE_ADVICE
     return UndecidedError(cause, line=int(rows.lines[0]), settings=tuple(advice))
 
@@ -180,7 +182,7 @@ def _weighed(
             and len(rows) > 1
         ):
             continue  # The date again.
-        role, is_sure = best_clock(rows, at)
+        role, is_sure = best_clock(rows, at, in_minutes=named[at] == "minute")
         if is_sure and repeated:
             return columns | {role: at}
         if named[at] in ("time", "hour") or (role and repeated):
@@ -246,6 +248,8 @@ def _clock_columns(
     doubt = False
     for at in (at for role in ranking for at in named if named[at] == role):
         if role := _content(layout, at, named[at], cells[at]):
+            if role == "date" and "date" in first and re.fullmatch(PARTED_CLOCK, cells[at]):
+                return {"hhmmss": at}
             if role != "date":
                 return {role: at}
             first.setdefault("date", at)

@@ -25,6 +25,8 @@ CALENDAR_DIGITS = re.compile(
     r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])((?:[01]\d|2[0-4])(?:[0-5]\d){0,2})?"
 )
 """A number that spells a date, and perhaps a time."""
+PARTED_CLOCK = r"([012]?\d)[-.:]([0-5]\d)[-.:]([0-5]\d)"
+"""Alone, 18.05.00 is a date. Beside one, it is the time of day."""
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
@@ -65,6 +67,7 @@ _WHOLE_FORMS = (
     _BASIC_DATE + _BASIC_CLOCK + _ZONE,
     _BASIC_DATE + _CLOCK,
     f"T?{_CLOCK}{_ZONE}",
+    *(f"{_CLOCK}{_ZONE},? +{date}" for date in _DATES),
     f"T(?=0000){_BASIC_CLOCK}{_ZONE}",
     rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_CLOCK}{_ZONE} (?P<year>0000)",
 )

@@ -10,6 +10,7 @@ from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.times.columns import TimeColumns, UndecidedError
 from stationflow.ingest.formats.table.times.parsing import (
     NONE,
+    PARTED_CLOCK,
     ParsedTimes,
     calendar_days,
     clock_times,
@@ -204,8 +205,14 @@ class RowTimer:
         if "seconds_of_day" in roles:
             clock = self._exact(rows, "seconds_of_day")
             return np.where((clock >= 0) & (clock < _LONGEST_CLOCK), clock, NONE)
+        if "minutes_of_day" in roles:
+            minutes = self._exact(rows, "minutes_of_day")
+            return np.where((minutes >= 0) & (minutes <= 1440 * SECOND), minutes * 60, NONE)
         if "hhmmss" in roles:
-            hhmm, second = np.divmod(self._exact(rows, "hhmmss"), 100 * SECOND)
+            digits = rows.numerals.gather_every(rows.width, roles["hhmmss"])
+            if np.isnan(rows.numbers[roles["hhmmss"]]).any():
+                digits = digits.str.replace(f"^{PARTED_CLOCK}", "${1}${2}${3}")
+            hhmm, second = np.divmod(scaled(digits), 100 * SECOND)
             return clock_times(hhmm // 100, hhmm % 100, second)
         second = self._exact(rows, "second") if "second" in roles else zero
         if "hhmm" in roles:

@@ -1,36 +1,58 @@
-"""Notices that day and month were taken for each other, which shows only from a 13th on."""
+"""Notices that a date's parts were taken for each other, which only later rows can show."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
-from stationflow.core.batch import Mask, Times
+from stationflow.core.batch import DAY, Mask, Times
 from stationflow.ingest.formats.common.interface import FormatError
-from stationflow.ingest.formats.table.cells import Rows, shown
+from stationflow.ingest.formats.table.cells import Indexes, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.options import DateOrder, setting
 from stationflow.ingest.formats.table.times.columns import TimeColumns
 from stationflow.ingest.formats.table.times.parsing import NONE, parse_times
 
 _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ydm")
+_YEARS = (365 * DAY, 366 * DAY)
+_SHORT_NAMED = re.compile(r"\d\d\W?[A-Za-z]{3,9}\W?\d\d(?!\d)")
 _ENOUGH_ROWS = 3  # One may be a slip.
 
 
 @dataclass
 class SwapCheck:
-    """Refuses a table whose rows make sense only with day and month the other way round."""
+    """Refuses a table whose rows make sense only with the parts of its dates in another order."""
 
     layout: Layout
     timing: TimeColumns
     _against: int = 0
     _is_proven: bool = False
+    """A day after a 12th was read."""
+    _first_days: tuple[int, ...] = ()
 
     def watch(self, rows: Rows, days: Times) -> None:
         """`days` are the rows' dates as they were read, or `NONE`."""
         options = self.layout.options
-        if self._is_proven or options.date_order or isinstance(options.time_columns, dict):
-            return
-        changes = np.flatnonzero(np.append(True, days[1:] != days[:-1]) & (days != NONE))
+        if not options.date_order:
+            changes = np.flatnonzero(np.append(True, days[1:] != days[:-1]) & (days != NONE))
+            self._watch_years(rows, days, changes)
+            if not (self._is_proven or isinstance(options.time_columns, dict)):
+                self._watch_months(rows, days, changes)
+
+    def _watch_years(self, rows: Rows, days: Times, changes: Indexes) -> None:
+        """07JUN06 has its day first, unless 07JUN07 follows it."""
+        for row in changes[:2].tolist():
+            if len(self._first_days) < 2 and (day := int(days[row])) not in self._first_days:
+                self._first_days += (day,)
+                columns = sorted(self.timing.columns.values())
+                text = " ".join(rows.cell(row, at) for at in columns)
+                if day - self._first_days[0] in _YEARS and _SHORT_NAMED.match(text):
+                    cause = f"{shown(text)} is either a day or a year after the date above it"
+                    advice = f'{setting("date_order", "ymd")}  # or "dmy", for one row a year'
+                    line = int(rows.lines[row])
+                    raise FormatError(f"{cause}: set `date_order`", line=line, settings=(advice,))
+
+    def _watch_months(self, rows: Rows, days: Times, changes: Indexes) -> None:
         dates = days[changes].view("M8[ns]").astype("M8[D]")
         proofs = changes[(dates - dates.astype("M8[M]")).astype(int) >= 12]
         self._is_proven = len(proofs) > 0

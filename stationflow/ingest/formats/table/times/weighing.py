@@ -36,13 +36,15 @@ _PART_CELLS |= {
     "day_of_year": range(1, 367),
     "hour": range(25),
     "minute": range(60),
+    "second": range(61),
     "hhmm": range(2401),
 }
-_PART_ORDERS = (
-    "year day_of_year month day hour minute",
-    "year month day hour minute",
-    "year day_of_year hhmm",
-)
+# With how many of its parts each must at least have.
+_PART_ORDERS = {
+    "year day_of_year month day hour minute second": 5,
+    "year month day hour minute second": 3,
+    "year day_of_year hhmm": 3,
+}
 _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
 _SPELT_ORDERS: dict[DateOrder, str] = {
     "ymd": r"(?<![a-z])y+\W?m+\W?d+",
@@ -86,10 +88,14 @@ def proposed_time(rows: Sequence[Sequence[str]]) -> dict[str, int]:
             return {"date": n} | ({clock: n + 1} if clock else {})
         if unix := re.fullmatch(r"1\d{9}(?:(\d{3})|\.\d+)?", cell):
             return {"unix_ms" if unix[1] else "unix_s": n}
-        for parts in map(str.split, _PART_ORDERS):
+        for parts, least in _PART_ORDERS.items():
             found: dict[str, int] = {}
-            for at, part in zip(range(n, len(columns)), parts, strict=False):
-                if not all(cell in _PART_CELLS[part] for cell in map(_unpadded, columns[at])):
+            for at, part in zip(range(n, len(columns)), parts.split(), strict=False):
+                cells = (
+                    each.partition(".")[0] if part == "second" else each for each in columns[at]
+                )
+                fits = all(_unpadded(each) in _PART_CELLS[part] for each in cells)
+                if not fits or (part == "second" and len(rows) < 3):
                     break
                 found[part] = at
                 # Once the rows are told apart, the next number is a reading.
@@ -98,7 +104,7 @@ def proposed_time(rows: Sequence[Sequence[str]]) -> dict[str, int]:
                     and len({*zip(*columns[n : at + 1], strict=True)}) == len(rows) > 2
                 ):
                     break
-            if len(found) >= max(len(parts) - 2, 3) + (len(parts) == 6):
+            if len(found) >= least:
                 return found
     return {}
 
@@ -114,7 +120,7 @@ def clock_of(label: str) -> str | None:
     return "hhmm" if re.search(r"(?<!dd)hhmm|\bhr_?mn|hour.?min", label) else None
 
 
-def best_clock(rows: Rows, column: int) -> tuple[str, bool]:
+def best_clock(rows: Rows, column: int, *, in_minutes: bool = False) -> tuple[str, bool]:
     """The likeliest way to read a column of numbers as the time of day, and whether it is sure.
 
     Under a wrong way, the clock runs out of range or jumps at the full minute, hour or midnight.
@@ -132,8 +138,11 @@ def best_clock(rows: Rows, column: int) -> tuple[str, bool]:
             hundreds // 100 * 3600 + hundreds % 100 * 60 + rest,
             (rest < 60) & (hundreds % 100 < 60),
         ),
-        "seconds_of_day": (values, True),
     }
+    if in_minutes:
+        ways = {"minutes_of_day": (values * 60, True), "hhmm": ways["hhmm"]}
+    else:
+        ways["seconds_of_day"] = values, True
     seconds = {way: each for way, (each, valid) in ways.items() if np.all(valid & (each <= 86400))}
     if "hhmmss" in seconds and widths == {6} and values.max() < 1e6 and not (values % 1).any():
         return "hhmmss", True

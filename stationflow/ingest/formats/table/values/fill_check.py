@@ -18,11 +18,12 @@ _FILLS = frozenset(
 # Often true values, so each counts only from its third time on, and only for its own column.
 _POSSIBLE_FILLS = frozenset({-9.99, -9.999, -99, -99.9, 99, 99.9, 99.99, 999, 999.9})
 ALL_FILLS = _FILLS | _POSSIBLE_FILLS
+_VARIED = 10
 
 
 @dataclass
 class FillCheck:
-    """Finds undeclared fill values: round runs of nines that lie far from all else in a column."""
+    """Finds undeclared fill values: usual or repeated ones, far from all else in a column."""
 
     layout: Layout
     _low: Column = field(init=False)
@@ -50,10 +51,18 @@ class FillCheck:
         ):
             return
         low, high = np.fmin.reduce(numbers, axis=1), np.fmax.reduce(numbers, axis=1)
+        repeated = (
+            (numbers == low[:, None]).sum(axis=1) > 2,
+            (numbers == high[:, None]).sum(axis=1) > 2,
+        )
         suspects = {}
         for at, ends in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
-            if not ALL_FILLS.isdisjoint(ends) and at not in ignored:
-                suspects[at] = np.isin(numbers[at], [*ALL_FILLS])
+            often = (end for end, each in zip(ends, repeated, strict=True) if each[at])
+            apart = (
+                [] if at in ignored else [end for end in often if _stands_apart(numbers[at], end)]
+            )
+            if apart or not (ALL_FILLS.isdisjoint(ends) or at in ignored):
+                suspects[at] = np.isin(numbers[at], [*ALL_FILLS, *apart])
                 others = np.where(suspects[at], np.nan, numbers[at])
                 low[at], high[at] = np.fmin.reduce(others), np.fmax.reduce(others)
         self._low, self._high = np.fmin(self._low, low), np.fmax(self._high, high)
@@ -66,7 +75,9 @@ class FillCheck:
             if self._is_new_fill(at, float(value), int(count))
         ]
         for at, value, _ in found:
-            advice = self.advice(float(value), "*" if value in _FILLS else self.layout.names[at])
+            is_shared = value not in ALL_FILLS and (numbers == value).any(axis=1).sum() > 1
+            column = "*" if value in _FILLS or is_shared else self.layout.names[at]
+            advice = self.advice(float(value), column)
         if found:
             at, value, line = found[0]
             cause = (
@@ -80,6 +91,14 @@ class FillCheck:
         margin = abs(value) * (0.1 if value in _FILLS else 0.5)
         if self._low[at] - margin <= value <= self._high[at] + margin:
             return False
-        if value in _FILLS:
-            return value not in self._found.get("*", ())
-        return count > 2 and value not in self._found.get(self.layout.names[at], ())
+        known = *self._found.get("*", ()), *self._found.get(self.layout.names[at], ())
+        return value not in known and (count > 2 or value in _FILLS)
+
+
+def _stands_apart(column: Column, end: float) -> bool:
+    """Whether an extreme lies further from many different values than they do from each other."""
+    others = column[np.abs(column - end) > 0]
+    if not end or len(others) < _VARIED:
+        return False
+    low, high = others.min(), others.max()
+    return bool(max(low - end, end - high) > 2 * (high - low)) and len(np.unique(others)) >= _VARIED

@@ -9,6 +9,7 @@ import numpy as np
 from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import Rows
 from stationflow.ingest.formats.table.layout import Layout
+from stationflow.ingest.formats.table.roles import is_textual
 
 _COMMA_NUMBER = r"^[-+]?\d*,\d+(?:[eE][-+]?\d+)?$"
 _MAYBE_THOUSANDS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -18,7 +19,7 @@ _GROUPED = {
     ",": r"^[-+]?[1-9]\d{0,2}(?:[.' ]\d{3})+(?:,\d+)?$",
 }
 _SURELY_GROUPED = {
-    ".": r"^[-+]?[1-9]\d{0,2}(?:(?:[,' ]\d{3})+\.\d+|(?:,\d{3}){2,}|(?:'\d{3})+)$",
+    ".": r"^[-+]?[1-9]\d{0,2}(?:(?:[,' ]\d{3})+\.\d+|(?:,\d{3}){2,3}|(?:'\d{3})+)$",
     ",": r"^[-+]?[1-9]\d{0,2}(?:[.' ]\d{3})+,\d+$",
 }
 
@@ -36,16 +37,6 @@ def _may_be_grouped(data: bytes) -> bool:
     return bool((raw[at[:, None] + (1, 2, 3)] - ord("0") < 10).all(axis=1).any())
 
 
-def _ungrouped(cells: pl.Series, numerals: pl.Series, mark: str | None) -> pl.Series:
-    forms = {mark: _GROUPED[mark]} if mark else _SURELY_GROUPED
-    if not cells.str.contains("|".join(forms.values())).any():
-        return numerals
-    for point, form in forms.items():
-        bare = cells.str.replace_all(f"[^-+0-9{point}]", "").str.replace(",", ".", literal=True)
-        numerals = bare.zip_with(cells.str.contains(form), numerals)
-    return numerals
-
-
 @dataclass
 class Numerals:
     """Respells numbers for the parser. A comma is decimal from the first row that shows it."""
@@ -58,12 +49,24 @@ class Numerals:
         if mark == "," or (mark is None and (b"," in data or self.comma_seen)):
             numerals = self._with_points(rows, mark == ",")
         if mark or _may_be_grouped(data):
-            numerals = _ungrouped(rows.cells, numerals, mark)
+            numerals = self._ungrouped(rows, numerals)
         if not data.isascii():
             numerals = numerals.str.replace_all("\u2212", "-", literal=True)
         if b"D" in data and (b"D+" in data or b"D-" in data):  # Fortran's double precision.
             numerals = numerals.str.replace(r"^([-+]?\d*\.\d*)D([-+]\d+)$", "${1}E${2}")
         return rows if numerals is rows.cells else replace(rows, numerals=numerals)
+
+    def _ungrouped(self, rows: Rows, numerals: pl.Series) -> pl.Series:
+        """Among remarks, 120,118,119 is as likely a list."""
+        cells, mark = rows.cells, self.layout.options.decimal_mark
+        forms = {mark: _GROUPED[mark]} if mark else _SURELY_GROUPED
+        if not cells.str.contains("|".join(forms.values())).any():
+            return numerals
+        readings = pl.Series(np.tile([not is_textual(n) for n in self.layout.names], len(rows)))
+        for point, form in forms.items():
+            bare = cells.str.replace_all(f"[^-+0-9{point}]", "").str.replace(",", ".", literal=True)
+            numerals = bare.zip_with(cells.str.contains(form) & readings, numerals)
+        return numerals
 
     def _with_points(self, rows: Rows, declared: bool) -> pl.Series:
         if (self.comma_seen or declared) and b"." not in rows.data:

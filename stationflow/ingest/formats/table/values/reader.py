@@ -21,7 +21,7 @@ _NO_VALUE_INITIALS = b"-+nN#*1"
 # What stands in for a number that went wrong. It does not make its column one of text.
 _FAULT = (
     r"(?i)^(?:err(?:or)?\d*|over(?:flow|range)?|ov[rlf]|fault|invalid|missing|bdl"
-    r"|#.*[!?]|\?+|[<>] ?[-\d.,]+|[-+]?\d{1,3}(?:[., ]\d{3})+(?:[.,]\d+)?"
+    r"|#.*[!?]|\?+|[<>] ?[-\d.,]+|[-+]?\d{1,3}(?:[., ]\d{3}){1,3}(?:[.,]\d\d?)?"
     r"|\(?\d+(?:\W\d+)?\)|[^\D0-9].*|[-+]?\d*[.,]\d+[^\d.]\w?)$"
 )
 
@@ -192,9 +192,10 @@ class ValueReader:
         words = (
             rows.text(at).filter(strays).unique(maintain_order=True).head(_FEW_WORDS + 1).to_list()
         )
-        if re.fullmatch(r"[-+]?[\d.,]+", words[0]):
+        is_numeral = re.fullmatch(r"[-+]?[\d.,]+", words[0])
+        if is_numeral and not is_textual(name):
             advice, line = "set `decimal_mark`", setting("decimal_mark", ",."["," in words[0]])
-        elif len(words) > _FEW_WORDS:
+        elif is_numeral or len(words) > _FEW_WORDS:
             texts = [*self.layout.options.text_columns, name]
             advice, line = "list them in `missing`", setting("text_columns", texts)
         else:

@@ -1,0 +1,70 @@
+"""Names that are not simply the line above the rows, and lines that only look like names."""
+
+import pytest
+
+from tests.ingest.formats.tables import advised, clean, column, refusal, rows_of, times
+from tests.support import decode
+
+ROWS = "2024-06-13T14:05:00\t19.5\t0.25\n2024-06-13T14:15:00\t20.5\t0\n"
+SENTENCE = "# These are means of the last ten minutes, at the mast, in metric units\n"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "table.txt"
+
+
+def fields(reading):
+    return [*reading.batches[-1].fields]
+
+
+@pytest.mark.parametrize("comment", [SENTENCE, "# Position: 51.4, 3.6, 12 m\n"])
+@pytest.mark.parametrize("delimiter", "\t,")
+def test_a_comment_with_the_right_number_of_commas_names_nothing(comment, delimiter, path):
+    assert "`column_names`" in refusal(path, comment + ROWS.replace("\t", delimiter), station="A")
+
+
+def test_long_names_outside_a_comment_are_names(path):
+    names = "Aika\tMean of the air temperature in the last hour\tRain\n"
+    assert fields(clean(path, names + ROWS, station="A")) == names.strip().split("\t")[1:]
+
+
+@pytest.mark.parametrize("form", ["# Col. {} : {}", "Column {}: {}", "% field {} = {}"])
+def test_a_numbered_list_names_the_columns(form, path):
+    names = "Date Time (UTC)", "Air temperature (degC)", "Rain, summed (mm)"
+    listed = "".join(form.format(*each) + "\n" for each in enumerate(names, 1))
+    reading = clean(path, f"{SENTENCE}{listed}# 1 2 3\n\n{ROWS}", station="A")
+    assert [column(reading, name) for name in names[1:]] == [[19.5, 20.5], [0.25, 0]]
+    assert reading.batches[-1].profile.channel(names[2]).unit == "mm"
+
+
+def test_a_list_that_lacks_a_column_names_nothing(path):
+    assert "`column_names`" in refusal(path, f"# Col. 1: time\n# Col. 3: rain\n{ROWS}", station="A")
+
+
+def test_between_spaces_an_upper_word_goes_with_the_name_under_it(path):
+    data = (
+        "                   Air     Hi    Low        Hi Solar\n"
+        "Date       Time   Temp   Temp   Temp   Bar      Rad.\n"
+        "2024-06-13 14:05   8.2    8.4    8.1  1017       500\n"
+    )
+    wanted = ["Air Temp", "Hi Temp", "Low Temp", "Bar", "Hi Solar Rad."]
+    assert fields(clean(path, data, station="A")) == wanted
+
+
+def test_names_hold_for_rows_far_below_them_when_the_time_has_an_unknown_one(path):
+    data = "ID,YR--MODAHRMN,T\n" + "".join(f"7,2024061314{n:02},{n}.5\n" for n in range(60))
+    settings = advised(decode(path, data, station="A"))
+    assert settings == {"time_columns": {"YR--MODAHRMN": "stamp"}}
+    last = rows_of(clean(path, station="A", **settings))[-1]
+    assert (last["time"], last["T"]) == (*times("2024-06-13T14:59"), 59.5)
+
+
+def test_a_short_table_without_names_is_not_skipped_for_one_cut_row(path):
+    assert "`column_names`" in refusal(path, f"{ROWS}2024-06-13T14:20:00\n{ROWS}", station="A")
+
+
+def test_proposed_names_include_the_seconds_where_rows_share_a_minute(path):
+    data = "".join(f"2024 6 13 14 5 {n / 5:.3f} 0.5\n" for n in range(12))
+    reading = clean(path, data, station="A", **advised(decode(path, data, station="A")))
+    assert column(reading, "time")[-1] == times("2024-06-13T14:05:02.2")[0]
