@@ -35,6 +35,7 @@ _OPTION_EXAMPLES: dict[str, object] = {
     "date": date(2024, 3, 1),
     "date_order": "dmy",
     "time_zone": "Europe/Oslo",
+    "least_columns": 7,
     "decimal_mark": ",",
     "tag_columns": ["sensor"],
     "missing": [-9999, "n/a"],

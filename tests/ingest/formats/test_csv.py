@@ -263,6 +263,7 @@ def test_what_a_file_says_of_its_time_and_zone_is_used(data, path):
     [
         "Exported (UTC+02:00) Berlin\ntime,x\n2024-06-13 16:05,1.5\n",
         "time (EDT),x\n2024-06-13 10:05,1.5\n",
+        "Started: Wed Jun 12 13:44:00 CDT 2024\n\ntime,x\n2024-06-13 09:05,1.5\n",
         "Year,DOY,MST,x\n2024,165,705,1.5\n2024,165,706,2\n",
         "2024 165 6 13 14 5 1.5\n",
         "Year,kk,pv,Time,x\n2024,6,13,14:05,1.5\n",
@@ -420,6 +421,7 @@ def test_an_unlabelled_offset_beside_a_position_is_warned_of(tmp_path, site, zon
     [
         "time,x\n14:05:00 13/6/2024,1.5\n",
         "time,x\n2:05 PM 2024-06-13,1.5\n",
+        "! time x\n!-------\n2024-06-13T14:05 1.5\n",
         "Date;Time;x\n13/06/2024;14.05.00;1,5\n",
         "Date,Time,x\n2024-06-13,14-05-00,1.5\n",
         "年,月,日,時,minute,x\n2024,6,13,14,5,1.5\n",
@@ -459,3 +461,26 @@ def test_a_long_run_of_one_time_is_warned_of_among_many_good_rows(path):
     ] * 60
     reading = decode(path, "time,x\n" + "".join(f"{each},1\n" for each in stamps), station="A")
     assert "many rows share their time" in str(reading.problems)
+
+
+def test_an_hour_of_one_digit_may_follow_the_date(path):
+    reading = clean(path, "time,x\n2024-6-13_9,1\n2024-6-13_10,2\n", station="A")
+    assert column(reading, "time") == times("2024-06-13T09:00", "2024-06-13T10:00")
+
+
+def test_a_unit_that_varies_shows_quantities_in_one_series(path):
+    rows = (
+        "2024-06-13 14:05,Noise,207,mV\n2024-06-13 14:09,Tilt,89,deg\n2024-06-13 14:12,Cell,3,mV\n"
+    )
+    settings = advised(decode(path, f"time,What,Data,Units\n{rows}", station="A"))
+    assert column(clean(path, station="A", **settings), "What") == ["Noise", "Tilt", "Cell"]
+    assert settings == {"tag_columns": ["What"]}
+    clean(path, "time,x,unit\n2024-06-13 14:05,1,mV\n2024-06-13 14:06,,\n", station="A")
+
+
+def test_rows_that_often_lack_the_last_columns_are_read_with_the_advised_setting(path):
+    rows = "".join(f"2024-06-13 14:0{n},{n}.5{',12.5' * (n < 2)}\n" for n in range(9))
+    settings = advised(decode(path, f"time,x,battery\n{rows}", station="A"))
+    reading = clean(path, station="A", **settings)
+    assert column(reading, "x") == [n + 0.5 for n in range(9)]
+    assert column(reading, "battery") == [12.5] * 2 + [None] * 7

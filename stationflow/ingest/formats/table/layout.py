@@ -112,6 +112,12 @@ class Layout:
     def airborne(self) -> bool:
         return self.measurement == "airborne"
 
+    @property
+    def least_cells(self) -> int:
+        """How many a row must have."""
+        width = len(self.headings)
+        return min(self.options.least_columns or self.least or width, width)
+
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(heading.name for heading in self.headings)

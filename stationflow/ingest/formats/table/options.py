@@ -50,6 +50,8 @@ class TableOptions:
     """The zone of times that name none: "UTC", "+01:00", "Europe/Oslo", or "GPS" for GPS time."""
     column_names: tuple[str, ...] = ()
     """The name of every column, for a file that has no line of names."""
+    least_columns: int | None = None
+    """How many columns a row must have, where rows may leave out the last ones."""
     tag_columns: tuple[str, ...] | None = None
     """Columns to store as tags, because they tell sensors apart. An empty list means none."""
     text_columns: tuple[str, ...] = ()
@@ -77,6 +79,8 @@ class TableOptions:
     def __post_init__(self) -> None:
         if self.interval_s is not None and not 1e-9 <= self.interval_s <= 1e9:
             raise ValueError("interval_s must be a positive number of seconds")
+        if self.least_columns is not None and self.least_columns < 1:
+            raise ValueError("least_columns must be 1 or more")
         if isinstance(self.time_columns, Mapping):
             _check_roles(list(self.time_columns.values()))
         if self.date is not None and not 1700 <= self.date.year < 2250:

@@ -135,8 +135,12 @@ def is_key(name: str, cell: str, *, repeats: bool) -> bool:
     if is_word and not {"site", "station", "sensor", "device", "location"}.isdisjoint(words):
         return not is_textual(name) or words[-1] in ("id", "name", "code")
     if not _KEY.fullmatch(plain(name)):
-        return False
+        return is_word and is_unit_column(name)
     return repeats or (bool(cell) and words != ["id"] and (is_word or len(words) > 1))
+
+
+def is_unit_column(name: str) -> bool:
+    return plain(name) in ("unit", "units", "uom", "einheit")
 
 
 def long_form_keys(names: Sequence[str]) -> list[int]:

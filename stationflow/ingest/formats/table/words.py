@@ -13,7 +13,7 @@ NO_NUMBER = (
     r"|n\.?[adv]\.?|undef(?:ined)?|<na>|\\n|/+|\?+|[-_.]+)$"
 )
 """Means "no value" among numbers, and may be a value among words."""
-COMMENT = re.compile(rf'\s*(?:{COMMENT_MARK}|/|%|"#(?=.*"))[#/%\s]*')
+COMMENT = re.compile(rf'\s*(?:{COMMENT_MARK}|/|%|!|"#(?=.*"))[#/%!\s]*')
 
 _MISSING = re.compile("|".join(each.removeprefix("(?i)") for each in (NO_VALUE, NO_NUMBER)), re.I)
 

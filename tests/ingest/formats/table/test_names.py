@@ -68,3 +68,21 @@ def test_proposed_names_include_the_seconds_where_rows_share_a_minute(path):
     data = "".join(f"2024 6 13 14 5 {n / 5:.3f} 0.5\n" for n in range(12))
     reading = clean(path, data, station="A", **advised(decode(path, data, station="A")))
     assert column(reading, "time")[-1] == times("2024-06-13T14:05:02.2")[0]
+
+
+def test_a_comment_of_settings_does_not_become_names_by_lacking_one_for_the_date(path):
+    data = "## Series 0 red\n1 2024-06-13 14:05:00 22.5\n"
+    assert "`column_names`" in refusal(path, data, station="A")
+
+
+def test_a_list_of_timed_notes_above_the_readings_is_not_the_table(path):
+    notes = "".join(f"2024-06-13 14:0{n};Battery changed\n" for n in range(5))
+    rows = "2024-06-13 14:05;1.5;7\n2024-06-13 14:15;2.5;7\n"
+    data = f"Date and Time;Note\n{notes}\nDate and Time;Level;pH\n{rows}"
+    assert column(clean(path, data, station="A"), "Level") == [1.5, 2.5]
+
+
+def test_three_columns_of_one_name_are_warned_of(path):
+    reading = decode(path, "time,T,T,T\n2024-06-13 14:05,1,2,3\n", station="A")
+    assert advised(reading) == {"column_names": ["time", "T", "T_2", "T_3"]}
+    assert fields(clean(path, station="A", **advised(reading))) == fields(reading)

@@ -130,7 +130,8 @@ def _offset_beside_position(line: str) -> str:
 
 
 def _has_local_time(line: str) -> bool:
-    return re.search(rf"(?i:time)\W{{1,3}}(?:in )?(?:{LOCAL.pattern})", line) is not None
+    form = rf"(?:(?i:time)\W{{1,3}}(?:in )?|\d:\d\d(?: [AP]M)? )(?:{LOCAL.pattern})"
+    return re.search(form, line) is not None
 
 
 def stated_flags(lines: Sequence[str]) -> Flags:

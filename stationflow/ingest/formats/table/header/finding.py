@@ -74,9 +74,9 @@ def _goes_on(table: Table, later: Table) -> bool:
 
 
 def _best(tables: list[Table]) -> Table:
-    def weight(table: Table) -> tuple[bool, bool, int, bool]:
+    def weight(table: Table) -> tuple[bool, bool, bool, int, bool]:
         by_name = table.is_plain or (bool(table.time_names) and table.rows > 1)
-        return table.is_timed, by_name, table.rows, table.is_named
+        return table.is_timed, by_name, table.has_readings, table.rows, table.is_named
 
     best = max(tables, key=weight)
     return next(table for table in tables if table is best or _precedes(table, best))

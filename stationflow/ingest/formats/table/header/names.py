@@ -81,10 +81,16 @@ class Table:
         return self.names_line > 0 and is_comment(self.header[self.names_line - 1])
 
     @property
+    def has_readings(self) -> bool:
+        """As against a list of notes, each with its time."""
+        cells = zip(self.names, self.first_row, strict=False)
+        return any(holds_value(c) and plain(name) not in self.time_names for name, c in cells if c)
+
+    @property
     def is_plain(self) -> bool:
         """Facts have dates too, but those start and end something, or go by other names."""
         dates = sum("date" in parts_of(cell) for cell in self.first_row if is_stamp(cell))
-        if not self.is_named or self.is_short:
+        if not (self.is_named and self.has_readings) or self.is_short:
             return False
         return any("start" not in name for name in self.time_names) or (
             dates == 1 and self.names_line == 1
@@ -103,7 +109,8 @@ def table_at(
     1 for names that are parted otherwise, 2 for more names than the row has cells, and 3 for a
     list of names."""
     if given := list(options.column_names):
-        fits = not way and len(trimmed(cells)) <= len(given) <= len(cells)
+        least = min(_needed(given), options.least_columns or len(given))
+        fits = not way and len(trimmed(cells)) <= len(given) and least <= len(cells)
         return (
             _table(_above_rows(lines, at), dialect, given, (), cells, options, 0) if fits else None
         )
@@ -116,8 +123,7 @@ def table_at(
         if _may_be_names(lines[n], dialect)
         for other in (others if way == 1 else [dialect])
         if (names := _fit(names_in(lines[n], other), dialect, cells, options, short=way == 2))
-        if not (is_comment(lines[n]) and is_prose(names)) or _known(names, options)
-        if way != 1 or is_comment(lines[n]) or len(_known(names, options)) > (other != WIDE_SPACES)
+        if _is_credible(lines[n], names, dialect, other, options)
     }
     if not fitting:
         return None
@@ -132,6 +138,19 @@ def table_at(
     if best:
         names = under(lines[best - 1], lines[best], dialect, names)
     return _table(lines[:end], dialect, names, units, cells, options, best + 1)
+
+
+def _is_credible(
+    line: str, names: list[str], dialect: Dialect, parted_by: Dialect, options: TableOptions
+) -> bool:
+    """Whether more than chance makes a line's parts fit the row."""
+    known = len(_known(names, options))
+    if is_comment(line):
+        return known > 0 or not is_prose(names)
+    if parted_by == dialect:
+        return True
+    is_mixed = dialect.delimiter != SPACES and dialect.delimiter in "".join(names)
+    return known > (parted_by != WIDE_SPACES) and not is_mixed
 
 
 def _listed_table(
@@ -252,7 +271,7 @@ def _fit(
     names: list[str], dialect: Dialect, cells: list[str], options: TableOptions, *, short: bool
 ) -> list[str] | None:
     """`names` without most of its padding, if it could head a row of these cells."""
-    names = _with_stamp_parted(names, dialect, cells)
+    is_known, names = bool(_known(names, options)), _with_stamp_parted(names, dialect, cells)
     width = max(len(trimmed(names)), len(trimmed(cells)))
     if width < 2 or len(names) < width or short != (len(cells) < _needed(names)):
         return None
@@ -267,7 +286,7 @@ def _fit(
     if len(worded) < max(width - 1 if width < 4 else width / 2, 1) or any(map(is_stamp, names)):
         return None
     test = is_value if short else holds_value
-    if any(test(cells[n]) for n in _known(names, options) if n < len(cells)):
+    if is_known and any(test(cells[n]) for n in _known(names, options) if n < len(cells)):
         return spare
     if any(
         is_clock_like(name) and is_stamp(cell) for name, cell in zip(names, cells, strict=False)

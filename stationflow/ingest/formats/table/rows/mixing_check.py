@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from stationflow.core.batch import Mask
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout, plain
 from stationflow.ingest.formats.table.options import setting
-from stationflow.ingest.formats.table.roles import is_key
+from stationflow.ingest.formats.table.roles import is_key, is_unit_column
 
 _MANY_REPEATS, _MANY_AT_ONE_TIME = 10, 50
 _LONGEST_LABEL = 40
@@ -47,31 +48,42 @@ class MixingCheck:
         self._repeated += int(np.count_nonzero(repeats))
         # Where other tags have parted the rows already, a key may well differ between series.
         doubtful = repeats > 0 if self._repeated or series.any() else series == 0
-        differs = {
-            at: (rows.text(at) != self._first[at]).to_numpy() & doubtful
-            for at in self._keys[self._repeated > 0]
-        }
+        differs = {at: self._differs(rows, at) & doubtful for at in self._keys[self._repeated > 0]}
         keys = [at for at in differs if differs[at].any()]
+        lines = rows.lines[differs[keys[0]] if keys else doubtful][:1]
+        if keys and all(is_unit_column(names[at]) for at in keys):  # Two quantities may share one.
+            keys = self._labels(rows, int(differs[keys[0]].argmax()))[:1] or keys
         many = self._repeated >= _MANY_REPEATS and self._repeated * 3 > self._rows
         many |= bool(repeats.max() >= _MANY_AT_ONE_TIME)
         if many and not keys:
-            row = int(repeats.argmax())
-            levels = [at for at in self._first if plain(names[at]) in ("depth", "height", "z")]
-            words = levels + [at for at in self._first if np.isnan(rows.numbers[at, row])]
-            labels = [at for at in words if 0 < len(self._first[at]) <= _LONGEST_LABEL]
-            keys = [at for at in labels if self._first[at] != rows.cell(row, at)][:1]
+            keys = self._labels(rows, int(repeats.argmax()))[:1]
         if keys:
             cause = (
                 f"{names[keys[0]]} is not always {shown(self._first[keys[0]])}, yet its rows share"
                 " a series: if it tells sensors or sites apart, list it in `tag_columns`"
             )
             tags = [*(self.layout.options.tag_columns or ()), *(names[at] for at in keys)]
-            lines = rows.lines[differs.get(keys[0], doubtful)][:1]
             report.add(cause, lines, lost=False, settings=[setting("tag_columns", tags)])
         elif many:
             cause = (
                 "many rows share their time, and are told apart only by their order: if a column"
                 " holds more of the time, set `time_columns`, or else `tag_columns`"
             )
-            report.add(cause, rows.lines[doubtful][:1], lost=False)
+            report.add(cause, lines, lost=False)
         self._done = bool(keys) or many
+
+    def _differs(self, rows: Rows, at: int) -> Mask:
+        differs: Mask = (rows.text(at) != self._first[at]).to_numpy()
+        return (
+            differs & (rows.lengths[:, at] > 0)
+            if is_unit_column(self.layout.names[at])
+            else differs
+        )
+
+    def _labels(self, rows: Rows, row: int) -> list[int]:
+        """The columns that could tell this row from the first."""
+        names, first = self.layout.names, self._first
+        levels = [at for at in first if plain(names[at]) in ("depth", "height", "z")]
+        words = levels + [at for at in first if np.isnan(rows.numbers[at, row])]
+        short = (at for at in words if 0 < len(first[at]) <= _LONGEST_LABEL)
+        return [at for at in short if first[at] != rows.cell(row, at)]

@@ -16,8 +16,10 @@ from stationflow.ingest.formats.table.cells import (
     trimmed,
 )
 from stationflow.ingest.formats.table.layout import Layout
+from stationflow.ingest.formats.table.options import setting
 
 _NEWLINE, _QUOTE, _SPACE, _TAB = b'\n" \t'
+_MANY_ALIKE = 5
 _NO_BREAK_SPACE = "\xa0".encode()
 
 
@@ -44,14 +46,10 @@ def split_rows(data: bytes, first_line: int, layout: Layout, report: Report) -> 
         return empty
 
     filled = ~empty_from(firsts) & ~broken
-    good = (
-        filled & (counts >= (layout.least or width)) & empty_from(np.minimum(firsts + width, ends))
-    )
+    good = filled & (counts >= layout.least_cells) & empty_from(np.minimum(firsts + width, ends))
     report.add("the row has a NUL byte or a quote that is never closed", lines[broken])
     if (ragged := filled & ~good).any():
-        named, found = len(trimmed(list(layout.names))), counts[ragged][0]
-        cause = f"expected {named} fields, one for each column, but found {found}"
-        report.add(cause, lines[ragged])
+        _report_ragged(layout, counts[ragged], lines[ragged], report)
     starts, lengths = edges[:-1], np.diff(edges) - 1
     if (counts[good] < width).any():  # The cells that a row leaves out are one empty cell more.
         cells, starts, lengths = (
@@ -66,6 +64,22 @@ def split_rows(data: bytes, first_line: int, layout: Layout, report: Report) -> 
     return Rows(
         lines[good], cells, cells, flat, starts.reshape(-1, width), lengths.reshape(-1, width)
     )
+
+
+def _report_ragged(layout: Layout, counts: Indexes, lines: Indexes, report: Report) -> None:
+    """Many rows of one length are no damage, but a way of writing."""
+    usual, named = int(np.bincount(counts).argmax()), len(trimmed(list(layout.names)))
+    alike = counts == usual
+    is_habit = alike.sum() >= _MANY_ALIKE and usual > 1
+    expected = f"expected {named} fields, one for each column, but found"
+    if is_habit and usual < named:
+        cause = f"{expected} {usual}: if rows may leave out the last ones, set `least_columns`"
+        report.add(cause, lines[alike], settings=[setting("least_columns", usual)])
+    elif is_habit:
+        report.add(f"{expected} {usual}", lines[alike])
+    others = ~alike if is_habit else np.ones_like(alike)
+    if others.any():
+        report.add(f"{expected} {counts[others][0]}", lines[others])
 
 
 def _cell_per_line(data: bytes, delimiter: str) -> tuple[bytes, Indexes, Mask]:

@@ -60,7 +60,7 @@ _AFTER_DATES = (
     "",
     *(
         rf"(?:[T_:]|-|,? +(?:- )?){clock}{_ZONE}(?:/0000-00-00T.*)?"
-        for clock in (_CLOCK, _DOTTED_CLOCK, _BASIC_CLOCK)
+        for clock in (_CLOCK, _DOTTED_CLOCK, _BASIC_CLOCK, "(?P<hour>0)")
     ),
 )
 _WHOLE_FORMS = (

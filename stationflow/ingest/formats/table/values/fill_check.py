@@ -75,8 +75,10 @@ class FillCheck:
             if self._is_new_fill(at, float(value), int(count))
         ]
         for at, value, _ in found:
+            name = self.layout.names[at]
             is_shared = value not in ALL_FILLS and (numbers == value).any(axis=1).sum() > 1
-            column = "*" if value in _FILLS or is_shared else self.layout.names[at]
+            is_shared |= self.layout.names.count(name) > 1  # A setting finds only the first.
+            column = "*" if value in _FILLS or is_shared else name
             advice = self.advice(float(value), column)
         if found:
             at, value, line = found[0]

@@ -193,9 +193,10 @@ class ValueReader:
             rows.text(at).filter(strays).unique(maintain_order=True).head(_FEW_WORDS + 1).to_list()
         )
         is_numeral = re.fullmatch(r"[-+]?[\d.,]+", words[0])
+        is_text = strays.all() and len(rows) > _FEW_WORDS and not self.layout.headings[at].kind
         if is_numeral and not is_textual(name):
             advice, line = "set `decimal_mark`", setting("decimal_mark", ",."["," in words[0]])
-        elif is_numeral or len(words) > _FEW_WORDS:
+        elif is_numeral or is_text or len(words) > _FEW_WORDS:
             texts = [*self.layout.options.text_columns, name]
             advice, line = "list them in `missing`", setting("text_columns", texts)
         else:
