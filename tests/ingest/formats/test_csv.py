@@ -263,6 +263,7 @@ def test_what_a_file_says_of_its_time_and_zone_is_used(data, path):
     [
         "Exported (UTC+02:00) Berlin\ntime,x\n2024-06-13 16:05,1.5\n",
         "time (EDT),x\n2024-06-13 10:05,1.5\n",
+        "timestamp_cest,x\n2024-06-13 16:05,1.5\n",
         "Started: Wed Jun 12 13:44:00 CDT 2024\n\ntime,x\n2024-06-13 09:05,1.5\n",
         "Year,DOY,MST,x\n2024,165,705,1.5\n2024,165,706,2\n",
         "2024 165 6 13 14 5 1.5\n",
@@ -484,3 +485,25 @@ def test_rows_that_often_lack_the_last_columns_are_read_with_the_advised_setting
     reading = clean(path, station="A", **settings)
     assert column(reading, "x") == [n + 0.5 for n in range(9)]
     assert column(reading, "battery") == [12.5] * 2 + [None] * 7
+
+
+def test_a_name_spells_the_order_only_of_dates_with_its_marks(path):
+    data = "Date [DD-MM-YYYY],x\n05-11-2017 09:24,1.5\n"
+    assert column(clean(path, data, station="A"), "time") == times("2017-11-05T09:24")
+    assert "`date_order`" in refusal(path, data.replace("05-11-", "5/11/"), station="A")
+
+
+def test_numbers_deep_in_a_header_are_no_zone_and_position(path):
+    data = "Probe 7\nChannel,Average,Low,High\nCH1,1,59.89,29.23\n\ntime,x\n2024-06-13 14:05,1.5\n"
+    assert column(clean(path, data, station="A"), "x") == [1.5]
+
+
+def test_a_line_of_units_may_leave_out_the_last_columns(path):
+    data = "time,T,RH,a,b,c\nhh:mm,°F,%\n2024-06-13 14:05,70,50,1,2,3\n"
+    assert clean(path, data, station="A").batches[-1].profile.channel("RH").unit == "%"
+
+
+def test_decimal_years_are_proposed_for_rows_without_names(path):
+    data = "2002.25 0.5\n2002.5 1.5\n2002.75 2.5\n"
+    reading = clean(path, data, station="A", **advised(decode(path, data, station="A")))
+    assert column(reading, "time")[1] == times("2002-07-02T12:00")[0]

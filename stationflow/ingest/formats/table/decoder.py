@@ -130,6 +130,7 @@ class TableDecoder:
         if trial.problems:
             first, count = trial.problems[0], sum(problem.count for problem in trial.problems)
             cause = f"none of {count} rows can be read: {first.cause}"
+            cause += "; if the rows start further down, set `column_names`" * layout.free_form
             raise UndecidedError(cause, line=first.line)
         if cut or (last_try and len(data) < len(self._opening or b"")):
             raise FormatError("no whole row follows the header", line=len(lines))

@@ -111,11 +111,11 @@ def stated_zone(facts: Mapping[str, str], lines: Sequence[str]) -> tuple[str | N
             )
             return zone_named(hours), f"{key}: {value}"
     hints = (line for line in lines if _LOCAL_SAID.search(line) or _has_local_time(line))
-    return None, next(chain(hints, filter(None, map(_offset_beside_position, lines))), "")
+    return None, next(chain(hints, filter(None, map(_offset_beside_position, lines[:1]))), "")
 
 
 def _offset_beside_position(line: str) -> str:
-    """A line about the site may give its zone with no label: hours that suit the longitude."""
+    """A first line may give the zone with no label, as hours that suit the longitude."""
     cells = [cell.strip(' "') for cell in re.split("[,;\t]", line)]
     numbers = [float(cell) if NUMBER.fullmatch(cell) else inf for cell in cells]
     if len(numbers) - numbers.count(inf) > _MOST_SITE_NUMBERS:

@@ -132,7 +132,10 @@ def table_at(
     units: list[str] = []
     while end < at and _is_header(lines[end], dialect, cells):
         found = _with_stamp_parted(names_in(lines[end], dialect), dialect, cells)
-        if not units and len(found) >= len(trimmed(names)) and len(names) >= len(trimmed(found)):
+        # Between spaces, a short line does not tell which columns it leaves out.
+        is_whole = len(found) >= len(trimmed(names))
+        is_whole |= dialect.delimiter != SPACES and _has_units(found)
+        if not units and is_whole and len(names) >= len(trimmed(found)):
             units = [] if _RULE.fullmatch(lines[end]) else found
         end += 1
     if best:
@@ -343,4 +346,9 @@ def _is_header(line: str, dialect: Dialect, row: list[str]) -> bool:
     if any(map(is_value, cells)):
         labelled = not (holds_value(cells[0]) or cells[0] == row[0] or is_value(row[0]))
         return labelled and any(map(is_stamp, row)) and not any(map(is_stamp, cells))
-    return len(cells) >= len(trimmed(row)) - 1 and (len(cells) > 1 or not re.search(r"\d", line))
+    is_as_long = len(cells) >= len(trimmed(row)) - 1 or _has_units(cells)
+    return is_as_long and (len(cells) > 1 or not re.search(r"\d", line))
+
+
+def _has_units(cells: list[str]) -> bool:
+    return sum(map(is_unit, cells)) > 1

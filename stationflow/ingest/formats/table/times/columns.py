@@ -9,7 +9,7 @@ import numpy as np
 from stationflow.core.batch import Mask
 from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.table.cells import NUMBER, Rows, shown
-from stationflow.ingest.formats.table.layout import Layout, plain
+from stationflow.ingest.formats.table.layout import Layout, plain, unit_in
 from stationflow.ingest.formats.table.options import DateOrder, setting
 from stationflow.ingest.formats.table.roles import is_clock_like, time_roles
 from stationflow.ingest.formats.table.times.parsing import (
@@ -33,6 +33,7 @@ from stationflow.ingest.formats.table.times.weighing import (
 from stationflow.ingest.formats.table.times.zones import (
     LOCAL,
     ZONE_CODES,
+    with_upper_codes,
     zone_in_label,
     zone_named,
 )
@@ -202,7 +203,7 @@ def _named_roles(layout: Layout) -> dict[int, str]:
 
     def rank(at: int) -> tuple[int, bool]:
         name = layout.names[at]
-        other = bool(LOCAL.search(name) or "gps" in name.lower())
+        other = bool(LOCAL.search(with_upper_codes(name)) or "gps" in name.lower())
         return other - bool(re.search(r"(?i)utc|gmt(?! ?[-+])", name)), not is_bare(name)
 
     def is_bare(name: str) -> bool:
@@ -342,7 +343,8 @@ def _date_columns(named: Mapping[int, str], cells: Mapping[int, str]) -> dict[st
 
 def _label(layout: Layout, columns: Mapping[str, int]) -> str:
     headings = [layout.headings[at] for at in columns.values()]
-    return " ".join(f"{heading.name} {heading.unit}".strip() for heading in headings)
+    words = (f"{h.name} {h.unit * (h.unit not in unit_in(h.name))}".strip() for h in headings)
+    return with_upper_codes(" ".join(words))
 
 
 def zone_advice(hint: str) -> str:

@@ -45,6 +45,7 @@ _PART_ORDERS = {
     "year month day hour minute second": 3,
     "year day_of_year hhmm": 3,
 }
+_DECIMAL_YEAR = re.compile(r"(?:19|20)\d\d\.\d+")
 _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
 _SPELT_ORDERS: dict[DateOrder, str] = {
     "ymd": r"(?<![a-z])y+\W?m+\W?d+",
@@ -88,6 +89,9 @@ def proposed_time(rows: Sequence[Sequence[str]]) -> dict[str, int]:
             return {"date": n} | ({clock: n + 1} if clock else {})
         if unix := re.fullmatch(r"1\d{9}(?:(\d{3})|\.\d+)?", cell):
             return {"unix_ms" if unix[1] else "unix_s": n}
+        years = [float(each) for each in columns[n] if _DECIMAL_YEAR.fullmatch(each)]
+        if len(years) == len(rows) > 2 and all(0 < step < 0.3 for step in np.diff(years)):
+            return {"decimal_year": n}
         for parts, least in _PART_ORDERS.items():
             found: dict[str, int] = {}
             for at, part in zip(range(n, len(columns)), parts.split(), strict=False):
@@ -158,6 +162,10 @@ def best_clock(rows: Rows, column: int, *, in_minutes: bool = False) -> tuple[st
     return (ranked[0], is_sure) if ranked else ("", False)
 
 
+def _first_mark(date: str) -> set[str]:
+    return set(re.findall(r"[-/.]", date)[:1])
+
+
 def date_order(
     rows: Rows, columns: Mapping[str, int], at: int, hint: str, known: int | None
 ) -> tuple[DateOrder, bool]:
@@ -167,10 +175,14 @@ def date_order(
     or lets the clock run on through some midnight.
     """
     cells = rows.spelling(at)
+    first = next(filter(parts_of, rows.text(at)), "")
     for order, form in _SPELT_ORDERS.items():
-        if re.search(form, hint, re.IGNORECASE) and parse_times(cells[:1], order).day[0] != NONE:
+        spelt = re.search(form, hint, re.IGNORECASE)
+        # Under dd-mm-yyyy, 5/11/2017 has been through a program with an order of its own.
+        is_kept_to = spelt and len(_first_mark(spelt[0]) | _first_mark(first)) < 2
+        if is_kept_to and parse_times(cells[:1], order).day[0] != NONE:
             return order, True
-    if "open order" not in parts_of(next(filter(parts_of, rows.text(at)), "")):
+    if "open order" not in parts_of(first):
         return "dmy", False
     parsed = [parse_times(cells, order) for order in _ORDERS]
     days, clock = np.array([each.day for each in parsed]), np.max([p.clock for p in parsed], axis=0)

@@ -63,6 +63,15 @@ def zone_named(text: str) -> str | None:
         return None
 
 
+def with_upper_codes(label: str) -> str:
+    """A column may be called `time_cet`, though in prose `west` and `wet` are words."""
+    return re.sub(
+        r"(?<=[_(\[ ])[a-z]{3,4}(?![A-Za-z])",
+        lambda word: word[0].upper() if LOCAL.fullmatch(word[0].upper()) else word[0],
+        label,
+    )
+
+
 def zone_in_label(label: str) -> str | None:
     """The zone in a name such as `Time (UTC)`, `Date Time, GMT-05:00` or `time [Europe/Oslo]`."""
     forms = r"[A-Z][a-z]+/[A-Z][\w/+-]+|(?i:UTC|GMT)(?: ?[-+] ?\d\d?(?::?\d\d|\.\d+)?)?"
