@@ -14,12 +14,12 @@ from stationflow.ingest.formats.table.header.finding import (
     find_table,
     no_table_will_come,
 )
-from stationflow.ingest.formats.table.header.names import Table, empty_table
+from stationflow.ingest.formats.table.header.names import DIALECTS, Table, empty_table
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.options import TableOptions, setting
 from stationflow.ingest.formats.table.origin import Origin
 from stationflow.ingest.formats.table.roles import station_column
-from stationflow.ingest.formats.table.words import holds_value, is_comment
+from stationflow.ingest.formats.table.words import cells_of, holds_value, is_comment
 
 _DOCUMENT = re.compile(
     r"(?:read_?me|licen[cs]e|change(?:s|log)|notes?)\b.*|.*\.(?:md|rst|html?|xml|json|py|toml|ya?ml)",
@@ -86,11 +86,23 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
     )
 
 
+def _ends_in_numbers(lines: Sequence[str]) -> bool:
+    """Rows of numbers of one length are a table, whatever stands above them."""
+    last = [line for line in lines[-ENOUGH_ROWS:-1] if line.strip()][-_FEW_ROWS - 3 :]
+    for dialect in DIALECTS if len(last) > _FEW_ROWS else ():
+        rows = [cells_of(line, dialect) for line in last]
+        is_even = len({len(row) for row in rows}) == 1 and len(rows[0]) > 2
+        if is_even and all(any(row) and all(map(holds_value, row)) for row in rows):
+            return True
+    return False
+
+
 def _recognises(source: Source) -> bool:
     """A table that is most of the file, as against an example in a text."""
     if _DOCUMENT.fullmatch(source.name):
         return False
-    lines = head_lines(source.head)
+    if _ends_in_numbers(lines := head_lines(source.head)):
+        return True
     if (table := find_table(lines, source.options(TableOptions))) is None:
         return False
     top = len(table.header)

@@ -86,3 +86,37 @@ def test_three_columns_of_one_name_are_warned_of(path):
     reading = decode(path, "time,T,T,T\n2024-06-13 14:05,1,2,3\n", station="A")
     assert advised(reading) == {"column_names": ["time", "T", "T_2", "T_3"]}
     assert fields(clean(path, station="A", **advised(reading))) == fields(reading)
+
+
+def test_two_names_that_go_on_in_the_next_line_are_warned_of(path):
+    data = "time,Activity,Activity\n{}\n2024-06-13 14:05,1,2\n"
+    assert advised(decode(path, data.format(",Counts,Intensity"), station="A"))
+    assert fields(clean(path, data.format(",m/s,km/h"), station="A")) == ["Activity", "Activity_2"]
+
+
+def test_names_after_a_key_of_another_meaning_are_warned_of(path):
+    data = "Name:,Motion,Light\nGain:,1,1\nBinning:,Sum,Average\n2024-06-13 14:05,26,53\n"
+    assert "taken from the line 'Binning:'" in str(decode(path, data, station="A").problems)
+
+
+def test_time_columns_choose_among_two_tables(path):
+    days = "".join(f"2024-05-{n:02},2024-06-{n:02},5\n" for n in range(1, 25))
+    data = f"Start Date,End Date,Sum\n{days}\nstamp,x\n2024-06-13 14:05,1.5\n2024-06-13 14:06,2\n"
+    assert column(clean(path, data, station="A", time_columns=["stamp"]), "x") == [1.5, 2]
+
+
+def test_rows_of_numbers_are_not_skipped_whatever_stands_above_them(path):
+    rows = "".join(f"{n:04} 2.5e-07 1.5e-10\n" for n in range(10))
+    assert "`column_names`" in refusal(path, f";END OF HEADER\n2024 165 06 13\n{rows}")
+
+
+def test_of_two_unknown_stamps_the_one_in_utc_is_proposed(path):
+    data = "local_full,aifs_utc,x\n20240614010500,20240613140500,1.5\n"
+    assert advised(decode(path.with_suffix(".csv"), data, station="A")) == {
+        "time_columns": {"aifs_utc": "stamp"}
+    }
+
+
+def test_month_day_time_is_no_mountain_daylight_time(path):
+    data = "Year,Month,Day,Time [Local time],x\n2024,6,13,14:05,1.5\n"
+    assert advised(decode(path, data, station="A")) == {"time_zone": "UTC"}

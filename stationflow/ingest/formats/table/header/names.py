@@ -223,13 +223,14 @@ def _table(
         for name, role, cell in zip(names, time_roles(names), cells, strict=False)
         if (name.casefold() in chosen or role not in ("", "frame", "zone")) and is_value(cell)
     )
+    is_timed = (bool(times) or any(map(is_stamp, cells))) and len(times) < len(names)
     return Table(
         header,
         dialect,
         [Heading(name, unit, kind_by_unit(unit)) for name, unit in found],
         cells,
         names_line,
-        is_timed=(bool(times) or any(map(is_stamp, cells))) and len(times) < len(names),
+        is_timed=is_timed and chosen <= {name.casefold() for name in names},
         time_names=times,
         least=min(needed, len(cells)),
         is_short=len(cells) < needed,

@@ -1,18 +1,16 @@
 """Turns the rows under a header into batches."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass, field, replace
 
 from stationflow.core.batch import Batch, Column, Mask, Times
-from stationflow.core.names import legal_names
 from stationflow.ingest.formats.common.text import Text
-from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
+from stationflow.ingest.formats.table.cells import Indexes, Report, Rows
 from stationflow.ingest.formats.table.header.facts import fact_in, station_tags
+from stationflow.ingest.formats.table.header.name_check import check_names
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.plan import Plan
-from stationflow.ingest.formats.table.roles import is_textual
 from stationflow.ingest.formats.table.rows.lines import Footer, LastCells, NonDataLines, line_count
 from stationflow.ingest.formats.table.rows.mixing_check import MixingCheck
 from stationflow.ingest.formats.table.rows.points import Schema
@@ -139,19 +137,8 @@ class Body:
         if doubt:
             cause = f"{doubt}: set `time_zone`"
             report.add(cause, [line], lost=False, settings=[zone_advice(doubt)])
-        counts = Counter(name for name in layout.names if name and not is_textual(name))
-        if layout.free_form and (name := next((n for n in counts if counts[n] > 2), "")):
-            cause = f"{counts[name]} columns are called {shown(name)}, so they get numbers"
-            pairs = zip(layout.names, legal_names(layout.names, ()), strict=True)
-            advice = [
-                setting("column_names", [new if counts[old] > 1 else old for old, new in pairs])
-            ]
-            report.add(
-                f"{cause}: set `column_names`",
-                [layout.names_line or line],
-                lost=False,
-                settings=advice,
-            )
+        if layout.free_form:
+            check_names(layout, line, report)
         if layout.warning:
             advice = [setting("station", layout.tags["station"])]
             report.add(layout.warning, [line], lost=False, settings=advice)

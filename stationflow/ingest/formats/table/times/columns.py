@@ -130,10 +130,12 @@ def _columns(
 def _guess(layout: Layout, rows: Rows, clocks: list[int]) -> dict[str, int]:
     """Columns to propose: those that look like a time, or else a count that rises."""
     top = [[rows.cell(n, at) for at in range(rows.width)] for n in range(min(len(rows), 10))]
-    guesses = [proposed_time(top)]
+    in_utc = [at for at, name in enumerate(layout.names) if re.search("(?i)utc|gmt", name)]
+    found = proposed_time([[row[at] for at in in_utc] for row in top])
+    guesses = [{"stamp": in_utc[found["stamp"]]} if "stamp" in found else proposed_time(top)]
     if clocks and guesses[0].keys() <= DATE_ROLES:
         role = "stamp" if is_stamp(top[0][clocks[0]]) else best_clock(rows, clocks[0])[0]
-        guesses = [guesses[0] | {role: clocks[0]}]
+        guesses = [guesses[0] | ({role: clocks[0]} if role else {})]
     for at in (0, *clocks[::-1]):
         count = count_of(layout, at, top[0][at])
         if (
@@ -348,7 +350,7 @@ def _label(layout: Layout, columns: Mapping[str, int]) -> str:
 
 
 def zone_advice(hint: str) -> str:
-    initials = re.sub(r"([A-Z])[a-z]+ ([SD])[a-z]+ Time", r"\1\2T", hint)
+    initials = re.sub(r"([A-Z])[a-z]+ (S(?=tandard)|D(?=aylight))[a-z]+ Time", r"\1\2T", hint)
     code = next((word for word in re.findall("[A-Z]+", initials) if ZONE_CODES.get(word)), "")
     zone = zone_named(code) or zone_in_label(hint) or "UTC"
     return f'time_zone = "{zone}"  # the clock\'s own: an offset, or a name such as "Europe/Oslo"'

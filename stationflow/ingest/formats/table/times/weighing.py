@@ -114,7 +114,8 @@ def proposed_time(rows: Sequence[Sequence[str]]) -> dict[str, int]:
 
 
 def _unpadded(cell: str) -> int:
-    return int(cell) if cell.isdecimal() and len(cell) < 5 else -1
+    found = re.fullmatch(r"(\d{1,4})(?:\.0{3,})?", cell, re.ASCII)
+    return int(found[1]) if found else -1
 
 
 def clock_of(label: str) -> str | None:

@@ -1,0 +1,39 @@
+"""Notices names that cannot be all that the header says of their columns."""
+
+import re
+from collections import defaultdict
+
+from stationflow.core.names import legal_names
+from stationflow.ingest.formats.table.cells import Report, shown
+from stationflow.ingest.formats.table.layout import Heading, Layout
+from stationflow.ingest.formats.table.options import setting
+from stationflow.ingest.formats.table.roles import is_textual
+
+
+def check_names(layout: Layout, first_row: int, report: Report) -> None:
+    _warn_if_repeated(layout, first_row, report)
+    key = layout.names[0]
+    if (
+        layout.names_line
+        and key.endswith(":")
+        and not re.search("(?i)name|title|head|time|date|channel", key)
+    ):
+        cause = f"the names are taken from the line {shown(key)}, which may state something else"
+        advice = [setting("column_names", layout.names)]
+        report.add(f"{cause}: set `column_names`", [layout.names_line], lost=False, settings=advice)
+
+
+def _warn_if_repeated(layout: Layout, first_row: int, report: Report) -> None:
+    """Three columns of one name, or two with other words than units under them."""
+    by_name: dict[str, list[Heading]] = defaultdict(list)
+    for heading in layout.headings:
+        by_name[heading.name].append(heading)
+    for name, alike in by_name.items():
+        words = {each.unit for each in alike if not each.kind}
+        if (len(alike) > 2 or len(words) > 1) and name and not is_textual(name):
+            pairs = zip(layout.names, legal_names(layout.names, ()), strict=True)
+            names = [new if len(by_name[old]) > 1 else old for old, new in pairs]
+            cause = f"{len(alike)} columns are called {shown(name)}, so they get numbers"
+            advice, line = setting("column_names", names), layout.names_line or first_row
+            report.add(f"{cause}: set `column_names`", [line], lost=False, settings=[advice])
+            return
