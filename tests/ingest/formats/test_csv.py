@@ -422,6 +422,7 @@ def test_an_unlabelled_offset_beside_a_position_is_warned_of(tmp_path, site, zon
     [
         "time,x\n14:05:00 13/6/2024,1.5\n",
         "time,x\n2:05 PM 2024-06-13,1.5\n",
+        "time x\n20240613/1405 1.5\n",
         "! time x\n!-------\n2024-06-13T14:05 1.5\n",
         "Date;Time;x\n13/06/2024;14.05.00;1,5\n",
         "Date,Time,x\n2024-06-13,14-05-00,1.5\n",
@@ -507,3 +508,18 @@ def test_decimal_years_are_proposed_for_rows_without_names(path):
     data = "2002.25 0.5\n2002.5 1.5\n2002.75 2.5\n"
     reading = clean(path, data, station="A", **advised(decode(path, data, station="A")))
     assert column(reading, "time")[1] == times("2002-07-02T12:00")[0]
+
+
+def test_a_date_that_is_not_written_again_moves_on_at_midnight(path):
+    rows = "2024-06-13,23:00,1\n,00:00,2\n,23:30,3\n,00:30,4\n2024-06-13,00:10,5\n,01:00,6\n"
+    read = {
+        row["x"]: row["time"] for row in rows_of(clean(path, f"date,time,x\n{rows}", station="A"))
+    }
+    assert [read[2], read[4], read[6]] == times(
+        "2024-06-14", "2024-06-15T00:30", "2024-06-13T01:00"
+    )
+
+
+def test_one_rule_settles_all_columns_of_positions_with_letters(path):
+    rows = "".join(f"2024-06-13 14:0{n},52.5{n} N,13.4{n} E\n" for n in range(5))
+    assert advised(decode(path, f"time,a,b\n{rows}", station="A")) == {"text_columns": ["a", "b"]}

@@ -164,7 +164,8 @@ class _Decoder:
             batches += self.table.release(tally, final=True)
         elif chunk.final and chunk.offset + used:
             cause = "the file ends early" if self.labels else "not IAGA-2002"
-            tally.lose(f"{cause}: {_NO_COLUMN_LINE}", line=self.header_line)
+            advice = "" if self.labels else '; if it is a plain table, set `format = "csv"`'
+            tally.lose(f"{cause}: {_NO_COLUMN_LINE}{advice}", line=self.header_line)
         return Decoded(used, batches, tally.problems())
 
     def _read(self, data: bytes, line: int, tally: Tally) -> Iterator[Batch]:

@@ -96,7 +96,7 @@ def test_two_names_that_go_on_in_the_next_line_are_warned_of(path):
 
 def test_names_after_a_key_of_another_meaning_are_warned_of(path):
     data = "Name:,Motion,Light\nGain:,1,1\nBinning:,Sum,Average\n2024-06-13 14:05,26,53\n"
-    assert "taken from the line 'Binning:'" in str(decode(path, data, station="A").problems)
+    assert "taken from the line 'Binning:" in str(decode(path, data, station="A").problems)
 
 
 def test_time_columns_choose_among_two_tables(path):
@@ -120,3 +120,14 @@ def test_of_two_unknown_stamps_the_one_in_utc_is_proposed(path):
 def test_month_day_time_is_no_mountain_daylight_time(path):
     data = "Year,Month,Day,Time [Local time],x\n2024,6,13,14:05,1.5\n"
     assert advised(decode(path, data, station="A")) == {"time_zone": "UTC"}
+
+
+def test_a_key_above_the_rows_is_warned_of_also_where_the_stamp_has_no_name(path):
+    data = "Werteformat: ;1 Nachkommastelle\n13.06.2024 14:05:00 ; 11,2 ;\n"
+    assert "taken from the line 'Werteformat:" in str(decode(path, data, station="A").problems)
+
+
+def test_a_comment_that_names_no_time_is_warned_of(path):
+    rows = "2024-06-13T14:05:00 1.5\n"
+    assert advised(decode(path, f"# Enhet UKJENT\n{rows}", station="A"))
+    assert fields(clean(path, f"# t level\n{rows}", station="A")) == ["level"]

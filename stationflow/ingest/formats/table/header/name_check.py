@@ -5,22 +5,29 @@ from collections import defaultdict
 
 from stationflow.core.names import legal_names
 from stationflow.ingest.formats.table.cells import Report, shown
+from stationflow.ingest.formats.table.header.name_lines import names_in
 from stationflow.ingest.formats.table.layout import Heading, Layout
 from stationflow.ingest.formats.table.options import setting
-from stationflow.ingest.formats.table.roles import is_textual
+from stationflow.ingest.formats.table.roles import is_textual, time_roles
+from stationflow.ingest.formats.table.words import is_comment
+
+_OF_NAMES = re.compile(r"(?i)name|title|head|\bcol|field|channel|time|dat[eu]|utc|stamp|\bt\b")
 
 
 def check_names(layout: Layout, first_row: int, report: Report) -> None:
     _warn_if_repeated(layout, first_row, report)
-    key = layout.names[0]
-    if (
-        layout.names_line
-        and key.endswith(":")
-        and not re.search("(?i)name|title|head|time|date|channel", key)
-    ):
-        cause = f"the names are taken from the line {shown(key)}, which may state something else"
+    if layout.names_line and _may_be_no_names(line := layout.header[layout.names_line - 1], layout):
+        cause = f"the names are taken from the line {shown(line)}, which may state something else"
         advice = [setting("column_names", layout.names)]
         report.add(f"{cause}: set `column_names`", [layout.names_line], lost=False, settings=advice)
+
+
+def _may_be_no_names(line: str, layout: Layout) -> bool:
+    """A comment, or a key with its values, that speaks neither of names nor of a time."""
+    is_remark = is_comment(line) or any(name.endswith(":") for name in layout.names[:2])
+    return is_remark and not (
+        _OF_NAMES.search(line) or any(time_roles(names_in(line, layout.dialect)))
+    )
 
 
 def _warn_if_repeated(layout: Layout, first_row: int, report: Report) -> None:

@@ -59,7 +59,7 @@ _DATES = (
 _AFTER_DATES = (
     "",
     *(
-        rf"(?:[T_:]|-|,? +(?:- )?){clock}{_ZONE}(?:/0000-00-00T.*)?"
+        rf"(?:[-T_:/]|,? +(?:- )?){clock}{_ZONE}(?:/0000-00-00T.*)?"
         for clock in (_CLOCK, _DOTTED_CLOCK, _BASIC_CLOCK, "(?P<hour>0)")
     ),
 )

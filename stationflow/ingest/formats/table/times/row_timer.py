@@ -78,6 +78,7 @@ class RowTimer:
     _midnights: Midnights = field(default_factory=Midnights)
     _start: int = NONE
     _day: int = NONE
+    _clock: int = 0
     _latest: int = NONE
     _untimed: int = 0
     """How many rows have had no time since the `_latest` that had one."""
@@ -98,7 +99,9 @@ class RowTimer:
         own_day = np.where(stamps.day != NONE, stamps.day, self._days(rows))
         self._swaps.watch(rows, own_day)
         if "date" in self.timing.columns and not (self.layout.airborne or self.dates_only):
-            own_day = self._carried(own_day, rows.lengths[:, self.timing.columns["date"]] == 0)
+            own_day = self._carried(
+                own_day, stamps.clock, rows.lengths[:, self.timing.columns["date"]] == 0
+            )
         # A setting such as `missing = [0]` is about values, and must not cost the hour 0.
         numbers = rows.numbers[columns]
         lacking = absent[columns] & ~((numbers >= 0) & (numbers < 86400))
@@ -126,10 +129,14 @@ class RowTimer:
     def dates_only(self) -> bool:
         return self.timing.columns.keys() <= DATE_ROLES
 
-    def _carried(self, days: Times, blank: Mask) -> Times:
-        """Some tables write a date only where it changes."""
-        days = np.append(self._day, days)[_last_where(~blank)]
-        self._day = int(days[-1])
+    def _carried(self, days: Times, clock: Times, blank: Mask) -> Times:
+        """Some tables write a date only where it changes, and some not even then."""
+        clock = np.append(self._clock, clock)[np.append(0, _last_where(clock != NONE))]
+        midnights = np.cumsum(blank & (np.diff(clock) < -_MIDNIGHT_STEP))
+        since = _last_where(~blank)
+        days = np.append(self._day, days)[since]
+        days += DAY * (midnights - np.append(0, midnights)[since]) * (days != NONE)
+        self._day, self._clock = int(days[-1]), int(clock[-1])
         return days
 
     def _essential(self) -> list[int]:

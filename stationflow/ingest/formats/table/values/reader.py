@@ -67,6 +67,7 @@ class ValueReader:
     _text_from: dict[int, int] = field(default_factory=dict)
     """By column, the line of the word that made it one of text."""
     _guessed_text: set[int] = field(default_factory=set)
+    _advised_texts: dict[str, None] = field(default_factory=dict)
     _with_limits: set[int] = field(default_factory=set)
     _with_strays: set[int] = field(default_factory=set)
     _fills: FillCheck = field(init=False)
@@ -197,7 +198,8 @@ class ValueReader:
         if is_numeral and not is_textual(name):
             advice, line = "set `decimal_mark`", setting("decimal_mark", ",."["," in words[0]])
         elif is_numeral or is_text or len(words) > _FEW_WORDS:
-            texts = [*self.layout.options.text_columns, name]
+            self._advised_texts[name] = None
+            texts = [*self.layout.options.text_columns, *self._advised_texts]
             advice, line = "list them in `missing`", setting("text_columns", texts)
         else:
             advice, line = "list it in `missing`", [*map(self._fills.advice, words)][-1]
