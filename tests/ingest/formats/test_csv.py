@@ -423,6 +423,7 @@ def test_an_unlabelled_offset_beside_a_position_is_warned_of(tmp_path, site, zon
         "time,x\n14:05:00 13/6/2024,1.5\n",
         "time,x\n2:05 PM 2024-06-13,1.5\n",
         "time x\n20240613/1405 1.5\n",
+        "yyyy mm dd hh mi x\n2024 06 13 14 05 1.5\n",
         "! time x\n!-------\n2024-06-13T14:05 1.5\n",
         "Date;Time;x\n13/06/2024;14.05.00;1,5\n",
         "Date,Time,x\n2024-06-13,14-05-00,1.5\n",

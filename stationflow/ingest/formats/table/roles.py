@@ -39,7 +39,7 @@ _ROLES = re.compile(
 )
 # These are parts of a time only after the part before them.
 _LETTERS = {name: {"year": "month", "hour": "minute"} for name in ("mm", "m")}
-_LETTERS |= {"d": {"month": "day"}, "h": {"day": "hour"}}
+_LETTERS |= {"d": {"month": "day"}, "h": {"day": "hour"}, "mi": {"hour": "minute"}}
 _BOOKKEEPING = re.compile(
     r"record|recno|rn|index|id|no|row|seq(?:uence)?|counter|shot(?:number)?|trace|flt|flight"
     r"|line|track(?:identifier)?|ps[xy]|(?:(?:start|stop|mid|end)(?:time)?|time(?:stop|mid|end))"

@@ -131,3 +131,16 @@ def test_a_comment_that_names_no_time_is_warned_of(path):
     rows = "2024-06-13T14:05:00 1.5\n"
     assert advised(decode(path, f"# Enhet UKJENT\n{rows}", station="A"))
     assert fields(clean(path, f"# t level\n{rows}", station="A")) == ["level"]
+
+
+def test_a_line_that_counts_the_columns_holds_no_units(path):
+    reading = clean(path, "% year doy height\n% (1) (2) (3)\n2024 165 1.5\n", station="A")
+    assert (column(reading, "height"), reading.batches[-1].profile.channel("height").unit) == (
+        [1.5],
+        "",
+    )
+
+
+def test_rows_may_start_with_their_number_under_no_name(path):
+    data = '"date","T"\n"140","2024-06-13 14:05:00",23.5\n"141","2024-06-13 14:06:00",24\n'
+    assert column(clean(path, data, station="A"), "T") == [23.5, 24]

@@ -11,7 +11,7 @@ from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.roles import is_textual, time_roles
 from stationflow.ingest.formats.table.words import is_comment
 
-_OF_NAMES = re.compile(r"(?i)name|title|head|\bcol|field|channel|time|dat[eu]|utc|stamp|\bt\b")
+_OF_NAMES = re.compile(r"(?i)name|title|head|\bcol|field|channel|time|dat[eu]|utc|stamp|obs|\bt\b")
 
 
 def check_names(layout: Layout, first_row: int, report: Report) -> None:

@@ -13,12 +13,13 @@ WIDE_SPACES = Dialect("  ")  # Parts names that have a space in them.
 
 _PROSE = {"the", "The", "of", "is", "are", "and", "for", "from", "with", "was", "were", "by"}
 _NAMES_KEY = re.compile(r"(?i)\s*(?:\w+[ _])?(?:fields|columns|names|variables|headers?)\s*[:=]\s*")
+_COUNTING = re.compile(r"\W*0?1\W+0?2\W+0?3(?:\W+\d+)*\W*$")
 _LISTED = re.compile(r"(?i)\W{0,9}(?:col(?:umn)?|field)[.\s#]{0,9}(\d{1,4})\s*[-:=)]\s+(\S.*)")
 
 
 @lru_cache(maxsize=256)
 def names_in(line: str, dialect: Dialect) -> list[str]:
-    if _listed(line):
+    if _listed(line) or _COUNTING.match(line):
         return []
     if mark := COMMENT.match(line):
         line = '"' * ('"' in mark[0]) + line[mark.end() :]

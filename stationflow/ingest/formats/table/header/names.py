@@ -307,7 +307,7 @@ def _with_stamp_parted(names: list[str], dialect: Dialect, cells: list[str]) -> 
     if len(names) < 2 or len(cells) <= _needed(names):
         return names
     is_index = len(cells) == len(names) + 1 and {"date", "clock"} <= parts_of(cells[0])
-    if is_index and not any(time_roles(names)):
+    if (is_index and not any(time_roles(names))) or _is_numbered(names, dialect, cells):
         return ["", *names]
     for n, cell in enumerate(cells[1:] if dialect.delimiter == SPACES else (), 1):
         if n > len(names) or len(cells) <= _needed(names) or not is_stamp(cells[n - 1]):
@@ -320,6 +320,14 @@ def _with_stamp_parted(names: list[str], dialect: Dialect, cells: list[str]) -> 
             unsure = len(cells) <= len(names) and not time_roles(names)[n - 1]
             names = names if unsure else [*names[: n - 1], "date", *names[n - 1 :]]
     return names
+
+
+def _is_numbered(names: list[str], dialect: Dialect, cells: list[str]) -> bool:
+    """R writes a row's number before it, under no name."""
+    if dialect.delimiter == SPACES or len(cells) != len(names) + 1 or not cells[0].isdecimal():
+        return False
+    timed = (n for n, role in enumerate(time_roles(names)) if role)
+    return any(is_stamp(cells[n + 1]) and not is_stamp(cells[n]) for n in timed)
 
 
 def _needed(names: list[str]) -> int:
