@@ -93,7 +93,9 @@ def _cell_per_line(data: bytes, delimiter: str) -> tuple[bytes, Indexes, Mask]:
         broken[np.searchsorted(line_ends, np.flatnonzero(raw == 0))] = True
     if b'"' in data:
         opens, closes, unclosed = _quote_pairs(raw, cell_end, line_ends)
-        cell_end[_spans(opens, closes)] = False
+        if len(opens):
+            parted = np.logical_or.reduceat(cell_end, np.stack([opens, closes], 1).ravel())[::2]
+            cell_end[_spans(opens[parted], closes[parted])] = False
         # Of a doubled quote, which closes one pair and opens the next, one half stays.
         kept[closes] = kept[opens[raw[opens - 1] != _QUOTE]] = False
         broken[unclosed] = True
@@ -130,11 +132,11 @@ def _quote_pairs(
 
 def _unpadded(flat: Bytes) -> Bytes:
     """Without the blanks at either end of each line."""
-    blank = (flat == _SPACE) | (flat == _TAB)
+    blank, ends = (flat == _SPACE) | (flat == _TAB), flat == _NEWLINE
+    if not (blank[:1].any() or (blank[1:] & ends[:-1]).any() or (blank[:-1] & ends[1:]).any()):
+        return flat
     starts, stops = np.flatnonzero(np.diff(blank, prepend=False)).reshape(-1, 2).T
     inner = (flat[starts - 1] != _NEWLINE) & (flat[stops] != _NEWLINE)
-    if inner.all():
-        return flat
     blank[_spans(starts[inner], stops[inner])] = False
     unpadded: Bytes = flat[~blank]
     return unpadded
