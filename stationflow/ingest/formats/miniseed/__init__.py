@@ -63,29 +63,37 @@ def _tags(source_id: str) -> dict[str, str]:
     return {"network": network, "station": station, "location": location, "channel": channel}
 
 
+@lru_cache(maxsize=8192)
+def _empty_batch(source_id: str, rate: float, whole_counts: bool, is_clipped: bool) -> Batch:
+    names = ("counts", "timing_quality", "clipping_flag")[: 2 + is_clipped]
+    fields, profile = dict.fromkeys(names, np.empty(0)), _profile(rate, whole_counts)
+    return Batch("seismic", _tags(source_id), np.empty(0, np.int64), fields, profile)
+
+
 def _samples(records: Sequence[Record], tally: Tally) -> Batch:
-    counts = np.array([len(record.samples) for record in records])
-    firsts = counts.cumsum() - counts
-    wholes, parts = zip(*(_period(record.rate) or (0, 0.0) for record in records), strict=True)
-    steps = np.arange(counts.sum()) - firsts.repeat(counts)
-    times = np.repeat([record.start for record in records], counts) + steps * np.repeat(
-        wholes, counts
-    )
-    if any(parts):
-        times += np.rint(steps * np.repeat(parts, counts)).astype(np.int64)
-    for record, first in zip(records, firsts.tolist(), strict=True):
-        if record.has_leap_second:
-            _fold_leap_second(times[first : first + len(record.samples)], record.offset, tally)
-    quality = np.full(len(times), np.nan)
-    quality[firsts] = [record.timing_quality for record in records]
+    times = np.concatenate([_times(record, tally) for record in records])
     with np.errstate(invalid="ignore"):  # A signalling NaN is a missing value like any other.
         values = np.concatenate([record.samples for record in records], dtype=np.float64)
-    profile = _profile(records[0].rate, records[0].samples.dtype.kind == "i")
-    fields = {"counts": values, "timing_quality": quality}
-    if any(clipped := [record.is_clipped for record in records]):
-        fields["clipping_flag"] = np.full(len(times), np.nan)
-        fields["clipping_flag"][firsts[clipped]] = 1
-    return Batch("seismic", _tags(records[0].source_id), times, fields, profile)
+    is_clipped = any(record.is_clipped for record in records)
+    quality, *flags = (np.full(len(times), np.nan) for _ in range(1 + is_clipped))
+    at, first = 0, records[0]
+    for record in records:
+        quality[at] = record.timing_quality
+        if record.is_clipped:
+            flags[0][at] = 1
+        at += len(record.samples)
+    model = _empty_batch(first.source_id, first.rate, first.samples.dtype.kind == "i", is_clipped)
+    return model.with_records(times, [values, quality, *flags])
+
+
+def _times(record: Record, tally: Tally) -> Times:
+    count, (whole, part) = len(record.samples), _period(record.rate) or (1, 0.0)
+    times = np.arange(record.start, record.start + count * whole, whole, dtype=np.int64)
+    if part:
+        times += np.rint(np.arange(count) * part).astype(np.int64)
+    if record.has_leap_second:
+        _fold_leap_second(times, record.offset, tally)
+    return times
 
 
 def _fold_leap_second(times: Times, offset: int, tally: Tally) -> None:
