@@ -267,6 +267,14 @@ def test_a_fault_early_in_a_daily_file_is_not_missed(database):
     assert verdicts(database)["S"].faults == ["clipping"]
 
 
+@pytest.mark.parametrize(("behind_s", "faults"), [(10, []), (0, ["late"])])
+def test_a_first_file_is_not_late_while_newer_ones_may_follow(database, behind_s, faults):
+    database.put(recent(noise(440), age_s=1380), sent=time.time_ns() - 3 * SECOND, watcher="w")
+    heartbeat(database, "watcher", caught_up_age_s=behind_s)
+    heartbeat(database, "consumer")
+    assert verdicts(database)["S"].faults == faults
+
+
 def test_a_silent_station_stays_in_alarm_across_a_restart(database):
     live_until(database, "stopped", 100, "w")
     live_until(database, "well", 0, "w")

@@ -34,6 +34,8 @@ def _evaluate(series: SeriesView, until: int) -> Result:
         return switched_off(series.whole, "late_s")
     if not (arrivals.live and arrivals.has_values) or silent.is_overdue(series, until):
         return skipped(series.whole, "is not delivering")
+    if arrivals.watcher and len(arrivals.deliveries) == 1 and until < arrivals.advanced:
+        return skipped(series.whole, "may have newer files that are still being read")
     if limit_s is None:
         if series.mode is not Mode.CONTINUOUS:
             return skipped(series.whole, "is not delivered continuously; set late_s")
