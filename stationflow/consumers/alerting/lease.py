@@ -21,6 +21,7 @@ from stationflow.consumers.influx.write import Writer
 from stationflow.core.batch import HOUR, SECOND, single
 
 MEASUREMENT = "notifiers"
+_FIELDS = frozenset({"name", "since", "seen", "can_notify", "problems"})
 EXPIRES_AFTER = 30 * SECOND
 # The leader stands down well before the others take it for dead.
 _VALID_FOR = 20 * SECOND
@@ -112,7 +113,7 @@ def read_problems(influx: InfluxClient, now: int) -> list[str] | None:
 
 
 def _alive(influx: InfluxClient, now: int, within: int) -> list[Note]:
-    notes = read_notes(influx, MEASUREMENT, since=time.time_ns() - 2 * HOUR)
+    notes = read_notes(influx, MEASUREMENT, since=time.time_ns() - 2 * HOUR, needs=_FIELDS)
     return [note for note in notes if now - int(note.fields["seen"]) < within]
 
 

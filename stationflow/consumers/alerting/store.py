@@ -38,7 +38,7 @@ def latest_incidents(
     influx: InfluxClient, station: str | None = None, since: int | None = None
 ) -> list[Incident]:
     """The last of each station and check, open or not. With `since`, if it has changed since."""
-    notes = read_notes(influx, INCIDENTS, _of(station), since)
+    notes = read_notes(influx, INCIDENTS, _of(station), since, needs={"record"})
     return [parse_incident(str(note.fields["record"])) for note in notes]
 
 

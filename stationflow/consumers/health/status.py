@@ -13,7 +13,8 @@ from stationflow.consumers.health.state_store import each_state
 from stationflow.consumers.health.unused_settings import unused_settings
 from stationflow.consumers.health.verdict import LEVELS, STALLED_AFTER, Case, Verdict, judge
 from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.read import Select, select, select_many
+from stationflow.consumers.influx.read import Select, read_whole, select, select_many
+from stationflow.consumers.influx.results import ResultSeries
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Series
 from stationflow.core.names import nearest
 
@@ -142,13 +143,17 @@ class StatusReader:
             Select(f"last(caught_up_s), {problems}", "pipeline", [("role", role)], now - DAY)
             for role, problems in (("watcher", "failed_files"), ("consumer", "dead_letters"))
         ]
+        by_role = read_whole(
+            lambda: select_many(self._influx, statements),
+            lambda tables: all(map(_is_whole, tables)),
+        )
         return [
             {
                 table.tags["process"]: Heartbeat(at, round(caught_up_s * SECOND), problems or 0)
                 for table in tables
                 for at, caught_up_s, problems in table.rows
             }
-            for tables in select_many(self._influx, statements)
+            for tables in by_role
         ]
 
     def _refresh(self) -> None:
@@ -170,6 +175,10 @@ class StatusReader:
         if self._influx.server.limits_files and self._positions_of == (stations, now // HOUR):
             return
         latest = Select("last(lat), lon", "station_info", clauses="GROUP BY station")
-        tables = select(self._influx, latest)
+        tables = filter(_is_whole, read_whole(lambda: select(self._influx, latest), _is_whole))
         self._positions = {t.tags["station"]: (t.rows[-1][1], t.rows[-1][2]) for t in tables}
         self._positions_of = stations, now // HOUR
+
+
+def _is_whole(table: ResultSeries) -> bool:
+    return None not in table.rows[-1]

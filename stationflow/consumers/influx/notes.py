@@ -8,14 +8,14 @@ its cost does not grow with the history, and a note that is months old is still 
 """
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from contextlib import closing
 from dataclasses import dataclass, replace
 from threading import Lock
 
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.delete import delete_span
-from stationflow.consumers.influx.read import Select, Span, select, select_many
+from stationflow.consumers.influx.read import Select, Span, read_whole, select, select_many
 from stationflow.consumers.influx.results import FileLimitError, ResultSeries
 from stationflow.consumers.influx.write import Writer
 from stationflow.core.batch import EARLIEST, LATEST, MINUTE, Series, single
@@ -64,10 +64,22 @@ def note_time(influx: InfluxClient, reuse: int = 1) -> int:
 
 
 def read_notes(
-    influx: InfluxClient, measurement: str, tags: Tags = (), since: int | None = None
+    influx: InfluxClient,
+    measurement: str,
+    tags: Tags = (),
+    since: int | None = None,
+    needs: Set[str] = frozenset(),
 ) -> list[Note]:
-    """The latest note of each series that has these tags. With `since`, if it is no older."""
-    return read_notes_of(influx, measurement, [tags], since)
+    """The latest note of each series that has these tags. With `since`, if it is no older.
+
+    Where notes have several fields, name those that must be there in `needs`.
+    """
+
+    def is_whole(note: Note) -> bool:
+        return needs <= note.fields.keys()
+
+    notes = read_whole(lambda: read_notes_of(influx, measurement, [tags], since), is_whole)
+    return [*filter(is_whole, notes)]
 
 
 def read_notes_of(

@@ -1,8 +1,8 @@
 """Reads stored points over any time range, also where the server limits a query's files."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from stationflow.consumers.influx.influxql import last_revisions, name, where
 from stationflow.consumers.influx.results import FileLimitError, ResultSeries, join_series
 from stationflow.consumers.influx.server import Server
 from stationflow.core.batch import EARLIEST, LATEST, SECOND, Batch, Series
+
+_T = TypeVar("_T")
+_TRIES = 4
 
 
 class Span(NamedTuple):
@@ -70,6 +73,18 @@ def select_many(influx: InfluxClient, statements: Sequence[Select]) -> list[list
     middle = steps[len(steps) // 2] * whole.step
     halves = replace(whole, stop=middle), replace(whole, start=middle)
     return [join_series([table for half in halves for table in select(influx, half)])]
+
+
+def read_whole(read: Callable[[], list[_T]], is_whole: Callable[[_T], bool]) -> list[_T]:
+    """Reads again, a few times at most, while part of a result is missing.
+
+    InfluxDB 1 and 2 store and read each field on its own. So a query that meets another
+    process's write can find some of a point's fields, or some of a period's aggregates.
+    """
+    for _ in range(_TRIES):
+        if all(map(is_whole, found := read())):
+            break
+    return found
 
 
 def read_families(influx: InfluxClient, spans: Sequence[Span]) -> list[list[Batch]]:

@@ -108,7 +108,9 @@ def _statement(state: SeriesState, field: str, span: TimeRange) -> Select:
 def _trace(
     state: SeriesState, field: str, statement: Select, tables: Sequence[ResultSeries]
 ) -> Trace:
-    rows = [row for table in own_tables(tables, statement.tags) for row in table.rows if row[4]]
+    rows = [row for table in own_tables(tables, statement.tags) for row in table.rows]
+    # A step that is being written may lack any of its aggregates.
+    rows = [row for row in rows if row[4] and None not in row[:4]]
     from_windows = statement.columns == _FROM_WINDOWS
     times = np.array([row[0] for row in rows], np.int64)
     columns = np.array([row[1:] for row in rows], np.float64).reshape(-1, 4 + from_windows).T
