@@ -18,10 +18,15 @@ import numpy as np
 from stationflow.consumers.health import stored_stats
 from stationflow.consumers.health.added_data import CONTEXT_ROWS
 from stationflow.consumers.health.policy import HealthPolicy
+from stationflow.consumers.health.read_back import (
+    look_ahead,
+    read_history,
+    read_minutes,
+    read_samples,
+)
 from stationflow.consumers.health.state_store import read_states_of, state_series, to_batch
 from stationflow.consumers.health.tracker import SeriesTracker
 from stationflow.consumers.influx.notes import forget_note
-from stationflow.consumers.influx.read import Span, read_spans
 from stationflow.consumers.influx.revisions import Revisions
 from stationflow.consumers.influx.write import Writer
 from stationflow.core.batch import Batch, Series, overlay
@@ -91,7 +96,8 @@ class Monitor:
         # A backfill's windows are read while they are still empty. Others can wait until they are
         # measured, so that a restart does not read those of all stations at once.
         early = [t for t, batch, _ in trackers if batch.cells > _FEW_CELLS or not t.is_live]
-        self._fill(early, with_tail=False)
+        look_ahead(self._influx, [each for each in early if not each.is_live])
+        read_samples(self._influx, early, with_tail=False)
         for tracker, batch, parts in trackers:
             tracker.add(batch, [part for part in parts if part.batch.profile])
             if tracker.is_live:
@@ -179,7 +185,7 @@ class Monitor:
         for tracker in filter(None, map(self._trackers.get, series)):
             if tracker.windows.stale and not tracker.windows.missing():
                 with _logging_errors(tracker.series):
-                    tracker.compute()
+                    tracker.precompute()
 
     def measure(self, series: Sequence[Series]) -> None:
         """Writes the statistics of these series' stale windows, and then their states."""
@@ -187,7 +193,7 @@ class Monitor:
         chosen = [each for each in map(self._trackers.get, series) if each and each.windows.stale]
         for tracker in chosen:
             tracker.require_samples()
-        self._fill(chosen, with_tail=True)
+        read_samples(self._influx, chosen, with_tail=True)
         for tracker in chosen:
             if tracker.has_removals:
                 self._after_removal(tracker)
@@ -195,10 +201,10 @@ class Monitor:
         for _ in range(2):  # How far back samples are wanted depends on their interval.
             for tracker in checked:
                 tracker.learn_interval()
-            if not self._fill(checked, with_tail=True):
+            if not read_samples(self._influx, checked, with_tail=True):
                 break
-        self._fill_history(checked)
-        self._fill_minutes(chosen)
+        read_history(self._influx, checked)
+        read_minutes(self._influx, chosen)
         points, server = [], self._influx.server
         self._revisions.advance()
         for tracker in chosen:
@@ -230,34 +236,6 @@ class Monitor:
                 tracker = SeriesTracker(batch.series, profile, state, self._policy)
                 self._trackers[batch.series] = tracker
 
-    def _fill(self, trackers: Sequence[SeriesTracker], *, with_tail: bool) -> bool:
-        """Reads back the samples that they lack. True if they lacked any."""
-        missing = [
-            (each, each.windows.missing(each.tail if with_tail and each.needs_checks else range(0)))
-            for each in trackers
-        ]
-        spans = [span for tracker, numbers in missing for span in tracker.windows.spans(numbers)]
-        for batch in read_spans(self._influx, spans):
-            self._trackers[batch.series].windows.add_stored(batch)
-        for tracker, numbers in missing:
-            tracker.windows.filled |= numbers
-        return bool(spans)
-
-    def _fill_history(self, trackers: Sequence[SeriesTracker]) -> None:
-        wanted = [(t, span) for t in trackers for span in t.windows.spans(t.missing_history())]
-        spans = [(span, tracker.windows.length) for tracker, span in wanted]
-        found = stored_stats.read_windows(self._influx, spans)
-        for (tracker, span), stats in zip(wanted, found, strict=True):
-            tracker.history.replace(_numbers(span, tracker), stats)
-
-    def _fill_minutes(self, trackers: Sequence[SeriesTracker]) -> None:
-        wanted = [(t, span) for t in trackers for span in t.windows.spans(t.missing_minutes())]
-        spans = [(span, tracker.magnetic_fields) for tracker, span in wanted]
-        found = stored_stats.read_minute_means(self._influx, spans)
-        for (tracker, span), means in zip(wanted, found, strict=True):
-            if tracker.minutes:
-                tracker.minutes.replace(_numbers(span, tracker), means)
-
     def _after_removal(self, tracker: SeriesTracker) -> None:
         """The newest value may be gone, or the last one."""
         windows = tracker.windows
@@ -268,9 +246,9 @@ class Monitor:
             last := stored_stats.last_window(self._influx, tracker.series, state.newest)
         ) is not None:
             tracker.touch(np.array([last]))
-            self._fill([tracker], with_tail=False)
+            read_samples(self._influx, [tracker], with_tail=False)
         if tracker.move_newest_back(state.newest + 1):
-            self._fill([tracker], with_tail=True)
+            read_samples(self._influx, [tracker], with_tail=True)
         else:
             forget_note(self._writer, state_series(tracker.series))
             tracker.state = None
@@ -293,10 +271,6 @@ class Monitor:
         if (refusals := self._writer.write(batches)) and not self._refusal_told:
             self._refusal_told = True
             log.warning("InfluxDB refuses health statistics: %s", refusals[0].reason)
-
-
-def _numbers(span: Span, tracker: SeriesTracker) -> range:
-    return range(span.start // tracker.windows.length, span.stop // tracker.windows.length)
 
 
 @contextmanager

@@ -52,6 +52,7 @@ class Computed:
     stats: list[WindowStats] = field(default_factory=list)
     points: list[Batch] = field(default_factory=list)
     minutes: Batch | None = None
+    is_finished: bool = False
 
 
 class SeriesTracker:
@@ -194,6 +195,9 @@ class SeriesTracker:
         if self.state and self._folding.is_too_far(self.state):
             self.invalidate()
 
+    def missing_samples(self, *, with_tail: bool) -> set[int]:
+        return self.windows.missing(self.tail if with_tail and self.needs_checks else range(0))
+
     def missing_history(self) -> set[int]:
         self.history.slide(self.history_windows)
         if self.state is None:
@@ -211,27 +215,33 @@ class SeriesTracker:
             days |= set(range(self.state.newest // DAY - 2, self.state.newest // DAY + 1))
         first = self.state.oldest // self.windows.length
         wanted = {number for number in self.minutes.windows_of(days) if number >= first}
-        return wanted - self.minutes.known - self.windows.stale
+        missing = wanted - self.minutes.known - self.windows.stale
+        return missing - self.windows.ahead.among(missing) if self.windows.ahead else missing
 
     @property
     def magnetic_fields(self) -> list[str]:
         samples = self.windows.samples()
         return sorted({*self.windows.profile.channels, *(samples.fields if samples else ())} or "X")
 
-    def compute(self) -> Computed:
-        """Needs the stale windows to be filled."""
-        if self.computed is None:
-            self.computed = Computed()
-            if (samples := self.windows.samples()) is not None:
-                self.computed = self._compute(samples)
-        return self.computed
+    def precompute(self) -> None:
+        """As much of `finish` as needs no reading. The stale windows must be filled."""
+        self._computed()
+        if self.is_live or self.has_removals or self._folding.head:
+            return
+        if self.missing_samples(with_tail=True) or self.missing_history() or self.missing_minutes():
+            return
+        if self.needs_checks:
+            self.learn_interval()
+        self.finish()
 
     def finish(self) -> list[Batch]:
         """Runs the checks' measurements, and returns the points that follow from the stale windows.
 
         All that was missing must have been read.
         """
-        computed, stale = self.compute(), self.windows.stale
+        computed, stale = self._computed(), self.windows.stale
+        if computed.is_finished:
+            return computed.points
         head = self._folding.head
         self._folding.unfinished -= stale - {head.number} if head else stale
         if self.history.numbers:
@@ -244,7 +254,9 @@ class SeriesTracker:
             k = self._k(self.minutes, self.minutes.days_near(stale, 1))
         if self.state and self.needs_checks and (samples := self._tail_samples()):
             self.state = replace(self.state, recent=recent_stats(self._recent(self.state, samples)))
-        return [*computed.points, *([k] if k else [])]
+        computed.points += [k] if k else []
+        computed.is_finished = True
+        return computed.points
 
     def trim(self) -> None:
         """Keeps only what the next write is likely to want."""
@@ -277,6 +289,13 @@ class SeriesTracker:
         self._folding = WindowFolding(self.windows, self.history)
         is_magnetic = self.windows.is_magnetic
         self.minutes = MinuteCache(self.series, self.windows.length) if is_magnetic else None
+
+    def _computed(self) -> Computed:
+        if self.computed is None:
+            self.computed = Computed()
+            if (samples := self.windows.samples()) is not None:
+                self.computed = self._compute(samples)
+        return self.computed
 
     def _compute(self, samples: Batch) -> Computed:
         windows, profile = self.windows, self.windows.profile

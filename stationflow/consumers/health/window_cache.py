@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from stationflow.consumers.health.empty_windows import EmptyWindows
 from stationflow.consumers.health.packed_samples import PackedSamples
 from stationflow.consumers.health.stats import geomagnetic
 from stationflow.consumers.health.stats.windows import window_length
@@ -28,6 +29,7 @@ class WindowCache:
     """Written to since they were measured."""
     filled: set[int] = field(default_factory=set)
     """Those of which memory has all that InfluxDB has."""
+    ahead: EmptyWindows | None = None
     _samples: list[Batch] = field(default_factory=list)
     _packed: PackedSamples | None = None
     """Those before `_samples`."""
@@ -71,6 +73,22 @@ class WindowCache:
         """The windows to read back: the stale ones, those that dB/dt looks into, and `tail`."""
         before = {number - 1 for number in self.stale} if self.is_magnetic else set()
         return (self.stale | before | set(tail)) - self.filled
+
+    def mark_filled(self, numbers: set[int]) -> None:
+        self.filled |= numbers
+        if self.ahead:
+            self.ahead.use(numbers)
+
+    def note_empty(self, run: range) -> None:
+        """InfluxDB has just been seen to have nothing in these."""
+        self.ahead = self.ahead or EmptyWindows()
+        self.ahead.add(run, used=self.filled)
+        self.take_empty()
+
+    def take_empty(self) -> None:
+        """Fills the missing windows that are known to be empty."""
+        if self.ahead:
+            self.mark_filled(self.ahead.among(self.missing()))
 
     @property
     def positions(self) -> list[int]:
@@ -139,7 +157,7 @@ class WindowCache:
         return batch.take(np.concatenate([np.arange(0), *(np.arange(*each) for each in bounds)]))
 
     def empty(self) -> None:
-        self._samples, self._packed, self.filled = [], None, set()
+        self._samples, self._packed, self.filled, self.ahead = [], None, set(), None
 
     def trim(self, tail: range) -> None:
         """Once they are measured, keeps only the windows that the next write is likely to want."""

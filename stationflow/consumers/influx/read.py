@@ -14,6 +14,7 @@ from stationflow.core.batch import EARLIEST, LATEST, SECOND, Batch, Series
 
 _T = TypeVar("_T")
 _TRIES = 4
+_FIRST_POINT = "GROUP BY * LIMIT 1"
 
 
 class Span(NamedTuple):
@@ -100,6 +101,16 @@ def read_spans(influx: InfluxClient, spans: Sequence[Span]) -> list[Batch]:
     """The points of exactly these series. A span without any gives no batch."""
     families = zip(spans, read_families(influx, spans), strict=True)
     return [batch for span, family in families for batch in family if batch.series == span.series]
+
+
+def first_times(influx: InfluxClient, spans: Sequence[Span]) -> list[int]:
+    """Of the first point of exactly each series in its span, or else the span's end."""
+    statements = [Select("*", *series, start, stop, _FIRST_POINT) for series, start, stop in spans]
+    firsts = []
+    for span, tables in zip(spans, select_many(influx, statements), strict=True):
+        family = (to_batch(span.series.measurement, table) for table in tables)
+        firsts.append(next((int(b.times[0]) for b in family if b.series == span.series), span.stop))
+    return firsts
 
 
 def to_batch(measurement: str, table: ResultSeries) -> Batch:

@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 import pytest
 
-from stationflow.consumers.health import monitor
+from stationflow.consumers.health import read_back
 from stationflow.consumers.health.checks import CHECKS
+from stationflow.consumers.health.empty_windows import EmptyWindows
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.recent_stats import window_stats_of_checks
 from stationflow.consumers.health.report import Gap, report
@@ -18,6 +19,7 @@ from stationflow.consumers.health.stats.windows import measure, window_length
 from stationflow.consumers.health.status import StatusReader
 from stationflow.consumers.health.status_points import StatusPoints
 from stationflow.core.batch import DAY, MINUTE, SECOND, Batch, pieces, single
+from stationflow.core.message import Message
 from stationflow.core.profile import Channel, Profile
 from tests import samples
 from tests.support import REAL_DATA, decode, expected, needs_real_data, ns, points
@@ -435,19 +437,67 @@ def test_figures_are_the_same_when_fields_are_measured_a_few_at_a_time(monkeypat
 
 
 def test_files_of_one_series_that_take_turns_are_not_read_back(database, monkeypatch):
-    found, read = [], monitor.read_spans
+    found, read = [], read_back.read_spans
 
     def reading(influx, spans):
         found.extend(batches := read(influx, spans))
         return batches
 
-    monkeypatch.setattr(monitor, "read_spans", reading)
+    monkeypatch.setattr(read_back, "read_spans", reading)
     for turn in range(8):
         for day in range(4):
             times = (day * 86400 + turn * 250 + np.arange(250)) * SECOND
             database.put(Batch("m", {"station": "A"}, times, {"v": times}, Profile(interval_s=1)))
     assert not found
     assert sum(batch.fields["count"].sum() for batch in database.batches("health")) == 8000
+
+
+def seconds(start, stop, **tags):
+    times = np.arange(start, stop) * SECOND
+    return Batch("m", {"station": "A", **tags}, times, {"v": times}, Profile(interval_s=1))
+
+
+def counted(database):
+    return sum(b.fields["count"].sum() for b in database.batches("health") if "depth" not in b.tags)
+
+
+def test_a_backfill_asks_once_for_the_empty_windows_ahead_of_it(database, monkeypatch):
+    database.put(seconds(0, 3000))
+    monkeypatch.setattr("stationflow.consumers.health.empty_windows._TRUSTED_S", np.inf)
+    database.restart()
+    database.put(seconds(3000, 6000))
+    asked, ask = [], database.influx.query_many
+    monkeypatch.setattr(database.influx, "query_many", lambda s: asked.extend(s) or ask(s))
+    for start in range(6000, 30_000, 3000):
+        database.put(seconds(start, start + 3000))
+    assert not asked or database.influx.server.columnar
+    assert counted(database) == 30_000
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_windows_count_all_that_is_stored_in_whatever_order_it_came(database, seed):
+    random = np.random.default_rng(seed)
+    edges = [0, *np.sort(random.choice(np.arange(1, 30_000), 40, replace=False)), 30_000]
+    parts = [seconds(*edges[at : at + 2]) for at in random.permutation(len(edges) - 1)]
+    database.sink.writer.write([seconds(5, 25_000, depth="2")])
+    for number, part in enumerate(parts):
+        database.sink.send([Message(part, "a file", "write", "", time.time_ns())])
+        if number % 3:
+            database.sink.measure(database.sink.health.stale())
+        if number == 20:
+            database.restart()
+    database.put()
+    assert counted(database) == 30_000
+
+
+def test_windows_are_taken_for_empty_only_until_they_are_used_or_time_has_passed():
+    now = [0.0]
+    empty = EmptyWindows(lambda: now[0])
+    empty.add(range(10), used={1})
+    empty.use([2])
+    assert empty.among([0, 1, 2, 3, 10]) == {0, 3}
+    now[0] = 11
+    assert not empty.among([0, 3])
 
 
 def test_one_row_of_unknown_cadence_is_no_fault(database):

@@ -1,0 +1,65 @@
+"""Reads from InfluxDB what trackers lack: samples, windows' statistics and minute means."""
+
+from collections.abc import Sequence
+
+from stationflow.consumers.health import stored_stats
+from stationflow.consumers.health.tracker import SeriesTracker
+from stationflow.consumers.influx.client import InfluxClient
+from stationflow.consumers.influx.read import Span, first_times, read_spans
+from stationflow.core.batch import LATEST
+
+_TIMES_AHEAD = 100
+
+
+def look_ahead(influx: InfluxClient, trackers: Sequence[SeriesTracker]) -> None:
+    """Finds how far their series are empty from each run of windows that they lack.
+
+    InfluxDB 1 and 2 sort all of a series' cached points for any query of it. So it is slow to
+    ask for each of a backfill's windows in turn, even if they hold nothing.
+    """
+    if influx.server.columnar:
+        return
+    asked = []
+    for windows in (each.windows for each in trackers):
+        windows.take_empty()
+        for series, start, stop in windows.spans(windows.missing()):
+            far = min(start + _TIMES_AHEAD * (stop - start), LATEST)
+            asked.append((windows, Span(series, start, max(stop, far))))
+    firsts = first_times(influx, [span for _, span in asked])
+    for (windows, span), first in zip(asked, firsts, strict=True):
+        windows.note_empty(range(span.start // windows.length, first // windows.length))
+
+
+def read_samples(
+    influx: InfluxClient, trackers: Sequence[SeriesTracker], *, with_tail: bool
+) -> bool:
+    """True if they lacked any."""
+    missing = [(each.windows, each.missing_samples(with_tail=with_tail)) for each in trackers]
+    spans = [span for windows, numbers in missing for span in windows.spans(numbers)]
+    by_series = {windows.series: windows for windows, numbers in missing if numbers}
+    for batch in read_spans(influx, spans):
+        by_series[batch.series].add_stored(batch)
+    for windows, numbers in missing:
+        windows.mark_filled(numbers)
+    return bool(spans)
+
+
+def read_history(influx: InfluxClient, trackers: Sequence[SeriesTracker]) -> None:
+    wanted = [(t, span) for t in trackers for span in t.windows.spans(t.missing_history())]
+    spans = [(span, tracker.windows.length) for tracker, span in wanted]
+    found = stored_stats.read_windows(influx, spans)
+    for (tracker, span), stats in zip(wanted, found, strict=True):
+        tracker.history.replace(_numbers(span, tracker), stats)
+
+
+def read_minutes(influx: InfluxClient, trackers: Sequence[SeriesTracker]) -> None:
+    wanted = [(t, span) for t in trackers for span in t.windows.spans(t.missing_minutes())]
+    spans = [(span, tracker.magnetic_fields) for tracker, span in wanted]
+    found = stored_stats.read_minute_means(influx, spans)
+    for (tracker, span), means in zip(wanted, found, strict=True):
+        if tracker.minutes:
+            tracker.minutes.replace(_numbers(span, tracker), means)
+
+
+def _numbers(span: Span, tracker: SeriesTracker) -> range:
+    return range(span.start // tracker.windows.length, span.stop // tracker.windows.length)
