@@ -103,16 +103,15 @@ def _recognises(source: Source) -> bool:
         return False
     if _ends_in_numbers(lines := head_lines(source.head)):
         return True
-    if (table := find_table(lines, source.options(TableOptions))) is None:
+    if (table := find_table(lines, options := source.options(TableOptions))) is None:
         return False
     top = len(table.header)
     title, rows = (
         [line for line in part if line.strip() and not is_comment(line)]
         for part in (lines[:top], lines[top : top + ENOUGH_ROWS])
     )
-    widths = range(
-        table.least or len(table.first_row), max(map(len, (table.first_row, table.names))) + 1
-    )
+    least = options.least_columns or table.least or len(table.first_row)
+    widths = range(least, max(map(len, (table.first_row, table.names))) + 1)
     fitting = sum(len(table.dialect.split(row)) in widths for row in rows)
     if not table.is_timed:
         numeric = sum(map(holds_value, table.first_row)) > 0.8 * len(table.first_row)

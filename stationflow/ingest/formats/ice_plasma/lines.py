@@ -11,7 +11,8 @@ from stationflow.ingest.formats.common.lazy_polars import pl
 
 SUBHEADER_FLAG = -99
 
-_PLAIN = bytes.maketrans(b",;\t\r\v\fDd", b"      EE")  # Fortran writes exponents with D.
+# Fortran writes exponents with D. These are rare, so replacing each is faster than `translate`.
+_PLAIN = {bytes([other]): b" " for other in b",;\t\r\v\f"} | {b"D": b"E", b"d": b"E"}
 _DECIMAL_COMMAS = re.compile(
     rb"\n *+\d++(?:,\d++)?+(?:[ \t;]++[-+]?+\d++(?:,\d++)?+(?:[EeDd][-+]?+\d++)?+)++[ ;]*+(?=\n)"
 )
@@ -116,7 +117,10 @@ def _with_blanks(data: bytes) -> bytes:
     # Often only the subheader has a comma, and the lines after it need no search.
     last = max(data.rfind(b","), data.rfind(b";"))
     end = data.find(b"\n", last + 1) + 1 or len(data)
-    return (_as_plain_cells(data[:end]) + data[end:]).translate(_PLAIN)
+    data = _as_plain_cells(data[:end]) + data[end:]
+    for other, plain in _PLAIN.items():
+        data = data.replace(other, plain)
+    return data
 
 
 def _as_plain_cells(data: bytes) -> bytes:

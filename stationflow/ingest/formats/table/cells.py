@@ -91,10 +91,13 @@ class Rows:
         """A column as byte strings, each cut off after `MAX_SPELLING`."""
         lengths = self.lengths[:, column, None]
         places = np.arange(min(lengths.max(initial=1), MAX_SPELLING))
-        raw = np.frombuffer(self.data + bytes(MAX_SPELLING), np.uint8)
-        characters: Bytes = sliding_window_view(raw, len(places))[self.starts[:, column]]
+        characters: Bytes = sliding_window_view(self._padded, len(places))[self.starts[:, column]]
         characters *= places < lengths
         return characters.view(f"S{len(places)}").ravel()
+
+    @cached_property
+    def _padded(self) -> Bytes:
+        return np.frombuffer(self.data + bytes(MAX_SPELLING), np.uint8)
 
     def cell(self, row: int, column: int) -> str:
         return str(self.cells[int(row) * self.width + int(column)])

@@ -6,7 +6,13 @@ from dataclasses import replace
 from itertools import islice, product
 
 from stationflow.ingest.formats.table.cells import SPACES, Dialect
-from stationflow.ingest.formats.table.header.names import DIALECTS, Table, table_at, unnamed_table
+from stationflow.ingest.formats.table.header.names import (
+    DIALECTS,
+    Names,
+    Table,
+    table_at,
+    unnamed_table,
+)
 from stationflow.ingest.formats.table.layout import MAX_COLUMNS
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.words import cells_of, holds_value, is_comment, is_row
@@ -37,7 +43,7 @@ def candidates(lines: Sequence[str], options: TableOptions) -> Iterator[Table]:
         if not rows:
             continue
         named: dict[Dialect, Table] = {}
-        for (dialect, cells), way in product(rows, range(4)):
+        for (dialect, cells), way in product(rows, Names):
             # Beside another delimiter, spaces only part a stamp or a sentence.
             taken = dialect.delimiter == SPACES and any(each.is_timed for each in named.values())
             if dialect not in named and not taken:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import lru_cache
 from itertools import product
 
@@ -97,32 +98,41 @@ class Table:
         )
 
 
+class Names(Enum):
+    """How a table's names stand to its rows, the likeliest first."""
+
+    ALIKE = auto()
+    PARTED_OTHERWISE = auto()
+    MORE = auto()
+    """There are more of them than a row has cells."""
+    LISTED = auto()
+
+
 def table_at(
     lines: Sequence[str],
     at: int,
     dialect: Dialect,
     cells: list[str],
     options: TableOptions,
-    way: int,
+    way: Names,
 ) -> Table | None:
-    """The table with line `at` as its row. `way` is 0 for names that are parted as the row is,
-    1 for names that are parted otherwise, 2 for more names than the row has cells, and 3 for a
-    list of names."""
+    """The table with line `at` as its row, if its names are written in this way."""
     if given := list(options.column_names):
         least = min(_needed(given), options.least_columns or len(given))
-        fits = not way and len(trimmed(cells)) <= len(given) and least <= len(cells)
+        fits = way is Names.ALIKE and len(trimmed(cells)) <= len(given) and least <= len(cells)
         return (
             _table(_above_rows(lines, at), dialect, given, (), cells, options, 0) if fits else None
         )
-    if way == 3:
+    if way is Names.LISTED:
         return _listed_table(lines, at, dialect, cells, options)
     others = (*DIALECTS, WIDE_SPACES) if dialect.delimiter == SPACES else DIALECTS
+    short = way is Names.MORE
     fitting = {
         n: names
         for n in range(max(at - _LINES_BACK, 0), at)
         if _may_be_names(lines[n], dialect)
-        for other in (others if way == 1 else [dialect])
-        if (names := _fit(names_in(lines[n], other), dialect, cells, options, short=way == 2))
+        for other in (others if way is Names.PARTED_OTHERWISE else [dialect])
+        if (names := _fit(names_in(lines[n], other), dialect, cells, options, short=short))
         if _is_credible(lines[n], names, dialect, other, options)
     }
     if not fitting:

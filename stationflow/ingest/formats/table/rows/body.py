@@ -16,9 +16,9 @@ from stationflow.ingest.formats.table.rows.mixing_check import MixingCheck
 from stationflow.ingest.formats.table.rows.points import Schema
 from stationflow.ingest.formats.table.rows.series import MAX_TAG_SETS, Repeats, TagSets, groups
 from stationflow.ingest.formats.table.rows.splitting import split_rows
-from stationflow.ingest.formats.table.times.columns import zone_advice
 from stationflow.ingest.formats.table.times.parsing import NONE
 from stationflow.ingest.formats.table.times.row_timer import RowTimer
+from stationflow.ingest.formats.table.times.zone_choice import zone_advice
 from stationflow.ingest.formats.table.values.numerals import Numerals
 from stationflow.ingest.formats.table.values.reader import Marks, ValueReader
 

@@ -60,6 +60,14 @@ def line_count(data: bytes) -> int:
     return data.count(b"\n") + data.count(INNER_NEWLINE.encode())
 
 
+def _all_start_with_numbers(lines: bytes) -> bool:
+    raw = np.frombuffer(lines, np.uint8)
+    initials = raw[1:][raw[:-1] == ord("\n")]
+    if lines[:1].isdigit() and ((initials >= ord("0")) & (initials <= ord("9"))).all():
+        return True
+    return not _OTHER_LINE.search(b"\n" + lines, 0, len(lines))
+
+
 @dataclass(frozen=True)
 class NonDataLines:
     """Finds the lines among the rows that hold no data."""
@@ -71,9 +79,9 @@ class NonDataLines:
 
     def blanked(self, text: Text) -> tuple[bytes, int | None]:
         """The rows with their asides blanked, up to the line, if any, where another file starts."""
-        data = b"\n" + text.data
-        if self._has_worded_header and not _OTHER_LINE.search(data, 0, len(data) - 1):
+        if self._has_worded_header and _all_start_with_numbers(text.data):
             return text.data, None
+        data = b"\n" + text.data
         suspects = self._suspects.finditer(data)
         other = next((line for line in suspects if self._is_foreign(line)), None)
         data = data[: other.start() + 1] if other else data
@@ -138,7 +146,7 @@ class Footer:
             return False
         text, layout = line[:1000].decode(errors="ignore"), self.layout
         words, cells = re.split(r'[\s,;|"]+', text.strip()), layout.dialect.split(text)
-        fits = len(cells) in range(layout.least, len(layout.names) + 1)
+        fits = len(cells) in range(layout.least_cells, len(layout.names) + 1)
         if layout.dialect.delimiter != SPACES and (fits or any(map(is_stamp, cells))):
             return False
         return sum(map(is_value, words)) * 3 < len(words)

@@ -9,7 +9,7 @@ import numpy as np
 from stationflow.core.batch import Mask
 from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.table.cells import NUMBER, Rows, shown
-from stationflow.ingest.formats.table.layout import Layout, plain, unit_in
+from stationflow.ingest.formats.table.layout import Layout, plain
 from stationflow.ingest.formats.table.options import DateOrder, setting
 from stationflow.ingest.formats.table.roles import is_clock_like, time_roles
 from stationflow.ingest.formats.table.times.parsing import (
@@ -30,12 +30,10 @@ from stationflow.ingest.formats.table.times.weighing import (
     proposed_time,
     stated_epoch,
 )
+from stationflow.ingest.formats.table.times.zone_choice import choose_zone, time_label, zone_advice
 from stationflow.ingest.formats.table.times.zones import (
     LOCAL,
-    ZONE_CODES,
     with_upper_codes,
-    zone_in_label,
-    zone_named,
 )
 from stationflow.ingest.formats.table.words import is_stamp
 
@@ -89,7 +87,7 @@ def choose_time_columns(
     if after < rows.width and re.fullmatch(r"(?i)[ap]\.?m\.?", rows.cell(0, after)):
         columns["half"] = after
     order = _date_order(layout, rows, columns, firsts)
-    zone, source, column, doubt = _zone(layout, rows, columns, stamp)
+    zone, source, column, doubt = choose_zone(layout, rows, columns, stamp)
     return TimeColumns(columns, zone, order, dated, source, column, doubt), wanted
 
 
@@ -153,7 +151,7 @@ def _no_time(layout: Layout, rows: Rows, cause: str, guess: Mapping[str, int]) -
         cause += ', as in { when = "unix_ms" } or { day = "date", t = "hhmmss" }'
         return UndecidedError(cause, line=int(rows.lines[0]))
     advice = [setting("time_columns", {layout.names[at]: role for role, at in guess.items()})]
-    if LOCAL.search(label := _label(layout, guess)) and not layout.options.time_zone:
+    if LOCAL.search(label := time_label(layout, guess)) and not layout.options.time_zone:
         advice.append(zone_advice(label))
     is_dated = "stamp" in guess and "date" in parts_of(rows.cell(0, guess["stamp"]))
     if not (is_dated or guess.keys() & {*DATE_ROLES, *COUNT_ROLES}) and layout.start is None:
@@ -343,51 +341,6 @@ def _date_columns(named: Mapping[int, str], cells: Mapping[int, str]) -> dict[st
     return {role: first[role] for role in ("frame", "lvis_id", "day_of_year") if role in first}
 
 
-def _label(layout: Layout, columns: Mapping[str, int]) -> str:
-    headings = [layout.headings[at] for at in columns.values()]
-    words = (f"{h.name} {h.unit * (h.unit not in unit_in(h.name))}".strip() for h in headings)
-    return with_upper_codes(" ".join(words))
-
-
-def zone_advice(hint: str) -> str:
-    initials = re.sub(r"([A-Z])[a-z]+ (S(?=tandard)|D(?=aylight))[a-z]+ Time", r"\1\2T", hint)
-    code = next((word for word in re.findall("[A-Z]+", initials) if ZONE_CODES.get(word)), "")
-    zone = zone_named(code) or zone_in_label(hint) or "UTC"
-    return f'time_zone = "{zone}"  # the clock\'s own: an offset, or a name such as "Europe/Oslo"'
-
-
-def _zone(
-    layout: Layout, rows: Rows, columns: Mapping[str, int], stamp: str
-) -> tuple[str, str, int | None, str]:
-    """The zone, what tells it, the column that tells it for each row, and any doubt about it."""
-    label, parts = _label(layout, columns), parts_of(stamp)
-    if layout.options.time_zone:
-        return layout.options.time_zone, "the settings", None, ""
-    if said := zone_in_label(label):
-        return said, "the column's name", None, ""
-    if "zone" in parts or any(role.startswith("unix") for role in columns):
-        return "UTC", "each time itself", None, ""
-    own = [at for at, role in enumerate(time_roles(layout.names)) if role == "zone"]
-    own = [columns["stamp"]] if "zone code" in parts else [at for at in own if rows.cell(0, at)]
-    has_clock = not columns.keys() <= DATE_ROLES
-    if own and has_clock:
-        said = rows.cell(0, own[0]).split()[-1]
-        if zone := zone_named(said):
-            doubt = f"CST is taken as North America's, {zone}" * (said == "CST")
-            column = None if "/" in said else own[0]
-            return zone, f"the column {layout.names[own[0]]!r}", column, doubt
-        label = f"{said} (local)"
-    if layout.zone and has_clock:
-        return layout.zone, "the header", None, ""
-    if LOCAL.search(label) and (has_clock or not layout.free_form):
-        cause = f"{shown(label)} is a local time: say where with `time_zone`"
-        raise FormatError(cause, line=len(layout.header), settings=(zone_advice(label),))
-    if layout.gps_time or (layout.airborne and "gps" in label.lower()):
-        return "GPS", "the header", None, ""
-    hint = layout.zone_hint.strip(' \t#",;')[:100] if has_clock else ""
-    return "UTC", "default", None, hint and f"the header says {hint!r}, but times are taken as UTC"
-
-
 def _date_order(
     layout: Layout, rows: Rows, columns: Mapping[str, int], firsts: Mapping[int, str]
 ) -> DateOrder | None:
@@ -398,7 +351,7 @@ def _date_order(
     if "frame" in (roles := time_roles(layout.names)):
         day = int(frame_days(rows.spelling(roles.index("frame"))[:1])[0])
         known = known if day == NONE else day
-    hint = f"{_label(layout, {'': at})} {layout.date_format}"
+    hint = f"{time_label(layout, {'': at})} {layout.date_format}"
     order, is_sure = date_order(rows, columns, at, hint, known)
     if is_sure or "open order" not in parts_of(firsts[at]):
         return order if is_sure else None
