@@ -7,13 +7,26 @@ import platform
 from pathlib import Path
 
 import stationflow
-from benchmarks import capacity, footprint, live, rivals, servers, status_page, tables, throughput
+from benchmarks import (
+    capacity,
+    footprint,
+    live,
+    releases,
+    rivals,
+    servers,
+    status_page,
+    tables,
+    throughput,
+)
 from benchmarks.corpus import VALUES_PER_FILE
 from benchmarks.stations import LOGGERS
 from stationflow.cli.signals import interrupt_on_signals
 
 PARTS = {
-    "throughput": lambda o: throughput.measure(o.formats, o.values, o.repeats, o.earlier),
+    "throughput": lambda o: throughput.measure(o.formats, o.values, o.repeats),
+    "releases": lambda o: (
+        releases.measure(o.formats, o.values, o.repeats, o.earlier) if o.earlier else ()
+    ),
     "servers": lambda o: servers.measure(o.influxd, o.formats, o.values, o.repeats),
     "telegraf": lambda o: (
         rivals.against_telegraf(o.telegraf, o.values // 2, o.repeats) if o.telegraf else ()

@@ -58,14 +58,6 @@ def through_kafka(site: Site, corpus: Corpus) -> float:
     return timed(lambda: wait_for(lambda: metric(consumer, "samples_written_total") >= values))
 
 
-def _run_by(python: Path, route: IngestJob) -> IngestJob:
-    def run(site: Site, corpus: Corpus) -> float:
-        site.python = str(python)
-        return route(site, corpus)
-
-    return run
-
-
 def rate(
     route: IngestJob, corpus: Corpus, kafka: str | None = None, program: Path | None = None
 ) -> float:
@@ -80,9 +72,7 @@ def ratio(above: Sequence[float], below: Sequence[float]) -> float:
     return median(a / b for a, b in zip(above, below, strict=True))
 
 
-def measure(
-    formats: Sequence[str], values: int, repeats: int, earlier: Path | None
-) -> Iterator[Figure]:
+def measure(formats: Sequence[str], values: int, repeats: int) -> Iterator[Figure]:
     leads = []
     with broker() as kafka:
         for name in formats:
@@ -95,17 +85,11 @@ def measure(
                     (through_kafka, corpus),
                     (textbook.run, small),
                 ]
-                if earlier:
-                    routes += [(_run_by(earlier, each), corpus) for each in (direct, through_kafka)]
                 runs = [[rate(*route, kafka) for route in routes] for _ in range(repeats)]
-            base, loaded, piped, plain, *before = zip(*runs, strict=True)
+            base, loaded, piped, plain = zip(*runs, strict=True)
             leads.append(ratio(piped, plain))
             yield Figure(f"{name}: ready-made, million values/s", f"{median(base) / 1e6:.2f}")
             yield Figure(f"{name}: `load` / ready-made", f"{ratio(loaded, base):.2f}")
             yield Figure(f"{name}: through Kafka / ready-made", f"{ratio(piped, base):.2f}")
             yield Figure(f"{name}: through Kafka / textbook", f"{leads[-1]:.1f}")
-            for route, now, then in zip(
-                ("`load`", "through Kafka"), (loaded, piped), before, strict=False
-            ):
-                yield Figure(f"{name}: {route} / the earlier release's", f"{ratio(now, then):.2f}")
     yield Figure("through Kafka / textbook, geometric mean", f"{geometric_mean(leads):.1f}")
