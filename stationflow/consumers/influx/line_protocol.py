@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import groupby
 from math import isfinite
 
 import numpy as np
@@ -14,6 +15,7 @@ from stationflow.core.frames import Schema, by_schema, to_columns
 # A batch of up to this many values is not worth the fixed cost of polars.
 _FEW_CELLS = 40
 _IN_NAMES = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ "})
+_IN_TEMPLATES = _IN_NAMES | str.maketrans({"{": "{{", "}": "}}"})
 
 
 def encode_lines(batches: Sequence[Batch]) -> bytes:
@@ -74,14 +76,20 @@ def _series_key(series: Series) -> str:
 
 @lru_cache(maxsize=256)
 def _field_set(schema: Schema, gappy: tuple[bool, ...]) -> pl.Expr:
+    """A missing value takes its name with it, so a field that has any is a part of its own."""
     parts = []
-    for number, (name, text) in enumerate(schema):
-        value = pl.col(str(number))
-        pair = [pl.lit(f"{',' if number else ''}{name.translate(_IN_NAMES)}="), value]
-        if text:
-            escaped = value.str.replace_many(["\\", '"'], ["\\\\", '\\"'])
-            pair[1:] = pl.lit('"'), escaped, pl.lit('"')
-        # A missing value takes its name with it, at the cost of one more copy of the column.
-        parts += [pl.concat_str(pair)] if gappy[number] else pair
-    fields = pl.concat_str(parts, ignore_nulls=True).alias("fields")
-    return fields.str.strip_prefix(",") if gappy[0] else fields
+    for is_gappy, run in groupby(range(len(schema)), gappy.__getitem__):
+        pairs = [_pair(number, *schema[number]) for number in run]
+        for some in [[pair] for pair in pairs] if is_gappy else [pairs]:
+            templates, values = zip(*some, strict=True)
+            parts.append(pl.format("".join(templates), *values))
+    fields = pl.concat_str(parts, ignore_nulls=True) if len(parts) > 1 else parts[0]
+    return (fields.str.strip_prefix(",") if gappy[0] else fields).alias("fields")
+
+
+def _pair(number: int, name: str, is_text: bool) -> tuple[str, pl.Expr]:
+    """A field's template for `pl.format`, and its value."""
+    start, value = f"{',' * bool(number)}{name.translate(_IN_TEMPLATES)}=", pl.col(str(number))
+    if is_text:
+        return start + '"{}"', value.str.replace_many(["\\", '"'], ["\\\\", '\\"'])
+    return start + "{}", value

@@ -7,7 +7,7 @@ from stationflow.core.batch import Batch
 from tests.support import points
 
 NUMBERS = [0.0, -0.0, 1.0, 0.1, 1e16, 1e-7, 5e-324, -1.7976931348623157e308, np.nan, np.inf]
-TEXTS = ["", None, 'a "b"', "back\\", "two\nlines", "a,b=c d", "é€", '\\"']
+TEXTS = ["", None, 'a "b"', "back\\", "two\nlines", "a,b=c d", "é€", '\\"', "{}"]
 
 
 def test_both_ways_store_what_the_batches_hold(new_database, monkeypatch):
@@ -16,6 +16,7 @@ def test_both_ways_store_what_the_batches_hold(new_database, monkeypatch):
     for number in range(60):
         fields = {
             "a b": rng.choice(NUMBERS, 3),
+            "{0}{}} {": rng.normal(size=3),
             "c,=": rng.normal(size=3) * rng.choice(NUMBERS[:5]),
         }
         if number % 2:
