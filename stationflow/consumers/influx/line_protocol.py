@@ -58,12 +58,18 @@ def _lines(schema: Schema, group: Sequence[Batch]) -> pl.LazyFrame:
     times, *fields = to_columns(group)
     # Columns go by number, since polars reads `*` and `^...$` in a name as patterns.
     columns = [column.alias(str(number)) for number, column in enumerate(fields)]
-    owners = np.repeat(np.arange(len(group), dtype=np.uint32), [len(batch) for batch in group])
-    keys = pl.Series("key", [_series_key(batch.series) for batch in group]).gather(owners)
     gappy = tuple(column.has_nulls() for column in columns)
-    lines = pl.DataFrame([keys, *columns, times]).lazy()
-    lines = lines.select("key", _field_set(schema, gappy), "time")
+    lines = pl.DataFrame([*columns, times]).lazy()
+    lines = lines.select(_keys(group).alias("key"), _field_set(schema, gappy), "time")
     return lines.filter(pl.col("fields") != "") if all(gappy) else lines
+
+
+def _keys(group: Sequence[Batch]) -> pl.Expr:
+    keys = [_series_key(batch.series) for batch in group]
+    if len({*keys}) == 1:
+        return pl.lit(keys[0])
+    owners = np.repeat(np.arange(len(group), dtype=np.uint32), [len(batch) for batch in group])
+    return pl.lit(pl.Series(keys).gather(owners))
 
 
 @lru_cache(maxsize=65536)
