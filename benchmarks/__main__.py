@@ -35,7 +35,7 @@ PARTS = {
     "appends": lambda o: live.appends(o.loggers, o.stations, o.seconds, o.repeats, o.telegraf),
     "minutely": lambda o: live.minutely(o.stations),
     "crowded": lambda o: live.crowded(o.stations, o.seconds),
-    "live-memory": lambda o: live.memory(4 * o.stations, o.minutes),
+    "live-memory": lambda o: live.memory(4 * o.stations, o.minutes, o.speed),
     "memory": lambda o: footprint.memory(o.megabytes),
     "tables": lambda o: tables.measure(o.megabytes, o.repeats, o.earlier),
     "minute-files": lambda o: footprint.minute_files(o.files, o.earlier),
@@ -56,7 +56,8 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="of each comparison")
     parser.add_argument("--stations", type=int, default=500)
     parser.add_argument("--seconds", type=int, default=60, help="of each live run")
-    parser.add_argument("--minutes", type=int, default=120, help="of the live run for memory")
+    parser.add_argument("--minutes", type=int, default=120, help="of data in the run for memory")
+    parser.add_argument("--speed", type=int, choices=(1, 2, 3, 6), default=1, help="of that run")
     parser.add_argument("--megabytes", type=int, default=1000, help="of the large text file")
     parser.add_argument("--files", type=int, default=100_000, help="of one record each")
     parser.add_argument(

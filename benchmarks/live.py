@@ -130,15 +130,15 @@ def appends(
             yield Figure(f"{name} append / {other}", _ratio(own, runs[other]))
 
 
-def memory(stations: int, minutes: int) -> Iterator[Figure]:
-    """In real time. A row a second, appended every ten, so that two cores are enough."""
-    network = Network("csv", stations, 10, 10)
+def memory(stations: int, minutes: int, speed: int) -> Iterator[Figure]:
+    """A row a second, appended every ten, so that two cores are enough."""
+    network = Network("csv", stations, 10, 10 * speed, speed=speed)
     with broker() as kafka, fresh_site(kafka) as site:
         processes = [*map(psutil.Process, ours(site, network))]
-        with appending(site.folder, network, 60 * minutes) as first:
+        with appending(site.folder, network, 60 * minutes // speed) as first:
             for start in range(0, minutes, _MEMORY_MINUTES):
                 end, most = min(start + _MEMORY_MINUTES, minutes), np.zeros(2)
-                while time.time() < first + 60 * end:
+                while time.time() < first + 60 * end / speed:
                     most = np.maximum(most, [each.memory_info().rss / 1e6 for each in processes])
                     time.sleep(1)
                 yield Figure(

@@ -118,6 +118,8 @@ class Network:
     """In an append, a second apart."""
     history: int = 0
     """The earlier records that come with the first append, if those are of one record."""
+    speed: int = 1
+    """Seconds of data in a second. Above 1 they start in the past, and end at the present."""
 
     @property
     def logger(self) -> Logger:
@@ -150,7 +152,8 @@ def _log(folder: Path, network: Network, first: int, seconds: int) -> None:
         for number, (name, noise) in enumerate(
             zip(names, rng.normal(size=(len(names), network.records, VALUES)), strict=True)
         ):
-            rows = enumerate(noise, second + 1 - len(noise))
+            behind = (network.speed - 1) * (first + seconds - second)
+            rows = enumerate(noise, second - behind + 1 - len(noise))
             record = b"".join(logger.record(name, at, row) for at, row in rows)
             time.sleep(max(0, second + network.delay_s(number) - time.time()))
             if count == 1:
