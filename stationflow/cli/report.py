@@ -46,7 +46,9 @@ def run(
     found = [
         each
         for state in with_progress(states, "reading")
-        for each in series_report(influx, state, first, stop, now)
+        for each in series_report(
+            influx, state, first if start else max(first, state.oldest), stop, now
+        )
     ]
     if daily:
         found = [day for each in found for day in each.days()]

@@ -113,6 +113,8 @@ def test_report_prints_a_table_and_csv(direct):
     assert "did you mean TST?" in typo.stderr
     month = direct.run("report", span[0], "--start=2010-01-01", "--end=2010-02-01")
     assert " 31 days " in month.stdout
+    since_first_sample = direct.json("report", span[0], span[2])
+    assert [each["availability"] for each in since_first_sample] == [50] * 8
 
 
 def test_check_names_its_settings_file_and_says_that_java_is_missing(direct, monkeypatch):

@@ -25,7 +25,10 @@ _END = "The first instant that is left out."
 def report(
     station: Annotated[str, Option(metavar="PATTERN", help='A name, or one such as "B*".')] = "*",
     start: Annotated[
-        str | None, Option(metavar="TIME", help=f"{_START} By default a week before the end.")
+        str | None,
+        Option(
+            metavar="TIME", help=f"{_START} By default a week before the end, or the first sample."
+        ),
     ] = None,
     end: Annotated[str | None, Option(metavar="TIME", help=f"{_END} By default now.")] = None,
     daily: Annotated[bool, Option("--daily", help="A row for each UTC day.")] = False,
