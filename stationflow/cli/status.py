@@ -7,7 +7,12 @@ from rich.text import Text
 
 from stationflow.cli import connections, output
 from stationflow.consumers.alerting.incident import PIPELINE
-from stationflow.consumers.alerting.overview import Overview, read_overview, status_json
+from stationflow.consumers.alerting.overview import (
+    NOBODY_NOTIFIED,
+    Overview,
+    read_overview,
+    status_json,
+)
 from stationflow.consumers.health.pipeline_checks import pipeline_failures
 from stationflow.consumers.health.status import NetworkStatus, StatusReader
 from stationflow.consumers.health.verdict import Verdict
@@ -34,7 +39,7 @@ def run(settings: Settings, as_json: bool) -> int:
         print("no station has reported yet")
     lines = [*notices(network, overview), *reader.unused_settings()]
     if overview.problems is None and settings.notify.named_routes():
-        lines.append("nobody is notified: no `up` or `consume` with [notify] is running")
+        lines.append(NOBODY_NOTIFIED)
     for notice in lines:
         print(printable(notice), file=sys.stderr)
     return int(any(verdict.state == "alarm" for verdict in network.verdicts))

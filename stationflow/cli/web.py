@@ -12,10 +12,16 @@ _READ_EVERY_S = 5
 
 def run(settings: Settings) -> None:
     source = Source(connections.influx(settings), settings.policy(), settings.home)
+
+    def apply(new: Settings) -> None:
+        source.policy.update(new.policy())
+        source.has_receivers = bool(new.notify.named_routes())
+
+    source.has_receivers = bool(settings.notify.named_routes())
     stop = stop_on_signals()
     with (
         bind(settings.web) as listener,
-        reloading(settings, lambda new: source.policy.update(new.policy()), reload_on_sighup()),
+        reloading(settings, apply, reload_on_sighup()),
         source.following(_READ_EVERY_S),
         serving(listener, settings.web, source) as address,
     ):

@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from threading import Event, Thread
 
-from stationflow.consumers.alerting.overview import Overview, read_overview
+from stationflow.consumers.alerting.overview import NOBODY_NOTIFIED, Overview, read_overview
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.status import NetworkStatus, StatusReader
 from stationflow.consumers.health.verdict import STALLED_AFTER, Verdict
@@ -71,6 +71,8 @@ class Source:
         clock: Callable[[], int] = time.time_ns,
     ) -> None:
         self.influx, self.policy, self.home, self.clock = influx, policy, home, clock
+        self.has_receivers = False
+        """Whether the settings name any, so that some process should be notifying."""
         self.cache = Cache(REFRESH_S, lambda: clock() / SECOND)
         """For what only some pages need."""
         self._reader = StatusReader(influx, policy, clock)
@@ -92,6 +94,8 @@ class Source:
         try:
             network = self._reader.read()
             overview = read_overview(self.influx, network.now)
+            if overview.problems is None and self.has_receivers:
+                overview = replace(overview, problems=[NOBODY_NOTIFIED])
             self._snapshot = Snapshot(network, overview, tuple(self._reader.unused_settings()))
         except UserError as error:
             self._snapshot = replace(self._snapshot, error=str(error))

@@ -59,5 +59,8 @@ def test_web_serves_what_status_prints_lists_files_and_follows_the_settings(hut)
 
     hut.configure('limits = [{channel = "Batt*", min = 10}]')
     eventually(lambda: served()[0]["state"] == "ok")
+    assert "nobody is notified" not in request("GET", root).data.decode()
+    hut.configure('notify.urls = ["json://127.0.0.1:9/"]')
+    eventually(lambda: "nobody is notified" in request("GET", root).data.decode())
     assert web.stop() == 0
     assert "Traceback" not in web.log

@@ -22,6 +22,8 @@ _VERDICT_KEYS = (
     *("data_age_s", "silence_s", "transit_s", "silence_limit_s", "availability", "magnetism"),
 )
 
+NOBODY_NOTIFIED = "nobody is notified: no `up` or `consume` with [notify] is running"
+
 
 @dataclass(frozen=True)
 class Overview:
