@@ -23,7 +23,7 @@ def run(settings: Settings, station: str, as_json: bool) -> int:
     influx = connections.existing_database(settings)
     network = StatusReader(influx, settings.policy()).read()
     verdict = details.find_station({each.station: each for each in network.verdicts}, station)
-    overview = read_overview(influx, network.now)
+    overview = read_overview(influx, network.now, has_receivers=settings.notify.has_receivers)
     if as_json:
         output.print_json(status_json(verdict, overview) | _details_json(verdict))
     else:

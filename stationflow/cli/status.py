@@ -7,12 +7,7 @@ from rich.text import Text
 
 from stationflow.cli import connections, output
 from stationflow.consumers.alerting.incident import PIPELINE
-from stationflow.consumers.alerting.overview import (
-    NOBODY_NOTIFIED,
-    Overview,
-    read_overview,
-    status_json,
-)
+from stationflow.consumers.alerting.overview import Overview, read_overview, status_json
 from stationflow.consumers.health.pipeline_checks import pipeline_failures
 from stationflow.consumers.health.status import NetworkStatus, StatusReader
 from stationflow.consumers.health.verdict import Verdict
@@ -30,17 +25,14 @@ def run(settings: Settings, as_json: bool) -> int:
     influx = connections.existing_database(settings)
     reader = StatusReader(influx, settings.policy())
     network = reader.read()
-    overview = read_overview(influx, network.now)
+    overview = read_overview(influx, network.now, has_receivers=settings.notify.has_receivers)
     if as_json:
         output.print_json([status_json(verdict, overview) for verdict in network.verdicts])
     elif network.verdicts:
         output.print_table(*table(network.verdicts, overview, draw=sys.stdout.isatty()))
     else:
         print("no station has reported yet")
-    lines = [*notices(network, overview), *reader.unused_settings()]
-    if overview.problems is None and settings.notify.named_routes():
-        lines.append(NOBODY_NOTIFIED)
-    for notice in lines:
+    for notice in (*notices(network, overview), *reader.unused_settings()):
         print(printable(notice), file=sys.stderr)
     return int(any(verdict.state == "alarm" for verdict in network.verdicts))
 
@@ -70,5 +62,5 @@ def notices(network: NetworkStatus, overview: Overview | None = None) -> list[st
     found = [failure.reason for failure in pipeline_failures(network.pipeline)]
     if overview:
         found += [f"the pipeline's incidents are {each}" for each in overview.remarks(PIPELINE)]
-        found += overview.problems or ()
+        found += overview.problems
     return found

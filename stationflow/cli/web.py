@@ -15,9 +15,9 @@ def run(settings: Settings) -> None:
 
     def apply(new: Settings) -> None:
         source.policy.update(new.policy())
-        source.has_receivers = bool(new.notify.named_routes())
+        source.has_receivers = new.notify.has_receivers
 
-    source.has_receivers = bool(settings.notify.named_routes())
+    source.has_receivers = settings.notify.has_receivers
     stop = stop_on_signals()
     with (
         bind(settings.web) as listener,

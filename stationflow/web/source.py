@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from threading import Event, Thread
 
-from stationflow.consumers.alerting.overview import NOBODY_NOTIFIED, Overview, read_overview
+from stationflow.consumers.alerting.overview import Overview, read_overview
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.status import NetworkStatus, StatusReader
 from stationflow.consumers.health.verdict import STALLED_AFTER, Verdict
@@ -93,9 +93,7 @@ class Source:
     def read_status(self) -> Snapshot:
         try:
             network = self._reader.read()
-            overview = read_overview(self.influx, network.now)
-            if overview.problems is None and self.has_receivers:
-                overview = replace(overview, problems=[NOBODY_NOTIFIED])
+            overview = read_overview(self.influx, network.now, has_receivers=self.has_receivers)
             self._snapshot = Snapshot(network, overview, tuple(self._reader.unused_settings()))
         except UserError as error:
             self._snapshot = replace(self._snapshot, error=str(error))

@@ -22,7 +22,7 @@ _VERDICT_KEYS = (
     *("data_age_s", "silence_s", "transit_s", "silence_limit_s", "availability", "magnetism"),
 )
 
-NOBODY_NOTIFIED = "nobody is notified: no `up` or `consume` with [notify] is running"
+_NOBODY_NOTIFIED = "nobody is notified: no `up` or `consume` with [notify] is running"
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ class Overview:
     incidents: Mapping[str, Sequence[Incident]] = field(default_factory=dict)
     """By station, the latest of each check."""
     actions: Sequence[Action] = ()
-    problems: Sequence[str] | None = None
-    """One line for each receiver that fails. None if no process that has receivers is running."""
+    problems: Sequence[str] = ()
+    """Why notifications do not arrive: a line for each receiver that fails."""
 
     def open_incidents(self, station: str) -> list[Incident]:
         return [each for each in self.incidents.get(station, ()) if each.is_open]
@@ -65,11 +65,14 @@ class Overview:
         return found
 
 
-def read_overview(influx: InfluxClient, now: int) -> Overview:
+def read_overview(influx: InfluxClient, now: int, *, has_receivers: bool = False) -> Overview:
+    """If the settings name receivers, it is a problem that no process notifies them."""
     incidents: dict[str, list[Incident]] = defaultdict(list)
     for incident in store.latest_incidents(influx):
         incidents[incident.station].append(incident)
-    return Overview(now, dict(incidents), store.latest_actions(influx), read_problems(influx, now))
+    if (problems := read_problems(influx, now)) is None:
+        problems = [_NOBODY_NOTIFIED] if has_receivers else []
+    return Overview(now, dict(incidents), store.latest_actions(influx), problems)
 
 
 def status_json(verdict: Verdict, overview: Overview) -> dict[str, object]:

@@ -80,6 +80,10 @@ class NotifySettings(SettingsSection):
             return {"[notify]": Route(urls=self.urls, urls_file=self.urls_file), **routes}
         return routes
 
+    @property
+    def has_receivers(self) -> bool:
+        return bool(self.named_routes())
+
     def files(self) -> list[Path]:
         """Those that hold its secrets."""
         named = (self.urls_file, self.heartbeat_url_file, *(each.urls_file for each in self.routes))

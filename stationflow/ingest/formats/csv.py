@@ -110,8 +110,8 @@ def _recognises(source: Source) -> bool:
         [line for line in part if line.strip() and not is_comment(line)]
         for part in (lines[:top], lines[top : top + ENOUGH_ROWS])
     )
-    least = options.least_columns or table.least or len(table.first_row)
-    widths = range(least, max(map(len, (table.first_row, table.names))) + 1)
+    width = max(len(table.first_row), len(table.names))
+    widths = range(options.least_cells(width, table.least or len(table.first_row)), width + 1)
     fitting = sum(len(table.dialect.split(row)) in widths for row in rows)
     if not table.is_timed:
         numeric = sum(map(holds_value, table.first_row)) > 0.8 * len(table.first_row)

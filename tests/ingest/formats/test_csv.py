@@ -350,6 +350,19 @@ def test_words_among_the_rows_are_a_fault_and_below_them_a_footer(path):
     assert (column(reading, "x"), reading.problems.first[0].line) == ([1, 2, 3], 4)
 
 
+def test_least_columns_lets_rows_be_short_and_a_shorter_last_line_is_still_a_fault(path):
+    data = hourly("1,2,3", "4,5,6", "7,8", "9,10,11", "12", names="x,y,z")
+    assert column(decode(path, data, station="A"), "x") == [1, 4, 9]
+    reading = decode(path, data, station="A", least_columns=3)
+    assert column(reading, "z") == [3, 6, None, 11]
+    assert [each.line for each in reading.problems.first] == [6]
+
+
+def test_least_columns_above_a_table_s_width_asks_for_whole_rows(tmp_path):
+    reading = clean(tmp_path / "river.txt", hourly(1, 2), station="A", least_columns=7)
+    assert column(reading, "x") == [1, 2]
+
+
 def test_a_changed_header_never_makes_the_rows_above_it_a_title(path):
     reading = decode(path, hourly(1) + hourly("2,3", "4,5", names="x,y"), station="A")
     assert column(reading, "x") == [1]

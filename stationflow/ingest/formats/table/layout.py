@@ -114,9 +114,7 @@ class Layout:
 
     @property
     def least_cells(self) -> int:
-        """How many a row must have."""
-        width = len(self.headings)
-        return min(self.options.least_columns or self.least or width, width)
+        return self.options.least_cells(len(self.headings), self.least)
 
     @cached_property
     def names(self) -> tuple[str, ...]:

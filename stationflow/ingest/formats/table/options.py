@@ -76,6 +76,10 @@ class TableOptions:
             return dict(self.missing)
         return {"*": self.missing} if self.missing else {}
 
+    def least_cells(self, width: int, seen: int) -> int:
+        """How many a row must have. `seen` is how few the file's first rows allow, or 0."""
+        return min(self.least_columns or seen or width, width)
+
     def __post_init__(self) -> None:
         if self.interval_s is not None and not 1e-9 <= self.interval_s <= 1e9:
             raise ValueError("interval_s must be a positive number of seconds")
