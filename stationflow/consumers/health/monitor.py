@@ -33,7 +33,8 @@ from stationflow.core.batch import Batch, Series, overlay
 from stationflow.core.message import Message
 from stationflow.core.profile import Profile
 
-_ARCHIVE_CELLS_HELD = 4_000_000
+# Of archives, and of series that will be idle before their next delivery.
+_SPARE_CELLS_HELD = 4_000_000
 _IDLE_S = 900.0
 _FEW_CELLS = 1000
 _ALWAYS_MEASURED = 40
@@ -254,14 +255,14 @@ class Monitor:
             tracker.state = None
 
     def _evict(self) -> None:
-        now, archive_cells = time.monotonic(), 0
+        now, spare_cells = time.monotonic(), 0
         for tracker in sorted(self._trackers.values(), key=lambda each: -each.touched_at):
             windows = tracker.windows
             if windows.stale:
                 continue
-            live = tracker.is_live and windows.profile.continuous
-            archive_cells += 0 if live else 100 + windows.cells
-            crowded_out = not live and archive_cells > _ARCHIVE_CELLS_HELD
+            is_due = tracker.is_due_within(_IDLE_S)
+            spare_cells += 0 if is_due else 100 + windows.cells
+            crowded_out = not is_due and spare_cells > _SPARE_CELLS_HELD
             if crowded_out or now - tracker.touched_at > _IDLE_S:
                 del self._trackers[tracker.series]
                 self._waiting.pop(tracker.series, None)

@@ -81,6 +81,13 @@ class SeriesTracker:
     def is_live(self) -> bool:
         return self.state is not None and self.state.arrivals.live
 
+    def is_due_within(self, seconds: float) -> bool:
+        """Whether more samples may come so soon. A first delivery says nothing of the next."""
+        if not (self.state and self.is_live and self.windows.profile.continuous):
+            return False
+        pauses = self.state.arrivals.deliveries
+        return len(pauses) == 1 or min(pauses[-2:]) <= seconds * SECOND
+
     def use_profile(self, profile: Profile) -> None:
         """Another sample rate may bring another length of window, and so a fresh start."""
         old = self.windows

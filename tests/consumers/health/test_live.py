@@ -148,6 +148,19 @@ def test_running_figures_are_those_of_the_whole_window(new_database, long_run, m
     assert reason.startswith("AirTC flat at 7.5 °C for 6 h 12 min"), reason
 
 
+def test_a_crowded_consumer_keeps_only_the_samples_of_stations_that_are_due(database, monkeypatch):
+    monkeypatch.setattr(monitor, "_SPARE_CELLS_HELD", 1000)
+    ago = ages(10, 3 * HOUR)
+    batch = logger(ago, BattV=np.where(ago == ago[-180], 10.9, weather(ago)["BattV"]))
+    for station, rows in (("HOURLY", 360), ("STREAM", 6)):
+        for hour in pieces(named(batch, station), 360 * len(batch.fields)):
+            deliver(database.sink, hour, rows)
+            database.sink.measure(database.sink.health.stale())
+    assert database.sink.health.stale() == []
+    assert [dict(each.tags)["station"] for each in database.sink.health._trackers] == ["STREAM"]
+    assert verdicts(database)["HOURLY"].faults == ["out_of_range"]
+
+
 def test_a_status_that_is_dropped_frees_its_states_at_once(database):
     database.put(named(logger(AGO), "HUT"), sent=NOW)
     gc.disable()
