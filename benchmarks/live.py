@@ -22,6 +22,7 @@ _WARM_UP_S = 70
 _PROBED_STATIONS = 20
 _PROBE_S = 0.02
 _MEMORY_MINUTES = 10
+_PACED_S = 120
 
 Start = Callable[[Site, Network], Sequence[int]]
 """Starts the process that reads files and the one that stores, and returns their ids."""
@@ -132,20 +133,20 @@ def appends(
 
 def memory(stations: int, minutes: int, speed: int) -> Iterator[Figure]:
     """A row a second, appended every ten, so that two cores are enough."""
-    network = Network("csv", stations, 10, 10 * speed, speed=speed)
+    network = Network("csv", stations, 10, 10 * speed, speed=speed, paced_s=_PACED_S)
     with broker() as kafka, fresh_site(kafka) as site:
         processes = [*map(psutil.Process, ours(site, network))]
-        with appending(site.folder, network, 60 * minutes // speed) as first:
+        with appending(site.folder, network, _PACED_S + 60 * minutes // speed) as first:
             for start in range(0, minutes, _MEMORY_MINUTES):
                 end, most = min(start + _MEMORY_MINUTES, minutes), np.zeros(2)
-                while time.time() < first + 60 * end / speed:
+                while time.time() < first + _PACED_S + 60 * end / speed:
                     most = np.maximum(most, [each.memory_info().rss / 1e6 for each in processes])
                     time.sleep(1)
                 yield Figure(
                     f"most memory, {stations} stations, minutes {start} to {end}",
                     f"watcher {most[0]:.0f} MB, consumer {most[1]:.0f} MB",
                 )
-        stored = stations * 60 * minutes
+        stored = stations * (_PACED_S + 60 * minutes)
         wait_for(lambda: site.count("logger", "RH") >= stored, 300, 5)
         require(site.count("logger", "RH"), stored, "the stored count")
 

@@ -120,6 +120,8 @@ class Network:
     """The earlier records that come with the first append, if those are of one record."""
     speed: int = 1
     """Seconds of data in a second. Above 1 they start in the past, and end at the present."""
+    paced_s: int = 0
+    """How long they first keep pace with time. Without that, health sees one endless delivery."""
 
     @property
     def logger(self) -> Logger:
@@ -149,10 +151,13 @@ def _log(folder: Path, network: Network, first: int, seconds: int) -> None:
     files: dict[str, int] = {}
     names, rng = [*map(network.name, range(network.stations))], np.random.default_rng(0)
     for count, second in enumerate(range(first, first + seconds, network.every_s), 1):
+        is_paced = second < first + network.paced_s
+        records = network.records // network.speed if is_paced else network.records
+        fast_from = first + network.paced_s - network.every_s
+        behind = (network.speed - 1) * (first + seconds - max(second, fast_from))
         for number, (name, noise) in enumerate(
-            zip(names, rng.normal(size=(len(names), network.records, VALUES)), strict=True)
+            zip(names, rng.normal(size=(len(names), records, VALUES)), strict=True)
         ):
-            behind = (network.speed - 1) * (first + seconds - second)
             rows = enumerate(noise, second - behind + 1 - len(noise))
             record = b"".join(logger.record(name, at, row) for at, row in rows)
             time.sleep(max(0, second + network.delay_s(number) - time.time()))
