@@ -126,6 +126,23 @@ def test_a_database_that_is_made_anew_has_another_identity(new_database):
 
 
 @pytest.mark.usefixtures("deleting")
+def test_one_line_of_a_new_series_is_stored_before_the_many(database, monkeypatch):
+    stored, write = [], database.influx.write
+
+    def counting(lines):
+        response = write(lines)
+        if count := sum(line.startswith(b"m,") for line in lines.splitlines()):
+            stored.append(count)
+        return response
+
+    monkeypatch.setattr(database.influx, "write", counting)
+    batches = [batch(range(start, start + 600), a=np.arange(600.0)) for start in (0, 600)]
+    for each in batches:
+        database.put(each)
+    assert stored == [1] * (not database.influx.server.columnar) + [600, 600]
+    assert (database.stored("m"), database.sink.samples) == (points(batches), 1200)
+
+
 def test_a_correction_never_overtakes_a_write_that_is_under_way(database, monkeypatch):
     """The first request is held up until the next has been answered, or cannot come."""
     write, answered = database.influx.write, Event()

@@ -11,7 +11,7 @@ from stationflow.consumers.influx.line_protocol import encode_lines
 from stationflow.consumers.influx.pipelining import RequestLimit
 from stationflow.consumers.influx.refusals import Refusal, reason, triage
 from stationflow.consumers.influx.responses import Outcome, Response, classify
-from stationflow.core.batch import Batch, filled
+from stationflow.core.batch import Batch, Series, filled
 
 __all__ = ["PendingRequests", "Refusal", "Writer"]
 
@@ -23,6 +23,7 @@ _LEAST_REQUEST_CELLS = 30_000
 _LINE_WEIGHT = 3
 # Where a server does not say how many lines it dropped, every line could need its own request.
 _ROW_SPLITS = 64
+_MANY_LINES, _SERIES_KEPT = 500, 10_000
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Writer:
     def __init__(self, influx: InfluxClient) -> None:
         self.influx = influx
         self._request_cells = _REQUEST_CELLS
+        self._known: set[Series] = set()
 
     @cached_property
     def _limit(self) -> RequestLimit:
@@ -66,12 +68,19 @@ class Writer:
         """The requests run side by side, so no two batches may hold the same point."""
         cancelled = Event()
 
-        def send(request: list[Batch]) -> list[Refusal]:
+        def send(request: list[Batch], after: Sequence[Future[list[Refusal]]]) -> list[Refusal]:
+            wait(after)
             with self._limit.slot():
                 return [] if cancelled.is_set() else self._write(request)
 
-        requests = [self._pool.submit(send, each) for each in self._requests(batches)]
-        return PendingRequests(requests, cancelled)
+        def introduce(firsts: list[Batch]) -> list[Refusal]:
+            send(firsts, [])
+            return []  # They are sent again with the rest, and refused there.
+
+        firsts = self._firsts_of_new_series(batches)
+        opening = [self._pool.submit(introduce, firsts)] if firsts else []
+        requests = [self._pool.submit(send, each, opening) for each in self._requests(batches)]
+        return PendingRequests([*opening, *requests], cancelled)
 
     def write(self, batches: Sequence[Batch]) -> list[Refusal]:
         return self.start(batches).refusals()
@@ -79,6 +88,18 @@ class Writer:
     def close(self) -> None:
         if pool := vars(self).pop("_pool", None):
             pool.shutdown(cancel_futures=True)
+
+    def _firsts_of_new_series(self, batches: Sequence[Batch]) -> list[Batch]:
+        """InfluxDB 1 indexes a new series again for each of its lines in a request. So one line
+        goes ahead of many."""
+        long = (batch for batch in batches if len(batch) >= _MANY_LINES)
+        new = {batch.series: batch for batch in long if batch.series not in self._known}
+        if not new or self.influx.server.columnar:
+            return []
+        if len(self._known) > _SERIES_KEPT:
+            self._known.clear()
+        self._known.update(new)
+        return [batch.take(slice(1)) for batch in new.values()]
 
     def _requests(self, batches: Sequence[Batch]) -> Iterator[list[Batch]]:
         """Large ones first, since they cost less per value. Small ones last, so that the writers

@@ -39,10 +39,11 @@ def create(direct, days=0, org_id=None):
 def test_expired_rows_cost_one_request_and_one_letter(server, direct, new_database, monkeypatch):
     create(direct, days=30)
     database, now = new_database(database=direct.name), int(time.time())
-    writes, write = [], database.influx.write
-    monkeypatch.setattr(database.influx, "write", lambda lines: writes.append(1) or write(lines))
+    sent, write = [], database.influx.write
+    monkeypatch.setattr(database.influx, "write", lambda lines: sent.append(lines) or write(lines))
     database.put(batch([*range(1000), now], a=np.ones(1001), b=np.ones(1001)))
-    assert len(writes) == 1
+    assert sum(lines.count(b"\n") > 1 for lines in sent) == 1
+    assert len(sent) <= 2  # A new series' first line goes ahead.
     assert database.stored("m") == points([batch([now], a=[1], b=[1])])
     ((reason, message),) = letters(database)
     assert points([message.batch]) == points([batch(range(1000), a=[1] * 1000, b=[1] * 1000)])
