@@ -18,7 +18,8 @@ from stationflow.consumers.health.series_state import SeriesState
 from stationflow.consumers.health.window_sizes import pages, read_sizes
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.influxql import name
-from stationflow.consumers.influx.read import Select, Span, select, to_batch
+from stationflow.consumers.influx.read import Select, Span, read_whole, select, to_batch
+from stationflow.consumers.influx.results import ResultSeries
 from stationflow.core.batch import Batch, Series
 from stationflow.core.errors import UserError
 from stationflow.core.frames import TIME, to_frame
@@ -39,13 +40,21 @@ class _Export:
     records: int = 0
 
     def batches(self) -> Iterator[Batch]:
-        for series, start, stop in with_progress(self.pages, "exporting"):
-            columns = ", ".join(f"{name(each)}::field" for each in self.fields[series])
-            for table in select(self.influx, Select(columns, *series, start, stop)):
+        for page in with_progress(self.pages, "exporting"):
+            for table in self._read(page):
                 # The query also finds each series that has these tags and more.
-                if (batch := to_batch(series.measurement, table)).series == series:
+                if (batch := to_batch(page.series.measurement, table)).series == page.series:
                     self.records += len(batch)
                     yield batch
+
+    def _read(self, page: Span) -> list[ResultSeries]:
+        """A series' last page may end in a record that is being written."""
+        series, start, stop = page
+        columns = ", ".join(f"{name(each)}::field" for each in self.fields[series])
+        return read_whole(
+            lambda: select(self.influx, Select(columns, *series, start, stop)),
+            lambda table: stop < self.pages[-1].stop or None not in table.rows[-1],
+        )
 
 
 def run(

@@ -5,14 +5,17 @@ import time
 import numpy as np
 import pytest
 
+from stationflow.cli.export import _Export
 from stationflow.consumers.alerting.incident import Incident
 from stationflow.consumers.alerting.lease import Lease, read_problems
 from stationflow.consumers.alerting.store import latest_incidents, save_incidents
 from stationflow.consumers.health.state_store import read_states
 from stationflow.consumers.health.status import StatusReader
+from stationflow.consumers.influx.read import Span
 from stationflow.core.batch import HOUR, MINUTE, single
 from stationflow.web.plots.ranges import TimeRange
 from stationflow.web.plots.traces import read_traces
+from tests.support import points
 from tests.web.conftest import logger
 
 
@@ -72,3 +75,12 @@ def test_a_plot_leaves_out_the_step_that_is_being_written(database, monkeypatch,
     (trace,) = read_traces(database.influx, [(state, "v")], TimeRange(0, HOUR))
     for values in trace.low, trace.high, trace.mean:
         assert values.tolist() == batch.fields["v"][:-1].tolist()
+
+
+def test_an_export_ends_in_a_whole_record(database, monkeypatch):
+    database.put(batch := logger("S", np.arange(0, HOUR, MINUTE), v=1, w=2))
+    hidden = hide_once(monkeypatch, database.influx, "w")
+    fields = {batch.series: {"v": False, "w": False}}
+    export = _Export(database.influx, fields, [Span(batch.series, 0, HOUR)])
+    assert points(export.batches()) == points([batch])
+    assert hidden
