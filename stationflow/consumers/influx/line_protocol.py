@@ -1,4 +1,4 @@
-"""Batches as InfluxDB's line protocol, built a column at a time unless they are tiny."""
+"""Batches as InfluxDB's line protocol: tiny ones a line at a time, others a column at a time."""
 
 import io
 from collections.abc import Iterator, Sequence

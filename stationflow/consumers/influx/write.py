@@ -68,19 +68,20 @@ class Writer:
         """The requests run side by side, so no two batches may hold the same point."""
         cancelled = Event()
 
-        def send(request: list[Batch], after: Sequence[Future[list[Refusal]]]) -> list[Refusal]:
-            wait(after)
+        def send(request: list[Batch], after: Future[list[Refusal]] | None) -> list[Refusal]:
+            if after:
+                after.result()
             with self._limit.slot():
                 return [] if cancelled.is_set() else self._write(request)
 
         def introduce(firsts: list[Batch]) -> list[Refusal]:
-            send(firsts, [])
+            send(firsts, None)
             return []  # They are sent again with the rest, and refused there.
 
         firsts = self._firsts_of_new_series(batches)
-        opening = [self._pool.submit(introduce, firsts)] if firsts else []
+        opening = self._pool.submit(introduce, firsts) if firsts else None
         requests = [self._pool.submit(send, each, opening) for each in self._requests(batches)]
-        return PendingRequests([*opening, *requests], cancelled)
+        return PendingRequests([opening, *requests] if opening else requests, cancelled)
 
     def write(self, batches: Sequence[Batch]) -> list[Refusal]:
         return self.start(batches).refusals()
