@@ -19,7 +19,7 @@ from stationflow.consumers.health.window_sizes import pages, read_sizes
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.influxql import name
 from stationflow.consumers.influx.read import Select, Span, read_whole, select, to_batch
-from stationflow.consumers.influx.results import ResultSeries
+from stationflow.consumers.influx.results import ResultSeries, own_tables
 from stationflow.core.batch import Batch, Series
 from stationflow.core.errors import UserError
 from stationflow.core.frames import TIME, to_frame
@@ -41,11 +41,9 @@ class _Export:
 
     def batches(self) -> Iterator[Batch]:
         for page in with_progress(self.pages, "exporting"):
-            for table in self._read(page):
-                # The query also finds each series that has these tags and more.
-                if (batch := to_batch(page.series.measurement, table)).series == page.series:
-                    self.records += len(batch)
-                    yield batch
+            for table in own_tables(self._read(page), page.series.tags):
+                self.records += len(table.rows)
+                yield to_batch(page.series.measurement, table)
 
     def _read(self, page: Span) -> list[ResultSeries]:
         """A series' last page may end in a record that is being written."""
@@ -95,10 +93,10 @@ def run(
 
 def _stored_fields(influx: InfluxClient, series: Series, start: int, stop: int) -> Fields:
     """Those with a value in the range."""
+    tables = select(influx, Select("last(*)", *series, start, stop))
     return {
         _field_of(column, influx): isinstance(value, str)
-        for table in select(influx, Select("last(*)", *series, start, stop))
-        if {key: value for key, value in table.tags.items() if value} == dict(series.tags)
+        for table in own_tables(tables, series.tags)
         for row in table.rows
         for column, value in zip(table.columns[1:], row[1:], strict=True)
         if value is not None

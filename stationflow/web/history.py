@@ -17,8 +17,8 @@ from stationflow.consumers.health.stats.windows import health_tags, window_lengt
 from stationflow.consumers.health.status import NetworkStatus
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.read import Select, select, select_many
+from stationflow.consumers.influx.results import own_tables
 from stationflow.core.batch import DAY, SECOND, Mask, Times
-from stationflow.web.plots.traces import own_tables
 
 DAYS = 30
 _DAYS_AT_ONCE = 10

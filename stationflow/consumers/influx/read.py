@@ -8,7 +8,12 @@ import numpy as np
 
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.influxql import last_revisions, name, where
-from stationflow.consumers.influx.results import FileLimitError, ResultSeries, join_series
+from stationflow.consumers.influx.results import (
+    FileLimitError,
+    ResultSeries,
+    join_series,
+    own_tables,
+)
 from stationflow.consumers.influx.server import Server
 from stationflow.core.batch import EARLIEST, LATEST, SECOND, Batch, Series
 
@@ -106,11 +111,10 @@ def read_spans(influx: InfluxClient, spans: Sequence[Span]) -> list[Batch]:
 def first_times(influx: InfluxClient, spans: Sequence[Span]) -> list[int]:
     """Of the first point of exactly each series in its span, or else the span's end."""
     statements = [Select("*", *series, start, stop, _FIRST_POINT) for series, start, stop in spans]
-    firsts = []
-    for span, tables in zip(spans, select_many(influx, statements), strict=True):
-        family = (to_batch(span.series.measurement, table) for table in tables)
-        firsts.append(next((int(b.times[0]) for b in family if b.series == span.series), span.stop))
-    return firsts
+    return [
+        next((table.rows[0][0] for table in own_tables(tables, span.series.tags)), span.stop)
+        for span, tables in zip(spans, select_many(influx, statements), strict=True)
+    ]
 
 
 def to_batch(measurement: str, table: ResultSeries) -> Batch:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,14 @@ class FileLimitError(SetupError):
 
 class StatementError(Exception):
     """The server's reason for refusing a statement."""
+
+
+def own_tables(
+    tables: Iterable[ResultSeries], tags: Iterable[tuple[str, str]]
+) -> Iterator[ResultSeries]:
+    """A query for some tags also finds each series that has these and more."""
+    wanted = set(tags)
+    return (each for each in tables if {tag for tag in each.tags.items() if tag[1]} == wanted)
 
 
 def parse_results(body: bytes, statements: int) -> list[list[ResultSeries]]:

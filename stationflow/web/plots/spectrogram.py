@@ -14,11 +14,12 @@ from stationflow.consumers.health.stats.segments import Floats
 from stationflow.consumers.health.wording import quantity
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.read import select
+from stationflow.consumers.influx.results import own_tables
 from stationflow.core.batch import DAY, SECOND
 from stationflow.ingest.formats.common.spectra import field_frequency
 from stationflow.web.plots.axes import Tick
 from stationflow.web.plots.ranges import TimeRange
-from stationflow.web.plots.traces import Trace, by_step, own_tables, read_traces, step_for
+from stationflow.web.plots.traces import Trace, by_step, read_traces, step_for
 
 _COLUMNS = 600
 _MOST_TICKS = 6

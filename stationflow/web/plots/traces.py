@@ -1,6 +1,6 @@
 """Reads channels for plotting, in a few hundred steps of time whatever the range."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from stationflow.consumers.health.stats.windows import health_tags, window_lengt
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.influxql import name
 from stationflow.consumers.influx.read import Select, select_many
-from stationflow.consumers.influx.results import ResultSeries
+from stationflow.consumers.influx.results import ResultSeries, own_tables
 from stationflow.core.batch import SECOND, Mask, Times
 from stationflow.web.plots.ranges import TimeRange
 
@@ -47,14 +47,6 @@ class Trace:
     def width(self) -> int:
         """The time that one step's samples stand for."""
         return max(self.step, self.interval)
-
-
-def own_tables(
-    tables: Iterable[ResultSeries], tags: Iterable[tuple[str, str]]
-) -> Iterator[ResultSeries]:
-    """A query for some tags also finds each series that has these and more."""
-    wanted = set(tags)
-    return (each for each in tables if {tag for tag in each.tags.items() if tag[1]} == wanted)
 
 
 def by_step(

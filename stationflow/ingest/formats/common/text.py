@@ -82,7 +82,7 @@ class LineCutter:
         garbled_line = None if data.isascii() else self._garbled_line(chunk.data[start:end])
         unterminated = bool(data) and not data.endswith(b"\n")
         text = Text(end, data + b"\n" * unterminated, self.next_line, unterminated, garbled_line)
-        self.next_line += _line_feeds(text.data)
+        self.next_line += count_line_feeds(text.data)
         return text
 
     def _garbled_line(self, raw: bytes) -> int | None:
@@ -115,7 +115,7 @@ def head_lines(head: bytes) -> tuple[str, ...]:
     return tuple(cutter.cut(Chunk(head[start:], start, True, head)).lines())
 
 
-def _line_feeds(data: bytes) -> int:
+def count_line_feeds(data: bytes) -> int:
     """numpy counts five times as fast, but is slow to start."""
     if len(data) < _FEW_BYTES:
         return data.count(b"\n")

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from stationflow.core.batch import Mask
-from stationflow.ingest.formats.common.text import Text
+from stationflow.ingest.formats.common.text import Text, count_line_feeds
 from stationflow.ingest.formats.table.cells import (
     INNER_NEWLINE,
     NUMBER,
@@ -57,7 +57,7 @@ def _one_line(cell: re.Match[bytes]) -> bytes:
 
 
 def line_count(data: bytes) -> int:
-    return data.count(b"\n") + data.count(INNER_NEWLINE.encode())
+    return count_line_feeds(data) + data.count(INNER_NEWLINE.encode())
 
 
 def _all_start_with_numbers(lines: bytes) -> bool:
