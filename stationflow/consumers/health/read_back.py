@@ -1,14 +1,17 @@
 """Reads from InfluxDB what trackers lack: samples, windows' statistics and minute means."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from stationflow.consumers.health import stored_stats
+from stationflow.consumers.health.series_state import SeriesState
 from stationflow.consumers.health.tracker import SeriesTracker
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.read import Span, first_times, read_spans
 from stationflow.core.batch import LATEST
 
 _TIMES_AHEAD = 100
+# In an answer, a value takes about 100 bytes until it is in an array.
+_CELLS_PER_ANSWER = 100_000
 
 
 def look_ahead(influx: InfluxClient, trackers: Sequence[SeriesTracker]) -> None:
@@ -34,14 +37,15 @@ def read_samples(
     influx: InfluxClient, trackers: Sequence[SeriesTracker], *, with_tail: bool
 ) -> bool:
     """True if they lacked any."""
-    missing = [(each.windows, each.missing_samples(with_tail=with_tail)) for each in trackers]
-    spans = [span for windows, numbers in missing for span in windows.spans(numbers)]
-    by_series = {windows.series: windows for windows, numbers in missing if numbers}
-    for batch in read_spans(influx, spans):
-        by_series[batch.series].add_stored(batch)
-    for windows, numbers in missing:
-        windows.mark_filled(numbers)
-    return bool(spans)
+    missing = [(each, each.missing_samples(with_tail=with_tail)) for each in trackers]
+    wanted = [(each, span) for each, numbers in missing for span in each.windows.spans(numbers)]
+    by_series = {span.series: tracker.windows for tracker, span in wanted}
+    for spans in _by_answer(wanted):
+        for batch in read_spans(influx, spans):
+            by_series[batch.series].add_stored(batch)
+    for tracker, numbers in missing:
+        tracker.windows.mark_filled(numbers)
+    return bool(wanted)
 
 
 def read_history(influx: InfluxClient, trackers: Sequence[SeriesTracker]) -> None:
@@ -59,6 +63,28 @@ def read_minutes(influx: InfluxClient, trackers: Sequence[SeriesTracker]) -> Non
     for (tracker, span), means in zip(wanted, found, strict=True):
         if tracker.minutes:
             tracker.minutes.replace(_numbers(span, tracker), means)
+
+
+def _by_answer(wanted: Sequence[tuple[SeriesTracker, Span]]) -> Iterator[list[Span]]:
+    """As many spans at a time as are likely to fit into one answer, and at least one."""
+    spans: list[Span] = []
+    cells = 0
+    for tracker, span in wanted:
+        own = _likely_cells(tracker.state, span)
+        if spans and cells + own > _CELLS_PER_ANSWER:
+            yield spans
+            spans, cells = [], 0
+        spans.append(span)
+        cells += own
+    if spans:
+        yield spans
+
+
+def _likely_cells(state: SeriesState | None, span: Span) -> int:
+    if not (state and state.interval):
+        return 0
+    stored = max(min(span.stop, state.newest) - max(span.start, state.oldest), 0)
+    return stored // state.interval * max(len(state.recent.channels), 1)
 
 
 def _numbers(span: Span, tracker: SeriesTracker) -> range:

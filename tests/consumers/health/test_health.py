@@ -57,6 +57,24 @@ def own_stats(batch):
     return partial(window_stats_of_checks, HealthPolicy().of(batch.series, batch.profile))
 
 
+def test_long_windows_of_many_series_are_read_back_a_few_at_a_time(database, monkeypatch):
+    monkeypatch.setattr(read_back, "_CELLS_PER_ANSWER", 2500)
+    profile, answers = replace(PROFILE, window_s=3600), []
+    whole = [series(np.arange(1001), station=name, profile=profile) for name in "ABCDE"]
+    database.put(*(each.take(slice(-1)) for each in whole))
+    database.restart()
+    read_spans = read_back.read_spans
+
+    def counting(influx, spans):
+        answers.append(len(batches := read_spans(influx, spans)))
+        return batches
+
+    monkeypatch.setattr(read_back, "read_spans", counting)
+    database.put(*(each.take(slice(-1, None)) for each in whole))
+    assert [count for count in answers if count] == [2, 2, 1]
+    assert [each.fields["count"].tolist() for each in database.batches("health")] == [[1001]] * 5
+
+
 def verdicts(database):
     return {
         each.station: each
