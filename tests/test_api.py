@@ -47,3 +47,8 @@ def test_read_gives_the_whole_records_of_a_cut_file_and_then_raises(tmp_path):
 def test_a_batch_that_could_be_misread_is_refused(measurement, times, column):
     with pytest.raises(ValueError, match=r"measurement|nanoseconds|does not match"):
         stationflow.Batch(measurement, {}, times, {"v": column})
+
+
+def test_a_tag_from_numpy_becomes_plain_text():
+    batch = stationflow.Batch("m", {"station": np.str_("from numpy")}, [0], {"v": [1.0]})
+    assert type(batch.tags["station"]) is str

@@ -45,7 +45,10 @@ def legal_tags(tags: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]
     """Tags sorted by key, without the empty ones that InfluxDB refuses."""
     kept = [(key, legal_text(value)) for key, value in tags if value]
     keys = legal_names(tuple(key for key, _ in kept))
-    return tuple(sorted(zip(keys, (value for _, value in kept), strict=True)))
+    # Caches keep tags as given and as made legal, so the two share the pairs that are plain text.
+    given = {pair: pair for pair in tags if type(pair[0]) is type(pair[1]) is str}
+    pairs = zip(keys, (value for _, value in kept), strict=True)
+    return tuple(sorted(given.get(pair, pair) for pair in pairs))
 
 
 def matches(name: str, pattern: str) -> bool:

@@ -328,7 +328,9 @@ class SeriesTracker:
     def _points(self, stats: list[WindowStats]) -> Iterator[Batch]:
         tags = health_tags(self.series)
         for channel, starts, columns in (row for each in stats for row in each.by_field()):
-            yield Batch(MEASUREMENT, tags | {"field": channel}, starts, columns)
+            # In the order in which they are read back, so that memory has each series once.
+            own = dict(sorted((tags | {"field": channel}).items()))
+            yield Batch(MEASUREMENT, own, starts, columns)
 
     @property
     def _k9_nt(self) -> float | None:
