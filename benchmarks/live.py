@@ -23,6 +23,7 @@ _PROBED_STATIONS = 20
 _PROBE_S = 0.02
 _MEMORY_MINUTES = 10
 _PACED_S = 120
+_WINDOW_S, _AFTER_CLOSING_S = 6 * 3600, 70 * 60
 
 Start = Callable[[Site, Network], Sequence[int]]
 """Starts the process that reads files and the one that stores, and returns their ids."""
@@ -132,11 +133,14 @@ def appends(
 
 
 def memory(stations: int, minutes: int, speed: int) -> Iterator[Figure]:
-    """A row a second, appended every ten, so that two cores are enough."""
-    network = Network("csv", stations, 10, 10 * speed, speed=speed, paced_s=_PACED_S)
+    """A row a second, appended every ten, so that two cores are enough. Their times are set back so
+    that a window closes before the end, and is read back."""
+    seconds = _PACED_S + 60 * minutes // speed
+    late_s = (int(time.time()) + seconds - _AFTER_CLOSING_S) % _WINDOW_S
+    network = Network("csv", stations, 10, 10 * speed, speed=speed, late_s=late_s, paced_s=_PACED_S)
     with broker() as kafka, fresh_site(kafka) as site:
         processes = [*map(psutil.Process, ours(site, network))]
-        with appending(site.folder, network, _PACED_S + 60 * minutes // speed) as first:
+        with appending(site.folder, network, seconds) as first:
             for start in range(0, minutes, _MEMORY_MINUTES):
                 end, most = min(start + _MEMORY_MINUTES, minutes), np.zeros(2)
                 while time.time() < first + _PACED_S + 60 * end / speed:

@@ -119,7 +119,9 @@ class Network:
     history: int = 0
     """The earlier records that come with the first append, if those are of one record."""
     speed: int = 1
-    """Seconds of data in a second. Above 1 they start in the past, and end at the present."""
+    """Seconds of data in a second. Above 1 they start in the past, to end at the present."""
+    late_s: int = 0
+    """How much earlier still their times are."""
     paced_s: int = 0
     """How long they first keep pace with time. Without that, health sees one endless delivery."""
 
@@ -155,6 +157,7 @@ def _log(folder: Path, network: Network, first: int, seconds: int) -> None:
         records = network.records // network.speed if is_paced else network.records
         fast_from = first + network.paced_s - network.every_s
         behind = (network.speed - 1) * (first + seconds - max(second, fast_from))
+        behind += network.late_s
         for number, (name, noise) in enumerate(
             zip(names, rng.normal(size=(len(names), records, VALUES)), strict=True)
         ):
