@@ -45,6 +45,7 @@ Step = Callable[[], object]
 _VICTIMS = {"watch": 20, "consume-1": 7, "consume-2": 7, "influxdb": 5, "kafka": 1}
 _PAUSE_S = 0.8
 _HISTORIES_PER_SET = 2
+_EXAMPLES = 20
 # Importing takes most of a start, so each process is forked from one that has done it.
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
@@ -69,6 +70,8 @@ class Outcome:
     wrong: int
     extra: int
     miscounted_by_health: int
+    examples: list[str]
+    """Of values that differ."""
 
     @property
     def is_clean(self) -> bool:
@@ -226,6 +229,7 @@ def _compare(site: Site, wanted: dict, kills: Counter, operations: Counter, earl
         'SELECT sum("count") FROM health WHERE "measurement" = \'geomag\''
     )
     counted = by_health[0].rows[0][1] if by_health else 0
+    differing = sorted({key for key, _ in wanted.items() ^ stored.items()})[:_EXAMPLES]
     return Outcome(
         kills,
         operations,
@@ -235,6 +239,7 @@ def _compare(site: Site, wanted: dict, kills: Counter, operations: Counter, earl
         wrong=sum(stored[key] != wanted[key] for key in wanted.keys() & stored.keys()),
         extra=len(stored.keys() - wanted.keys()),
         miscounted_by_health=abs(counted - sum(key[0].measurement == "geomag" for key in wanted)),
+        examples=[f"{key}: {stored.get(key)} for {wanted.get(key)}" for key in differing],
     )
 
 
@@ -310,6 +315,8 @@ def main() -> None:
     print(f"{outcome.values:,} values; {outcome.stored_at_last_kill:,} stored by the last kill")
     print(f"{outcome.lost} lost, {outcome.wrong} wrong, {outcome.extra} extra")
     print(f"health's count of geomagnetic values is off by {outcome.miscounted_by_health}")
+    for example in outcome.examples:
+        print(example)
     sys.exit(not outcome.is_clean)
 
 
