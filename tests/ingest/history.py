@@ -50,6 +50,7 @@ class History:
     """The rank and the cells of rows that went without being revised."""
     _touched: set = field(default_factory=set)
     _used: set = field(default_factory=set)
+    _texts: set = field(default_factory=set)
     _withdrawn: set = field(default_factory=set)
     _numbers: count = field(default_factory=lambda: count(1))
 
@@ -227,6 +228,9 @@ class History:
 
     def _write(self, file, rng=None):
         """In place, or under a hidden name that is then renamed."""
+        if _text(file.rows) in self._texts:  # By chance, which would make it a copy.
+            second, name = min(file.cells())
+            file.rows[second]["ab".index(name)] = next(self._numbers)
         data = _text(file.rows)
         path = file.path.with_name(".new") if rng and rng.random() < 0.5 else file.path
         path.write_bytes(gzip.compress(data, mtime=0) if file.path.suffix == ".gz" else data)
@@ -236,6 +240,7 @@ class History:
     def _stamp(self, file):
         """Files that are written within one tick of the kernel's clock must still have an order."""
         file.rank = time.time_ns()
+        self._texts.add(_text(file.rows))
         os.utime(file.path, ns=(file.rank, file.rank))
 
 
