@@ -43,6 +43,8 @@ class Inflated:
     def __init__(self, packed: Read, *, gzip: bool = True) -> None:
         self.ends_early = False
         """The stream stops before its trailer, or something else follows it."""
+        self.is_joined = False
+        """Another gzip has been found to follow the first."""
         self._packed, self._gzip = packed, gzip
         self._at, self._mark = _Position(self._inflater()), _Position(self._inflater())
 
@@ -78,7 +80,7 @@ class Inflated:
             if not data.startswith(_GZIP_MAGIC):
                 self.ends_early = True
                 return False
-            at.inflater = self._inflater()
+            at.inflater, self.is_joined = self._inflater(), True
         try:
             piece = at.inflater.decompress(data, _INFLATE_BYTES)
         except zlib.error as error:
@@ -109,7 +111,13 @@ class Stream:
         self._read = self.inflated.read if self.inflated else raw
         # A gzip states the time of what it holds, to the second.
         stated = int.from_bytes(start[4:], "little") * SECOND if self.packed else 0
-        self.modified = stated if 0 < stated < mtime - 2 * SECOND else mtime
+        self.first_modified = stated if 0 < stated < mtime - 2 * SECOND else mtime
+        self._mtime = mtime
+
+    @property
+    def modified(self) -> int:
+        """What was appended to a gzip is later than it states. That shows only as it is read."""
+        return self._mtime if self.inflated and self.inflated.is_joined else self.first_modified
 
     @property
     def ends_early(self) -> bool:

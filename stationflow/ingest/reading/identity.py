@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -14,7 +15,7 @@ from stationflow.core.batch import SECOND, Batch, in_order
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.common.path_names import counted, unrotated
-from stationflow.ingest.ledger.outbox import compare
+from stationflow.ingest.ledger.outbox import Rival, compare
 from stationflow.ingest.ledger.records import FileRecord, Identity, Version
 from stationflow.ingest.ledger.schema import stamp_of
 from stationflow.ingest.ledger.store import Ledger
@@ -101,9 +102,8 @@ class Identifier:
             return
         compared = compare(self.ledger, self.record.id, batch, self.reading)
         rivals = [each for each in compared.rivals if len(each.overlap.here)]
-        rivals.sort(key=lambda each: (not each.overlap.same.any(), -each.claim.id))
         starts, edits = [], []
-        for rival in list({each.file.id: each for each in rivals}.values())[:_CANDIDATES]:
+        for rival in self._likeliest(rivals):
             file, reading = rival.file, rival.claim.block.reading
             self.lookalikes += file.versions
             if (match := self._by_bytes(file, file.versions)) and match.is_same:
@@ -115,7 +115,13 @@ class Identifier:
                 edits.append(Match(file, version))
         inode = self.record.inode
         edits.sort(key=lambda each: (os.path.lexists(each.file.on_disk), each.file.inode != inode))
-        likely = chain(starts, (each for each in edits if self._is_like(each.file, batch)))
+        # The file itself goes before a copy of its start that lies elsewhere.
+        itself = [each for each in edits if each.file.inode == inode and each.file.has_left()]
+        likely = (
+            each
+            for each in chain(itself, starts, edits)
+            if each.is_start or self._is_like(each.file, batch)
+        )
         if not self.match and (match := next(likely, None)):
             self._take_over(match, with_names=False)
 
@@ -153,6 +159,16 @@ class Identifier:
         span = int(batch.times[0]), int(batch.times[-1])
         if len(tables) == 1 and not self.ledger.blocks.overlapping(series := tables.pop(), *span):
             self.record = replace(record, identity=Identity(table=dict(series.tags)["table"]))
+
+    def _likeliest(self, rivals: Sequence[Rival]) -> list[Rival]:
+        """One for each of a few files: those with its inode, then those with most of its rows."""
+        same, inode = Counter[int](), self.record.inode or None
+        for rival in rivals:
+            same[rival.file.id] += int(np.count_nonzero(rival.overlap.same))
+        rivals = sorted(rivals, key=lambda each: (not each.overlap.same.any(), -each.claim.id))
+        files = [*{each.file.id: each for each in rivals}.values()]
+        files.sort(key=lambda each: (each.file.inode != inode, -same[each.file.id]))
+        return files[:_CANDIDATES]
 
     def _moved(self) -> Match | None:
         """Inodes are used again, and two stations' files can be the same to the byte. So a file
@@ -248,6 +264,8 @@ class Identifier:
             giver.has_left() if match.is_start else is_gone
         ) and giver.path not in self.being_read
         reading = self.reading - 1
+        if record.versions:  # What this path gave before keeps its own age.
+            self.ledger.blocks.leave_behind(record.id, record.versions[0].modified, reading)
         self.ledger.blocks.hand_over(
             giver.id, giver.readings(version), record.id, reading, copy=not moves
         )

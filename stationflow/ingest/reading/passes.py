@@ -173,7 +173,12 @@ class Pass:
 
     def note_version(self, content: Stream) -> None:
         """At the end of each read."""
+        before = self.record.modified
+        if before == content.first_modified < content.modified:
+            self.resume(content.modified)
         self._note(content.stat, content.size, self.reader.content_digest())
+        if self.record.modified > before and self._ledger.blocks.has_stale(self.record.id):
+            self._ledger.request(self.record.id)  # It has yielded to files that are older.
 
     def _note(
         self, status: os.stat_result, stored_size: int, read: tuple[str, int, str], **facts: object

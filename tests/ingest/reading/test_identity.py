@@ -47,6 +47,52 @@ def test_a_slow_copy_of_the_old_file_does_not_keep_the_bad_value(site_folder):
     assert site_folder.stored() == {"hut/met": ROWS}
 
 
+def test_a_copy_undoes_no_correction_among_many_versions(site_folder):
+    for version in range(12):
+        site_folder.write(f"hut/met_20240613_v{version + 1}.csv", ROWS | {5: version})
+        site_folder.load()
+    for version in range(12):
+        name = f"met_20240613_v{version + 1}.csv"
+        site_folder.write(f"hut/backup/{name}", (site_folder / f"hut/{name}").read_bytes())
+        site_folder.load()
+        assert site_folder.stored() == {"hut/met": ROWS | {5: 11}}
+
+
+@pytest.mark.parametrize("was_read", [True, False])
+def test_a_gzip_that_was_appended_to_is_later_than_it_states(site_folder, was_read):
+    first = gzip.compress(table(ramp(0, 15)).encode(), mtime=1_700_000_000)
+    site_folder.write(f"{NAME}.gz", first)
+    site_folder.write("hut/met_20240613_v2.csv", ROWS | {5: 999, 17: 999})
+    if was_read:
+        site_folder.load()
+    site_folder.write(f"{NAME}.gz", first + gzip.compress(table(ramp(15, 20), "").encode()))
+    site_folder.load()
+    assert site_folder.stored() == {"hut/met": ROWS}
+    assert site_folder.load() == 0
+
+
+def test_a_moved_and_corrected_file_is_not_taken_for_a_backup_of_its_start(site_folder):
+    for name, rows in (("hut/backup/met_20240613.csv", ramp(0, 15)), (NAME, ROWS)):
+        site_folder.write(name, rows)
+        site_folder.load()
+    site_folder.write(MOVES["archive"](site_folder), ROWS | {17: None})
+    site_folder.load()
+    assert site_folder.stored() == {"hut/met": {k: v for k, v in ROWS.items() if k != 17}}
+
+
+def test_a_row_that_a_gzip_has_rolled_past_keeps_its_age(site_folder):
+    later = "hut/met_20240613_v2.csv"
+    for name, rows in ((later, ramp(0, 25)), (NAME, ROWS | {0: 999}), (later, ROWS | {3: 7})):
+        site_folder.write(name, rows)
+        site_folder.load()
+    pack(site_folder / later)
+    site_folder.load()
+    site_folder.write(f"{later}.gz", gzip.compress(table(ramp(1, 21)).encode()))
+    site_folder.load()
+    site_folder.resend()
+    assert site_folder.stored() == {"hut/met": ramp(0, 25)}
+
+
 MOVES = {
     "archive": lambda folder: (folder / NAME).rename(folder / "hut/archive/met_20240613.csv"),
     "other name": lambda folder: (folder / NAME).rename(folder / "spare/first day.txt"),
