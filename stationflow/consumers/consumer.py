@@ -28,7 +28,7 @@ from stationflow.core.retry import Retry
 
 _POLL_MS = 200
 _LEAVE_MS = 2000
-_BUSY_POLL_MS = 20
+_BUSY_POLL_MS, _BUSY_CELLS = 20, 10_000
 _UNMEASURED_CELLS = 1_500_000
 _PROGRESS_CELLS = 50_000
 # A new topic shows only in the metadata of all topics, so a large cluster is asked less often.
@@ -177,7 +177,8 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
                 consumer.seek(partition, max(known.offset, 0) if known else 0)
 
     def _poll(self, consumer: Any) -> Mapping[Any, list[Any]]:
-        wait_ms = _POLL_MS if self._sink.is_flushed else _BUSY_POLL_MS
+        # A poll costs as much as dozens of rows. Only a backfill waits to hear what is written.
+        wait_ms = _BUSY_POLL_MS if self._offsets.in_flight_cells > _BUSY_CELLS else _POLL_MS
         if checkpoint := self._offsets.checkpoint:
             wait_ms = min(wait_ms, round(1000 * checkpoint.pause_s))
         try:
