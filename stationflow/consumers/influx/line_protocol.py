@@ -52,16 +52,20 @@ def _fixed_width_lines(batch: Batch) -> bytes | None:
 
 
 def _plain_lines(batch: Batch) -> Iterator[str]:
-    key, names = _series_key(batch.series), _field_names(tuple(batch.fields))
-    columns = [column.tolist() for column in batch.fields.values()]
-    for time, *values in zip(batch.times.tolist(), *columns, strict=True):
-        pairs = zip(names, values, strict=True)
-        if batch.text_fields:
-            fields = [name + text for name, value in pairs if (text := _spelt(value))]
-        else:
-            fields = [name + repr(value) for name, value in pairs if isfinite(value)]
-        if fields:
-            yield f"{key} {','.join(fields)} {time}\n"
+    key, names = _series_key(batch.series), tuple(batch.fields)
+    for row in zip(*map(np.ndarray.tolist, (*batch.fields.values(), batch.times)), strict=True):
+        if names and not batch.text_fields and isfinite(sum(row)):
+            yield key + _whole_row(names) % row
+            continue
+        pairs = zip(_field_names(names), map(_spelt, row[:-1]), strict=True)
+        if fields := [name + text for name, text in pairs if text]:
+            yield f"{key} {','.join(fields)} {row[-1]}\n"
+
+
+@lru_cache(maxsize=1024)
+def _whole_row(fields: tuple[str, ...]) -> str:
+    """A template for what follows the series' key, where every field has a number."""
+    return f" {','.join(name.replace('%', '%%') + '%r' for name in _field_names(fields))} %d\n"
 
 
 def _spelt(value: float | str | None) -> str:

@@ -18,6 +18,7 @@ def test_tiny_and_larger_batches_store_what_they_hold(new_database, monkeypatch)
         fields = {
             "a b": rng.choice(NUMBERS, 3),
             "{0}{}} {": rng.normal(size=3),
+            "%d 100%": rng.normal(size=3),
             "c,=": rng.normal(size=3) * rng.choice(NUMBERS[:5]),
         }
         if number % 2:
