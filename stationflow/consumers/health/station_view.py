@@ -45,7 +45,8 @@ class SeriesView:
 
     @cached_property
     def channels(self) -> list["ChannelView"]:
-        return [ChannelView(self, self.policy(name)) for name in self.state.channels]
+        latest = self.state.recent.channels.get
+        return [ChannelView(self, self.policy(name), latest(name)) for name in self.state.channels]
 
     @cached_property
     def whole(self) -> "ChannelView":
@@ -64,6 +65,8 @@ class ChannelView:
 
     series: SeriesView
     policy: ChannelPolicy
+    latest: ChannelStats | None = None
+    """None if it has never had a value."""
 
     @cached_property
     def name(self) -> str:
@@ -71,11 +74,6 @@ class ChannelView:
         if not self.policy.field or (label and name in self.series.shared_names):
             return label if label.endswith(name) else f"{label} {name}".strip()
         return name
-
-    @property
-    def latest(self) -> ChannelStats | None:
-        """None if it has never had a value."""
-        return self.series.state.recent.channels.get(self.policy.field)
 
     def measured(self, check: str) -> Measured:
         return self.series.state.recent.checks.get(check, {}).get(self.policy.field, {})

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -17,6 +18,7 @@ def stamp(time: int) -> str:
     return f"{np.datetime64(time, 'ns').astype(f'datetime64[{unit}]')}Z"
 
 
+@lru_cache(maxsize=1024)
 def duration(seconds: float) -> str:
     """`22 days`, or `2 min 38 s`: below ten of a unit, the next smaller one follows."""
     seconds = abs(seconds)

@@ -60,6 +60,9 @@ class Settings(SettingsSection):
         return self
 
 
+_KEYS = tuple(Settings.model_fields)
+
+
 class _Bound(NamedTuple):
     key: str
     limit: float
@@ -107,7 +110,7 @@ def _bounds(channel: ChannelView) -> tuple[list[_Bound], bool]:
     policy, limits = channel.policy, channel.policy.limits(Settings)
     given = [
         _Bound(key, limit, "warning" if key.startswith("warn") else "alarm")
-        for key in Settings.model_fields
+        for key in _KEYS
         if (limit := getattr(limits, key)) is not None
     ]
     if given:

@@ -118,9 +118,10 @@ def _network(series: SeriesView) -> str:
 def _came_overdue(series: SeriesView) -> bool:
     """Its only delivery was older on arrival than a station that delivers so could be."""
     state, arrivals = series.state, series.state.arrivals
+    if len(arrivals.deliveries) != 1 or state.cadence <= 0:
+        return False
     oldest = max(min(_CADENCES * state.cadence, _OLDEST_FIRST_DELIVERY), _CADENCES * state.interval)
-    is_first = len(arrivals.deliveries) == 1 and state.cadence > 0
-    return is_first and arrivals.transit > max(oldest, _SHORTEST)
+    return arrivals.transit > max(oldest, _SHORTEST)
 
 
 def _missed_from(series: SeriesView) -> float:
