@@ -35,6 +35,8 @@ _HOUSEKEEPING_S = 0.5
 _LINGER_S = 0.02
 # Each round has a fixed cost, here and in Kafka, the consumer and InfluxDB.
 _ROUND_EVERY_S = 0.1
+# The next round confirms the last. Without one, that takes a round of its own.
+_CONFIRM_AFTER_S = 0.25
 _LONGEST_CATCH_UP_S = 60.0
 _EXPIRY_S = 3600.0
 
@@ -123,7 +125,7 @@ def _watch(
                 if scanned:
                     caught_up = now
                 if watcher.hints or watcher.hinted.wait(
-                    _ROUND_EVERY_S if producer.busy else _HOUSEKEEPING_S
+                    _CONFIRM_AFTER_S if producer.busy else _HOUSEKEEPING_S
                 ):
                     stop.wait(max(_LINGER_S, min(now - time.time(), 0) + _ROUND_EVERY_S))
 

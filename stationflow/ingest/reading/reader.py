@@ -152,15 +152,17 @@ class Reader:
         self._rules, self._table = rules, {"table": table} if table else {}
         self._decoder: Decoder = _guarded(found, lambda: found.decoder(source), 0)
         self._digest = xxhash.xxh3_64()
-        self._head = self._tail = self._unused = b""
+        self._head = self._unused = b""
+        self._tail = bytearray()
         self._ends_early = False
 
     def content_digest(self) -> tuple[str, int, str]:
         """The digest and the size of all that was read, and a digest of its last bytes."""
-        digest, rest = self._digest.copy(), self._steady(self._unused, self.offset)
-        digest.update(rest)
-        tail = xxhash.xxh3_64_hexdigest((self._tail[-_TAIL_BYTES:] + rest)[-_TAIL_BYTES:])
-        return digest.hexdigest(), self.offset + len(rest), tail
+        digest, last = self._digest, self._tail[-_TAIL_BYTES:]
+        if rest := self._unused and self._steady(self._unused, self.offset):
+            digest, last = digest.copy(), (last + rest)[-_TAIL_BYTES:]
+            digest.update(rest)
+        return digest.hexdigest(), self.offset + len(rest), xxhash.xxh3_64_hexdigest(last)
 
     @property
     def has_unused_bytes(self) -> bool:
@@ -190,11 +192,12 @@ class Reader:
         start = 0 if verify_all else offset - len(self._tail)
         data = os.pread(descriptor, size - start, start)
         head = data[:_EDGE_BYTES] if verify_all else os.pread(descriptor, _EDGE_BYTES, 0)
-        known = memoryview(self._steady(data, start))[: offset - start]
+        steady = self._steady(data, start)
         if verify_all:
+            known = memoryview(steady)[:offset]
             is_intact = xxhash.xxh3_64_intdigest(known) == self._digest.intdigest()
         else:
-            is_intact = known == self._tail
+            is_intact = steady.startswith(self._tail)
             is_intact &= self._steady(head, 0).startswith(self._steady(self._head, 0))
         if not is_intact or start + len(data) < size:
             return None
@@ -286,7 +289,8 @@ class Reader:
     def _pass(self, used: bytes) -> None:
         steady = self._steady(used, self.offset)
         self._digest.update(steady)
-        self._tail = (self._tail + steady[-_EDGE_BYTES:])[-_EDGE_BYTES:]
+        self._tail += steady[-_EDGE_BYTES:]
+        del self._tail[:-_EDGE_BYTES]
         self.offset += len(used)
 
     def _steady(self, data: bytes, offset: int) -> bytes:
