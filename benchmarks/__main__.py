@@ -33,6 +33,7 @@ PARTS = {
     ),
     "magpy": lambda o: rivals.against_magpy(o.magpy) if o.magpy else (),
     "appends": lambda o: live.appends(o.loggers, o.stations, o.seconds, o.repeats, o.telegraf),
+    "steady": lambda o: live.steady(o.stations, o.telegraf),
     "minutely": lambda o: live.minutely(o.stations),
     "crowded": lambda o: live.crowded(o.stations, o.seconds),
     "live-memory": lambda o: live.memory(4 * o.stations, o.minutes, o.speed),

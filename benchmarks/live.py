@@ -10,10 +10,12 @@ from statistics import median
 import numpy as np
 import psutil
 
+import stationflow
 from benchmarks import rivals
 from benchmarks.corpus import Corpus, make_corpus
 from benchmarks.rig import Figure, broker, fresh_site, require, scratch, start_pipeline, wait_for
-from benchmarks.stations import Network, appending
+from benchmarks.stations import LOGGERS, VALUES, Logger, Network, appending
+from stationflow.consumers.health.stats.windows import window_length
 from stationflow.core.batch import SECOND
 from tests.site import Site
 
@@ -23,7 +25,11 @@ _PROBED_STATIONS = 20
 _PROBE_S = 0.02
 _MEMORY_MINUTES = 10
 _PACED_S = 120
-_WINDOW_S, _AFTER_CLOSING_S = 6 * 3600, 70 * 60
+_AFTER_CLOSING_S = 70 * 60
+# Files this long are not verified whole at each append, and their windows are running figures.
+_STEADY_ROWS = 5400
+# Within this time, each table is decoded once in the usual way and each file is verified.
+_STEADY_WARM_UP_S, _STEADY_S = 150, 200
 
 Start = Callable[[Site, Network], Sequence[int]]
 """Starts the process that reads files and the one that stores, and returns their ids."""
@@ -53,9 +59,14 @@ def ours(site: Site, network: Network) -> list[int]:
 
 
 def run(
-    kafka: str, start: Start, network: Network, seconds: int, backfill: Corpus | None = None
+    kafka: str,
+    start: Start,
+    network: Network,
+    seconds: int,
+    backfill: Corpus | None = None,
+    warm_up_s: int = _WARM_UP_S,
 ) -> Run:
-    warm_up_s = max(_WARM_UP_S, 2 * network.every_s)
+    warm_up_s = max(warm_up_s, 2 * network.every_s)
     logger, appends = network.logger, network.stations * seconds / network.every_s
     with fresh_site(kafka) as site:
         processes = [*map(psutil.Process, start(site, network))]
@@ -132,11 +143,34 @@ def appends(
             yield Figure(f"{name} append / {other}", _ratio(own, runs[other]))
 
 
+def steady(stations: int, telegraf: Path | None) -> Iterator[Figure]:
+    """The CSV row in files that have run for long, and for long enough to meet all its chores."""
+    network, what = Network("csv", stations, history=_STEADY_ROWS), "append to a long file"
+    with broker() as kafka:
+        measure = partial(
+            run, kafka, network=network, seconds=_STEADY_S, warm_up_s=_STEADY_WARM_UP_S
+        )
+        own = measure(ours)
+        yield Figure(f"csv {what}, {stations} stations", str(own))
+        if telegraf:
+            theirs = measure(partial(rivals.tail, telegraf))
+            yield Figure(f"Telegraf {what}, {stations} stations", str(theirs))
+            yield Figure(f"csv {what} / Telegraf", _ratio([own], [theirs]))
+
+
+def _window_s(logger: Logger) -> int:
+    with scratch() as root:
+        rows = (logger.record("A", 10**9 + n, np.full(VALUES, n % 3)) for n in range(30))
+        (path := root / "met.csv").write_bytes(b"".join([logger.header("A", 30), *rows]))
+        (profile,) = (batch.profile for batch in stationflow.read(path) if batch.profile)
+    return window_length(profile) // SECOND
+
+
 def memory(stations: int, minutes: int, speed: int) -> Iterator[Figure]:
     """A row a second, appended every ten, so that two cores are enough. Their times are set back so
     that a window closes before the end, and is read back."""
     seconds = _PACED_S + 60 * minutes // speed
-    late_s = (int(time.time()) + seconds - _AFTER_CLOSING_S) % _WINDOW_S
+    late_s = (int(time.time()) + seconds - _AFTER_CLOSING_S) % _window_s(LOGGERS["csv"])
     network = Network("csv", stations, 10, 10 * speed, speed=speed, late_s=late_s, paced_s=_PACED_S)
     with broker() as kafka, fresh_site(kafka) as site:
         processes = [*map(psutil.Process, ours(site, network))]
@@ -153,6 +187,12 @@ def memory(stations: int, minutes: int, speed: int) -> Iterator[Figure]:
         stored = stations * (_PACED_S + 60 * minutes)
         wait_for(lambda: site.count("logger", "RH") >= stored, 300, 5)
         require(site.count("logger", "RH"), stored, "the stored count")
+        wait_for(lambda: _counted_by_health(site) == stored, 300, 5)
+
+
+def _counted_by_health(site: Site) -> int:
+    (table,) = site.query("""SELECT sum("count") FROM health WHERE "field" = 'RH'""")
+    return round(table.rows[0][1])
 
 
 def minutely(stations: int) -> Iterator[Figure]:
