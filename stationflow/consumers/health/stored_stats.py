@@ -10,6 +10,7 @@ from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.delete import delete_span
 from stationflow.consumers.influx.influxql import name
 from stationflow.consumers.influx.read import Select, Span, select, select_many
+from stationflow.consumers.influx.results import own_tables
 from stationflow.consumers.influx.revisions import by_period, read_revised
 from stationflow.consumers.influx.write import Writer
 from stationflow.core.batch import EARLIEST, MINUTE, Batch, Series
@@ -25,9 +26,7 @@ def read_windows(
     return [
         [
             WindowStats([each.tags["field"]], np.zeros(len(each), np.intp), each.times, each.fields)
-            for each in family
-            # The query also finds each series that has these tags and more.
-            if len(each.tags) == len(span.series.tags) + 1
+            for each in own_tables(family, span.series.tags, apart_from="field")
         ]
         for (span, _), family in zip(wanted, read_revised(influx, wanted), strict=True)
     ]
@@ -37,7 +36,7 @@ def last_window(influx: InfluxClient, series: Series, stop: int) -> int | None:
     """The start of the last window before `stop` that has a sample."""
     tags = _health_series(series).tags
     tables = select(influx, Select('last("count")', MEASUREMENT, tags, EARLIEST, stop))
-    own = (each for each in tables if sum(map(bool, each.tags.values())) == len(tags) + 1)
+    own = own_tables(tables, tags, apart_from="field")
     return max((table.rows[-1][0] for table in own), default=None)
 
 

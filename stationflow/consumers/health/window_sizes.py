@@ -9,6 +9,7 @@ from stationflow.consumers.health.stats.windows import health_tags, window_lengt
 from stationflow.consumers.health.stored_stats import MEASUREMENT
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.read import Select, Span, select
+from stationflow.consumers.influx.results import own_tables
 from stationflow.consumers.influx.revisions import by_period
 from stationflow.core.batch import SECOND
 
@@ -34,13 +35,11 @@ def read_sizes(influx: InfluxClient, state: SeriesState, start: int, end: int) -
     bounds = start // length * length, -(-end // length) * length
     statement = Select(columns, MEASUREMENT, [*tags.items()], *bounds, by_period(length), length)
     found: dict[int, dict[str, Size]] = defaultdict(dict)
-    for table in select(influx, statement):
-        # The query also finds each series that has these tags and more.
-        if sum(map(bool, table.tags.values())) == len(tags) + 1:
-            for window, count, interval_s, share in table.rows:
-                fits = round(length / SECOND / interval_s) if interval_s else 0
-                size = Size(int(count or 0), share == 100 and count == fits)
-                found[window][table.tags["field"]] = size
+    for table in own_tables(select(influx, statement), tags.items(), apart_from="field"):
+        for window, count, interval_s, share in table.rows:
+            fits = round(length / SECOND / interval_s) if interval_s else 0
+            size = Size(int(count or 0), share == 100 and count == fits)
+            found[window][table.tags["field"]] = size
     return dict(sorted(found.items()))
 
 

@@ -4,8 +4,9 @@ import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
+from stationflow.core.batch import Batch
 from stationflow.core.errors import SetupError
 
 _BLANKS = re.compile(r"\s*")
@@ -21,6 +22,9 @@ class ResultSeries:
     rows: list[list[Any]]
 
 
+Tagged = TypeVar("Tagged", ResultSeries, Batch)
+
+
 class FileLimitError(SetupError):
     """InfluxDB 3 Core refuses a query whose time range holds too many files."""
 
@@ -30,11 +34,16 @@ class StatementError(Exception):
 
 
 def own_tables(
-    tables: Iterable[ResultSeries], tags: Iterable[tuple[str, str]]
-) -> Iterator[ResultSeries]:
-    """A query for some tags also finds each series that has these and more."""
+    tables: Iterable[Tagged], tags: Iterable[tuple[str, str]], *, apart_from: str = ""
+) -> Iterator[Tagged]:
+    """A query for some tags also finds each series that has these and more. Those that are
+    returned have no other tag but `apart_from`."""
     wanted = set(tags)
-    return (each for each in tables if {tag for tag in each.tags.items() if tag[1]} == wanted)
+    return (
+        each
+        for each in tables
+        if {tag for tag in each.tags.items() if tag[1] and tag[0] != apart_from} == wanted
+    )
 
 
 def parse_results(body: bytes, statements: int) -> list[list[ResultSeries]]:
