@@ -28,6 +28,8 @@ _PACED_S = 120
 _AFTER_CLOSING_S = 70 * 60
 # Files this long are not verified whole at each append, and their windows are running figures.
 _STEADY_ROWS = 5400
+# As many as health keeps of a series.
+_ROWS_IN_MEMORY = 1200
 # Within this time, each table is decoded once in the usual way and each file is verified.
 _STEADY_WARM_UP_S, _STEADY_S = 150, 200
 
@@ -43,6 +45,9 @@ class Run:
     storing_us: float
     p50_ms: float
     p99_ms: float
+    reading_mb: float
+    storing_mb: float
+    """The memory of each process at the end."""
 
     @property
     def cost_us(self) -> float:
@@ -77,7 +82,7 @@ def run(
             time.sleep(max(0, first + warm_up_s - time.time()))
             before = _cpu_s(processes)
             delays = _delays(site, network, first + warm_up_s, seconds)
-        used = _cpu_s(processes) - before
+        used, held = _cpu_s(processes) - before, _memory_mb(processes)
         if backfill:
             unfinished = site.count("strain", "ch08") < sum(map(len, backfill.truth))
             require(unfinished, True, "a backfill that lasted throughout")
@@ -85,11 +90,15 @@ def run(
         stored += network.stations * network.history
         wait_for(lambda: site.count(logger.measurement, logger.field) >= stored, 120, 1)
         require(site.count(logger.measurement, logger.field), stored, "the stored count")
-    return Run(*used / appends * 1e6, *np.percentile(delays, [50, 99]) * 1000)
+    return Run(*used / appends * 1e6, *np.percentile(delays, [50, 99]) * 1000, *held)
 
 
 def _cpu_s(processes: Sequence[psutil.Process]) -> np.ndarray:
     return np.array([sum(each.cpu_times()[:2]) for each in processes])
+
+
+def _memory_mb(processes: Sequence[psutil.Process]) -> np.ndarray:
+    return np.array([each.memory_info().rss / 1e6 for each in processes])
 
 
 def _delays(site: Site, network: Network, first: int, seconds: int) -> list[float]:
@@ -178,7 +187,7 @@ def memory(stations: int, minutes: int, speed: int) -> Iterator[Figure]:
             for start in range(0, minutes, _MEMORY_MINUTES):
                 end, most = min(start + _MEMORY_MINUTES, minutes), np.zeros(2)
                 while time.time() < first + _PACED_S + 60 * end / speed:
-                    most = np.maximum(most, [each.memory_info().rss / 1e6 for each in processes])
+                    most = np.maximum(most, _memory_mb(processes))
                     time.sleep(1)
                 yield Figure(
                     f"most memory, {stations} stations, minutes {start} to {end}",
@@ -208,8 +217,10 @@ def minutely(stations: int) -> Iterator[Figure]:
 def crowded(stations: int, seconds: int) -> Iterator[Figure]:
     """More stations, and live ones beside a backfill."""
     with scratch() as root, broker() as kafka:
-        found = run(kafka, ours, Network("csv", 2 * stations, history=30), seconds)
-        yield Figure(f"a row a second, {2 * stations} stations", str(found))
+        network = Network("csv", 4 * stations, history=_ROWS_IN_MEMORY)
+        found = run(kafka, ours, network, seconds, warm_up_s=_STEADY_WARM_UP_S)
+        held = f"{found.reading_mb:.0f} and {found.storing_mb:.0f} MB"
+        yield Figure(f"a row a second, {network.stations} stations", f"{found}; {held}")
         backfill = make_corpus(root, "ice9", 3_000_000 * 20)
         found = run(kafka, ours, Network("csv", stations), 20, backfill)
         delays = f"p50 {found.p50_ms:.0f} ms, p99 {found.p99_ms:.0f} ms"
