@@ -53,9 +53,12 @@ class Run:
     def cost_us(self) -> float:
         return self.reading_us + self.storing_us
 
+    @property
+    def delays(self) -> str:
+        return f"p50 {self.p50_ms:.0f} ms, p99 {self.p99_ms:.0f} ms"
+
     def __str__(self) -> str:
-        cost = f"{self.reading_us:.0f} + {self.storing_us:.0f} µs"
-        return f"{cost}; p50 {self.p50_ms:.0f} ms, p99 {self.p99_ms:.0f} ms"
+        return f"{self.reading_us:.0f} + {self.storing_us:.0f} µs; {self.delays}"
 
 
 def ours(site: Site, network: Network) -> list[int]:
@@ -215,13 +218,14 @@ def minutely(stations: int) -> Iterator[Figure]:
 
 
 def crowded(stations: int, seconds: int) -> Iterator[Figure]:
-    """More stations, and live ones beside a backfill."""
+    """More stations, all starting at once, and live ones beside a backfill."""
     with scratch() as root, broker() as kafka:
         network = Network("csv", 4 * stations, history=_ROWS_IN_MEMORY)
         found = run(kafka, ours, network, seconds, warm_up_s=_STEADY_WARM_UP_S)
         held = f"{found.reading_mb:.0f} and {found.storing_mb:.0f} MB"
         yield Figure(f"a row a second, {network.stations} stations", f"{found}; {held}")
-        backfill = make_corpus(root, "ice9", 3_000_000 * 20)
-        found = run(kafka, ours, Network("csv", stations), 20, backfill)
-        delays = f"p50 {found.p50_ms:.0f} ms, p99 {found.p99_ms:.0f} ms"
-        yield Figure(f"a row a second, {stations} stations, during a backfill", delays)
+        network = Network("csv", stations)
+        found = run(kafka, ours, network, 30, warm_up_s=2)
+        yield Figure(f"a row a second, {stations} stations, all in new files", found.delays)
+        found = run(kafka, ours, network, 20, make_corpus(root, "ice9", 3_000_000 * 20))
+        yield Figure(f"a row a second, {stations} stations, during a backfill", found.delays)
