@@ -133,10 +133,11 @@ class Follower:
         grown = status.st_ino == before.st_ino and status.st_size > before.st_size
         unchanged = signature(status) == signature(before)
         since = timing.unverified_since or now
+        is_due = current.is_due_for_verifying(now, self._settle_times.final_s)
         large = reader.offset > ALWAYS_VERIFIED_BYTES and not content.packed
         if large and unchanged and not timing.unverified_since:
             intact = reader.edges_unchanged(content)
-        elif large and (grown or unchanged) and now - since < self._settle_times.final_s:
+        elif large and (grown or unchanged) and not is_due:
             intact, timing.unverified_since = reader.edges_unchanged(content), since
         else:
             # A change makes it the later file, also for the samples where another had won.

@@ -115,6 +115,15 @@ class Pass:
     def _has_new_settings(self) -> bool:
         return self.record.rules not in ("", self._rules)
 
+    @property
+    def phase(self) -> float:
+        """From 0 to 1, by the file. It spreads the chores that a network would have at once."""
+        return self.record.id * 0.618 % 1
+
+    def is_due_for_verifying(self, now: float, final_s: float) -> bool:
+        """True at the latest `final_s` after an append was taken on trust."""
+        return now - (self.timing.unverified_since or now) >= final_s * (1 - self.phase / 2)
+
     def continues(self, stored: FileRecord) -> bool:
         """False once the file was requested, forgotten, or taken for another that has moved."""
         mine = self.record

@@ -53,8 +53,7 @@ class Tail:
     def __init__(self, current: Pass, newest: dict[Series, int], final_s: float) -> None:
         self._pass, self._final_s = current, final_s
         self._runs = {series: _Run(at) for series, at in newest.items()}
-        # Each file has a count of its own, or a whole network would be folded at once.
-        share = 0.25 + current.record.id * 0.618 % 1
+        share = 0.25 + current.phase
         self._appends_left, self._bytes_left = share * _APPENDS_PER_FOLD, share * _BYTES_PER_FOLD
         self._is_large = False
         self._status = current.timing.status
@@ -80,14 +79,13 @@ class Tail:
         return None
 
     def _fetch(self, descriptor: int) -> tuple[bytes, os.stat_result] | None:
-        now, status, before = time.time(), os.fstat(descriptor), self._status
-        reader, timing = self._pass.reader, self._pass.timing
+        status, before, reader = os.fstat(descriptor), self._status, self._pass.reader
         if status.st_ino != before.st_ino or status.st_mtime_ns < before.st_mtime_ns:
             return None
         if (grown := status.st_size - before.st_size) == 0:  # One append can give several events.
             return (b"", status) if status.st_ctime_ns == before.st_ctime_ns else None
         self._is_large = is_large = reader.offset > ALWAYS_VERIFIED_BYTES
-        is_due = is_large and now - (timing.unverified_since or now) >= self._final_s
+        is_due = is_large and self._pass.is_due_for_verifying(time.time(), self._final_s)
         if is_due or not 0 < grown <= _APPEND_BYTES:
             return None
         data = reader.appended(descriptor, status.st_size, verify_all=not is_large)

@@ -2,6 +2,7 @@
 
 import random
 import sqlite3
+import time
 from contextlib import closing
 
 import numpy as np
@@ -116,6 +117,27 @@ def test_a_correction_that_comes_with_an_append_is_seen(recorder, folder):
         path.write_text(table(ramp(0, 41) | {3: 7.5}))
         look(path)
     assert values(recorder) == sorted((ramp(0, 41) | {3: 7.5}).values())
+
+
+def test_large_files_are_verified_in_time_but_not_all_at_once(recorder, folder, monkeypatch):
+    for module in (tail, follower):
+        monkeypatch.setattr(module, "ALWAYS_VERIFIED_BYTES", 500)
+    now, found = time.time(), []
+    monkeypatch.setattr(time, "time", lambda: now)
+    with recorder.stepping(folder) as look:  # Its `final_s` is ten minutes.
+        paths = [folder / name / "met.csv" for name in "abcdefgh"]
+        for path in paths:
+            path.parent.mkdir()
+            path.write_text(table(ramp(0, 600)))
+            look(path)
+        for minute in range(600, 611):
+            for path in paths:
+                path.write_text(table(ramp(0, minute + 1) | {300: 300.7}))
+                look(path)
+            found.append(values(recorder).count(300.7))
+            now += 60
+    assert (found[4], found[-1]) == (0, 8)
+    assert max(np.diff(found)) <= 2
 
 
 def test_a_later_file_wins_over_rows_that_are_still_in_the_journal(recorder, folder):
