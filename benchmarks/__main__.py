@@ -10,6 +10,7 @@ import stationflow
 from benchmarks import (
     capacity,
     footprint,
+    idle_shards,
     live,
     releases,
     rivals,
@@ -43,6 +44,7 @@ PARTS = {
     "start-up": lambda o: footprint.start_up(),
     "status-page": lambda o: status_page.measure(o.repeats),
     "capacity": lambda o: capacity.measure(o.values),
+    "idle-shards": lambda o: idle_shards.measure(o.repeats),
 }
 
 

@@ -7,11 +7,12 @@ from functools import cached_property
 from threading import Event
 
 from stationflow.consumers.influx.client import InfluxClient
+from stationflow.consumers.influx.first_lines import FirstLines
 from stationflow.consumers.influx.line_protocol import encode_lines
 from stationflow.consumers.influx.pipelining import RequestLimit
 from stationflow.consumers.influx.refusals import Refusal, reason, triage
 from stationflow.consumers.influx.responses import Outcome, Response, classify
-from stationflow.core.batch import Batch, Series, filled
+from stationflow.core.batch import Batch, filled
 
 __all__ = ["PendingRequests", "Refusal", "Writer"]
 
@@ -23,7 +24,6 @@ _LEAST_REQUEST_CELLS = 30_000
 _LINE_WEIGHT = 3
 # Where a server does not say how many lines it dropped, every line could need its own request.
 _ROW_SPLITS = 64
-_MANY_LINES, _SERIES_KEPT = 500, 10_000
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Writer:
     def __init__(self, influx: InfluxClient) -> None:
         self.influx = influx
         self._request_cells = _REQUEST_CELLS
-        self._known: set[Series] = set()
+        self._first_lines = FirstLines()
 
     @cached_property
     def _limit(self) -> RequestLimit:
@@ -67,20 +67,27 @@ class Writer:
     def start(self, batches: Sequence[Batch]) -> PendingRequests:
         """The requests run side by side, so no two batches may hold the same point."""
         cancelled = Event()
+        firsts, days = self._first_lines.choose(() if self.influx.server.columnar else batches)
 
-        def send(request: list[Batch], after: Future[list[Refusal]] | None) -> list[Refusal]:
-            if after:
-                after.result()
+        def send(request: list[Batch], row_splits: int) -> list[Refusal]:
             with self._limit.slot():
-                return [] if cancelled.is_set() else self._write(request)
+                return [] if cancelled.is_set() else self._write(request, row_splits)
 
-        def introduce(firsts: list[Batch]) -> list[Refusal]:
-            send(firsts, None)
+        def introduce() -> list[Refusal]:
+            for request in self._requests(firsts):
+                send(request, 1)
             return []  # They are sent again with the rest, and refused there.
 
-        firsts = self._firsts_of_new_series(batches)
-        opening = self._pool.submit(introduce, firsts) if firsts else None
-        requests = [self._pool.submit(send, each, opening) for each in self._requests(batches)]
+        def follow(request: list[Batch]) -> list[Refusal]:
+            if opening:
+                opening.result()
+            refusals = send(request, _ROW_SPLITS)
+            if not cancelled.is_set():
+                self._first_lines.note_written(days)
+            return refusals
+
+        opening = self._pool.submit(introduce) if firsts else None
+        requests = [self._pool.submit(follow, each) for each in self._requests(batches)]
         return PendingRequests([opening, *requests] if opening else requests, cancelled)
 
     def write(self, batches: Sequence[Batch]) -> list[Refusal]:
@@ -89,18 +96,6 @@ class Writer:
     def close(self) -> None:
         if pool := vars(self).pop("_pool", None):
             pool.shutdown(cancel_futures=True)
-
-    def _firsts_of_new_series(self, batches: Sequence[Batch]) -> list[Batch]:
-        """InfluxDB 1 indexes a new series again for each of its lines in a request. So one line
-        goes ahead of many."""
-        long = (batch for batch in batches if len(batch) >= _MANY_LINES)
-        new = {batch.series: batch for batch in long if batch.series not in self._known}
-        if not new or self.influx.server.columnar:
-            return []
-        if len(self._known) > _SERIES_KEPT:
-            self._known.clear()
-        self._known.update(new)
-        return [batch.take(slice(1)) for batch in new.values()]
 
     def _requests(self, batches: Sequence[Batch]) -> Iterator[list[Batch]]:
         """Large ones first, since they cost less per value. Small ones last, so that the writers

@@ -42,8 +42,8 @@ def test_expired_rows_cost_one_request_and_one_letter(server, direct, new_databa
     sent, write = [], database.influx.write
     monkeypatch.setattr(database.influx, "write", lambda lines: sent.append(lines) or write(lines))
     database.put(batch([*range(1000), now], a=np.ones(1001), b=np.ones(1001)))
-    assert sum(lines.count(b"\n") > 1 for lines in sent) == 1
-    assert len(sent) <= 2  # A new series' first line goes ahead.
+    assert sum(lines.count(b"\n") > 2 for lines in sent) == 1
+    assert len(sent) <= 2  # A line of each day goes ahead.
     assert database.stored("m") == points([batch([now], a=[1], b=[1])])
     ((reason, message),) = letters(database)
     assert points([message.batch]) == points([batch(range(1000), a=[1] * 1000, b=[1] * 1000)])
