@@ -44,7 +44,9 @@ class FirstLines:
                 continue
             own = _first_rows(batch)
             rows = [row for day, row in own.items() if day not in days and day not in busy]
-            if rows := rows or [*own.values()][:is_new]:
+            if is_new and not rows:
+                rows = [*own.values()][:1]
+            if rows:
                 lines.append(batch.take(np.array(rows)))
             days.update(own)
         return lines, days
