@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Sequence
 
-from stationflow.consumers.influx.delete import finish_interrupted
 from stationflow.consumers.sink import Sink
 from stationflow.core.errors import ServiceError
 from stationflow.core.message import Message
@@ -25,7 +24,7 @@ class InfluxDestination:
 
     def connect(self) -> str:
         identity = self._sink.connect()
-        finish_interrupted(self._sink.writer)
+        self._sink.recovery.run(at_once=True)
         return f"influx {identity}"
 
     def deliver(self, messages: Sequence[Message]) -> None:

@@ -13,18 +13,17 @@ from stationflow.consumers.dead_letters.record import DeadLetter, DeadLetterStor
 from stationflow.consumers.health.monitor import Monitor
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.state_store import state_series
+from stationflow.consumers.health.stored_stats import delete_stats
 from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.delete import delete_span, remove_values
+from stationflow.consumers.influx.delete import KeptError, Recovery, delete_span, remove_values
 from stationflow.consumers.influx.field_types import FieldTypes
 from stationflow.consumers.influx.identity import Identity, read_identity
-from stationflow.consumers.influx.influxql import where
 from stationflow.consumers.influx.notes import forget_note
 from stationflow.consumers.influx.read import Span
 from stationflow.consumers.influx.write import PendingRequests, Refusal, Writer
 from stationflow.core import metrics
 from stationflow.core.batch import (
     EARLIEST,
-    LATEST,
     Batch,
     Series,
     count_values,
@@ -33,7 +32,7 @@ from stationflow.core.batch import (
     overlay,
     single,
 )
-from stationflow.core.message import Message, ReplacedError
+from stationflow.core.message import Message, ReplacedError, forgotten_range
 
 _IDENTITY_CHECK_S = 5.0
 
@@ -66,6 +65,7 @@ class Sink:
     ) -> None:
         self.influx, self.dead_letters = influx, dead_letters
         self.writer = Writer(influx)
+        self.recovery = Recovery(self.writer)
         self._identity = Identity(self.writer)
         self._connected_to, self._identity_due, self._checks = "", 0.0, 0
         self._types = FieldTypes(influx)
@@ -83,7 +83,8 @@ class Sink:
         return self._connected_to
 
     def check_identity(self, *, now: bool = False) -> None:
-        """Raises `ReplacedError` if the database was dropped or replaced. Call it often."""
+        """Raises `ReplacedError` if the database was dropped or replaced, and finishes the
+        deletions of processes that have died. Call it often."""
         if not (now or time.monotonic() > self._identity_due):
             return
         known, checks = self._connected_to, self._checks
@@ -97,6 +98,7 @@ class Sink:
                     f"the database {settings.database} at {settings.url} was dropped or replaced",
                     is_loss=found is None or checks > 1,
                 )
+        self.recovery.run()
         self._checks += 1
         self._identity_due = time.monotonic() + _IDENTITY_CHECK_S
 
@@ -185,18 +187,25 @@ class Sink:
         self.measure(self.health.stale())
         self.health.forget()
         for message in notices:
-            series = message.batch.series
-            forget_note(self.writer, state_series(series))
+            forget_note(self.writer, state_series(message.batch.series))
             if message.notice == "forget" and self.influx.server.deletes:
-                delete_span(self.writer, Span(series, EARLIEST, LATEST))
-                of_series = where([*series.tags, ("measurement", series.measurement)])
-                self.influx.query(f"DELETE FROM health {of_series}")
+                self._forget(message)
+
+    def _forget(self, message: Message) -> None:
+        series, (start, stop) = message.batch.series, forgotten_range(message)
+        try:
+            delete_span(self.writer, Span(series, start, stop))
+            delete_stats(self.writer, Span(series, EARLIEST, stop))
+        except KeptError as error:
+            self.add_dead_letters([to_dead_letter(message, str(error))])
 
     def _remove(self, merged: Sequence[Message], step: Step) -> None:
         self.flush()
         for message in merged:
             self.health.before_removal(message.batch)
             self._dead_letter(remove_values(self.writer, message.batch), step)
+        # Reading the windows back costs more than the removal, and backpressure must feel both.
+        self.measure([message.batch.series for message in merged])
 
     def _write(self, merged: Sequence[Message], step: Step) -> None:
         batches = {message.batch.series: message.batch for message in merged}

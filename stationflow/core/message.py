@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from stationflow.core.arrow import from_arrow, to_arrow
-from stationflow.core.batch import Batch, Column, Series, is_storable, single
+from stationflow.core.batch import EARLIEST, LATEST, Batch, Column, Series, is_storable, single
 from stationflow.core.frames import to_frame
 from stationflow.core.names import printable
 from stationflow.core.profile import parse_profile
@@ -43,7 +43,7 @@ class Message:
     """When it was sent, in nanoseconds since 1970."""
     notice: Notice = ""
     """About the whole series, in a removal that marks no value. `retire`: no more of it will come.
-    `forget`: all of it is to be removed."""
+    `forget`: it is to be removed, from the first time in the batch to the second."""
 
 
 class Rejection(NamedTuple):
@@ -62,13 +62,21 @@ class ReplacedError(Exception):
         """False where two processes have named a new database at the same moment."""
 
 
-def notice(series: Series, kind: Notice, source: str = "", watcher: str = "") -> Message:
-    """It travels behind the series' samples. A reader that knows no notices removes nothing."""
+def notice(
+    series: Series, kind: Notice, source: str = "", watcher: str = "", span: Sequence[int] = ()
+) -> Message:
+    """A message about a whole series. It marks no value, so a reader that knows no notices removes
+    nothing. `span` has the times of the first and the last record to forget."""
     now = time.time_ns()
-    batch = Batch(
-        series.measurement, dict(series.tags), np.array([now]), {"none": np.array([np.nan])}
-    )
+    times = np.array(span or [now])
+    batch = Batch(series.measurement, dict(series.tags), times, {"none": times * np.nan})
     return Message(batch, source, "remove", watcher, now, kind)
+
+
+def forgotten_range(message: Message) -> tuple[int, int]:
+    """The start and the stop of a notice's span. Without one, it is the whole series."""
+    times = message.batch.times
+    return (int(times[0]), int(times[-1]) + 1) if len(times) > 1 else (EARLIEST, LATEST)
 
 
 def encode(messages: Sequence[Message], encoding: Encoding) -> list[list[tuple[bytes, Headers]]]:
@@ -76,8 +84,9 @@ def encode(messages: Sequence[Message], encoding: Encoding) -> list[list[tuple[b
     for JSON."""
     records = []
     for message in messages:
-        batch, headers = message.batch, _headers(message, encoding)
-        values = [to_arrow(batch)] if encoding == "arrow" else _to_json(batch)
+        own = "arrow" if message.notice == "forget" else encoding  # Its span must stay whole.
+        batch, headers = message.batch, _headers(message, own)
+        values = [to_arrow(batch)] if own == "arrow" else _to_json(batch)
         records.append([(value, headers) for value in values])
     return records
 

@@ -27,9 +27,10 @@ from stationflow.consumers.health.read_back import (
 from stationflow.consumers.health.state_store import read_states_of, state_series, to_batch
 from stationflow.consumers.health.tracker import SeriesTracker
 from stationflow.consumers.influx.notes import forget_note
+from stationflow.consumers.influx.read import Span, last_time
 from stationflow.consumers.influx.revisions import Revisions
 from stationflow.consumers.influx.write import Writer
-from stationflow.core.batch import Batch, Series, overlay
+from stationflow.core.batch import EARLIEST, Batch, Series, overlay
 from stationflow.core.message import Message
 from stationflow.core.profile import Profile
 
@@ -217,6 +218,9 @@ class Monitor:
         for batches in [points + states] if server.waits_for_flush else [points, states]:
             self._write(batches)
         for tracker in chosen:
+            if tracker.has_removals:
+                spans = tracker.windows.spans(tracker.windows.stale)
+                stored_stats.remove_outdated(self._writer, spans, points)
             self.unmeasured_cells -= tracker.new_cells
             tracker.trim()
             if tracker.is_live and len(self._trackers) > _PACKED_ABOVE:
@@ -240,12 +244,10 @@ class Monitor:
     def _after_removal(self, tracker: SeriesTracker) -> None:
         """The newest value may be gone, or the last one."""
         windows = tracker.windows
-        stored_stats.delete_stats(self._writer, windows.spans(windows.stale), windows.is_magnetic)
         if (state := tracker.state) is None or state.newest // windows.length not in windows.stale:
             return
-        if (
-            last := stored_stats.last_window(self._influx, tracker.series, state.newest)
-        ) is not None:
+        before = Span(tracker.series, EARLIEST, state.newest + 1)
+        if (last := last_time(self._influx, before)) is not None:
             tracker.touch(np.array([last]))
             read_samples(self._influx, [tracker], with_tail=False)
         if tracker.move_newest_back(state.newest + 1):

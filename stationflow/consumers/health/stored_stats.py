@@ -1,19 +1,20 @@
 """Reads and deletes the statistics that health has stored in InfluxDB."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from stationflow.consumers.health.stats import geomagnetic
 from stationflow.consumers.health.stats.windows import WindowStats, health_tags
 from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.delete import delete_span
+from stationflow.consumers.influx.delete import cells_in, delete_span, remove_values
 from stationflow.consumers.influx.influxql import name
-from stationflow.consumers.influx.read import Select, Span, select, select_many
+from stationflow.consumers.influx.read import Select, Span, read_families, select_many
 from stationflow.consumers.influx.results import own_tables
 from stationflow.consumers.influx.revisions import by_period, read_revised
 from stationflow.consumers.influx.write import Writer
-from stationflow.core.batch import EARLIEST, MINUTE, Batch, Series
+from stationflow.core.batch import MINUTE, Batch, Series, only, overlay, presence
 
 MEASUREMENT = "health"
 
@@ -30,14 +31,6 @@ def read_windows(
         ]
         for (span, _), family in zip(wanted, read_revised(influx, wanted), strict=True)
     ]
-
-
-def last_window(influx: InfluxClient, series: Series, stop: int) -> int | None:
-    """The start of the last window before `stop` that has a sample."""
-    tags = _health_series(series).tags
-    tables = select(influx, Select('last("count")', MEASUREMENT, tags, EARLIEST, stop))
-    own = own_tables(tables, tags, apart_from="field")
-    return max((table.rows[-1][0] for table in own), default=None)
 
 
 def read_minute_means(
@@ -67,20 +60,32 @@ def read_minute_means(
     return found
 
 
-def delete_stats(writer: Writer, spans: Iterable[Span], is_magnetic: bool) -> None:
-    for span in spans:
-        for series in _derived_series(writer.influx, span, is_magnetic):
-            delete_span(writer, span._replace(series=series))
+def delete_stats(writer: Writer, span: Span) -> None:
+    """Deletes all statistics of a series in a span."""
+    for series in _derived_series(span.series):
+        delete_span(writer, span._replace(series=series), any_value_of=["field"])
+
+
+def remove_outdated(writer: Writer, spans: Iterable[Span], current: Sequence[Batch]) -> None:
+    """Removes the stored statistics in these spans that `current` has no value for, such as those
+    of a window that has lost its last sample."""
+    by_series: dict[Series, list[Batch]] = defaultdict(list)
+    for batch in current:
+        by_series[batch.series].append(batch)
+    outdated: dict[Series, list[Batch]] = defaultdict(list)
+    wanted = [each._replace(series=s) for each in spans for s in _derived_series(each.series)]
+    for span, family in zip(wanted, read_families(writer.influx, wanted), strict=True):
+        for stored in own_tables(family, span.series.tags, apart_from="field"):
+            if (cells := presence(stored) & ~cells_in(stored, by_series[stored.series])).any():
+                outdated[stored.series].append(only(stored, cells))
+    for marks in outdated.values():
+        remove_values(writer, overlay(marks))
 
 
 def _health_series(series: Series) -> Series:
     return Series(MEASUREMENT, tuple(sorted(health_tags(series).items())))
 
 
-def _derived_series(influx: InfluxClient, span: Span, is_magnetic: bool) -> Iterator[Series]:
-    for measurement in geomagnetic.MEASUREMENTS if is_magnetic else ():
-        yield Series(measurement, span.series.tags)
-    (channels,) = read_windows(influx, [(span, span.stop - span.start)])
-    for channel in channels:
-        tags = health_tags(span.series) | {"field": channel.fields[0]}
-        yield Series(MEASUREMENT, tuple(sorted(tags.items())))
+def _derived_series(series: Series) -> list[Series]:
+    magnetic = geomagnetic.MEASUREMENTS if series.measurement == "geomag" else ()
+    return [_health_series(series), *(Series(each, series.tags) for each in magnetic)]

@@ -15,7 +15,14 @@ from threading import Lock
 
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.delete import delete_span
-from stationflow.consumers.influx.read import Select, Span, read_whole, select, select_many
+from stationflow.consumers.influx.read import (
+    LAST_POINT,
+    Select,
+    Span,
+    read_whole,
+    select,
+    select_many,
+)
 from stationflow.consumers.influx.results import FileLimitError, ResultSeries
 from stationflow.consumers.influx.write import Writer
 from stationflow.core.batch import EARLIEST, LATEST, MINUTE, Series, single
@@ -26,7 +33,6 @@ _SNAPSHOTS = "snapshots"
 _SNAPSHOT_EVERY = 10 * MINUTE
 # A note may arrive this long after its time, since it was under way or its host's clock is slow.
 _LATE = 5 * MINUTE
-_LATEST_POINT = "GROUP BY * ORDER BY time DESC LIMIT 1"
 _FORGOTTEN, _NOTED = "forgotten", "noted"
 
 
@@ -109,7 +115,7 @@ def _read(
     # Once points are in files, InfluxDB 3.6 fails to plan this query with a condition on a tag.
     if influx.server.columnar and any(filters):
         return _matching(_read(influx, measurement, [()], start, stop), filters)
-    statements = [Select("*", measurement, tags, start, stop, _LATEST_POINT) for tags in filters]
+    statements = [Select("*", measurement, tags, start, stop, LAST_POINT) for tags in filters]
     return [_note(table) for tables in select_many(influx, statements) for table in tables]
 
 

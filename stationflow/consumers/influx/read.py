@@ -20,6 +20,7 @@ from stationflow.core.batch import EARLIEST, LATEST, SECOND, Batch, Series
 _T = TypeVar("_T")
 _TRIES = 4
 _FIRST_POINT = "GROUP BY * LIMIT 1"
+LAST_POINT = "GROUP BY * ORDER BY time DESC LIMIT 1"
 
 
 class Span(NamedTuple):
@@ -115,6 +116,12 @@ def first_times(influx: InfluxClient, spans: Sequence[Span]) -> list[int]:
         next((table.rows[0][0] for table in own_tables(tables, span.series.tags)), span.stop)
         for span, tables in zip(spans, select_many(influx, statements), strict=True)
     ]
+
+
+def last_time(influx: InfluxClient, span: Span) -> int | None:
+    """The time of the last point of exactly this series in the span."""
+    tables = select(influx, Select("*", *span.series, span.start, span.stop, LAST_POINT))
+    return next((table.rows[-1][0] for table in own_tables(tables, span.series.tags)), None)
 
 
 def to_batch(measurement: str, table: ResultSeries) -> Batch:

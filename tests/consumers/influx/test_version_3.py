@@ -166,7 +166,7 @@ def test_a_table_takes_columns_up_to_its_limit_and_the_rest_is_one_letter(databa
 
 
 def test_a_removal_is_told_once_and_holds_nothing_up(database, caplog):
-    delete._warn_of_kept_values.cache_clear()
+    delete._warn_once.cache_clear()
     for second in (1, 2):
         database.put(batch([second], a=[1]))
         database.put(batch([second], a=[1]), action="remove")
