@@ -20,6 +20,7 @@ from dataclasses import dataclass
 from datetime import date
 from functools import partial
 from itertools import pairwise
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 from threading import Event, Thread
 
@@ -32,6 +33,7 @@ from stationflow.core.batch import SECOND, Batch
 from stationflow.deploy.demo.writers import iaga2002
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
+from stationflow.ingest.ledger.diff import Fate
 from stationflow.ingest.ledger.store import all_files, open_ledger
 from stationflow.ingest.sources.scan import signature
 from tests import samples
@@ -46,6 +48,8 @@ _VICTIMS = {"watch": 20, "consume-1": 7, "consume-2": 7, "influxdb": 5, "kafka":
 _PAUSE_S = 0.8
 _HISTORIES_PER_SET = 2
 _EXAMPLES = 20
+_HEADER = b"time,station,a,b\n"
+_FORGET_EVERY_KILLS = 10
 # Importing takes most of a start, so each process is forked from one that has done it.
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
@@ -53,7 +57,7 @@ _FORKS.set_forkserver_preload(
         "tests.site",
         "tests.samples",
         "stationflow.cli.app",
-        "stationflow.cli.pipeline",
+        "stationflow.cli.forget.files",
         "stationflow.ingest.producer.kafka",
         "stationflow.consumers.consumer",
     ]
@@ -112,7 +116,8 @@ def _corrected(station: str, folder: Path, rng: random.Random) -> tuple[list[Ste
 
 
 class _Loggers(Thread):
-    """Files that get a row at a time for as long as the run lasts."""
+    """Files that get a row at a time for as long as the run lasts. Every few seconds, the table
+    also marks some of its earlier values as missing."""
 
     def __init__(self, folder: Path, seed: int) -> None:
         super().__init__(daemon=True)
@@ -120,16 +125,25 @@ class _Loggers(Thread):
         self._noise, self._done = np.random.default_rng(seed), Event()
         self._first = (time.time_ns() // SECOND - 86400) * SECOND
         self._rows: list[np.ndarray] = []
+        self.withdrawn: set[int] = set()
 
     def run(self) -> None:
-        _append(self._table, b"time,station,a,b\n")
+        _append(self._table, _HEADER)
         _append(self._magnetic, iaga2002.header("LIV"))
         while not self._done.wait(0.1):
             at = np.array([self._first + len(self._rows) * SECOND])
             self._rows.append(row := self._noise.normal(20_000, 5, 4).round(2))
-            stamp = np.datetime_as_string(at.view("M8[ns]")[0], "s")
-            _append(self._table, f"{stamp}Z,LIV,{row[0]},{row[1]}\n".encode())
+            _append(self._table, self._line(len(self._rows) - 1))
             _append(self._magnetic, iaga2002.rows(at, row[:, None]))
+            if len(self._rows) % 50 == 0:
+                self.withdrawn.update(self._noise.integers(len(self._rows), size=3).tolist())
+                lines = map(self._line, range(len(self._rows)))
+                (draft := self._table.with_name(".draft")).write_bytes(_HEADER + b"".join(lines))
+                draft.rename(self._table)
+
+    def _line(self, number: int) -> bytes:
+        stamp, (a, b) = np.datetime64(self._first // SECOND + number, "s"), self._rows[number][:2]
+        return f"{stamp}Z,LIV,{'NAN' if number in self.withdrawn else a},{b}\n".encode()
 
     def truth(self) -> list[Batch]:
         """Ends them."""
@@ -138,8 +152,9 @@ class _Loggers(Thread):
         times, columns = self._first + np.arange(len(self._rows)) * SECOND, np.array(self._rows).T
         table = {"station": "LIV", "format": "csv", "table": "live"}
         tags = {"station": "LIV", "format": "iaga2002", "interval": "1s", "kind": "variation"}
+        a = np.where(np.isin(np.arange(len(times)), [*self.withdrawn]), np.nan, columns[0])
         return [
-            Batch("logger", table, times, dict(zip("ab", columns, strict=False))),
+            Batch("logger", table, times, {"a": a, "b": columns[1]}),
             Batch("geomag", tags, times, dict(zip("XYZF", columns, strict=True))),
         ]
 
@@ -213,6 +228,8 @@ def _play(site: Site, histories: list[History], rng: random.Random) -> list[str]
     """An operation in each history whose last one the watcher has dealt with. What becomes of a
     file that is deleted or cut before it was read is outside the guarantee."""
     with open_ledger(site.home) as ledger:
+        if ledger.execute(f"SELECT 1 FROM blocks WHERE fate = {Fate.CONDEMNED}").fetchone():
+            return []
         done = {each.path: each.signature for each in all_files(ledger) if not each.requested}
     played = []
     for history in histories:
@@ -221,6 +238,27 @@ def _play(site: Site, histories: list[History], rng: random.Random) -> list[str]
             played.append(rng.choice(OPERATIONS))
             history.play(played[-1], rng)
     return played
+
+
+def _add_strays(site: Site, number: int) -> None:
+    """A file of the live table with two rows, a century apart."""
+    (folder := site.folder / "strays").mkdir(exist_ok=True)
+    stamps = (np.datetime64(f"{year}-01-01", "s") + number for year in (2000, 2099))
+    rows = "".join(f"{stamp}Z,LIV,1,2\n" for stamp in stamps)
+    (folder / f"live_v{number}.csv").write_bytes(_HEADER + rows.encode())
+
+
+def _are_strays_read(site: Site) -> bool:
+    with open_ledger(site.home) as ledger:
+        read = {each.path for each in all_files(ledger) if each.state in ("done", "skipped")}
+    return read >= {*map(str, site.folder.glob("strays/*"))}
+
+
+def _forget_strays(site: Site, home: Path) -> BaseProcess:
+    arguments = ["forget", f"--file={site.folder / 'strays'}", "--yes"]
+    process = _FORKS.Process(target=_command, args=(arguments, site.env, home / "forget.log"))
+    process.start()
+    return process
 
 
 def _compare(site: Site, wanted: dict, kills: Counter, operations: Counter, early: int) -> Outcome:
@@ -255,7 +293,10 @@ def run(home: Path, seed: int, kill_count: int, sets: int, most_s: float = math.
             stack.callback(half.kill)
         services = {each.name: each for each in (kafka, influx, *halves)}
         steps, truth = _plan(site.folder, sets, rng)
-        histories = [History(site.folder / f"hut{n}x") for n in range(_HISTORIES_PER_SET * sets)]
+        histories = [
+            History(site.folder / f"hut{n}x", has_few_values=n % 2 == 1, cuts_lines=False)
+            for n in range(_HISTORIES_PER_SET * sets)
+        ]
         (loggers := _Loggers(site.folder, seed)).start()
         deck = [name for name, weight in _VICTIMS.items() for _ in range(weight)]
         victims = [name for _ in range(kill_count) for name in rng.sample(deck, len(deck))]
@@ -271,6 +312,12 @@ def run(home: Path, seed: int, kill_count: int, sets: int, most_s: float = math.
                 time.sleep(rng.uniform(0, 2 * _PAUSE_S / max(len(share), 1)))
                 step()
             operations.update(_play(site, rng.sample(histories, 2), rng))
+            if number % _FORGET_EVERY_KILLS == _FORGET_EVERY_KILLS // 2:
+                _add_strays(site, number)
+                forgetting = _forget_strays(site, home)
+                forgetting.join(rng.uniform(0, 2))
+                kills["forget"] += forgetting.is_alive()
+                forgetting.kill()
             # On a busy machine, most kills would else hit a process that has yet to start.
             if isinstance(half := services[victim], _Half):
                 wait_for(lambda half=half: half.is_at_work() or not half.running, 300)
@@ -282,6 +329,9 @@ def run(home: Path, seed: int, kill_count: int, sets: int, most_s: float = math.
             services[victim].start()
         influx.wait_ready()
         wanted = points([*truth, *loggers.truth()])
+        operations["value withdrawn beside live rows"] = len(loggers.withdrawn)
+        wait_for(lambda: _are_strays_read(site), 300)
+        wait_for(lambda: (last := _forget_strays(site, home)).join() or not last.exitcode, 300)
         for history in histories:
             history.seen()
             wanted |= history.points()

@@ -52,3 +52,11 @@ def test_a_batch_that_could_be_misread_is_refused(measurement, times, column):
 def test_a_tag_from_numpy_becomes_plain_text():
     batch = stationflow.Batch("m", {"station": np.str_("from numpy")}, [0], {"v": [1.0]})
     assert type(batch.tags["station"]) is str
+
+
+def test_read_gives_each_row_once_where_the_last_line_changes_how_a_table_is_read(tmp_path):
+    rows = [f"2024-06-13T00:{minute:02}:00Z,a,{minute}" for minute in range(12)]
+    lines = ["time,sensor,value", *rows, "2024-06-13T00:11:00Z,b,99"]
+    (path := tmp_path / "hut.csv").write_text("\n".join(lines))
+    batches = [each for each in stationflow.read(path, station="HUT") if each.profile]
+    assert [value for each in batches for value in each.fields["value"]] == [*range(12), 99]

@@ -17,7 +17,7 @@ def show(home: Path, paths: Sequence[Path], *, failed_only: bool, as_json: bool)
     with store.open_ledger(home) as connection:
         records = _chosen(connection, paths, failed_only)
     if as_json:
-        keys = ("path", "state", "format", "samples", "reason")
+        keys = ("path", "state", "format", "samples", "reason", "dropped")
         output.print_json(
             [
                 {key: getattr(record, key) for key in keys}

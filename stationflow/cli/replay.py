@@ -34,7 +34,7 @@ class Replay:
                 now = read_file(Path(file.path), self.rules, lambda problems: None)
                 has_row, has_value, is_same = _match(batch, now)
                 if has_row.any():
-                    for rival in compare(self.ledger, file.id, batch, 0).rivals:
+                    for rival in compare(self.ledger, file.id, batch).rivals:
                         if rival.beats(file):
                             valid[:, rival.overlap.here] &= ~rival.overlap.held
                     holds = is_same if message.action == "write" else ~has_value
@@ -44,7 +44,7 @@ class Replay:
     def _is_free(self, batch: Batch) -> Mask:
         """Where InfluxDB has no value, and the ledger knows of no file that took it back."""
         first, last = int(batch.times[0]), int(batch.times[-1])
-        rivals = compare(self.ledger, 0, batch, 0).rivals
+        rivals = compare(self.ledger, 0, batch).rivals
         known, held = np.zeros(len(batch), bool), np.zeros((len(batch.fields), len(batch)), bool)
         for rival in rivals:
             known[rival.overlap.here] = True

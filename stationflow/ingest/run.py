@@ -121,13 +121,13 @@ def _watch(
                 next_heartbeat = now + HEARTBEAT_S
                 _heartbeat(producer, ledger, name, max(caught_up, now - _LONGEST_CATCH_UP_S))
             producer.send_next_round(stop)
-            if not producer.waiting:
-                if scanned:
-                    caught_up = now
-                if watcher.hints or watcher.hinted.wait(
-                    _CONFIRM_AFTER_S if producer.busy else _HOUSEKEEPING_S
-                ):
-                    stop.wait(max(_LINGER_S, min(now - time.time(), 0) + _ROUND_EVERY_S))
+            if scanned and not producer.waiting:
+                caught_up = now
+            if producer.waiting or producer.has_removals:
+                continue
+            patience_s = _CONFIRM_AFTER_S if producer.busy else _HOUSEKEEPING_S
+            if watcher.hints or watcher.hinted.wait(patience_s):
+                stop.wait(max(_LINGER_S, min(now - time.time(), 0) + _ROUND_EVERY_S))
 
 
 def _load(

@@ -58,6 +58,8 @@ class FileRule(SettingsSection):
     """The station, whatever the file says."""
     tags: dict[str, str] = Field(default_factory=dict, examples=[{"site": "ridge"}])
     """Further tags for every point."""
+    replaces: bool = False
+    """Each version of the file replaces the last: rows that it no longer has are removed."""
 
     @field_validator("format")
     @classmethod

@@ -83,6 +83,7 @@ class Recorder:
             ledger, times = Ledger(connection, self.identity), SettleTimes(settle_s, 600)
             follower = Follower(ledger, Rules(), times, Selection(), [str(folder)])
             with Producer(ledger, follower, self, Retry(self.name), "w") as producer:
+                self.producer = producer
 
                 def look(*paths):
                     for path in paths:

@@ -35,7 +35,18 @@ def test_a_long_history_with_many_versions_of_a_row_gives_what_the_model_does(tm
 
 
 def follow_and_compare(root, rng, plan):
-    recorder, history = Recorder(root / "home"), History(root / "in" / "hut")
+    recorder, history = Recorder(root / "home"), History(root / "in" / "hut", rng.random() < 0.5)
+    deliver = recorder.deliver
+
+    def deliver_and_check(messages):
+        """The first property: no good value is destroyed, not even for a moment."""
+        before = recorder.stored
+        try:
+            deliver(messages)
+        finally:
+            assert not history.unexplained(before, recorder.stored)
+
+    recorder.deliver = deliver_and_check
     with ExitStack() as watcher:
         look = watcher.enter_context(recorder.stepping(root / "in"))
 

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import stationflow
+from stationflow.ingest.reading.rules import Rules
 from tests.ingest.recorder import Recorder
 from tests.support import points
 
@@ -18,7 +19,7 @@ def test_the_ledger_recognises_its_file_elsewhere_and_then_a_retiming(tmp_path):
     recorder.load(path)
     assert recorder.messages == []
     path.write_bytes(shifted)
-    recorder.load(path)
+    recorder.load(path, rules=Rules([{"match": "*", "replaces": True}]))
     assert (recorder.sent(), recorder.sent("remove")) == (4, 4)
 
 

@@ -90,7 +90,7 @@ def test_files_that_moved_before_the_upgrade_are_recognised(upgraded):
     assert upgraded.stored() == RENAMED
 
 
-@pytest.mark.parametrize("statement", ["ADD scale", "DROP digest", "COMMIT"])
+@pytest.mark.parametrize("statement", ["ADD scale", "ADD fate", "COMMIT"])
 def test_a_kill_in_the_migration_loses_nothing_and_a_correction_works(upgraded, statement):
     command = sys.executable, "-c", KILLED_MIGRATION, upgraded.home / "ledger.sqlite", statement
     assert subprocess.run(command).returncode == -signal.SIGKILL

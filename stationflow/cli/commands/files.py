@@ -69,6 +69,9 @@ def forget(
     file: Annotated[
         Path | None, Option(metavar="PATH", help="What a file, bundle or folder gave.")
     ] = None,
+    dropped: Annotated[
+        bool, Option("--dropped", help="With --file: only the rows that it no longer has.")
+    ] = False,
     yes: Annotated[bool, Option("--yes", help="Do not ask.")] = False,
     config: Config = None,
     home: Home = None,
@@ -77,15 +80,15 @@ def forget(
     database: Database = None,
 ) -> None:
     """Remove stored samples and their health, after showing what would go."""
-    from stationflow.cli import forget
+    from stationflow.cli.forget import files, stations
 
     settings = settings_from(config, home, kafka, influx, database)
-    if station and not file:
-        forget.stations(settings, station, start, end, yes)
+    if station and not (file or dropped):
+        stations.run(settings, station, start, end, yes)
     elif file and not (station or start or end):
-        forget.files(settings, file, yes)
+        files.run(settings, file, dropped=dropped, yes=yes)
     else:
-        raise UserError("give either --station, with --start and --end for a range, or --file")
+        raise UserError("give --station NAME [--start TIME --end TIME], or --file PATH [--dropped]")
 
 
 @app.command()

@@ -4,23 +4,23 @@ import json
 import os
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import lz4.block
 import numpy as np
 
-from stationflow.core.batch import Series
-from stationflow.ingest.ledger.diff import Block, can_follow, merge
-from stationflow.ingest.ledger.records import to_json
+from stationflow.core.batch import Mask, Series
+from stationflow.ingest.ledger.diff import Block, Fate, can_follow, merge
+from stationflow.ingest.ledger.records import FileRecord, to_json
 from stationflow.ingest.ledger.schema import SCALES, scale_of
 
 _SMALL_BLOCK_ROWS = 2048
 _LATEST = 2**63 - 1
 _COLUMNS = (
     "blocks.id, file, series, blocks.modified, "
-    "rows, reading, fields, times, starts, present, digests, confirmed, stale"
+    "rows, reading, fields, times, starts, present, digests, confirmed, stale, fate"
 )
 _SCALES = ", ".join(f"({scale}, {min(16**scale, _LATEST)})" for scale in SCALES)
 _OVERLAPPING = f"""
@@ -30,8 +30,18 @@ WHERE series = :series AND blocks.scale = scales.scale AND last BETWEEN :first A
     AND first <= :last AND files.id = file AND destination = :destination
 """
 _STORED = (
-    "series, first, last, rows, scale, fields, times, starts, present, digests, confirmed, stale"
+    "series, first, last, rows, scale, fields, times, starts, present, digests, confirmed, stale, "
+    "fate"
 )
+_SAMPLES = """series NOT LIKE '["station_info"%'"""
+RUNS_PER_REMOVAL = 16
+ABSENT_ROWS = f"""
+SELECT file, total(rows * (NOT fate)), total(rows * (fate = {Fate.FORGOTTEN}))
+FROM blocks JOIN files ON files.id = file
+WHERE {_SAMPLES} AND (fate OR reading < json_extract(versions, '$[0].reading'))
+GROUP BY file
+"""
+"""Each file with the stored rows that it no longer has, and with those that were forgotten."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +54,10 @@ class Claim:
     modified: int | None
     """For rows that the file no longer has: its modification time when it had them."""
     block: Block
+
+    def modified_in(self, file: FileRecord) -> int:
+        """The modification time of its file, when that last had these rows."""
+        return file.modified if self.modified is None else self.modified
 
 
 class Blocks:
@@ -64,18 +78,35 @@ class Blocks:
         span = {"series": series_key(series), "first": first, "last": last}
         return [*map(_claim, self._sql(_OVERLAPPING, span | {"destination": self._destination}))]
 
-    def of_file(self, file: int, readings: tuple[int, int] = (0, _LATEST)) -> Iterator[Claim]:
-        """One at a time, so the caller may change the ledger meanwhile."""
-        query = "SELECT id FROM blocks WHERE file = ? AND reading >= ? AND reading < ?"
-        for chosen in self._sql(query, (file, *readings)).fetchall():
-            yield from self._where("id = ?", *chosen)
+    def of_file(
+        self, file: int, readings: tuple[int, int] = (0, _LATEST), after: int = -_LATEST
+    ) -> Iterator[Claim]:
+        """A file's stored blocks of these passes that end after a time."""
+        chosen = "file = ? AND reading >= ? AND reading < ? AND last > ? AND NOT fate"
+        return self._each(chosen, file, *readings, after)
+
+    def dropped(self, file: FileRecord) -> Iterator[Claim]:
+        """The stored blocks that a file's newest version no longer has."""
+        return self.of_file(file.id, (0, file.versions[0].reading if file.versions else 0))
+
+    def unforgotten(self, file: int) -> Iterator[Claim]:
+        """A file's blocks whose values may be stored. That includes an unfinished `forget`."""
+        return self._each(f"file = ? AND NOT (fate = {Fate.FORGOTTEN} AND confirmed)", file)
+
+    def get(self, block_id: int) -> Claim | None:
+        return next(iter(self._where("id = ?", block_id)), None)
+
+    def next_condemned(self, after_id: int) -> Claim | None:
+        query = (
+            f"SELECT {_COLUMNS} FROM blocks INDEXED BY condemned_blocks CROSS JOIN files WHERE "
+            "fate = 1 AND blocks.id > ? AND files.id = file AND destination = ? LIMIT 1"
+        )
+        return next(map(_claim, self._sql(query, (after_id, self._destination)).fetchall()), None)
 
     def count_rows(self, file: int, readings: tuple[int, int]) -> int:
-        """Of samples, as against header facts."""
-        query = (
-            "SELECT total(rows) FROM blocks WHERE file = ? AND reading >= ? AND reading < ? "
-            """AND series NOT LIKE '["station_info"%'"""
-        )
+        """The stored rows of these passes, without header facts."""
+        chosen = f"file = ? AND reading >= ? AND reading < ? AND NOT fate AND {_SAMPLES}"
+        query = f"SELECT total(rows) FROM blocks WHERE {chosen}"
         return int(self._sql(query, (file, *readings)).fetchone()[0])
 
     def series(self, file: int, since_reading: int = 0) -> set[Series]:
@@ -126,15 +157,43 @@ class Blocks:
         place = series_key(series), first, last, len(block.times), scale_of(first, last)
         shape = names_key(block.fields), _pack(steps), block.starts.astype("<u4").tobytes()
         cursor = self._sql(
-            f"INSERT INTO blocks (file, reading, modified, {_STORED}) VALUES ({'?, ' * 14}?)",
-            (file, block.reading, modified, *place, *shape, *_values(block), block.stale),
+            f"INSERT INTO blocks (file, reading, modified, {_STORED}) VALUES ({'?, ' * 15}?)",
+            (file, block.reading, modified, *place, *shape, *_values(block)),
         )
         return cursor.lastrowid or 0
 
+    def exchange(self, claim: Claim, *parts: Block | None) -> None:
+        """Puts these blocks in the place of a claim's."""
+        self.delete([claim.id])
+        for block in filter(None, parts):
+            self.insert(claim.file, claim.series, block, claim.modified)
+
+    def condemn(self, claim: Claim, cells: Mask) -> None:
+        """Queues these values of a claim for removal. InfluxDB deletes one run of rows at a time,
+        so each block that is queued has only a few."""
+        rows = np.asarray((cells & claim.block.present).any(axis=0))
+        parts = (np.cumsum(rows & ~np.append(False, rows[:-1])) - 1) // RUNS_PER_REMOVAL
+        for part in np.unique(parts[rows]):
+            if block := claim.block.without(~(cells & rows & (parts == part))):
+                block = replace(block, fate=Fate.CONDEMNED, stale=False)
+                self.insert(claim.file, claim.series, block, claim.modified)
+
+    def forget(self, series: Series, start: int, stop: int) -> None:
+        """Marks the rows of a series in `start <= time < stop` as forgotten, in every file."""
+        ours = "series = ? AND NOT fate AND file IN (SELECT id FROM files WHERE destination = ?)"
+        within = series_key(series), self._destination, start, stop
+        query = f"UPDATE blocks SET fate = {Fate.FORGOTTEN}, stale = 0 WHERE {ours} AND "
+        self._sql(f"{query}first >= ? AND last < ?", within)
+        for claim in self._each(f"{ours} AND last >= ? AND first < ?", *within):
+            cells = claim.block.cells((claim.block.times >= start) & (claim.block.times < stop))
+            if gone := claim.block.without(~cells):
+                gone = replace(gone, fate=Fate.FORGOTTEN, stale=False)
+                self.exchange(claim, claim.block.without(cells), gone)
+
     def update(self, block_id: int, block: Block) -> None:
         """Gives a block other values at the same times. Does nothing if it has been replaced."""
-        query = "UPDATE blocks SET present = ?, digests = ?, confirmed = ? WHERE id = ?"
-        self._sql(query, (*_values(block), block_id))
+        columns = "present = ?, digests = ?, confirmed = ?, stale = ?, fate = ?"
+        self._sql(f"UPDATE blocks SET {columns} WHERE id = ?", (*_values(block), block_id))
 
     def confirm(self, block_id: int) -> None:
         self._sql("UPDATE blocks SET confirmed = 1 WHERE id = ?", (block_id,))
@@ -148,7 +207,7 @@ class Blocks:
         """False if the giver no longer has it as it was."""
         query = (
             "UPDATE blocks SET file = ?, reading = ? WHERE id = ? AND file = ? AND NOT stale "
-            "AND modified IS NULL"
+            "AND modified IS NULL AND NOT fate"
         )
         return bool(self._sql(query, (taker, reading, block_id, giver)).rowcount)
 
@@ -168,7 +227,9 @@ class Blocks:
         self, giver: int, readings: tuple[int, int], taker: int, reading: int, *, copy: bool
     ) -> None:
         """Gives the blocks of one version to another file, as that of its pass `reading`."""
-        chosen = "WHERE file = ? AND reading >= ? AND reading < ?"
+        chosen = (
+            f"WHERE file = ? AND iif(fate, fate = {Fate.FORGOTTEN}, reading >= ? AND reading < ?)"
+        )
         query = f"UPDATE blocks SET file = ?, reading = ?, modified = NULL {chosen}"
         if copy:
             query = f"INSERT INTO blocks (file, reading, {_STORED}) "
@@ -179,6 +240,7 @@ class Blocks:
         """Merges the small confirmed blocks that appends leave."""
         runs: list[list[Claim]] = []
         small = "file = ? AND series = ? AND rows < ? AND confirmed AND modified IS NULL"
+        small += " AND NOT fate"
         for claim in self._where(small, file, series_key(series), _SMALL_BLOCK_ROWS):
             if runs and can_follow(runs[-1][-1].block, claim.block):
                 runs[-1].append(claim)
@@ -188,6 +250,11 @@ class Blocks:
             if len(run) > 1:
                 self.delete(claim.id for claim in run)
                 self.insert(file, series, merge([claim.block for claim in run]))
+
+    def _each(self, condition: str, *values: object) -> Iterator[Claim]:
+        """Reads one block at a time, so the caller may change the ledger meanwhile."""
+        for chosen in self._sql(f"SELECT id FROM blocks WHERE {condition}", values).fetchall():
+            yield from self._where("id = ?", *chosen)
 
     def _where(self, condition: str, *values: object) -> list[Claim]:
         query = f"SELECT {_COLUMNS} FROM blocks WHERE {condition} ORDER BY last"
@@ -214,8 +281,9 @@ def _pack(array: np.ndarray) -> bytes:
     return packed
 
 
-def _values(block: Block) -> tuple[bytes, bytes, bool]:
-    return _pack(np.packbits(block.present)), block.digests.tobytes(), block.is_confirmed
+def _values(block: Block) -> tuple[bytes, bytes, bool, bool, int]:
+    present = _pack(np.packbits(block.present))
+    return present, block.digests.tobytes(), block.is_confirmed, block.stale, block.fate
 
 
 def _claim(row: tuple[Any, ...]) -> Claim:
@@ -235,6 +303,7 @@ def _block(
     digests: bytes | None,
     confirmed: int,
     stale: int,
+    fate: int,
 ) -> Block:
     names = tuple(json.loads(fields))
     bits = np.frombuffer(lz4.block.decompress(present), np.uint8)
@@ -248,4 +317,5 @@ def _block(
         reading=reading,
         stale=bool(stale),
         is_confirmed=bool(confirmed),
+        fate=Fate(fate),
     )

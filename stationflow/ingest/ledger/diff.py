@@ -7,6 +7,7 @@ gzip made anew are all the same case: decode, and compare.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import lru_cache
 
 import numpy as np
@@ -15,7 +16,6 @@ from numpy.typing import NDArray
 
 from stationflow.core.batch import Batch, Column, Mask, Series, Times, is_text, presence
 from stationflow.core.frozen import changed
-from stationflow.core.profile import Profile
 
 Digests = NDArray[np.uint64]
 
@@ -23,6 +23,16 @@ _GROUPS_PER_BLOCK = 256
 _MERGED_GROUP_ROWS = 16
 _SHIFT = np.uint64(31)
 _ODD = [np.uint64(n) for n in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)]
+
+
+class Fate(IntEnum):
+    """What has become of a block's values. Ledgers hold these numbers."""
+
+    STORED = 0
+    CONDEMNED = 1
+    """They wait for their turn to be removed."""
+    FORGOTTEN = 2
+    """`forget` has removed them, and reading their file again must not bring them back."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +53,7 @@ class Block:
     """The database may hold other values: a later file's, or none."""
     is_confirmed: bool = True
     """False from before its values are sent or removed until that is acknowledged."""
+    fate: Fate = Fate.STORED
 
     def unconfirmed(self) -> "Block":
         return changed(self, is_confirmed=False)
@@ -54,19 +65,24 @@ class Block:
         absent = np.zeros(len(self.times), bool)
         return np.array([rows.get(name, absent) for name in fields])
 
-    def without(self, rows: NDArray[np.intp], sums: Digests | None = None) -> "Block":
-        """Less these records. Without `sums`, their hashes by group, their groups are unknown."""
-        kept = np.delete(np.arange(len(self.times)), rows)
+    def cells(self, rows: Mask | bool = True) -> Mask:
+        """Every field of these records, with a value or not."""
+        return np.broadcast_to(rows, self.present.shape)
+
+    def without(self, cells: Mask, sums: Digests | None = None) -> "Block | None":
+        """The block less these cells, and less the records that they leave empty. Without `sums`,
+        the cells' hashes by group, the digests of their groups become unknown."""
+        present, touched = self.present & ~cells, cells.any(axis=0)
+        if not len(kept := np.flatnonzero(present.any(axis=0) | ~touched)):
+            return None
         digests = self.digests.copy()
         if sums is None:
-            digests[_group_of(self, rows)] = 0
+            digests[_group_of(self, np.flatnonzero(touched))] = 0
         else:
             digests -= sums * (digests != 0)
         groups, starts = np.unique(_group_of(self, kept), return_index=True)
-        present = self.present[:, kept]
-        return replace(
-            self, times=self.times[kept], present=present, starts=starts, digests=digests[groups]
-        )
+        times, present = self.times[kept], present[:, kept]
+        return replace(self, times=times, present=present, starts=starts, digests=digests[groups])
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,10 +106,20 @@ class Hashed:
     def __init__(self, batch: Batch) -> None:
         self.batch, self.fields = batch, tuple(batch.fields)
         self.present = presence(batch)
+        self.withheld = np.zeros_like(self.present)
         self._hashes = hashes_of(value_bits(batch), batch.times, self.fields)
+
+    def withhold(self, cells: Mask) -> None:
+        """Has these cells neither written nor removed."""
+        self.present, self.withheld = self.present & ~cells, self.withheld | cells
 
     def block(self, reading: int) -> Block:
         return block_of(self.batch.times, self.fields, self.present, self._hashes, reading)
+
+    def delivered(self, reading: int) -> Block | None:
+        """Its block, less the records that are withheld."""
+        block = self.block(reading)
+        return block.without(self.withheld, block.digests * 0) if self.withheld.any() else block
 
     def overlap(self, block: Block) -> Overlap:
         times = self.batch.times
@@ -116,39 +142,43 @@ class Diff:
 
     send: Mask
     """The records with a new or changed value."""
-    gone: Mask
-    """The values that the file has taken back."""
     changed: int
     """How many records are not known to be as they were."""
     remnants: list[Block | None]
-    """Each earlier block, less the records that this batch replaces."""
+    """Each earlier block, less the cells that this batch speaks of."""
+    missing: list[Mask]
+    """The values of each earlier block that the batch marks as missing."""
 
 
-def diff(new: Hashed, earlier: Sequence[Block], reading: int, given_fields: int) -> Diff:
-    """Fields after the first `given_fields` are those that `with_lost_fields` has added."""
-    now = new.present
-    before, gone = np.zeros_like(now), np.zeros_like(now)
+def diff(new: Hashed, earlier: Sequence[Block]) -> Diff:
+    before = np.zeros_like(new.present)
     differs, stale = np.zeros(len(new.batch), bool), np.zeros(len(new.batch), bool)
-    remnants: list[Block | None] = []
+    remnants, missing = [], []
     for block in earlier:
         found = new.overlap(block)
         differs[found.here] |= ~(found.same & block.is_confirmed)
-        stale[found.here] |= block.stale
+        stale[found.here] |= block.stale or block.fate is Fate.CONDEMNED
         before[:, found.here] |= found.held
-        # Within one pass, a format may give a record's fields in several batches.
-        judged = slice(given_fields if block.reading == reading else None)
-        gone[judged, found.here] |= (found.held & ~now[:, found.here])[judged]
-        whole = len(found.there) == len(block.times)
-        remnants.append(None if whole else block.without(found.there, found.sums))
-    send = np.asarray((now & (differs | stale | ~before)).any(axis=0))
-    return Diff(send, gone, int(np.count_nonzero(differs)), remnants)
+        stated = cells_of(block, found, new.fields, ~new.withheld)
+        remnants.append(block.without(stated, found.sums))
+        missing.append(stated & block.present & ~cells_of(block, found, new.fields, new.present))
+    send = np.asarray((new.present & (differs | stale | ~before)).any(axis=0))
+    return Diff(send, int(np.count_nonzero(differs)), remnants, missing)
 
 
-def removal(series: Series, block: Block, cells: Mask, profile: Profile | None = None) -> Batch:
-    """A batch with a 1 in place of each value to remove."""
-    rows = cells.any(axis=0)
-    marks = dict(zip(block.fields, np.where(cells[:, rows], 1.0, np.nan), strict=True))
-    return Batch(series.measurement, dict(series.tags), block.times[rows], marks, profile)
+def cells_of(block: Block, overlap: Overlap, fields: tuple[str, ...], cells: Mask) -> Mask:
+    """Translates the cells of a batch that has these fields to those of a block."""
+    found, places = np.zeros_like(block.present), {name: at for at, name in enumerate(fields)}
+    if shared := [(at, places[name]) for at, name in enumerate(block.fields) if name in places]:
+        theirs, ours = np.array(shared).T
+        found[np.ix_(theirs, overlap.there)] = cells[np.ix_(ours, overlap.here)]
+    return found
+
+
+def removal(series: Series, block: Block) -> Batch:
+    """A batch with a 1 in place of each of the block's values."""
+    marks = dict(zip(block.fields, np.where(block.present, 1.0, np.nan), strict=True))
+    return Batch(series.measurement, dict(series.tags), block.times, marks)
 
 
 def can_follow(first: Block, second: Block) -> bool:
@@ -206,13 +236,6 @@ def _text_hashes(column: Column) -> Digests:
 @lru_cache(maxsize=1024)
 def _salts(fields: tuple[str, ...]) -> Digests:
     return np.array([[xxhash.xxh3_64_intdigest(name.encode())] for name in fields], np.uint64)
-
-
-def with_lost_fields(batch: Batch, earlier: Sequence[Block]) -> Batch:
-    """A field that a rewritten record no longer has counts as missing."""
-    lost = {name for block in earlier for name in block.fields} - batch.fields.keys()
-    blanks = {name: np.full(len(batch), np.nan) for name in sorted(lost)}
-    return replace(batch, fields={**batch.fields, **blanks}) if lost else batch
 
 
 def _group_of(block: Block, rows: NDArray[np.intp]) -> NDArray[np.intp]:

@@ -13,7 +13,7 @@ _FILES_PER_STEP = 500
 _LEAST_FREE_PAGES = 16
 # The rows that a file lost several versions ago, as one does that is rotated each day.
 _LEFT_BEHIND = """
-DELETE FROM blocks WHERE file BETWEEN ? AND ? AND modified NOT NULL AND reading < ?
+DELETE FROM blocks WHERE file BETWEEN ? AND ? AND modified NOT NULL AND NOT fate AND reading < ?
     AND reading < (SELECT json_extract(versions, '$[#-1].reading') FROM files WHERE id = file)
 """
 

@@ -22,9 +22,6 @@ from stationflow.ingest.ledger.diff import block_of, hashes_of
 from stationflow.ingest.ledger.records import FileRecord, to_json
 from stationflow.ingest.ledger.schema import stamp_of
 
-# So few rows do not show that another version has only retimed them.
-_FEWEST_DIGESTED = 16
-
 LATEST_APPENDS = (
     "SELECT file, max(id), samples, last, updated FROM appends WHERE confirmed GROUP BY file"
 )
@@ -164,7 +161,10 @@ def fold_all(connection: sqlite3.Connection) -> None:
 
 def _fold(connection: sqlite3.Connection, ids: str) -> list[tuple[int, _Entry]]:
     """Some entries of one file. Returns those that are unconfirmed, each with its block."""
-    rows = connection.execute(f"DELETE FROM appends WHERE {_CHOSEN} RETURNING *", (ids,))
+    # Writing first takes the lock, so that no other process folds the same entries.
+    connection.execute(f"UPDATE appends SET file = file WHERE {_CHOSEN}", (ids,))
+    rows = connection.execute(f"SELECT * FROM appends WHERE {_CHOSEN}", (ids,)).fetchall()
+    connection.execute(f"DELETE FROM appends WHERE {_CHOSEN}", (ids,))
     if not (entries := [_Entry._make((*row[:5], Append._make(row[5:]))) for row in sorted(rows)]):
         return []
     if (reading := _extend(connection, entries)) is None:
@@ -188,8 +188,7 @@ def _fold(connection: sqlite3.Connection, ids: str) -> list[tuple[int, _Entry]]:
 
 
 def _extend(connection: sqlite3.Connection, entries: Sequence[_Entry]) -> int | None:
-    """Lengthens the file's version, but for the digests of its values. Returns its reading, or
-    None if the file was forgotten meanwhile."""
+    """Lengthens the file's version. Returns its reading, or None if the file is unknown."""
     file, newest = entries[-1].file, entries[-1].append
     query = "SELECT versions, path FROM files WHERE id = ?"
     text, path = connection.execute(query, (file,)).fetchone() or ("[]", b"")
@@ -198,7 +197,7 @@ def _extend(connection: sqlite3.Connection, entries: Sequence[_Entry]) -> int | 
     version = versions[0]
     version |= {
         **{key: getattr(newest, key) for key in ("digest", "size", "tail", "modified")},
-        "varied": version["varied"] and version["rows"] >= _FEWEST_DIGESTED,
+        "ends": "",
         "rows": version["rows"] + sum(len(each.append.times) // 8 for each in entries),
         "last": max(version["last"], *(each.append.last for each in entries)),
     }

@@ -13,11 +13,14 @@ import numpy as np
 from stationflow.core.batch import Batch, Mask, Series, count_values, only, single
 from stationflow.core.message import Action, Message, Rejection, notice
 from stationflow.core.names import printable
-from stationflow.ingest.ledger.blocks import Claim
-from stationflow.ingest.ledger.diff import Block, Hashed, Overlap, diff, removal, with_lost_fields
+from stationflow.ingest.ledger.blocks import RUNS_PER_REMOVAL, Claim
+from stationflow.ingest.ledger.diff import Block, Fate, Hashed, Overlap, cells_of, diff, removal
 from stationflow.ingest.ledger.journal import Appended
 from stationflow.ingest.ledger.records import FileRecord
 from stationflow.ingest.ledger.store import Ledger
+
+# A DELETE, with the health of its window, takes about as long as writing this many cells.
+_CELLS_PER_DELETE = 10_000
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +33,14 @@ class Rival:
     claim: Claim
     overlap: Overlap
 
+    @property
+    def modified(self) -> int:
+        return self.claim.modified_in(self.file)
+
     def beats(self, file: FileRecord) -> bool:
         """A block that was never confirmed does so only while its file can still deliver it."""
         claim = self.claim
-        modified = self.file.modified if claim.modified is None else claim.modified
-        return (modified, self.file.named_by, self.file.path) > (*file.rank, file.path) and (
+        return (self.modified, self.file.named_by, self.file.path) > (*file.rank, file.path) and (
             claim.block.is_confirmed
             or (claim.modified is None and os.path.lexists(self.file.on_disk))
         )
@@ -45,26 +51,59 @@ class Comparison:
     """A batch beside all that the ledger has in its series and span."""
 
     new: Hashed
-    given_fields: int
     own: list[Claim]
     rivals: list[Rival]
+    """The stored blocks of other files."""
+    forgotten: list[Rival]
+    """The forgotten blocks of other files, by which a copy of such a file is recognised."""
+
+    def withhold(self, doubtful: Mask | None) -> bool:
+        """Keeps back the rows that `forget` has removed, and each doubtful cell whose stored value
+        may be another. True if there was such a cell."""
+        new, held = self.new, np.zeros_like(self.new.present)
+        for claim in self.own:
+            if claim.block.fate is Fate.FORGOTTEN:
+                new.withhold(np.isin(new.batch.times, claim.block.times))
+        if doubtful is None:
+            return False
+        own = (new.overlap(each.block) for each in self.own if each.block.fate is Fate.STORED)
+        for found in (rival.overlap for rival in self.rivals):
+            held[:, found.here] |= found.held & ~found.same & new.present[:, found.here]
+        for found in own:
+            held[:, found.here] |= found.held & ~found.same
+        new.withhold(held & doubtful)
+        return bool((held & doubtful).any())
 
 
-def compare(
-    ledger: Ledger, file: int, batch: Batch, reading: int, *, keep_lost_fields: bool = True
-) -> Comparison:
+def compare(ledger: Ledger, file: int, batch: Batch) -> Comparison:
     """`batch` is in rising time."""
     claims = ledger.blocks.overlapping(batch.series, int(batch.times[0]), int(batch.times[-1]))
-    own = [claim for claim in claims if claim.file == file]
-    earlier = [claim.block for claim in own if claim.block.reading != reading]
-    new = Hashed(batch if keep_lost_fields else with_lost_fields(batch, earlier))
-    others = {each: ledger.get(each) for each in {claim.file for claim in claims} - {file}}
-    rivals = [
-        Rival(others[claim.file], claim, new.overlap(claim.block))
-        for claim in claims
-        if claim.file != file
-    ]
-    return Comparison(new, len(batch.fields), own, rivals)
+    new, others = Hashed(batch), [claim for claim in claims if claim.file != file]
+    files = {each: ledger.get(each) for each in {claim.file for claim in others}}
+    rivals, forgotten = (
+        [Rival(files[c.file], c, new.overlap(c.block)) for c in others if c.block.fate is fate]
+        for fate in (Fate.STORED, Fate.FORGOTTEN)
+    )
+    return Comparison(new, [claim for claim in claims if claim.file == file], rivals, forgotten)
+
+
+def unshared(
+    ledger: Ledger, claim: Claim, keeps: Callable[[Rival], bool]
+) -> tuple[Comparison, Mask]:
+    """A removal of a block's values beside its rivals, and the values that no rival `keeps`."""
+    compared = compare(ledger, claim.file, removal(claim.series, claim.block))
+    gone = compared.new.present.copy()
+    for rival in filter(keeps, compared.rivals):
+        gone[:, rival.overlap.here] &= ~rival.overlap.held
+    return compared, gone
+
+
+def cost(message: Message) -> int:
+    """The work that a message makes for a consumer, as a number of cells to write."""
+    batch = message.batch
+    if message.action == "write":
+        return batch.cells
+    return batch.cells + _CELLS_PER_DELETE * min(len(batch), RUNS_PER_REMOVAL)
 
 
 def _ends(batch: Batch) -> Batch:
@@ -93,33 +132,33 @@ class Outbox:
 
     def add_changes(self, file: FileRecord, compared: Comparison, reading: int) -> tuple[int, int]:
         """Sends what is new in a batch, but for values that a later file has too. Returns how many
-        records have changed, and how many values are removed."""
+        records have changed, and how many values the batch marks as missing."""
         new, blocks = compared.new, self.ledger.blocks
         batch, series = new.batch, new.batch.series
         self.cells += batch.cells
-        found = diff(new, [claim.block for claim in compared.own], reading, compared.given_fields)
-        blocks.delete(claim.id for claim in compared.own)
-        for claim, remnant in zip(compared.own, found.remnants, strict=True):
-            if remnant:
-                blocks.insert(file.id, series, remnant, claim.modified)
-        beaten, overruled = self._contest(file, compared, found.gone)
+        own = [claim for claim in compared.own if claim.block.fate is not Fate.FORGOTTEN]
+        found = diff(new, [claim.block for claim in own])
+        for claim, remnant, missing in zip(own, found.remnants, found.missing, strict=True):
+            blocks.exchange(claim, remnant)
+            blocks.condemn(claim, missing)
+        counts = found.changed, sum(int(np.count_nonzero(each)) for each in found.missing)
+        beaten, overruled = self._contest(file, compared)
         if batch.profile is None and self._has_later_facts(file, compared, beaten):
-            return found.changed, 0
-        delivered = replace(new.block(reading), stale=overruled)
+            return counts
+        if not (delivered := new.delivered(reading)):
+            return counts
+        delivered = replace(delivered, stale=overruled)
         write = only(batch, new.present & found.send & ~beaten)
         if not (compared.own or new.present.any()) and batch.profile:
             write = _ends(batch)
-        if not (len(write) or found.gone.any()):
+        if len(write):
+            block_id = blocks.insert(file.id, series, delivered.unconfirmed())
+            self.after_ack(partial(blocks.confirm, block_id))
+        else:
             blocks.insert(file.id, series, delivered)
-            return found.changed, 0
-        intent = replace(delivered.unconfirmed(), present=new.present | found.gone)
-        self.after_ack(partial(blocks.update, blocks.insert(file.id, series, intent), delivered))
-        if (gone := found.gone & ~beaten).any():
-            self._after_removal(file)
-            self.add(removal(series, intent, gone, batch.profile), file.path, "remove")
         self.add(write, file.path)
         self.samples += count_values(write)
-        return found.changed, int(np.count_nonzero(gone))
+        return counts
 
     def add_new(self, file: FileRecord, batch: Batch, block: Block) -> None:
         """Sends samples that overlap no block of the ledger."""
@@ -140,27 +179,28 @@ class Outbox:
             batch = only(batch, present) if count else _ends(batch)
         self.add(batch, file.path)
 
-    def withdraw(self, file: FileRecord, claim: Claim, rows: Mask | None = None) -> int:
-        """Removes what a file gave in a block, or in some of its rows. Returns how many values."""
-        blocks, block = self.ledger.blocks, claim.block
-        if rows is not None and not rows.any():
-            return 0
-        blocks.delete([claim.id])
-        if rows is not None and not rows.all():
-            blocks.insert(
-                file.id, claim.series, block.without(np.flatnonzero(rows)), claim.modified
-            )
-            block = block.without(np.flatnonzero(~rows))
-        block_id = blocks.insert(file.id, claim.series, block.unconfirmed(), claim.modified)
-        self._after_removal(file)
-        self.after_ack(partial(blocks.delete, [block_id]))
-        if not (filled := block.present.any(axis=0)).any():
-            return 0
-        marks = removal(claim.series, block, block.present)
-        compared = compare(self.ledger, file.id, marks, block.reading)
-        gone = compared.new.present & ~self._contest(file, compared, compared.new.present)[0]
-        self.cells += int(filled.sum()) * len(block.fields)
-        self.add(only(marks, gone), file.path, "remove")
+    def add_next_removal(self) -> bool:
+        """Sends the removal of the next condemned block. False if none waits."""
+        if claim := self.ledger.blocks.next_condemned(self.ledger.last_condemned):
+            self.ledger.last_condemned, file = claim.id, self.ledger.get(claim.file)
+            self.withdraw(file, claim, lambda rival: rival.modified > claim.modified_in(file))
+            self.after_ack(partial(self.ledger.blocks.delete, [claim.id]))
+        return claim is not None
+
+    def withdraw(self, file: FileRecord, claim: Claim, keeps: Callable[[Rival], bool]) -> int:
+        """Sends the removal of a block's values, but for those of a rival that `keeps` them. The
+        other rivals send theirs again. Returns how many values go."""
+        compared, gone = unshared(self.ledger, claim, keeps)
+        for rival in compared.rivals:
+            block = rival.claim.block
+            taken = block.present & cells_of(block, rival.overlap, compared.new.fields, gone)
+            if taken.any():
+                rest = replace(block, present=block.present & ~taken, stale=True)
+                self.ledger.blocks.update(rival.claim.id, rest)
+                self.ledger.request(rival.file.id)
+        if gone.any():
+            self.add(only(compared.new.batch, gone), file.path, "remove")
+            self.cells += cost(self.messages[-1])
         return int(np.count_nonzero(gone))
 
     def retire(self, series: Series, source: str) -> None:
@@ -207,11 +247,7 @@ class Outbox:
                 self.ledger.blocks.delete([rival.claim.id])
         return bool(compared.rivals) and not compared.own and bool((beaten == present).all())
 
-    def _after_removal(self, file: FileRecord) -> None:
-        """Until the acknowledgement, the values that go still beat those of any earlier file."""
-        self.after_ack(partial(self.ledger.request_overruled, file.id))
-
-    def _contest(self, file: FileRecord, compared: Comparison, gone: Mask) -> tuple[Mask, bool]:
+    def _contest(self, file: FileRecord, compared: Comparison) -> tuple[Mask, bool]:
         """Settles a batch with the other files that hold its samples. Returns the values that a
         later one has, and whether any of them may differ."""
         new = compared.new
@@ -223,19 +259,6 @@ class Outbox:
             if rival.beats(file):
                 beaten[:, here] |= held
                 overruled |= contested
-            elif (taken := held & gone[:, here]).any():
-                self._take_from(rival, new.fields, taken)
             elif contested:
                 self.ledger.blocks.mark_stale(rival.claim.id)
         return beaten, overruled
-
-    def _take_from(self, rival: Rival, fields: tuple[str, ...], taken: Mask) -> None:
-        """Values of an earlier file go with ours. If it is still there, it sends them again."""
-        block: Block = rival.claim.block
-        present = block.present.copy()
-        for name, cells in zip(fields, taken, strict=True):
-            if cells.any():
-                present[block.fields.index(name), rival.overlap.there[cells]] = False
-        self.ledger.blocks.update(rival.claim.id, replace(block, present=present))
-        self.ledger.blocks.mark_stale(rival.claim.id)
-        self.ledger.request(rival.file.id)

@@ -24,18 +24,16 @@ class Version:
     size: int | None = None
     """Of the bytes under `digest`. None for all that the file had."""
     tail: str = ""
-    """A digest of the last bytes, which tells a shorter version from a cut one."""
+    """A digest of the last bytes."""
     rows: int = 0
     first: int = 0
     last: int = 0
     ordered: bool = True
-    """Its times rise, so that cutting it takes only its last rows."""
-    values: tuple[tuple[str, int, str], ...] = ()
-    """For its first few series: a key, the rows, and a digest of their values without times."""
-    varied: bool = False
-    """Not all those rows have the same values."""
-    changed: int = 0
-    """How many rows had other values before."""
+    """Its times rise within each series."""
+    ends: str = ""
+    """A digest of the times of its first and last rows. Empty if they are unknown."""
+    is_telling: bool = False
+    """Its values are unlikely to be those of another station's file as well."""
     patched: bool = False
     """It has the size and the end of the version before, as when a copy in place is half done."""
 
@@ -93,6 +91,8 @@ class FileRecord:
     stamp: str
     modified: int
     """When its content was made: a copy, a gzip or a move does not make it later."""
+    dropped: int = 0
+    """How many stored rows it no longer has. Only `all_files` counts them."""
 
     @property
     def named_by(self) -> str:

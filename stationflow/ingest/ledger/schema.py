@@ -1,4 +1,7 @@
-"""The ledger's tables, as the steps that lead from each version to the next."""
+"""The ledger's tables, as the steps that lead from each version to the next.
+
+All SQL in this package must run on SQLite 3.34, which lacks RETURNING and DROP COLUMN.
+"""
 
 import sqlite3
 
@@ -81,7 +84,6 @@ UPDATE blocks SET stale = 1 WHERE id IN (
     ) WHERE before >= first OR after <= last
 );
 UPDATE files SET signature = NULL WHERE state IN ('skipped', 'failed');
-ALTER TABLE files DROP digest;
 CREATE INDEX files_by_path ON files (path);
 CREATE INDEX files_by_inode ON files (inode);
 CREATE INDEX files_by_stamp ON files (stamp);
@@ -109,7 +111,16 @@ CREATE TABLE appends (
 )
 """
 
-_STEPS = (_VERSION_1, _VERSION_2, _VERSION_3)
+_VERSION_4 = """
+ALTER TABLE blocks ADD fate INTEGER NOT NULL DEFAULT 0;
+CREATE INDEX condemned_blocks ON blocks (id) WHERE fate = 1;
+UPDATE files SET versions = (
+    SELECT json_group_array(json_remove(value, '$.values', '$.varied', '$.changed'))
+    FROM json_each(versions)
+)
+"""
+
+_STEPS = (_VERSION_1, _VERSION_2, _VERSION_3, _VERSION_4)
 VERSION = len(_STEPS)
 
 SCALES = range(8, 17)

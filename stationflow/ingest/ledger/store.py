@@ -12,7 +12,8 @@ from typing import Any, Literal
 
 from stationflow.core.errors import ServiceError, UserError
 from stationflow.core.frozen import changed
-from stationflow.ingest.ledger.blocks import Blocks
+from stationflow.ingest.ledger.blocks import ABSENT_ROWS, Blocks
+from stationflow.ingest.ledger.diff import Fate
 from stationflow.ingest.ledger.expiry import folder_identity
 from stationflow.ingest.ledger.journal import LATEST_APPENDS, Journal, fold_all
 from stationflow.ingest.ledger.records import FileRecord, Identity, Outcome, Version, to_json
@@ -91,8 +92,23 @@ def all_files(connection: sqlite3.Connection) -> list[FileRecord]:
         file: {"samples": samples, "updated": updated, "signature": None}
         for file, _, samples, _, updated in connection.execute(LATEST_APPENDS)
     }
+    absent = {file: counts for file, *counts in connection.execute(ABSENT_ROWS)}
     records = (_record(row[:-1]) for row in connection.execute(query))
-    return [changed(record, **appended.get(record.id, {})) for record in records]
+    return [
+        _with_absent_rows(replace(each, **appended.get(each.id, {})), *absent.get(each.id, (0, 0)))
+        for each in records
+    ]
+
+
+def _with_absent_rows(record: FileRecord, dropped: float, forgotten: float) -> FileRecord:
+    remarks = [
+        record.reason,
+        dropped
+        and f"no longer has {dropped:,.0f} of its rows, or columns of them; they stay stored until "
+        "`forget --file PATH --dropped`",
+        forgotten and f"{forgotten:,.0f} of its rows are forgotten until `files --resend`",
+    ]
+    return replace(record, reason="; ".join(each for each in remarks if each), dropped=int(dropped))
 
 
 def request(connection: sqlite3.Connection, paths: Iterable[str], *, resend: bool = False) -> None:
@@ -101,8 +117,14 @@ def request(connection: sqlite3.Connection, paths: Iterable[str], *, resend: boo
     connection.executemany(f"UPDATE files SET requested = {_NEW} WHERE path = ?", keys)
     if resend:
         fold_all(connection)
-        stale = "UPDATE blocks SET stale = 1 WHERE file IN (SELECT id FROM files WHERE path = ?)"
-        connection.executemany(stale, keys)
+        theirs = "file IN (SELECT id FROM files WHERE path = ?)"
+        connection.executemany(
+            f"DELETE FROM blocks WHERE fate = {Fate.FORGOTTEN} AND {theirs}", keys
+        )
+        connection.executemany(f"UPDATE blocks SET stale = 1 WHERE {theirs}", keys)
+        # A file of which nothing is stored starts afresh, with the names of its present path.
+        fresh = "path = ? AND NOT EXISTS (SELECT 1 FROM blocks WHERE file = files.id)"
+        connection.executemany(f"UPDATE files SET identity = '{{}}' WHERE {fresh}", keys)
 
 
 class Ledger:
@@ -112,6 +134,8 @@ class Ledger:
         self.journal = Journal(connection)
         self.blocks = Blocks(connection, destination, self.journal.close_series)
         self.commit = connection.commit
+        self.last_condemned = 0
+        """The id of the last condemned block whose removal this process has sent."""
         self._sql = connection.execute
         self._destination = destination
         again = f"UPDATE files SET requested = {_NEW} WHERE destination = ? AND requested"
@@ -176,23 +200,14 @@ class Ledger:
         """A file that another destination knows keeps its identity and its rank."""
         key = os.fsencode(path)
         known = "SELECT identity, versions FROM files WHERE path = ? ORDER BY updated DESC"
-        identity, versions = self._sql(known, (key,)).fetchone() or ("{}", "[]")
+        facts = self._sql(known, (key,)).fetchone() or ("{}", "[]")
         folder = folder_identity(os.path.dirname(bundle or path))
-        row = self._sql(
-            "INSERT INTO files (destination, path, bundle, folder, identity, versions, updated) "
-            "VALUES (?, ?, ?, ?, ?, ?, ?) "
-            f"ON CONFLICT DO UPDATE SET updated = excluded.updated RETURNING {_RECORD}",
-            (
-                self._destination,
-                key,
-                os.fsencode(bundle) or None,
-                folder,
-                identity,
-                versions,
-                time.time(),
-            ),
-        ).fetchone()
-        return _record(row)
+        self._sql(
+            "INSERT OR IGNORE INTO files (destination, path, bundle, folder, identity, versions, "
+            "updated) VALUES (?, ?, ?, ?, ?, ?, ?)",
+            (self._destination, key, os.fsencode(bundle) or None, folder, *facts, time.time()),
+        )
+        return next(self._where("destination = ? AND path = ?", key))
 
     def insert(self, record: FileRecord) -> FileRecord:
         """A file at a new path, with all that `note` would store. Returns it with its id."""
@@ -259,12 +274,6 @@ class Ledger:
                 (reason, self._destination, os.fsencode(path)),
             )
 
-    def mark_forgotten(self, record: FileRecord, reason: str) -> None:
-        """It is not read again while it stays as it is."""
-        self.note(record)
-        self._sql("UPDATE files SET requested = 0, refusal = '' WHERE id = ?", (record.id,))
-        self.save(replace(record, state="skipped", reason=reason, samples=0, format=""))
-
     def drop_if_empty(self, record: FileRecord) -> None:
         query = (
             "DELETE FROM files WHERE id = ?1 AND NOT EXISTS (SELECT 1 FROM blocks WHERE file = ?1)"
@@ -282,13 +291,12 @@ class Ledger:
     def take_requests(self) -> list[str]:
         """The paths on disk to read again. For a member, that is its bundle."""
         chosen = f"WHERE destination = ? AND requested AND requested = {_NEW}"
-        if not self._sql(f"SELECT 1 FROM files {chosen}", (self._destination,)).fetchone():
-            return []
-        query = f"UPDATE files SET requested = {_TAKEN} {chosen} RETURNING coalesce(bundle, path)"
-        paths = dict.fromkeys(path for (path,) in self._sql(query, (self._destination,)).fetchall())
-        for path in paths:
-            query = f"UPDATE files SET requested = {_TAKEN} WHERE destination = ? AND path = ?"
-            self._sql(query, (self._destination, path))
+        query = f"SELECT id, coalesce(bundle, path) FROM files {chosen}"
+        rows = self._sql(query, (self._destination,)).fetchall()
+        for file, path in rows:
+            query = f"UPDATE files SET requested = {_TAKEN} WHERE id = ? OR "
+            self._sql(f"{query}(destination = ? AND path = ?)", (file, self._destination, path))
+        paths = dict.fromkeys(path for _, path in rows)
         return [*map(os.fsdecode, paths)]
 
     def _where(self, condition: str, *values: object) -> Iterator[FileRecord]:
@@ -310,9 +318,6 @@ def _identity(record: FileRecord) -> str:
 def _record(row: tuple[Any, ...]) -> FileRecord:
     stated = json.loads(row[3])
     identity = Identity(**stated | {"misnamed": tuple(stated.get("misnamed", ()))})
-    versions = tuple(
-        Version(**each | {"values": tuple(map(tuple, each.get("values", ())))})
-        for each in json.loads(row[4])
-    )
+    versions = tuple(Version(**each) for each in json.loads(row[4]))
     path, bundle = os.fsdecode(row[1]), os.fsdecode(row[2] or b"")
     return FileRecord(row[0], path, bundle, identity, versions, *row[5:])

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from stationflow.core.batch import Batch, pieces
+from stationflow.core.batch import pieces
 from stationflow.core.errors import SetupError
 from stationflow.core.kafka_cluster import MESSAGE_BYTES, TIMEOUT_MS, TOO_LARGE, KafkaCluster
 from stationflow.core.kafka_partitions import Partitioner, partition_of
 from stationflow.core.message import Headers, Message, Rejection, encode
+from stationflow.ingest.ledger.outbox import cost
 from stationflow.ingest.producer.backpressure import Backpressure
 
 _LEAST_MESSAGE_BYTES = 1000
@@ -59,14 +60,15 @@ class KafkaDestination:
 
     def _send(self, messages: Sequence[Message]) -> None:
         sends, counts = [], dict[str, int]()
-        for batch, records in [*self._encoded(messages)]:
+        for part, records in [*self._encoded(messages)]:
+            batch = part.batch
             if (topic := self._cluster.topic(batch.measurement)) not in counts:
                 self._cluster.ensure_topic(topic)
                 counts[topic] = self._partitioner.count(topic)
             key = batch.tags.get("station", "").encode()
             producer, partition = self._cluster.producer, partition_of(key, counts[topic])
             futures = [producer.send(topic, v, key, headers, partition) for v, headers in records]
-            sends.append((futures, batch.cells))
+            sends.append((futures, cost(part)))
         self._cluster.flush()
         for futures, cells in sends:
             *_, receipt = (future.get(TIMEOUT_MS / 1000) for future in futures)
@@ -74,7 +76,7 @@ class KafkaDestination:
 
     def _encoded(
         self, messages: Sequence[Message], halve: bool = False
-    ) -> Iterator[tuple[Batch, list[tuple[bytes, Headers]]]]:
+    ) -> Iterator[tuple[Message, list[tuple[bytes, Headers]]]]:
         """In order, and cut to the size of a Kafka record. Only encoding shows that of text."""
         parts = []
         for message in messages:
@@ -88,7 +90,7 @@ class KafkaDestination:
             if len(records[0][0]) > self._message_bytes and len(part.batch) > 1:
                 yield from self._encoded([part], halve=True)
             else:
-                yield part.batch, records
+                yield part, records
 
     def _fits(self, messages: Sequence[Message]) -> bool:
         """Sends them. False if a topic's size limit refuses any."""

@@ -97,7 +97,12 @@ class Producer:
 
     @property
     def busy(self) -> bool:
-        return bool(self.waiting or self._in_flight or self._work)
+        return bool(self.waiting or self._in_flight or self._work or self.has_removals)
+
+    @property
+    def has_removals(self) -> bool:
+        """Whether the ledger has condemned values whose removal is yet to be sent."""
+        return self._ledger.blocks.next_condemned(self._ledger.last_condemned) is not None
 
     @property
     def open_bytes(self) -> int:
@@ -148,7 +153,7 @@ class Producer:
         metrics.BACKLOG.set(self.waiting)
         if self._await_ack(stop) and outbox:
             self._in_flight = outbox, self._sender.submit(self._send, outbox.messages)
-        elif self.waiting and not outbox.cells and not finished:
+        elif self.busy and not outbox.cells and not finished:
             stop.wait(0.02)
         return finished
 
@@ -194,10 +199,14 @@ class Producer:
         most, queue_s = (_LIVE_ROUND_CELLS, _LIVE_QUEUE_S) if live else (_ROUND_CELLS, _QUEUE_S)
         self._read_appends(outbox, most)
         serve("live", most)
-        if self.waiting:
+        if self.waiting or self.has_removals:
             unsent = self._in_flight[0].cells if self._in_flight else 0
             cells = min(most, outbox.cells + self._destination.capacity(queue_s) - unsent)
             serve("large", cells, turns=1)
+            # A few a round even where nothing is live, since a station may be about to start.
+            enough = min(cells, outbox.cells + BLOCK_CELLS)
+            while outbox.cells < enough and outbox.add_next_removal():
+                pass
             serve("small", cells)
             serve("large", cells)
         return finished

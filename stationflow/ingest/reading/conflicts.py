@@ -18,6 +18,7 @@ from stationflow.ingest.ledger.blocks import series_key
 from stationflow.ingest.ledger.outbox import Comparison, Rival
 from stationflow.ingest.ledger.records import FileRecord
 from stationflow.ingest.ledger.store import Ledger
+from stationflow.ingest.reading.identity import is_telling
 
 _REMARKS = 3
 
@@ -41,6 +42,8 @@ class Conflicts:
     """By the other file."""
     _rows: Counter[Series] = field(default_factory=Counter)
     _differing: Counter[tuple[Series, int]] = field(default_factory=Counter)
+    _alike: set[int] = field(default_factory=set)
+    """The files with which it shares values that two sources would not."""
     _newest: dict[Series, int] = field(default_factory=dict)
 
     def check(self, file: FileRecord, serial: str, compared: Comparison) -> None:
@@ -56,9 +59,11 @@ class Conflicts:
         for rival in compared.rivals:
             overlap, other = rival.overlap, rival.file
             shared = (overlap.held & compared.new.present[:, overlap.here]).any(axis=0)
+            if other.id not in self._alike and is_telling(batch.take(overlap.here[overlap.same])):
+                self._alike.add(other.id)
             if differing := int(np.count_nonzero(shared & overlap.differs)):
                 self._differing[batch.series, other.id] += differing
-                self._check_source(file, serial, batch, other)
+                self._check_source(file, serial, batch, other, is_seam=len(overlap.here) == 1)
                 winner = "that" if rival.beats(file) else "this"
                 self._remark(
                     other,
@@ -80,21 +85,22 @@ class Conflicts:
         self._rows[batch.series] += len(batch)
         self._newest[batch.series] = int(batch.times[-1])
 
-    def _check_source(self, file: FileRecord, serial: str, batch: Batch, other: FileRecord) -> None:
+    def _check_source(
+        self, file: FileRecord, serial: str, batch: Batch, other: FileRecord, *, is_seam: bool
+    ) -> None:
         if serial and other.identity.serial not in ("", serial):
             raise _other_logger(batch, serial, other)
         differing = self._differing[batch.series, other.id]
         their_rows = other.versions[0].rows if other.versions else len(batch)
-        if batch.tags["format"] != "csv" or 2 * differing <= min(
-            self._rows[batch.series], their_rows
-        ):
+        is_correction = 2 * differing <= min(self._rows[batch.series], their_rows)
+        if batch.tags["format"] != "csv" or (is_correction and other.id in self._alike):
             return
         mine, theirs = PurePath(file.path), PurePath(other.path)
         guessed = (
             "station" not in self.settings and station_of(mine.parent) == batch.tags["station"]
         )
         # Two files in a row often share one row, at their seam.
-        if differing > 1 or their_rows == 1:
+        if differing > 1 or their_rows == 1 or not is_seam:
             self._keep_apart(file, other, batch)
         if guessed and not may_share_source(mine, theirs):
             raise FormatError(

@@ -281,7 +281,10 @@ class Follower:
         # Judging it anew after each append to a large file would cost more with its size.
         is_due = not (timing.unverified_since and current.is_judged)
         if (settled or timing.growing) and is_read and is_due:
-            yield from current.revise(is_whole=not problems.lost)
+            # A file that never rests would else keep its dropped rows for good.
+            is_old = content.opened_at - timing.opened_at >= times.final_s
+            yield from current.revise(is_whole=not problems.lost, is_settled=settled or is_old)
+            open_ended |= current.may_revise and not current.is_judged
         elif current.may_revise:
             open_ended = True
         state: FileState = "failed" if problems.lost else "done"

@@ -11,10 +11,16 @@ from pathlib import Path
 
 import numpy as np
 
-from stationflow.core.batch import SECOND, Batch, in_order
+from stationflow.core.batch import SECOND, Batch, in_order, is_text
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.formats.common.interface import FormatError
-from stationflow.ingest.formats.common.path_names import counted, unrotated
+from stationflow.ingest.formats.common.path_names import (
+    counted,
+    have_one_source,
+    numbered_table_of,
+    station_of,
+    unrotated,
+)
 from stationflow.ingest.ledger.outbox import Rival, compare
 from stationflow.ingest.ledger.records import FileRecord, Identity, Version
 from stationflow.ingest.ledger.schema import stamp_of
@@ -25,7 +31,9 @@ from stationflow.ingest.reading.rules import Rules
 
 _CANDIDATES = 8
 _HEAD_BYTES = 64 << 10
-_ROW = re.compile(rb"[\0\s]*[^\n]*(?:\d\d[-:/.]\d\d|\d{9})")
+_ROW = re.compile(rb"[\0\s]*+[^\n]*?(?:\d\d[-:/.]\d\d|\d{9})")
+# A channel is telling with 16 distinct values in its first rows, or with four that all differ.
+_FEWEST_VALUES, _TELLING_VALUES, _ROWS_WEIGHED = 4, 16, 1024
 
 
 @dataclass(frozen=True)
@@ -76,7 +84,9 @@ class Identifier:
         own = self._by_bytes(record, self.lookalikes)
         if match := own or self._moved() or self._repacked(namesakes):
             self._take_over(match, with_names=True)
-        elif record.identity.path and not self._is_like(record, when_unknown=True):
+        elif (batch := record.identity.path and self._first_samples(record)) and not self._is_like(
+            replace(record, path=record.named_by), batch
+        ):  # The file that had moved here has given way to another.
             self.record = replace(self.record, identity=replace(record.identity, path="", table=""))
 
     def is_done(self, known: FileRecord) -> bool:
@@ -100,8 +110,10 @@ class Identifier:
             return
         if not self.ledger.blocks.overlapping(batch.series, *batch.times[[0, -1]].tolist()):
             return
-        compared = compare(self.ledger, self.record.id, batch, self.reading)
-        rivals = [each for each in compared.rivals if len(each.overlap.here)]
+        compared = compare(self.ledger, self.record.id, batch)
+        rivals = [
+            each for each in (*compared.rivals, *compared.forgotten) if len(each.overlap.here)
+        ]
         starts, edits = [], []
         for rival in self._likeliest(rivals):
             file, reading = rival.file, rival.claim.block.reading
@@ -120,7 +132,7 @@ class Identifier:
         likely = (
             each
             for each in chain(itself, starts, edits)
-            if each.is_start or self._is_like(each.file, batch)
+            if self._is_like(each.file, batch, has_its_bytes=each.is_start)
         )
         if not self.match and (match := next(likely, None)):
             self._take_over(match, with_names=False)
@@ -177,17 +189,18 @@ class Identifier:
         for other in self.ledger.lookalikes(record.inode, record.stamp) if record.inode else ():
             if other.id == record.id or not other.versions or not other.has_left():
                 continue
-            same_inode = other.inode == record.inode
             if other.stamp.split()[:2] == record.stamp.split()[:2]:
-                is_telling = same_inode or status.st_mtime_ns % SECOND
-                if is_telling and (match := self._by_bytes(other, other.versions[:1])):
-                    return match
+                is_exact = other.inode == record.inode or status.st_mtime_ns % SECOND
+                match = self._by_bytes(other, other.versions[:1]) if is_exact else None
             elif os.path.basename(other.path) == os.path.basename(record.path) and not (
                 record.versions or os.path.isdir(os.path.dirname(other.path))
             ):
-                match = self._by_bytes(other, other.versions[:1])
-                if not match.is_same if match else self._is_like(other):
-                    return match or Match(other, other.versions[0])
+                match = self._by_bytes(other, other.versions[:1]) or Match(other, other.versions[0])
+                match = None if match.is_same else match
+            else:
+                continue
+            if match and self._is_like(other, has_its_bytes=match.is_start):
+                return match
         return None
 
     def _repacked(self, namesakes: Iterable[FileRecord]) -> Match | None:
@@ -218,15 +231,22 @@ class Identifier:
         return None
 
     def _is_like(
-        self, other: FileRecord, batch: Batch | None = None, *, when_unknown: bool = False
+        self, other: FileRecord, batch: Batch | None = None, *, has_its_bytes: bool = False
     ) -> bool:
-        """Whether `other` gave at least half of the first rows, under its own names."""
+        """Whether `other` gave at least half of the first rows, under its own names. If its path
+        may be another source's, those rows must be telling too."""
+        if has_its_bytes and may_have_moved(self.ledger, self.rules, other, self.record.path):
+            return True
+        is_near = have_one_source(Path(other.path), Path(self.record.path))
         if batch is None and (batch := self._first_samples(other)) is None:
-            return when_unknown
-        rivals = compare(self.ledger, 0, batch, self.reading).rivals
-        overlaps = [each.overlap for each in rivals if each.file.id == other.id]
-        same = sum(int(np.count_nonzero(each.same)) for each in overlaps)
-        return 2 * same >= max(sum(len(each.here) for each in overlaps), 1)
+            return False
+        compared, (shared, same) = compare(self.ledger, 0, batch), np.zeros((2, len(batch)), bool)
+        for rival in (*compared.rivals, *compared.forgotten):
+            if rival.file.id == other.id:
+                shared[rival.overlap.here] = True
+                same[rival.overlap.here] |= rival.overlap.same
+        is_alike = has_its_bytes or 2 * same.sum() >= max(shared.sum(), 1)
+        return bool(is_alike) and (is_near or is_telling(batch.take(same)))
 
     def _first_samples(self, record: FileRecord) -> Batch | None:
         with suppress(FormatError):
@@ -296,6 +316,38 @@ class Identifier:
         versions = replace(newest, modified=self.record.modified), *others
         self.ledger.note(replace(copy, modified=self.record.modified, versions=versions))
         self.ledger.request_overruled(copy.id)
+
+
+def is_telling(batch: Batch) -> bool:
+    """Whether another station is unlikely to have these values too. Zeros, constants, a counter
+    and a pattern that comes round are no evidence."""
+    for name, column in batch.fields.items():
+        if batch.profile and batch.profile.channel(name).role == "signal" and not is_text(column):
+            values = column[np.isfinite(column)][:_ROWS_WEIGHED]
+            if len(set(values.tolist())) >= min(max(len(values), _FEWEST_VALUES), _TELLING_VALUES):
+                data, half = values.tobytes(), len(values) // 2 * values.itemsize
+                is_counter = values[0] % 1 == 0 and (np.diff(values) == 1).all()
+                if data.find(data[half:]) == half and not is_counter:
+                    return True
+    return False
+
+
+def may_have_moved(ledger: Ledger, rules: Rules, file: FileRecord, path: str) -> bool:
+    """Whether a file's bytes at another path show that it has moved there: either its values are
+    telling, or that path would give it the same station and table anyway."""
+    if file.versions[0].is_telling:
+        return True
+    old, new = Path(file.named_by), Path(path)
+    settings, by_folder = rules.settings_for(old), ("station", station_of(old.parent))
+    return (
+        (numbered_table_of(old.name), settings)
+        == (numbered_table_of(new.name), rules.settings_for(new))
+        and "station_pattern" not in settings
+        and (
+            by_folder[1] == station_of(new.parent)
+            or not any(by_folder in each.tags for each in ledger.blocks.series(file.id))
+        )
+    )
 
 
 def is_delivered(file: FileRecord, rules: Rules, named_by: str, path: str) -> bool:

@@ -2,9 +2,11 @@
 
 import logging
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+
+import numpy as np
 
 from stationflow.core.batch import (
     LATEST,
@@ -16,22 +18,40 @@ from stationflow.core.batch import (
     pieces,
 )
 from stationflow.core.frozen import changed
-from stationflow.ingest.formats.common.interface import FormatError
+from stationflow.ingest.formats.common.interface import (
+    FormatError,
+    Problem,
+    TakenBack,
+    UncertainBatch,
+)
 from stationflow.ingest.formats.common.path_names import stem_of, table_of, unrotated
 from stationflow.ingest.ledger.blocks import Claim
 from stationflow.ingest.ledger.outbox import Comparison, Outbox, compare
 from stationflow.ingest.ledger.records import FileRecord, Version
-from stationflow.ingest.ledger.revision import Outline, revised_rows
+from stationflow.ingest.ledger.removal import Outline, removable
 from stationflow.ingest.reading.conflicts import Conflicts
 from stationflow.ingest.reading.content import Stream
-from stationflow.ingest.reading.identity import Identifier
+from stationflow.ingest.reading.identity import Identifier, is_telling
 from stationflow.ingest.reading.reader import Reader
 from stationflow.ingest.reading.renames import ended, misnamed_rows, retire
+from stationflow.ingest.reading.repeated_hour import RepeatedHour
 
 BLOCK_CELLS = 100_000
 _VERSIONS_KEPT = 3
 _COMPACT_EVERY_READS = 128
 _TAILED_SERIES = 64
+
+_DOUBTFUL = (
+    "values that look cut or damaged have not replaced the stored ones: mend or end their line"
+)
+_LEFT_BY_SETTINGS = (
+    "rows that it no longer gives under the new settings stay stored until `forget --file PATH "
+    "--dropped`"
+)
+_BOTH_TAKEN = (
+    "its times lie in the hour that the clock passes twice, and other files have other values for "
+    "both: give the times with their offset, or `forget` the file that is wrong"
+)
 
 log = logging.getLogger(__name__)
 
@@ -78,6 +98,11 @@ def stated_identity(path: str, facts: Batch) -> dict[str, str]:
     return {key: str(facts.fields.get(key, [""])[0] or "") for key in keys}
 
 
+def _turn(batch: Batch) -> tuple[bool, bool]:
+    """Header facts go last, so that those of a refused file replace none."""
+    return not isinstance(batch, TakenBack), batch.profile is None
+
+
 class Pass:
     """A reader in a file, with all that it has shown so far. An append continues a pass."""
 
@@ -87,13 +112,14 @@ class Pass:
         changed_at = min(content.stat.st_mtime, content.opened_at)
         self.timing = Timing(content.stat, content.opened_at, changed_at)
         self.is_judged = False
-        """Whether `revise` has run."""
+        """Whether `revise` has run, and has left nothing that waits for the file to settle."""
         self.counts, self._remarks = _Counts(), _Remarks()
         self._ledger, self._reading = identifier.ledger, identifier.reading
         self._identifier: Identifier | None = identifier
         self._match, self._lookalikes = match, identifier.lookalikes
         self._rules = identifier.rules.digest
-        self._outline = Outline(record.versions)
+        self._outline, self._hour = Outline(), RepeatedHour(self._ledger)
+        self._is_telling = False
         self._serial, self._highest_rank = "", record.modified
         settings = reader.source.settings
         chosen = {"station": "station" in settings or "station_pattern" in settings}
@@ -141,16 +167,11 @@ class Pass:
         """Those in which the ledger has nothing later than this file, each with that time. Empty if
         an append could still change what the file revises, or loses to another."""
         file, blocks, outline = self.record, self._ledger.blocks, self._outline
-        # Later rows change no verdict on an earlier version, unless they repeat its values.
-        is_judged = self.is_judged and all(
-            outline.last > old.last and not outline.repeats_values_of(old)
-            for old in file.versions[1:]
-        )
-        if file.identity.misnamed or (self.may_revise and not is_judged):
+        if file.identity.misnamed or (self.may_revise and not self.is_judged):
             return {}
-        if len(outline.newest) > _TAILED_SERIES or blocks.has_stale(file.id):
+        if len(outline.ends) > _TAILED_SERIES or blocks.has_stale(file.id):
             return {}
-        newest = outline.newest.items()
+        newest = ((series, last) for series, (_, last) in outline.ends.items())
         return {each: at for each, at in newest if not blocks.overlapping(each, at + 1, LATEST)}
 
     def note_appends(
@@ -169,8 +190,7 @@ class Pass:
         """Raises `SharedTableError`."""
         if not batches:
             yield lambda outbox: None
-        # Header facts go last, so that those of a refused file replace none.
-        batches = sorted(filter(len, batches), key=lambda batch: batch.profile is None)
+        batches = sorted(filter(len, batches), key=_turn)
         for batch in batches:
             self._note_facts(batch)
         try:
@@ -200,10 +220,10 @@ class Pass:
         ]
         modified = min((each.modified for each in twins), default=record.modified)
         modified = min(modified, record.modified)
-        new = Version(self._reading, modified, digest, size, tail, changed=self.counts.changed_rows)
+        new = Version(self._reading, modified, digest, size, tail, is_telling=self._is_telling)
         earlier = [each for each in record.versions if each.reading != self._reading]
         if match and match.is_start:
-            new = changed(new, changed=match.version.changed, patched=match.version.patched)
+            new = changed(new, patched=match.version.patched)
             if earlier[:1] == [match.version] and not (self._has_new_settings or reader.stopped):
                 del earlier[0]
         elif earlier:
@@ -235,9 +255,7 @@ class Pass:
             old = (
                 claim for claim in blocks.of_file(record.id) if claim.series not in reader.series
             )
-            yield from self._remove(
-                ((claim, None) for claim in old), "its label names them otherwise"
-            )
+            self._remove(((c, c.block.cells()) for c in old), "its label names them otherwise")
         if reader.series and self._has_new_settings and not record.identity.misnamed:
             since = record.versions[1].reading if record.versions[1:] else 0
             old_series = blocks.series(record.id, since) - reader.series
@@ -255,60 +273,63 @@ class Pass:
             for series in reader.series:
                 blocks.compact(record.id, series)
 
-    def revise(self, *, is_whole: bool) -> Iterator[Work]:
-        """Removes the rows that this version, once settled, has dropped, retimed or renamed."""
-        record, ledger = self.record, self._ledger
+    def revise(self, *, is_whole: bool, is_settled: bool) -> Iterator[Work]:
+        """Removes the rows that now have another name, and those that `removable` allows."""
+        record, ledger, reader = self.record, self._ledger, self.reader
         if not self._outline.rows:
             return
-        self.is_judged = True
-        if record.identity.misnamed and not self.reader.stopped:
-            last = ended(ledger, record, ledger.blocks.series(record.id) - self.reader.series)
-            rows = misnamed_rows(ledger, record, self.reader.series)
-            yield from self._remove(rows, "they are stored under its new name")
-            # After the removal, which needs a series' state to remove its health. A table that
-            # this file has only left to another goes on.
-            if not record.identity.table:
+        if record.identity.misnamed and not reader.stopped:
+            last = ended(ledger, record, ledger.blocks.series(record.id) - reader.series)
+            self._remove(misnamed_rows(ledger, record, reader.series), "they have another name now")
+            # The removal needs a series' state to remove its health, so it goes first.
+            while ledger.blocks.next_condemned(ledger.last_condemned):
+                yield Outbox.add_next_removal
+            if not record.identity.table:  # A table that this file has left to another goes on.
                 yield partial(retire, record, last)
             self.record = replace(record, identity=replace(record.identity, misnamed=()))
             yield lambda outbox: outbox.after_ack(partial(ledger.clear, record.id, "misnamed"))
-        new, *earlier = record.versions
-        doomed = revised_rows(ledger, record, self._outline, is_whole=is_whole)
-        lacking = ledger.blocks.count_rows(record.id, record.readings(earlier[0])) if earlier else 0
-        lacking -= yield from self._remove(doomed, "its new version has dropped or retimed them")
-        self._remarks.texts.pop("lacking", None)
-        if lacking > 0 and new.first <= earlier[0].last and not self._has_new_settings:
-            self._remarks.texts["lacking"] = (
-                f"no longer has {lacking:,} of its rows; they stay stored, as it may only have "
-                "been cut short or rolled on (`forget` removes them)"
-            )
+        is_sound = is_whole and not (reader.has_holes or "doubtful" in self._remarks.texts)
+        replaces = reader.source.settings.get("replaces", False)
+        doomed = removable(
+            ledger.blocks, record, self._outline, is_sound=is_sound, replaces=replaces
+        )
+        self.is_judged = is_settled or not any(doomed)
+        if is_settled:
+            self._remove(doomed, "its new version no longer has them")
+        before = self._match and self._has_new_settings and record.readings(self._match.version)
+        if before and ledger.blocks.count_rows(record.id, before):
+            log.warning("%s: %s", record.path, _LEFT_BY_SETTINGS)
 
     def _deliver(self, batch: Batch) -> Iterator[Work]:
-        ordered = in_order(batch)
         if self._identifier and batch.profile:
-            self._identify(self._identifier, next(pieces(ordered, BLOCK_CELLS)))
-        for piece in pieces(ordered, BLOCK_CELLS):
-            # A field that other settings no longer give was not taken back by its file.
-            keep = self.record.rules != self._rules
-            compared = compare(
-                self._ledger, self.record.id, piece, self._reading, keep_lost_fields=keep
-            )
+            self._identify(self._identifier, next(pieces(in_order(batch), BLOCK_CELLS)))
+        if isinstance(batch, UncertainBatch) and batch.repeats_after.any():
+            if (placed := self._hour.place(self.record, batch)) is None:
+                self.reader.problems.add(Problem(_BOTH_TAKEN))
+            batch = placed or batch.take(batch.repeats_after == 0)
+        for piece in filter(len, pieces(in_order(batch), BLOCK_CELLS)):
+            compared = compare(self._ledger, self.record.id, piece)
+            if compared.withhold(_doubtful(batch, piece)):
+                self._remarks.add(self.record.path, "doubtful", _DOUBTFUL)
             self._conflicts.check(self.record, self._serial, compared)
             if batch.profile and self._serial != (identity := self.record.identity).serial:
                 self.record = replace(self.record, identity=replace(identity, serial=self._serial))
                 self._ledger.note_identity(self.record)
             yield partial(self._send, compared)
-        self._outline.add(batch)
-        self.counts.samples += count_values(batch) if batch.profile else 0
+        if isinstance(batch, TakenBack):
+            self._outline, self.counts.samples = Outline(), 0
+        elif len(batch):
+            self._outline.add(batch)
+            self.counts.samples += count_values(batch) if batch.profile else 0
         for other, text in self._conflicts.remarks.items():
             self._remarks.add(self.record.path, other, text)
 
     def _identify(self, identifier: Identifier, batch: Batch) -> None:
         self._identifier, before = None, identifier.taken_over
-        identifier.record = self.record
+        identifier.record, self._is_telling = self.record, is_telling(batch)
         identifier.by_samples(batch)
         if identifier.taken_over and not before and identifier.match:
             self.record, self._match = identifier.record, identifier.match
-            self._outline = Outline(self.record.versions)
             self._highest_rank = max(self._highest_rank, self._match.version.modified)
             self._ledger.blocks.leave_behind(
                 self.record.id, self._match.version.modified, self._reading
@@ -327,23 +348,22 @@ class Pass:
         self.counts.changed_rows += rows if compared.new.batch.profile else 0
         self.counts.removed += removed
 
-    def _remove(
-        self, doomed: Iterable[tuple[Claim, Mask | None]], cause: str
-    ) -> Generator[Work, None, int]:
-        """Returns how many rows of samples were chosen."""
-
-        def withdraw(claim: Claim, rows: Mask | None, outbox: Outbox) -> None:
-            self.counts.removed += outbox.withdraw(self.record, claim, rows)
-
-        count = 0
-        for claim, rows in doomed:
-            yield partial(withdraw, claim, rows)
-            if rows is not None and claim.series.measurement != "station_info":
-                count += int(rows.sum())
+    def _remove(self, doomed: Iterable[tuple[Claim, Mask]], cause: str) -> None:
+        blocks = self._ledger.blocks
+        for claim, cells in doomed:
+            blocks.exchange(claim, claim.block.without(cells))
+            blocks.condemn(claim, cells)
+            self.counts.removed += int(np.count_nonzero(cells & claim.block.present))
         self._log_removal(cause)
-        return count
 
     def _log_removal(self, cause: str) -> None:
         if count := self.counts.removed:
             log.warning("%s: removed %d stored values: %s", self.record.path, count, cause)
         self.counts.removed = 0
+
+
+def _doubtful(batch: Batch, piece: Batch) -> Mask | None:
+    """The doubtful cells of a batch, in a piece that was cut from it after sorting."""
+    if not isinstance(batch, UncertainBatch):
+        return None
+    return np.array([np.isin(piece.times, batch.times[rows]) for rows in batch.doubtful])

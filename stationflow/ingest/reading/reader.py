@@ -21,8 +21,11 @@ from stationflow.ingest.formats.common.interface import (
     FormatError,
     Problem,
     Source,
+    TakenBack,
+    Tentative,
 )
 from stationflow.ingest.formats.common.path_names import is_bundle
+from stationflow.ingest.formats.common.text import head_lines
 from stationflow.ingest.reading.bundles import Bundle
 from stationflow.ingest.reading.content import Content, Stream
 from stationflow.ingest.reading.rules import Rules
@@ -35,6 +38,7 @@ MAX_COMPANION_BYTES = 1 << 20
 _DETECTION_BYTES = 256 << 10
 _EDGE_BYTES = 4096
 _TAIL_BYTES = 32
+_HOLE = bytes(4)
 _PROBLEMS_KEPT = 100
 
 Result = TypeVar("Result")
@@ -147,6 +151,10 @@ class Reader:
         self.series: set[Series] = set()
         self.stopped = False
         """Decoding cannot go on, whatever is appended."""
+        self.is_tentative = False
+        """The decoder may yet take back all that it has given."""
+        self.has_holes = False
+        """The file is text with a run of NULs, as a power cut or a failed copy leaves."""
         self.held: list[Batch] = []
         """Decoded by `hold`, and given by `advance` unless they are taken first."""
         self._rules, self._table = rules, {"table": table} if table else {}
@@ -277,6 +285,9 @@ class Reader:
         decoded = _guarded(self.format, lambda: self._decoder(chunk), self.offset)
         batches = self._accept(decoded, self.problems)
         self._pass(data[: decoded.used])
+        self.is_tentative = isinstance(decoded, Tentative)
+        if not self.has_holes and _HOLE in data:
+            self.has_holes = bool(head_lines(self._head.replace(b"\0", b"")))
         self._unused = b"" if decoded.ended else data[decoded.used :]
         return batches, decoded
 
@@ -353,19 +364,29 @@ def read_file(path: Path, rules: Rules, report: Callable[[Problems], None]) -> I
 def _read_whole(
     path: Path, content: Stream, rules: Rules, labels: Mapping[str, bytes] | None = None
 ) -> Generator[Batch, None, Problems | None]:
+    held: list[Batch] = []
     try:
         reader = open_reader(path, content, rules, labels=labels)
         if reader is None:
             return None
         for batches in reader.advance(content):
-            yield from batches
+            held = upheld(held + batches)
+            if not reader.is_tentative:
+                yield from held
+                held = []
     except FormatError as error:
         return Problems([error.problem], 1, lost=True)
     except RewrittenError:
         raise OSError("the file was rewritten while it was being read") from None
     ending = reader.ending()
-    yield from ending.batches
+    yield from upheld(held + ending.batches)
     return ending.problems
+
+
+def upheld(batches: list[Batch]) -> list[Batch]:
+    """The batches that follow the last one that was taken back."""
+    last = max((at for at, each in enumerate(batches) if isinstance(each, TakenBack)), default=-1)
+    return batches[last + 1 :]
 
 
 def _read_bundle(path: Path, content: Stream, rules: Rules) -> Generator[Batch, None, Problems]:

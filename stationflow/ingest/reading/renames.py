@@ -98,7 +98,7 @@ def misnamed_rows(
                 for new in ledger.blocks.overlapping(series, int(times[0]), int(times[-1])):
                     if new.file == file.id and new.modified is None:
                         rows |= np.isin(times, new.block.times)
-            found.append((claim, rows))
+            found.append((claim, claim.block.cells(rows)))
     return found
 
 

@@ -21,18 +21,18 @@ from stationflow.core.batch import Batch, Column, count_values, is_increasing
 from stationflow.core.frozen import changed
 from stationflow.core.names import printable
 from stationflow.ingest.formats import is_sidecar, known_formats
-from stationflow.ingest.formats.common.interface import FormatError
+from stationflow.ingest.formats.common.interface import FormatError, UncertainBatch
 from stationflow.ingest.formats.common.path_names import counted, is_bundle, unrotated
 from stationflow.ingest.ledger.diff import Block, Hashed
 from stationflow.ingest.ledger.outbox import Outbox, compare
 from stationflow.ingest.ledger.records import FileRecord, Identity, Version
-from stationflow.ingest.ledger.revision import Outline
+from stationflow.ingest.ledger.removal import Outline
 from stationflow.ingest.ledger.schema import stamp_of
 from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.reading.content import Content
-from stationflow.ingest.reading.identity import is_delivered
+from stationflow.ingest.reading.identity import is_delivered, is_telling, may_have_moved
 from stationflow.ingest.reading.passes import stated_identity
-from stationflow.ingest.reading.reader import Reader, RewrittenError, digest_of, open_reader
+from stationflow.ingest.reading.reader import Reader, RewrittenError, digest_of, open_reader, upheld
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.sources.scan import settled_signature
 
@@ -108,7 +108,7 @@ class SmallFiles:
         yield
         batches = [batch for step in reader.advance(content) for batch in step]
         yield
-        batches = [*filter(len, batches + reader.end())]
+        batches = [*filter(len, upheld(batches + reader.end()))]
         if reader.problems.lost or not _are_plain(batches):
             return False
         yield
@@ -134,7 +134,9 @@ class SmallFiles:
         if len(old.versions) != 1 or old.identity.named_by_version_1 or os.path.lexists(old.path):
             return False
         found, version = known_formats().get(old.format), old.versions[0]
-        if not found or digest_of(content, found.volatile, None) != (version.digest, version.size):
+        if not (found and may_have_moved(self._ledger, self._rules, old, new.path)):
+            return False
+        if digest_of(content, found.volatile, None) != (version.digest, version.size):
             return False
         named_by = "" if old.named_by == new.path else old.named_by
         self._ledger.move(changed(new, identity=changed(old.identity, path=named_by)))
@@ -169,7 +171,7 @@ class SmallFiles:
         if last and is_later and blocks.pass_on(last.block, last.file.id, file.id, reading):
             self._facts[key] = _Facts(content, file, last.block)
             return
-        outbox.add_changes(file, compare(self._ledger, file.id, batch, reading), reading)
+        outbox.add_changes(file, compare(self._ledger, file.id, batch), reading)
         if block := blocks.latest(file.id, batch.series):
             _make_room(self._facts)
             self._facts[key] = _Facts(content, file, block)
@@ -180,6 +182,7 @@ def _are_plain(batches: Sequence[Batch]) -> bool:
         any(batch.profile for batch in batches)
         and len({batch.series for batch in batches}) == len(batches)
         and all(is_increasing(batch.times) for batch in batches)
+        and not any(b.repeats_after.any() for b in batches if isinstance(b, UncertainBatch))
     )
 
 
@@ -196,13 +199,14 @@ def _make_room(cache: dict[Any, Any]) -> None:
 
 
 def _described(file: FileRecord, reader: Reader, batches: Sequence[Batch]) -> FileRecord:
-    outline, identity = Outline(()), file.identity
+    outline, identity = Outline(), file.identity
     for batch in batches:
         outline.add(batch)
         if batch.measurement == "station_info":
             identity = changed(identity, **stated_identity(file.path, batch))
-    version = outline.describe(Version(time.time_ns(), file.modified, *reader.content_digest()))
+    telling = is_telling(next(batch for batch in batches if batch.profile))
+    version = Version(time.time_ns(), file.modified, *reader.content_digest(), is_telling=telling)
     samples = count_values(*(batch for batch in batches if batch.profile))
     reason = printable(str(reader.problems))
     facts = {"state": "done", "reason": reason, "format": reader.format.name, "samples": samples}
-    return changed(file, identity=identity, versions=(version,), **facts)
+    return changed(file, identity=identity, versions=(outline.describe(version),), **facts)

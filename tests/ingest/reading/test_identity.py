@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 
+from stationflow.ingest.ledger.store import open_ledger
 from tests import samples
 from tests.ingest.folders import ramp, table
 
@@ -194,3 +195,61 @@ def test_rows_after_a_copytruncate_keep_the_known_names(site_folder):
     assert site_folder.stored() == {"hut/met": ramp(0, 30)}
     assert site_folder.file("hut/met.csv.2").state == "done"
     assert "has no header" in site_folder.file("hut/met.csv").reason
+
+
+def with_inode_of(site_folder, old, path):
+    """Has the ledger know the deleted file by the new one's inode, as if that were used again."""
+    with open_ledger(site_folder.home) as ledger, ledger:
+        values = str(path.stat().st_ino), os.fsencode(old)
+        assert ledger.execute("UPDATE files SET inode = ? WHERE path = ?", values).rowcount
+
+
+DRY = dict.fromkeys(range(144), 0)
+COMMON_VALUES = {
+    "mostly zeros": (DRY | {10: 4}, DRY | {50: 16, 51: 20}),
+    "the same zeros": (DRY, DRY),
+    "more zeros": (DRY, DRY | {144: 0, 145: 3}),
+    "a pattern": ({n: n % 24 * 0.5 for n in DRY},) * 2,
+    "a counter": ({n: n for n in DRY}, {n: n for n in DRY} | {143: 0}),
+}
+
+
+@pytest.mark.parametrize(("north", "south"), COMMON_VALUES.values(), ids=COMMON_VALUES)
+@pytest.mark.parametrize("same_mtime", [False, True])
+def test_a_reused_inode_and_common_values_make_no_two_stations_one(
+    site_folder, north, south, same_mtime
+):
+    old = site_folder.write("north/2024-06-13/rain.csv", north)
+    site_folder.load()
+    mtime = old.stat().st_mtime_ns
+    shutil.rmtree(old.parent)
+    new = site_folder.write("south/2024-06-13/rain.csv", south)
+    if same_mtime:
+        os.utime(new, ns=(mtime, mtime))
+    with_inode_of(site_folder, old, new)
+    site_folder.load()
+    assert site_folder.stored() == {"north/rain": north, "south/rain": south}
+
+
+def test_numbered_gauges_that_are_mostly_dry_are_kept_apart(site_folder):
+    gauges = DRY | {10: 4}, DRY
+    for number, rows in enumerate(gauges, 1):
+        site_folder.write(f"hut/rain_00{number}.csv", rows)
+    site_folder.load()
+    assert sorted(site_folder.stored().values(), key=lambda each: -each[10]) == [*gauges]
+
+
+def test_two_dry_gauges_in_folders_of_one_name_do_not_overwrite_each_other(site_folder):
+    site_folder.write("east/hut/rain.csv", DRY | {10: 4})
+    site_folder.write("west/hut/rain.csv", DRY | {50: 16})
+    site_folder.load()
+    assert site_folder.stored() == {"hut/rain": DRY | {10: 4}}
+    assert "set `station`" in site_folder.file("west/hut/rain.csv").reason
+
+
+def test_dry_files_stay_what_they_were_when_their_whole_tree_moves(site_folder):
+    site_folder.write("old/hut/rain.csv", DRY)
+    site_folder.write("old/hut/rain_v2.csv", DRY | {3: 1})
+    site_folder.load()
+    (site_folder / "old").rename(site_folder / "new")
+    assert (site_folder.load(), site_folder.file("new/hut/rain.csv").state) == (0, "done")

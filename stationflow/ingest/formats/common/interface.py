@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from pydantic import TypeAdapter
 
-from stationflow.core.batch import Batch
+from stationflow.core.batch import Batch, Mask, Times
 
 Options = TypeVar("Options")
 
@@ -107,6 +107,20 @@ class ExplainedBatch(Batch):
     reading: Mapping[str, str] = field(default_factory=dict)
 
 
+@dataclass(frozen=True, eq=False)
+class UncertainBatch(Batch):
+    """A batch with values or times that its file alone cannot settle. The ledger does that."""
+
+    doubtful: Mask = field(kw_only=True)
+    """By field and record, the cells that may be cut or damaged. They replace no stored value."""
+    repeats_after: Times = field(kw_only=True)
+    """For a local time that the clock passed twice, how much later the second pass was; else 0."""
+
+
+class TakenBack(Batch):
+    """A batch that the decoder gave on a guess, now without values. All that it gave comes so."""
+
+
 @dataclass(frozen=True)
 class Decoded:
     """What a chunk held."""
@@ -118,6 +132,10 @@ class Decoded:
     problems: Sequence[Problem] = ()
     ended: bool = False
     """The unused bytes lie past the end of the data, so they need no reading and are no fault."""
+
+
+class Tentative(Decoded):
+    """What a chunk held, by a guess that later rows may overturn."""
 
 
 Decoder = Callable[[Chunk], Decoded]

@@ -128,6 +128,12 @@ def may_share_source(one: PurePath, other: PurePath) -> bool:
     return len(folders) == 1 and len(bundles - {()}) < 2
 
 
+def have_one_source(one: PurePath, other: PurePath) -> bool:
+    """Whether two paths lie in one station's folder, and differ at most by dates and stages."""
+    places = {(station_folder(each.parent), numbered_table_of(each.name)) for each in (one, other)}
+    return len(places) == 1
+
+
 def _is_passing(folder: PurePath) -> bool:
     """A bare number is a station's, unless it is a date or lies under one."""
     name = folder.name

@@ -68,7 +68,7 @@ class Rows:
     """The same cells, with a point for a decimal comma."""
     data: bytes
     starts: Indexes
-    """By row and column, where each cell starts in `data`."""
+    """By row and column, where each cell starts in `data`; 0 if the row has left it out."""
     lengths: Indexes
 
     def __len__(self) -> int:
@@ -101,6 +101,12 @@ class Rows:
 
     def cell(self, row: int, column: int) -> str:
         return str(self.cells[int(row) * self.width + int(column)])
+
+    def left_out(self) -> Mask:
+        """By column and row, the cells that lie beyond the end of a short row."""
+        cells: Mask = self.starts.T == 0
+        cells[0] = False
+        return cells
 
     def take(self, keep: Mask) -> Rows:
         if keep.all():

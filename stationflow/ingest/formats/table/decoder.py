@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from stationflow.core.batch import Batch, blank
+from stationflow.core.batch import Batch, Column, blank
 from stationflow.ingest.formats.common.interface import (
     Chunk,
     Decoded,
     FormatError,
     Problem,
     Source,
+    TakenBack,
+    Tentative,
 )
 from stationflow.ingest.formats.common.text import LineCutter, Text
 from stationflow.ingest.formats.table.cells import Report
@@ -70,7 +72,8 @@ class TableDecoder:
         if self._opening is None or chunk.final:
             report.problems, self._held = self._held + report.problems, []
         report.problems.sort(key=lambda problem: problem.line or 0)
-        return Decoded(text.used, batches, report.problems)
+        kind = Decoded if self._opening is None else Tentative
+        return kind(text.used, batches, report.problems)
 
     def _open(self, opening: bytes, text: Text, chunk: Chunk, report: Report) -> list[Batch]:
         """Tries the file from its top. Only its first `MAX_OPENING_BYTES` may settle anything."""
@@ -140,6 +143,10 @@ class TableDecoder:
         """All that was given, with no values."""
         given, self._given, self._held, self._body = self._given, [], [], None
         return [
-            replace(each, fields={key: blank(len(each), old) for key, old in each.fields.items()})
+            TakenBack(each.measurement, each.tags, each.times, _blanks(each), each.profile)
             for each in given
         ]
+
+
+def _blanks(batch: Batch) -> dict[str, Column]:
+    return {name: blank(len(batch), column) for name, column in batch.fields.items()}

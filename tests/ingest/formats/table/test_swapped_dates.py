@@ -45,7 +45,7 @@ def test_a_year_before_the_name_of_the_month_is_asked_for(tmp_path):
     assert len(column(clean(path, table("time", "%d%b%y %H:%M")), "T")) == len(DAYS)
 
 
-def test_rows_that_were_stored_before_the_13th_move_with_the_setting(recorder, folder):
+def test_rows_that_were_stored_before_the_13th_move_if_the_file_replaces_them(recorder, folder):
     path, names, form = folder / "a.csv", "time", "%Y-%d-%m %H:%M"
     path.write_text(table(names, form, DAYS[:20]))
     recorder.load(folder)
@@ -53,5 +53,5 @@ def test_rows_that_were_stored_before_the_13th_move_with_the_setting(recorder, f
     path.write_text(table(names, form))
     recorder.load(folder)
     assert 'date_order = "ydm"' in recorder.files()["a.csv"].reason
-    recorder.load(folder, rules=Rules([{"match": "a.csv", "date_order": "ydm"}]))
+    recorder.load(folder, rules=Rules([{"match": "a.csv", "date_order": "ydm", "replaces": True}]))
     assert sorted(key[1] for key in recorder.stored) == times(*(day.isoformat() for day in DAYS))

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stationflow.core.batch import DAY, MINUTE, Batch
+from stationflow.ingest.formats.common.interface import UncertainBatch
 from stationflow.ingest.formats.common.text import Text
 from stationflow.ingest.formats.table.cells import SPACES, Report
 from stationflow.ingest.formats.table.rows.body import Body
@@ -83,7 +84,8 @@ class Appends:
         self._catch_up(report)
         problems, batches = len(report.problems), self.body.decode(text, report)
         self._model = None
-        if len(batches) == 1 and len(batches[0]) == len(lines) and len(report.problems) == problems:
+        is_plain = len(batches) == 1 and len(batches[0]) == len(lines) and _is_timed(batches[0])
+        if is_plain and len(report.problems) == problems:
             last = batches[0].take(np.array([-1]))
             self._model, self._latest = _model(self.body, lines[-1], last), int(last.times[0])
             self._values = [column.item() for column in last.fields.values()]
@@ -130,6 +132,10 @@ class Appends:
             elif cells[at] != model.cells[at] or row[place] == row[place]:  # Only NaN is unequal.
                 return None
         return row
+
+
+def _is_timed(batch: Batch) -> bool:
+    return not (isinstance(batch, UncertainBatch) and batch.repeats_after.any())
 
 
 def _model(body: Body, line: bytes, batch: Batch) -> _Model | None:

@@ -3,7 +3,8 @@
 import re
 from dataclasses import dataclass, field, replace
 
-from stationflow.core.batch import Batch, Column, Mask, Times
+from stationflow.core.batch import Batch, Column, Mask, Times, present
+from stationflow.ingest.formats.common.interface import UncertainBatch
 from stationflow.ingest.formats.common.text import Text
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows
 from stationflow.ingest.formats.table.header.facts import fact_in, station_tags
@@ -26,6 +27,21 @@ _CUT = "the last row has no line end, and its last value looks cut"
 _MANY_UNTIMED = 10
 _UNTIMED = "many rows have no time, so each is put just after the one before: check `time_columns`"
 _NO_CLOCK = "found no time of day to tell the rows apart: if they have one, set `time_columns`"
+
+
+@dataclass(frozen=True)
+class _Doubts:
+    """The parts of an `UncertainBatch`, for all rows of a chunk."""
+
+    cells: Mask
+    repeats_after: Times
+
+    def added_to(self, batch: Batch, rows: Indexes | slice) -> Batch:
+        cells, after = self.cells[:, rows], self.repeats_after[rows]
+        if not (cells.any() or after.any()):
+            return batch
+        parts = batch.measurement, batch.tags, batch.times, batch.fields, batch.profile
+        return UncertainBatch(*parts, doubtful=cells, repeats_after=after)
 
 
 @dataclass
@@ -107,17 +123,21 @@ class Body:
         if self.reader.ended or not text.data:
             return []
         rows, marks = self.reader.read(text, report)
+        open_line = rows.lines[-1] if len(rows) and _may_be_cut(text) else 0
         rows, marks = _kept(rows, marks, self._whole(rows, marks, text, report))
         if not len(rows):
             return []
         series = self._tag_sets.numbers(rows)
-        times, estimated = self._clock.times(rows, marks.absent, series, report)
+        times, estimated, repeats_after = self._clock.times(rows, marks.absent, series, report)
         timed = times != NONE
         rows, marks = _kept(rows, marks, timed)
         if not len(rows):
             return []
+        doubtful = rows.left_out()
+        if rows.lines[-1] == open_line:
+            doubtful[self._last_cells.in_doubt(rows) :, -1] = True
         self._last_cells.watch(rows, marks.absent)
-        fields = self._fields(rows, marks, report)
+        fields = self._fields(rows, marks, doubtful, report)
         # One number stands for a row's series: its tags, whether it is estimated, its repeat.
         series, times = (series * 2 + estimated)[timed], times[timed]
         repeats = self._repeats.count(series, times, rows.lines, report)
@@ -130,7 +150,8 @@ class Body:
         if self._may_lack_clock and (suspect := estimated[timed] | (repeats > 0)).any():
             self._may_lack_clock = False
             report.add(_NO_CLOCK, rows.lines[suspect][:1], lost=False)
-        return self._batches(series * MAX_TAG_SETS + repeats, times, fields)
+        doubts = _Doubts(self.schema.by_field(doubtful, fields), repeats_after[timed])
+        return self._batches(series * MAX_TAG_SETS + repeats, times, fields, doubts)
 
     def _warn_of_plan(self, line: int, report: Report) -> None:
         layout, doubt = self.plan.layout, self.plan.timing.doubt
@@ -146,8 +167,7 @@ class Body:
     def _whole(self, rows: Rows, marks: Marks, text: Text, report: Report) -> Mask:
         """The rows that are not cut, and name a station if they should."""
         whole = rows.lines > 0
-        may_be_cut = text.unterminated and not text.data.endswith((b'"\n', b" \n"))
-        if may_be_cut and len(rows) and self._last_cells.look_cut(rows, marks.absent):
+        if _may_be_cut(text) and len(rows) and self._last_cells.look_cut(rows, marks.absent):
             whole[-1] = False
             report.add(_CUT, rows.lines[-1:])
         if (station := self.schema.tag_columns.get("station")) is not None:
@@ -156,22 +176,30 @@ class Body:
             whole &= ~nameless
         return whole
 
-    def _fields(self, rows: Rows, marks: Marks, report: Report) -> dict[str, Column]:
+    def _fields(
+        self, rows: Rows, marks: Marks, doubtful: Mask, report: Report
+    ) -> dict[str, Column]:
+        """Adds the words among numbers to the `doubtful` cells."""
         schema, reader = self.schema, self.reader.values
         values = reader.read(rows, marks, {*schema.time_columns, *schema.tags_only}, report)
+        for at, words in values.strays.items():
+            doubtful[at] |= present(words)
         spelt_times = {at for at in schema.time_columns if reader.is_text(at)}
         return schema.fields(values, spelt_times, rows.lines, report)
 
-    def _batches(self, keys: Indexes, times: Times, fields: dict[str, Column]) -> list[Batch]:
+    def _batches(
+        self, keys: Indexes, times: Times, fields: dict[str, Column], doubts: _Doubts
+    ) -> list[Batch]:
+        """The last batch has the last row."""
         batches = []
         firsts: dict[str, int] = {}
-        for key, rows in groups(keys):
+        for key, rows in sorted(groups(keys), key=lambda each: _last(each[1])):
             series, repeat = divmod(key, MAX_TAG_SETS)
             tags = self._tag_sets.tags(series // 2)
             tags |= {"estimated": "true"} if series % 2 else {}
             tags |= {"repeat": str(repeat)} if repeat else {}
             own = {name: column[rows] for name, column in fields.items()}
-            batches.append(self.schema.batch(tags, times[rows], own))
+            batches.append(doubts.added_to(self.schema.batch(tags, times[rows], own), rows))
             if (station := tags.get("station", "")) not in self._stations:
                 first = 0 if isinstance(rows, slice) else int(rows[0])
                 firsts[station] = min(first, firsts.get(station, first))
@@ -181,6 +209,14 @@ class Body:
             for station, row in firsts.items()
         ]
         return infos + batches
+
+
+def _may_be_cut(text: Text) -> bool:
+    return text.unterminated and not text.data.endswith((b'"\n', b" \n"))
+
+
+def _last(rows: Indexes | slice) -> int:
+    return 0 if isinstance(rows, slice) else int(rows[-1])
 
 
 def _kept(rows: Rows, marks: Marks, keep: Mask) -> tuple[Rows, Marks]:

@@ -161,12 +161,14 @@ class LastCells:
     is_time: bool
     _least: int | None = None
     """The fewest decimals of any value; for a time, the fewest characters."""
+    _most: int = 0
     _ever_empty: bool = False
 
     def watch(self, rows: Rows, absent: Mask) -> None:
         details = self._details(rows)
         self._ever_empty |= bool((details < 0).any())
         if len(details := details[~absent[self.column]]):
+            self._most = max(self._most, int(details.max()))
             self._least = int(details.min(initial=self._least if self._least is not None else 99))
 
     def look_cut(self, rows: Rows, absent: Mask) -> bool:
@@ -179,6 +181,13 @@ class LastCells:
         if absent[self.column, -1]:
             return cell == "-"
         return detail < self._least or re.fullmatch(r"-9{3}|.*\d[eE][-+]?", cell) is not None
+
+    def in_doubt(self, rows: Rows) -> int:
+        """The first column that a cut may have changed in the last row. A number with as many
+        decimals as all before it is whole."""
+        last = int(np.flatnonzero(~rows.left_out()[:, -1])[-1])
+        is_whole = last == self.column and 0 < self._most == self._least <= self._details(rows)[-1]
+        return last + 1 if is_whole and "e" not in rows.cell(len(rows) - 1, last).lower() else last
 
     def _details(self, rows: Rows) -> Indexes:
         """For each row, what `_least` is the least of; -1 for an empty cell."""

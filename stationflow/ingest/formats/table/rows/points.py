@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from stationflow.core.batch import Batch, Column, Times, present, single
+from stationflow.core.batch import Batch, Column, Mask, Times, present, single
 from stationflow.core.names import legal_names
 from stationflow.core.profile import Channel, Profile
 from stationflow.ingest.formats.common.interface import ExplainedBatch
@@ -117,6 +117,13 @@ class Schema:
             lat, lon = (values.numbers[at] for at in self._position.values())
             fields |= _coordinates(lat, lon, lines, report)
         return fields
+
+    def by_field(self, cells: Mask, fields: Mapping[str, Column]) -> Mask:
+        """Turns a mask with a row for each column into one with a row for each field."""
+        if not cells.any():
+            return np.zeros((len(fields), cells.shape[1]), bool)
+        sources = {key: at for (at, _), key in self._keys.items()} | self._position
+        return cells[[sources[name] for name in fields]]
 
     def has_marks(self, batch: Batch) -> bool:
         """Whether it has a value in a field for detection limits or stray words."""

@@ -92,8 +92,9 @@ class RowTimer:
 
     def times(
         self, rows: Rows, absent: Mask, series: Indexes, report: Report
-    ) -> tuple[Times, Mask]:
-        """Each row's time, `NONE` where it is unreadable; and which times are estimates."""
+    ) -> tuple[Times, Mask, Times]:
+        """Each row's time, `NONE` where it is unreadable; which times are estimates; and how much
+        later each may be, in the hour that a local clock passes twice."""
         columns = list(self.timing.columns.values())
         stamps = self._clocks(rows)
         own_day = np.where(stamps.day != NONE, stamps.day, self._days(rows))
@@ -107,7 +108,7 @@ class RowTimer:
         lacking = absent[columns] & ~((numbers >= 0) & (numbers < 86400))
         flagged = (lacking & np.isfinite(numbers))[self._essential()].any(axis=0)
         local = self._local(own_day, np.where(flagged, NONE, stamps.clock))
-        times = self._utc(local, stamps.offset, series, rows)
+        times, repeats_after = self._utc(local, stamps.offset, series, rows)
         # A logger may well sample once a day, but an aircraft's rows then lack their time.
         timeless = self.layout.airborne and self.dates_only
         untimed = (times == NONE) & (lacking.any(axis=0) | timeless)
@@ -123,7 +124,7 @@ class RowTimer:
                 cause = "no row has both a date and a time" if untimed[0] else self._fault(rows, 0)
                 raise UndecidedError(cause, line=int(rows.lines[0]))
         self._estimate(times, untimed, own_day)
-        return times, untimed
+        return times, untimed, repeats_after
 
     @property
     def dates_only(self) -> bool:
@@ -154,7 +155,7 @@ class RowTimer:
         local = day + clock
         return np.where(timed & (local >= EARLIEST) & (local < LATEST), local, NONE)
 
-    def _utc(self, local: Times, offset: Times, series: Indexes, rows: Rows) -> Times:
+    def _utc(self, local: Times, offset: Times, series: Indexes, rows: Rows) -> tuple[Times, Times]:
         if (at := self.timing.zone_column) is not None:
             words = np.strings.rpartition(rows.spelling(at), b" ")[2]
             zones, which = np.unique(words, return_inverse=True)
@@ -163,8 +164,9 @@ class RowTimer:
             local = np.where(offset == NONE, NONE, local)
         times = np.where(local != NONE, local - offset, NONE)
         unzoned = (local != NONE) & (offset == NONE)
-        times[unzoned] = self._zone.to_utc(local[unzoned], series[unzoned])
-        return times
+        repeats_after = np.zeros_like(times)
+        times[unzoned], repeats_after[unzoned] = self._zone.to_utc(local[unzoned], series[unzoned])
+        return times, repeats_after
 
     def _count(self, rows: Rows, role: str) -> Times:
         """A count since an epoch, as nanoseconds since 1970."""

@@ -86,29 +86,80 @@ def offset_of(zone: str | None) -> int:
 
 
 @dataclass
+class _RepeatedHour:
+    """How far one series has come through an hour that the clock passes twice."""
+
+    last: int
+    """The time of its last row there, as in the earlier pass."""
+    which: int | None
+    """0 in the pass that the file meets first, and 1 in the other. None while that is unknown."""
+
+
+@dataclass
 class Zone:
     """A time zone that converts local times to UTC, across daylight saving changes."""
 
     name: str
-    _latest: dict[int, int] = field(default_factory=dict)
-    """By series, the last time in an hour that the clock goes through twice."""
+    _hours: dict[int, _RepeatedHour] = field(default_factory=dict)
+    _before: int = NONE
+    """The last time in the chunks before that was not in doubt."""
+    _trend: int = 0
+    """How many more steps have gone forward in time than back."""
 
-    def to_utc(self, local: Times, series: Indexes) -> Times:
-        """`NONE` for a time that the clock skipped."""
+    @property
+    def _falls(self) -> bool:
+        """Whether the file has its newest rows first."""
+        return self._trend < 0
+
+    def to_utc(self, local: Times, series: Indexes) -> tuple[Times, Times]:
+        """The times, with `NONE` for one that the clock skipped; and how much later each may be,
+        where the rows beside it do not tell in which pass through an hour it lies."""
+        repeats_after = np.zeros_like(local)
         if self.name == "GPS":
-            return local - np.searchsorted(_LEAPS_IN_GPS_TIME, local, "right") * SECOND
+            leaps = np.searchsorted(_LEAPS_IN_GPS_TIME, local, "right")
+            return local - leaps * SECOND, repeats_after
         if (offset := offset_of(self.name)) != NONE:
-            return local - offset
-        readings = self._readings(local)
-        early: Times = readings[0]
-        late = readings[1]
-        for row in np.flatnonzero(early != late):
-            latest = self._latest.get(series[row], NONE)
+            return local - offset, repeats_after
+        early, late = self._readings(local)
+        times, twice = early.copy(), early != late
+        steps = np.diff(local)
+        may_be_change = twice[1:] & twice[:-1] & (2 * np.abs(steps) >= (late - early)[1:])
+        self._trend += int(np.sign(steps[(np.diff(series) == 0) & ~may_be_change]).sum())
+        for key in np.unique(series[twice]).tolist():
+            rows = np.flatnonzero(series == key)
+            passes = self._passes(key, local[rows].tolist(), early[rows], late[rows])
+            times[rows] = np.where(passes == 1 - self._falls, late[rows], early[rows])
+            repeats_after[rows] = (late - early)[rows] * (passes < 0)
+        self._before = int(np.append(self._before, times[~twice])[-1])
+        return times, repeats_after
+
+    def _passes(self, series: int, local: list[int], early: Times, late: Times) -> Indexes:
+        """For each row of a series, 0 or 1 as in `_RepeatedHour.which`, or -1 if that is unknown.
+
+        A row that follows closely on one before the hour is in the first pass. The second begins
+        where the clock steps back, and it is also the one that leads into a row after the hour.
+        """
+        passes, twice = np.zeros(len(local), np.int64), early != late
+        first, second = (
+            each.tolist() for each in ((late, early) if self._falls else (early, late))
+        )
+        unknown: list[int] = []
+        for row in np.flatnonzero(twice).tolist():
+            at, length, hour = int(early[row]), int(late[row] - early[row]), self._hours.get(series)
+            if hour is None or abs(at - hour.last) >= length:
+                before = first[row - 1] if row else self._before
+                hour = _RepeatedHour(at, 0 if abs(first[row] - before) <= length else None)
+                self._hours[series], unknown = hour, []
             # Hourly data shows the change only as the same full hour twice.
-            if early[row] < latest or (early[row] == latest and local[row] % HOUR == 0):
-                early[row] = late[row]
-            self._latest[series[row]] = early[row]
-        return early
+            elif (at < hour.last) != self._falls if at != hour.last else local[row] % HOUR == 0:
+                hour.which, passes[unknown], unknown = 1, 0, []
+            hour.last, passes[row] = at, -1 if hour.which is None else hour.which
+            if hour.which is None:
+                unknown.append(row)
+                is_last = row + 1 < len(local) and not twice[row + 1]
+                if is_last and abs(first[row + 1] - second[row]) <= length:
+                    passes[unknown] = 1
+        return passes
 
     def _readings(self, local: Times) -> Times:
         naive = pl.first().cast(pl.Datetime("ns")).dt

@@ -1,0 +1,1 @@
+"""`forget`: removes what a person names, after showing exactly what would go."""
