@@ -63,6 +63,7 @@ class Site(ExitStack):
             "STATIONFLOW_INFLUX_DATABASE": self.name,
             "STATIONFLOW_KAFKA_SERVERS": kafka or "",
             "STATIONFLOW_KAFKA_TOPIC_PREFIX": self.name,
+            "STATIONFLOW_WATCH_DISK_WARN_PERCENT": "100",
             "STATIONFLOW_METRICS_LISTEN": "127.0.0.1:0",
         }
         self.influx = InfluxClient(

@@ -12,6 +12,7 @@ from stationflow.consumers.influx import advice
 from stationflow.consumers.influx.identity import read_identity
 from stationflow.consumers.influx.responses import Outcome, classify
 from stationflow.core import kafka_rights
+from stationflow.core.disks import HAS_ROOM, Disks, used_percent
 from stationflow.core.errors import ServiceError, SetupError, UserError
 from stationflow.core.kafka_cluster import KafkaCluster, no_leader
 from stationflow.core.names import printable
@@ -20,6 +21,10 @@ from stationflow.deploy.servers.kafka import find_java
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.ledger.store import FILE_NAME, open_ledger
 from stationflow.settings.model import Settings
+
+
+class _Warning(Exception):  # noqa: N818
+    """Raised by a trial whose subject works for now, but is not in order."""
 
 
 def run(settings: Settings, file: Path | None, notify: bool = False) -> int:
@@ -32,6 +37,8 @@ def run(settings: Settings, file: Path | None, notify: bool = False) -> int:
             print(printable(f"ok    {subject}: {trial()}"))
         except NotInstalledError as error:
             print(printable(f"note  {subject}: `up` will go on without it. {error}"))
+        except _Warning as warning:
+            print(printable(f"warn  {subject}: {warning}"))
         except UserError as error:
             print(printable(f"FAIL  {subject}: {error}"))
             status = status or error.exit_status
@@ -49,6 +56,7 @@ def _trials(
     yield "home", partial(_home, settings.home)
     for folder in settings.watch.folders:
         yield "folder", partial(_folder, folder)
+    yield "disks", partial(_disks, settings.disks())
     yield "Kafka", partial(_kafka, settings, warnings)
     yield "InfluxDB", partial(_influx, settings, warnings)
 
@@ -63,6 +71,12 @@ def _home(home: Path) -> str:
             if finding != "ok":
                 raise ledger.DatabaseError(finding)
     return str(home)
+
+
+def _disks(disks: Disks) -> str:
+    if (state := disks.state()) != HAS_ROOM:
+        raise _Warning(f"{state}: free some space, or raise watch.disk_warn_percent")
+    return f"the fullest is {int(max(map(used_percent, disks.folders)))} % full"
 
 
 def _folder(folder: Path) -> str:

@@ -56,7 +56,8 @@ def dead_letters(settings: Settings, *, in_kafka: bool) -> "DeadLetterStore":
 def sink(settings: Settings, *, behind_kafka: bool) -> "Sink":
     from stationflow.consumers.sink import Sink
 
-    return Sink(influx(settings), settings.policy(), dead_letters(settings, in_kafka=behind_kafka))
+    letters = dead_letters(settings, in_kafka=behind_kafka)
+    return Sink(influx(settings), settings.policy(), letters, settings.disks())
 
 
 def folders(paths: Sequence[Path]) -> list[str]:

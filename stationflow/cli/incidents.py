@@ -11,7 +11,6 @@ from stationflow.cli.report import parse_time
 from stationflow.consumers.alerting import store
 from stationflow.consumers.alerting.incident import PIPELINE, Action, Incident, stamp
 from stationflow.consumers.alerting.overview import read_overview
-from stationflow.consumers.health.pipeline_checks import pipeline_failures
 from stationflow.consumers.health.state_store import read_states
 from stationflow.consumers.health.status import StatusReader
 from stationflow.consumers.health.wording import duration, listing
@@ -57,7 +56,7 @@ def acknowledge(settings: Settings, station: str, note: str) -> None:
     network = StatusReader(influx, settings.policy()).read()
     failures = [f for each in network.verdicts if each.station == station for f in each.failures]
     if station == PIPELINE:
-        failures += pipeline_failures(network.pipeline)
+        failures += network.failures
     recorded = read_overview(influx, network.now).open_incidents(station)
     names = [*(each.check for each in recorded), *(each.check for each in failures)]
     if not (checks := tuple(dict.fromkeys(names))):

@@ -23,7 +23,14 @@ def judging(
     """`settings.policy()`, which the sink has too, follows the settings from now on."""
     policy = settings.policy()
     influx = connections.influx(settings)
-    loop = StatusLoop(influx, policy, settings.home, notify_config(settings), writes_status)
+    loop = StatusLoop(
+        influx,
+        policy,
+        settings.home,
+        notify_config(settings),
+        writes_status,
+        disks=settings.disks(),
+    )
 
     def apply(new: Settings) -> None:
         loop.alerter.config = notify_config(new)

@@ -1,7 +1,6 @@
 """`watch`, `consume` and `load`."""
 
 import os
-import socket
 import sys
 import time
 from collections import Counter
@@ -13,31 +12,34 @@ from stationflow.cli import connections
 from stationflow.cli.endpoints import serving
 from stationflow.cli.runtime import keep_heap_trimmed
 from stationflow.cli.signals import reload_on_sighup, stop_on_signals
-from stationflow.core.errors import UserError
+from stationflow.core.disks import used_percent
+from stationflow.core.errors import ServiceError, UserError
 from stationflow.core.metrics import PORTS
 from stationflow.core.names import printable
-from stationflow.core.retry import StoppedError
+from stationflow.core.retry import Retry, StoppedError
 from stationflow.ingest import run as ingest
+from stationflow.ingest.formats.common import time_limit
 from stationflow.ingest.ledger.store import open_ledger
 from stationflow.ingest.producer.rounds import Destination
 from stationflow.ingest.reading.file_states import SettleTimes
+from stationflow.ingest.sender import Sender
 from stationflow.ingest.sources.scan import Selection
 from stationflow.ingest.sources.watcher import ScanIntervals
 from stationflow.settings.model import Settings
 from stationflow.settings.reload import reloading
 
 _INTERRUPTED = 130
+_FULL_PERCENT, _FULL_DISK_PAUSE_S = 90, 10.0
 
 
 def watch(settings: Settings, *, use_kafka: bool) -> None:
     chosen, stop, reload = settings.watch, stop_on_signals(), reload_on_sighup()
     folders = connections.folders(chosen.folders)
-    name = chosen.name or f"{socket.gethostname()}:{settings.home}"
+    sender, target = Sender.of(settings.home, chosen.name), destination(settings, use_kafka)
     keep_heap_trimmed()
     with ExitStack() as stack, suppress(StoppedError):
-        job = stack.enter_context(_job(settings, folders, use_kafka))
         stack.enter_context(serving(settings.metrics.listen, PORTS["watch"]))
-        if job.destination.name == "InfluxDB":
+        if target.name == "InfluxDB":
             from stationflow.cli.judging import judging
 
             stack.enter_context(judging(settings, reload))
@@ -45,7 +47,17 @@ def watch(settings: Settings, *, use_kafka: bool) -> None:
             # It has no live settings, but says which changes need a restart.
             stack.enter_context(reloading(settings, lambda _: None, reload))
         intervals = ScanIntervals(chosen.rescan_s, chosen.poll_s)
-        ingest.watch(job, name, intervals, SettleTimes(chosen.settle_s, chosen.final_s), stop)
+        times, disk = SettleTimes(chosen.settle_s, chosen.final_s), Retry("the home's disk")
+        while not stop.is_set():
+            try:
+                with _job(settings, folders, target) as job:
+                    disk.succeeded()
+                    ingest.watch(job, sender, intervals, times, stop)
+            except ServiceError as error:
+                if used_percent(settings.home) < _FULL_PERCENT:
+                    raise
+                # The process stays, since it may be the one that has to send the alarm.
+                stop.wait(max(disk.failed(error), _FULL_DISK_PAUSE_S))
 
 
 def consume(settings: Settings) -> None:
@@ -73,7 +85,10 @@ def load(settings: Settings, paths: Sequence[Path], *, use_kafka: bool) -> int:
     real = [str(p.resolve() if p.is_dir() else p.parent.resolve() / p.name) for p in paths]
     stop, started = stop_on_signals(), time.monotonic()
     try:
-        with _job(settings, real, use_kafka) as job, _progress_bar() as progress:
+        with (
+            _job(settings, real, destination(settings, use_kafka)) as job,
+            _progress_bar() as progress,
+        ):
             loaded = ingest.load(job, settings.load.give_up_s, progress, stop)
     except StoppedError:
         return _INTERRUPTED
@@ -96,13 +111,20 @@ def load(settings: Settings, paths: Sequence[Path], *, use_kafka: bool) -> int:
 
 
 @contextmanager
-def _job(settings: Settings, paths: Sequence[str], use_kafka: bool) -> Iterator[ingest.IngestJob]:
+def _job(
+    settings: Settings, paths: Sequence[str], target: Destination
+) -> Iterator[ingest.IngestJob]:
     chosen = settings.watch
     selection = Selection(chosen.include, chosen.exclude, os.path.realpath(settings.home))
-    target = destination(settings, use_kafka)
-    with open_ledger(settings.home) as ledger:
+    with open_ledger(settings.home) as ledger, time_limit.enforced():
         yield ingest.IngestJob(
-            paths, selection, settings.rules(), ledger, target, chosen.forget_after_s
+            paths,
+            selection,
+            settings.rules(),
+            ledger,
+            target,
+            chosen.forget_after_s,
+            settings.disks(),
         )
 
 

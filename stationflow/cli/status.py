@@ -8,7 +8,6 @@ from rich.text import Text
 from stationflow.cli import connections, output
 from stationflow.consumers.alerting.incident import PIPELINE
 from stationflow.consumers.alerting.overview import Overview, read_overview, status_json
-from stationflow.consumers.health.pipeline_checks import pipeline_failures
 from stationflow.consumers.health.status import NetworkStatus, StatusReader
 from stationflow.consumers.health.verdict import Verdict
 from stationflow.consumers.health.wording import duration
@@ -59,7 +58,7 @@ def _row(verdict: Verdict, overview: Overview | None, draw: bool) -> list[output
 
 def notices(network: NetworkStatus, overview: Overview | None = None) -> list[str]:
     """What is wrong with the pipeline itself, and with its notifications."""
-    found = [failure.reason for failure in pipeline_failures(network.pipeline)]
+    found = [failure.reason for failure in network.failures]
     if overview:
         found += [f"the pipeline's incidents are {each}" for each in overview.remarks(PIPELINE)]
         found += overview.problems

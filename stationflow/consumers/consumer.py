@@ -281,7 +281,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         }
         unread = [*behind, *self._leaderless]
         marks = [tracked.sent_s.get(partition, self._caught_up_s) for partition in unread]
-        self._caught_up_s = max(self._caught_up_s, min(marks, default=now))
+        self._caught_up_s = min(max(self._caught_up_s, min(marks, default=now)), now)
         metrics.LAG.set(lag := sum(behind.values()))
         to_measure, to_follow = self._sink.health.due(waited_s, MEASURED_EVERY_S)
         tracked.series = len(to_measure) + len(to_follow)

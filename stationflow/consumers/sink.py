@@ -32,6 +32,7 @@ from stationflow.core.batch import (
     overlay,
     single,
 )
+from stationflow.core.disks import Disks
 from stationflow.core.message import Message, ReplacedError, forgotten_range
 
 _IDENTITY_CHECK_S = 5.0
@@ -61,9 +62,13 @@ class Sink:
     """
 
     def __init__(
-        self, influx: InfluxClient, policy: HealthPolicy, dead_letters: DeadLetterStore
+        self,
+        influx: InfluxClient,
+        policy: HealthPolicy,
+        dead_letters: DeadLetterStore,
+        disks: Disks | None = None,
     ) -> None:
-        self.influx, self.dead_letters = influx, dead_letters
+        self.influx, self.dead_letters, self._disks = influx, dead_letters, disks or Disks()
         self.writer = Writer(influx)
         self.recovery = Recovery(self.writer)
         self._identity = Identity(self.writer)
@@ -147,8 +152,9 @@ class Sink:
 
     def write_heartbeat(self, process: str, caught_up_s: float, lag: int) -> None:
         """Tells health that this consumer is alive, and up to when it has stored everything."""
-        facts = {
+        facts: dict[str, float | str] = {
             "caught_up_s": caught_up_s,
+            "disk_state": self._disks.state(),
             "lag_messages": lag,
             "samples": self.samples,
             "dead_letters": self.dead_letters.count(),

@@ -15,11 +15,15 @@ from stationflow.consumers.health.status_points import PERIOD_S, StatusPoints
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.write import Writer
 from stationflow.core.batch import MINUTE, SECOND
+from stationflow.core.clock import Clock
+from stationflow.core.disks import Disks
 from stationflow.core.errors import ServiceError
 from stationflow.core.retry import lasting_error
 
 _PERIOD = PERIOD_S * SECOND
 _STOP_WAIT_S = 8.0
+# After a step of the clock, each process reports by the new time this soon.
+_HEARD_WITHIN_S = 12.0
 _POINTS_AT_ONCE = 500
 _UNUSED_SETTINGS_EVERY = 5 * MINUTE
 
@@ -42,11 +46,13 @@ class StatusLoop:
         config: NotifyConfig,
         writes_status: Callable[[], bool] = lambda: True,
         clock: Callable[[], int] = time.time_ns,
+        disks: Disks | None = None,
     ) -> None:
         self._influx, self._writes_status, self._clock = influx, writes_status, clock
         self._reader, self._writer = StatusReader(influx, policy, clock, _make_way), Writer(influx)
         self._points = StatusPoints()
-        self.alerter = Alerter(self._writer, home, config)
+        self.alerter = Alerter(self._writer, home, config, disks or Disks())
+        self._wall_clock, self._resumes_at = Clock(), 0.0
         self._period = clock() // _PERIOD
         self._errors: set[str] = set()
         self._unused: list[str] = []
@@ -54,7 +60,13 @@ class StatusLoop:
 
     def step(self) -> None:
         """Call it about once a second."""
-        period = self._clock() // _PERIOD
+        period, steps_s = self._clock() // _PERIOD, self._wall_clock.steps_s
+        self._wall_clock.now()
+        if self._wall_clock.steps_s != steps_s:
+            log.warning("the clock has been set by %+d s", self._wall_clock.steps_s - steps_s)
+            self._resumes_at = time.monotonic() + _HEARD_WITHIN_S
+        if time.monotonic() < self._resumes_at:
+            return
         if period != self._period or self.alerter.lease.is_settling:
             self._period = period
             with self._surviving():

@@ -44,6 +44,8 @@ class Message:
     notice: Notice = ""
     """About the whole series, in a removal that marks no value. `retire`: no more of it will come.
     `forget`: it is to be removed, from the first time in the batch to the second."""
+    clock_steps_s: int = 0
+    """The sum of the steps by which the watcher's clock had been set when it was sent."""
 
 
 class Rejection(NamedTuple):
@@ -110,6 +112,7 @@ def decode_message(
             watcher=named.get("watcher", b"").decode(),
             sent=timestamp_ms * 1_000_000,
             notice=_NOTICES.get(named.get("notice", b""), ""),
+            clock_steps_s=int(named.get("clock_steps_s", 0)),
         )
     # Any producer can write to a topic, and polars answers some damage with a panic.
     except (Exception, pl.exceptions.PanicException) as error:
@@ -123,7 +126,8 @@ _NOTICES: dict[bytes, Notice] = {b"retire": "retire", b"forget": "forget"}
 def _headers(message: Message, encoding: Encoding) -> Headers:
     batch = message.batch
     names = encoding, message.action, batch.series, message.source, message.watcher, message.notice
-    return [*_encoded_headers(*names, batch.profile.json if batch.profile else "")]
+    steps = [("clock_steps_s", b"%d" % message.clock_steps_s)] if message.clock_steps_s else []
+    return [*_encoded_headers(*names, batch.profile.json if batch.profile else ""), *steps]
 
 
 @lru_cache(maxsize=16384)

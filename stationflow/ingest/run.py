@@ -7,12 +7,13 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from threading import Event
 from typing import TypeVar
 
-from stationflow.core.batch import single
+from stationflow.core.batch import SECOND, single
+from stationflow.core.disks import Disks
 from stationflow.core.errors import UserError
 from stationflow.core.message import ReplacedError
 from stationflow.core.retry import Retry
@@ -25,6 +26,7 @@ from stationflow.ingest.reading.file_states import SettleTimes
 from stationflow.ingest.reading.follower import Follower
 from stationflow.ingest.reading.renames import review_names
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.sender import Sender
 from stationflow.ingest.sources.scan import Selection, oldest_first
 from stationflow.ingest.sources.settings import WatchSettings
 from stationflow.ingest.sources.watcher import ScanIntervals, Watcher
@@ -55,6 +57,7 @@ class IngestJob:
     ledger: sqlite3.Connection
     destination: Destination
     forget_after_s: float = WatchSettings().forget_after_s
+    disks: Disks = field(default_factory=Disks)
 
 
 @dataclass(frozen=True)
@@ -69,10 +72,10 @@ class LoadResult:
 
 
 def watch(
-    job: IngestJob, name: str, intervals: ScanIntervals, settle_times: SettleTimes, stop: Event
+    job: IngestJob, sender: Sender, intervals: ScanIntervals, settle_times: SettleTimes, stop: Event
 ) -> None:
     """Follows the folders until `stop` is set."""
-    _to_any_database(job, lambda: _watch(job, name, intervals, settle_times, stop))
+    _to_any_database(job, lambda: _watch(job, sender, intervals, settle_times, stop))
 
 
 def load(
@@ -95,31 +98,32 @@ def _to_any_database(job: IngestJob, run: Callable[[], Result]) -> Result:
 
 
 def _watch(
-    job: IngestJob, name: str, intervals: ScanIntervals, settle_times: SettleTimes, stop: Event
+    job: IngestJob, sender: Sender, intervals: ScanIntervals, settle_times: SettleTimes, stop: Event
 ) -> None:
     with (
-        _running(job, name, settle_times, None, stop) as (ledger, follower, producer),
+        _running(job, sender, settle_times, None, stop) as (ledger, follower, producer),
         Watcher(
             job.paths, job.selection, intervals, ledger.signatures(job.rules.digest)
         ) as watcher,
     ):
         known_formats()  # Loaded now, so that the first file need not wait for them.
         log.info("watching %s", ", ".join(job.paths))
-        next_chores = next_heartbeat = caught_up = 0.0
-        started, expiry = time.time(), _expiry(job)
+        next_chores = last_heartbeat = caught_up = 0.0
+        started, expiry = time.monotonic(), _expiry(job)
         while not stop.is_set():
             now, scanned = time.time(), watcher.scanned.is_set()
             watcher.hinted.clear()
             for _ in range(min(len(watcher.hints), 10_000)):
-                producer.hint(*watcher.hints.popleft())
+                producer.hint(*watcher.hints.popitem(last=False))
             if abs(now - next_chores) > _HOUSEKEEPING_S:
                 next_chores = now
-                _housekeeping(producer, follower, watcher)
+                _housekeeping(producer, follower, watcher, settle_times)
                 if caught_up:  # Before that, a file that seems gone may only have moved.
                     next(expiry)
-            if (caught_up or now - started > _LONGEST_CATCH_UP_S) and now >= next_heartbeat:
-                next_heartbeat = now + HEARTBEAT_S
-                _heartbeat(producer, ledger, name, max(caught_up, now - _LONGEST_CATCH_UP_S))
+            may_speak = caught_up or time.monotonic() - started > _LONGEST_CATCH_UP_S
+            if may_speak and abs(now - last_heartbeat) >= HEARTBEAT_S:
+                last_heartbeat, until = now, min(max(caught_up, now - _LONGEST_CATCH_UP_S), now)
+                _heartbeat(job, producer, ledger, sender, until)
             producer.send_next_round(stop)
             if scanned and not producer.waiting:
                 caught_up = now
@@ -142,7 +146,7 @@ def _load(
     found = [file for path in job.paths for file in _files_of(path, job.selection, report)]
     sizes = {path: status.st_size for path, status in found}
     left, total, done = dict(sizes), sum(sizes.values()), 0
-    with _running(job, "", SettleTimes(), give_up_s, stop) as (ledger, _, producer):
+    with _running(job, Sender(""), SettleTimes(), give_up_s, stop) as (ledger, _, producer):
         producer.take_requests()
         for path in oldest_first(found):
             producer.add(path, at_start=True)
@@ -159,12 +163,12 @@ def _load(
 
 @contextmanager
 def _running(
-    job: IngestJob, name: str, settle_times: SettleTimes, give_up_s: float | None, stop: Event
+    job: IngestJob, sender: Sender, settle_times: SettleTimes, give_up_s: float | None, stop: Event
 ) -> Iterator[tuple[Ledger, Follower, Producer]]:
     retry = Retry(job.destination.name, give_up_s)
     ledger = Ledger(job.ledger, retry.call(job.destination.connect, stop))
     follower = Follower(ledger, job.rules, settle_times, job.selection, job.paths)
-    with Producer(ledger, follower, job.destination, retry, name) as producer:
+    with Producer(ledger, follower, job.destination, retry, sender.name, sender.clock) as producer:
         producer.add_work(partial(review_names, ledger, job.rules))
         yield ledger, follower, producer
     ledger.journal.close_all()
@@ -190,24 +194,33 @@ def _files_of(
         yield path, os.stat(path)
 
 
-def _housekeeping(producer: Producer, follower: Follower, watcher: Watcher) -> None:
+def _housekeeping(
+    producer: Producer, follower: Follower, watcher: Watcher, times: SettleTimes
+) -> None:
     if not watcher.running:
         raise UserError("the folder scanner broke; see the log above")
     producer.take_requests()
     now = time.time()
-    for path in [path for path, due in follower.due.items() if due <= now]:
+    latest = now + max(times.final_s, times.settle_s)  # Beyond that, the clock has been set back.
+    for path in [path for path, due in follower.due.items() if not now < due <= latest]:
         del follower.due[path]
         producer.add(path)
 
 
-def _heartbeat(producer: Producer, ledger: Ledger, name: str, caught_up: float) -> None:
+def _heartbeat(
+    job: IngestJob, producer: Producer, ledger: Ledger, sender: Sender, caught_up: float
+) -> None:
     """Tells health that this watcher is alive, and up to when it has seen every file."""
-    facts = {
+    sender.save()
+    now = sender.clock.now()
+    facts: dict[str, float | str] = {
         "caught_up_s": caught_up,
+        "steady_s": now / SECOND - sender.clock.steps_s,
+        "disk_state": job.disks.state(),
         "backlog_files": producer.waiting,
         "failed_files": sum(map(os.path.lexists, ledger.failed())),
         "samples": producer.samples_sent,
     }
     producer.send_heartbeat(
-        single("pipeline", {"role": "watcher", "process": name}, time.time_ns(), facts)
+        single("pipeline", {"role": "watcher", "process": sender.name}, now, facts)
     )

@@ -12,6 +12,7 @@ from stationflow.consumers.alerting.settings import NotifySettings
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.settings import LimitRule, Limits, StationSettings
 from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.core.disks import Disks
 from stationflow.core.kafka_settings import KafkaSettings
 from stationflow.core.names import suggestion
 from stationflow.core.settings_base import SettingsSection
@@ -128,6 +129,9 @@ class Settings(SettingsSection):
         calibrations = {name: station.calibrations() for name, station in self.stations.items()}
         files = [rule.model_dump(exclude_unset=True) for rule in self.files]
         return Rules(files, {name: each for name, each in calibrations.items() if each})
+
+    def disks(self) -> Disks:
+        return Disks((self.home, *self.watch.folders), self.watch.disk_warn_percent)
 
     def policy(self) -> HealthPolicy:
         """The same one each time, so that an update reaches all that use it."""

@@ -8,7 +8,6 @@ from markupsafe import Markup, escape
 
 from stationflow.consumers.health import station_details
 from stationflow.consumers.health.checks import CHECKS
-from stationflow.consumers.health.pipeline_checks import pipeline_failures
 from stationflow.consumers.health.wording import duration
 from stationflow.core import links
 from stationflow.core.batch import MINUTE, SECOND
@@ -42,7 +41,6 @@ def environment(sub_path: str) -> Environment:
         "ends": _ends,
         "around": _around,
         "between": lambda first, last: _ends(TimeRange(first, last + SECOND)),
-        "pipeline_failures": pipeline_failures,
         "check_rows": station_details.check_rows,
         "latest_value": station_details.latest_value,
         "measured": station_details.measured_value,

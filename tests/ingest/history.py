@@ -36,6 +36,8 @@ class File:
     """{second: [a, b]}"""
     rank: int = 0
     in_bundle: bool = False
+    lost_until: int = 0
+    """New rows come after those that it has lost, or it might be an earlier version, edited."""
     unwritten: dict | None = None
     """All its rows, while a rewrite that has stalled or left a zeroed block is not finished."""
 
@@ -271,11 +273,14 @@ class History:
         self.files.remove(file)
 
     def _delete(self, file, rng):
+        if max(file.rows) > FAR_AHEAD_S / 2:
+            return  # That row would go when another file takes its path.
         self._lost.append((file.rank, file.cells()))
         self.files.remove(file)
         file.path.unlink()
 
     def _lose(self, file, seconds):
+        file.lost_until = _newest(file)
         cells = {cell: value for cell, value in file.cells().items() if cell[0] in seconds}
         self._withdrawn += [(cell, file.rank) for cell in cells if cell[0] > FAR_AHEAD_S / 2]
         self._lost.append((file.rank, cells))
@@ -325,7 +330,7 @@ def _text(rows):
 
 
 def _newest(file):
-    return max((second for second in file.rows if abs(second) < 10 * YEAR_S), default=0)
+    return max(at for at in (*file.rows, file.lost_until) if abs(at) < 10 * YEAR_S)
 
 
 def _in_order(file):

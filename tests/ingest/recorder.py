@@ -11,6 +11,7 @@ from stationflow.ingest.producer.rounds import Producer
 from stationflow.ingest.reading.file_states import SettleTimes
 from stationflow.ingest.reading.follower import Follower
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.sender import Sender
 from stationflow.ingest.sources.scan import Selection
 from stationflow.ingest.sources.watcher import ScanIntervals
 from tests.support import eventually, points
@@ -108,7 +109,11 @@ class Recorder:
                         [str(folder)], selection or Selection(), Rules(), ledger, self
                     )
                     ingest.watch(
-                        job, "w", ScanIntervals(3600, poll_s), SettleTimes(settle_s, final_s), stop
+                        job,
+                        Sender("w"),
+                        ScanIntervals(3600, poll_s),
+                        SettleTimes(settle_s, final_s),
+                        stop,
                     )
             except Exception as error:
                 errors.append(error)

@@ -72,6 +72,9 @@ def forget(
     dropped: Annotated[
         bool, Option("--dropped", help="With --file: only the rows that it no longer has.")
     ] = False,
+    watcher: Annotated[
+        str | None, Option(metavar="NAME", help="Retire a watcher that is gone. No sample goes.")
+    ] = None,
     yes: Annotated[bool, Option("--yes", help="Do not ask.")] = False,
     config: Config = None,
     home: Home = None,
@@ -80,15 +83,19 @@ def forget(
     database: Database = None,
 ) -> None:
     """Remove stored samples and their health, after showing what would go."""
-    from stationflow.cli.forget import files, stations
+    from stationflow.cli.forget import files, stations, watchers
 
     settings = settings_from(config, home, kafka, influx, database)
-    if station and not (file or dropped):
+    if station and not (file or dropped or watcher):
         stations.run(settings, station, start, end, yes)
-    elif file and not (station or start or end):
+    elif file and not (station or start or end or watcher):
         files.run(settings, file, dropped=dropped, yes=yes)
+    elif watcher and not (station or start or end or file or dropped):
+        watchers.run(settings, watcher)
     else:
-        raise UserError("give --station NAME [--start TIME --end TIME], or --file PATH [--dropped]")
+        raise UserError(
+            "give --station NAME [--start T --end T], --file PATH [--dropped], or --watcher NAME"
+        )
 
 
 @app.command()

@@ -14,12 +14,13 @@ from stationflow.consumers.alerting.message import compose
 from stationflow.consumers.alerting.receivers import Receiver, receivers_of
 from stationflow.consumers.alerting.sender import Sender
 from stationflow.consumers.alerting.settings import NotifySettings
-from stationflow.consumers.health.pipeline_checks import pipeline_failures
+from stationflow.consumers.health.pipeline_checks import pipeline_failure
 from stationflow.consumers.health.status import NetworkStatus
 from stationflow.consumers.health.verdict import Failure
 from stationflow.consumers.health.wording import duration
 from stationflow.consumers.influx.write import Writer
 from stationflow.core.batch import MINUTE, SECOND
+from stationflow.core.disks import HAS_ROOM, Disks
 from stationflow.core.errors import ServiceError
 
 OUTAGE_AFTER = 30 * SECOND
@@ -46,11 +47,11 @@ class NotifyConfig:
 class Alerter:
     """What is sent is stored afterwards, so a crash in between tells twice and loses nothing."""
 
-    def __init__(self, writer: Writer, home: Path, config: NotifyConfig) -> None:
+    def __init__(self, writer: Writer, home: Path, config: NotifyConfig, disks: Disks) -> None:
         self.config = config
         """Another thread may replace it."""
         self.lease = Lease(writer, home)
-        self._influx = writer.influx
+        self._influx, self._disks = writer.influx, disks
         self._log = IncidentLog(writer, home / "unsaved-incidents.json")
         self._heartbeat = heartbeat.Heartbeat()
         self._senders: dict[str, Sender] = {}
@@ -77,7 +78,8 @@ class Alerter:
         now, log = network.now, self._log
         log.refresh()
         self._actions = store.latest_actions(self._influx)
-        failures = pipeline_failures(network.pipeline)
+        log.put(tracking.brought_back(log.latest, now), now)
+        failures = self._with_own_disk(network.failures)
         if kafka_fault:
             others = (each for each in failures if each.check != "down")
             failures = [Failure("down", "alarm", kafka_fault), *others]
@@ -92,13 +94,14 @@ class Alerter:
 
     def influx_failed(self, error: ServiceError, now: int) -> None:
         """A lasting failure is an incident that lives in memory until InfluxDB is back."""
-        self._failing_since = self._failing_since or now
+        self._failing_since = min(self._failing_since or now, now)
         limit = _OUTAGE_AFTER_IF_NOT_LEADING if self.lease.led is False else OUTAGE_AFTER
         if now - self._failing_since >= limit and self.lease.has_home():
             self._is_cut_off = True
             self._log.load_spool()
             failure = Failure("down", "alarm", f"{error}. Stations are not watched.", ["InfluxDB"])
-            self._log.put(tracking.of_pipeline(self._log.latest, [failure], now), now)
+            failures = self._with_own_disk([failure])
+            self._log.put(tracking.of_pipeline(self._log.latest, failures, now), now)
             self._log.spool()
 
     def notify(self, now: int) -> None:
@@ -132,6 +135,12 @@ class Alerter:
             with suppress(ServiceError):
                 self._log.save()
                 self.lease.release()
+
+    def _with_own_disk(self, failures: Sequence[Failure]) -> list[Failure]:
+        """A disk that is full may stop the very heartbeats that would report it."""
+        state = self._disks.state()
+        is_news = state != HAS_ROOM and all(each.check != "disk" for each in failures)
+        return [*failures, *([pipeline_failure("disk", detail=state)] if is_news else ())]
 
     def _adopt_receivers(self) -> None:
         senders = {}

@@ -58,7 +58,9 @@ class Heartbeat:
     def beat(self, url: str | None, now: int) -> None:
         if not url:
             self.failure = None
-        elif now - self._called_at >= _PERIOD and not (self._thread and self._thread.is_alive()):
+        elif abs(now - self._called_at) >= _PERIOD and not (
+            self._thread and self._thread.is_alive()
+        ):
             self._called_at = now
             self._thread = Thread(target=self._call, args=(url, now), name="heartbeat", daemon=True)
             self._thread.start()

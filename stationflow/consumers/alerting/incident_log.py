@@ -33,7 +33,7 @@ class IncidentLog:
                 continue
             # A reason changes with every second of silence. It is stored ever less often.
             is_minor = before is not None and replace(before, reason=incident.reason) == incident
-            is_stale = now - incident.saved >= min(
+            is_stale = abs(now - incident.saved) >= min(
                 max(incident.saved - incident.start, MINUTE), HOUR
             )
             if not is_minor or is_stale:
@@ -103,4 +103,4 @@ class IncidentLog:
                 self._spool.unlink()
 
     def _in_order(self) -> list[Incident]:
-        return [self._unsaved[key] for key in sorted(self._unsaved)]
+        return [*self._unsaved.values()]

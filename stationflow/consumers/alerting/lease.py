@@ -16,9 +16,10 @@ from pathlib import Path
 from typing import IO
 
 from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.notes import Note, note_time, read_notes
+from stationflow.consumers.influx.notes import Note, note_point, read_notes
 from stationflow.consumers.influx.write import Writer
-from stationflow.core.batch import HOUR, SECOND, single
+from stationflow.core.batch import HOUR, SECOND, Series
+from stationflow.core.clock import AHEAD
 
 MEASUREMENT = "notifiers"
 _FIELDS = frozenset({"name", "since", "seen", "can_notify", "problems"})
@@ -45,7 +46,7 @@ class Lease:
         return self._is_settling
 
     def is_held(self, now: int) -> bool:
-        return bool(self.led) and now - self._renewed < _VALID_FOR
+        return bool(self.led) and abs(now - self._renewed) < _VALID_FOR
 
     def has_home(self) -> bool:
         """Whether no other process on this home is a candidate."""
@@ -66,13 +67,13 @@ class Lease:
         if not self.has_home():
             return False
         self._is_settling = False
-        if now - self._renewed >= _VALID_FOR:
+        if abs(now - self._renewed) >= _VALID_FOR:
             # After a restart it goes on as the process that it replaces.
             own = [n for n in _alive(self._writer.influx, now, _VALID_FOR) if self._is_own(n)]
             self._since = int(own[0].fields["since"]) if own else now
         self._write(now, can_notify, problems)
         alive = _alive(self._writer.influx, now, EXPIRES_AFTER)
-        self._renewed, self._is_settling = now, now - self._since < _SETTLE
+        self._renewed, self._is_settling = now, abs(now - self._since) < _SETTLE
         first = min(alive, key=_rank, default=None)
         if not self.is_settling:
             self.led = first is not None and self._is_own(first)
@@ -100,8 +101,8 @@ class Lease:
             "can_notify": can_notify,
             "problems": json.dumps(list(problems)),
         }
-        stamp = note_time(self._writer.influx, HOUR)
-        self._writer.write([single(MEASUREMENT, {"process": self._name}, stamp, fields)])
+        series = Series(MEASUREMENT, (("process", self._name),))
+        self._writer.write([note_point(self._writer.influx, series, fields, HOUR)])
 
 
 def read_problems(influx: InfluxClient, now: int) -> list[str] | None:
@@ -114,7 +115,7 @@ def read_problems(influx: InfluxClient, now: int) -> list[str] | None:
 
 def _alive(influx: InfluxClient, now: int, within: int) -> list[Note]:
     notes = read_notes(influx, MEASUREMENT, since=time.time_ns() - 2 * HOUR, needs=_FIELDS)
-    return [note for note in notes if now - int(note.fields["seen"]) < within]
+    return [note for note in notes if -AHEAD < now - int(note.fields["seen"]) < within]
 
 
 def _rank(note: Note) -> tuple[bool, int, str]:

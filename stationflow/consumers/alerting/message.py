@@ -147,7 +147,7 @@ def _link(items: Sequence[Item], page_url: str | None) -> str:
 
 
 def _lasted(item: Item) -> str:
-    return duration(((item.incident.end or 0) - item.since) / SECOND)
+    return duration(max((item.incident.end or 0) - item.since, 0) / SECOND)
 
 
 def _time(time: int, now: int) -> str:

@@ -37,7 +37,7 @@ class Sender:
         self._retry_at = self._delay = 0
 
     def is_ready(self, now: int) -> bool:
-        return self._attempt is None and now >= self._retry_at
+        return self._attempt is None and not 0 < self._retry_at - now <= _LONGEST_DELAY
 
     def start(self, notification: Notification, items: Sequence[Item], now: int) -> None:
         self._attempt = attempt = Attempt(items, now, Future())

@@ -4,7 +4,7 @@ Each change is a new point, since InfluxDB 3 does not let a later write win. The
 holds the whole of it as JSON; the other fields are for Grafana.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
@@ -13,10 +13,10 @@ from pydantic import TypeAdapter
 
 from stationflow.consumers.alerting.incident import Action, Incident
 from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.notes import Tags, note_time, read_notes
+from stationflow.consumers.influx.notes import Tags, note_point, read_notes
 from stationflow.consumers.influx.read import Select, select
 from stationflow.consumers.influx.write import Writer
-from stationflow.core.batch import EARLIEST, Batch, single
+from stationflow.core.batch import EARLIEST, Batch, Series
 from stationflow.core.errors import ServiceError
 from stationflow.core.names import legal_text
 
@@ -25,13 +25,14 @@ INCIDENTS, ACTIONS = "incidents", "incident_actions"
 
 def save_incidents(writer: Writer, incidents: Sequence[Incident]) -> None:
     """In this order: of two of one station and check, the later is the present one."""
-    first = note_time(writer.influx)
-    _write(writer, [_point(each, first + number) for number, each in enumerate(incidents)])
+    _write(writer, [_point(writer.influx, each) for each in incidents])
 
 
 def save_action(writer: Writer, action: Action) -> None:
-    tags, record = {"action": action.kind, "target": action.target}, _actions().dump_json(action)
-    _write(writer, [single(ACTIONS, tags, note_time(writer.influx), {"record": record.decode()})])
+    series = Series(ACTIONS, (("action", action.kind), ("target", action.target)))
+    read_notes(writer.influx, ACTIONS)  # The new note must follow the last, whatever its time.
+    record = _actions().dump_json(action).decode()
+    _write(writer, [note_point(writer.influx, series, {"record": record})])
 
 
 def latest_incidents(
@@ -55,19 +56,12 @@ def read_incidents(
     open_only: bool = False,
 ) -> list[Incident]:
     """Oldest first, with their notes. With `since`, those that had not ended by then."""
-    found = {(each.key, each.start): each for each in latest_incidents(influx, station)}
-    if not open_only:
-        versions = map(parse_incident, _records(influx, INCIDENTS, _of(station), since))
-        found = {(each.key, each.start): each for each in versions} | found
-    ordered = [found[key] for key in sorted(found)]
-    # While InfluxDB was down, an incident may have taken the place of one that was still open.
-    ended = (
-        replace(each, end=later.start) if each.is_open and each.key == later.key else each
-        for each, later in pairwise(ordered)
-    )
+    latest = latest_incidents(influx, station)
+    stored = [] if open_only else _records(influx, INCIDENTS, _of(station), since)
+    versions = sorted([*map(parse_incident, stored), *latest], key=lambda each: each.key)
     incidents = [
         each
-        for each in (*ended, *ordered[-1:])
+        for each in _last_versions(versions)
         if each.end is None or (not open_only and each.end >= (since or EARLIEST))
     ]
     if not incidents:
@@ -78,6 +72,19 @@ def read_incidents(
     return sorted((each.with_actions(actions) for each in incidents), key=lambda each: each.start)
 
 
+def _last_versions(versions: Sequence[Incident]) -> Iterator[Incident]:
+    """One for each incident, from the versions of each station and check in their stored order."""
+    for each, later in pairwise([*versions, None]):
+        assert each
+        if later is None or later.key != each.key:
+            yield each
+        elif each.is_open and later.start > each.start:
+            # While InfluxDB was down, another incident took the place of this one.
+            yield replace(each, end=later.start)
+        elif not each.is_open and later.start != each.start:
+            yield each
+
+
 def dump_incident(incident: Incident) -> str:
     return _incidents().dump_json(incident, exclude_defaults=True).decode()
 
@@ -86,7 +93,7 @@ def parse_incident(text: str) -> Incident:
     return _incidents().validate_json(text)
 
 
-def _point(incident: Incident, time: int) -> Batch:
+def _point(influx: InfluxClient, incident: Incident) -> Batch:
     fields = {
         "open": float(incident.is_open),
         "last": float(not incident.is_open and not incident.is_end_saved),
@@ -97,7 +104,8 @@ def _point(incident: Incident, time: int) -> Batch:
         "notes": "; ".join(incident.notes),
         "record": dump_incident(replace(incident, is_end_saved=not incident.is_open)),
     }
-    return single(INCIDENTS, {"station": incident.station, "check": incident.check}, time, fields)
+    tags = ("check", incident.check), ("station", incident.station)
+    return note_point(influx, Series(INCIDENTS, tags), fields)
 
 
 def _write(writer: Writer, points: Sequence[Batch]) -> None:

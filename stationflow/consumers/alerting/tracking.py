@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from stationflow.consumers.alerting.incident import PIPELINE, Incident, Key
+from stationflow.consumers.alerting.incident import PIPELINE, Incident, Key, Told
 from stationflow.consumers.health.pipeline_checks import PIPELINE_CHECKS
 from stationflow.consumers.health.verdict import STALLED_AFTER, Failure, Verdict
 from stationflow.core.batch import HOUR, MINUTE, SECOND
@@ -47,6 +47,22 @@ def of_pipeline(latest: Incidents, failures: Sequence[Failure], now: int) -> Ite
             yield replace(incident, end=now)
 
 
+def brought_back(latest: Incidents, now: int) -> Iterator[Incident]:
+    """Each incident in hand whose times lie ahead, since the clock was set back, with the present
+    time in their place. It could else be neither notified nor cleared until they have come."""
+    for each in (each for each in latest.values() if each.is_open or each.told or each.owed):
+        told = each.told.items()
+        if max(each.end or each.start, each.escalated, *(t.at for _, t in told)) > now + MINUTE:
+            yield replace(
+                each,
+                start=min(each.start, now) if each.is_open else each.start,
+                end=each.end and min(each.end, now),
+                escalated=min(each.escalated, now),
+                quiet_until=min(each.quiet_until, now + _AFTERMATH_LASTS),
+                told={to: Told(min(t.at, now), min(t.since, now), t.severity) for to, t in told},
+            )
+
+
 def _can_clear(incident: Incident, verdict: Verdict) -> bool:
     """Only new data can show that a check passes again."""
     is_behind = verdict.view and verdict.view.seen_until < incident.start - STALLED_AFTER
@@ -82,7 +98,7 @@ def _failing(
         tuple(failure.channels),
     )
     cause = latest.get((station, _AFTERMATH.get(failure.check, "")))
-    if cause and (cause.end is None or now - cause.end < _AFTERMATH_WITHIN):
+    if cause and (cause.end is None or abs(now - cause.end) < _AFTERMATH_WITHIN):
         incident = replace(incident, quiet_until=now + max(_AFTERMATH_LASTS, lasts))
     if before:
         # A receiver that has not heard of the last one's end need not hear of this one's start.

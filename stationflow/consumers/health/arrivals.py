@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Times
+from stationflow.core.clock import AHEAD
 from stationflow.core.frozen import changed
 
 _DELIVERIES_KEPT = 6
@@ -70,6 +71,8 @@ class Arrivals:
     """The last gap between two deliveries."""
     continuous_from: int | None = None
     """Since the clock last jumped or the nominal rate changed. Checks look back no further."""
+    clock_steps_s: int = 0
+    """The sum of the steps of its watcher's clock, as of the times of sending above."""
 
     @property
     def transit(self) -> int:
@@ -98,6 +101,21 @@ class Arrivals:
     @property
     def start(self) -> int:
         return self.oldest if self.continuous_from is None else self.continuous_from
+
+
+def on_clock(arrivals: Arrivals, steps_s: int) -> Arrivals:
+    """The same arrivals by the watcher's clock, now that its steps add up to `steps_s`."""
+    if not (step := (steps_s - arrivals.clock_steps_s) * SECOND):
+        return arrivals
+    return replace(
+        arrivals,
+        advanced=arrivals.advanced + step,
+        first_sent=arrivals.first_sent + step,
+        empty_sent=arrivals.empty_sent and arrivals.empty_sent + step,
+        long_pause_at=arrivals.long_pause_at and arrivals.long_pause_at + step,
+        stray=None,
+        clock_steps_s=steps_s,
+    )
 
 
 def after_values(
@@ -211,7 +229,7 @@ def _advance(before: Arrivals, times: Times, sent: int, archive_after: float) ->
     return changed(
         before,
         newest=last,
-        advanced=max(sent, before.advanced),
+        advanced=before.advanced if 0 < before.advanced - sent < AHEAD else sent,
         deliveries=deliveries,
         transits=transits,
         delivery_from=delivery_from,

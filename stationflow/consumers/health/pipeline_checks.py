@@ -1,6 +1,6 @@
 """What can be wrong with the pipeline itself. Each is a field of its `pipeline` status point."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from stationflow.consumers.health.checks.base import Severity
@@ -16,7 +16,7 @@ class PipelineCheck:
     title: str
     severity: Severity
     reason: str
-    """With `{count}` and `{behind}`."""
+    """With `{count}`, `{behind}` and `{detail}`."""
     fails_when: str
     advice: Sequence[str]
 
@@ -28,13 +28,14 @@ PIPELINE_CHECKS = {
             "down",
             "Pipeline down",
             "alarm",
-            "a watcher or the consumers stopped {behind} ago",
+            "a watcher or the consumers stopped {behind} ago{detail}",
             "A watcher or the consumers have not been heard for 45 s, or InfluxDB does not answer. "
             "Stations keep their last state meanwhile.",
             (
                 "`stationflow check` tries Kafka and InfluxDB.",
                 "Read the logs of `watch` and `consume`, and start whichever has stopped. Each "
                 "goes on from where it was.",
+                "If a watcher is gone for good, `stationflow forget --watcher NAME` retires it.",
             ),
         ),
         PipelineCheck(
@@ -47,6 +48,18 @@ PIPELINE_CHECKS = {
                 "After an outage or a large load, wait while the lag falls.",
                 "If it grows, check InfluxDB's disk and processors, then raise `influx.writers` or "
                 "start another `stationflow consume`.",
+            ),
+        ),
+        PipelineCheck(
+            "disk",
+            "Disk nearly full",
+            "warning",
+            "{detail}",
+            "The disk of a home or of a watched folder is 95 % full (`watch.disk_warn_percent`).",
+            (
+                "Free some space there. When a home's disk is full, its watcher and the servers of "
+                "`up` stop until there is room, and no sample is lost while its file stays.",
+                "`stationflow check` shows how full the disks are.",
             ),
         ),
         PipelineCheck(
@@ -78,10 +91,7 @@ PIPELINE_CHECKS = {
 }
 
 
-def pipeline_failures(facts: Mapping[str, float]) -> list[Failure]:
-    behind = duration(facts["behind_s"])
-    return [
-        Failure(name, check.severity, check.reason.format(count=facts[name], behind=behind))
-        for name, check in PIPELINE_CHECKS.items()
-        if facts[name]
-    ]
+def pipeline_failure(name: str, count: float = 1, behind_s: float = 0, detail: str = "") -> Failure:
+    check = PIPELINE_CHECKS[name]
+    reason = check.reason.format(count=count, behind=duration(behind_s), detail=detail)
+    return Failure(name, check.severity, reason)

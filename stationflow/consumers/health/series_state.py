@@ -6,7 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stationflow.consumers.health.arrivals import Arrivals, after_missing_values, after_values
+from stationflow.consumers.health.arrivals import (
+    Arrivals,
+    after_missing_values,
+    after_values,
+    on_clock,
+)
 from stationflow.core.batch import SECOND, Batch, Series, Times, is_increasing
 from stationflow.core.frozen import changed
 from stationflow.core.profile import Profile
@@ -105,6 +110,7 @@ def after_arrivals(
         and len(parts) > 2
         and len(whole) == sum(len(part.batch) for part in parts)
         and all(part.batch.profile is state.profile for part in parts)
+        and all(part.clock_steps_s == state.arrivals.clock_steps_s for part in parts)
         and not (whole.text_fields or state.is_migrated)
         and len(_measured_times(whole, state.profile, state.text_fields)) == len(whole)
     )
@@ -134,7 +140,11 @@ def after_arrival(
     after = after_values if len(times) else after_missing_values
     times = times if len(times) else batch.times
     times = times if is_increasing(times) else np.unique(times)
+    if before and before.watcher == message.watcher:
+        before = on_clock(before, message.clock_steps_s)
     arrivals = after(before, times, message.sent, message.watcher, archive_after)
+    if arrivals.watcher == message.watcher and arrivals.clock_steps_s != message.clock_steps_s:
+        arrivals = replace(arrivals, clock_steps_s=message.clock_steps_s)
     if state is None:
         return SeriesState(batch.series, profile, arrivals, text_fields=texts)
     is_newest = int(times[0]) <= arrivals.newest <= int(times[-1])

@@ -17,8 +17,8 @@ from stationflow.consumers.health.series_state import (
     SeriesState,
 )
 from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.notes import Note, note_time, read_notes, read_notes_of
-from stationflow.core.batch import HOUR, SECOND, Batch, Series, single
+from stationflow.consumers.influx.notes import Note, note_point, read_notes, read_notes_of
+from stationflow.core.batch import HOUR, SECOND, Batch, Series
 from stationflow.core.errors import UserError
 from stationflow.core.profile import parse_profile
 
@@ -47,8 +47,7 @@ def state_series(series: Series) -> Series:
 def to_batch(state: SeriesState, influx: InfluxClient) -> Batch:
     facts: dict[str, Any] = vars(state) | {"profile": state.profile.json}
     text = _adapter().dump_json(_Stored(VERSION, **facts), exclude_none=True).decode()
-    tags = dict(state_series(state.series).tags)
-    return single(MEASUREMENT, tags, note_time(influx, HOUR), {"state": text})
+    return note_point(influx, state_series(state.series), {"state": text}, HOUR)
 
 
 def read_states(influx: InfluxClient, station: str | None = None) -> list[SeriesState]:

@@ -171,6 +171,10 @@ def _replaces(new: SeriesState, old: SeriesState) -> bool:
         return False
     was_unknown = new.arrivals.first_sent > old.arrivals.advanced
     began_after = new.oldest > old.oldest and new.oldest >= old.newest - 2 * new.interval
+    # A logger's fast table gets ahead of its slow one, until the next row of that is due.
+    is_beside = new.tag("table") != old.tag("table") and new.interval != old.interval
+    if is_beside and new.newest - old.newest <= 2 * old.cadence:
+        return False
     names = set(old.recent.channels)
     return (was_unknown or began_after) and 2 * len(names & set(new.channels)) > len(names)
 

@@ -3,35 +3,37 @@
 Grafana does not alert on a series that merely stops, so silence has to be a value.
 """
 
+import shlex
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
+from stationflow.consumers.health.arrivals import Arrivals, on_clock
+from stationflow.consumers.health.heartbeats import Heartbeats, read_heartbeats
+from stationflow.consumers.health.pipeline_checks import PIPELINE_CHECKS, pipeline_failure
 from stationflow.consumers.health.policy import HealthPolicy
 from stationflow.consumers.health.series_state import SeriesState
 from stationflow.consumers.health.state_store import each_state
 from stationflow.consumers.health.unused_settings import unused_settings
-from stationflow.consumers.health.verdict import LEVELS, STALLED_AFTER, Case, Verdict, judge
+from stationflow.consumers.health.verdict import (
+    LEVELS,
+    STALLED_AFTER,
+    Case,
+    Failure,
+    Verdict,
+    judge,
+)
+from stationflow.consumers.health.wording import duration, listing
 from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.read import Select, read_whole, select, select_many
+from stationflow.consumers.influx.read import Select, read_whole, select
 from stationflow.consumers.influx.results import ResultSeries
-from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Series
+from stationflow.core.batch import HOUR, MINUTE, SECOND, Series
+from stationflow.core.clock import AHEAD
+from stationflow.core.disks import HAS_ROOM
 from stationflow.core.names import nearest
 
 _FULL_READ = MINUTE
 _STATIONS_AT_ONCE = 50
-# A consumer that has not spoken for this long has left, and others have its partitions.
-_CONSUMER_GONE = 30 * SECOND
-
-
-@dataclass(frozen=True)
-class Heartbeat:
-    """The latest report of a watcher or consumer about itself."""
-
-    time: int
-    caught_up: int
-    problems: float
-    """Failed files, or dead letters."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,19 @@ class NetworkStatus:
     verdicts: list[Verdict]
     """Worst first."""
     pipeline: Mapping[str, float]
-    """The flags `down` and `lagging`, `behind_s`, `failed_files` and `dead_letters`."""
+    """The flags `down` and `lagging`, `behind_s`, `disk`, `failed_files` and `dead_letters`."""
+    details: Mapping[str, str] = field(default_factory=dict)
+    """By check of the pipeline, the words that name the process or the disk at fault."""
+
+    @property
+    def failures(self) -> list[Failure]:
+        """The pipeline's own checks that fail."""
+        behind_s = self.pipeline["behind_s"]
+        return [
+            pipeline_failure(name, count, behind_s, self.details.get(name, ""))
+            for name in PIPELINE_CHECKS
+            if (count := self.pipeline[name])
+        ]
 
     def __del__(self) -> None:
         for verdict in self.verdicts:
@@ -87,46 +101,23 @@ class StatusReader:
     def read(self, *, brief: bool = False) -> NetworkStatus:
         now = self._clock()
         # Heartbeats first: the states are then at least as new as they claim.
-        watchers, consumers = self._heartbeats(now)
+        heartbeats = read_heartbeats(self._influx, now)
         self._refresh()
-        newest = max((heartbeat.time for heartbeat in consumers.values()), default=0)
-        present = [
-            heartbeat
-            for heartbeat in consumers.values()
-            if heartbeat.time >= newest - _CONSUMER_GONE
-        ]
-        stored_until = min((heartbeat.caught_up for heartbeat in present), default=0)
         by_station: dict[str, list[SeriesState]] = {name: [] for name in self._policy.stations}
         for state in self._states.values():
-            by_station.setdefault(state.station, []).append(state)
-        cases, known_until = [], {}
+            by_station.setdefault(state.station, []).append(_on_its_clock(state, heartbeats))
+        cases, latest = [], dict[str, Arrivals]()
         for station, states in by_station.items():
-            arrivals = (state.arrivals for state in states)
-            latest = max(arrivals, key=lambda each: (each.live, each.advanced), default=None)
-            seen_until, hint = now, "" if states else self._hint(station)
-            if latest and latest.watcher:
-                heartbeat = watchers.get(latest.watcher)
-                seen_until = min(heartbeat.caught_up if heartbeat else 0, stored_until)
-            cases.append(Case(station, states, seen_until, hint))
-            known_until[station] = max(seen_until, latest.advanced if latest else 0)
+            if states:
+                arrivals = (state.arrivals for state in states)
+                latest[station] = max(arrivals, key=lambda each: (each.live, each.advanced))
+                cases.append(Case(station, states, heartbeats.seen_until(latest[station])))
+            else:
+                cases.append(Case(station, states, now, self._hint(station)))
         verdicts = [each.brief() if brief else each for each in self._judged(cases, now)]
-        waits = (now - known_until[each.station] for each in verdicts if each.state != "archive")
-        behind = max([now - stored_until if consumers else 0, *waits])
         verdicts.sort(key=lambda verdict: (-LEVELS[verdict.state], verdict.station))
-        lagging = now - newest < STALLED_AFTER < now - stored_until
-        running = [
-            heartbeat for heartbeat in watchers.values() if now - heartbeat.time < STALLED_AFTER
-        ]
-        pipeline = {
-            "down": float(behind > STALLED_AFTER and not lagging),
-            "lagging": float(lagging),
-            "behind_s": behind / SECOND,
-            "failed_files": sum(heartbeat.problems for heartbeat in running),
-            "dead_letters": max(present, key=lambda heartbeat: heartbeat.time).problems
-            if present
-            else 0,
-        }
-        return NetworkStatus(now, verdicts, pipeline)
+        awaited = (latest.get(each.station) for each in verdicts if each.state != "archive")
+        return NetworkStatus(now, verdicts, *_pipeline(heartbeats, [*filter(None, awaited)]))
 
     def _judged(self, cases: Sequence[Case], now: int) -> Iterator[Verdict]:
         for start in range(0, len(cases), _STATIONS_AT_ONCE):
@@ -138,27 +129,9 @@ class StatusReader:
         unlisted = {state.station for state in self._states.values()} - self._policy.stations.keys()
         return "".join(f"; did you mean {name}?" for name in nearest(station, unlisted, 1))
 
-    def _heartbeats(self, now: int) -> list[dict[str, Heartbeat]]:
-        statements = [
-            Select(f"last(caught_up_s), {problems}", "pipeline", [("role", role)], now - DAY)
-            for role, problems in (("watcher", "failed_files"), ("consumer", "dead_letters"))
-        ]
-        by_role = read_whole(
-            lambda: select_many(self._influx, statements),
-            lambda tables: all(map(_is_whole, tables)),
-        )
-        return [
-            {
-                table.tags["process"]: Heartbeat(at, round(caught_up_s * SECOND), problems or 0)
-                for table in tables
-                for at, caught_up_s, problems in table.rows
-            }
-            for tables in by_role
-        ]
-
     def _refresh(self) -> None:
         now = time.time_ns()  # States are stamped by the wall clock.
-        is_full = now - self._full_read_at >= _FULL_READ
+        is_full = abs(now - self._full_read_at) >= _FULL_READ
         found = set()
         # One by one, so that each frees the memory of the one before it.
         for state in each_state(self._influx, since=None if is_full else self._read_at - MINUTE):
@@ -178,6 +151,50 @@ class StatusReader:
         tables = filter(_is_whole, read_whole(lambda: select(self._influx, latest), _is_whole))
         self._positions = {t.tags["station"]: (t.rows[-1][1], t.rows[-1][2]) for t in tables}
         self._positions_of = stations, now // HOUR
+
+
+def _on_its_clock(state: SeriesState, heartbeats: Heartbeats) -> SeriesState:
+    """The state with its times of sending as its watcher's clock would now give them."""
+    heard = heartbeats.watchers.get(state.arrivals.watcher)
+    if not heard or heard.clock_steps_s in (None, state.arrivals.clock_steps_s):
+        return state
+    return replace(state, arrivals=on_clock(state.arrivals, heard.clock_steps_s or 0))
+
+
+def _pipeline(
+    heartbeats: Heartbeats, awaited: Sequence[Arrivals]
+) -> tuple[dict[str, float], dict[str, str]]:
+    """The pipeline's facts and details. `awaited` has the latest series of each live station."""
+    now, consumers, watchers = heartbeats.now, heartbeats.present_consumers, heartbeats.watchers
+    lag, waits = now - heartbeats.stored_until if consumers else 0, dict[str, int]()
+    for each in awaited:
+        wait = now - max(heartbeats.delivered_until(each), each.advanced)
+        waits[each.watcher] = max(wait, waits.get(each.watcher, 0))
+    newest = max(consumers.values(), key=lambda each: each.time, default=None)
+    lagging = newest is not None and now - newest.time < STALLED_AFTER < lag
+    lost = sorted(name for name, wait in waits.items() if wait > STALLED_AFTER >= lag)
+    detail = ""
+    if lost:
+        detail = (
+            f". The watcher {listing(lost)} is not heard; if it is gone for good, run: "
+            f"stationflow forget --watcher={shlex.quote(lost[0])}"
+        )
+    for name in sorted(waits.keys() & watchers.keys() - heartbeats.retired.keys()):
+        if (ahead := watchers[name].time - now) > AHEAD:
+            detail = f", or the clock of the watcher {name} is {duration(ahead / SECOND)} ahead"
+    processes = {**consumers, **heartbeats.running_watchers}
+    disks = {each.disk: name for name, each in processes.items() if each.disk != HAS_ROOM}
+    behind = max([lag, *waits.values()])
+    facts = {
+        "down": float(bool(detail) or (behind > STALLED_AFTER and not lagging)),
+        "lagging": float(lagging),
+        "behind_s": behind / SECOND,
+        "disk": len(disks),
+        "failed_files": sum(each.problems for each in heartbeats.running_watchers.values()),
+        "dead_letters": newest.problems if newest else 0,
+    }
+    full = listing([f"{state} at {name}" for state, name in disks.items()], separator="; ")
+    return facts, {"down": detail, "disk": full}
 
 
 def _is_whole(table: ResultSeries) -> bool:

@@ -18,6 +18,7 @@ from stationflow.consumers.influx.results import (
 )
 from stationflow.consumers.influx.server import Server, identify
 from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.core.batch import Series
 from stationflow.core.errors import ServiceError, SetupError
 from stationflow.core.names import printable
 
@@ -41,6 +42,8 @@ class InfluxClient:
         self.connection = Connection(settings)
         self.is_prepared = False
         """Whether this process writes to the database."""
+        self.note_times: dict[Series, int] = {}
+        """The time of each series' latest note, as far as `notes.py` has seen it."""
         self._found: tuple[Server, Database] | None = None
         self._unseen: set[int] = set()
         """The times of receipts that were written, and have not been read back."""

@@ -1,6 +1,6 @@
 """Working notes: measurements such as `series_state`, where only a series' latest point counts.
 
-Write a note whole, stamped with `note_time`. Read with `read_notes`, and drop with `forget_note`.
+Make a note with `note_point`. Read with `read_notes`, and drop with `forget_note`.
 
 InfluxDB 3 Core cannot search a long history in one query. There, a process that writes copies all
 latest notes to MEASUREMENT_snapshot every ten minutes. A read takes that and what came since. So
@@ -11,7 +11,6 @@ import time
 from collections.abc import Iterable, Mapping, Sequence, Set
 from contextlib import closing
 from dataclasses import dataclass, replace
-from threading import Lock
 
 from stationflow.consumers.influx.client import InfluxClient
 from stationflow.consumers.influx.delete import delete_span
@@ -25,7 +24,8 @@ from stationflow.consumers.influx.read import (
 )
 from stationflow.consumers.influx.results import FileLimitError, ResultSeries
 from stationflow.consumers.influx.write import Writer
-from stationflow.core.batch import EARLIEST, LATEST, MINUTE, Series, single
+from stationflow.core.batch import EARLIEST, LATEST, MINUTE, Batch, Series, single
+from stationflow.core.names import legal_tags
 
 Tags = Sequence[tuple[str, str]]
 
@@ -45,28 +45,26 @@ class Note:
     fields: Mapping[str, float | str]
 
 
-class _RisingClock:
-    """The time in nanoseconds, never the same twice."""
-
-    def __init__(self) -> None:
-        self._last, self._lock = 0, Lock()
-
-    def __call__(self) -> int:
-        with self._lock:
-            self._last = max(time.time_ns(), self._last + 1)
-            return self._last
-
-
-_now = _RisingClock()
-
-
-def note_time(influx: InfluxClient, reuse: int = 1) -> int:
-    """The time for a note that is written now.
+def _note_time(influx: InfluxClient, series: Series, reuse: int = 1) -> int:
+    """The time for a series' note that is written now. It is never before the last note that this
+    client has read or written, though the clock may have been set back since.
 
     Where the later write wins, notes within `reuse` nanoseconds share one point, which keeps the
     measurement small. Each of them must then have the same fields.
     """
-    return time.time_ns() // reuse * reuse if influx.server.overwrites else _now()
+    reuse = reuse if influx.server.overwrites else 1
+    earliest = influx.note_times.get(series, 0) + (reuse == 1)
+    stamp = influx.note_times[series] = max(time.time_ns() // reuse * reuse, earliest)
+    return stamp
+
+
+def note_point(
+    influx: InfluxClient, series: Series, fields: Mapping[str, float | str | None], reuse: int = 1
+) -> Batch:
+    """A note to write now. `reuse` is as for `_note_time`."""
+    tags = legal_tags(series.tags)
+    stamp = _note_time(influx, Series(series.measurement, tags), reuse)
+    return single(series.measurement, dict(tags), stamp, fields)
 
 
 def read_notes(
@@ -98,6 +96,9 @@ def read_notes_of(
         notes = _read_from_snapshot(influx, measurement, filters)
     else:
         notes = _latest(_read(influx, measurement, filters, EARLIEST if since is None else since))
+    for note in notes:
+        series = Series(measurement, tuple(sorted(note.tags.items())))
+        influx.note_times[series] = max(note.time, influx.note_times.get(series, 0))
     return [note for note in notes if _FORGOTTEN not in note.fields]
 
 
@@ -106,7 +107,7 @@ def forget_note(writer: Writer, series: Series) -> None:
     if writer.influx.server.deletes:
         delete_span(writer, Span(series, EARLIEST, LATEST))
     else:
-        writer.write([single(series.measurement, dict(series.tags), _now(), {_FORGOTTEN: 1})])
+        writer.write([note_point(writer.influx, series, {_FORGOTTEN: 1})])
 
 
 def _read(
@@ -140,7 +141,7 @@ def _matching(notes: Iterable[Note], filters: Sequence[Tags]) -> list[Note]:
 def _read_from_snapshot(
     influx: InfluxClient, measurement: str, filters: Sequence[Tags]
 ) -> list[Note]:
-    now = _now()
+    now = time.time_ns()
     taken = _last_snapshot(influx, measurement, now)
     is_due = influx.is_prepared and (taken is None or now - taken > _SNAPSHOT_EVERY)
     asked = [()] if is_due else filters

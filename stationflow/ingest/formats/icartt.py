@@ -19,7 +19,7 @@ from stationflow.ingest.formats.table.origin import Origin, midnight
 Numbered = Iterator[tuple[int, str]]
 
 _OPENING = re.compile(
-    r' *"?(?P<lines>\d{2,5})"? *(?P<mark>[,;\s]) *"?(?P<index>1001|2110|2310)"?'
+    r' *"?(?P<lines>\d{2,5})"? {0,80}(?P<mark>[,;\s]) *+"?(?P<index>1001|2110|2310)"?'
     r"(?:\W++V[\w.]+)?\W*+"
 )
 _DATES = re.compile(r"\W*(\d{4})\W+(\d\d?)\W+(\d\d?)\W+\d{4}\W+\d\d?\W+\d\d?\W*")

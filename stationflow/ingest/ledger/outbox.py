@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from stationflow.core.batch import Batch, Mask, Series, count_values, only, single
+from stationflow.core.clock import Clock
 from stationflow.core.message import Action, Message, Rejection, notice
 from stationflow.core.names import printable
 from stationflow.ingest.ledger.blocks import RUNS_PER_REMOVAL, Claim
@@ -121,6 +122,7 @@ class Outbox:
 
     ledger: Ledger
     watcher: str
+    clock: Clock = field(default_factory=Clock)
     messages: list[Message] = field(default_factory=list)
     cells: int = 0
     samples: int = 0
@@ -209,7 +211,8 @@ class Outbox:
 
     def add(self, batch: Batch, source: str = "", action: Action = "write") -> None:
         if len(batch):
-            self.messages.append(Message(batch, source, action, self.watcher, time.time_ns()))
+            sent, steps_s = self.clock.now(), self.clock.steps_s
+            self.messages.append(Message(batch, source, action, self.watcher, sent, "", steps_s))
 
     def report_failure(self, path: str, reason: str) -> None:
         log.error("%s: %s", path, reason)

@@ -72,7 +72,8 @@ def _edited_out(blocks: Blocks, file: FileRecord, old: Version, outline: Outline
     """The rows that `old` had, if the newest version keeps most of its rows, has no other row, and
     starts and ends as it did."""
     new, readings = file.versions[0], file.readings(old)
-    if not new.rows < old.rows < 2 * new.rows:
+    has_gone_on = any(each.last > old.last for each in file.versions if each.reading > old.reading)
+    if has_gone_on or not new.rows < old.rows < 2 * new.rows:
         return []
     if new.rows + blocks.count_rows(file.id, readings) != old.rows:
         return []

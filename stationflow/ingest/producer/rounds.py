@@ -14,6 +14,7 @@ from typing import Protocol, Self
 
 from stationflow.core import metrics
 from stationflow.core.batch import HOUR, Batch
+from stationflow.core.clock import Clock
 from stationflow.core.message import Message, Rejection
 from stationflow.core.retry import Retry
 from stationflow.ingest.ledger.outbox import Outbox
@@ -66,10 +67,11 @@ class Producer:
         destination: Destination,
         retry: Retry,
         name: str,
+        clock: Clock | None = None,
     ) -> None:
         self.samples_sent = 0
         self._ledger, self._follower, self._name = ledger, follower, name
-        self._destination, self._retry = destination, retry
+        self._destination, self._retry, self._clock = destination, retry, clock or Clock()
         self._live_until = 0.0
         self._backlog = Backlog(takes_turns=bool(name))
         self._open: dict[str, Iterator[Work]] = {}
@@ -141,7 +143,7 @@ class Producer:
 
     def send_next_round(self, stop: Event) -> list[str]:
         """Reads and sends one round. Returns the files that it came to the end of."""
-        outbox = Outbox(self._ledger, self._name)
+        outbox = Outbox(self._ledger, self._name, self._clock)
         self._ledger.journal.notice_others()
         while self._work:
             self._work.pop(0)(outbox)

@@ -103,8 +103,8 @@ class Stream:
         self.opened_at = time.time()
         self.size, self.stat = size, status
         """As it is stored, and the status of the file on disk that holds it."""
-        self.header = b""
-        """Read as if it stood before the first byte."""
+        self.header, self.hole = b"", 0
+        """The header is read as if it stood in place of the first `hole` bytes."""
         start = raw(0, 8)
         self.inflated = Inflated(raw) if start.startswith(_GZIP_MAGIC) else None
         self.packed = self.inflated is not None
@@ -125,10 +125,15 @@ class Stream:
 
     def read(self, offset: int, size: int) -> bytes:
         """Up to `size` bytes; fewer only at the end, which is where it was on opening."""
-        if not self.header:
+        if not (self.header or self.hole):
             return self._read(offset, size)
         known = self.header[offset : offset + size]
-        return known + self._read(max(offset - len(self.header), 0), size - len(known))
+        return known + self._read(self.hole + max(offset - len(self.header), 0), size - len(known))
+
+    def skip_nuls(self) -> None:
+        """Passes over the NULs that it starts with."""
+        while nuls := len(data := self.read(0, STEP_BYTES)) - len(data.lstrip(b"\0")):
+            self.hole += nuls
 
     def check(self) -> Iterator[None]:
         """Unpacks a gzip once, step by step, so that damage is found before any of it is used."""

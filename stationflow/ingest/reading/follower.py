@@ -98,6 +98,9 @@ class Follower:
                     record or self._ledger.add(path), "failed", cause, None
                 )
                 self._states.recheck(path, self._settle_times.final_s)
+            elif record and record.state in ("reading", "waiting"):
+                self._ledger.drop_if_empty(record)
+                yield from self._states.save(record, "done", "went before it had settled", None)
         finally:
             self._being_read.discard(path)
 
@@ -128,7 +131,11 @@ class Follower:
         current = self._passes.pop(record.path, None)
         if current is None or current.reader.stopped or not current.reader.series:
             return None
-        timing, reader, content.header = current.timing, current.reader, current.header
+        timing, reader, (content.header, content.hole) = (
+            current.timing,
+            current.reader,
+            current.start,
+        )
         now, before, status = content.opened_at, timing.status, content.stat
         grown = status.st_ino == before.st_ino and status.st_size > before.st_size
         unchanged = signature(status) == signature(before)
@@ -145,7 +152,7 @@ class Follower:
             overruled = has_changed and self._ledger.blocks.has_stale(record.id)
             intact, timing.unverified_since = not overruled and reader.all_unchanged(content), None
         if not intact:
-            content.header = b""
+            content.header, content.hole = b"", 0
             return None
         if not unchanged:
             timing.changed_at = now
@@ -261,6 +268,7 @@ class Follower:
     def _finish(self, current: Pass, content: Stream, *, appended: bool) -> Steps:
         reader, timing, path = current.reader, current.timing, current.record.path
         times = SettleTimes() if current.record.bundle else self._settle_times
+        timing.changed_at = min(timing.changed_at, content.opened_at)  # The clock may be set back.
         quiet_s = content.opened_at - timing.changed_at
         settled, copied, final = (
             quiet_s >= each for each in (times.settle_s, times.copy_s, times.final_s)
@@ -320,7 +328,7 @@ class Follower:
         return current.record
 
     def _open_tail(self, current: Pass, content: Stream) -> None:
-        path, is_plain = current.record.path, not (content.packed or content.header)
+        path, is_plain = current.record.path, not (content.packed or any(current.start))
         if (
             is_plain
             and content.size == current.reader.offset

@@ -31,6 +31,7 @@ from stationflow.ingest.reading.rules import Rules
 
 _CANDIDATES = 8
 _HEAD_BYTES = 64 << 10
+_HOLE = bytes(8)
 _ROW = re.compile(rb"[\0\s]*+[^\n]*?(?:\d\d[-:/.]\d\d|\d{9})")
 # A channel is telling with 16 distinct values in its first rows, or with four that all differ.
 _FEWEST_VALUES, _TELLING_VALUES, _ROWS_WEIGHED = 4, 16, 1024
@@ -258,15 +259,19 @@ class Identifier:
         return None
 
     def _restore_header(self, records: Iterable[FileRecord]) -> None:
-        """After copytruncate, many loggers go on with rows and no header."""
+        """After copytruncate, many loggers go on with rows and no header. One that does not
+        write in append mode also leaves a hole of the old size before them."""
         known = next((each for each in records if each.identity.header), None)
         if known is None:
             return
-        header, head = known.identity.header, self.content.read(0, _HEAD_BYTES)
+        content, header = self.content, known.identity.header
+        if content.read(0, len(_HOLE)) == _HOLE:
+            content.skip_nuls()
+        head = content.read(0, _HEAD_BYTES)
         if _ROW.match(head) and header.rpartition("\n")[2].encode() not in head:
-            self.content.header = f"{header}\n".encode()
+            content.header = f"{header}\n".encode()
             if self._first_samples(self.record) is None:
-                self.content.header = b""
+                content.header = b""
 
     def _take_over(self, match: Match, *, with_names: bool) -> None:
         record, giver, version = self.record, match.file, match.version

@@ -108,7 +108,8 @@ class Pass:
 
     def __init__(self, identifier: Identifier, reader: Reader) -> None:
         content, record, match = identifier.content, identifier.record, identifier.match
-        self.record, self.reader, self.header = record, reader, content.header
+        self.record, self.reader, self.start = record, reader, (content.header, content.hole)
+        reader.has_holes = content.hole > 0
         changed_at = min(content.stat.st_mtime, content.opened_at)
         self.timing = Timing(content.stat, content.opened_at, changed_at)
         self.is_judged = False
@@ -125,7 +126,7 @@ class Pass:
         chosen = {"station": "station" in settings or "station_pattern" in settings}
         chosen["table"] = "table" in settings.get("tags", {})
         self._conflicts = Conflicts(self._ledger, frozenset(filter(chosen.get, chosen)))
-        if self.header:
+        if content.header:
             text = "has no header, so the one that it had before is used, and counted in its lines"
             self._remarks.add(record.path, "header", text)
 

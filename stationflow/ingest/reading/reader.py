@@ -26,6 +26,7 @@ from stationflow.ingest.formats.common.interface import (
 )
 from stationflow.ingest.formats.common.path_names import is_bundle
 from stationflow.ingest.formats.common.text import head_lines
+from stationflow.ingest.formats.common.time_limit import in_time
 from stationflow.ingest.reading.bundles import Bundle
 from stationflow.ingest.reading.content import Content, Stream
 from stationflow.ingest.reading.rules import Rules
@@ -99,7 +100,7 @@ def open_reader(
     settings = rules.settings_for(*dict.fromkeys((named_by or path, path))) if rules.files else {}
     source = Source(named_by or path, content.read(0, _DETECTION_BYTES), settings)
     forced = source.settings.get("format")
-    found = known_formats()[forced] if forced else detect(source)
+    found = known_formats()[forced] if forced else in_time(lambda: detect(source), 0)
     if found is None:
         return None
     if not (source.head or content.packed):
@@ -340,7 +341,7 @@ class Reader:
 def _guarded(found: Format, call: Callable[[], Result], offset: int) -> Result:
     """A decoder's own bug, or a plug-in's, costs its file and nothing else."""
     try:
-        return call()
+        return in_time(call, offset)
     except FormatError:
         raise
     except Exception as error:

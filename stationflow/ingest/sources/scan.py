@@ -10,6 +10,8 @@ from fnmatch import fnmatchcase
 _TEMPORARY = re.compile(
     r"\..*|~\$.*|.*(~|\.(tmp|temp|part|partial|filepart|crdownload|swp))", re.IGNORECASE | re.DOTALL
 )
+# `sed -i`, mktemp and Python make up such names. A folder may well be called `sedona001`.
+_MADE_UP = re.compile(r"sed(?!iment)[A-Za-z\d]{6}|tmp\.[A-Za-z\d]{10}|tmp[a-z\d_]{8}")
 _BUNDLE_FOLDERS = re.compile(r"^.*?\.(?:zip|tar|tgz|tar\.gz)/", re.IGNORECASE | re.DOTALL)
 
 
@@ -46,6 +48,8 @@ class Selection:
         return folder != self.home and self._allowed(folder)
 
     def takes(self, path: str) -> bool:
+        if _MADE_UP.fullmatch(path, path.rfind(os.sep) + 1):
+            return False
         return self._allowed(path) and (
             not self.include or any(path_matches(path, pattern) for pattern in self.include)
         )

@@ -26,5 +26,7 @@ class WatchSettings(SettingsSection):
     """Seconds that a file must stay unchanged before an unterminated last line is parsed."""
     forget_after_s: float = Field(default=30 * 86400, gt=0)
     """The ledger forgets a file that has been gone this long. Its samples stay stored."""
+    disk_warn_percent: float = Field(default=95, gt=0, le=100)
+    """Warn when the disk of the home or of a watched folder is this full."""
     name: str | None = Field(default=None, examples=["field-laptop"])
-    """This watcher's name in health. By default its host and home."""
+    """This watcher's name in health. By default the host and home of its first start."""

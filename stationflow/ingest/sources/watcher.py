@@ -3,7 +3,7 @@
 import logging
 import os
 import time
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from threading import Event, Thread
@@ -83,8 +83,8 @@ class Watcher:
         known: dict[str, str],
     ) -> None:
         self.selection = selection
-        self.hints: deque[tuple[str, bool]] = deque()
-        """Each path, and whether it was there before the start."""
+        self.hints: OrderedDict[str, bool] = OrderedDict()
+        """Each path once, and whether it has not changed since the start."""
         self.hinted = Event()
         self.scanned = Event()
         self._roots = [_Root(root, self) for root in roots]
@@ -113,7 +113,7 @@ class Watcher:
         return self._scanner.is_alive()
 
     def hint(self, path: str, at_start: bool = False) -> None:
-        self.hints.append((path, at_start))
+        self.hints[path] = at_start and self.hints.get(path, True)
         self.hinted.set()
 
     def scan_soon(self, folder: str) -> None:

@@ -531,3 +531,22 @@ def test_a_young_station_that_falls_silent_keeps_the_share_that_it_delivered(dat
     network = StatusReader(database.influx, database.policy).read()
     lifetime_s = (network.now - batch.times[0]) / SECOND
     assert network.verdicts[0].availability == pytest.approx(100 * 40 / lifetime_s, abs=0.5)
+
+
+def test_a_loggers_fast_table_does_not_replace_its_slow_one(database):
+    now = time.time_ns() // SECOND * SECOND
+    for table, step_s, count, age_s in (("slow", 600, 30, 400), ("fast", 10, 30, 0)):
+        seconds = np.arange(-count, 0) * step_s + step_s - age_s
+        batch = series(seconds, start=now, profile=Profile())
+        database.put(replace(batch, tags={**batch.tags, "table": table}))
+    verdict = verdicts(database)["S"]
+    assert (verdict.faults, len(verdict.view.series)) == ([], 2)
+
+
+def test_stations_fall_silent_once_their_watcher_has_long_been_missed_beside_another(database):
+    live_until(database, "A", 900, "gone")
+    for role in ("watcher", "consumer"):
+        heartbeat(database, role)
+    network = StatusReader(database.influx, database.policy).read()
+    assert [each.faults for each in network.verdicts] == [["silent"]]
+    assert "stationflow forget --watcher=gone" in network.failures[0].reason

@@ -10,7 +10,7 @@ import pytest
 from stationflow.consumers.health.stored_stats import read_windows
 from stationflow.consumers.influx import delete, notes
 from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.notes import forget_note, note_time, read_notes, read_notes_of
+from stationflow.consumers.influx.notes import forget_note, read_notes, read_notes_of
 from stationflow.consumers.influx.read import Select, Span, read_spans, select
 from stationflow.consumers.influx.results import FileLimitError
 from stationflow.consumers.influx.settings import InfluxSettings
@@ -129,7 +129,7 @@ def test_a_note_of_three_weeks_ago_is_found_at_a_cost_that_does_not_grow(databas
     assert latest(since=now - DAY).keys() == {"live"}
     assert len(read_notes_of(influx, "n", [[("key", key)] for key in [*"abcd", "dead"]])) == 1
 
-    writer.write([single("n", {"key": "new"}, stamp := note_time(influx), {"count": 1})])
+    writer.write([single("n", {"key": "new"}, stamp := time.time_ns(), {"count": 1})])
     forget_note(writer, Series("n", (("key", "live"),)))
     wanted = {"dead": wanted["dead"], "new": (stamp, {"count": 1})}
     for days in (0, 1, 40, 40):

@@ -41,7 +41,7 @@ NAME = re.compile(
 _KIND = re.compile(r"[vrpaqd]$|var|rep|raw|prov|adj|q[-\su]?[ad]|def")
 _UNITS_S = {"ms": 0.001, "millis": 0.001, "sec": 1, "min": 60, "hour": 3600}
 _UNITS_S |= {"day": 86400, "daily": 86400, "month": MONTH_S}
-_INTERVAL = re.compile(rf"(\d{{0,5}}\.?\d{{1,5}})?[\s-]*(?<![a-z])({'|'.join(_UNITS_S)}|hz)")
+_INTERVAL = re.compile(rf"(\d{{0,5}}\.?\d{{1,5}})?[\s-]{{0,9}}(?<![a-z])({'|'.join(_UNITS_S)}|hz)")
 # By a name's ending: the usual interval, and the range within which a header may refine it.
 _ENDINGS_S = {"sec": (1, 0, 60), "min": (60, 60, 3600), "hor": (3600, 3600, 86400)}
 _ENDINGS_S |= {"day": (86400, 0, 0), "mon": (MONTH_S, 0, 0)}

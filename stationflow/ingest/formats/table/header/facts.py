@@ -17,8 +17,8 @@ PROSE_CHARACTERS = 2000
 _MOST_SITE_NUMBERS = 8
 
 _FACT = re.compile(
-    r'[\W_]*(?P<key>[^\W_](?:[^:=,;\t"]|:_){0,60}?)["\s]*'
-    r'(?:[:=]["\s,;]*|[,;\t]["\s]*(?=[^,;\t]+[,;\s]*$))(?P<value>.*)'
+    r'[\W_]*+(?P<key>[^\W_](?:[^:=,;\t"]|:_){0,60}?)["\s]*'
+    r'(?:[:=]["\s,;]*+|[,;\t]["\s]*+(?=[^,;\t]++[,;\s]*+$))(?P<value>.*)'
 )
 _NEXT_FACT = re.compile(r"(?:[,;\t]|  )[ \"]?[A-Za-z][\w .()]{0,30}(?::\s|=)")
 _STATION_KEYS = (
@@ -45,8 +45,9 @@ _DECLARATIONS = {
 _FLAG_SHAPE = r"-(?:([789])\1+|32768|32767|1(?:\.0*)?e\+?3\d)(?:\.(?:0*|9+))?|9{4,}(?:\.(?:0*|9+))?"
 _FLAG = re.compile(rf"(?<![\w.-])(?:{_FLAG_SHAPE})(?![\w-]|\.\d)", re.IGNORECASE)
 _STATED_FLAG = re.compile(
-    r"[\W_]*(?:(?P<column>\w+):_?)?(?:missing|fill|no[ _-]?(?:data|value)|bad|[LU]LOD[ _]flag)[ _]?"
-    rf'(?:data)?[ _]?(?:value|flag|code)?[s"\s]*[:=,;\t]["\s,;]*(?P<flag>{NUMBER.pattern})[",;\s]*',
+    r"[\W_]*+(?:(?P<column>\w+):_?)?(?:missing|fill|no[ _-]?(?:data|value)|bad|[LU]LOD[ _]flag)"
+    r'[ _]?(?:data)?[ _]?(?:value|flag|code)?[s"\s]*[:=,;\t]["\s,;]*+'
+    rf'(?P<flag>{NUMBER.pattern})[",;\s]*',
     re.IGNORECASE,
 )
 
