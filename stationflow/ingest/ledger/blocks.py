@@ -6,7 +6,7 @@ import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal
 
 import lz4.block
 import numpy as np
@@ -28,13 +28,14 @@ WITH scales (scale, span) AS (VALUES {_SCALES})
 SELECT {_COLUMNS} FROM scales CROSS JOIN blocks INDEXED BY blocks_by_series CROSS JOIN files
 WHERE series = :series AND blocks.scale = scales.scale AND last BETWEEN :first AND :last + span
     AND first <= :last AND files.id = file AND destination = :destination
+    AND (stale < 2 OR file = :own OR :covered = 'all' OR :covered = 'alike' AND last = :last)
 """
 _STORED = (
     "series, first, last, rows, scale, fields, times, starts, present, digests, confirmed, stale, "
     "fate"
 )
 _SAMPLES = """series NOT LIKE '["station_info"%'"""
-RUNS_PER_REMOVAL = 16
+RUNS_PER_REMOVAL = 4
 ABSENT_ROWS = f"""
 SELECT file, total(rows * (NOT fate)), total(rows * (fate = {Fate.FORGOTTEN}))
 FROM blocks JOIN files ON files.id = file
@@ -42,6 +43,10 @@ WHERE {_SAMPLES} AND (fate OR reading < json_extract(versions, '$[0].reading'))
 GROUP BY file
 """
 """Each file with the stored rows that it no longer has, and with those that were forgotten."""
+
+
+Covered = Literal["none", "alike", "all"]
+"""`alike` stands for the blocks that end where the span does, as those of a file's copy do."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +77,14 @@ class Blocks:
         self._sql, self._destination = connection.execute, destination
         self._before_reading = before_reading
 
-    def overlapping(self, series: Series, first: int, last: int) -> list[Claim]:
-        """Of any file, those that reach into a span of time."""
+    def overlapping(
+        self, series: Series, first: int, last: int, own: int = 0, covered: Covered = "none"
+    ) -> list[Claim]:
+        """The blocks of any file that reach into a span of time. `covered` says which of those
+        that `cover` has marked to include, beside those of the file `own`."""
         self._before_reading(series)
         span = {"series": series_key(series), "first": first, "last": last}
+        span |= {"own": own, "covered": covered}
         return [*map(_claim, self._sql(_OVERLAPPING, span | {"destination": self._destination}))]
 
     def of_file(
@@ -213,6 +222,10 @@ class Blocks:
 
     def mark_stale(self, block_id: int) -> None:
         self._sql("UPDATE blocks SET stale = 1 WHERE id = ?", (block_id,))
+
+    def cover(self, block_id: int) -> None:
+        """Marks a block as stale, and leaves it out of comparisons: a later file has all of it."""
+        self._sql("UPDATE blocks SET stale = 2 WHERE id = ?", (block_id,))
 
     def delete(self, block_ids: Iterable[int]) -> None:
         for block_id in block_ids:

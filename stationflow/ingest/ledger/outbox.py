@@ -14,14 +14,16 @@ from stationflow.core.batch import Batch, Mask, Series, count_values, only, sing
 from stationflow.core.clock import Clock
 from stationflow.core.message import Action, Message, Rejection, notice
 from stationflow.core.names import printable
-from stationflow.ingest.ledger.blocks import RUNS_PER_REMOVAL, Claim
+from stationflow.ingest.ledger.blocks import RUNS_PER_REMOVAL, Claim, Covered
 from stationflow.ingest.ledger.diff import Block, Fate, Hashed, Overlap, cells_of, diff, removal
 from stationflow.ingest.ledger.journal import Appended
 from stationflow.ingest.ledger.records import FileRecord
 from stationflow.ingest.ledger.store import Ledger
 
 # A DELETE, with the health of its window, takes about as long as writing this many cells.
-_CELLS_PER_DELETE = 10_000
+_CELLS_PER_DELETE = 25_000
+# Beyond this, as among daily snapshots of a whole record, only the latest rivals are compared.
+_MANY_RIVALS = 8
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +39,11 @@ class Rival:
     @property
     def modified(self) -> int:
         return self.claim.modified_in(self.file)
+
+    def lies_within(self, new: Hashed) -> bool:
+        """Whether the batch has a value for each of its values."""
+        shared = self.overlap.held & new.present[:, self.overlap.here]
+        return bool(np.count_nonzero(shared) == np.count_nonzero(self.claim.block.present))
 
     def beats(self, file: FileRecord) -> bool:
         """A block that was never confirmed does so only while its file can still deliver it."""
@@ -76,9 +83,10 @@ class Comparison:
         return bool((held & doubtful).any())
 
 
-def compare(ledger: Ledger, file: int, batch: Batch) -> Comparison:
+def compare(ledger: Ledger, file: int, batch: Batch, covered: Covered = "none") -> Comparison:
     """`batch` is in rising time."""
-    claims = ledger.blocks.overlapping(batch.series, int(batch.times[0]), int(batch.times[-1]))
+    span = int(batch.times[0]), int(batch.times[-1])
+    claims = ledger.blocks.overlapping(batch.series, *span, file, covered)
     new, others = Hashed(batch), [claim for claim in claims if claim.file != file]
     files = {each: ledger.get(each) for each in {claim.file for claim in others}}
     rivals, forgotten = (
@@ -92,7 +100,7 @@ def unshared(
     ledger: Ledger, claim: Claim, keeps: Callable[[Rival], bool]
 ) -> tuple[Comparison, Mask]:
     """A removal of a block's values beside its rivals, and the values that no rival `keeps`."""
-    compared = compare(ledger, claim.file, removal(claim.series, claim.block))
+    compared = compare(ledger, claim.file, removal(claim.series, claim.block), "all")
     gone = compared.new.present.copy()
     for rival in filter(keeps, compared.rivals):
         gone[:, rival.overlap.here] &= ~rival.overlap.held
@@ -245,8 +253,7 @@ class Outbox:
         block, or each would be compared with all the others."""
         present = compared.new.present
         for rival in compared.rivals:
-            covered = np.count_nonzero(rival.overlap.held & present[:, rival.overlap.here])
-            if covered == np.count_nonzero(rival.claim.block.present) and not rival.beats(file):
+            if rival.lies_within(compared.new) and not rival.beats(file):
                 self.ledger.blocks.delete([rival.claim.id])
         return bool(compared.rivals) and not compared.own and bool((beaten == present).all())
 
@@ -262,6 +269,8 @@ class Outbox:
             if rival.beats(file):
                 beaten[:, here] |= held
                 overruled |= contested
+            elif len(compared.rivals) > _MANY_RIVALS and rival.lies_within(new):
+                self.ledger.blocks.cover(rival.claim.id)
             elif contested:
                 self.ledger.blocks.mark_stale(rival.claim.id)
         return beaten, overruled

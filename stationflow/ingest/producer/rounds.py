@@ -205,8 +205,8 @@ class Producer:
             unsent = self._in_flight[0].cells if self._in_flight else 0
             cells = min(most, outbox.cells + self._destination.capacity(queue_s) - unsent)
             serve("large", cells, turns=1)
-            # A few a round even where nothing is live, since a station may be about to start.
-            enough = min(cells, outbox.cells + BLOCK_CELLS)
+            # A watcher sends few at a time even while nothing is live: a station may yet start.
+            enough = min(cells, outbox.cells + BLOCK_CELLS // 2) if self._name else cells
             while outbox.cells < enough and outbox.add_next_removal():
                 pass
             serve("small", cells)

@@ -111,7 +111,7 @@ class Identifier:
             return
         if not self.ledger.blocks.overlapping(batch.series, *batch.times[[0, -1]].tolist()):
             return
-        compared = compare(self.ledger, self.record.id, batch)
+        compared = compare(self.ledger, self.record.id, batch, "alike")
         rivals = [
             each for each in (*compared.rivals, *compared.forgotten) if len(each.overlap.here)
         ]
@@ -174,13 +174,15 @@ class Identifier:
             self.record = replace(record, identity=Identity(table=dict(series.tags)["table"]))
 
     def _likeliest(self, rivals: Sequence[Rival]) -> list[Rival]:
-        """One for each of a few files: those with its inode, then those with most of its rows."""
+        """One for each of a few files: those with its inode, its size, or most of its rows."""
         same, inode = Counter[int](), self.record.inode or None
         for rival in rivals:
             same[rival.file.id] += int(np.count_nonzero(rival.overlap.same))
         rivals = sorted(rivals, key=lambda each: (not each.overlap.same.any(), -each.claim.id))
         files = [*{each.file.id: each for each in rivals}.values()]
-        files.sort(key=lambda each: (each.file.inode != inode, -same[each.file.id]))
+        files.sort(key=lambda each: -same[each.file.id])
+        files.sort(key=lambda each: all(v.size != self.content.size for v in each.file.versions))
+        files.sort(key=lambda each: each.file.inode != inode)
         return files[:_CANDIDATES]
 
     def _moved(self) -> Match | None:
@@ -241,7 +243,10 @@ class Identifier:
         is_near = have_one_source(Path(other.path), Path(self.record.path))
         if batch is None and (batch := self._first_samples(other)) is None:
             return False
-        compared, (shared, same) = compare(self.ledger, 0, batch), np.zeros((2, len(batch)), bool)
+        compared, (shared, same) = (
+            compare(self.ledger, 0, batch, "all"),
+            np.zeros((2, len(batch)), bool),
+        )
         for rival in (*compared.rivals, *compared.forgotten):
             if rival.file.id == other.id:
                 shared[rival.overlap.here] = True

@@ -219,5 +219,5 @@ def test_scattered_removals_are_spread_over_rounds_that_live_rows_share(recorder
         old.write_text(table(rows | dict.fromkeys(range(0, 5000, 5))))
         look(old)
     removed, has_live_row = np.array(rounds).T
-    assert (removed.sum(), removed.max()) == (1000, 16)
+    assert (removed.sum(), removed.max() <= 5) == (1000, True)
     assert 0 < has_live_row.argmax() < 6

@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 
+from stationflow.ingest.ledger.blocks import Blocks
 from stationflow.ingest.ledger.store import open_ledger
 from tests import samples
 from tests.ingest.folders import ramp, table
@@ -253,3 +254,26 @@ def test_dry_files_stay_what_they_were_when_their_whole_tree_moves(site_folder):
     site_folder.load()
     (site_folder / "old").rename(site_folder / "new")
     assert (site_folder.load(), site_folder.file("new/hut/rain.csv").state) == (0, "done")
+
+
+def test_growing_snapshots_are_compared_with_few_and_still_obey_the_rules(site_folder, monkeypatch):
+    most, overlapping = [0], Blocks.overlapping
+
+    def counting(*arguments):
+        found = overlapping(*arguments)
+        most[0] = max(most[0], len(found))
+        return found
+
+    def snapshot(day, changes=(), folder="hut"):
+        site_folder.write(f"{folder}/met_202406{day:02}.csv", ramp(0, 10 * day) | dict(changes))
+
+    monkeypatch.setattr(Blocks, "overlapping", counting)
+    for day in range(1, 29):
+        snapshot(day)
+    site_folder.load()
+    assert most[0] <= 11
+    snapshot(28, {3: 77, 4: None})
+    site_folder.load()
+    snapshot(2, folder="hut/backup")
+    site_folder.load()
+    assert site_folder.stored() == {"hut/met": ramp(0, 280) | {3: 77}}
