@@ -22,7 +22,7 @@ from benchmarks import (
 )
 from benchmarks.corpus import VALUES_PER_FILE
 from benchmarks.stations import LOGGERS
-from stationflow.cli.signals import interrupt_on_signals
+from stationflow.cli.terminal.signals import interrupt_on_signals
 
 PARTS = {
     "throughput": lambda o: throughput.measure(o.formats, o.values, o.repeats),

@@ -28,7 +28,7 @@ import numpy as np
 
 from benchmarks.rig import quiet, scratch, wait_for
 from stationflow.cli import main as stationflow
-from stationflow.cli.signals import interrupt_on_signals
+from stationflow.cli.terminal.signals import interrupt_on_signals
 from stationflow.core.batch import SECOND, Batch
 from stationflow.deploy.demo.writers import iaga2002
 from stationflow.deploy.servers.influx import local_influx

@@ -15,7 +15,7 @@ from benchmarks import rivals
 from benchmarks.corpus import Corpus, make_corpus
 from benchmarks.rig import Figure, broker, fresh_site, require, scratch, start_pipeline, wait_for
 from benchmarks.stations import LOGGERS, VALUES, Logger, Network, appending
-from stationflow.consumers.health.stats.windows import window_length
+from stationflow.health.summaries.windows import window_length
 from stationflow.core.batch import SECOND
 from tests.site import Site
 

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.request import urlopen
 
-from stationflow.consumers.influx.read import Select, select
-from stationflow.core.kafka_cluster import KafkaCluster
-from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.store.influx.select import Select
+from stationflow.store.influx.select import select
+from stationflow.core.kafka.cluster import KafkaCluster
+from stationflow.core.kafka.settings import KafkaSettings
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
 from tests.site import Process, Site

@@ -18,8 +18,8 @@ from benchmarks.corpus import Corpus, make_corpus
 from benchmarks.rig import Figure, broker, make_topics, require, scratch, timed, wait_for
 from benchmarks.stations import VALUES, Network
 from stationflow.core.frames import to_frame
-from stationflow.core.kafka_cluster import KafkaCluster
-from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.core.kafka.cluster import KafkaCluster
+from stationflow.core.kafka.settings import KafkaSettings
 from tests.site import Site
 from tests.support import REAL_DATA
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from benchmarks.rig import Figure, fresh_site, require, timed, wait_for
 from stationflow.consumers.dead_letters.folder import DeadLetterFolder
-from stationflow.consumers.health.policy import HealthPolicy
-from stationflow.consumers.health.stats.windows import health_tags, window_length
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.summaries.windows import health_tags
+from stationflow.health.summaries.windows import window_length
 from stationflow.consumers.sink import Sink
 from stationflow.core.batch import DAY, HOUR, SECOND, Batch
 from stationflow.core.message import Message

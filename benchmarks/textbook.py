@@ -15,8 +15,8 @@ from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 import stationflow
 from benchmarks.corpus import Corpus
 from benchmarks.rig import make_topics
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.settings import InfluxSettings
 from tests.site import Site
 
 _BATCH_LINES = 5000

@@ -21,7 +21,7 @@ from benchmarks.rig import (
     timed,
     wait_for,
 )
-from stationflow.consumers.influx.line_protocol import encode_lines
+from stationflow.store.influx.line_protocol import encode_lines
 from stationflow.core.batch import count_values, overlay, pieces
 from tests.site import Site
 

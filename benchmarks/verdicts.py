@@ -14,14 +14,15 @@ from pathlib import Path
 import numpy as np
 
 import stationflow
-from stationflow.cli.signals import interrupt_on_signals
+from stationflow.cli.terminal.signals import interrupt_on_signals
 from stationflow.consumers.dead_letters.folder import DeadLetterFolder
-from stationflow.consumers.health.kinds import DIGITIZED, kind_of
-from stationflow.consumers.health.policy import HealthPolicy
-from stationflow.consumers.health.settings import LimitRule
-from stationflow.consumers.health.status import StatusReader
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.health.series.kinds import DIGITIZED
+from stationflow.health.series.kinds import kind_of
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.settings import LimitRule
+from stationflow.health.verdicts.status import StatusReader
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.settings import InfluxSettings
 from stationflow.consumers.sink import Sink
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, is_text, overlay
 from stationflow.core.message import Message

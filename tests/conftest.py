@@ -137,3 +137,15 @@ def site(tmp_path, influx, kafka):
     """An installation with Kafka."""
     with Site(tmp_path / "site", influx.url, influx.token, influx.org, kafka) as site:
         yield site
+
+
+@pytest.fixture
+def new_database(influx, tmp_path):
+    return lambda **options: Database(influx, tmp_path / "letters", **options)
+
+
+@pytest.fixture
+def database(new_database):
+    return new_database()
+
+

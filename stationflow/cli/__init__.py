@@ -6,7 +6,7 @@ import sys
 
 def main() -> None:
     from stationflow.cli.app import app
-    from stationflow.cli.runtime import tune
+    from stationflow.cli.running.runtime import tune
     from stationflow.core.errors import UserError
     from stationflow.core.names import printable
 

@@ -4,10 +4,12 @@ import socket
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from stationflow.consumers.alerting import heartbeat
-from stationflow.consumers.alerting.message import Notification
-from stationflow.consumers.alerting.receivers import DeliveryError, Receiver, receivers_of
-from stationflow.consumers.alerting.settings import Route
+from stationflow.alerting import heartbeat
+from stationflow.alerting.message import Notification
+from stationflow.alerting.receivers import DeliveryError
+from stationflow.alerting.receivers import Receiver
+from stationflow.alerting.receivers import receivers_of
+from stationflow.alerting.settings import Route
 from stationflow.core.errors import ServiceError, UserError
 from stationflow.settings.model import Settings
 

@@ -9,15 +9,15 @@ from stationflow.settings.model import Settings
 
 if TYPE_CHECKING:
     from stationflow.consumers.dead_letters.record import DeadLetterStore
-    from stationflow.consumers.influx.client import InfluxClient
+    from stationflow.store.influx.client import InfluxClient
     from stationflow.consumers.sink import Sink
-    from stationflow.core.kafka_cluster import KafkaCluster
+    from stationflow.core.kafka.cluster import KafkaCluster
 
 # Each client library takes a good tenth of a second to import, and most commands need only one.
 
 
 def influx(settings: Settings) -> "InfluxClient":
-    from stationflow.consumers.influx.client import InfluxClient
+    from stationflow.store.influx.client import InfluxClient
 
     if not settings.influx.url:
         raise _not_named("InfluxDB", "--influx URL", settings)
@@ -36,7 +36,7 @@ def existing_database(settings: Settings) -> "InfluxClient":
 
 
 def cluster(settings: Settings) -> "KafkaCluster":
-    from stationflow.core.kafka_cluster import KafkaCluster
+    from stationflow.core.kafka.cluster import KafkaCluster
 
     if not settings.kafka.servers:
         raise _not_named("Kafka", "--kafka HOST:PORT", settings)

@@ -4,8 +4,9 @@ from collections import Counter
 from contextlib import closing
 from typing import Any
 
-from stationflow.cli import connections, output
-from stationflow.cli.pipeline import destination
+from stationflow.cli import connections
+from stationflow.cli.terminal import output
+from stationflow.cli.running.pipeline import destination
 from stationflow.cli.replay import Replay, narrowed
 from stationflow.consumers.dead_letters.record import DeadLetter, DeadLetterStore, to_dead_letter
 from stationflow.core.batch import count_values

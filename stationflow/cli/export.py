@@ -10,16 +10,23 @@ from tempfile import TemporaryDirectory
 
 import polars as pl
 
-from stationflow.cli import connections, output
-from stationflow.cli.records import print_records
+from stationflow.cli import connections
+from stationflow.cli.terminal import output
+from stationflow.cli.terminal.records import print_records
 from stationflow.cli.report import find_series, parse_time, with_progress
-from stationflow.consumers.health.policy import channel_names
-from stationflow.consumers.health.series_state import SeriesState
-from stationflow.consumers.health.window_sizes import pages, read_sizes
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.influxql import name
-from stationflow.consumers.influx.read import Select, Span, read_whole, select, to_batch
-from stationflow.consumers.influx.results import ResultSeries, own_tables
+from stationflow.health.policy import channel_names
+from stationflow.store.series_state import SeriesState
+from stationflow.store.read import pages
+from stationflow.store.read import read_sizes
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.influxql import name
+from stationflow.store.influx.select import Select
+from stationflow.store.influx.select import Span
+from stationflow.store.influx.select import read_whole
+from stationflow.store.influx.select import select
+from stationflow.store.influx.select import to_batch
+from stationflow.store.influx.results import ResultSeries
+from stationflow.store.influx.results import own_tables
 from stationflow.core.batch import Batch, Series
 from stationflow.core.errors import UserError
 from stationflow.core.frames import TIME, to_frame

@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Sequence
 from pathlib import Path
 
-from stationflow.cli import output
+from stationflow.cli.terminal import output
 from stationflow.core.batch import SECOND
 from stationflow.core.errors import UserError
 from stationflow.ingest.formats.common.path_names import station_of, table_of

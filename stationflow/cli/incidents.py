@@ -6,16 +6,21 @@ import socket
 import time
 from contextlib import closing, suppress
 
-from stationflow.cli import connections, output
+from stationflow.cli import connections
+from stationflow.cli.terminal import output
 from stationflow.cli.report import parse_time
-from stationflow.consumers.alerting import store
-from stationflow.consumers.alerting.incident import PIPELINE, Action, Incident, stamp
-from stationflow.consumers.alerting.overview import read_overview
-from stationflow.consumers.health.state_store import read_states
-from stationflow.consumers.health.status import StatusReader
-from stationflow.consumers.health.wording import duration, listing
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.write import Writer
+from stationflow.alerting import store
+from stationflow.alerting.incident import PIPELINE
+from stationflow.alerting.incident import Action
+from stationflow.alerting.incident import Incident
+from stationflow.alerting.incident import stamp
+from stationflow.alerting.overview import read_overview
+from stationflow.store.catalog import read_states
+from stationflow.health.verdicts.status import StatusReader
+from stationflow.core.wording import duration
+from stationflow.core.wording import listing
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.write import Writer
 from stationflow.core.batch import DAY, HOUR, LATEST, MINUTE, SECOND
 from stationflow.core.errors import UserError
 from stationflow.core.names import matches, printable, suggestion

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from stationflow.cli import output
+from stationflow.cli.terminal import output
 from stationflow.core.batch import Batch, Series, is_text, present
 from stationflow.core.errors import UserError
 from stationflow.core.names import printable
@@ -64,7 +64,7 @@ def run(
     summaries = _summarise(batches())
     problems = found[0]
     if style == "csv":
-        from stationflow.cli.records import print_records
+        from stationflow.cli.terminal.records import print_records
 
         samples = {key: each.fields for key, each in summaries.items() if key.measurement != _FACTS}
         print_records(samples, batches())

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.read import Span, read_spans
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.select import Span
+from stationflow.store.influx.select import read_spans
 from stationflow.core.batch import Batch, Mask, in_order, only, presence, present
 from stationflow.core.message import Message
 from stationflow.ingest.ledger.outbox import compare

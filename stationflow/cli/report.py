@@ -11,12 +11,17 @@ from typing import TypeVar
 from rich.console import Console
 from rich.progress import Progress
 
-from stationflow.cli import connections, output
-from stationflow.consumers.health.report import Coverage, Gap, series_report, total_length
-from stationflow.consumers.health.series_state import SeriesState
-from stationflow.consumers.health.state_store import read_states
-from stationflow.consumers.health.wording import duration, listing
-from stationflow.consumers.influx.client import InfluxClient
+from stationflow.cli import connections
+from stationflow.cli.terminal import output
+from stationflow.store.availability import Coverage
+from stationflow.store.availability import Gap
+from stationflow.store.availability import series_report
+from stationflow.store.availability import total_length
+from stationflow.store.series_state import SeriesState
+from stationflow.store.catalog import read_states
+from stationflow.core.wording import duration
+from stationflow.core.wording import listing
+from stationflow.store.influx.client import InfluxClient
 from stationflow.core.batch import DAY, EARLIEST, LATEST, SECOND
 from stationflow.core.errors import UserError
 from stationflow.core.names import matches, suggestion

@@ -5,15 +5,20 @@ from collections.abc import Iterator
 
 from rich.text import Text
 
-from stationflow.cli import connections, output, status
-from stationflow.consumers.alerting.overview import Overview, read_overview, status_json
-from stationflow.consumers.health import station_details as details
-from stationflow.consumers.health.checks import CHECKS
-from stationflow.consumers.health.checks.base import Result
-from stationflow.consumers.health.station_view import ChannelView
-from stationflow.consumers.health.status import StatusReader
-from stationflow.consumers.health.verdict import Verdict
-from stationflow.consumers.health.wording import duration, stamp
+from stationflow.cli import connections
+from stationflow.cli.terminal import output
+from stationflow.cli import status
+from stationflow.alerting.overview import Overview
+from stationflow.alerting.overview import read_overview
+from stationflow.alerting.overview import status_json
+from stationflow.health.verdicts import station_details as details
+from stationflow.health.checks import CHECKS
+from stationflow.health.checks.base import Result
+from stationflow.health.series.station_view import ChannelView
+from stationflow.health.verdicts.status import StatusReader
+from stationflow.health.verdicts.verdict import Verdict
+from stationflow.core.wording import duration
+from stationflow.core.wording import stamp
 from stationflow.core.batch import SECOND
 from stationflow.core.names import printable
 from stationflow.settings.model import Settings

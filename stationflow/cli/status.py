@@ -5,12 +5,16 @@ from collections.abc import Sequence
 
 from rich.text import Text
 
-from stationflow.cli import connections, output
-from stationflow.consumers.alerting.incident import PIPELINE
-from stationflow.consumers.alerting.overview import Overview, read_overview, status_json
-from stationflow.consumers.health.status import NetworkStatus, StatusReader
-from stationflow.consumers.health.verdict import Verdict
-from stationflow.consumers.health.wording import duration
+from stationflow.cli import connections
+from stationflow.cli.terminal import output
+from stationflow.alerting.incident import PIPELINE
+from stationflow.alerting.overview import Overview
+from stationflow.alerting.overview import read_overview
+from stationflow.alerting.overview import status_json
+from stationflow.health.verdicts.status import NetworkStatus
+from stationflow.health.verdicts.status import StatusReader
+from stationflow.health.verdicts.verdict import Verdict
+from stationflow.core.wording import duration
 from stationflow.core.names import printable
 from stationflow.settings.model import Settings
 

@@ -10,17 +10,23 @@ from itertools import groupby
 import numpy as np
 
 from stationflow.consumers.dead_letters.record import DeadLetter, DeadLetterStore, to_dead_letter
-from stationflow.consumers.health.monitor import Monitor
-from stationflow.consumers.health.policy import HealthPolicy
-from stationflow.consumers.health.state_store import state_series
-from stationflow.consumers.health.stored_stats import delete_stats
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.delete import KeptError, Recovery, delete_span, remove_values
-from stationflow.consumers.influx.field_types import FieldTypes
-from stationflow.consumers.influx.identity import Identity, read_identity
-from stationflow.consumers.influx.notes import forget_note
-from stationflow.consumers.influx.read import Span
-from stationflow.consumers.influx.write import PendingRequests, Refusal, Writer
+from stationflow.health.engine import Monitor
+from stationflow.health.policy import HealthPolicy
+from stationflow.store.catalog import state_series
+from stationflow.store.summaries import delete_stats
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.delete import KeptError
+from stationflow.store.influx.delete import Recovery
+from stationflow.store.influx.delete import delete_span
+from stationflow.store.influx.delete import remove_values
+from stationflow.store.influx.field_types import FieldTypes
+from stationflow.store.identity import Identity
+from stationflow.store.identity import read_identity
+from stationflow.store.notes import forget_note
+from stationflow.store.influx.select import Span
+from stationflow.store.influx.write import PendingRequests
+from stationflow.store.influx.write import Refusal
+from stationflow.store.influx.write import Writer
 from stationflow.core import metrics
 from stationflow.core.batch import (
     EARLIEST,

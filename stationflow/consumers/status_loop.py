@@ -8,12 +8,15 @@ from itertools import islice
 from pathlib import Path
 from threading import Event, Thread
 
-from stationflow.consumers.alerting.alerter import OUTAGE_AFTER, Alerter, NotifyConfig
-from stationflow.consumers.health.policy import HealthPolicy
-from stationflow.consumers.health.status import StatusReader
-from stationflow.consumers.health.status_points import PERIOD_S, StatusPoints
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.write import Writer
+from stationflow.alerting.alerter import OUTAGE_AFTER
+from stationflow.alerting.alerter import Alerter
+from stationflow.alerting.alerter import NotifyConfig
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.verdicts.status import StatusReader
+from stationflow.health.verdicts.status_points import PERIOD_S
+from stationflow.health.verdicts.status_points import StatusPoints
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.write import Writer
 from stationflow.core.batch import MINUTE, SECOND
 from stationflow.core.clock import Clock
 from stationflow.core.disks import Disks

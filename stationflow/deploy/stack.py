@@ -11,10 +11,10 @@ from pathlib import Path
 
 from pydantic import SecretStr
 
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.settings import InfluxSettings
 from stationflow.core.errors import ServiceError
-from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.core.kafka.settings import KafkaSettings
 from stationflow.core.metrics import PORTS
 from stationflow.deploy.grafana.provisioning import (
     HOME_DASHBOARD,

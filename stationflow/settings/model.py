@@ -8,12 +8,14 @@ from typing import Any, Literal
 import platformdirs
 from pydantic import ConfigDict, Field, PrivateAttr, TypeAdapter, field_validator, model_validator
 
-from stationflow.consumers.alerting.settings import NotifySettings
-from stationflow.consumers.health.policy import HealthPolicy
-from stationflow.consumers.health.settings import LimitRule, Limits, StationSettings
-from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.alerting.settings import NotifySettings
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.settings import LimitRule
+from stationflow.health.settings import Limits
+from stationflow.health.settings import StationSettings
+from stationflow.store.influx.settings import InfluxSettings
 from stationflow.core.disks import Disks
-from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.core.kafka.settings import KafkaSettings
 from stationflow.core.names import suggestion
 from stationflow.core.settings_base import SettingsSection
 from stationflow.deploy.grafana.settings import AlertSettings

@@ -13,14 +13,12 @@ from typing import get_args
 
 from pydantic import BaseModel, SecretStr
 
-from stationflow.consumers.alerting.settings import Route
-from stationflow.consumers.health.checks import CHECKS
-from stationflow.consumers.health.settings import (
-    ChannelSettings,
-    LimitRule,
-    Limits,
-    StationSettings,
-)
+from stationflow.alerting.settings import Route
+from stationflow.health.checks import CHECKS
+from stationflow.health.settings import ChannelSettings
+from stationflow.health.settings import LimitRule
+from stationflow.health.settings import Limits
+from stationflow.health.settings import StationSettings
 from stationflow.settings.model import FileRule, Settings, format_options
 from stationflow.settings.sources import PREFIX
 

@@ -14,8 +14,8 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, Response
 from starlette.routing import Route
 
-from stationflow.consumers.alerting.overview import status_json
-from stationflow.consumers.health.station_details import UnknownStationError
+from stationflow.alerting.overview import status_json
+from stationflow.health.verdicts.station_details import UnknownStationError
 from stationflow.core.errors import ServiceError, UserError
 from stationflow.core.names import nearest
 from stationflow.web.metrics import StatusCollector

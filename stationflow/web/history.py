@@ -7,17 +7,21 @@ from itertools import pairwise
 
 import numpy as np
 
-from stationflow.consumers.alerting.store import read_incidents
-from stationflow.consumers.health.kinds import Kind
-from stationflow.consumers.health.series_state import SeriesState
-from stationflow.consumers.health.station_details import due_until
-from stationflow.consumers.health.station_view import ChannelView, Mode
-from stationflow.consumers.health.stats.segments import Floats
-from stationflow.consumers.health.stats.windows import health_tags, window_length
-from stationflow.consumers.health.status import NetworkStatus
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.read import Select, select, select_many
-from stationflow.consumers.influx.results import own_tables
+from stationflow.alerting.store import read_incidents
+from stationflow.health.series.kinds import Kind
+from stationflow.store.series_state import SeriesState
+from stationflow.health.verdicts.station_details import due_until
+from stationflow.health.series.station_view import ChannelView
+from stationflow.health.series.station_view import Mode
+from stationflow.core.segments import Floats
+from stationflow.health.summaries.windows import health_tags
+from stationflow.health.summaries.windows import window_length
+from stationflow.health.verdicts.status import NetworkStatus
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.select import Select
+from stationflow.store.influx.select import select
+from stationflow.store.influx.select import select_many
+from stationflow.store.influx.results import own_tables
 from stationflow.core.batch import DAY, SECOND, Mask, Times
 
 DAYS = 30

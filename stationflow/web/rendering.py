@@ -6,9 +6,9 @@ from urllib.parse import quote
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from stationflow.consumers.health import station_details
-from stationflow.consumers.health.checks import CHECKS
-from stationflow.consumers.health.wording import duration
+from stationflow.health.verdicts import station_details
+from stationflow.health.checks import CHECKS
+from stationflow.core.wording import duration
 from stationflow.core import links
 from stationflow.core.batch import MINUTE, SECOND
 from stationflow.core.names import printable

@@ -9,12 +9,15 @@ from functools import cached_property
 from pathlib import Path
 from threading import Event, Thread
 
-from stationflow.consumers.alerting.overview import Overview, read_overview
-from stationflow.consumers.health.policy import HealthPolicy
-from stationflow.consumers.health.status import NetworkStatus, StatusReader
-from stationflow.consumers.health.verdict import STALLED_AFTER, Verdict
-from stationflow.consumers.health.wording import duration
-from stationflow.consumers.influx.client import InfluxClient
+from stationflow.alerting.overview import Overview
+from stationflow.alerting.overview import read_overview
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.verdicts.status import NetworkStatus
+from stationflow.health.verdicts.status import StatusReader
+from stationflow.health.verdicts.verdict import STALLED_AFTER
+from stationflow.health.verdicts.verdict import Verdict
+from stationflow.core.wording import duration
+from stationflow.store.influx.client import InfluxClient
 from stationflow.core.batch import SECOND
 from stationflow.core.errors import ServiceError, UserError
 from stationflow.web.cache import Cache

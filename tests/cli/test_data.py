@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from stationflow.cli import export
 from stationflow.cli.app import app
-from stationflow.consumers.health import window_sizes
+from stationflow.store import read as window_sizes
 from stationflow.settings.sources import load_settings
 from tests import samples
 

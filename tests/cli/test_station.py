@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 
-from stationflow.consumers.health.checks import CHECKS
+from stationflow.health.checks import CHECKS
 from tests.support import eventually
 from tests.web.conftest import request
 

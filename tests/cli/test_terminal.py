@@ -6,9 +6,10 @@ import os
 import pytest
 from rich.console import Console
 
-from stationflow.cli import live, prompts
-from stationflow.consumers.health.status import NetworkStatus
-from stationflow.consumers.health.verdict import Verdict
+from stationflow.cli.running import live
+from stationflow.cli.terminal import prompts
+from stationflow.health.verdicts.status import NetworkStatus
+from stationflow.health.verdicts.verdict import Verdict
 
 
 @pytest.fixture

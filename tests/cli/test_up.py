@@ -6,8 +6,8 @@ import signal
 import psutil
 import pytest
 
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.settings import InfluxSettings
 from stationflow.deploy.servers.home import announced
 from stationflow.deploy.servers.process import stop_leftovers
 from tests import samples

@@ -6,8 +6,8 @@ from threading import Event, Thread
 from kafka.coordinator.base import BaseCoordinator
 
 from stationflow.consumers.consumer import Consumer
-from stationflow.core.kafka_cluster import KafkaCluster
-from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.core.kafka.cluster import KafkaCluster
+from stationflow.core.kafka.settings import KafkaSettings
 from stationflow.core.message import Message
 from stationflow.ingest.producer.kafka import KafkaDestination
 from tests import samples

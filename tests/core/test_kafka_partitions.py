@@ -3,8 +3,8 @@ from contextlib import closing
 from kafka import OffsetAndMetadata, OffsetSpec, TopicPartition
 
 from stationflow.core.batch import single
-from stationflow.core.kafka_cluster import KafkaCluster
-from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.core.kafka.cluster import KafkaCluster
+from stationflow.core.kafka.settings import KafkaSettings
 from stationflow.core.message import Message
 from stationflow.ingest.producer.kafka import KafkaDestination
 from tests.support import eventually

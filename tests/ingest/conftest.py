@@ -1,6 +1,6 @@
 import pytest
 
-from tests.consumers.conftest import Database
+from tests.databases import Database
 from tests.ingest.folders import Folder
 from tests.ingest.recorder import Recorder
 

@@ -9,8 +9,8 @@ from itertools import product
 
 import pytest
 
-from stationflow.core.kafka_cluster import KafkaCluster
-from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.core.kafka.cluster import KafkaCluster
+from stationflow.core.kafka.settings import KafkaSettings
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.formats.common import time_limit
 from stationflow.ingest.formats.common.interface import Format

@@ -4,7 +4,7 @@ import logging
 
 import pytest
 
-from stationflow.cli.judging import notify_config
+from stationflow.cli.running.judging import notify_config
 from stationflow.settings.reload import Reloader
 from stationflow.settings.sources import load_settings
 

@@ -10,7 +10,9 @@ from typing import get_args
 import pytest
 from pydantic import BaseModel, SecretStr
 
-from stationflow.consumers.health.settings import ChannelSettings, Limits, StationSettings
+from stationflow.health.settings import ChannelSettings
+from stationflow.health.settings import Limits
+from stationflow.health.settings import StationSettings
 from stationflow.ingest.formats.common.interface import Source
 from stationflow.settings import sample
 from stationflow.settings.model import FileRule, Settings, format_options

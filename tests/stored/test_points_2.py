@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from stationflow.consumers.alerting.overview import read_overview
-from stationflow.consumers.health.policy import HealthPolicy
-from stationflow.consumers.health.settings import LimitRule
-from stationflow.consumers.health.status import StatusReader
+from stationflow.alerting.overview import read_overview
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.settings import LimitRule
+from stationflow.health.verdicts.status import StatusReader
 from tests.support import ns
 
 POINTS = Path(__file__).parent / "2/points.lp"

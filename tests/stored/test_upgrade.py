@@ -12,11 +12,12 @@ from pathlib import Path
 
 import pytest
 
-from stationflow.consumers.health.state_store import read_states
-from stationflow.consumers.influx.read import Span, read_families
+from stationflow.store.catalog import read_states
+from stationflow.store.influx.select import Span
+from stationflow.store.influx.select import read_families
 from stationflow.core.batch import EARLIEST, LATEST, Series
 from stationflow.core.profile import Profile
-from tests.consumers.conftest import Database
+from tests.databases import Database
 from tests.ingest.folders import Folder, ramp
 
 STORED = Path(__file__).parent / "1-folders"

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import urllib3
 
-from stationflow.consumers.influx.client import InfluxClient
+from stationflow.store.influx.client import InfluxClient
 from stationflow.core.batch import SECOND, Batch
 from stationflow.core.profile import Channel, Profile
 from stationflow.web.server import bind, serving
 from stationflow.web.settings import WebSettings
 from stationflow.web.source import Source
-from tests.consumers.conftest import Database
+from tests.databases import Database
 from tests.web.browser import chromium, page  # noqa: F401
 
 request = partial(urllib3.request, retries=False, timeout=60)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from stationflow.consumers.alerting import store
-from stationflow.consumers.alerting.incident import Incident
-from stationflow.consumers.health.status import StatusReader
+from stationflow.alerting import store
+from stationflow.alerting.incident import Incident
+from stationflow.health.verdicts.status import StatusReader
 from stationflow.core.batch import DAY, HOUR, SECOND
 from stationflow.web.history import History, read_histories
 from stationflow.web.plots.small import bar, sparkline

@@ -6,14 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from stationflow.consumers.alerting import store
-from stationflow.consumers.alerting.incident import Action, Incident
-from stationflow.consumers.health.policy import HealthPolicy
-from stationflow.consumers.health.settings import LimitRule, StationSettings
+from stationflow.alerting import store
+from stationflow.alerting.incident import Action
+from stationflow.alerting.incident import Incident
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.settings import LimitRule
+from stationflow.health.settings import StationSettings
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND
 from stationflow.web.source import REFRESH_S
 from tests.conftest import Influx
-from tests.consumers.conftest import Database
+from tests.databases import Database
 from tests.support import ns
 from tests.web.conftest import logger
 

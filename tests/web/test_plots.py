@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from stationflow.consumers.health.state_store import read_states
+from stationflow.store.catalog import read_states
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Batch
 from stationflow.core.profile import Profile
 from stationflow.web.plots.axes import time_ticks, value_ticks

@@ -40,7 +40,7 @@ def report(
     database: Database = None,
 ) -> None:
     """Show availability, with the exact gaps and overlaps."""
-    from stationflow.cli.output import chosen_style
+    from stationflow.cli.terminal.output import chosen_style
     from stationflow.cli.report import run
 
     settings = settings_from(config, home, None, influx, database)

@@ -33,7 +33,7 @@ def inspect(
 ) -> None:
     """Show what is in a file. Needs no server."""
     from stationflow.cli.inspect import run
-    from stationflow.cli.output import chosen_style
+    from stationflow.cli.terminal.output import chosen_style
 
     rules, style = settings_from(config, home).rules(), chosen_style(as_json, as_csv)
     raise Exit(run(file, rules, style, plot, channel or []))

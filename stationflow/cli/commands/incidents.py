@@ -35,7 +35,7 @@ def incidents(
 ) -> None:
     """List the checks that fail or have failed, with their notes."""
     from stationflow.cli.incidents import show
-    from stationflow.cli.output import chosen_style
+    from stationflow.cli.terminal.output import chosen_style
 
     settings = settings_from(config, home, None, influx, database)
     show(settings, station, open_only, since, chosen_style(as_json, as_csv))

@@ -36,7 +36,7 @@ def settings_from(
     find_up: bool = True,
     **others: object,
 ) -> "Settings":
-    from stationflow.cli.logs import start_logging
+    from stationflow.cli.terminal.logs import start_logging
     from stationflow.settings.sources import load_settings
 
     flags = {

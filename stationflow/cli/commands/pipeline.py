@@ -35,7 +35,7 @@ def up(
 
     Starts each server that was not named. Ctrl-C stops it all.
     """
-    from stationflow.cli.up import run
+    from stationflow.cli.running.up import run
     from stationflow.settings.sources import find_file
 
     flags = config, home, kafka, influx, database
@@ -58,7 +58,7 @@ def watch(
     database: Database = None,
 ) -> None:
     """Follow folders and publish their samples to Kafka."""
-    from stationflow.cli import pipeline
+    from stationflow.cli.running import pipeline
 
     others = {"watch_folders": folders or None, "watch_poll_s": poll, "metrics_listen": listen}
     settings = settings_from(config, home, kafka, influx, database, find_up=True, **others)
@@ -75,7 +75,7 @@ def consume(
     database: Database = None,
 ) -> None:
     """Write samples from Kafka to InfluxDB, with their health."""
-    from stationflow.cli import pipeline
+    from stationflow.cli.running import pipeline
 
     pipeline.consume(settings_from(config, home, kafka, influx, database, metrics_listen=listen))
 
@@ -91,7 +91,7 @@ def web(
     database: Database = None,
 ) -> None:
     """Serve the status page, with its JSON and its metrics."""
-    from stationflow.cli.web import run
+    from stationflow.cli.running.web import run
 
     run(settings_from(config, home, None, influx, database, web_listen=listen))
 
@@ -111,7 +111,7 @@ def load(
     With only --influx, the samples go straight to InfluxDB. If a service stays unreachable for
     load.give_up_s (30 s), the exit status is 3.
     """
-    from stationflow.cli import pipeline
+    from stationflow.cli.running import pipeline
 
     settings = settings_from(config, home, kafka, influx, database)
     direct = no_kafka or (influx is not None and kafka is None)

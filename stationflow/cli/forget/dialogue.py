@@ -7,10 +7,11 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from threading import Event
 
-from stationflow.cli import connections, output
-from stationflow.cli.pipeline import destination
-from stationflow.cli.signals import stop_on_signals
-from stationflow.consumers.influx.client import InfluxClient
+from stationflow.cli import connections
+from stationflow.cli.terminal import output
+from stationflow.cli.running.pipeline import destination
+from stationflow.cli.terminal.signals import stop_on_signals
+from stationflow.store.influx.client import InfluxClient
 from stationflow.core.batch import Series
 from stationflow.core.errors import UserError
 from stationflow.core.message import Message

@@ -15,14 +15,18 @@ from stationflow.cli.forget.dialogue import (
     open_routes,
 )
 from stationflow.cli.report import parse_time
-from stationflow.consumers.health.state_store import read_states
-from stationflow.consumers.health.stored_stats import delete_stats
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.delete import delete_span
-from stationflow.consumers.influx.influxql import name
-from stationflow.consumers.influx.read import Select, Span, last_time, select, to_batch
-from stationflow.consumers.influx.results import own_tables
-from stationflow.consumers.influx.write import Writer
+from stationflow.store.catalog import read_states
+from stationflow.store.summaries import delete_stats
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.delete import delete_span
+from stationflow.store.influx.influxql import name
+from stationflow.store.influx.select import Select
+from stationflow.store.influx.select import Span
+from stationflow.store.influx.select import last_time
+from stationflow.store.influx.select import select
+from stationflow.store.influx.select import to_batch
+from stationflow.store.influx.results import own_tables
+from stationflow.store.influx.write import Writer
 from stationflow.core.batch import EARLIEST, LATEST, Batch, Series
 from stationflow.core.errors import UserError
 from stationflow.core.message import Message, notice

@@ -4,9 +4,10 @@ import time
 from contextlib import closing
 
 from stationflow.cli import connections
-from stationflow.consumers.health.heartbeats import read_heartbeats, retire_watcher
-from stationflow.consumers.health.state_store import read_states
-from stationflow.consumers.influx.write import Writer
+from stationflow.store.heartbeats import read_heartbeats
+from stationflow.store.heartbeats import retire_watcher
+from stationflow.store.catalog import read_states
+from stationflow.store.influx.write import Writer
 from stationflow.core.errors import UserError
 from stationflow.core.names import printable, suggestion
 from stationflow.settings.model import Settings

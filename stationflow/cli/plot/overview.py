@@ -8,9 +8,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from stationflow.consumers.health.interest import dullness
-from stationflow.consumers.health.kinds import kind_of
-from stationflow.consumers.health.policy import channel_names
+from stationflow.health.verdicts.interest import dullness
+from stationflow.health.series.kinds import kind_of
+from stationflow.health.policy import channel_names
 from stationflow.core.batch import Batch, Column, Mask, Series, Times, is_increasing, is_text
 from stationflow.core.names import matches
 from stationflow.core.profile import Profile

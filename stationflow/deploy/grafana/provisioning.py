@@ -9,8 +9,9 @@ from typing import Any
 
 import yaml
 
-from stationflow.consumers.influx.server import Server, guess
-from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.store.influx.server import Server
+from stationflow.store.influx.server import guess
+from stationflow.store.influx.settings import InfluxSettings
 from stationflow.core.settings_base import secret
 from stationflow.deploy.grafana.settings import AlertSettings
 from stationflow.deploy.grafana.time_bounds import bounded

@@ -4,7 +4,7 @@ revision of a computed point is a point of its own."""
 import re
 from typing import Any
 
-from stationflow.consumers.influx.influxql import last_revisions
+from stationflow.store.influx.influxql import last_revisions
 
 ALL_TIME = "time > '1900-01-01T00:00:00Z'"
 

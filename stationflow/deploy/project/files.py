@@ -10,9 +10,9 @@ from string import Template
 
 from pydantic import SecretStr
 
-from stationflow.consumers.alerting.heartbeat import heartbeat_url
-from stationflow.consumers.alerting.settings import NotifySettings
-from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.alerting.heartbeat import heartbeat_url
+from stationflow.alerting.settings import NotifySettings
+from stationflow.store.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import (
     HOME_DASHBOARD,
     grafana_environment,

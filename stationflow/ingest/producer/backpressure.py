@@ -12,7 +12,7 @@ from typing import Any
 
 from kafka import errors
 
-from stationflow.core.kafka_cluster import KafkaCluster
+from stationflow.core.kafka.cluster import KafkaCluster
 
 # Cells a second that any consumer is taken to manage.
 _LEAST_RATE = 300_000

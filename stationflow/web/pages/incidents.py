@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from stationflow.consumers.alerting.incident import PIPELINE, Incident
-from stationflow.consumers.alerting.store import read_incidents
-from stationflow.consumers.health.station_details import find_station
+from stationflow.alerting.incident import PIPELINE
+from stationflow.alerting.incident import Incident
+from stationflow.alerting.store import read_incidents
+from stationflow.health.verdicts.station_details import find_station
 from stationflow.core.batch import EARLIEST
 from stationflow.core.errors import UserError
 from stationflow.web.paging import page_of

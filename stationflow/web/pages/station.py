@@ -5,16 +5,19 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from stationflow.consumers.alerting.incident import Incident
-from stationflow.consumers.health import station_details as details
-from stationflow.consumers.health.checks import clipping, out_of_range
-from stationflow.consumers.health.checks.base import Result
-from stationflow.consumers.health.interest import place
-from stationflow.consumers.health.series_state import SeriesState
-from stationflow.consumers.health.state_store import read_states
-from stationflow.consumers.health.station_view import ChannelView, Mode, SeriesView
-from stationflow.consumers.health.verdict import Verdict
-from stationflow.consumers.health.wording import listing
+from stationflow.alerting.incident import Incident
+from stationflow.health.verdicts import station_details as details
+from stationflow.health.checks import clipping
+from stationflow.health.checks import out_of_range
+from stationflow.health.checks.base import Result
+from stationflow.health.verdicts.interest import place
+from stationflow.store.series_state import SeriesState
+from stationflow.store.catalog import read_states
+from stationflow.health.series.station_view import ChannelView
+from stationflow.health.series.station_view import Mode
+from stationflow.health.series.station_view import SeriesView
+from stationflow.health.verdicts.verdict import Verdict
+from stationflow.core.wording import listing
 from stationflow.core.batch import SECOND
 from stationflow.core.errors import ServiceError
 from stationflow.ingest.ledger.lookup import files_of

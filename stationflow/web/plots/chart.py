@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stationflow.consumers.health.stats.segments import Floats
+from stationflow.core.segments import Floats
 from stationflow.web.plots.axes import Tick, value_ticks
 from stationflow.web.plots.ranges import TimeRange
 from stationflow.web.plots.traces import Trace

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
-from stationflow.consumers.health.series_state import SeriesState
+from stationflow.store.series_state import SeriesState
 from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND
 from stationflow.core.errors import UserError
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.consumers.health.series_state import SeriesState
-from stationflow.consumers.health.stats.segments import Floats
-from stationflow.consumers.health.wording import quantity
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.read import select
-from stationflow.consumers.influx.results import own_tables
+from stationflow.store.series_state import SeriesState
+from stationflow.core.segments import Floats
+from stationflow.core.wording import quantity
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.select import select
+from stationflow.store.influx.results import own_tables
 from stationflow.core.batch import DAY, SECOND
 from stationflow.ingest.formats.common.spectra import field_frequency
 from stationflow.web.plots.axes import Tick

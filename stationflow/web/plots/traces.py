@@ -5,13 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stationflow.consumers.health.series_state import SeriesState
-from stationflow.consumers.health.stats.segments import Floats
-from stationflow.consumers.health.stats.windows import health_tags, window_length
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.influxql import name
-from stationflow.consumers.influx.read import Select, select_many
-from stationflow.consumers.influx.results import ResultSeries, own_tables
+from stationflow.store.series_state import SeriesState
+from stationflow.core.segments import Floats
+from stationflow.health.summaries.windows import health_tags
+from stationflow.health.summaries.windows import window_length
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.influxql import name
+from stationflow.store.influx.select import Select
+from stationflow.store.influx.select import select_many
+from stationflow.store.influx.results import ResultSeries
+from stationflow.store.influx.results import own_tables
 from stationflow.core.batch import SECOND, Mask, Times
 from stationflow.web.plots.ranges import TimeRange
 

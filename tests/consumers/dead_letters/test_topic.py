@@ -7,10 +7,10 @@ from kafka import OffsetAndMetadata, TopicPartition
 from stationflow.consumers.dead_letters.record import DeadLetter, to_dead_letter
 from stationflow.consumers.dead_letters.topic import DeadLetterTopic
 from stationflow.core.errors import ServiceError
-from stationflow.core.kafka_cluster import KafkaCluster
-from stationflow.core.kafka_settings import KafkaSettings
+from stationflow.core.kafka.cluster import KafkaCluster
+from stationflow.core.kafka.settings import KafkaSettings
 from stationflow.core.message import Message
-from tests.consumers.batches import batch
+from tests.batches import batch
 from tests.support import points
 
 RANDOM = np.random.default_rng(1)

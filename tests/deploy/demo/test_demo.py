@@ -14,8 +14,8 @@ import pytest
 from playwright.sync_api import expect
 from pymseed import DataEncoding, MS3Record
 
-from stationflow.consumers.health.checks import CHECKS
-from stationflow.consumers.influx.client import InfluxClient
+from stationflow.health.checks import CHECKS
+from stationflow.store.influx.client import InfluxClient
 from stationflow.deploy.demo import stations
 from tests import samples
 from tests.deploy.grafana.model import (

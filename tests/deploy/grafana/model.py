@@ -8,8 +8,8 @@ from urllib.parse import parse_qs, urlsplit
 
 import yaml
 
-from stationflow.consumers.influx.client import InfluxClient
-from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import provisioning_files
 from stationflow.deploy.grafana.settings import AlertSettings
 from stationflow.deploy.grafana.time_bounds import bounded

@@ -7,8 +7,8 @@ import warnings
 import pytest
 import yaml
 
-from stationflow.consumers.health.checks import CHECKS
-from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.health.checks import CHECKS
+from stationflow.store.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import (
     HOME_DASHBOARD,
     grafana_environment,

@@ -5,12 +5,12 @@ import time
 import numpy as np
 import pytest
 
-from stationflow.consumers.health.policy import HealthPolicy
-from stationflow.consumers.health.settings import StationSettings
-from stationflow.consumers.health.stats.windows import window_length
-from stationflow.consumers.health.status import NetworkStatus
-from stationflow.consumers.health.status_points import StatusPoints
-from stationflow.consumers.health.verdict import Verdict
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.settings import StationSettings
+from stationflow.health.summaries.windows import window_length
+from stationflow.health.verdicts.status import NetworkStatus
+from stationflow.health.verdicts.status_points import StatusPoints
+from stationflow.health.verdicts.verdict import Verdict
 from stationflow.core.batch import DAY, MINUTE, SECOND, Batch, single
 from stationflow.core.profile import Channel, Profile
 from tests import samples

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from stationflow.consumers.dead_letters.record import DeadLetter
-from stationflow.consumers.health.policy import HealthPolicy
-from stationflow.consumers.health.settings import StationSettings
-from stationflow.consumers.health.status import NetworkStatus
-from stationflow.consumers.health.status_points import StatusPoints
-from stationflow.consumers.health.verdict import Failure, Verdict
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.settings import StationSettings
+from stationflow.health.verdicts.status import NetworkStatus
+from stationflow.health.verdicts.status_points import StatusPoints
+from stationflow.health.verdicts.verdict import Failure
+from stationflow.health.verdicts.verdict import Verdict
 from stationflow.core.batch import SECOND, single
 from stationflow.deploy.demo.writers import iaga2002, ice9
 from tests.deploy.grafana.model import (

@@ -1,7 +1,7 @@
 import json
 import re
 
-from stationflow.consumers.influx.settings import InfluxSettings
+from stationflow.store.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import provisioning_files
 from stationflow.deploy.grafana.settings import AlertSettings
 

@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from stationflow.cli import init
-from stationflow.consumers.influx.databases import SHARD_WEEKS
+from stationflow.store.influx.databases import SHARD_WEEKS
 from stationflow.deploy.servers import grafana as local_grafana
 from stationflow.deploy.servers import influx as local_influx
 from stationflow.deploy.servers import kafka as local_kafka

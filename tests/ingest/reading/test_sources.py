@@ -7,7 +7,7 @@ from pathlib import Path, PurePath
 
 import pytest
 
-from stationflow.consumers.health.state_store import read_states
+from stationflow.store.catalog import read_states
 from stationflow.core.calibration import Calibration
 from stationflow.ingest.formats.common.path_names import station_of, table_of
 from tests.ingest.folders import ramp, table

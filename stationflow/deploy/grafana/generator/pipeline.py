@@ -2,7 +2,7 @@
 
 from grafana_foundation_sdk.builders import stat, timeseries
 
-from stationflow.consumers.health.verdict import STALLED_AFTER
+from stationflow.health.verdicts.verdict import STALLED_AFTER
 from stationflow.core.batch import SECOND
 from stationflow.deploy.grafana.generator import panels
 from stationflow.deploy.grafana.generator.page import Page, uid

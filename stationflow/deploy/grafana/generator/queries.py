@@ -7,7 +7,7 @@ from grafana_foundation_sdk.cog.builder import Builder
 from grafana_foundation_sdk.cog.variants import Dataquery
 from grafana_foundation_sdk.models.common import DataSourceRef
 
-from stationflow.consumers.influx.influxql import name
+from stationflow.store.influx.influxql import name
 from stationflow.deploy.grafana.provisioning import DATASOURCE_UID
 
 DATASOURCE = DataSourceRef("influxdb", DATASOURCE_UID)

@@ -7,7 +7,7 @@ from grafana_foundation_sdk.cog.builder import Builder
 from grafana_foundation_sdk.models.common import VisibilityMode
 from grafana_foundation_sdk.models.dashboard import Panel
 
-from stationflow.consumers.health.status_points import PERIOD_S
+from stationflow.health.verdicts.status_points import PERIOD_S
 from stationflow.deploy.grafana.generator import panels
 from stationflow.deploy.grafana.generator.page import Page
 from stationflow.deploy.grafana.generator.queries import PIPELINE_STATUS, over_time

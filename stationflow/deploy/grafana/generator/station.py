@@ -2,8 +2,8 @@
 
 from grafana_foundation_sdk.builders import statushistory, table, timeseries
 
-from stationflow.consumers.health.checks import CHECKS
-from stationflow.consumers.health.dashboard_links import SERIES_TAGS
+from stationflow.health.checks import CHECKS
+from stationflow.health.verdicts.dashboard_links import SERIES_TAGS
 from stationflow.deploy.grafana.generator import channels, incidents, panels, variables, verdicts
 from stationflow.deploy.grafana.generator.channels import WINDOWS_IN_RANGE
 from stationflow.deploy.grafana.generator.page import Page, uid

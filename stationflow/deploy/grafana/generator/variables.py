@@ -11,7 +11,7 @@ from grafana_foundation_sdk.models.dashboard import (
     VariableSort,
 )
 
-from stationflow.consumers.influx.influxql import name
+from stationflow.store.influx.influxql import name
 from stationflow.deploy.grafana.generator.queries import DATASOURCE, select
 from stationflow.deploy.grafana.time_bounds import ALL_TIME
 

@@ -3,8 +3,9 @@
 from grafana_foundation_sdk.builders import table
 from grafana_foundation_sdk.models import dashboard as model
 
-from stationflow.consumers.health.status_points import PERIOD_S, WHOLE_EVERY
-from stationflow.consumers.health.verdict import LEVELS
+from stationflow.health.verdicts.status_points import PERIOD_S
+from stationflow.health.verdicts.status_points import WHOLE_EVERY
+from stationflow.health.verdicts.verdict import LEVELS
 from stationflow.core.batch import SECOND
 from stationflow.deploy.grafana.generator import instruments, panels
 from stationflow.deploy.grafana.generator.page import uid

@@ -1,0 +1,201 @@
+"""Keeps the incidents in step with the verdicts, and notifies. One thread calls it."""
+
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from stationflow.alerting import heartbeat
+from stationflow.alerting import planning
+from stationflow.alerting import store
+from stationflow.alerting import tracking
+from stationflow.alerting.incident import Action
+from stationflow.alerting.incident import Incident
+from stationflow.alerting.incident_log import IncidentLog
+from stationflow.alerting.lease import Lease
+from stationflow.alerting.message import compose
+from stationflow.alerting.receivers import Receiver
+from stationflow.alerting.receivers import receivers_of
+from stationflow.alerting.sender import Sender
+from stationflow.alerting.settings import NotifySettings
+from stationflow.health.verdicts.pipeline_checks import pipeline_failure
+from stationflow.health.verdicts.status import NetworkStatus
+from stationflow.health.verdicts.verdict import Failure
+from stationflow.core.wording import duration
+from stationflow.store.influx.write import Writer
+from stationflow.core.batch import MINUTE, SECOND
+from stationflow.core.disks import HAS_ROOM, Disks
+from stationflow.core.errors import ServiceError
+
+OUTAGE_AFTER = 30 * SECOND
+# The leader may have gone down with InfluxDB, and the others cannot know.
+_OUTAGE_AFTER_IF_NOT_LEADING = 10 * MINUTE
+_CLOSE_WAIT_S = 5.0
+
+
+@dataclass(frozen=True)
+class NotifyConfig:
+    """The `[notify]` settings, with their secrets read and checked."""
+
+    settings: NotifySettings = field(default_factory=NotifySettings)
+    receivers: Sequence[Receiver] = ()
+    heartbeat_url: str | None = field(default=None, repr=False)
+    page_url: str | None = None
+
+    @classmethod
+    def of(cls, settings: NotifySettings, page_url: str | None = None) -> "NotifyConfig":
+        """Raises `UserError`."""
+        return cls(settings, receivers_of(settings), heartbeat.heartbeat_url(settings), page_url)
+
+
+class Alerter:
+    """What is sent is stored afterwards, so a crash in between tells twice and loses nothing."""
+
+    def __init__(self, writer: Writer, home: Path, config: NotifyConfig, disks: Disks) -> None:
+        self.config = config
+        """Another thread may replace it."""
+        self.lease = Lease(writer, home)
+        self._influx, self._disks = writer.influx, disks
+        self._log = IncidentLog(writer, home / "unsaved-incidents.json")
+        self._heartbeat = heartbeat.Heartbeat()
+        self._senders: dict[str, Sender] = {}
+        self._actions: list[Action] = []
+        self._failing_since: int | None = None
+        self._is_cut_off = False
+
+    def take_lead(self, now: int) -> bool:
+        """Whether this process is to `observe` now. Raises `ServiceError`."""
+        if not self.lease.has_home():
+            return False
+        self._log.load_spool()
+        self._collect(now)
+        self._log.save()
+        can_notify = bool(self.config.receivers or self.config.heartbeat_url)
+        leads = self.lease.renew(now, can_notify, self._problems(now))
+        if not leads and not self.lease.is_settling:
+            self._log.clear()
+            self._failing_since, self._is_cut_off = None, False
+        return leads
+
+    def observe(self, network: NetworkStatus, kafka_fault: str = "") -> None:
+        """`kafka_fault`: what this process has long had against Kafka. Raises `ServiceError`."""
+        now, log = network.now, self._log
+        log.refresh()
+        self._actions = store.latest_actions(self._influx)
+        log.put(tracking.brought_back(log.latest, now), now)
+        failures = self._with_own_disk(network.failures)
+        if kafka_fault:
+            others = (each for each in failures if each.check != "down")
+            failures = [Failure("down", "alarm", kafka_fault), *others]
+        log.put(tracking.of_pipeline(log.latest, failures, now), now)
+        log.put(tracking.of_stations(log.latest, network.verdicts, now), now)
+        log.put((i.with_actions(self._actions) for i in log.latest.values() if i.is_open), now)
+        log.renew_open(now)
+        log.save()
+        self._failing_since, self._is_cut_off = None, False
+        if not any(each.check == "down" for each in failures):
+            self._heartbeat.beat(self.config.heartbeat_url, now)
+
+    def influx_failed(self, error: ServiceError, now: int) -> None:
+        """A lasting failure is an incident that lives in memory until InfluxDB is back."""
+        self._failing_since = min(self._failing_since or now, now)
+        limit = _OUTAGE_AFTER_IF_NOT_LEADING if self.lease.led is False else OUTAGE_AFTER
+        if now - self._failing_since >= limit and self.lease.has_home():
+            self._is_cut_off = True
+            self._log.load_spool()
+            failure = Failure("down", "alarm", f"{error}. Stations are not watched.", ["InfluxDB"])
+            failures = self._with_own_disk([failure])
+            self._log.put(tracking.of_pipeline(self._log.latest, failures, now), now)
+            self._log.spool()
+
+    def notify(self, now: int) -> None:
+        """Records what has arrived, and starts what is due. Raises `ServiceError`."""
+        self._adopt_receivers()
+        has_arrived = self._collect(now)
+        if self._is_cut_off:
+            self._start([each for each in self._log.latest.values() if each.is_pipeline], now)
+            self._log.spool()
+            return
+        if has_arrived:
+            self._log.save()
+        incidents = list(self._log.latest.values())
+        if self.lease.is_held(now) and self._failing_since is None and self._due(incidents, now):
+            self._actions = store.latest_actions(
+                self._influx
+            )  # A mute holds from its first second.
+            self._start(incidents, now)
+
+    def wait(self, timeout_s: float) -> None:
+        """For the notifications in flight."""
+        deadline = time.monotonic() + timeout_s
+        for sender in self._senders.values():
+            sender.wait(max(deadline - time.monotonic(), 0))
+
+    def close(self, now: int) -> None:
+        self.wait(_CLOSE_WAIT_S)
+        self._collect(now)
+        self._log.spool()
+        if self._failing_since is None:
+            with suppress(ServiceError):
+                self._log.save()
+                self.lease.release()
+
+    def _with_own_disk(self, failures: Sequence[Failure]) -> list[Failure]:
+        """A disk that is full may stop the very heartbeats that would report it."""
+        state = self._disks.state()
+        is_news = state != HAS_ROOM and all(each.check != "disk" for each in failures)
+        return [*failures, *([pipeline_failure("disk", detail=state)] if is_news else ())]
+
+    def _adopt_receivers(self) -> None:
+        senders = {}
+        for receiver in self.config.receivers:
+            senders[receiver.id] = self._senders.get(receiver.id) or Sender(receiver)
+            senders[receiver.id].receiver = receiver
+        self._senders = senders
+
+    def _due(
+        self, incidents: Sequence[Incident], now: int
+    ) -> list[tuple[Sender, list[planning.Item]]]:
+        found = []
+        for sender in self._senders.values():
+            if sender.is_ready(now):
+                receiver, settings = sender.receiver, self.config.settings
+                items = planning.due_items(
+                    receiver.id, receiver.routes, incidents, self._actions, settings, now
+                )
+                if items:
+                    found.append((sender, items))
+                elif not self._is_cut_off:
+                    sender.failure = None  # Nothing waits for it any more.
+        return found
+
+    def _start(self, incidents: Sequence[Incident], now: int) -> None:
+        for sender, items in self._due(incidents, now):
+            receiver, latest = sender.receiver, self._log.latest
+            sender.start(compose(items, now, self.config.page_url, receiver.fits), items, now)
+            tried = (planning.after_attempt(latest[i.incident.key], i, receiver.id) for i in items)
+            self._log.put(tried, now)
+
+    def _collect(self, now: int) -> bool:
+        has_arrived = False
+        for sender in self._senders.values():
+            if attempt := sender.delivered(now):
+                has_arrived, receiver = True, sender.receiver
+                for item in attempt.items:
+                    current = self._log.latest.get(item.incident.key, item.incident)
+                    told = planning.after_delivery(
+                        current, item, receiver.id, receiver.name, attempt.at
+                    )
+                    self._log.put([told], now)
+        return has_arrived
+
+    def _problems(self, now: int) -> list[str]:
+        failures = {each.receiver.name: each.failure for each in self._senders.values()}
+        failures[heartbeat.NAME] = self._heartbeat.failure
+        return [
+            f"notifications to {name} have failed for {duration((now - failure[0]) / SECOND)}: "
+            f"{failure[1]}"
+            for name, failure in failures.items()
+            if failure
+        ]

@@ -1,0 +1,172 @@
+"""An incident: one check that fails at one station, from when it is raised until it clears.
+
+Times are nanoseconds since 1970.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from stationflow.core import wording
+from stationflow.health.checks import CHECKS
+from stationflow.health.checks.base import Check
+from stationflow.health.checks.base import Severity
+from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
+from stationflow.health.verdicts.pipeline_checks import PipelineCheck
+from stationflow.core.batch import SECOND
+from stationflow.core.names import matches
+
+PIPELINE = "stationflow"
+"""The station name of the pipeline's own incidents."""
+
+Kind = Literal["failure", "reminder", "recovery"]
+Key = tuple[str, str]
+"""A station and a check."""
+
+# `ack` may see a check fail a little before its incident is opened.
+_ACK_AHEAD = 30 * SECOND
+
+
+@dataclass(frozen=True)
+class Action:
+    """An acknowledgement of a station, or a mute of a pattern."""
+
+    kind: Literal["ack", "mute"]
+    target: str
+    at: int
+    by: str = ""
+    note: str = ""
+    until: int = 0
+    """Of a mute. One that ends when it is made lifts the one before."""
+    checks: tuple[str, ...] = ()
+    """Those that an acknowledgement is for."""
+
+    def mutes(self, station: str) -> bool:
+        return self.kind == "mute" and matches(station, self.target)
+
+    def concerns(self, incident: "Incident") -> bool:
+        if incident.end is not None and self.at > incident.end:
+            return False
+        if self.kind == "mute":
+            return self.mutes(incident.station) and self.until > incident.start
+        is_named = self.target == incident.station and incident.check in self.checks
+        return is_named and incident.start <= self.at + _ACK_AHEAD
+
+    def as_json(self) -> dict[str, Any]:
+        facts = {"action": self.kind, "time": stamp(self.at), "by": self.by, "note": self.note}
+        if self.kind == "mute":
+            return facts | {"pattern": self.target, "until": stamp(self.until)}
+        return facts
+
+
+@dataclass(frozen=True)
+class Told:
+    """What one receiver has last heard: that the check fails."""
+
+    at: int
+    since: int
+    severity: Severity
+
+
+@dataclass(frozen=True)
+class Sent:
+    """One notification that named the incident."""
+
+    at: int
+    to: str
+    kind: Kind
+
+
+@dataclass(frozen=True)
+class Incident:
+    """One check failing at one station, with its reason, its notes and what was sent."""
+
+    station: str
+    check: str
+    start: int
+    severity: Severity
+    reason: str
+    end: int | None = None
+    group: str | None = None
+    channels: tuple[str, ...] = ()
+    """All that have failed during it."""
+    escalated: int = 0
+    """When it last became an alarm, or spread to another channel."""
+    quiet_until: int = 0
+    """It follows from the incident before it, and is not told unless it outlasts this."""
+    earlier_starts: tuple[int, ...] = ()
+    """Of the incidents of this station and check in the hour before it."""
+    told: Mapping[str, Told] = field(default_factory=dict)
+    """By receiver, of those that have not heard of its end."""
+    owed: tuple[str, ...] = ()
+    """The receivers that a message about it has failed to reach."""
+    sent: tuple[Sent, ...] = ()
+    actions: tuple[Action, ...] = ()
+    saved: int = 0
+    """When this version of it was stored."""
+    is_end_saved: bool = False
+
+    @property
+    def key(self) -> Key:
+        return self.station, self.check
+
+    @property
+    def is_open(self) -> bool:
+        return self.end is None
+
+    @property
+    def is_pipeline(self) -> bool:
+        return self.check in PIPELINE_CHECKS
+
+    @property
+    def definition(self) -> Check | PipelineCheck | None:
+        """None for a check of a later version."""
+        return CHECKS.get(self.check) or PIPELINE_CHECKS.get(self.check)
+
+    @property
+    def notes(self) -> list[str]:
+        return [action.note for action in self.actions if action.note]
+
+    def with_actions(self, actions: Iterable[Action]) -> "Incident":
+        new = [each for each in actions if each.concerns(self) and each not in self.actions]
+        if not new:
+            return self
+        ordered = sorted(dict.fromkeys([*self.actions, *new]), key=lambda action: action.at)
+        return replace(self, actions=tuple(ordered))
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "station": self.station,
+            "check": self.check,
+            "severity": self.severity,
+            "start": stamp(self.start),
+            "end": None if self.end is None else stamp(self.end),
+            "reason": self.reason,
+            "channels": list(self.channels),
+            "notes": self.notes,
+            "actions": [action.as_json() for action in self.actions],
+            "sent": [{"time": stamp(s.at), "to": s.to, "kind": s.kind} for s in self.sent],
+        }
+
+
+def acknowledgement(incidents: Sequence[Incident], actions: Iterable[Action]) -> Action | None:
+    """The one in force at a station, given the latest incident of each of its checks."""
+    still_open = [each for each in incidents if each.is_open]
+    acks = [a for a in actions if a.kind == "ack" and any(map(a.concerns, still_open))]
+    if (ack := max(acks, key=lambda action: action.at, default=None)) is None:
+        return None
+    is_news = (
+        each.escalated > ack.at or (each.start > ack.at and not ack.concerns(each))
+        for each in incidents
+    )
+    return None if any(is_news) else ack
+
+
+def mute_of(station: str, actions: Iterable[Action]) -> Action | None:
+    """Of those that match, the one that ends or ended last."""
+    return max((a for a in actions if a.mutes(station)), key=lambda a: a.until, default=None)
+
+
+def stamp(time: int) -> str:
+    """To the second."""
+    return wording.stamp(time // SECOND * SECOND)

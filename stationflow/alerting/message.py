@@ -1,0 +1,162 @@
+"""The words of a notification, as plain text that reads well on a phone."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from itertools import groupby
+from typing import Literal
+
+from stationflow.alerting.incident import Incident
+from stationflow.alerting.planning import FLAPPING_ENDS_AFTER
+from stationflow.alerting.planning import Item
+from stationflow.alerting.planning import is_flapping
+from stationflow.core.wording import duration
+from stationflow.core.wording import listing
+from stationflow.core.batch import SECOND
+from stationflow.core.links import station_path
+from stationflow.core.names import printable
+
+_MOST_IN_FULL = 10
+_MOST_ADVICE = 2
+_KINDS = ("failure", "reminder", "recovery")
+# Some services read a title as markup, so it holds a name only if that cannot be any.
+_PLAIN_NAME = re.compile(r"[^\W_](?:[^\W_]|[-_. ](?=[^\W_])){0,39}")
+
+
+@dataclass(frozen=True)
+class Notification:
+    """A title and a body. `kind` gives its colour or icon, where the service has any."""
+
+    title: str
+    body: str
+    kind: Literal["failure", "warning", "success", "info"] = "info"
+
+
+def compose(
+    items: Sequence[Item], now: int, page_url: str | None, fits: Callable[[str, str], bool]
+) -> Notification:
+    """In as much detail as the receiver has room for."""
+    items = sorted(items, key=_order)
+    title = _title(items)
+    bodies = _bodies(items, now, _link(items, page_url))
+    body = next(each for each in bodies if not each or fits(title, each))
+    failing = {item.incident.severity for item in items if item.kind != "recovery"}
+    if not failing:
+        return Notification(title, body or "Recovered", "success")
+    return Notification(title, body or "Failing", "failure" if "alarm" in failing else "warning")
+
+
+def _order(item: Item) -> tuple[int, bool, str, str]:
+    incident = item.incident
+    return _KINDS.index(item.kind), incident.severity != "alarm", incident.check, incident.station
+
+
+def _title(items: Sequence[Item]) -> str:
+    recovered = [item for item in items if item.kind == "recovery"]
+    failing = [item for item in items if item.kind != "recovery"]
+    if not failing:
+        is_whole = not any(item.still_failing for item in recovered)
+        return f"{'RECOVERED' if is_whole else 'PARTLY RECOVERED'}: {_subject(recovered)}"
+    is_alarm = any(item.incident.severity == "alarm" for item in failing)
+    still = "STILL " * all(item.kind == "reminder" for item in failing)
+    also = f"; {len(recovered):,} recovered" if recovered else ""
+    return f"{still}{'ALARM' if is_alarm else 'WARNING'}: {_subject(failing)}{also}"
+
+
+def _subject(items: Sequence[Item]) -> str:
+    stations = list(dict.fromkeys(item.incident.station for item in items))
+    names = list(dict.fromkeys(_name(item.incident) for item in items))
+    who = f"{len(stations):,} station{'s' * (len(stations) > 1)}"
+    if len(stations) == 1 and _PLAIN_NAME.fullmatch(stations[0]):
+        who = stations[0]
+    return f"{who}, {listing(names, 2)}"
+
+
+def _name(incident: Incident) -> str:
+    title = incident.definition.title if incident.definition else incident.check
+    return (title[0].lower() + title[1:]).removeprefix("station ")
+
+
+def _bodies(items: Sequence[Item], now: int, link: str) -> Iterator[str]:
+    """Ever shorter, and at last empty."""
+    advice = _advice(items)
+    if len(items) <= _MOST_IN_FULL:
+        entries = [_entry(item, now) for item in items]
+        yield _paragraphs(*entries, *advice, link)
+        if len(items) == 1:
+            yield _paragraphs(*entries, link)
+            yield _paragraphs(*entries)
+    most = len(items)
+    while most:
+        yield _paragraphs(*_summaries(items, now, most), *advice, link)
+        most = most * 2 // 3
+    shortest = _paragraphs(*_summaries(items, now, 3))
+    for length in (len(shortest), *range(len(shortest) // 10 * 10, 0, -10)):
+        yield shortest[:length]
+    yield ""
+
+
+def _entry(item: Item, now: int) -> str:
+    incident = item.incident
+    station, reason = printable(incident.station), printable(incident.reason)
+    if incident.end is not None:
+        lines = [f"{station} recovered after {_lasted(item)}.", f"Reason: {reason}"]
+        if not item.was_told:
+            lines.append(f"It began {_time(item.since, now)}, when no message got through.")
+        if item.still_failing:
+            lines.append(f"Still failing: {', '.join(item.still_failing).replace('_', ' ')}")
+        return "\n".join(lines)
+    ago = f" ({duration((now - item.since) / SECOND)})" * item.was_told
+    lines = [f"{station}: {reason}", f"Since {_time(item.since, now)}{ago}"]
+    if is_flapping(incident):
+        count, calm = len(incident.earlier_starts) + 1, duration(FLAPPING_ENDS_AFTER / SECOND)
+        lines.append(f"It has failed {count} times in an hour. Recovery is told after {calm} well.")
+    return "\n".join([*lines, *(f"Note: {printable(note)}" for note in incident.notes[-2:])])
+
+
+def _summaries(items: Sequence[Item], now: int, most: int) -> Iterator[str]:
+    """For each check, its stations by name and the first one's reason."""
+    for (kind, _), members in groupby(items, lambda item: (item.kind, item.incident.check)):
+        group = list(members)
+        first, name = group[0].incident, _name(group[0].incident)
+        names = listing([printable(item.incident.station) for item in group], most)
+        if kind == "recovery":
+            longest = max(group, key=lambda item: (item.incident.end or 0) - item.since)
+            yield f"Recovered ({name}) after up to {_lasted(longest)}: {names}"
+        else:
+            since = _time(min(item.since for item in group), now)
+            heading = (
+                f"{'Still failing' if kind == 'reminder' else 'Failing'} ({name}) since {since}"
+            )
+            yield f"{heading}: {names}\n{printable(first.station)}: {printable(first.reason)}"
+
+
+def _advice(items: Sequence[Item]) -> list[str]:
+    failing = {i.incident.check: i.incident for i in items if i.kind != "recovery"}
+    return [
+        f"What to do{f' ({_name(each)})' * (len(failing) > 1)}: {each.definition.advice[0]}"
+        for each in list(failing.values())[:_MOST_ADVICE]
+        if each.definition
+    ]
+
+
+def _link(items: Sequence[Item], page_url: str | None) -> str:
+    if not page_url:
+        return ""
+    (station, *others) = {item.incident.station for item in items}
+    is_one = not others and not items[0].incident.is_pipeline
+    return page_url.rstrip("/") + "/" + (station_path(station) if is_one else "")
+
+
+def _lasted(item: Item) -> str:
+    return duration(max((item.incident.end or 0) - item.since, 0) / SECOND)
+
+
+def _time(time: int, now: int) -> str:
+    then, today = (datetime.fromtimestamp(each // SECOND, UTC) for each in (time, now))
+    return f"{then:%H:%M} UTC" if then.date() == today.date() else f"{then:%Y-%m-%d %H:%M} UTC"
+
+
+def _paragraphs(*parts: str) -> str:
+    return "\n\n".join(filter(None, parts)).replace("`", "'")

@@ -1,0 +1,85 @@
+"""What the incidents add to a status: since when, acknowledgements, mutes and failing receivers."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from stationflow.alerting import store
+from stationflow.alerting.incident import Action
+from stationflow.alerting.incident import Incident
+from stationflow.alerting.incident import acknowledgement
+from stationflow.alerting.incident import mute_of
+from stationflow.alerting.incident import stamp
+from stationflow.alerting.lease import read_problems
+from stationflow.core import wording
+from stationflow.health.verdicts.verdict import Verdict
+from stationflow.store.influx.client import InfluxClient
+
+_VERDICT_KEYS = (
+    *("station", "state", "reasons", "faults", "group", "format", "measurement", "newest"),
+    *("data_age_s", "silence_s", "transit_s", "silence_limit_s", "availability", "magnetism"),
+)
+
+_NOBODY_NOTIFIED = "nobody is notified: no `up` or `consume` with [notify] is running"
+
+
+@dataclass(frozen=True)
+class Overview:
+    """The latest incidents and actions at one time."""
+
+    now: int
+    incidents: Mapping[str, Sequence[Incident]] = field(default_factory=dict)
+    """By station, the latest of each check."""
+    actions: Sequence[Action] = ()
+    problems: Sequence[str] = ()
+    """Why notifications do not arrive: a line for each receiver that fails."""
+
+    def open_incidents(self, station: str) -> list[Incident]:
+        return [each for each in self.incidents.get(station, ()) if each.is_open]
+
+    def since(self, verdict: Verdict) -> int | None:
+        """When the oldest of the checks that fail now was raised."""
+        incidents = self.open_incidents(verdict.station)
+        return min((each.start for each in incidents if each.check in verdict.faults), default=None)
+
+    def acknowledgement(self, station: str) -> Action | None:
+        return acknowledgement(self.incidents.get(station, ()), self.actions)
+
+    def mute(self, station: str) -> Action | None:
+        return mute_of(station, self.mutes)
+
+    @property
+    def mutes(self) -> list[Action]:
+        """Those in force."""
+        return [each for each in self.actions if each.kind == "mute" and each.until > self.now]
+
+    def remarks(self, station: str) -> list[str]:
+        """Its acknowledgement and mute in words."""
+        found = []
+        if ack := self.acknowledgement(station):
+            found.append(f"acknowledged by {ack.by}{f': {ack.note}' * bool(ack.note)}")
+        if mute := self.mute(station):
+            found.append(f"muted until {stamp(mute.until)}{f': {mute.note}' * bool(mute.note)}")
+        return found
+
+
+def read_overview(influx: InfluxClient, now: int, *, has_receivers: bool = False) -> Overview:
+    """If the settings name receivers, it is a problem that no process notifies them."""
+    incidents: dict[str, list[Incident]] = defaultdict(list)
+    for incident in store.latest_incidents(influx):
+        incidents[incident.station].append(incident)
+    if (problems := read_problems(influx, now)) is None:
+        problems = [_NOBODY_NOTIFIED] if has_receivers else []
+    return Overview(now, dict(incidents), store.latest_actions(influx), problems)
+
+
+def status_json(verdict: Verdict, overview: Overview) -> dict[str, object]:
+    """One station of `status --json`."""
+    since, ack = overview.since(verdict), overview.acknowledgement(verdict.station)
+    mute = overview.mute(verdict.station)
+    return {key: getattr(verdict, key) for key in _VERDICT_KEYS} | {
+        "newest": None if verdict.newest is None else wording.stamp(verdict.newest),
+        "since": None if since is None else stamp(since),
+        "acknowledged": ack.as_json() if ack else None,
+        "muted": mute.as_json() if mute else None,
+    }

@@ -1,0 +1,124 @@
+"""Decides what a receiver is to be told now. The functions are pure.
+
+There is no queue. A message is the difference between what is and what the receiver has heard, so
+one that fails is simply due again, and brings the latest news when it gets through.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from math import inf
+
+from stationflow.alerting.incident import Action
+from stationflow.alerting.incident import Incident
+from stationflow.alerting.incident import Kind
+from stationflow.alerting.incident import Sent
+from stationflow.alerting.incident import Told
+from stationflow.alerting.incident import acknowledgement
+from stationflow.alerting.incident import mute_of
+from stationflow.alerting.settings import NotifySettings
+from stationflow.alerting.settings import Route
+from stationflow.core.batch import MINUTE, SECOND
+
+FLAPPING_FROM = 3
+"""So many incidents of one check within an hour are told as one."""
+FLAPPING_ENDS_AFTER = 15 * MINUTE
+_SENT_KEPT = 30
+
+
+@dataclass(frozen=True)
+class Item:
+    """One incident in a message."""
+
+    kind: Kind
+    incident: Incident
+    since: int
+    """When the trouble began, as this receiver knows it."""
+    still_failing: Sequence[str] = ()
+    """Of a recovery: the station's other checks that fail."""
+    was_told: bool = True
+
+
+def is_flapping(incident: Incident) -> bool:
+    return len(incident.earlier_starts) + 1 >= FLAPPING_FROM
+
+
+def due_items(
+    receiver: str,
+    routes: Sequence[Route],
+    incidents: Iterable[Incident],
+    actions: Sequence[Action],
+    settings: NotifySettings,
+    now: int,
+) -> list[Item]:
+    """Nothing until one item is due. Those that would soon follow then go with it."""
+    by_station: dict[str, list[Incident]] = defaultdict(list)
+    for incident in incidents:
+        by_station[incident.station].append(incident)
+    waiting: list[tuple[float, float, Item]] = []
+    for station, own in by_station.items():
+        wanted = [each for each in own if _concerns(receiver, routes, each)]
+        mute = mute_of(station, actions) if wanted else None
+        if not wanted or (mute and mute.until > now):
+            continue
+        is_acknowledged = acknowledgement(own, actions) is not None
+        for incident in wanted:
+            told = incident.told.get(receiver)
+            kind, ready, due = _next(incident, told, settings)
+            if kind == "reminder" and is_acknowledged:
+                continue
+            if kind == "reminder" and told and mute and told.at < mute.until:
+                ready = due = mute.until
+            others = [each.check for each in own if each.is_open and each.quiet_until <= now]
+            since = told.since if told else incident.start
+            waiting.append((ready, due, Item(kind, incident, since, others, told is not None)))
+    if not any(due <= now for _, due, _ in waiting):
+        return []
+    return [item for ready, _, item in waiting if ready <= now]
+
+
+def after_attempt(incident: Incident, item: Item, receiver: str) -> Incident:
+    """A failure that is under way must still be told if the incident ends before it arrives."""
+    if item.kind != "failure" or receiver in incident.owed:
+        return incident
+    return replace(incident, owed=(*incident.owed, receiver))
+
+
+def after_delivery(incident: Incident, item: Item, receiver: str, name: str, at: int) -> Incident:
+    """`incident` is the latest of the item's station and check, which may be a newer one by now."""
+    told = {key: each for key, each in incident.told.items() if key != receiver}
+    if item.kind != "recovery":
+        told[receiver] = Told(at, item.since, item.incident.severity)
+    return replace(
+        incident,
+        told=told,
+        owed=tuple(each for each in incident.owed if each != receiver),
+        sent=(*incident.sent, Sent(at, name, item.kind))[-_SENT_KEPT:],
+    )
+
+
+def _concerns(receiver: str, routes: Sequence[Route], incident: Incident) -> bool:
+    if not incident.is_open:
+        return receiver in incident.told or receiver in incident.owed
+    return any(
+        route.takes_severity(incident.severity)
+        and (incident.check == "down" or route.takes_station(incident.station, incident.group))
+        for route in routes
+    )
+
+
+def _next(
+    incident: Incident, told: Told | None, settings: NotifySettings
+) -> tuple[Kind, float, float]:
+    """What is to be told next, from when it may go with another item, and when it is due itself."""
+    wait, repeat = settings.group_wait_s * SECOND, settings.repeat_s * SECOND or inf
+    if incident.end is not None:
+        ready = incident.end + FLAPPING_ENDS_AFTER * is_flapping(incident)
+        return "recovery", ready, ready + wait
+    if told is None:
+        ready = max(incident.start, incident.quiet_until)
+        return "failure", ready, ready + wait
+    if incident.escalated > told.at or (incident.severity, told.severity) == ("alarm", "warning"):
+        ready = max(incident.escalated, incident.start)
+        return "failure", ready, ready + wait
+    return "reminder", told.at + repeat / 2, told.at + repeat

@@ -1,0 +1,139 @@
+"""Incidents, acknowledgements and mutes in InfluxDB.
+
+Each change is a new point, since InfluxDB 3 does not let a later write win. The field `record`
+holds the whole of it as JSON; the other fields are for Grafana.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+
+from pydantic import TypeAdapter
+
+from stationflow.alerting.incident import Action
+from stationflow.alerting.incident import Incident
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.notes import Tags
+from stationflow.store.notes import note_point
+from stationflow.store.notes import read_notes
+from stationflow.store.influx.select import Select
+from stationflow.store.influx.select import select
+from stationflow.store.influx.write import Writer
+from stationflow.core.batch import EARLIEST, Batch, Series
+from stationflow.core.errors import ServiceError
+from stationflow.core.names import legal_text
+
+INCIDENTS, ACTIONS = "incidents", "incident_actions"
+
+
+def save_incidents(writer: Writer, incidents: Sequence[Incident]) -> None:
+    """In this order: of two of one station and check, the later is the present one."""
+    _write(writer, [_point(writer.influx, each) for each in incidents])
+
+
+def save_action(writer: Writer, action: Action) -> None:
+    series = Series(ACTIONS, (("action", action.kind), ("target", action.target)))
+    read_notes(writer.influx, ACTIONS)  # The new note must follow the last, whatever its time.
+    record = _actions().dump_json(action).decode()
+    _write(writer, [note_point(writer.influx, series, {"record": record})])
+
+
+def latest_incidents(
+    influx: InfluxClient, station: str | None = None, since: int | None = None
+) -> list[Incident]:
+    """The last of each station and check, open or not. With `since`, if it has changed since."""
+    notes = read_notes(influx, INCIDENTS, _of(station), since, needs={"record"})
+    return [parse_incident(str(note.fields["record"])) for note in notes]
+
+
+def latest_actions(influx: InfluxClient) -> list[Action]:
+    """The last acknowledgement of each station, and the last mute of each pattern."""
+    notes = read_notes(influx, ACTIONS)
+    return [_actions().validate_json(str(note.fields["record"])) for note in notes]
+
+
+def read_incidents(
+    influx: InfluxClient,
+    station: str | None = None,
+    since: int | None = None,
+    open_only: bool = False,
+) -> list[Incident]:
+    """Oldest first, with their notes. With `since`, those that had not ended by then."""
+    latest = latest_incidents(influx, station)
+    stored = [] if open_only else _records(influx, INCIDENTS, _of(station), since)
+    versions = sorted([*map(parse_incident, stored), *latest], key=lambda each: each.key)
+    incidents = [
+        each
+        for each in _last_versions(versions)
+        if each.end is None or (not open_only and each.end >= (since or EARLIEST))
+    ]
+    if not incidents:
+        return []
+    first = min(each.start for each in incidents)
+    lately = map(_actions().validate_json, _records(influx, ACTIONS, [], first))
+    actions = list(dict.fromkeys([*lately, *latest_actions(influx)]))
+    return sorted((each.with_actions(actions) for each in incidents), key=lambda each: each.start)
+
+
+def _last_versions(versions: Sequence[Incident]) -> Iterator[Incident]:
+    """One for each incident, from the versions of each station and check in their stored order."""
+    for each, later in pairwise([*versions, None]):
+        assert each
+        if later is None or later.key != each.key:
+            yield each
+        elif each.is_open and later.start > each.start:
+            # While InfluxDB was down, another incident took the place of this one.
+            yield replace(each, end=later.start)
+        elif not each.is_open and later.start != each.start:
+            yield each
+
+
+def dump_incident(incident: Incident) -> str:
+    return _incidents().dump_json(incident, exclude_defaults=True).decode()
+
+
+def parse_incident(text: str) -> Incident:
+    return _incidents().validate_json(text)
+
+
+def _point(influx: InfluxClient, incident: Incident) -> Batch:
+    fields = {
+        "open": float(incident.is_open),
+        "last": float(not incident.is_open and not incident.is_end_saved),
+        "start_ms": incident.start // 1_000_000,
+        "end_ms": None if incident.end is None else incident.end // 1_000_000,
+        "severity": incident.severity,
+        "reason": incident.reason,
+        "notes": "; ".join(incident.notes),
+        "record": dump_incident(replace(incident, is_end_saved=not incident.is_open)),
+    }
+    tags = ("check", incident.check), ("station", incident.station)
+    return note_point(influx, Series(INCIDENTS, tags), fields)
+
+
+def _write(writer: Writer, points: Sequence[Batch]) -> None:
+    if refusals := writer.write(points):
+        raise ServiceError(f"InfluxDB refuses {points[0].measurement}: {refusals[0].reason}")
+
+
+def _of(station: str | None) -> Tags:
+    return [] if station is None else [("station", legal_text(station))]
+
+
+def _records(
+    influx: InfluxClient, measurement: str, tags: Tags, since: int | None
+) -> Iterable[str]:
+    """Oldest first within each series."""
+    tables = select(influx, Select('"record"', measurement, tags, since or EARLIEST))
+    return (record for table in tables for _, record in table.rows)
+
+
+@cache
+def _incidents() -> TypeAdapter[Incident]:
+    return TypeAdapter(Incident)
+
+
+@cache
+def _actions() -> TypeAdapter[Action]:
+    return TypeAdapter(Action)

@@ -1,0 +1,112 @@
+"""Opens, updates and ends incidents as verdicts come. The functions are pure."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from stationflow.alerting.incident import PIPELINE
+from stationflow.alerting.incident import Incident
+from stationflow.alerting.incident import Key
+from stationflow.alerting.incident import Told
+from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
+from stationflow.health.verdicts.verdict import STALLED_AFTER
+from stationflow.health.verdicts.verdict import Failure
+from stationflow.health.verdicts.verdict import Verdict
+from stationflow.core.batch import HOUR, MINUTE, SECOND
+
+# After an outage, its gap lowers availability and its backlog comes late. That is no news.
+_AFTERMATH = {"low_availability": "silent", "late": "silent", "lagging": "down"}
+_AFTERMATH_WITHIN, _AFTERMATH_LASTS = 2 * MINUTE, 30 * MINUTE
+
+Incidents = Mapping[Key, Incident]
+"""The latest of each station and check."""
+
+
+def of_stations(latest: Incidents, verdicts: Sequence[Verdict], now: int) -> Iterator[Incident]:
+    """Each incident that is new or has changed."""
+    by_station = {verdict.station: verdict for verdict in verdicts}
+    for verdict in verdicts:
+        for failure in verdict.failures:
+            spans_s = (
+                [each.state.recent.span_s for each in verdict.view.series] if verdict.view else []
+            )
+            lasts = round(1.5 * max(spans_s, default=0) * SECOND)
+            yield from _failing(latest, verdict.station, verdict.group, failure, now, lasts)
+    for incident in latest.values():
+        if not incident.is_open or incident.is_pipeline:
+            continue
+        judged = by_station.get(incident.station)
+        if judged is None or not judged.raises_alerts:
+            # It was retired, put in maintenance or forgotten. That is no recovery to tell of.
+            yield replace(incident, end=now, told={}, owed=())
+        elif incident.check not in judged.faults and _can_clear(incident, judged):
+            yield replace(incident, end=now)
+
+
+def of_pipeline(latest: Incidents, failures: Sequence[Failure], now: int) -> Iterator[Incident]:
+    for failure in failures:
+        yield from _failing(latest, PIPELINE, None, failure, now, 0)
+    failing = {failure.check for failure in failures}
+    # A stopped process reports no failed files or dead letters, which are there all the same.
+    for check in () if "down" in failing else PIPELINE_CHECKS.keys() - failing:
+        if (incident := latest.get((PIPELINE, check))) and incident.is_open:
+            yield replace(incident, end=now)
+
+
+def brought_back(latest: Incidents, now: int) -> Iterator[Incident]:
+    """Each incident in hand whose times lie ahead, since the clock was set back, with the present
+    time in their place. It could else be neither notified nor cleared until they have come."""
+    for each in (each for each in latest.values() if each.is_open or each.told or each.owed):
+        told = each.told.items()
+        if max(each.end or each.start, each.escalated, *(t.at for _, t in told)) > now + MINUTE:
+            yield replace(
+                each,
+                start=min(each.start, now) if each.is_open else each.start,
+                end=each.end and min(each.end, now),
+                escalated=min(each.escalated, now),
+                quiet_until=min(each.quiet_until, now + _AFTERMATH_LASTS),
+                told={to: Told(min(t.at, now), min(t.since, now), t.severity) for to, t in told},
+            )
+
+
+def _can_clear(incident: Incident, verdict: Verdict) -> bool:
+    """Only new data can show that a check passes again."""
+    is_behind = verdict.view and verdict.view.seen_until < incident.start - STALLED_AFTER
+    return not (verdict.is_stalled or is_behind or "silent" in verdict.faults)
+
+
+def _failing(
+    latest: Incidents, station: str, group: str | None, failure: Failure, now: int, lasts: int
+) -> Iterator[Incident]:
+    before = latest.get((station, failure.check))
+    if before and before.is_open:
+        new_channels = [name for name in failure.channels if name not in before.channels]
+        is_worse = new_channels or (failure.severity, before.severity) == ("alarm", "warning")
+        after = replace(
+            before,
+            severity="alarm" if before.severity == "alarm" else failure.severity,
+            reason=failure.reason,
+            group=group,
+            channels=(*before.channels, *new_channels),
+            escalated=now if is_worse else before.escalated,
+        )
+        if after != before:
+            yield after
+        return
+    incident = Incident(
+        station,
+        failure.check,
+        now,
+        failure.severity,
+        failure.reason,
+        None,
+        group,
+        tuple(failure.channels),
+    )
+    cause = latest.get((station, _AFTERMATH.get(failure.check, "")))
+    if cause and (cause.end is None or abs(now - cause.end) < _AFTERMATH_WITHIN):
+        incident = replace(incident, quiet_until=now + max(_AFTERMATH_LASTS, lasts))
+    if before:
+        # A receiver that has not heard of the last one's end need not hear of this one's start.
+        starts = tuple(each for each in (*before.earlier_starts, before.start) if now - each < HOUR)
+        incident = replace(incident, earlier_starts=starts, told=before.told, owed=before.owed)
+    yield incident

@@ -1,0 +1,1 @@
+"""The commands that run the pipeline and the status page."""

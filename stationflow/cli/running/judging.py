@@ -1,0 +1,40 @@
+"""Starts what judges stations and notifies beside a consumer, and keeps its settings up to date."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from threading import Event
+
+from stationflow.cli import connections
+from stationflow.alerting.alerter import NotifyConfig
+from stationflow.consumers.status_loop import StatusLoop, running
+from stationflow.settings.model import Settings
+from stationflow.settings.reload import reloading
+
+
+def notify_config(settings: Settings) -> NotifyConfig:
+    """Raises `UserError` for a bad URL."""
+    return NotifyConfig.of(settings.notify, settings.web.url)
+
+
+@contextmanager
+def judging(
+    settings: Settings, reload: Event, writes_status: Callable[[], bool] = lambda: True
+) -> Iterator[None]:
+    """`settings.policy()`, which the sink has too, follows the settings from now on."""
+    policy = settings.policy()
+    influx = connections.influx(settings)
+    loop = StatusLoop(
+        influx,
+        policy,
+        settings.home,
+        notify_config(settings),
+        writes_status,
+        disks=settings.disks(),
+    )
+
+    def apply(new: Settings) -> None:
+        loop.alerter.config = notify_config(new)
+        policy.update(new.policy())
+
+    with reloading(settings, apply, reload), running(loop):
+        yield

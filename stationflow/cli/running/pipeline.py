@@ -1,0 +1,154 @@
+"""`watch`, `consume` and `load`."""
+
+import os
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+
+from stationflow.cli import connections
+from stationflow.cli.running.endpoints import serving
+from stationflow.cli.running.runtime import keep_heap_trimmed
+from stationflow.cli.terminal.signals import reload_on_sighup
+from stationflow.cli.terminal.signals import stop_on_signals
+from stationflow.core.disks import used_percent
+from stationflow.core.errors import ServiceError, UserError
+from stationflow.core.metrics import PORTS
+from stationflow.core.names import printable
+from stationflow.core.retry import Retry, StoppedError
+from stationflow.ingest import run as ingest
+from stationflow.ingest.formats.common import time_limit
+from stationflow.ingest.ledger.store import open_ledger
+from stationflow.ingest.producer.rounds import Destination
+from stationflow.ingest.reading.file_states import SettleTimes
+from stationflow.ingest.sender import Sender
+from stationflow.ingest.sources.scan import Selection
+from stationflow.ingest.sources.watcher import ScanIntervals
+from stationflow.settings.model import Settings
+from stationflow.settings.reload import reloading
+
+_INTERRUPTED = 130
+_FULL_PERCENT, _FULL_DISK_PAUSE_S = 90, 10.0
+
+
+def watch(settings: Settings, *, use_kafka: bool) -> None:
+    chosen, stop, reload = settings.watch, stop_on_signals(), reload_on_sighup()
+    folders = connections.folders(chosen.folders)
+    sender, target = Sender.of(settings.home, chosen.name), destination(settings, use_kafka)
+    keep_heap_trimmed()
+    with ExitStack() as stack, suppress(StoppedError):
+        stack.enter_context(serving(settings.metrics.listen, PORTS["watch"]))
+        if target.name == "InfluxDB":
+            from stationflow.cli.running.judging import judging
+
+            stack.enter_context(judging(settings, reload))
+        else:
+            # It has no live settings, but says which changes need a restart.
+            stack.enter_context(reloading(settings, lambda _: None, reload))
+        intervals = ScanIntervals(chosen.rescan_s, chosen.poll_s)
+        times, disk = SettleTimes(chosen.settle_s, chosen.final_s), Retry("the home's disk")
+        while not stop.is_set():
+            try:
+                with _job(settings, folders, target) as job:
+                    disk.succeeded()
+                    ingest.watch(job, sender, intervals, times, stop)
+            except ServiceError as error:
+                if used_percent(settings.home) < _FULL_PERCENT:
+                    raise
+                # The process stays, since it may be the one that has to send the alarm.
+                stop.wait(max(disk.failed(error), _FULL_DISK_PAUSE_S))
+
+
+def consume(settings: Settings) -> None:
+    from stationflow.cli.running.judging import judging
+    from stationflow.consumers.consumer import Consumer
+
+    stop, reload = stop_on_signals(), reload_on_sighup()
+    keep_heap_trimmed()
+    with (
+        closing(connections.cluster(settings)) as cluster,
+        closing(connections.sink(settings, behind_kafka=True)) as sink,
+        serving(settings.metrics.listen, PORTS["consume"]),
+        suppress(StoppedError),
+    ):
+        consumer = Consumer(cluster, sink)
+        with judging(settings, reload, lambda: consumer.leads):
+            consumer.run(stop)
+
+
+def load(settings: Settings, paths: Sequence[Path], *, use_kafka: bool) -> int:
+    for path in paths:
+        if not path.exists():
+            raise UserError(f"cannot load {path}: no such file or folder")
+    # A link to a file keeps its own name, which may be what dates it.
+    real = [str(p.resolve() if p.is_dir() else p.parent.resolve() / p.name) for p in paths]
+    stop, started = stop_on_signals(), time.monotonic()
+    try:
+        with (
+            _job(settings, real, destination(settings, use_kafka)) as job,
+            _progress_bar() as progress,
+        ):
+            loaded = ingest.load(job, settings.load.give_up_s, progress, stop)
+    except StoppedError:
+        return _INTERRUPTED
+    if stop.is_set():
+        return _INTERRUPTED
+    states = Counter(file.state for file in loaded.files if file.state != "sidecar")
+    counts = ", ".join(f"{count:,} {state}" for state, count in states.items()) or "none found"
+    news = f"{loaded.samples_sent:,} values sent to {job.destination.name}"
+    print(f"files: {counts}; {news} in {time.monotonic() - started:.1f} s")
+    # A file that was named but is of no known format was refused; one in a folder is just there.
+    refused = [
+        file
+        for file in loaded.files
+        if file.state == "failed" or (file.state == "skipped" and file.path in real)
+    ]
+    for file in refused:
+        if file.updated < loaded.started:
+            print(printable(f"{file.path}: {file.reason}"), file=sys.stderr)
+    return int(bool(refused or loaded.unreadable or job.destination.refusals))
+
+
+@contextmanager
+def _job(
+    settings: Settings, paths: Sequence[str], target: Destination
+) -> Iterator[ingest.IngestJob]:
+    chosen = settings.watch
+    selection = Selection(chosen.include, chosen.exclude, os.path.realpath(settings.home))
+    with open_ledger(settings.home) as ledger, time_limit.enforced():
+        yield ingest.IngestJob(
+            paths,
+            selection,
+            settings.rules(),
+            ledger,
+            target,
+            chosen.forget_after_s,
+            settings.disks(),
+        )
+
+
+def destination(settings: Settings, use_kafka: bool) -> Destination:
+    if use_kafka and (settings.kafka.servers or not settings.influx.url):
+        from stationflow.ingest.producer.kafka import KafkaDestination
+
+        cluster = connections.cluster(settings)
+        return KafkaDestination(cluster, settings.influx.database, settings.home)
+    from stationflow.consumers.direct import InfluxDestination
+
+    return InfluxDestination(connections.sink(settings, behind_kafka=False))
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[int, int], None]]:
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich.console import Console
+    from rich.progress import DownloadColumn, Progress
+
+    columns = (*Progress.get_default_columns(), DownloadColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("loading", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

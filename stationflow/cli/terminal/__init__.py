@@ -1,0 +1,1 @@
+"""Output, prompts, logs and signals, which all commands share."""

@@ -1,0 +1,79 @@
+"""Tables, JSON and CSV in which users' text stays text."""
+
+import csv
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from stationflow.core.wording import stamp
+from stationflow.core.errors import UserError
+from stationflow.core.names import printable
+
+Style = Literal["table", "json", "csv"]
+Cell = str | Text
+
+# A spreadsheet runs a cell that starts with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_SHORT_CELL = 16
+
+
+def chosen_style(as_json: bool, as_csv: bool) -> Style:
+    if as_json and as_csv:
+        raise UserError("choose one of --json and --csv")
+    return "json" if as_json else "csv" if as_csv else "table"
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Table:
+    """A heading that starts with `>` is set to the right. Short columns never wrap."""
+    cells = [[Text(printable(c)) if isinstance(c, str) else c for c in row] for row in rows]
+    built = Table(box=None, header_style="bold", pad_edge=False)
+    for number, heading in enumerate(headings):
+        built.add_column(
+            heading.removeprefix(">"),
+            justify="right" if heading.startswith(">") else "left",
+            overflow="fold",
+            no_wrap=all(len(row[number]) <= _SHORT_CELL for row in cells),
+        )
+    for row in cells:
+        built.add_row(*row)
+    return built
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
+    """Into a pipe it prints one whole line per row."""
+    if sys.stdout.isatty():
+        Console().print(table(headings, rows))
+        return
+    lines = [[each.removeprefix(">") for each in headings]]
+    lines += [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    sides = [">" if each.startswith(">") else "<" for each in headings]
+    for line in lines:
+        cells = zip(line, sides, widths, strict=True)
+        print("  ".join(f"{cell:{side}{width}}" for cell, side, width in cells).rstrip())
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2, allow_nan=False))
+
+
+def inert(text: str) -> str:
+    """`text` for a CSV cell."""
+    text = printable(text)
+    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+
+
+def print_csv(rows: Iterable[Sequence[object]]) -> None:
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerows(
+        [inert(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+    )
+
+
+def describe_tags(tags: Iterable[tuple[str, str]]) -> str:
+    return " ".join(f"{key}={value}" for key, value in tags if key not in ("station", "format"))

@@ -1,0 +1,1 @@
+"""The connection to Kafka, which watchers and consumers share."""

@@ -1,0 +1,23 @@
+"""The checks, one module each.
+
+The settings, the flags in `station_status`, Grafana's rules and the manual follow from `CHECKS`.
+"""
+
+from stationflow.health.checks.base import Check
+
+_WORST_FIRST = (
+    silent,
+    clipping,
+    flat,
+    dead,
+    out_of_range,
+    spikes,
+    step,
+    low_availability,
+    late,
+    rate_change,
+    clock_fault,
+    delta_f_drift,
+    storm,
+)
+CHECKS: dict[str, Check] = {module.CHECK.name: module.CHECK for module in _WORST_FIRST}

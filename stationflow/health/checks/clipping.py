@@ -1,0 +1,132 @@
+"""`clipping`: samples at the ends of a channel's range, or records that are flagged as clipped."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from stationflow.health.memory.fast_path import AddedData
+from stationflow.health.series.channel import ChannelPolicy
+from stationflow.health.checks.base import Check
+from stationflow.health.checks.base import Result
+from stationflow.health.checks.base import each_channel
+from stationflow.health.checks.base import skipped
+from stationflow.health.checks.base import switched_off
+from stationflow.health.series.kinds import Kind
+from stationflow.health.series.recent_data import RecentData
+from stationflow.store.series_state import Measured
+from stationflow.health.series.station_view import ChannelView
+from stationflow.core.segments import Floats
+from stationflow.core.segments import Indices
+from stationflow.core.segments import Segments
+from stationflow.core.wording import duration
+from stationflow.core.settings_base import SettingsSection
+
+# miniSEED does not say how wide the digitizer is. A signal whose extreme is exactly the full scale
+# of 16, 24, 26 or 32 bits has met it.
+_FULL_SCALES = np.array([2.0 ** (bits - 1) - less for bits in (16, 24, 26, 32) for less in (0, 1)])
+
+
+class Settings(SettingsSection):
+    """The limits of `clipping`."""
+
+    clipped: float = Field(default=3, ge=0)
+    """Alarm from this many recent samples at the rails."""
+    rails: tuple[float, float] | None = Field(default=None, examples=[[-10, 10]])
+    """The lowest and highest value that a channel can hold. By default its format's."""
+
+    @field_validator("rails")
+    @classmethod
+    def _rise(cls, rails: tuple[float, float] | None) -> tuple[float, float] | None:
+        if rails and rails[0] >= rails[1]:
+            raise ValueError("the lower rail must come first")
+        return rails
+
+
+def window_stats(segments: Segments, channels: Sequence[ChannelPolicy]) -> dict[str, Floats]:
+    return {"clipped": segments.tally(_at_rails(segments, channels))}
+
+
+def measure(data: RecentData) -> dict[str, Measured]:
+    counts = np.zeros(len(data.fields))
+    if not data.has_recent_samples:
+        counts = data.most_in_windows(data.stat("clipped"))
+    elif (segments := data.segments) and len(found := _at_rails(segments, data.policies)):
+        rows = segments.field[segments.of(found)]
+        counts = data.most_in_period(rows, segments.times[found], len(data.fields))
+    flagged = data.flagged_records("clipping_flags")
+    return {
+        name: {"samples": count, "flagged": flagged}
+        for name, count in zip(data.fields, counts, strict=True)
+        if count or flagged
+    }
+
+
+def follow(added: AddedData) -> dict[str, Measured] | None:
+    has_rails = any(_rails(each) or _is_in_counts(each) for each in added.policies)
+    is_clipped = has_rails and len(_at_rails(added.segments, added.policies))
+    return None if is_clipped or added.is_flagged("clipping_flags") else added.previous("clipping")
+
+
+def fails(channel: ChannelView) -> bool:
+    """A clipped signal is also flat or spiky, which the other checks then leave unsaid."""
+    return bool(channel.measured("clipping")) and _evaluate(channel).outcome == "failed"
+
+
+def _rails(channel: ChannelPolicy) -> tuple[float, float] | None:
+    return channel.limits(Settings).rails or channel.channel.rails
+
+
+def _is_in_counts(channel: ChannelPolicy) -> bool:
+    is_signal = channel.kind not in (Kind.STATE_OF_HEALTH, Kind.CLOCK_QUALITY)
+    return is_signal and channel.unit == "counts" and channel.channel.resolution == 1
+
+
+def _at_rails(segments: Segments, channels: Sequence[ChannelPolicy]) -> Indices:
+    rails = [_rails(each) for each in channels]
+    low, high = np.array([each or (-np.inf, np.inf) for each in rails])[segments.field].T
+    unknown = [
+        not known and _is_in_counts(each) for known, each in zip(rails, channels, strict=True)
+    ]
+    if any(unknown):
+        guessed = np.array(unknown)[segments.field]
+        low = np.where(guessed & np.isin(-segments.lows, _FULL_SCALES), segments.lows, low)
+        high = np.where(guessed & np.isin(segments.highs, _FULL_SCALES), segments.highs, high)
+    if not ((segments.lows <= low) | (segments.highs >= high)).any():
+        return np.empty(0, np.intp)
+    values = segments.values
+    return np.flatnonzero((values <= segments.spread(low)) | (values >= segments.spread(high)))
+
+
+def _evaluate(channel: ChannelView) -> Result:
+    measured = channel.measured("clipping")
+    if not (limit := channel.policy.limits(Settings).clipped):
+        return switched_off(channel, "clipped")
+    span, count = duration(channel.series.state.recent.span_s), measured.get("samples", 0)
+    if count >= limit:
+        reason = f"clipping: {count:,.0f} samples in {span} (limit {limit:g})"
+        return Result(channel, "failed", reason, count, limit, "samples")
+    if flagged := measured.get("flagged"):
+        reason = f"clipping: the logger flagged {flagged:,.0f} of its records in {span} (limit 1)"
+        return Result(channel, "failed", reason, flagged, 1, "records")
+    if not (_rails(channel.policy) or _is_in_counts(channel.policy)):
+        return skipped(channel, "has no known rails; set rails")
+    return Result(channel, "passed", "", count, limit, "samples")
+
+
+CHECK = Check(
+    name="clipping",
+    title="Clipping",
+    severity="alarm",
+    fails_when="3 recent samples lie at the rails or at a digitizer's full scale, or a miniSEED "
+    "record is flagged as clipped",
+    advice=(
+        "See whether other stations recorded a large event at the same time.",
+        "If not, recentre the sensor or lower its gain. Treat the clipped samples as lost.",
+    ),
+    settings=Settings,
+    window_stats=window_stats,
+    measure=measure,
+    follow=follow,
+    evaluate=each_channel(_evaluate),
+)

@@ -1,0 +1,165 @@
+"""`low_availability`: a channel lacks many of its samples, or has stopped while others go on."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from pydantic import Field
+
+from stationflow.health.checks import silent
+from stationflow.health.checks.base import Check
+from stationflow.health.checks.base import Result
+from stationflow.health.checks.base import skipped
+from stationflow.health.checks.base import switched_off
+from stationflow.health.series.kinds import TABLES
+from stationflow.health.series.kinds import Kind
+from stationflow.health.series.recent_data import RecentData
+from stationflow.store.series_state import Measured
+from stationflow.health.series.station_view import ChannelView
+from stationflow.health.series.station_view import Mode
+from stationflow.health.series.station_view import SeriesView
+from stationflow.health.series.station_view import StationView
+from stationflow.core.segments import GAP_FACTOR
+from stationflow.core.segments import Floats
+from stationflow.core.segments import Segments
+from stationflow.core.segments import after_gaps
+from stationflow.core.wording import duration
+from stationflow.core.wording import quantity
+from stationflow.core.batch import SECOND
+from stationflow.core.settings_base import SettingsSection
+
+_KEY = "availability_percent"
+_STOPPED_INTERVALS = 2.5
+_VITAL = (Kind.BATTERY, Kind.AIR_TEMPERATURE, Kind.HUMIDITY)
+_ANNOTATION = re.compile(r"note|comment|remark|flag|status|qc|spare|unused", re.IGNORECASE)
+
+
+class Settings(SettingsSection):
+    """The limit of `low_availability`."""
+
+    availability_percent: float = Field(default=95, ge=0, le=100)
+    """Warn when a channel has less than this share of its recent samples."""
+
+
+def measure(data: RecentData) -> dict[str, Measured]:
+    starts, ends = data.periods
+    covered = np.zeros((len(data.fields), len(ends)))
+    if not data.has_recent_samples:
+        covered = _covered_by_windows(data)
+    elif segments := data.segments:
+        covered[segments.field] = _covered_by_samples(data, segments)
+    shares = np.minimum(100 * covered / np.maximum(ends - starts, 1), 100).round(3)
+    found: dict[str, Measured] = {}
+    for (name, channel), share in zip(data.channels.items(), shares.tolist(), strict=True):
+        if channel.interval_s is None:
+            continue
+        interval = channel.interval_s * SECOND
+        if 3 * interval > data.spans.recent and interval > data.state.interval:
+            # Too slow for the series' span: it is either on time or it has stopped.
+            share = [100.0 * (data.end - channel.newest <= _STOPPED_INTERVALS * interval)]
+        found[name] = {"percent": share[0], "worst": min(share)}
+        if (worst := int(np.argmin(share))) > 0:
+            found[name] = {**found[name], "span_s": (ends[worst] - starts[worst]) / SECOND}
+    return found
+
+
+def _covered_by_samples(data: RecentData, segments: Segments) -> Floats:
+    """By segment and period, the time outside gaps."""
+    due, times = np.nan_to_num(data.due), segments.times - data.end
+    firsts = np.union1d(segments.starts, after_gaps(segments, data.due))
+    lasts = np.append(firsts[1:], len(times)) - 1
+    begins, stops = times[firsts].astype(np.float64), times[lasts] + due[lasts]
+    # The samples beyond the ends are out of sight, so the usual tolerance holds there.
+    edge = data.tail.times[0] - data.end
+    begins[(begins - edge < GAP_FACTOR * due[firsts]) & np.isin(firsts, segments.starts)] = edge
+    stops[stops + (GAP_FACTOR - 1) * due[lasts] >= 0] = 0
+    starts, ends = (each - data.end for each in data.periods)
+    overlap = np.minimum(stops[:, None], ends) - np.maximum(begins[:, None], starts)
+    covered = np.zeros((len(segments.starts), len(ends)))
+    np.add.at(covered, segments.of(firsts), np.maximum(overlap, 0))
+    return covered
+
+
+def _covered_by_windows(data: RecentData) -> Floats:
+    """By channel and period. A window's covered time is taken to lie evenly in it."""
+    length, edges = data.windows.length, data.windows.starts - data.end
+    begins, stops = np.maximum(edges, data.start - data.end), np.minimum(edges + length, 0)
+    shares = np.nan_to_num(data.windows.stat("availability", data.fields)) / 100
+    shares = np.minimum(shares * length / np.maximum(stops - begins, 1), 1)
+    if data.state.arrivals.continuous_from is not None:
+        shares[:, edges < begins] = 1
+    starts, ends = (each - data.end for each in data.periods)
+    overlap = np.minimum(stops[:, None], ends) - np.maximum(begins[:, None], starts)
+    return np.asarray((shares[:, :, None] * np.maximum(overlap, 0)).sum(axis=1))
+
+
+def evaluate(station: StationView) -> Iterator[Result]:
+    silent_series = silent.silent_series(station)
+    for series in station.series:
+        if series.mode is not Mode.CONTINUOUS:
+            yield skipped(series.whole, "is not recorded continuously")
+        elif any(series is each for each in silent_series):
+            yield skipped(series.whole, "is silent")
+        elif silent.is_overdue(series, station.seen_until):
+            yield _stopped(series, station.seen_until)
+        elif series.state.arrivals.has_values:
+            yield from map(_evaluate, series.channels)
+
+
+def _stopped(series: SeriesView, until: int) -> Result:
+    silence_s = silent.silence_of(series, until) / SECOND
+    limit_s = (silent.limit_of(series) or 0) / SECOND
+    reason = f"has had no value for {duration(silence_s)} (limit {duration(limit_s)})"
+    return Result(series.whole, "failed", reason, silence_s, limit_s, "s")
+
+
+def _evaluate(channel: ChannelView) -> Result:
+    policy, state = channel.policy, channel.series.state
+    limit = policy.limits(Settings).availability_percent
+    if not limit or (policy.kind is Kind.INTERMITTENT and _KEY not in policy.specific):
+        return switched_off(channel, _KEY)
+    if channel.latest is None:
+        if not (_is_expected(channel) and state.newest - state.oldest >= 2 * state.interval > 0):
+            return skipped(channel, f"has had no value, and may be unused; set {_KEY}")
+        reason = f"has had no value in {duration((state.newest - state.oldest) / SECOND)}"
+        return Result(channel, "failed", f"{reason} (limit {limit:g} % available)", 0, limit, "%")
+    if (share := channel.measured("low_availability").get("worst")) is None:
+        return skipped(channel, "has no regular interval, or too few samples to tell it")
+    if share >= limit:
+        return Result(channel, "passed", "", share, limit, "%")
+    if channel.measured("low_availability")["percent"] == 0:
+        stopped = duration((state.newest - channel.latest.newest) / SECOND)
+        reason = f"has had no value for {stopped} (limit {limit:g} % available)"
+    else:
+        span = duration(channel.measured("low_availability").get("span_s", state.recent.span_s))
+        reason = f"{quantity(share, '%', limit)} available in {span}, under {limit:g} %"
+    return Result(channel, "failed", reason, share, limit, "%")
+
+
+def _is_expected(channel: ChannelView) -> bool:
+    """Whether a channel that never had a value should have. Tables often list absent sensors."""
+    policy, state = channel.policy, channel.series.state
+    if policy.specific:
+        return True
+    if policy.channel.sparse or _ANNOTATION.search(policy.name):
+        return False
+    is_wired = state.tag("format") == "toa5"
+    return state.series.measurement not in TABLES or is_wired or policy.kind in _VITAL
+
+
+CHECK = Check(
+    name="low_availability",
+    title="Low availability",
+    severity="warning",
+    fails_when="A channel has under 95 % of its recent samples or never a value, or one of a "
+    "station's series stops",
+    advice=(
+        "`stationflow report` lists the gaps.",
+        "If the logger still has the data, copy its files in again. Late data fill the gaps.",
+        "For a channel that is out of use, set `availability_percent = 0`; for a series, "
+        "`silence_s = 0`.",
+    ),
+    settings=Settings,
+    measure=measure,
+    evaluate=evaluate,
+)

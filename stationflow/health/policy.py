@@ -1,0 +1,120 @@
+"""Each channel's limits: its format's, `[health]`, `[[limits]]`, then its station's."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from stationflow.health.series.channel import ChannelPolicy
+from stationflow.health.series.channel import Policies
+from stationflow.health.series.kinds import kind_of
+from stationflow.health.settings import LimitRule
+from stationflow.health.settings import Limits
+from stationflow.health.settings import StationSettings
+from stationflow.core.batch import Series
+from stationflow.core.names import matches
+from stationflow.core.profile import Profile
+
+Layer = tuple[Limits, bool]
+"""Limits, and whether they were given for a channel by its name."""
+
+
+class HealthPolicy:
+    """The health settings in force, and the limits that follow from them for each channel."""
+
+    def __init__(
+        self,
+        defaults: Limits | None = None,
+        stations: Mapping[str, StationSettings] | None = None,
+        rules: Sequence[LimitRule] = (),
+    ) -> None:
+        self._resolver = _Resolver(defaults or Limits(), stations or {}, rules)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HealthPolicy) and self._resolver == other._resolver
+
+    @property
+    def stations(self) -> Mapping[str, StationSettings]:
+        return self._resolver.stations
+
+    @property
+    def rules(self) -> Sequence[LimitRule]:
+        return self._resolver.rules
+
+    def update(self, other: "HealthPolicy") -> None:
+        """Takes over other settings, in one step for the threads that use this."""
+        self._resolver = other._resolver
+
+    def of(self, series: Series, profile: Profile) -> Policies:
+        return self._resolver.of(series, profile)
+
+    def layers(self, series: Series, field: str) -> list[Layer]:
+        """The settings that match a channel, the weakest first."""
+        return self._resolver.layers(series, field)
+
+
+@dataclass(frozen=True)
+class _Resolver:
+    defaults: Limits
+    stations: Mapping[str, StationSettings]
+    rules: Sequence[LimitRule]
+    _merged: dict[object, tuple[Limits, frozenset[str], frozenset[str]]] = field(
+        default_factory=dict, compare=False
+    )
+    _channels: dict[Series, tuple[Profile, dict[str, ChannelPolicy]]] = field(
+        default_factory=dict, compare=False
+    )
+
+    def of(self, series: Series, profile: Profile) -> Policies:
+        known = self._channels.get(series)
+        if known is None or (known[0] is not profile and known[0].json != profile.json):
+            known = self._channels[series] = profile, {}
+        return partial(self._channel, series, *known)
+
+    def layers(self, series: Series, field: str) -> list[Layer]:
+        station, names = dict(series.tags).get("station", ""), channel_names(series, field)
+        own = self.stations.get(station)
+        channels = own.channels if own else {}
+        # A rule may go by the name that a channel has in its file.
+        names += [key for key, each in channels.items() if each.name in names]
+        found: list[Layer] = [(self.defaults, False)]
+        for rule in self.rules:
+            is_general = rule.channel == "*"
+            if matches(station, rule.station) and (
+                is_general or any(matches(name, rule.channel) for name in names)
+            ):
+                found.append((rule, not is_general))
+        found += [(own, False)] if own else []
+        return found + [(each, True) for key, each in channels.items() if key in names]
+
+    def _channel(
+        self, series: Series, profile: Profile, known: dict[str, ChannelPolicy], field: str
+    ) -> ChannelPolicy:
+        if field not in known:
+            name = next(iter(channel_names(series, field)), "")
+            limits = self._merge(profile, self.layers(series, field))
+            kind, unit = kind_of(series, profile, field)
+            known[field] = ChannelPolicy(field, name, kind, unit, profile.channel(field), *limits)
+        return known[field]
+
+    def _merge(
+        self, profile: Profile, layers: Sequence[Layer]
+    ) -> tuple[Limits, frozenset[str], frozenset[str]]:
+        key = tuple(profile.limits.items()), *(id(limits) for limits, _ in layers)
+        if key not in self._merged:
+            given: dict[str, object] = {}
+            specific: set[str] = set()
+            for limits, is_specific in layers:
+                keys = limits.model_fields_set & Limits.model_fields.keys()
+                given |= {key: getattr(limits, key) for key in keys}
+                specific |= keys if is_specific else set()
+            merged = Limits().model_copy(update={**profile.limits, **given})
+            self._merged[key] = merged, frozenset(given), frozenset(specific)
+        return self._merged[key]
+
+
+def channel_names(series: Series, field: str) -> list[str]:
+    """What settings may call a channel, or with "" its series. The usual name is first."""
+    tags, names = dict(series.tags), [field] if field else []
+    if series.measurement != "seismic" or not (code := tags.get("channel")):
+        return names
+    return [code, f"{tags.get('location', '')}.{code}", *names]

@@ -1,0 +1,37 @@
+"""A channel as the checks see it: its name, kind and unit, and the limits that apply to it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar, cast
+
+from stationflow.health.series.kinds import Kind
+from stationflow.core.profile import Channel
+from stationflow.core.settings_base import SettingsSection
+
+Section = TypeVar("Section", bound=SettingsSection)
+
+
+@dataclass(frozen=True)
+class ChannelPolicy:
+    """One channel, with the limits that its format and the settings give it."""
+
+    field: str
+    """Empty for a series as a whole."""
+    name: str
+    """As people call it: the field, or a seismic channel's code."""
+    kind: Kind
+    unit: str
+    channel: Channel
+    all_limits: SettingsSection
+    given: frozenset[str]
+    """The keys that the settings give. A check may have a default by kind for the others."""
+    specific: frozenset[str]
+    """Those of them that were given for this channel by its name or a pattern."""
+
+    def limits(self, section: type[Section]) -> Section:
+        """The limits that one check declares."""
+        return cast(Section, self.all_limits)
+
+
+Policies = Callable[[str], ChannelPolicy]
+"""The policy of each field of one series."""

@@ -1,0 +1,202 @@
+"""A station as the checks evaluate it: the series that say how it is now, and their channels."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from enum import StrEnum, auto
+from functools import cached_property
+
+from stationflow.health.series.channel import ChannelPolicy
+from stationflow.health.series.channel import Policies
+from stationflow.health.series.kinds import Kind
+from stationflow.store.series_state import ChannelStats
+from stationflow.store.series_state import Measured
+from stationflow.store.series_state import SeriesState
+from stationflow.core.batch import HOUR, MINUTE, SECOND
+
+# A flight's granule or a triggered record says how the instrument is for this long.
+ENDED_AFTER = HOUR
+_ARCHIVE_HORIZON = 72 * HOUR
+# Tags in which a series may differ from the one that it replaces.
+_MAY_CHANGE = ("interval", "table", "kind", "format", "granule")
+
+
+class Mode(StrEnum):
+    """Whether a series is expected to go on."""
+
+    CONTINUOUS = auto()
+    TRIGGERED = auto()
+    FINITE = auto()
+    """It ends by design, as a flight does."""
+
+
+@dataclass(frozen=True)
+class SeriesView:
+    """One series of a station."""
+
+    state: SeriesState
+    policy: Policies
+    mode: Mode
+    label: str = ""
+    """What tells it from the station's other series."""
+    shared_names: frozenset[str] = frozenset()
+    """The names that channels of several series have."""
+    predecessor: SeriesState | None = None
+    """The series that it has replaced."""
+    memo: dict[str, float | None] = field(default_factory=dict, init=False, compare=False)
+    """For a limit that several checks ask for."""
+
+    @cached_property
+    def channels(self) -> list["ChannelView"]:
+        latest = self.state.recent.channels.get
+        return [ChannelView(self, self.policy(name), latest(name)) for name in self.state.channels]
+
+    @cached_property
+    def whole(self) -> "ChannelView":
+        """The series as the subject of a check."""
+        return ChannelView(self, self.policy(""))
+
+    def release(self) -> None:
+        """It and its channels refer to each other, and would wait for a full garbage collection."""
+        for name in ("channels", "whole"):
+            vars(self).pop(name, None)
+
+
+@dataclass(frozen=True)
+class ChannelView:
+    """One channel of a station or, with the field "", one series."""
+
+    series: SeriesView
+    policy: ChannelPolicy
+    latest: ChannelStats | None = None
+    """None if it has never had a value."""
+
+    @cached_property
+    def name(self) -> str:
+        label, name = self.series.label, self.policy.name
+        if not self.policy.field or (label and name in self.series.shared_names):
+            return label if label.endswith(name) else f"{label} {name}".strip()
+        return name
+
+    def measured(self, check: str) -> Measured:
+        return self.series.state.recent.checks.get(check, {}).get(self.policy.field, {})
+
+
+@dataclass(frozen=True)
+class StationView:
+    """A station's current series: not its archives, its ended flights, or what it has replaced."""
+
+    series: Sequence[SeriesView]
+    seen_until: int
+    """Up to when the pipeline has brought in all that the station sent."""
+
+
+def view_of(
+    states: Sequence[SeriesState], policies: Callable[[SeriesState], Policies], seen_until: int
+) -> StationView:
+    candidates = [state for state in states if state.arrivals.live] or _latest_archives(states)
+    views = [
+        SeriesView(state, policies(state), _mode(state, policies(state), candidates))
+        for state in sorted(candidates, key=lambda each: each.series)
+        if not _summarises(state, candidates)
+    ]
+    newest = max(view.state.newest for view in views)
+    views = [view for view in views if not _has_ended(view, newest)]
+    return StationView(_labelled(_without_replaced(views)), seen_until)
+
+
+def _latest_archives(states: Sequence[SeriesState]) -> list[SeriesState]:
+    newest = max(state.newest for state in states)
+    return [state for state in states if state.newest >= newest - _ARCHIVE_HORIZON]
+
+
+def _mode(state: SeriesState, policy: Policies, others: Sequence[SeriesState]) -> Mode:
+    if not state.profile.continuous:
+        return Mode.FINITE
+    if state.series.measurement != "seismic" or "sustained" in state.recent.checks.get(
+        "silent", {}
+    ).get("", {}):
+        return Mode.CONTINUOUS
+    is_fast = 0 < state.interval <= SECOND // 80
+    began_later = is_fast and state.oldest > min(each.oldest for each in others) + 10 * MINUTE
+    is_triggered = policy("").kind is Kind.ACCELEROMETER or began_later
+    return Mode.TRIGGERED if is_triggered else Mode.CONTINUOUS
+
+
+def _summarises(state: SeriesState, others: Sequence[SeriesState]) -> bool:
+    """An observatory's hourly means and K indices follow from its minute values, and come later."""
+    return (
+        state.series.measurement.startswith("geomag")
+        and state.interval > MINUTE
+        and any(
+            other.series.measurement == "geomag"
+            and other.interval <= MINUTE
+            and other.newest > state.newest - _ARCHIVE_HORIZON
+            for other in others
+        )
+    )
+
+
+def _has_ended(view: SeriesView, newest: int) -> bool:
+    """Another granule has followed it, or its trigger lies well before the station's newest."""
+    horizon = {Mode.FINITE: 45 * SECOND, Mode.TRIGGERED: ENDED_AFTER}.get(view.mode)
+    if horizon is None and view.state.is_migrated:
+        horizon = _ARCHIVE_HORIZON
+    return horizon is not None and view.state.newest < newest - horizon
+
+
+def _without_replaced(views: Sequence[SeriesView]) -> list[SeriesView]:
+    """A series replaces another that had stopped when it began, and has the same channels."""
+    if len(views) == 1:
+        return [*views]
+    families: dict[object, list[SeriesView]] = {}
+    for view in views:
+        tags = dict(view.state.series.tags)
+        # The first letter of a seismic code tells the sample rate.
+        identity = {key: tags[key] for key in tags if key not in _MAY_CHANGE}
+        identity["channel"] = tags.get("channel", "")[1:]
+        families.setdefault((view.state.series.measurement, *identity.items()), []).append(view)
+    successors: dict[int, SeriesView] = {}
+    for family in families.values():
+        for old in family if len(family) > 1 else ():
+            if new := next((each for each in family if _replaces(each.state, old.state)), None):
+                successors[id(old)] = new
+    previous = {id(successors[id(old)]): old.state for old in views if id(old) in successors}
+    return [
+        replace(view, predecessor=previous[id(view)]) if id(view) in previous else view
+        for view in views
+        if id(view) not in successors
+    ]
+
+
+def _replaces(new: SeriesState, old: SeriesState) -> bool:
+    if new.newest <= old.newest:
+        return False
+    was_unknown = new.arrivals.first_sent > old.arrivals.advanced
+    began_after = new.oldest > old.oldest and new.oldest >= old.newest - 2 * new.interval
+    # A logger's fast table gets ahead of its slow one, until the next row of that is due.
+    is_beside = new.tag("table") != old.tag("table") and new.interval != old.interval
+    if is_beside and new.newest - old.newest <= 2 * old.cadence:
+        return False
+    names = set(old.recent.channels)
+    return (was_unknown or began_after) and 2 * len(names & set(new.channels)) > len(names)
+
+
+def _labelled(views: Sequence[SeriesView]) -> list[SeriesView]:
+    if len(views) == 1:
+        return [replace(views[0], label=views[0].policy("").name)]
+    names = Counter(view.policy(name).name for view in views for name in view.state.channels)
+    shared_names = frozenset(name for name, count in names.items() if count > 1)
+    labelled = []
+    for view in views:
+        series = view.state.series
+        alike = [each.state.series for each in views if each.state.series[0] == series[0]]
+        shared = set.intersection(*(set(each.tags) for each in alike))
+        own = {key: value for key, value in series.tags if (key, value) not in shared}
+        own.pop("channel", "")
+        if code := view.policy("").name:
+            label = ".".join([*filter(None, map(own.get, ("network", "location"))), code])
+        else:
+            label = " ".join(own.values()) or view.state.tag("table") or series.measurement
+        labelled.append(replace(view, label=label, shared_names=shared_names))
+    return labelled

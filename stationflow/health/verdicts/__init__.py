@@ -1,0 +1,1 @@
+"""Runs the checks on stored series states, and gives each station its verdict."""

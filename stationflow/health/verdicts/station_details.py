@@ -1,0 +1,124 @@
+"""One station's channels and checks in detail, for `status STATION` and the status page."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+from stationflow.health.checks import silent
+from stationflow.health.checks.base import Outcome
+from stationflow.health.checks.base import Result
+from stationflow.health.checks.base import Severity
+from stationflow.health.series.station_view import ChannelView
+from stationflow.health.series.station_view import SeriesView
+from stationflow.health.verdicts.verdict import Verdict
+from stationflow.core.wording import listing
+from stationflow.core.wording import quantity
+from stationflow.core.errors import UserError
+from stationflow.core.names import suggestion
+
+DOES_NOT_APPLY = Result(None, "not_evaluated", "does not apply to these data")
+"""Stands for a check that gave no answer."""
+
+_MOST_ROWS: Mapping[Outcome, int] = {"failed": 10, "passed": 3, "not_evaluated": 4}
+
+
+class UnknownStationError(UserError):
+    """No station has the name that was asked for. The message gives the nearest."""
+
+    def __init__(self, station: str, known: Iterable[str]) -> None:
+        super().__init__(f"no station {station}; {suggestion(station, sorted(known), 3)}")
+        self.station = station
+
+
+@dataclass(frozen=True)
+class CheckRow:
+    """The channels for which a check gave one and the same answer."""
+
+    outcome: Outcome
+    channels: Sequence[str]
+    value: str
+    limit: str
+    reason: str
+    severity: Severity | None = None
+    """Where it is not the check's own."""
+
+    @property
+    def subject(self) -> str:
+        return listing(self.channels, 6)
+
+
+def find_station(verdicts: Mapping[str, Verdict], name: str) -> Verdict:
+    if name not in verdicts:
+        raise UnknownStationError(name, verdicts)
+    return verdicts[name]
+
+
+def channels_of(verdict: Verdict) -> list[ChannelView]:
+    series = verdict.view.series if verdict.view else ()
+    return [channel for each in series for channel in each.channels]
+
+
+def due_until(series: SeriesView, verdict: Verdict) -> int:
+    """Up to when its samples should have come. A daily file is not missed until it is overdue."""
+    seen_until = verdict.view.seen_until if verdict.view else 0
+    if verdict.state != "archive" and silent.is_overdue(series, seen_until):
+        return max(seen_until, series.state.newest)
+    return series.state.newest + series.state.interval
+
+
+def results_by_channel(verdict: Verdict) -> dict[int, list[tuple[str, Result]]]:
+    """By the `id` of a channel, its answers with the names of their checks."""
+    found: dict[int, list[tuple[str, Result]]] = {id(each): [] for each in channels_of(verdict)}
+    for check, results in verdict.results.items():
+        for result in results:
+            found.get(id(result.subject), []).append((check, result))
+    return found
+
+
+def check_rows(results: Iterable[Result]) -> list[CheckRow]:
+    """Failures first, then the passes that come nearest to their limits, then the rest."""
+    alike: dict[CheckRow, list[str]] = {}
+    for result in sorted(results, key=_urgency) or [DOES_NOT_APPLY]:
+        value, limit, unit = finite(result.value), finite(result.limit), result.unit
+        shown_value = "" if value is None else quantity(value, unit, limit)
+        shown_limit = "" if limit is None else quantity(limit, unit, value)
+        row = CheckRow(result.outcome, (), shown_value, shown_limit, result.reason, result.severity)
+        names = alike.setdefault(row, [])
+        names += [result.subject.name] if result.subject and result.subject.name else []
+    return [replace(row, channels=names) for row, names in alike.items()]
+
+
+def summary_rows(results: Iterable[Result]) -> list[CheckRow]:
+    """As `check_rows`, with the first few of each outcome, and one row for all its others."""
+    summary = []
+    for outcome, group in groupby(check_rows(results), lambda row: row.outcome):
+        rows, most = list(group), _MOST_ROWS[outcome]
+        if len(rows) > most + 1:
+            names = [name for row in rows[most:] for name in row.channels]
+            rows[most:] = [CheckRow(outcome, names, "", "", "see each channel", rows[-1].severity)]
+        summary += rows
+    return summary
+
+
+def latest_value(channel: ChannelView) -> str:
+    """With the digits that a reading has, where `quantity` gives those that a reason needs."""
+    if not channel.latest or channel.latest.value is None:
+        return ""
+    return measured_value(channel.latest.value, channel.policy.unit)
+
+
+def measured_value(value: float, unit: str) -> str:
+    digits = ",.0f" if 1e6 <= abs(value) < 1e12 else ",.7g" if abs(value) >= 1e4 else ",.5g"
+    return f"{value:{digits}} {unit}".strip()
+
+
+def finite(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
+
+
+def _urgency(result: Result) -> tuple[int, float]:
+    value, limit = result.value, result.limit
+    has_room = result.outcome == "passed" and value is not None and limit
+    room = abs((value or 0) / (limit or 1) - 1) if has_room else float("inf")
+    return list(_MOST_ROWS).index(result.outcome), room

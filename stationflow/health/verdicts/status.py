@@ -1,0 +1,205 @@
+"""Every station's verdict, and the pipeline's own, written on the wall clock.
+
+Grafana does not alert on a series that merely stops, so silence has to be a value.
+"""
+
+import shlex
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from stationflow.health.series.arrivals import Arrivals
+from stationflow.health.series.arrivals import on_clock
+from stationflow.store.heartbeats import Heartbeats
+from stationflow.store.heartbeats import read_heartbeats
+from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
+from stationflow.health.verdicts.pipeline_checks import pipeline_failure
+from stationflow.health.policy import HealthPolicy
+from stationflow.store.series_state import SeriesState
+from stationflow.store.catalog import each_state
+from stationflow.health.verdicts.unused_settings import unused_settings
+from stationflow.health.verdicts.verdict import LEVELS
+from stationflow.health.verdicts.verdict import STALLED_AFTER
+from stationflow.health.verdicts.verdict import Case
+from stationflow.health.verdicts.verdict import Failure
+from stationflow.health.verdicts.verdict import Verdict
+from stationflow.health.verdicts.verdict import judge
+from stationflow.core.wording import duration
+from stationflow.core.wording import listing
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.select import Select
+from stationflow.store.influx.select import read_whole
+from stationflow.store.influx.select import select
+from stationflow.store.influx.results import ResultSeries
+from stationflow.core.batch import HOUR, MINUTE, SECOND, Series
+from stationflow.core.clock import AHEAD
+from stationflow.core.disks import HAS_ROOM
+from stationflow.core.names import nearest
+
+_FULL_READ = MINUTE
+_STATIONS_AT_ONCE = 50
+
+
+@dataclass(frozen=True)
+class NetworkStatus:
+    """Every station's verdict and the pipeline's own status, at one time."""
+
+    now: int
+    verdicts: list[Verdict]
+    """Worst first."""
+    pipeline: Mapping[str, float]
+    """The flags `down` and `lagging`, `behind_s`, `disk`, `failed_files` and `dead_letters`."""
+    details: Mapping[str, str] = field(default_factory=dict)
+    """By check of the pipeline, the words that name the process or the disk at fault."""
+
+    @property
+    def failures(self) -> list[Failure]:
+        """The pipeline's own checks that fail."""
+        behind_s = self.pipeline["behind_s"]
+        return [
+            pipeline_failure(name, count, behind_s, self.details.get(name, ""))
+            for name in PIPELINE_CHECKS
+            if (count := self.pipeline[name])
+        ]
+
+    def __del__(self) -> None:
+        for verdict in self.verdicts:
+            for series in verdict.view.series if verdict.view else ():
+                series.release()
+
+
+class StatusReader:
+    """Judges all stations from their stored series state.
+
+    Reads the stored states. Between full reads, it asks only for the ones written lately.
+    """
+
+    def __init__(
+        self,
+        influx: InfluxClient,
+        policy: HealthPolicy,
+        clock: Callable[[], int] = time.time_ns,
+        pause: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`pause` is called after every few stations."""
+        self._pause = pause
+        self._influx, self._policy, self._clock = influx, policy, clock
+        self._states: dict[Series, SeriesState] = {}
+        self._read_at = self._full_read_at = 0
+        self._positions: dict[str, tuple[float, float]] = {}
+        self._positions_of: tuple[set[str], int] | None = None
+
+    @property
+    def positions(self) -> dict[str, tuple[float, float]]:
+        """Latitude and longitude by station, from the settings or else from its files."""
+        return self._positions | {
+            name: (each.lat, each.lon - 360 * (each.lon > 180))
+            for name, each in self._policy.stations.items()
+            if each.lat is not None and each.lon is not None
+        }
+
+    def unused_settings(self) -> list[str]:
+        """As of the last `read`."""
+        return unused_settings(self._policy, list(self._states.values()))
+
+    def read(self, *, brief: bool = False) -> NetworkStatus:
+        now = self._clock()
+        # Heartbeats first: the states are then at least as new as they claim.
+        heartbeats = read_heartbeats(self._influx, now)
+        self._refresh()
+        by_station: dict[str, list[SeriesState]] = {name: [] for name in self._policy.stations}
+        for state in self._states.values():
+            by_station.setdefault(state.station, []).append(_on_its_clock(state, heartbeats))
+        cases, latest = [], dict[str, Arrivals]()
+        for station, states in by_station.items():
+            if states:
+                arrivals = (state.arrivals for state in states)
+                latest[station] = max(arrivals, key=lambda each: (each.live, each.advanced))
+                cases.append(Case(station, states, heartbeats.seen_until(latest[station])))
+            else:
+                cases.append(Case(station, states, now, self._hint(station)))
+        verdicts = [each.brief() if brief else each for each in self._judged(cases, now)]
+        verdicts.sort(key=lambda verdict: (-LEVELS[verdict.state], verdict.station))
+        awaited = (latest.get(each.station) for each in verdicts if each.state != "archive")
+        return NetworkStatus(now, verdicts, *_pipeline(heartbeats, [*filter(None, awaited)]))
+
+    def _judged(self, cases: Sequence[Case], now: int) -> Iterator[Verdict]:
+        for start in range(0, len(cases), _STATIONS_AT_ONCE):
+            if start:
+                self._pause()
+            yield from judge(cases[start : start + _STATIONS_AT_ONCE], self._policy, now)
+
+    def _hint(self, station: str) -> str:
+        unlisted = {state.station for state in self._states.values()} - self._policy.stations.keys()
+        return "".join(f"; did you mean {name}?" for name in nearest(station, unlisted, 1))
+
+    def _refresh(self) -> None:
+        now = time.time_ns()  # States are stamped by the wall clock.
+        is_full = abs(now - self._full_read_at) >= _FULL_READ
+        found = set()
+        # One by one, so that each frees the memory of the one before it.
+        for state in each_state(self._influx, since=None if is_full else self._read_at - MINUTE):
+            self._states[state.series] = state
+            found.add(state.series)
+        if is_full:
+            self._states = {key: state for key, state in self._states.items() if key in found}
+            self._read_positions({state.station for state in self._states.values()}, now)
+            self._full_read_at = now
+        self._read_at = now
+
+    def _read_positions(self, stations: set[str], now: int) -> None:
+        """They are stamped with their files' times, so InfluxDB 3 opens a file for each."""
+        if self._influx.server.limits_files and self._positions_of == (stations, now // HOUR):
+            return
+        latest = Select("last(lat), lon", "station_info", clauses="GROUP BY station")
+        tables = filter(_is_whole, read_whole(lambda: select(self._influx, latest), _is_whole))
+        self._positions = {t.tags["station"]: (t.rows[-1][1], t.rows[-1][2]) for t in tables}
+        self._positions_of = stations, now // HOUR
+
+
+def _on_its_clock(state: SeriesState, heartbeats: Heartbeats) -> SeriesState:
+    """The state with its times of sending as its watcher's clock would now give them."""
+    heard = heartbeats.watchers.get(state.arrivals.watcher)
+    if not heard or heard.clock_steps_s in (None, state.arrivals.clock_steps_s):
+        return state
+    return replace(state, arrivals=on_clock(state.arrivals, heard.clock_steps_s or 0))
+
+
+def _pipeline(
+    heartbeats: Heartbeats, awaited: Sequence[Arrivals]
+) -> tuple[dict[str, float], dict[str, str]]:
+    """The pipeline's facts and details. `awaited` has the latest series of each live station."""
+    now, consumers, watchers = heartbeats.now, heartbeats.present_consumers, heartbeats.watchers
+    lag, waits = now - heartbeats.stored_until if consumers else 0, dict[str, int]()
+    for each in awaited:
+        wait = now - max(heartbeats.delivered_until(each), each.advanced)
+        waits[each.watcher] = max(wait, waits.get(each.watcher, 0))
+    newest = max(consumers.values(), key=lambda each: each.time, default=None)
+    lagging = newest is not None and now - newest.time < STALLED_AFTER < lag
+    lost = sorted(name for name, wait in waits.items() if wait > STALLED_AFTER >= lag)
+    detail = ""
+    if lost:
+        detail = (
+            f". The watcher {listing(lost)} is not heard; if it is gone for good, run: "
+            f"stationflow forget --watcher={shlex.quote(lost[0])}"
+        )
+    for name in sorted(waits.keys() & watchers.keys() - heartbeats.retired.keys()):
+        if (ahead := watchers[name].time - now) > AHEAD:
+            detail = f", or the clock of the watcher {name} is {duration(ahead / SECOND)} ahead"
+    processes = {**consumers, **heartbeats.running_watchers}
+    disks = {each.disk: name for name, each in processes.items() if each.disk != HAS_ROOM}
+    behind = max([lag, *waits.values()])
+    facts = {
+        "down": float(bool(detail) or (behind > STALLED_AFTER and not lagging)),
+        "lagging": float(lagging),
+        "behind_s": behind / SECOND,
+        "disk": len(disks),
+        "failed_files": sum(each.problems for each in heartbeats.running_watchers.values()),
+        "dead_letters": newest.problems if newest else 0,
+    }
+    full = listing([f"{state} at {name}" for state, name in disks.items()], separator="; ")
+    return facts, {"down": detail, "disk": full}
+
+
+def _is_whole(table: ResultSeries) -> bool:
+    return None not in table.rows[-1]

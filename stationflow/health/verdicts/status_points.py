@@ -1,0 +1,155 @@
+"""The status as points in InfluxDB, for Grafana's panels and rules.
+
+Only what a query may want at once is written each time. The rest is written when it changes, and
+then again just often enough to be found.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from stationflow.health.checks import CHECKS
+from stationflow.health.verdicts.dashboard_links import link_fields
+from stationflow.health.summaries.windows import health_tags
+from stationflow.health.verdicts.verdict import LEVELS
+from stationflow.health.verdicts.verdict import Verdict
+from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Batch, single
+from stationflow.core.names import legal_tags
+
+if TYPE_CHECKING:
+    from stationflow.health.verdicts.status import NetworkStatus
+
+PERIOD_S = 10
+WHOLE_EVERY = MINUTE
+"""A station at which nothing fails gets its flags, links and group this often."""
+ARCHIVE_EVERY = HOUR
+NO_GROUP = "(none)"
+SEVERITY_LABELS = {"alarm": "critical", "warning": "warning"}
+
+# What has changed is written for this long, so that one failed write does not lose it.
+_REPEAT = MINUTE
+
+Fields = dict[str, float | str | None]
+Position = tuple[float | None, float | None]
+
+
+@dataclass
+class _Schedule:
+    """When one thing is written: for a while after each change, and then once in each period."""
+
+    value: object = None
+    changed_at: int = 0
+    written_at: int = 0
+
+    def is_due(self, value: object, period: int, now: int) -> bool:
+        if value != self.value:
+            self.value, self.changed_at = value, now
+        is_due = now - self.changed_at < _REPEAT or now // period != self.written_at // period
+        if is_due:
+            self.written_at = now
+        return is_due
+
+
+@dataclass
+class _Written:
+    """What has been written of one station."""
+
+    whole: _Schedule = field(default_factory=_Schedule)
+    units: _Schedule = field(default_factory=_Schedule)
+    reasons: dict[object, str] = field(default_factory=dict)
+    """By failure, its reason when it began."""
+
+
+class StatusPoints:
+    """Turns each status into the points that Grafana reads. Keep one for all."""
+
+    def __init__(self) -> None:
+        self._stations: dict[str, _Written] = {}
+
+    def batches(
+        self, network: "NetworkStatus", positions: Mapping[str, tuple[float, float]]
+    ) -> Iterator[Batch]:
+        # A round time, so that two consumers that both act as leader write one point.
+        stamp = network.now // (PERIOD_S * SECOND) * PERIOD_S * SECOND
+        yield single("pipeline", {"role": "status"}, stamp, network.pipeline)
+        # With this, a rule's query tells "nothing fails" from "nobody is judging".
+        yield single("station_failures", {"check": "none"}, stamp, {"failing": 0})
+        before, self._stations = self._stations, {}
+        for verdict in network.verdicts:
+            written = self._stations[verdict.station] = before.get(verdict.station) or _Written()
+            position = positions.get(verdict.station, (None, None))
+            yield from _station(verdict, position, written, stamp)
+            yield from _failures(verdict, written, stamp)
+
+
+def _station(
+    verdict: Verdict, position: Position, written: _Written, stamp: int
+) -> Iterator[Batch]:
+    is_archive, tags = verdict.state == "archive", {"station": verdict.station}
+    news = verdict.state, verdict.faults, verdict.group, position, is_archive and verdict.newest
+    is_due = written.whole.is_due(news, ARCHIVE_EVERY if is_archive else WHOLE_EVERY, stamp)
+    if is_due or verdict.faults:
+        fields = _summary(verdict, position) | _details(verdict, stamp)
+        yield single("station_status", tags, stamp, fields)
+        yield from _channels(verdict, written, stamp)
+    elif not is_archive:
+        yield single("station_status", tags, stamp, _summary(verdict, position))
+
+
+def _channels(verdict: Verdict, written: _Written, stamp: int) -> Iterator[Batch]:
+    """Each current channel's unit, stamped by day so that a repetition overwrites it."""
+    live = {} if verdict.state == "archive" else {"live_station": verdict.station}
+    units = {
+        (series.state.series, each.policy.field): each.policy.unit
+        for series in (verdict.view.series if verdict.view else ())
+        for each in series.channels
+        if each.latest
+    }
+    if written.units.is_due((units, live), DAY, stamp):
+        for (series, name), unit in units.items():
+            # Without `suffix:`, Grafana would take m for minutes.
+            fields = {"unit": unit, "axis_unit": f"suffix:{unit}" if unit else "none"}
+            tags = health_tags(series) | live | {"field": name}
+            yield single("channel_info", tags, stamp // DAY * DAY, fields)
+
+
+def _summary(verdict: Verdict, position: Position) -> Fields:
+    return {
+        "state": verdict.state,
+        "level": LEVELS[verdict.state],
+        "reason": "; ".join(verdict.reasons) or "ok",
+        "data_format": verdict.format,
+        "data_measurement": verdict.measurement,
+        "newest_ms": None if verdict.newest is None else verdict.newest // 1_000_000,
+        "data_age_s": verdict.data_age_s,
+        "silence_s": verdict.silence_s,
+        "transit_s": verdict.transit_s,
+        "availability": verdict.availability,
+        "lat": position[0],
+        "lon": position[1],
+    }
+
+
+def _details(verdict: Verdict, now: int) -> Fields:
+    faults = verdict.faults
+    return {
+        **{check: float(check in faults) for check in CHECKS},
+        **link_fields(verdict, now),
+        "station_name": verdict.station,  # A variable can list only a field's values.
+        "station_group": verdict.group or NO_GROUP,
+    }
+
+
+def _failures(verdict: Verdict, written: _Written, stamp: int) -> Iterator[Batch]:
+    """A rule can quote only tags. Each text makes a series, so a failure keeps its first."""
+    before, written.reasons = written.reasons, {}
+    for failure in verdict.failures:
+        key = failure.check, failure.severity, frozenset(failure.channels)
+        reason = written.reasons[key] = before.get(key, failure.reason)
+        tags = {
+            "station": verdict.station,
+            "check": failure.check,
+            "severity": SEVERITY_LABELS[failure.severity],
+            "reason": reason,
+        }
+        yield single("station_failures", dict(legal_tags((*tags.items(),))), stamp, {"failing": 1})

@@ -1,0 +1,296 @@
+"""Judges stations from the states of their series. `status` and the alerts both show this."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from stationflow.health.checks import CHECKS
+from stationflow.health.checks import silent
+from stationflow.health.checks.base import Check
+from stationflow.health.checks.base import Result
+from stationflow.health.checks.base import Severity
+from stationflow.health.checks.base import skipped
+from stationflow.health.verdicts.interest import is_named
+from stationflow.health.verdicts.interest import place
+from stationflow.health.series.kinds import Kind
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.series.recent_data import RECENT
+from stationflow.health.memory.recent_stats import BROKEN
+from stationflow.store.series_state import SeriesState
+from stationflow.health.series.station_view import ENDED_AFTER
+from stationflow.health.series.station_view import ChannelView
+from stationflow.health.series.station_view import Mode
+from stationflow.health.series.station_view import SeriesView
+from stationflow.health.series.station_view import StationView
+from stationflow.health.series.station_view import view_of
+from stationflow.core.wording import duration
+from stationflow.core.wording import listing
+from stationflow.core.batch import SECOND
+from stationflow.core.frozen import changed
+
+State = Literal["alarm", "warning", "ok", "archive"]
+Results = Mapping[str, Sequence[Result]]
+"""By check, each answer."""
+
+LEVELS: Mapping[State, int] = {"archive": 0, "ok": 1, "warning": 2, "alarm": 3}
+STALLED_AFTER = 45 * SECOND
+
+_MAGNETISM = {
+    "dbdt": ("storm", "dbdt"),
+    "delta_f": ("delta_f_drift", "delta_f"),
+    "delta_f_drift": ("delta_f_drift", "drift"),
+    "k_estimate": ("storm", "k"),
+}
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Failure:
+    """One check that fails at a station, on any number of its channels."""
+
+    check: str
+    severity: Severity
+    reason: str
+    channels: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A station's state, with the reasons and the values behind it."""
+
+    station: str
+    state: State
+    reasons: list[str]
+    failures: list[Failure] = field(default_factory=list)
+    """Worst first. Empty for a station that raises no alert."""
+    group: str | None = None
+    format: str = ""
+    measurement: str = ""
+    newest: int | None = None
+    data_age_s: float | None = None
+    silence_s: float | None = None
+    transit_s: float | None = None
+    silence_limit_s: float | None = None
+    availability: float | None = None
+    magnetism: Mapping[str, float] = field(default_factory=dict)
+    raises_alerts: bool = True
+    """False for an archive, and for a station that is retired or in maintenance."""
+    is_stalled: bool = False
+    """The pipeline is stopped or behind, so the station may have changed since."""
+    view: StationView | None = None
+    """Its current series and channels. None if it has never reported."""
+    results: Results = field(default_factory=dict)
+    notable: ChannelView | None = None
+    """To show first: one that the settings name, the worst that fails, or else a main one."""
+    trace: str = ""
+    """Its sparkline."""
+
+    @property
+    def faults(self) -> list[str]:
+        """The checks that fail. An alert rule fires for each."""
+        return [failure.check for failure in self.failures]
+
+    def brief(self) -> "Verdict":
+        """Without the answers of the checks that pass, which take most of its memory."""
+        return changed(self, results={check: self.results[check] for check in self.faults})
+
+
+class Case(NamedTuple):
+    """A station to judge."""
+
+    station: str
+    states: Sequence[SeriesState]
+    seen_until: int
+    """Up to when the pipeline has brought in all that it sent."""
+    hint: str = ""
+    """Added to the reason of a station that has never reported."""
+
+
+def judge(cases: Sequence[Case], policy: HealthPolicy, now: int) -> list[Verdict]:
+    """Each check runs on all the stations in turn, which suits the processor's caches."""
+    reported = [case for case in cases if case.states]
+    views = [
+        view_of(case.states, lambda state: policy.of(state.series, state.profile), case.seen_until)
+        for case in reported
+    ]
+    by_check = [[_run(check, view) for view in views] for check in CHECKS.values()]
+    return [_never_reported(case, policy) for case in cases if not case.states] + [
+        _verdict(case.station, view, dict(zip(CHECKS, results, strict=True)), policy, now)
+        for case, view, *results in zip(reported, views, *by_check, strict=True)
+    ]
+
+
+def _service(station: str, policy: HealthPolicy) -> tuple[str, str | None]:
+    own = policy.stations.get(station)
+    return (own.state, own.group) if own else ("active", None)
+
+
+def _never_reported(case: Case, policy: HealthPolicy) -> Verdict:
+    service, group = _service(case.station, policy)
+    reason = f"listed in the settings, but has never reported{case.hint}"
+    results = {"silent": [Result(None, "failed", reason)]}
+    conclusion = _conclusion(_failures(_failed(results)), service, "", 0)
+    return Verdict(
+        case.station, *conclusion, group=group, raises_alerts=service == "active", results=results
+    )
+
+
+def _verdict(
+    station: str, view: StationView, results: Results, policy: HealthPolicy, now: int
+) -> Verdict:
+    (service, group), seen_until = _service(station, policy), view.seen_until
+    failed = _failed(results)
+    failures = _failures(failed)
+    main = min(view.series, key=_importance)
+    freshest = max((each.state for each in view.series), key=lambda state: state.newest)
+    advanced = max(each.state.arrivals.advanced for each in view.series)
+    stalled = now - max(seen_until, advanced)
+    stalled_s = stalled / SECOND if stalled > STALLED_AFTER else 0
+    limit, notable = silent.limit_of(main), _notable(failed, view, main)
+    state, reasons, failures = _conclusion(failures, service, _why_archive(view, now), stalled_s)
+    return Verdict(
+        station,
+        state,
+        reasons,
+        failures,
+        group=group,
+        format=main.state.tag("format"),
+        measurement=main.state.series.measurement,
+        newest=freshest.newest,
+        data_age_s=(now - freshest.newest) / SECOND,
+        silence_s=max(now - advanced, 0) / SECOND,
+        transit_s=freshest.arrivals.transit / SECOND,
+        silence_limit_s=limit / SECOND if limit else None,
+        availability=_availability(main, seen_until),
+        magnetism={
+            name: value
+            for name, (check, key) in _MAGNETISM.items()
+            if (value := main.whole.measured(check).get(key)) is not None
+        },
+        raises_alerts=service == "active" and state != "archive",
+        is_stalled=bool(stalled_s) and state != "archive",
+        view=view,
+        results=results,
+        notable=notable,
+        trace=notable.latest.trace if notable and notable.latest else "",
+    )
+
+
+def _run(check: Check, view: StationView) -> list[Result]:
+    broken = [each for each in view.series if each.state.recent.checks.get(check.name) == BROKEN]
+    try:
+        if not broken:
+            return [*check.evaluate(view)]
+        results = [skipped(each.whole, "could not be measured; see the log") for each in broken]
+        sound = [each for each in view.series if not any(each is other for other in broken)]
+        return results + list(check.evaluate(StationView(sound, view.seen_until)))
+    except Exception:  # One station's values must not cost every station its verdict.
+        log.exception("the check %s broke on %s", check.name, view.series[0].state.station)
+        return [skipped(None, "could not be evaluated; see the log")]
+
+
+def _failed(results: Results) -> Results:
+    """By check, alarms first among both the checks and their answers."""
+    found = {
+        name: sorted(
+            (
+                each._replace(severity=each.severity or CHECKS[name].severity)
+                for each in answers
+                if each.outcome == "failed"
+            ),
+            key=lambda each: each.severity != "alarm",
+        )
+        for name, answers in results.items()
+        if "failed" in [each.outcome for each in answers]
+    }
+    return dict(sorted(found.items(), key=lambda pair: pair[1][0].severity != "alarm"))
+
+
+def _failures(failed: Results) -> list[Failure]:
+    failures = []
+    for check, answers in failed.items():
+        by_reason: dict[str, dict[str, None]] = {}
+        for answer in answers:
+            by_reason.setdefault(answer.reason, {})[
+                answer.subject.name if answer.subject else ""
+            ] = None
+        parts = [f"{listing(list(names))} {reason}".strip() for reason, names in by_reason.items()]
+        channels = [name for names in by_reason.values() for name in names if name]
+        severity = answers[0].severity or "warning"
+        failures.append(Failure(check, severity, listing(parts, separator="; "), channels))
+    return failures
+
+
+def _why_archive(view: StationView, now: int) -> str:
+    if not any(each.state.arrivals.live for each in view.series):
+        return "only old data"
+    has_ended = all(
+        each.mode is Mode.FINITE
+        and silent.limit_of(each) is None
+        and now - each.state.arrivals.advanced > ENDED_AFTER
+        for each in view.series
+    )
+    return "has ended" if has_ended else ""
+
+
+def _conclusion(
+    failures: list[Failure], service: str, why_archive: str, stalled_s: float
+) -> tuple[State, list[str], list[Failure]]:
+    reasons = [failure.reason for failure in failures]
+    if service == "retired":
+        return "archive", ["retired"], []
+    if why_archive:
+        return "archive", [why_archive, *reasons], []
+    if service == "maintenance":
+        return "warning", ["in maintenance", *reasons], []
+    if stalled_s:
+        stalled = duration(stalled_s)
+        reasons.append(f"state unknown for {stalled}: the pipeline is stopped or behind")
+    return failures[0].severity if failures else "warning" if stalled_s else "ok", reasons, failures
+
+
+def _importance(series: SeriesView) -> tuple[bool, bool, float, int]:
+    state = series.state
+    is_status = series.whole.policy.kind in (Kind.STATE_OF_HEALTH, Kind.CLOCK_QUALITY)
+    is_aside = is_status or series.mode is Mode.TRIGGERED
+    return not state.recent.channels, is_aside, state.interval or 1e18, -state.newest
+
+
+def _notable(failed: Results, view: StationView, main: SeriesView) -> ChannelView | None:
+    named = (
+        each for series in (main, *view.series) for each in series.channels if is_named(each.policy)
+    )
+    failing = (answer.subject for answers in failed.values() for answer in answers)
+    if found := next((each for each in (*named, *failing) if each and each.latest), None):
+        return found
+
+    def dullness(channel: ChannelView) -> tuple[bool, ...]:
+        trace = channel.latest.trace if channel.latest else ""
+        is_still = len(set(trace.replace(" ", ""))) < 2 or bool(channel.measured("silent"))
+        return is_still, *place(channel.policy)
+
+    return min((each for each in main.channels if each.latest), key=dullness, default=None)
+
+
+def _availability(series: SeriesView, until: int) -> float | None:
+    state = series.state
+    if not state.arrivals.has_values:
+        return 0.0
+    shares = [
+        each["percent"]
+        for each in state.recent.checks.get("low_availability", {}).values()
+        if "percent" in each
+    ]
+    if not shares:
+        return None
+    mean = sum(shares) / len(shares)
+    if silent.is_overdue(series, until):  # Time without data counts as 0 %.
+        span = state.recent.span_s * SECOND
+        missed = max(silent.silence_of(series, until) - state.interval, 0)
+        # The span of a series that has only just begun grows before it slides.
+        young = state.newest - state.oldest <= span
+        whole = min(max(span, RECENT), span + missed) if young else span
+        mean *= max(0.0, 1 - missed / max(whole, 1))
+    return round(mean, 2)

@@ -1,0 +1,1 @@
+"""All that stationflow keeps in InfluxDB, for writers and readers alike."""

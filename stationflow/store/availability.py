@@ -1,0 +1,232 @@
+"""Availability, and the exact gaps and overlaps, of a station over any span of time."""
+
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+
+import numpy as np
+
+from stationflow.store.series_state import SeriesState
+from stationflow.store.catalog import read_states
+from stationflow.core.segments import GAP_FACTOR
+from stationflow.core.segments import Floats
+from stationflow.core.segments import Indices
+from stationflow.core.segments import Segments
+from stationflow.core.segments import after_gaps
+from stationflow.core.segments import cut
+from stationflow.core.segments import intervals
+from stationflow.health.summaries.windows import fields_with_role
+from stationflow.health.summaries.windows import window_length
+from stationflow.store.read import Sizes
+from stationflow.store.read import pages
+from stationflow.store.read import read_sizes
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.select import Span
+from stationflow.store.influx.select import read_spans
+from stationflow.core.batch import DAY, SECOND, Batch
+from stationflow.core.profile import Profile
+
+_DELIVERY_SLACK = 15 * SECOND
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A gap in a channel, from when a sample was due to when the next came; or an overlap."""
+
+    start: int
+    end: int
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """One channel's samples, gaps and overlaps from `start` to `end`."""
+
+    measurement: str
+    tags: Mapping[str, str]
+    field: str
+    start: int
+    end: int
+    samples_by_day: Mapping[int, int]
+    gaps: list[Gap]
+    overlaps: list[Gap]
+    """Where samples came half an interval early or more: the time is covered twice."""
+
+    @property
+    def samples(self) -> int:
+        return sum(self.samples_by_day.values())
+
+    @property
+    def availability(self) -> float:
+        return 100 * (1 - total_length(self.gaps) / (self.end - self.start))
+
+    def days(self) -> Iterator["Coverage"]:
+        """Its part in each UTC day."""
+        gaps, overlaps = _by_day(self.gaps), _by_day(self.overlaps)
+        for day in range(self.start // DAY, -(-self.end // DAY)):
+            start, end = max(self.start, day * DAY), min(self.end, (day + 1) * DAY)
+            own = {day: self.samples_by_day.get(day, 0)}, gaps[day], overlaps[day]
+            yield Coverage(self.measurement, self.tags, self.field, start, end, *own)
+
+
+@dataclass
+class _Found:
+    """What has been read of one field."""
+
+    runs: list[tuple[int, int, float]] = field(default_factory=list)
+    """Unbroken runs of samples: first time, last time, and the interval after it."""
+    samples: Counter[int] = field(default_factory=Counter)
+    overlaps: list[Gap] = field(default_factory=list)
+
+
+def total_length(gaps: Iterable[Gap]) -> int:
+    return sum(gap.end - gap.start for gap in gaps)
+
+
+def report(influx: InfluxClient, station: str, start: int, end: int) -> list[Coverage]:
+    """For each channel that the station has ever had, but for flights outside the span."""
+    states = sorted(read_states(influx, station), key=lambda each: each.series)
+    now = time.time_ns()
+    return [each for state in states for each in series_report(influx, state, start, end, now)]
+
+
+def series_report(
+    influx: InfluxClient, state: SeriesState, start: int, end: int, now: int
+) -> list[Coverage]:
+    """It ends where the series' samples are not due yet."""
+    end = min(end, _due_until(state, now))
+    is_elsewhere = not state.profile.continuous and (state.newest < start or state.oldest >= end)
+    if end <= start or is_elsewhere:
+        return []
+    return [
+        Coverage(
+            *(state.series.measurement, dict(state.series.tags), name, start, end),
+            found.samples,
+            list(_gaps(sorted(found.runs), start, end)),
+            list(_within(found.overlaps, start, end)),
+        )
+        for name, found in sorted(_read(influx, state, start, end).items())
+    ]
+
+
+def _due_until(state: SeriesState, now: int) -> int:
+    """While deliveries come on time, what follows the newest sample is still on its way."""
+    arrivals = state.arrivals
+    is_on_time = now - arrivals.advanced < GAP_FACTOR * state.cadence + _DELIVERY_SLACK
+    after_newest = state.newest + max(state.interval, 1)
+    # A first delivery has no cadence, and says nothing of whether another will follow.
+    is_steady = arrivals.cadence or now - after_newest < _DELIVERY_SLACK
+    return min(now, after_newest) if arrivals.live and is_on_time and is_steady else now
+
+
+def _read(influx: InfluxClient, state: SeriesState, start: int, end: int) -> dict[str, _Found]:
+    length = window_length(state.profile)
+    found: dict[str, _Found] = defaultdict(_Found, {n: _Found() for n in state.recent.channels})
+    position, stop = start // length * length - length, -(-end // length) * length
+    sizes = read_sizes(influx, state, position, stop)
+    for stretch in (*_complete_stretches(sizes, length, start, end), range(stop, stop)):
+        for span in pages(Span(state.series, position, stretch.start), sizes):
+            for batch in read_spans(influx, [span]):
+                for part, profile in _by_rate(batch, state):
+                    _add_samples(found, part, profile, length, range(start, end))
+        for name, size in sizes[stretch.start].items() if stretch else ():
+            interval = length // size.samples
+            found[name].runs.append((stretch.start - interval, stretch.stop - 1, interval))
+            for window in stretch:
+                found[name].samples[window // DAY] += size.samples
+        position = stretch.stop
+    return found
+
+
+def _complete_stretches(sizes: Sizes, length: int, start: int, end: int) -> Iterator[range]:
+    """Windows whose samples need not be read: they are complete, and so are their neighbours."""
+
+    def is_like_its_neighbours(window: int) -> bool:
+        own = sizes[window]
+        return (
+            start <= window <= end - length
+            and all(each.is_complete for each in own.values())
+            and sizes.get(window - length) == own == sizes.get(window + length)
+        )
+
+    for is_complete, group in groupby(sizes, is_like_its_neighbours) if DAY % length == 0 else ():
+        if is_complete:
+            windows = list(group)
+            yield range(windows[0], windows[-1] + length, length)
+
+
+def _by_rate(batch: Batch, state: SeriesState) -> list[tuple[Batch, Profile]]:
+    if not (change := state.rate_change):
+        return [(batch, state.profile)]
+    earlier, profile = batch.times < change.at, replace(state.profile, interval_s=change.before_s)
+    return [(batch.take(earlier), profile), (batch.take(~earlier), state.profile)]
+
+
+def _add_samples(
+    found: Mapping[str, _Found], batch: Batch, profile: Profile, length: int, wanted: range
+) -> None:
+    fields = fields_with_role(batch, profile, "signal")
+    # Cadences are learnt window by window, as they are for health.
+    if (segments := cut(batch, fields, np.unique(batch.times // length) * length)) is None:
+        return
+    due, times = intervals(segments, batch, fields, profile), segments.times
+    firsts = np.union1d(segments.starts, after_gaps(segments, due))
+    lasts = np.append(firsts[1:], len(due)) - 1
+    for first, last, owner in zip(firsts, lasts, segments.of(firsts), strict=True):
+        own = found[fields[segments.field[owner]]]
+        own.runs.append((int(times[first]), int(times[last]), due[last]))
+    for first, count, number in zip(segments.starts, segments.counts, segments.field, strict=True):
+        own_times = times[first : first + count]
+        inside = own_times[(own_times >= wanted.start) & (own_times < wanted.stop)]
+        days, counts = np.unique(inside // DAY, return_counts=True)
+        found[fields[number]].samples.update(dict(zip(days.tolist(), counts.tolist(), strict=True)))
+    early = _early(segments, due, [_has_schedule(profile, name) for name in fields])
+    for position, owner in zip(early, segments.of(early), strict=True):
+        overlaps, interval = found[fields[segments.field[owner]]].overlaps, round(due[position - 1])
+        begins = int(times[position])
+        ends = int(times[position - 1]) + interval
+        if overlaps and begins - overlaps[-1].end <= 2 * interval:
+            begins = overlaps.pop().start
+        overlaps.append(Gap(begins, ends))
+
+
+def _has_schedule(profile: Profile, name: str) -> bool:
+    return bool(profile.interval_s) and not profile.channel(name).sparse
+
+
+def _early(segments: Segments, due: Floats, has_schedule: Sequence[bool]) -> Indices:
+    """The values that come half an interval early or more. Irregular samples are never early."""
+    shares = segments.pauses / np.roll(due, 1)
+    on_time = segments.tally(np.flatnonzero(abs(shares - 1) < 0.1))
+    is_regular = np.array(has_schedule)[segments.field] | (on_time > 0.8 * segments.counts)
+    return np.flatnonzero((shares > 0) & (shares <= 0.5) & segments.spread(is_regular))
+
+
+def _within(spans: Iterable[Gap], start: int, end: int) -> Iterator[Gap]:
+    cut_spans = (Gap(max(each.start, start), min(each.end, end)) for each in spans)
+    return (each for each in cut_spans if each.start < each.end)
+
+
+def _by_day(spans: Iterable[Gap]) -> Mapping[int, list[Gap]]:
+    found: dict[int, list[Gap]] = defaultdict(list)
+    for span in spans:
+        for day in range(span.start // DAY, -(-span.end // DAY)):
+            found[day] += _within([span], day * DAY, (day + 1) * DAY)
+    return found
+
+
+def _gaps(runs: list[tuple[int, int, float]], start: int, end: int) -> Iterator[Gap]:
+    known = [interval for _, _, interval in runs if interval > 0]
+    # Where no window holds two samples, the cadence shows only between the windows.
+    steps = known or np.diff([first for first, _, _ in runs]).tolist() or [SECOND]
+    usual = float(np.median(steps))
+    due, interval = start, usual
+    for number, (first, last, following) in enumerate([*runs, (end, end, usual)]):
+        begins, ends = max(due, start), min(first, end)
+        # Before a series' first sample there is no schedule to be late for, only a whole interval.
+        tolerance = (GAP_FACTOR - 1) * interval if number else 0.999999 * usual
+        if (first - due > tolerance and begins < ends) or (not runs and begins < ends):
+            yield Gap(begins, ends)
+        interval = following if following > 0 else usual
+        due = last + round(interval)

@@ -1,0 +1,142 @@
+"""What watchers and consumers last reported of themselves, and how far that lets health judge."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from stationflow.health.series.arrivals import Arrivals
+from stationflow.health.verdicts.verdict import STALLED_AFTER
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.notes import note_point
+from stationflow.store.notes import read_notes
+from stationflow.store.influx.select import Select
+from stationflow.store.influx.select import read_whole
+from stationflow.store.influx.select import select_many
+from stationflow.store.influx.results import ResultSeries
+from stationflow.store.influx.write import Writer
+from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Series
+from stationflow.core.clock import AHEAD
+from stationflow.core.disks import HAS_ROOM
+from stationflow.core.errors import ServiceError
+
+_RETIRED = "retired_watchers"
+# A consumer that has not spoken for this long has left, and others have its partitions.
+_CONSUMER_GONE = 30 * SECOND
+_WATCHER_GONE = 10 * MINUTE
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    """The latest report of a watcher or consumer about itself."""
+
+    time: int
+    caught_up: int
+    problems: float
+    """Failed files, or dead letters."""
+    disk: str = HAS_ROOM
+    clock_steps_s: int | None = None
+
+
+@dataclass(frozen=True)
+class Heartbeats:
+    """The latest heartbeat of each process, by its name."""
+
+    now: int
+    watchers: Mapping[str, Heartbeat]
+    consumers: Mapping[str, Heartbeat]
+    retired: Mapping[str, int]
+    """When `forget --watcher` was run for each."""
+
+    @cached_property
+    def present_consumers(self) -> dict[str, Heartbeat]:
+        newest = max((each.time for each in self.consumers.values()), default=0)
+        return {
+            n: each for n, each in self.consumers.items() if each.time >= newest - _CONSUMER_GONE
+        }
+
+    @cached_property
+    def running_watchers(self) -> dict[str, Heartbeat]:
+        watchers = self.watchers.items()
+        return {n: each for n, each in watchers if -AHEAD < self.now - each.time < STALLED_AFTER}
+
+    @cached_property
+    def stored_until(self) -> int:
+        """Up to when the consumers have stored all that was sent."""
+        return min((each.caught_up for each in self.present_consumers.values()), default=0)
+
+    def is_retired(self, arrivals: Arrivals) -> bool:
+        """Whether the series' watcher was retired, and has not been heard since."""
+        heard = self.watchers.get(arrivals.watcher)
+        return self.retired.get(arrivals.watcher, 0) > (heard.time if heard else arrivals.advanced)
+
+    def delivered_until(self, arrivals: Arrivals) -> int:
+        """Up to when the pipeline has brought in all that a series' station has sent."""
+        if not arrivals.watcher:
+            return self.now
+        if self.is_retired(arrivals):
+            return self.stored_until
+        heard = self.watchers.get(arrivals.watcher)
+        return min(heard.caught_up if heard else 0, self.stored_until)
+
+    def seen_until(self, arrivals: Arrivals) -> int:
+        """Up to when a station's silence counts. It waits for a watcher that has stopped, but not
+        for one that stays away while another runs, since that may have taken its place."""
+        heard = self.watchers.get(arrivals.watcher)
+        is_gone = self.now - (heard.time if heard else arrivals.advanced) > _WATCHER_GONE
+        if arrivals.watcher and is_gone and self.running_watchers:
+            return self.stored_until
+        return self.delivered_until(arrivals)
+
+
+def read_heartbeats(influx: InfluxClient, now: int) -> Heartbeats:
+    """After its clock was set back, a process's latest heartbeat is not the one with the latest
+    time. A watcher's is the one with the highest `steady_s`, which no step changes."""
+    watcher, consumer = [("role", "watcher")], [("role", "consumer")]
+    statements = [
+        Select("last(caught_up_s), failed_files", "pipeline", watcher, now - DAY),
+        Select(
+            "max(steady_s), caught_up_s, failed_files, disk_state",
+            "pipeline",
+            watcher,
+            now - 2 * HOUR,
+        ),
+        Select(
+            "last(caught_up_s), dead_letters, disk_state",
+            "pipeline",
+            consumer,
+            now - DAY,
+            now + AHEAD,
+        ),
+    ]
+    lasts, steady, consumers = read_whole(
+        lambda: select_many(influx, statements),
+        lambda tables: all(None not in table.rows[-1][:3] for table in tables),
+    )
+    watchers = {table.tags["process"]: _heartbeat(*table.rows[-1]) for table in lasts}
+    watchers |= {table.tags["process"]: _steady_heartbeat(table) for table in steady}
+    retired = {note.tags["process"]: note.time for note in read_notes(influx, _RETIRED)}
+    by_name = {table.tags["process"]: _heartbeat(*table.rows[-1]) for table in consumers}
+    return Heartbeats(now, watchers, by_name, retired)
+
+
+def retire_watcher(writer: Writer, name: str) -> None:
+    """Has health no longer wait for a watcher, until that is heard again."""
+    note = note_point(writer.influx, Series(_RETIRED, (("process", name),)), {"retired": 1})
+    if refusals := writer.write([note]):
+        raise ServiceError(f"InfluxDB refuses {_RETIRED}: {refusals[0].reason}")
+
+
+def _heartbeat(
+    at: int,
+    caught_up_s: float | None,
+    problems: float | None,
+    disk: str | None = None,
+    clock_steps_s: int | None = None,
+) -> Heartbeat:
+    caught_up = round((caught_up_s or 0) * SECOND)
+    return Heartbeat(at, caught_up, problems or 0, disk or HAS_ROOM, clock_steps_s)
+
+
+def _steady_heartbeat(table: ResultSeries) -> Heartbeat:
+    at, steady_s, caught_up_s, problems, disk = max(table.rows, key=lambda row: row[1])
+    return _heartbeat(at, caught_up_s, problems, disk, round(at / SECOND - steady_s))

@@ -1,0 +1,134 @@
+"""Reads stored points over any time range, also where the server limits a query's files."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.influxql import last_revisions
+from stationflow.store.influx.influxql import name
+from stationflow.store.influx.influxql import where
+from stationflow.store.influx.results import FileLimitError
+from stationflow.store.influx.results import ResultSeries
+from stationflow.store.influx.results import join_series
+from stationflow.store.influx.results import own_tables
+from stationflow.store.influx.server import Server
+from stationflow.core.batch import EARLIEST, LATEST, SECOND, Batch, Series
+
+_T = TypeVar("_T")
+_TRIES = 4
+_FIRST_POINT = "GROUP BY * LIMIT 1"
+LAST_POINT = "GROUP BY * ORDER BY time DESC LIMIT 1"
+
+
+class Span(NamedTuple):
+    """A series and a time range, `start <= time < stop`."""
+
+    series: Series
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Select:
+    """A SELECT statement over `start <= time < stop`, which can be asked in parts.
+
+    `Select("sum(spikes)", "health", [("station", "BEL")], start, stop, "GROUP BY field")`
+    """
+
+    columns: str
+    measurement: str
+    tags: Sequence[tuple[str, str]] = ()
+    start: int = EARLIEST
+    stop: int = LATEST
+    clauses: str = "GROUP BY *"
+    """What follows the conditions."""
+    step: int = SECOND
+    """Parts meet at multiples of this. With `GROUP BY time(...)`, give that interval."""
+
+    def text(self, server: Server) -> str:
+        """Where computed points have revisions, a sum, count or mean takes only the last ones."""
+        source, conditions = name(self.measurement), where(self.tags, self.start, self.stop)
+        subquery = last_revisions(self.columns, self.measurement, conditions)
+        if subquery and not server.overwrites:
+            source, conditions = subquery, where((), self.start, self.stop)
+        return f"SELECT {self.columns} FROM {source} {conditions} {self.clauses}"
+
+
+def select(influx: InfluxClient, statement: Select) -> list[ResultSeries]:
+    return select_many(influx, [statement])[0]
+
+
+def select_many(influx: InfluxClient, statements: Sequence[Select]) -> list[list[ResultSeries]]:
+    """The result of each statement. A range that holds too many files is halved until it fits.
+
+    A series then has the rows of all parts, the earliest part first. So an aggregate without
+    `GROUP BY time(...)` gives one row or several: add up the rows of `sum` and `count`, and take
+    the last row of `last`. A `LIMIT` holds for each part.
+    """
+    try:
+        return influx.query_many([each.text(influx.server) for each in statements])
+    except FileLimitError:
+        if len(statements) > 1:
+            return [select(influx, statement) for statement in statements]
+        (whole,) = statements
+        steps = range(whole.start // whole.step + 1, -(-whole.stop // whole.step))
+        if not steps:
+            raise
+    middle = steps[len(steps) // 2] * whole.step
+    halves = replace(whole, stop=middle), replace(whole, start=middle)
+    return [join_series([table for half in halves for table in select(influx, half)])]
+
+
+def read_whole(read: Callable[[], list[_T]], is_whole: Callable[[_T], bool]) -> list[_T]:
+    """Reads again, a few times at most, while part of a result is missing.
+
+    InfluxDB 1 and 2 store and read each field on its own. So a query that meets another
+    process's write can find some of a point's fields, or some of a period's aggregates.
+    """
+    for _ in range(_TRIES):
+        if all(map(is_whole, found := read())):
+            break
+    return found
+
+
+def read_families(influx: InfluxClient, spans: Sequence[Span]) -> list[list[Batch]]:
+    """For each span, its series and every other that has the same tags and more."""
+    statements = [Select("*", *series, start, stop) for series, start, stop in spans]
+    return [
+        [to_batch(span.series.measurement, table) for table in tables]
+        for span, tables in zip(spans, select_many(influx, statements), strict=True)
+    ]
+
+
+def read_spans(influx: InfluxClient, spans: Sequence[Span]) -> list[Batch]:
+    """The points of exactly these series. A span without any gives no batch."""
+    families = zip(spans, read_families(influx, spans), strict=True)
+    return [batch for span, family in families for batch in family if batch.series == span.series]
+
+
+def first_times(influx: InfluxClient, spans: Sequence[Span]) -> list[int]:
+    """Of the first point of exactly each series in its span, or else the span's end."""
+    statements = [Select("*", *series, start, stop, _FIRST_POINT) for series, start, stop in spans]
+    return [
+        next((table.rows[0][0] for table in own_tables(tables, span.series.tags)), span.stop)
+        for span, tables in zip(spans, select_many(influx, statements), strict=True)
+    ]
+
+
+def last_time(influx: InfluxClient, span: Span) -> int | None:
+    """The time of the last point of exactly this series in the span."""
+    tables = select(influx, Select("*", *span.series, span.start, span.stop, LAST_POINT))
+    return next((table.rows[-1][0] for table in own_tables(tables, span.series.tags)), None)
+
+
+def to_batch(measurement: str, table: ResultSeries) -> Batch:
+    times, *columns = zip(*table.rows, strict=True)
+    fields = {}
+    for field, values in zip(table.columns[1:], columns, strict=True):
+        first = next((value for value in values if value is not None), None)
+        if first is not None:
+            fields[field] = np.array(values, object if isinstance(first, str) else np.float64)
+    return Batch(measurement, table.tags, np.array(times, np.int64), fields)

@@ -1,0 +1,45 @@
+"""The manual's table and advice follow from the checks. Run as a module, this renews them."""
+
+import re
+import textwrap
+from pathlib import Path
+
+from stationflow.health.checks import CHECKS
+from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
+
+DOCS = Path(__file__).parents[3] / "docs"
+
+
+def renewed_health():
+    rows = [
+        f"| `{name}` | {check.severity} | {check.fails_when.removesuffix('.')} | "
+        f"{', '.join(f'`{key}`' for key in check.settings.model_fields)} |\n"
+        for name, check in CHECKS.items()
+    ]
+    table = "".join(["| Check | State | Fails when | Settings |\n|---|---|---|---|\n", *rows])
+    text = (DOCS / "health.md").read_text()
+    return re.sub(r"^\| Check \| State .*\n(\|.*\n)*", lambda _: table, text, flags=re.MULTILINE)
+
+
+def renewed_alerts():
+    parts = [(DOCS / "alerts.md").read_text().partition("\n## ")[0]]
+    for check in (*CHECKS.values(), *PIPELINE_CHECKS.values()):
+        summary = textwrap.fill(f"`{check.name}`: {check.fails_when.removesuffix('.')}.", 100)
+        steps = (
+            textwrap.fill(f"{number}. {step}", 100, subsequent_indent="   ")
+            for number, step in enumerate(check.advice, 1)
+        )
+        parts.append("\n".join([f"## {check.title}", "", summary, "", *steps, ""]))
+    return "\n".join(parts)
+
+
+def test_the_manual_has_every_check_as_it_is():
+    advice = f"renew it with: python -m {__name__}"
+    assert (DOCS / "health.md").read_text() == renewed_health(), advice
+    assert (DOCS / "alerts.md").read_text() == renewed_alerts(), advice
+    assert f"| `{next(iter(CHECKS))}` |" in renewed_health()
+
+
+if __name__ == "__main__":
+    (DOCS / "health.md").write_text(renewed_health())
+    (DOCS / "alerts.md").write_text(renewed_alerts())
