@@ -9,9 +9,9 @@ from itertools import count, islice
 import numpy as np
 
 from benchmarks.rig import Figure, fresh_site, require
+from stationflow.core.batch import DAY, Batch
 from stationflow.store.influx.line_protocol import encode_lines
 from stationflow.store.influx.write import Writer
-from stationflow.core.batch import DAY, Batch
 
 _ROWS, _FIELDS, _SHARDS_AT_ONCE = 500, 18, 25
 # The server looks for idle shards at this period from its start. Only writes near then are at risk.

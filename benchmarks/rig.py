@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.request import urlopen
 
-from stationflow.store.influx.select import Select
-from stationflow.store.influx.select import select
 from stationflow.core.kafka.cluster import KafkaCluster
 from stationflow.core.kafka.settings import KafkaSettings
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
+from stationflow.store.influx.select import Select, select
 from tests.site import Process, Site
 
 

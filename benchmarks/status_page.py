@@ -12,13 +12,12 @@ import numpy as np
 
 from benchmarks.rig import Figure, fresh_site, require, timed, wait_for
 from stationflow.consumers.dead_letters.folder import DeadLetterFolder
-from stationflow.health.policy import HealthPolicy
-from stationflow.health.summaries.windows import health_tags
-from stationflow.health.summaries.windows import window_length
 from stationflow.consumers.sink import Sink
 from stationflow.core.batch import DAY, HOUR, SECOND, Batch
 from stationflow.core.message import Message
 from stationflow.core.profile import Profile
+from stationflow.health.policy import HealthPolicy
+from stationflow.store.summaries import health_tags, window_length
 from stationflow.web.source import REFRESH_S
 from tests.site import Site
 

@@ -21,8 +21,8 @@ from benchmarks.rig import (
     timed,
     wait_for,
 )
-from stationflow.store.influx.line_protocol import encode_lines
 from stationflow.core.batch import count_values, overlay, pieces
+from stationflow.store.influx.line_protocol import encode_lines
 from tests.site import Site
 
 _ADVISED_LINES = 5000

@@ -16,17 +16,16 @@ import numpy as np
 import stationflow
 from stationflow.cli.terminal.signals import interrupt_on_signals
 from stationflow.consumers.dead_letters.folder import DeadLetterFolder
-from stationflow.health.series.kinds import DIGITIZED
-from stationflow.health.series.kinds import kind_of
-from stationflow.health.policy import HealthPolicy
-from stationflow.health.settings import LimitRule
-from stationflow.health.verdicts.status import StatusReader
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.settings import InfluxSettings
 from stationflow.consumers.sink import Sink
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, is_text, overlay
 from stationflow.core.message import Message
 from stationflow.deploy.servers.influx import local_influx
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.series.kinds import DIGITIZED, kind_of
+from stationflow.health.settings import LimitRule
+from stationflow.health.verdicts.status import StatusReader
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.settings import InfluxSettings
 from tests.support import REAL_DATA
 
 FOLDERS = (REAL_DATA, REAL_DATA.with_name("cases") / "real")

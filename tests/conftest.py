@@ -12,6 +12,7 @@ import urllib3
 from stationflow.deploy.servers.cache import NotInstalledError
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
+from tests.databases import Database
 from tests.site import Site
 
 CACHE_HOME = str(platformdirs.user_cache_path())
@@ -147,5 +148,3 @@ def new_database(influx, tmp_path):
 @pytest.fixture
 def database(new_database):
     return new_database()
-
-

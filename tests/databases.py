@@ -3,17 +3,14 @@
 import time
 import uuid
 
-import pytest
-
 from stationflow.consumers.dead_letters.folder import DeadLetterFolder
+from stationflow.consumers.sink import Sink
+from stationflow.core.batch import EARLIEST, LATEST, Series, Span
+from stationflow.core.message import Message
 from stationflow.health.policy import HealthPolicy
 from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.select import Span
 from stationflow.store.influx.select import read_families
 from stationflow.store.influx.settings import InfluxSettings
-from stationflow.consumers.sink import Sink
-from stationflow.core.batch import EARLIEST, LATEST, Series
-from stationflow.core.message import Message
 from tests.support import points
 
 
@@ -44,7 +41,3 @@ class Database:
 
     def stored(self, *measurements):
         return points(self.batches(*measurements))
-
-
-
-

@@ -7,11 +7,10 @@ import sys
 import uuid
 from contextlib import ExitStack
 
+from stationflow.core.batch import EARLIEST, LATEST, Series, Span
 from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.select import Span
 from stationflow.store.influx.select import read_families
 from stationflow.store.influx.settings import InfluxSettings
-from stationflow.core.batch import EARLIEST, LATEST, Series
 from tests.support import eventually, points
 
 

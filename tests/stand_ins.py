@@ -13,9 +13,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from threading import Lock, Thread
 from urllib.parse import parse_qsl, urlsplit
 
+from stationflow.core.batch import EARLIEST, LATEST, MINUTE
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.settings import InfluxSettings
-from stationflow.core.batch import EARLIEST, LATEST, MINUTE
 
 TOKEN = "stand-in"
 MOST_COLUMNS = 500

@@ -13,8 +13,8 @@ from typer.main import get_command
 
 import stationflow.core.metrics  # noqa: F401 - It registers the metrics.
 from stationflow.cli.app import app
-from stationflow.health.checks import CHECKS
 from stationflow.core.message import decode_message, encode
+from stationflow.health.checks import CHECKS
 from stationflow.ingest.formats import known_formats
 from stationflow.settings.model import Settings
 from tests import samples

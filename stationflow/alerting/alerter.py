@@ -6,27 +6,22 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from stationflow.alerting import heartbeat
-from stationflow.alerting import planning
-from stationflow.alerting import store
-from stationflow.alerting import tracking
-from stationflow.alerting.incident import Action
-from stationflow.alerting.incident import Incident
+from stationflow.alerting import heartbeat, planning, store, tracking
+from stationflow.alerting.incident import Action, Incident
 from stationflow.alerting.incident_log import IncidentLog
 from stationflow.alerting.lease import Lease
 from stationflow.alerting.message import compose
-from stationflow.alerting.receivers import Receiver
-from stationflow.alerting.receivers import receivers_of
+from stationflow.alerting.receivers import Receiver, receivers_of
 from stationflow.alerting.sender import Sender
 from stationflow.alerting.settings import NotifySettings
-from stationflow.health.verdicts.pipeline_checks import pipeline_failure
-from stationflow.health.verdicts.status import NetworkStatus
-from stationflow.health.verdicts.verdict import Failure
-from stationflow.core.wording import duration
-from stationflow.store.influx.write import Writer
 from stationflow.core.batch import MINUTE, SECOND
 from stationflow.core.disks import HAS_ROOM, Disks
 from stationflow.core.errors import ServiceError
+from stationflow.core.wording import duration
+from stationflow.health.verdicts.pipeline_checks import pipeline_failure
+from stationflow.health.verdicts.status import NetworkStatus
+from stationflow.health.verdicts.verdict import Failure
+from stationflow.store.influx.write import Writer
 
 OUTAGE_AFTER = 30 * SECOND
 # The leader may have gone down with InfluxDB, and the others cannot know.

@@ -8,13 +8,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from stationflow.core import wording
-from stationflow.health.checks import CHECKS
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Severity
-from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
-from stationflow.health.verdicts.pipeline_checks import PipelineCheck
 from stationflow.core.batch import SECOND
 from stationflow.core.names import matches
+from stationflow.health.checks import CHECKS
+from stationflow.health.checks.base import Check, Severity
+from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS, PipelineCheck
 
 PIPELINE = "stationflow"
 """The station name of the pipeline's own incidents."""

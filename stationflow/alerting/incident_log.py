@@ -8,11 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from stationflow.alerting import store
-from stationflow.alerting.incident import Incident
-from stationflow.alerting.incident import Key
-from stationflow.store.influx.write import Writer
+from stationflow.alerting.incident import Incident, Key
 from stationflow.core.batch import HOUR, MINUTE
 from stationflow.core.errors import ServiceError
+from stationflow.store.influx.write import Writer
 
 log = logging.getLogger(__name__)
 

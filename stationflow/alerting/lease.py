@@ -15,13 +15,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.notes import Note
-from stationflow.store.notes import note_point
-from stationflow.store.notes import read_notes
-from stationflow.store.influx.write import Writer
 from stationflow.core.batch import HOUR, SECOND, Series
 from stationflow.core.clock import AHEAD
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.write import Writer
+from stationflow.store.notes import Note, note_point, read_notes
 
 MEASUREMENT = "notifiers"
 _FIELDS = frozenset({"name", "since", "seen", "can_notify", "problems"})

@@ -8,14 +8,11 @@ from itertools import groupby
 from typing import Literal
 
 from stationflow.alerting.incident import Incident
-from stationflow.alerting.planning import FLAPPING_ENDS_AFTER
-from stationflow.alerting.planning import Item
-from stationflow.alerting.planning import is_flapping
-from stationflow.core.wording import duration
-from stationflow.core.wording import listing
+from stationflow.alerting.planning import FLAPPING_ENDS_AFTER, Item, is_flapping
 from stationflow.core.batch import SECOND
 from stationflow.core.links import station_path
 from stationflow.core.names import printable
+from stationflow.core.wording import duration, listing
 
 _MOST_IN_FULL = 10
 _MOST_ADVICE = 2

@@ -5,11 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from stationflow.alerting import store
-from stationflow.alerting.incident import Action
-from stationflow.alerting.incident import Incident
-from stationflow.alerting.incident import acknowledgement
-from stationflow.alerting.incident import mute_of
-from stationflow.alerting.incident import stamp
+from stationflow.alerting.incident import Action, Incident, acknowledgement, mute_of, stamp
 from stationflow.alerting.lease import read_problems
 from stationflow.core import wording
 from stationflow.health.verdicts.verdict import Verdict

@@ -9,15 +9,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from math import inf
 
-from stationflow.alerting.incident import Action
-from stationflow.alerting.incident import Incident
-from stationflow.alerting.incident import Kind
-from stationflow.alerting.incident import Sent
-from stationflow.alerting.incident import Told
-from stationflow.alerting.incident import acknowledgement
-from stationflow.alerting.incident import mute_of
-from stationflow.alerting.settings import NotifySettings
-from stationflow.alerting.settings import Route
+from stationflow.alerting.incident import (
+    Action,
+    Incident,
+    Kind,
+    Sent,
+    Told,
+    acknowledgement,
+    mute_of,
+)
+from stationflow.alerting.settings import NotifySettings, Route
 from stationflow.core.batch import MINUTE, SECOND
 
 FLAPPING_FROM = 3

@@ -9,8 +9,7 @@ from functools import cache
 from typing import Any
 
 from stationflow.alerting.message import Notification
-from stationflow.alerting.settings import NotifySettings
-from stationflow.alerting.settings import Route
+from stationflow.alerting.settings import NotifySettings, Route
 from stationflow.core.errors import UserError
 
 _LONGEST_BODY = 4000

@@ -8,8 +8,7 @@ from threading import Thread
 
 from stationflow.alerting.message import Notification
 from stationflow.alerting.planning import Item
-from stationflow.alerting.receivers import DeliveryError
-from stationflow.alerting.receivers import Receiver
+from stationflow.alerting.receivers import DeliveryError, Receiver
 from stationflow.core.batch import SECOND
 
 _FIRST_DELAY, _LONGEST_DELAY = 5 * SECOND, 60 * SECOND

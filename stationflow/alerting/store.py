@@ -4,25 +4,20 @@ Each change is a new point, since InfluxDB 3 does not let a later write win. The
 holds the whole of it as JSON; the other fields are for Grafana.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
 from pydantic import TypeAdapter
 
-from stationflow.alerting.incident import Action
-from stationflow.alerting.incident import Incident
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.notes import Tags
-from stationflow.store.notes import note_point
-from stationflow.store.notes import read_notes
-from stationflow.store.influx.select import Select
-from stationflow.store.influx.select import select
-from stationflow.store.influx.write import Writer
+from stationflow.alerting.incident import Action, Incident
 from stationflow.core.batch import EARLIEST, Batch, Series
 from stationflow.core.errors import ServiceError
 from stationflow.core.names import legal_text
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.write import Writer
+from stationflow.store.notes import Tags, note_point, read_history, read_notes
 
 INCIDENTS, ACTIONS = "incidents", "incident_actions"
 
@@ -61,7 +56,7 @@ def read_incidents(
 ) -> list[Incident]:
     """Oldest first, with their notes. With `since`, those that had not ended by then."""
     latest = latest_incidents(influx, station)
-    stored = [] if open_only else _records(influx, INCIDENTS, _of(station), since)
+    stored = [] if open_only else read_history(influx, INCIDENTS, "record", _of(station), since)
     versions = sorted([*map(parse_incident, stored), *latest], key=lambda each: each.key)
     incidents = [
         each
@@ -71,7 +66,7 @@ def read_incidents(
     if not incidents:
         return []
     first = min(each.start for each in incidents)
-    lately = map(_actions().validate_json, _records(influx, ACTIONS, [], first))
+    lately = map(_actions().validate_json, read_history(influx, ACTIONS, "record", [], first))
     actions = list(dict.fromkeys([*lately, *latest_actions(influx)]))
     return sorted((each.with_actions(actions) for each in incidents), key=lambda each: each.start)
 
@@ -119,14 +114,6 @@ def _write(writer: Writer, points: Sequence[Batch]) -> None:
 
 def _of(station: str | None) -> Tags:
     return [] if station is None else [("station", legal_text(station))]
-
-
-def _records(
-    influx: InfluxClient, measurement: str, tags: Tags, since: int | None
-) -> Iterable[str]:
-    """Oldest first within each series."""
-    tables = select(influx, Select('"record"', measurement, tags, since or EARLIEST))
-    return (record for table in tables for _, record in table.rows)
 
 
 @cache

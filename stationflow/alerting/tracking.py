@@ -3,15 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from stationflow.alerting.incident import PIPELINE
-from stationflow.alerting.incident import Incident
-from stationflow.alerting.incident import Key
-from stationflow.alerting.incident import Told
-from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
-from stationflow.health.verdicts.verdict import STALLED_AFTER
-from stationflow.health.verdicts.verdict import Failure
-from stationflow.health.verdicts.verdict import Verdict
+from stationflow.alerting.incident import PIPELINE, Incident, Key, Told
 from stationflow.core.batch import HOUR, MINUTE, SECOND
+from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
+from stationflow.health.verdicts.verdict import Failure, Verdict
+from stationflow.store.heartbeats import STALLED_AFTER
 
 # After an outage, its gap lowers availability and its backlog comes late. That is no news.
 _AFTERMATH = {"low_availability": "silent", "late": "silent", "lagging": "down"}

@@ -8,21 +8,19 @@ from itertools import chain
 from pathlib import Path
 
 from stationflow.cli import check_notify, connections
-from stationflow.store.influx import advice
-from stationflow.store.identity import read_identity
-from stationflow.store.influx.responses import Outcome
-from stationflow.store.influx.responses import classify
-from stationflow.core.kafka import rights as kafka_rights
 from stationflow.core.disks import HAS_ROOM, Disks, used_percent
 from stationflow.core.errors import ServiceError, SetupError, UserError
-from stationflow.core.kafka.cluster import KafkaCluster
-from stationflow.core.kafka.cluster import no_leader
+from stationflow.core.kafka import rights as kafka_rights
+from stationflow.core.kafka.cluster import KafkaCluster, no_leader
 from stationflow.core.names import printable
 from stationflow.deploy.servers.cache import NotInstalledError
 from stationflow.deploy.servers.kafka import find_java
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.ledger.store import FILE_NAME, open_ledger
 from stationflow.settings.model import Settings
+from stationflow.store.identity import read_identity
+from stationflow.store.influx import advice
+from stationflow.store.influx.responses import Outcome, classify
 
 
 class _Warning(Exception):  # noqa: N818

@@ -6,9 +6,7 @@ from functools import partial
 
 from stationflow.alerting import heartbeat
 from stationflow.alerting.message import Notification
-from stationflow.alerting.receivers import DeliveryError
-from stationflow.alerting.receivers import Receiver
-from stationflow.alerting.receivers import receivers_of
+from stationflow.alerting.receivers import DeliveryError, Receiver, receivers_of
 from stationflow.alerting.settings import Route
 from stationflow.core.errors import ServiceError, UserError
 from stationflow.settings.model import Settings

@@ -9,9 +9,9 @@ from stationflow.settings.model import Settings
 
 if TYPE_CHECKING:
     from stationflow.consumers.dead_letters.record import DeadLetterStore
-    from stationflow.store.influx.client import InfluxClient
     from stationflow.consumers.sink import Sink
     from stationflow.core.kafka.cluster import KafkaCluster
+    from stationflow.store.influx.client import InfluxClient
 
 # Each client library takes a good tenth of a second to import, and most commands need only one.
 

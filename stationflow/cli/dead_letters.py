@@ -5,11 +5,12 @@ from contextlib import closing
 from typing import Any
 
 from stationflow.cli import connections
-from stationflow.cli.terminal import output
-from stationflow.cli.running.pipeline import destination
 from stationflow.cli.replay import Replay, narrowed
+from stationflow.cli.running.pipeline import destination
+from stationflow.cli.terminal import output
 from stationflow.consumers.dead_letters.record import DeadLetter, DeadLetterStore, to_dead_letter
 from stationflow.core.batch import count_values
+from stationflow.core.wording import stamp
 from stationflow.ingest.ledger.store import Ledger, open_ledger
 from stationflow.settings.model import Settings
 
@@ -80,7 +81,7 @@ def _cursors(settings: Settings) -> list[bool]:
 
 def _describe(letter: DeadLetter) -> dict[str, Any]:
     message = letter.message()
-    facts = {"time": output.stamp(letter.time_ms // 1000 * 10**9), "reason": letter.reason}
+    facts = {"time": stamp(letter.time_ms // 1000 * 10**9), "reason": letter.reason}
     if message is None:
         return facts | {"source": "", "values": 0}
     batch = message.batch
@@ -91,6 +92,6 @@ def _describe(letter: DeadLetter) -> dict[str, Any]:
         "measurement": batch.measurement,
         "tags": batch.tags,
         "fields": list(batch.fields),
-        "first": output.stamp(int(batch.times.min())),
-        "last": output.stamp(int(batch.times.max())),
+        "first": stamp(int(batch.times.min())),
+        "last": stamp(int(batch.times.max())),
     }

@@ -11,27 +11,19 @@ from tempfile import TemporaryDirectory
 import polars as pl
 
 from stationflow.cli import connections
-from stationflow.cli.terminal import output
+from stationflow.cli.terminal.output import with_progress
 from stationflow.cli.terminal.records import print_records
-from stationflow.cli.report import find_series, parse_time, with_progress
-from stationflow.health.policy import channel_names
-from stationflow.store.series_state import SeriesState
-from stationflow.store.read import pages
-from stationflow.store.read import read_sizes
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.influxql import name
-from stationflow.store.influx.select import Select
-from stationflow.store.influx.select import Span
-from stationflow.store.influx.select import read_whole
-from stationflow.store.influx.select import select
-from stationflow.store.influx.select import to_batch
-from stationflow.store.influx.results import ResultSeries
-from stationflow.store.influx.results import own_tables
-from stationflow.core.batch import Batch, Series
+from stationflow.core.batch import Batch, Series, Span
 from stationflow.core.errors import UserError
 from stationflow.core.frames import TIME, to_frame
 from stationflow.core.names import legal_names, matches, printable, suggestion
+from stationflow.core.times import parse_time
+from stationflow.core.wording import stamp
 from stationflow.settings.model import Settings
+from stationflow.store.catalog import channel_names, find_series, stored_fields
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.read import Query, pages, read
+from stationflow.store.series_state import SeriesState
 
 Fields = Mapping[str, bool]
 """By name, whether it holds text."""
@@ -43,23 +35,14 @@ class _Export:
 
     influx: InfluxClient
     fields: Mapping[Series, Fields]
-    pages: Sequence[Span]
+    pages: Sequence[Query]
     records: int = 0
 
     def batches(self) -> Iterator[Batch]:
         for page in with_progress(self.pages, "exporting"):
-            for table in own_tables(self._read(page), page.series.tags):
-                self.records += len(table.rows)
-                yield to_batch(page.series.measurement, table)
-
-    def _read(self, page: Span) -> list[ResultSeries]:
-        """A series' last page may end in a record that is being written."""
-        series, start, stop = page
-        columns = ", ".join(f"{name(each)}::field" for each in self.fields[series])
-        return read_whole(
-            lambda: select(self.influx, Select(columns, *series, start, stop)),
-            lambda table: stop < self.pages[-1].stop or None not in table.rows[-1],
-        )
+            for batch in filter(len, read(self.influx, [page])):
+                self.records += len(batch)
+                yield batch
 
 
 def run(
@@ -73,21 +56,20 @@ def run(
         raise UserError("--end must come after --start")
     influx = connections.existing_database(settings)
     states = find_series(influx, station)
-    stored = {state.series: _stored_fields(influx, state.series, first, stop) for state in states}
+    stored = {each.series: stored_fields(influx, Span(each.series, first, stop)) for each in states}
     if not any(stored.values()):
         oldest, newest = min(each.oldest for each in states), max(each.newest for each in states)
         raise UserError(
             f"{station} has no samples in this range; "
-            f"it has some from {output.stamp(oldest)} to {output.stamp(newest)}"
+            f"it has some from {stamp(oldest)} to {stamp(newest)}"
         )
     fields = _chosen(stored, patterns)
     states = [state for state in states if state.series in fields]
-    spans = [
-        page
-        for state in states
-        for page in pages(Span(state.series, first, stop), read_sizes(influx, state, first, stop))
-    ]
-    export = _Export(influx, fields, spans)
+    queries = (
+        Query(s.series, first, stop, [*fields[s.series]], waits_for_record=True) for s in states
+    )
+    parts = [page for pair in zip(states, queries, strict=True) for page in pages(influx, *pair)]
+    export = _Export(influx, fields, parts)
     if kind == "-":
         print_records(fields, export.batches())
         return
@@ -96,25 +78,6 @@ def run(
     except OSError as error:
         raise UserError(f"cannot write {file}: {error.strerror or error}") from None
     print(printable(f"wrote {export.records:,} records to {file}"), file=sys.stderr)
-
-
-def _stored_fields(influx: InfluxClient, series: Series, start: int, stop: int) -> Fields:
-    """Those with a value in the range."""
-    tables = select(influx, Select("last(*)", *series, start, stop))
-    return {
-        _field_of(column, influx): isinstance(value, str)
-        for table in own_tables(tables, series.tags)
-        for row in table.rows
-        for column, value in zip(table.columns[1:], row[1:], strict=True)
-        if value is not None
-    }
-
-
-def _field_of(column: str, influx: InfluxClient) -> str:
-    """InfluxDB 3 quotes an unusual name in the columns of `last(*)`."""
-    field = column.removeprefix("last_")
-    is_quoted = influx.server.limits_files and field.startswith('"')
-    return field[1:-1].replace('\\"', '"') if is_quoted else field
 
 
 def _chosen(stored: Mapping[Series, Fields], patterns: Sequence[str]) -> dict[Series, Fields]:

@@ -8,6 +8,8 @@ from pathlib import Path
 from stationflow.cli.terminal import output
 from stationflow.core.batch import SECOND
 from stationflow.core.errors import UserError
+from stationflow.core.wording import stamp
+from stationflow.ingest.formats import known_formats
 from stationflow.ingest.formats.common.path_names import station_of, table_of
 from stationflow.ingest.ledger import store
 from stationflow.ingest.ledger.records import FileRecord
@@ -21,7 +23,7 @@ def show(home: Path, paths: Sequence[Path], *, failed_only: bool, as_json: bool)
         output.print_json(
             [
                 {key: getattr(record, key) for key in keys}
-                | {"updated": output.stamp(int(record.updated) * SECOND)}
+                | {"updated": stamp(int(record.updated) * SECOND)}
                 for record in records
             ]
         )
@@ -51,7 +53,8 @@ def _remark(record: FileRecord) -> str:
     if record.state == "done" and not record.samples:
         return f"it has no records, or all their values are missing; {record.reason}".rstrip("; ")
     first, now = Path(record.named_by), Path(record.path)
-    if record.format == "csv" and _names(first) != _names(now):
+    found = known_formats().get(record.format)
+    if found and found.named_by_path and _names(first) != _names(now):
         return f"keeps the station and table that it had as {first}; {record.reason}".rstrip("; ")
     return record.reason
 

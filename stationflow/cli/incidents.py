@@ -1,33 +1,26 @@
 """`incidents`, `ack`, `mute` and `unmute`."""
 
 import getpass
-import re
 import socket
 import time
 from contextlib import closing, suppress
 
+from stationflow.alerting import store
+from stationflow.alerting.incident import PIPELINE, Action, Incident, stamp
+from stationflow.alerting.overview import read_overview
 from stationflow.cli import connections
 from stationflow.cli.terminal import output
-from stationflow.cli.report import parse_time
-from stationflow.alerting import store
-from stationflow.alerting.incident import PIPELINE
-from stationflow.alerting.incident import Action
-from stationflow.alerting.incident import Incident
-from stationflow.alerting.incident import stamp
-from stationflow.alerting.overview import read_overview
-from stationflow.store.catalog import read_states
-from stationflow.health.verdicts.status import StatusReader
-from stationflow.core.wording import duration
-from stationflow.core.wording import listing
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.write import Writer
-from stationflow.core.batch import DAY, HOUR, LATEST, MINUTE, SECOND
+from stationflow.core.batch import LATEST, SECOND
 from stationflow.core.errors import UserError
 from stationflow.core.names import matches, printable, suggestion
+from stationflow.core.times import parse_duration, parse_time, parse_time_or_age
+from stationflow.core.wording import duration, listing
+from stationflow.health.verdicts.status import StatusReader
 from stationflow.settings.model import Settings
+from stationflow.store.catalog import read_states
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.write import Writer
 
-_UNITS = {"s": SECOND, "m": MINUTE, "min": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY}
-_PART = re.compile(r" *(\d+(?:\.\d+)?) *(min|[smhdw])")
 _LONGEST_NOTE = 500
 _CSV_COLUMNS = ("station", "check", "severity", "start", "end", "reason")
 
@@ -36,10 +29,7 @@ def show(
     settings: Settings, station: str | None, open_only: bool, since: str | None, style: output.Style
 ) -> None:
     influx, now = connections.existing_database(settings), time.time_ns()
-    first = None
-    if since:
-        ago = parse_duration(since)
-        first = parse_time("--since", since) if ago is None else max(now - ago, 0)
+    first = parse_time_or_age("--since", since, now) if since else None
     found = store.read_incidents(influx, station, first, open_only)
     if station is not None and not found:
         _require_station(influx, settings, station)
@@ -79,9 +69,7 @@ def mute(
     if until is not None and length is None:
         end = parse_time("--until", until)
     elif length is not None and until is None:
-        if (lasts := parse_duration(length)) is None:
-            raise UserError(f"--for {length} is not a duration such as 30m, 2h or 1d")
-        end = now + lasts
+        end = now + parse_duration("--for", length)
     else:
         raise UserError("a mute always ends: give one of --for 2h and --until TIME")
     if not now < end < LATEST:
@@ -107,14 +95,6 @@ def unmute(settings: Settings, pattern: str | None) -> None:
     print(printable(f"unmuted {done}") if lifted else "nothing is muted")
     if others := [e.target for e in mutes if e not in lifted and e.mutes(pattern or "")]:
         print(printable(f"{pattern} is still muted by {listing(others, 10)}"))
-
-
-def parse_duration(text: str) -> int | None:
-    """`90s`, `2h` or `1d12h`, in nanoseconds."""
-    text = text.strip().lower()
-    if not text or _PART.sub("", text):
-        return None
-    return round(min(sum(float(n) * _UNITS[unit] for n, unit in _PART.findall(text)), LATEST))
 
 
 def _row(incident: Incident, now: int) -> list[str]:

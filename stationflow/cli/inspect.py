@@ -11,6 +11,7 @@ from stationflow.cli.terminal import output
 from stationflow.core.batch import Batch, Series, is_text, present
 from stationflow.core.errors import UserError
 from stationflow.core.names import printable
+from stationflow.core.wording import stamp
 from stationflow.ingest.formats.common.interface import ExplainedBatch
 from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.reading.reader import Problems, read_file
@@ -116,7 +117,7 @@ def _as_json(file: Path, summaries: dict[Series, _Summary], problems: Problems) 
         "format": _tag(summaries, "format") or None,
         "series": [
             {"measurement": series.measurement, "tags": dict(series.tags), **vars(summary)}
-            | {"first": output.stamp(summary.first), "last": output.stamp(summary.last)}
+            | {"first": stamp(summary.first), "last": stamp(summary.last)}
             for series, summary in summaries.items()
         ],
         "problems": [vars(problem) for problem in problems.first],
@@ -129,7 +130,7 @@ def _print_summary(file: Path, summaries: dict[Series, _Summary], reading: dict[
         print(printable(f"  {topic + ':':13}{how}"))
     for series, summary in summaries.items():
         name = f"{series.measurement} {output.describe_tags(series.tags)}".strip()
-        span = f"{output.stamp(summary.first)} to {output.stamp(summary.last)}"
+        span = f"{stamp(summary.first)} to {stamp(summary.last)}"
         if series.measurement == _FACTS:
             print(f"\n{name}")
             facts = {key: each.get("text", each.get("min")) for key, each in summary.fields.items()}

@@ -7,15 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.select import Span
-from stationflow.store.influx.select import read_spans
 from stationflow.core.batch import Batch, Mask, in_order, only, presence, present
 from stationflow.core.message import Message
 from stationflow.ingest.ledger.outbox import compare
 from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.reading.reader import read_file
 from stationflow.ingest.reading.rules import Rules
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.read import Query, read
 
 
 @dataclass(frozen=True)
@@ -50,9 +49,7 @@ class Replay:
         for rival in rivals:
             known[rival.overlap.here] = True
             held[:, rival.overlap.here] |= rival.overlap.held
-        stored = (
-            read_spans(self.influx, [Span(batch.series, first, last + 1)]) if self.influx else []
-        )
+        stored = read(self.influx, [Query(batch.series, first, last + 1)]) if self.influx else []
         free: Mask = ~_match(batch, stored)[1] & (held | ~known)
         return free
 

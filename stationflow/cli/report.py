@@ -1,33 +1,20 @@
 """`report`: availability, gaps and overlaps."""
 
-import re
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import UTC, datetime, timedelta
 from statistics import fmean
-from typing import TypeVar
-
-from rich.console import Console
-from rich.progress import Progress
 
 from stationflow.cli import connections
 from stationflow.cli.terminal import output
-from stationflow.store.availability import Coverage
-from stationflow.store.availability import Gap
-from stationflow.store.availability import series_report
-from stationflow.store.availability import total_length
-from stationflow.store.series_state import SeriesState
-from stationflow.store.catalog import read_states
-from stationflow.core.wording import duration
-from stationflow.core.wording import listing
-from stationflow.store.influx.client import InfluxClient
-from stationflow.core.batch import DAY, EARLIEST, LATEST, SECOND
+from stationflow.cli.terminal.output import with_progress
+from stationflow.core.batch import DAY, SECOND
 from stationflow.core.errors import UserError
-from stationflow.core.names import matches, suggestion
+from stationflow.core.times import parse_time
+from stationflow.core.wording import duration, listing, stamp
 from stationflow.settings.model import Settings
-
-T = TypeVar("T")
+from stationflow.store.availability import Coverage, Gap, series_report, total_length
+from stationflow.store.catalog import find_series
 
 _GAPS_SHOWN = 50
 _USUAL_DAYS = 7
@@ -71,42 +58,11 @@ def run(
         print("the range ends now, since the rest lies in the future", file=sys.stderr)
 
 
-def find_series(influx: InfluxClient, pattern: str) -> list[SeriesState]:
-    """Of the station with this name, or else of all that match it. In order."""
-    if not (states := read_states(influx, pattern)):
-        known = read_states(influx)
-        if not (states := [state for state in known if matches(state.station, pattern)]):
-            names = sorted({state.station for state in known})
-            advice = suggestion(pattern, names) if names else "none has reported yet"
-            raise UserError(f"there is no station {pattern}; {advice}")
-    return sorted(states, key=lambda state: (state.station, state.series))
-
-
-def with_progress(items: Sequence[T], label: str) -> Iterator[T]:
-    """In a terminal, a bar on standard error shows how many have been dealt with."""
-    console, is_hidden = Console(stderr=True), not sys.stderr.isatty()
-    with Progress(console=console, transient=True, redirect_stdout=False, disable=is_hidden) as bar:
-        yield from bar.track(items, description=label)
-
-
-def parse_time(flag: str, text: str) -> int:
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        raise UserError(f"{flag} {text} is not a time such as 2015-03-17T06:00") from None
-    since = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.fromtimestamp(0, UTC)
-    finer = re.search(r"[.,]\d{6}(\d{1,3})", text)  # datetime stops at microseconds.
-    time = since // timedelta(microseconds=1) * 1000 + int(finer[1].ljust(3, "0") if finer else 0)
-    if not EARLIEST <= time < LATEST:
-        raise UserError(f"{flag} {text} lies outside the years 1700 to 2249")
-    return time
-
-
 def _spans(spans: Iterable[Gap]) -> list[dict[str, str | float]]:
     return [
         {
-            "start": output.stamp(each.start),
-            "end": output.stamp(each.end),
+            "start": stamp(each.start),
+            "end": stamp(each.end),
             "duration_s": (each.end - each.start) / SECOND,
         }
         for each in spans
@@ -114,7 +70,7 @@ def _spans(spans: Iterable[Gap]) -> list[dict[str, str | float]]:
 
 
 def _day(coverage: Coverage) -> str:
-    return output.stamp(coverage.start)[:10]
+    return stamp(coverage.start)[:10]
 
 
 def _series(coverage: Coverage) -> str:
@@ -127,8 +83,8 @@ def _as_json(each: Coverage, daily: bool) -> dict[str, object]:
         "station": each.tags["station"],
         **({"day": _day(each)} if daily else {}),
         **{key: getattr(each, key) for key in keys},
-        "start": output.stamp(each.start),
-        "end": output.stamp(each.end),
+        "start": stamp(each.start),
+        "end": stamp(each.end),
         "gaps": _spans(each.gaps),
         "overlaps": _spans(each.overlaps),
     }
@@ -215,7 +171,7 @@ def _print_spans(kind: str, spans: list[tuple[Gap, Coverage]]) -> None:
         shared.setdefault((span.start, span.end, _series(each)), []).append(each.field)
     rows = [
         (
-            *map(output.stamp, (start, end)),
+            *map(stamp, (start, end)),
             duration((end - start) / SECOND),
             series,
             listing(fields, 8, " "),

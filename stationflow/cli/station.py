@@ -5,22 +5,18 @@ from collections.abc import Iterator
 
 from rich.text import Text
 
-from stationflow.cli import connections
+from stationflow.alerting.overview import Overview, read_overview, status_json
+from stationflow.cli import connections, status
 from stationflow.cli.terminal import output
-from stationflow.cli import status
-from stationflow.alerting.overview import Overview
-from stationflow.alerting.overview import read_overview
-from stationflow.alerting.overview import status_json
-from stationflow.health.verdicts import station_details as details
+from stationflow.core.batch import SECOND
+from stationflow.core.names import printable
+from stationflow.core.wording import duration, stamp
 from stationflow.health.checks import CHECKS
 from stationflow.health.checks.base import Result
 from stationflow.health.series.station_view import ChannelView
+from stationflow.health.verdicts import station_details as details
 from stationflow.health.verdicts.status import StatusReader
 from stationflow.health.verdicts.verdict import Verdict
-from stationflow.core.wording import duration
-from stationflow.core.wording import stamp
-from stationflow.core.batch import SECOND
-from stationflow.core.names import printable
 from stationflow.settings.model import Settings
 
 
@@ -48,7 +44,7 @@ def _print(verdict: Verdict, overview: Overview, *, draw: bool) -> None:
         print()
         headings = ["channel", ">latest", ">age", ">interval", *["recent"] * draw, "fails"]
         results = details.results_by_channel(verdict)
-        rows = (_channel_row(each, results[id(each)], overview.now, draw) for each in channels)
+        rows = (_channel_row(each, results[each.key], overview.now, draw) for each in channels)
         output.print_table(headings, rows)
     print()
     headings = ["check", "result", "channel", ">value", ">limit", "reason"]

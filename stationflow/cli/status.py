@@ -5,17 +5,14 @@ from collections.abc import Sequence
 
 from rich.text import Text
 
+from stationflow.alerting.incident import PIPELINE
+from stationflow.alerting.overview import Overview, read_overview, status_json
 from stationflow.cli import connections
 from stationflow.cli.terminal import output
-from stationflow.alerting.incident import PIPELINE
-from stationflow.alerting.overview import Overview
-from stationflow.alerting.overview import read_overview
-from stationflow.alerting.overview import status_json
-from stationflow.health.verdicts.status import NetworkStatus
-from stationflow.health.verdicts.status import StatusReader
-from stationflow.health.verdicts.verdict import Verdict
-from stationflow.core.wording import duration
 from stationflow.core.names import printable
+from stationflow.core.wording import duration
+from stationflow.health.verdicts.status import NetworkStatus, StatusReader
+from stationflow.health.verdicts.verdict import Verdict
 from stationflow.settings.model import Settings
 
 _HEADINGS = ("station", "state", ">age", ">avail.", "recent", "reason")

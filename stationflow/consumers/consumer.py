@@ -22,10 +22,7 @@ from stationflow.consumers.sink import Sink
 from stationflow.core import metrics
 from stationflow.core.batch import Series
 from stationflow.core.errors import ServiceError
-from stationflow.core.kafka.cluster import TIMEOUT_MS
-from stationflow.core.kafka.cluster import KafkaCluster
-from stationflow.core.kafka.cluster import KafkaClusterError
-from stationflow.core.kafka.cluster import no_leader
+from stationflow.core.kafka.cluster import TIMEOUT_MS, KafkaCluster, KafkaClusterError, no_leader
 from stationflow.core.message import Message, MessageError, ReplacedError, decode_message
 from stationflow.core.retry import Retry
 

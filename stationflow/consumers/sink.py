@@ -10,28 +10,12 @@ from itertools import groupby
 import numpy as np
 
 from stationflow.consumers.dead_letters.record import DeadLetter, DeadLetterStore, to_dead_letter
-from stationflow.health.engine import Monitor
-from stationflow.health.policy import HealthPolicy
-from stationflow.store.catalog import state_series
-from stationflow.store.summaries import delete_stats
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.delete import KeptError
-from stationflow.store.influx.delete import Recovery
-from stationflow.store.influx.delete import delete_span
-from stationflow.store.influx.delete import remove_values
-from stationflow.store.influx.field_types import FieldTypes
-from stationflow.store.identity import Identity
-from stationflow.store.identity import read_identity
-from stationflow.store.notes import forget_note
-from stationflow.store.influx.select import Span
-from stationflow.store.influx.write import PendingRequests
-from stationflow.store.influx.write import Refusal
-from stationflow.store.influx.write import Writer
 from stationflow.core import metrics
 from stationflow.core.batch import (
     EARLIEST,
     Batch,
     Series,
+    Span,
     count_values,
     is_increasing,
     is_text,
@@ -40,6 +24,17 @@ from stationflow.core.batch import (
 )
 from stationflow.core.disks import Disks
 from stationflow.core.message import Message, ReplacedError, forgotten_range
+from stationflow.health.engine import Engine
+from stationflow.health.policy import HealthPolicy
+from stationflow.store.catalog import state_series
+from stationflow.store.identity import Identity, read_identity
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.delete import KeptError, Recovery, delete_span, remove_values
+from stationflow.store.influx.field_types import FieldTypes
+from stationflow.store.influx.refusals import Refusal
+from stationflow.store.influx.write import PendingRequests, Writer
+from stationflow.store.notes import forget_note
+from stationflow.store.summaries import delete_stats
 
 _IDENTITY_CHECK_S = 5.0
 
@@ -80,7 +75,7 @@ class Sink:
         self._identity = Identity(self.writer)
         self._connected_to, self._identity_due, self._checks = "", 0.0, 0
         self._types = FieldTypes(influx)
-        self.health = Monitor(self.writer, policy)
+        self.health = Engine(self.writer, policy)
         self.samples = self.dead_letter_count = 0
         self._pending: deque[_PendingWrite] = deque()
 

@@ -8,20 +8,17 @@ from itertools import islice
 from pathlib import Path
 from threading import Event, Thread
 
-from stationflow.alerting.alerter import OUTAGE_AFTER
-from stationflow.alerting.alerter import Alerter
-from stationflow.alerting.alerter import NotifyConfig
-from stationflow.health.policy import HealthPolicy
-from stationflow.health.verdicts.status import StatusReader
-from stationflow.health.verdicts.status_points import PERIOD_S
-from stationflow.health.verdicts.status_points import StatusPoints
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.write import Writer
+from stationflow.alerting.alerter import OUTAGE_AFTER, Alerter, NotifyConfig
 from stationflow.core.batch import MINUTE, SECOND
 from stationflow.core.clock import Clock
 from stationflow.core.disks import Disks
 from stationflow.core.errors import ServiceError
 from stationflow.core.retry import lasting_error
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.verdicts.status import StatusReader
+from stationflow.health.verdicts.status_points import PERIOD_S, StatusPoints
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.write import Writer
 
 _PERIOD = PERIOD_S * SECOND
 _STOP_WAIT_S = 8.0

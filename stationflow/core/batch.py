@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.core.frozen import changed
 from stationflow.core.names import legal_names, legal_tags
 from stationflow.core.profile import Profile
 
@@ -33,6 +32,14 @@ class Series(NamedTuple):
 
     measurement: str
     tags: tuple[tuple[str, str], ...]
+
+
+class Span(NamedTuple):
+    """A series and a time range, `start <= time < stop`."""
+
+    series: Series
+    start: int
+    stop: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,18 +87,26 @@ class Batch:
         return self.with_records(self.times[rows], [each[rows] for each in self.fields.values()])
 
     def with_records(self, times: Times, columns: Iterable[Column]) -> "Batch":
-        """Other records, which are not checked: they must have the same fields and dtypes."""
-        other, facts = object.__new__(Batch), self.__dict__.copy()
+        """A batch with other records. They are not checked, and must have the same dtypes."""
         # Not strict: a numpy array takes longer to say that it has ended than to give its rows.
-        facts["times"], facts["fields"] = times, dict(zip(self.fields, columns, strict=False))
-        object.__setattr__(other, "__dict__", facts)
-        return other
+        return self._copy(times=times, fields=dict(zip(self.fields, columns, strict=False)))
+
+    def with_fields(self, fields: Mapping[str, Column]) -> "Batch":
+        """A batch with some of these fields. Their columns are not checked."""
+        return self._copy(
+            fields=fields, text_fields=(*filter(fields.__contains__, self.text_fields),)
+        )
 
     def with_tags(self, tags: Mapping[str, str]) -> "Batch":
         series, names = _legal(self.measurement, tuple(tags.items()), fields := tuple(self.fields))
         if names != fields:
             return replace(self, tags=tags)
-        return changed(self, tags=dict(series.tags), series=series)
+        return self._copy(type(self), tags=dict(series.tags), series=series)
+
+    def _copy(self, kind: "type[Batch] | None" = None, **changes: object) -> "Batch":
+        copy = object.__new__(kind or Batch)
+        vars(copy).update(vars(self), **changes)
+        return copy
 
 
 def _legal(
@@ -171,7 +186,7 @@ def only(batch: Batch, cells: Mask) -> Batch:
     if np.count_nonzero(cells) == cells.size:
         return batch
     if len(batch) == 1 and True in (used := cells[:, 0].tolist()):
-        return _with_fields(batch, dict(compress(batch.fields.items(), used)))
+        return batch.with_fields(dict(compress(batch.fields.items(), used)))
     rows, used = np.asarray(cells.any(axis=0)), np.asarray(cells.any(axis=1)).tolist()
     if not rows.all():
         batch, cells = batch.take(rows), cells[:, rows]
@@ -182,12 +197,7 @@ def only(batch: Batch, cells: Mask) -> Batch:
         name: column if is_whole else np.where(kept, column, blank(1, column))
         for (name, column), kept, is_whole in compress(columns, used)
     }
-    return _with_fields(batch, fields)
-
-
-def _with_fields(batch: Batch, fields: Mapping[str, Column]) -> Batch:
-    texts = tuple(name for name in batch.text_fields if name in fields)
-    return changed(batch, fields=fields, text_fields=texts)
+    return batch.with_fields(fields)
 
 
 def pieces(batch: Batch, max_cells: int) -> Iterator[Batch]:
@@ -208,10 +218,8 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
     if all(
         (b.fields.keys(), b.text_fields) == (last.fields.keys(), last.text_fields) for b in batches
     ):
-        fields = {
-            name: np.concatenate([b.fields[name] for b in batches]) for name in batches[0].fields
-        }
-        return changed(last, times=times, fields=fields)
+        columns = (np.concatenate([b.fields[name] for b in batches]) for name in last.fields)
+        return last.with_records(times, columns)
     models = {name: column for batch in batches for name, column in batch.fields.items()}
     fields = {
         name: np.concatenate(

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Literal
 
@@ -85,3 +85,13 @@ def parse_profile(text: str | bytes) -> Profile:
 @lru_cache
 def _adapter() -> TypeAdapter[Profile]:
     return TypeAdapter(Profile)
+
+
+def sporadic(profile: Profile) -> Profile:
+    """The profile for repeated or estimated rows, which health does not judge.
+
+    It keeps the channels, since calibrations need them.
+    """
+    channels = profile.channels.items()
+    quiet = {key: replace(channel, role="auxiliary") for key, channel in channels}
+    return replace(profile, continuous=False, channels=quiet)

@@ -8,17 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.core.batch import SECOND, Batch, Mask, Times
+from stationflow.core.batch import Batch, Mask, Times, is_text
 from stationflow.core.profile import Profile
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
-# A sample may come half an interval late before there is a gap.
-GAP_FACTOR = 1.5
-# Sample intervals that differ by more than this are two rates.
-RATE_FACTOR = 1.4
-_PAUSES_OF_A_RATE = 4
 _MEDIAN_OF = 127
 _ALL = slice(None)
 
@@ -113,48 +108,6 @@ def cut(batch: Batch, fields: Sequence[str], edges: Times) -> Segments | None:
     return Segments(values, rows, batch.times[rows], starts, counts, field, windows[window])
 
 
-def intervals(segments: Segments, batch: Batch, fields: Sequence[str], profile: Profile) -> Floats:
-    """For each value, the nanoseconds until the next is due. NaN where that cannot be known."""
-    stated = next((n for n in batch.fields if profile.channel(n).role == "interval"), None)
-    nominal = (profile.interval_s or np.nan) * SECOND
-    if stated:
-        base = np.nan_to_num(batch.fields[stated] * SECOND, nan=nominal)[segments.rows]
-    elif profile.interval_s:
-        base = np.full(len(segments.values), nominal)
-    else:
-        return _learnt_intervals(segments)
-    sparse = np.array([profile.channel(name).sparse for name in fields])[segments.field]
-    if not sparse.any():
-        return np.asarray(base)
-    every = np.ones(len(sparse))
-    every[sparse] = np.maximum(np.round(segments.median_step(segments.pauses / base, sparse)), 1)
-    stretched: Floats = base * segments.spread(every)
-    return stretched
-
-
-def _learnt_intervals(segments: Segments) -> Floats:
-    """A segment's median, but from four like pauses in a row on, those: the rate has changed."""
-    median = segments.median_step(segments.pauses)
-    usual: Floats = segments.spread(np.where(median > 0, median, np.nan))
-    ahead = np.append(segments.pauses[1:], 0)
-    if not ((ahead > RATE_FACTOR * usual) | ((ahead > 0) & (ahead < usual / RATE_FACTOR))).any():
-        return usual
-    alike = (np.abs(np.diff(ahead, prepend=0)) <= 0.1 * ahead) & (ahead > 0)
-    runs = np.cumsum(~alike) - 1
-    regular = (np.bincount(runs)[runs] >= _PAUSES_OF_A_RATE) & (ahead > 0)
-    anchors = regular.copy()
-    anchors[segments.starts] = True
-    latest = np.maximum.accumulate(np.where(anchors, np.arange(len(ahead)), 0))
-    local = np.where(regular, ahead, usual)[latest]
-    return np.where((local > RATE_FACTOR * usual) | (local < usual / RATE_FACTOR), local, usual)
-
-
-def after_gaps(segments: Segments, due: Floats) -> Indices:
-    """The positions of the values that come after a gap inside their segment."""
-    late = np.flatnonzero(segments.pauses > GAP_FACTOR * due)
-    return late[segments.pauses[late] > GAP_FACTOR * due[late - 1]]
-
-
 def flat_runs(segments: Segments) -> tuple[Indices, Indices]:
     """The first and last position of each run of equal values."""
     same = segments.changes == 0
@@ -164,3 +117,11 @@ def flat_runs(segments: Segments) -> tuple[Indices, Indices]:
         return repeats, repeats
     breaks = np.flatnonzero(np.diff(repeats) > 1)
     return repeats[np.r_[0, breaks + 1]] - 1, repeats[np.r_[breaks, -1]]
+
+
+def fields_with_role(batch: Batch, profile: Profile, role: str) -> list[str]:
+    return [
+        name
+        for name, column in batch.fields.items()
+        if profile.channel(name).role == role and not is_text(column)
+    ]

@@ -11,8 +11,6 @@ from pathlib import Path
 
 from pydantic import SecretStr
 
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.settings import InfluxSettings
 from stationflow.core.errors import ServiceError
 from stationflow.core.kafka.settings import KafkaSettings
 from stationflow.core.metrics import PORTS
@@ -28,6 +26,8 @@ from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
 from stationflow.deploy.servers.ports import LOOPBACK, free_ports
 from stationflow.deploy.servers.process import Service
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.settings import InfluxSettings
 
 
 @dataclass

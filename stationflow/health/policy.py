@@ -3,19 +3,25 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
-from stationflow.health.series.channel import ChannelPolicy
-from stationflow.health.series.channel import Policies
-from stationflow.health.series.kinds import kind_of
-from stationflow.health.settings import LimitRule
-from stationflow.health.settings import Limits
-from stationflow.health.settings import StationSettings
 from stationflow.core.batch import Series
 from stationflow.core.names import matches
 from stationflow.core.profile import Profile
+from stationflow.health.series.channel import ChannelPolicy, Policies
+from stationflow.health.series.kinds import kind_of
+from stationflow.health.settings import LimitRule, Limits, StationSettings
+from stationflow.store.catalog import channel_names
 
-Layer = tuple[Limits, bool]
-"""Limits, and whether they were given for a channel by its name."""
+
+class Layer(NamedTuple):
+    """One place in the settings whose limits apply to a channel."""
+
+    place: tuple[str | int, ...]
+    """Its keys, such as `("limits", 2)` or `("stations", "HUT", "BattV")`."""
+    limits: Limits
+    is_specific: bool
+    """Whether it chooses the channel by its name or by a pattern."""
 
 
 class HealthPolicy:
@@ -76,15 +82,16 @@ class _Resolver:
         channels = own.channels if own else {}
         # A rule may go by the name that a channel has in its file.
         names += [key for key, each in channels.items() if each.name in names]
-        found: list[Layer] = [(self.defaults, False)]
-        for rule in self.rules:
+        found = [Layer(("health",), self.defaults, False)]
+        for number, rule in enumerate(self.rules, 1):
             is_general = rule.channel == "*"
             if matches(station, rule.station) and (
                 is_general or any(matches(name, rule.channel) for name in names)
             ):
-                found.append((rule, not is_general))
-        found += [(own, False)] if own else []
-        return found + [(each, True) for key, each in channels.items() if key in names]
+                found.append(Layer(("limits", number), rule, not is_general))
+        found += [Layer(("stations", station), own, False)] if own else []
+        named = (key for key in channels if key in names)
+        return found + [Layer(("stations", station, key), channels[key], True) for key in named]
 
     def _channel(
         self, series: Series, profile: Profile, known: dict[str, ChannelPolicy], field: str
@@ -99,22 +106,14 @@ class _Resolver:
     def _merge(
         self, profile: Profile, layers: Sequence[Layer]
     ) -> tuple[Limits, frozenset[str], frozenset[str]]:
-        key = tuple(profile.limits.items()), *(id(limits) for limits, _ in layers)
+        key = tuple(profile.limits.items()), *(layer.place for layer in layers)
         if key not in self._merged:
             given: dict[str, object] = {}
             specific: set[str] = set()
-            for limits, is_specific in layers:
+            for _, limits, is_specific in layers:
                 keys = limits.model_fields_set & Limits.model_fields.keys()
                 given |= {key: getattr(limits, key) for key in keys}
                 specific |= keys if is_specific else set()
             merged = Limits().model_copy(update={**profile.limits, **given})
             self._merged[key] = merged, frozenset(given), frozenset(specific)
         return self._merged[key]
-
-
-def channel_names(series: Series, field: str) -> list[str]:
-    """What settings may call a channel, or with "" its series. The usual name is first."""
-    tags, names = dict(series.tags), [field] if field else []
-    if series.measurement != "seismic" or not (code := tags.get("channel")):
-        return names
-    return [code, f"{tags.get('location', '')}.{code}", *names]

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field, create_model, field_validator
 
-from stationflow.health.checks import CHECKS
 from stationflow.core.calibration import Calibration
 from stationflow.core.settings_base import SettingsSection
+from stationflow.health.checks import CHECKS
 
 if TYPE_CHECKING:
     _CheckLimits = SettingsSection

@@ -22,10 +22,10 @@ from stationflow.ingest.ledger.expiry import expire
 from stationflow.ingest.ledger.records import Outcome
 from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.producer.rounds import Destination, Producer
-from stationflow.ingest.reading.file_states import SettleTimes
 from stationflow.ingest.reading.follower import Follower
 from stationflow.ingest.reading.renames import review_names
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.reading.settling import SettleTimes
 from stationflow.ingest.sender import Sender
 from stationflow.ingest.sources.scan import Selection, oldest_first
 from stationflow.ingest.sources.settings import WatchSettings

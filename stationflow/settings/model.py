@@ -9,19 +9,17 @@ import platformdirs
 from pydantic import ConfigDict, Field, PrivateAttr, TypeAdapter, field_validator, model_validator
 
 from stationflow.alerting.settings import NotifySettings
-from stationflow.health.policy import HealthPolicy
-from stationflow.health.settings import LimitRule
-from stationflow.health.settings import Limits
-from stationflow.health.settings import StationSettings
-from stationflow.store.influx.settings import InfluxSettings
 from stationflow.core.disks import Disks
 from stationflow.core.kafka.settings import KafkaSettings
 from stationflow.core.names import suggestion
 from stationflow.core.settings_base import SettingsSection
 from stationflow.deploy.grafana.settings import AlertSettings
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.settings import LimitRule, Limits, StationSettings
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.sources.settings import WatchSettings
+from stationflow.store.influx.settings import InfluxSettings
 from stationflow.web.settings import WebSettings
 
 

@@ -15,10 +15,7 @@ from pydantic import BaseModel, SecretStr
 
 from stationflow.alerting.settings import Route
 from stationflow.health.checks import CHECKS
-from stationflow.health.settings import ChannelSettings
-from stationflow.health.settings import LimitRule
-from stationflow.health.settings import Limits
-from stationflow.health.settings import StationSettings
+from stationflow.health.settings import ChannelSettings, LimitRule, Limits, StationSettings
 from stationflow.settings.model import FileRule, Settings, format_options
 from stationflow.settings.sources import PREFIX
 

@@ -1,4 +1,8 @@
-"""Availability, and the exact gaps and overlaps, of a station over any span of time."""
+"""Availability, gaps and overlaps of stored samples, by the definition in `gaps.py`.
+
+`series_report` is exact to the sample. `covered_by_day` adds up the stored summaries instead, which
+is fast enough for a whole network. It can differ by less than one interval for each gap.
+"""
 
 import time
 from collections import Counter, defaultdict
@@ -8,27 +12,22 @@ from itertools import groupby
 
 import numpy as np
 
-from stationflow.store.series_state import SeriesState
-from stationflow.store.catalog import read_states
-from stationflow.core.segments import GAP_FACTOR
-from stationflow.core.segments import Floats
-from stationflow.core.segments import Indices
-from stationflow.core.segments import Segments
-from stationflow.core.segments import after_gaps
-from stationflow.core.segments import cut
-from stationflow.core.segments import intervals
-from stationflow.health.summaries.windows import fields_with_role
-from stationflow.health.summaries.windows import window_length
-from stationflow.store.read import Sizes
-from stationflow.store.read import pages
-from stationflow.store.read import read_sizes
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.select import Span
-from stationflow.store.influx.select import read_spans
-from stationflow.core.batch import DAY, SECOND, Batch
+from stationflow.core.batch import DAY, SECOND, Batch, Series
 from stationflow.core.profile import Profile
+from stationflow.core.segments import Floats, Indices, Segments, cut, fields_with_role
+from stationflow.store.catalog import read_states
+from stationflow.store.gaps import GAP_FACTOR, Runs, find_gaps, intervals, runs_of
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.select import Select, by_period, select
+from stationflow.store.read import Query, cut_into_pages, read
+from stationflow.store.series_state import SeriesState
+from stationflow.store.summaries import MEASUREMENT, Sizes, health_tags, read_sizes, window_length
 
 _DELIVERY_SLACK = 15 * SECOND
+_DAYS_AT_ONCE = 10
+
+_Run = tuple[int, int, float, float]
+"""The times and intervals of one of `Runs`."""
 
 
 @dataclass(frozen=True)
@@ -74,8 +73,7 @@ class Coverage:
 class _Found:
     """What has been read of one field."""
 
-    runs: list[tuple[int, int, float]] = field(default_factory=list)
-    """Unbroken runs of samples: first time, last time, and the interval after it."""
+    runs: list[_Run] = field(default_factory=list)
     samples: Counter[int] = field(default_factory=Counter)
     overlaps: list[Gap] = field(default_factory=list)
 
@@ -95,7 +93,7 @@ def series_report(
     influx: InfluxClient, state: SeriesState, start: int, end: int, now: int
 ) -> list[Coverage]:
     """It ends where the series' samples are not due yet."""
-    end = min(end, _due_until(state, now))
+    end = min(end, due_until(state, now))
     is_elsewhere = not state.profile.continuous and (state.newest < start or state.oldest >= end)
     if end <= start or is_elsewhere:
         return []
@@ -103,14 +101,14 @@ def series_report(
         Coverage(
             *(state.series.measurement, dict(state.series.tags), name, start, end),
             found.samples,
-            list(_gaps(sorted(found.runs), start, end)),
+            list(_within(_gaps(sorted(found.runs), start, end), start, end)),
             list(_within(found.overlaps, start, end)),
         )
         for name, found in sorted(_read(influx, state, start, end).items())
     ]
 
 
-def _due_until(state: SeriesState, now: int) -> int:
+def due_until(state: SeriesState, now: int) -> int:
     """While deliveries come on time, what follows the newest sample is still on its way."""
     arrivals = state.arrivals
     is_on_time = now - arrivals.advanced < GAP_FACTOR * state.cadence + _DELIVERY_SLACK
@@ -120,19 +118,46 @@ def _due_until(state: SeriesState, now: int) -> int:
     return min(now, after_newest) if arrivals.live and is_on_time and is_steady else now
 
 
+def covered_by_day(
+    influx: InfluxClient, states: Sequence[SeriesState], days: range
+) -> Mapping[tuple[Series, str], Floats]:
+    """For each series and field, the nanoseconds outside gaps on each of these days since 1970."""
+    covered: dict[tuple[Series, str], Floats] = defaultdict(lambda: np.zeros(len(days)))
+    start, stop, summarised = days.start * DAY, days.stop * DAY, {}
+    for state in states:
+        if 2 * state.interval <= window_length(state.profile) <= DAY:
+            summarised[frozenset(health_tags(state.series).items())] = state
+        elif state.newest + state.interval > start:  # Its windows do not tell the days apart.
+            for name, found in _read(influx, state, start - state.interval, stop).items():
+                gaps = _by_day(_within(_gaps(sorted(found.runs), start, stop), start, stop))
+                covered[state.series, name][:] = [DAY - total_length(gaps[day]) for day in days]
+    for since in range(start, stop, _DAYS_AT_ONCE * DAY):
+        until = min(since + _DAYS_AT_ONCE * DAY, stop)
+        sums = Select("sum(availability)", MEASUREMENT, (), since, until, by_period(DAY), DAY)
+        for table in select(influx, sums):
+            tags = frozenset(tag for tag in table.tags.items() if tag[1] and tag[0] != "field")
+            if own := summarised.get(tags):
+                row, length = covered[own.series, table.tags["field"]], window_length(own.profile)
+                for day, percent in table.rows:
+                    row[day // DAY - days.start] = (percent or 0) / 100 * length
+    return covered
+
+
 def _read(influx: InfluxClient, state: SeriesState, start: int, end: int) -> dict[str, _Found]:
     length = window_length(state.profile)
     found: dict[str, _Found] = defaultdict(_Found, {n: _Found() for n in state.recent.channels})
     position, stop = start // length * length - length, -(-end // length) * length
     sizes = read_sizes(influx, state, position, stop)
     for stretch in (*_complete_stretches(sizes, length, start, end), range(stop, stop)):
-        for span in pages(Span(state.series, position, stretch.start), sizes):
-            for batch in read_spans(influx, [span]):
+        for page in cut_into_pages(Query(state.series, position, stretch.start), sizes):
+            for batch in filter(len, read(influx, [page])):
                 for part, profile in _by_rate(batch, state):
                     _add_samples(found, part, profile, length, range(start, end))
         for name, size in sizes[stretch.start].items() if stretch else ():
             interval = length // size.samples
-            found[name].runs.append((stretch.start - interval, stretch.stop - 1, interval))
+            found[name].runs.append(
+                (stretch.start - interval, stretch.stop - 1, interval, interval)
+            )
             for window in stretch:
                 found[name].samples[window // DAY] += size.samples
         position = stretch.stop
@@ -171,11 +196,9 @@ def _add_samples(
     if (segments := cut(batch, fields, np.unique(batch.times // length) * length)) is None:
         return
     due, times = intervals(segments, batch, fields, profile), segments.times
-    firsts = np.union1d(segments.starts, after_gaps(segments, due))
-    lasts = np.append(firsts[1:], len(due)) - 1
-    for first, last, owner in zip(firsts, lasts, segments.of(firsts), strict=True):
-        own = found[fields[segments.field[owner]]]
-        own.runs.append((int(times[first]), int(times[last]), due[last]))
+    runs = runs_of(segments, due)
+    for owner, *run in zip(*map(np.ndarray.tolist, runs), strict=True):
+        found[fields[segments.field[owner]]].runs.append(tuple(run))
     for first, count, number in zip(segments.starts, segments.counts, segments.field, strict=True):
         own_times = times[first : first + count]
         inside = own_times[(own_times >= wanted.start) & (own_times < wanted.stop)]
@@ -216,17 +239,14 @@ def _by_day(spans: Iterable[Gap]) -> Mapping[int, list[Gap]]:
     return found
 
 
-def _gaps(runs: list[tuple[int, int, float]], start: int, end: int) -> Iterator[Gap]:
-    known = [interval for _, _, interval in runs if interval > 0]
-    # Where no window holds two samples, the cadence shows only between the windows.
-    steps = known or np.diff([first for first, _, _ in runs]).tolist() or [SECOND]
-    usual = float(np.median(steps))
-    due, interval = start, usual
-    for number, (first, last, following) in enumerate([*runs, (end, end, usual)]):
-        begins, ends = max(due, start), min(first, end)
-        # Before a series' first sample there is no schedule to be late for, only a whole interval.
-        tolerance = (GAP_FACTOR - 1) * interval if number else 0.999999 * usual
-        if (first - due > tolerance and begins < ends) or (not runs and begins < ends):
-            yield Gap(begins, ends)
-        interval = following if following > 0 else usual
-        due = last + round(interval)
+def _gaps(runs: list[_Run], start: int, end: int) -> list[Gap]:
+    if not runs:
+        return [Gap(start, end)]
+    firsts, lasts, *intervals = map(np.array, zip(*runs, strict=True))
+    known = intervals[1][intervals[1] > 0]
+    # Where no window holds two samples, the interval shows only between the windows.
+    usual = np.median(known if len(known) else np.diff(firsts) if len(runs) > 1 else SECOND)
+    first_intervals, last_intervals = (np.where(each > 0, each, usual) for each in intervals)
+    whole = Runs(np.zeros(len(runs), np.intp), firsts, lasts, first_intervals, last_intervals)
+    gaps = find_gaps(whole, np.array([start]), np.array([end]))
+    return [*map(Gap, gaps.start.tolist(), gaps.stop.tolist())]

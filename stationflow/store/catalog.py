@@ -1,4 +1,7 @@
-"""Series state in InfluxDB, as one JSON text for each series."""
+"""The catalogue: which stations, series and channels the database holds.
+
+Its source is the measurement `series_state`, which has one JSON text for each series.
+"""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -9,19 +12,29 @@ from typing import Any
 import xxhash
 from pydantic import TypeAdapter
 
-from stationflow.health.series.arrivals import Arrivals
-from stationflow.store.series_state import ChannelStats
-from stationflow.store.series_state import RateChange
-from stationflow.store.series_state import RecentStats
-from stationflow.store.series_state import SeriesState
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.notes import Note
-from stationflow.store.notes import note_point
-from stationflow.store.notes import read_notes
-from stationflow.store.notes import read_notes_of
-from stationflow.core.batch import HOUR, SECOND, Batch, Series
+from stationflow.core.batch import HOUR, Batch, Series, Span
 from stationflow.core.errors import UserError
+from stationflow.core.names import matches, suggestion
 from stationflow.core.profile import parse_profile
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.results import ResultSeries, own_tables
+from stationflow.store.influx.select import (
+    FIRST_POINT,
+    LAST_POINT,
+    Select,
+    aggregated_field,
+    read_whole,
+    select,
+    select_many,
+)
+from stationflow.store.notes import Note, note_point, read_notes, read_notes_of
+from stationflow.store.series_state import (
+    Arrivals,
+    RateChange,
+    RecentStats,
+    SeriesState,
+)
+from stationflow.store.state_version_1 import from_version_1
 
 MEASUREMENT = "series_state"
 VERSION = 2
@@ -75,7 +88,7 @@ def _parse_note(note: Note) -> SeriesState:
 
 def parse_state(text: str) -> SeriesState:
     if not text.startswith(f'{{"version":{VERSION},'):
-        return _from_version_1(json.loads(text))
+        return from_version_1(json.loads(text))
     stored = _adapter().validate_json(text)
     facts: dict[str, Any] = vars(stored) | {"profile": parse_profile(stored.profile)}
     del facts["version"]
@@ -87,55 +100,61 @@ def _adapter() -> TypeAdapter[_Stored]:
     return TypeAdapter(_Stored)
 
 
-def _from_version_1(facts: dict[str, Any]) -> SeriesState:
-    """Its checks keep what they had measured until the series' next delivery."""
-    if "version" in facts:
-        raise UserError(
-            f"InfluxDB has series state of version {facts['version']}: upgrade stationflow"
-        )
-    measurement, tags = facts["series"]
-    profile, found, newest = parse_profile(facts["profile"]), facts["findings"], facts["newest"]
-    arrivals = Arrivals(
-        facts["oldest"],
-        newest,
-        facts["arrived"],
-        facts["watcher"],
-        facts["live"],
-        tuple(facts["deliveries"]),
-        (facts["transit"],),
-    )
-    interval_s = found["interval_s"]
-    channels = {
-        name: ChannelStats(newest, None, interval_s or None, found["traces"].get(name, ""))
-        for name in found["availability"]
-    }
-    # Version 1 took the first interval of slow tables for a gap.
-    is_sound = profile.interval_s or interval_s <= 60
-    magnetism = found["magnetism"]
-    checks = {
-        "low_availability": {
-            name: {"percent": share, "worst": share if is_sound else 100}
-            for name, share in found["availability"].items()
-        },
-        "clipping": {name: {"samples": count} for name, count in found["clipped"].items()},
-        "spikes": {name: {"count": count} for name, count in found["spikes"].items()},
-        "flat": {
-            name: {
-                "start_s": newest / SECOND - length_s,
-                "end_s": newest / SECOND,
-                "samples": length_s / interval_s + 1 if interval_s else 2,
-            }
-            for name, length_s in found["flat_s"].items()
-        },
-        "clock_fault": {"": {"doubtful": found["timing_faults"]}},
-        "delta_f_drift": {"": _renamed(magnetism, delta_f="delta_f", drift="delta_f_drift")},
-        # Its K, from the plain range, read high.
-        "storm": {"": _renamed(magnetism, dbdt="dbdt")},
-    }
-    recent = RecentStats(found["span_s"], interval_s, channels, checks)
-    series = Series(measurement, tuple((key, value) for key, value in tags))
-    return SeriesState(series, profile, arrivals, recent, is_migrated=True)
+def find_series(influx: InfluxClient, pattern: str) -> list[SeriesState]:
+    """The series of the station with this name, or else of all that match it as a pattern."""
+    if not (states := read_states(influx, pattern)):
+        known = read_states(influx)
+        if not (states := [state for state in known if matches(state.station, pattern)]):
+            names = sorted({state.station for state in known})
+            advice = suggestion(pattern, names) if names else "none has reported yet"
+            raise UserError(f"there is no station {pattern}; {advice}")
+    return sorted(states, key=lambda state: (state.station, state.series))
 
 
-def _renamed(values: dict[str, float], **names: str) -> dict[str, float]:
-    return {new: values[old] for new, old in names.items() if old in values}
+def channel_names(series: Series, field: str) -> list[str]:
+    """What settings may call a channel, or with "" its series. The usual name is first."""
+    tags, names = dict(series.tags), [field] if field else []
+    if series.measurement != "seismic" or not (code := tags.get("channel")):
+        return names
+    return [code, f"{tags.get('location', '')}.{code}", *names]
+
+
+def first_times(influx: InfluxClient, spans: Sequence[Span]) -> list[int]:
+    """Of the first point of exactly each series in its span, or else the span's end."""
+    statements = [Select("*", *series, start, stop, FIRST_POINT) for series, start, stop in spans]
+    return [
+        next((table.rows[0][0] for table in own_tables(tables, span.series.tags)), span.stop)
+        for span, tables in zip(spans, select_many(influx, statements), strict=True)
+    ]
+
+
+def last_times(influx: InfluxClient, spans: Sequence[Span]) -> list[int | None]:
+    """The time of each series' last point in its span, or None if it has no point there."""
+    statements = [Select("*", *series, start, stop, LAST_POINT) for series, start, stop in spans]
+    return [
+        next((table.rows[-1][0] for table in own_tables(tables, span.series.tags)), None)
+        for span, tables in zip(spans, select_many(influx, statements), strict=True)
+    ]
+
+
+def stored_fields(influx: InfluxClient, span: Span) -> dict[str, bool]:
+    """The fields that have a value in a span, each with whether it holds text."""
+    tables = select(influx, Select("last(*)", *span.series, span.start, span.stop))
+    return {
+        aggregated_field(column, influx.server): isinstance(value, str)
+        for table in own_tables(tables, span.series.tags)
+        for row in table.rows
+        for column, value in zip(table.columns[1:], row[1:], strict=True)
+        if value is not None
+    }
+
+
+def read_positions(influx: InfluxClient) -> dict[str, tuple[float, float]]:
+    """The latitude and longitude that each station's latest file states."""
+
+    def is_whole(table: ResultSeries) -> bool:
+        return None not in table.rows[-1]
+
+    latest = Select("last(lat), lon", "station_info", clauses="GROUP BY station")
+    tables = filter(is_whole, read_whole(lambda: select(influx, latest), is_whole))
+    return {each.tags["station"]: (each.rows[-1][1], each.rows[-1][2]) for each in tables}

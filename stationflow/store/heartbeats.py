@@ -4,20 +4,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from stationflow.health.series.arrivals import Arrivals
-from stationflow.health.verdicts.verdict import STALLED_AFTER
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.notes import note_point
-from stationflow.store.notes import read_notes
-from stationflow.store.influx.select import Select
-from stationflow.store.influx.select import read_whole
-from stationflow.store.influx.select import select_many
-from stationflow.store.influx.results import ResultSeries
-from stationflow.store.influx.write import Writer
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Series
 from stationflow.core.clock import AHEAD
 from stationflow.core.disks import HAS_ROOM
 from stationflow.core.errors import ServiceError
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.results import ResultSeries
+from stationflow.store.influx.select import Select, read_whole, select_many
+from stationflow.store.influx.write import Writer
+from stationflow.store.notes import note_point, read_notes
+from stationflow.store.series_state import Arrivals
+
+STALLED_AFTER = 45 * SECOND
+"""A process that has not been heard for this long counts as stopped."""
 
 _RETIRED = "retired_watchers"
 # A consumer that has not spoken for this long has left, and others have its partitions.

@@ -4,13 +4,12 @@ import logging
 import time
 import uuid
 
-from stationflow.store.influx import advice
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.notes import Note
-from stationflow.store.notes import read_notes
-from stationflow.store.influx.write import Writer
 from stationflow.core.batch import HOUR, SECOND, single
 from stationflow.core.errors import SetupError
+from stationflow.store.influx import advice
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.write import Writer
+from stationflow.store.notes import Note, read_notes
 
 _MEASUREMENT = "database_identity"
 # About the year 2200, where no retention policy reaches it.

@@ -12,19 +12,14 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from contextlib import closing
 from dataclasses import dataclass, replace
 
+from stationflow.core.batch import EARLIEST, LATEST, MINUTE, Batch, Series, Span, single
+from stationflow.core.names import legal_tags
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.delete import delete_span
-from stationflow.store.influx.select import LAST_POINT
-from stationflow.store.influx.select import Select
-from stationflow.store.influx.select import Span
-from stationflow.store.influx.select import read_whole
-from stationflow.store.influx.select import select
-from stationflow.store.influx.select import select_many
-from stationflow.store.influx.results import FileLimitError
-from stationflow.store.influx.results import ResultSeries
+from stationflow.store.influx.influxql import name
+from stationflow.store.influx.results import FileLimitError, ResultSeries
+from stationflow.store.influx.select import LAST_POINT, Select, read_whole, select, select_many
 from stationflow.store.influx.write import Writer
-from stationflow.core.batch import EARLIEST, LATEST, MINUTE, Batch, Series, single
-from stationflow.core.names import legal_tags
 
 Tags = Sequence[tuple[str, str]]
 
@@ -99,6 +94,14 @@ def read_notes_of(
         series = Series(measurement, tuple(sorted(note.tags.items())))
         influx.note_times[series] = max(note.time, influx.note_times.get(series, 0))
     return [note for note in notes if _FORGOTTEN not in note.fields]
+
+
+def read_history(
+    influx: InfluxClient, measurement: str, field: str, tags: Tags, since: int | None
+) -> list[str]:
+    """A text field of every note, not only of the latest. Each series has its oldest first."""
+    tables = select(influx, Select(name(field), measurement, tags, since or EARLIEST))
+    return [text for table in tables for _, text in table.rows]
 
 
 def forget_note(writer: Writer, series: Series) -> None:

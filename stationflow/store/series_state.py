@@ -1,24 +1,110 @@
 """What is known of each series now, from which any process can judge a station."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
-import numpy as np
-
-from stationflow.health.series.arrivals import Arrivals
-from stationflow.health.series.arrivals import after_missing_values
-from stationflow.health.series.arrivals import after_values
-from stationflow.health.series.arrivals import on_clock
-from stationflow.core.batch import SECOND, Batch, Series, Times, is_increasing
-from stationflow.core.frozen import changed
+from stationflow.core.batch import HOUR, SECOND, Series
 from stationflow.core.profile import Profile
-
-if TYPE_CHECKING:  # It imports polars, which reading the settings must not.
-    from stationflow.core.message import Message
 
 Measured = Mapping[str, float]
 """What one check has measured of one channel."""
+
+
+_STEADY_DELIVERIES, STEADY_PAUSE, _STEADY_FOR = 20, 5 * SECOND, HOUR
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something of a given size that happened at a time in the data."""
+
+    at: int
+    size: int
+
+
+@dataclass(frozen=True)
+class Stray:
+    """Samples apart from the newest: a backfill or a bad row, unless they keep pace with time."""
+
+    newest: int
+    sent: int
+    paced: int = 0
+
+
+@dataclass(frozen=True)
+class Arrivals:
+    """What the deliveries of one series have shown."""
+
+    oldest: int
+    newest: int
+    """Of the measured values or, while there are none, of the records."""
+    advanced: int
+    """When `newest` was sent."""
+    watcher: str
+    live: bool
+    """Whether it ever had samples that were recent when they came."""
+    deliveries: tuple[int, ...]
+    """The time that each of the last few deliveries added. The first is only a guess."""
+    transits: tuple[int, ...]
+    """How old each one's newest sample was when it was sent. Negative for a future time."""
+    first_sent: int = 0
+    delivery_from: int | None = None
+    """The newest time before the last delivery. None during the first."""
+    has_values: bool = True
+    empty_sent: int = 0
+    """When new records without any measured value last came."""
+    paced: int = 0
+    """How many deliveries in a row have kept pace with our clock."""
+    long_pause_at: int = 0
+    stray: Stray | None = None
+    clock_jump: Event | None = None
+    """The last time that a record's time lay far ahead, or the clock was set back."""
+    gap: Event | None = None
+    """The last gap between two deliveries."""
+    continuous_from: int | None = None
+    """Since the clock last jumped or the nominal rate changed. Checks look back no further."""
+    clock_steps_s: int = 0
+    """The sum of the steps of its watcher's clock, as of the times of sending above."""
+
+    @property
+    def transit(self) -> int:
+        return self.transits[-1]
+
+    @property
+    def cadence(self) -> int:
+        """The usual time between deliveries. No single pause or delivery sets it."""
+        longest = sorted(self.deliveries, reverse=True)
+        return longest[1] if len(longest) > 2 else longest[0]
+
+    @property
+    def delivery(self) -> int:
+        """How much came at once, but not all that came after an outage."""
+        return max(self.cadence, min(self.deliveries[-1], 3 * self.cadence))
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it has delivered every few seconds, with no longer pause in the last hour."""
+        return (
+            self.paced >= _STEADY_DELIVERIES
+            and self.cadence <= STEADY_PAUSE
+            and self.advanced - self.long_pause_at > _STEADY_FOR
+        )
+
+    @property
+    def start(self) -> int:
+        return self.oldest if self.continuous_from is None else self.continuous_from
+
+
+@dataclass(frozen=True, slots=True)
+class Added:
+    """The samples that a channel has gained since its series was last measured."""
+
+    after: int
+    """The time of the last sample that was measured."""
+    low: float
+    high: float
+    repeats: int
+    """How many of the first of these samples equal that last one."""
+    repeats_until: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +117,7 @@ class ChannelStats:
     """None while it is unknown, or if the samples have no regular interval."""
     trace: str = ""
     """A sparkline, as digits from 0 to 7 and a blank for no data."""
+    added: Added | None = None
 
 
 @dataclass(frozen=True)
@@ -97,82 +184,3 @@ class SeriesState:
 
     def tag(self, key: str) -> str:
         return next((value for name, value in self.series.tags if name == key), "")
-
-
-def after_arrivals(
-    state: SeriesState | None, whole: Batch, parts: Sequence["Message"], archive_after: float
-) -> SeriesState | None:
-    """The state once these messages have come. `whole` has all their records."""
-    is_regular = (
-        state is not None
-        and len(parts) > 2
-        and len(whole) == sum(len(part.batch) for part in parts)
-        and all(part.batch.profile is state.profile for part in parts)
-        and all(part.clock_steps_s == state.arrivals.clock_steps_s for part in parts)
-        and not (whole.text_fields or state.is_migrated)
-        and len(_measured_times(whole, state.profile, state.text_fields)) == len(whole)
-    )
-    if state and is_regular and all(is_increasing(part.batch.times) for part in parts):
-        arrivals = state.arrivals
-        for part in parts:
-            arrivals = after_values(
-                arrivals, part.batch.times, part.sent, part.watcher, archive_after
-            )
-        return changed(state, arrivals=arrivals)
-    for part in parts:
-        state = after_arrival(state, part, archive_after)
-    return state
-
-
-def after_arrival(
-    state: SeriesState | None, message: "Message", archive_after: float
-) -> SeriesState:
-    """The state once a message has come."""
-    batch, before = message.batch, state.arrivals if state else None
-    profile = batch.profile or Profile()
-    known = state.text_fields if state else ()
-    texts = (
-        (*known, *(n for n in batch.text_fields if n not in known)) if batch.text_fields else known
-    )
-    times = _measured_times(batch, profile, texts)
-    after = after_values if len(times) else after_missing_values
-    times = times if len(times) else batch.times
-    times = times if is_increasing(times) else np.unique(times)
-    if before and before.watcher == message.watcher:
-        before = on_clock(before, message.clock_steps_s)
-    arrivals = after(before, times, message.sent, message.watcher, archive_after)
-    if arrivals.watcher == message.watcher and arrivals.clock_steps_s != message.clock_steps_s:
-        arrivals = replace(arrivals, clock_steps_s=message.clock_steps_s)
-    if state is None:
-        return SeriesState(batch.series, profile, arrivals, text_fields=texts)
-    is_newest = int(times[0]) <= arrivals.newest <= int(times[-1])
-    news = {"profile": profile, "is_migrated": False} if is_newest else {}
-    state_now = changed(state, arrivals=arrivals, text_fields=texts, **news)
-    if profile.interval_s == state.profile.interval_s:
-        return state_now
-    if is_newest:
-        return _with_rate_change(state_now, int(times[0]), state.profile.interval_s)
-    return _with_rate_change(state_now, int(times[-1]) + 1, profile.interval_s)
-
-
-def _with_rate_change(state: SeriesState, at: int, before_s: float | None) -> SeriesState:
-    if not (before_s and state.profile.interval_s) or at > state.newest:
-        return state
-    if state.rate_change and at <= state.rate_change.at:
-        return state
-    arrivals = replace(state.arrivals, continuous_from=max(at, state.arrivals.start))
-    return replace(state, arrivals=arrivals, rate_change=RateChange(at, before_s))
-
-
-def _measured_times(batch: Batch, profile: Profile, texts: tuple[str, ...]) -> Times:
-    """Of the records with a value in a channel. In a series without channels, all records count."""
-    found = None
-    for name, column in batch.fields.items():
-        if profile.channel(name).role == "signal" and name not in batch.text_fields:
-            found = np.isfinite(column) if found is None else found | np.isfinite(column)
-            if np.count_nonzero(found) == len(found):
-                return batch.times
-    found = np.zeros(len(batch), bool) if found is None else found
-    names = (*profile.channels, *batch.fields)
-    has_channels = any(profile.channel(n).role == "signal" and n not in texts for n in names)
-    return batch.times[found] if has_channels else batch.times

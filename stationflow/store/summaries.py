@@ -1,29 +1,77 @@
-"""Reads and deletes the statistics that health has stored in InfluxDB."""
+"""Summaries: the statistics of each channel in each window, stored in the measurement `health`."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from stationflow.health.summaries import geomagnetic
-from stationflow.health.summaries.windows import WindowStats
-from stationflow.health.summaries.windows import health_tags
+from stationflow.core.batch import (
+    SECOND,
+    Batch,
+    Mask,
+    Series,
+    Span,
+    Times,
+    only,
+    overlay,
+    presence,
+)
+from stationflow.core.names import legal_names
+from stationflow.core.profile import Profile
+from stationflow.core.segments import Floats
 from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.delete import cells_in
-from stationflow.store.influx.delete import delete_span
-from stationflow.store.influx.delete import remove_values
-from stationflow.store.influx.influxql import name
-from stationflow.store.influx.select import Select
-from stationflow.store.influx.select import Span
-from stationflow.store.influx.select import read_families
-from stationflow.store.influx.select import select_many
+from stationflow.store.influx.delete import cells_in, delete_span, remove_values
 from stationflow.store.influx.results import own_tables
-from stationflow.store.influx.revisions import by_period
 from stationflow.store.influx.revisions import read_revised
+from stationflow.store.influx.select import Select, by_period, read_families, select
 from stationflow.store.influx.write import Writer
-from stationflow.core.batch import MINUTE, Batch, Series, only, overlay, presence
+from stationflow.store.series_state import SeriesState
 
 MEASUREMENT = "health"
+ACTIVITY, K_ESTIMATE = _MAGNETIC = ("geomag_activity", "geomag_k_estimate")
+
+_WINDOWS_S = (10, 60, 600, 3600, 6 * 3600, 86400, 30 * 86400, 360 * 86400)
+_SAMPLES_PER_WINDOW = 280
+_WINDOW_OF_UNKNOWN_CADENCE_S = 3600
+
+
+@dataclass(frozen=True)
+class WindowStats:
+    """Statistics with one entry for each channel and window that has a sample."""
+
+    fields: Sequence[str]
+    field: np.ndarray
+    start: Times
+    columns: Mapping[str, Floats]
+
+    def by_field(self) -> Iterator[tuple[str, Times, dict[str, Floats]]]:
+        kept = {key: column for key, column in self.columns.items() if not np.isnan(column).all()}
+        bounds = np.searchsorted(self.field, np.arange(len(self.fields) + 1))
+        for name, low, high in zip(self.fields, bounds, bounds[1:], strict=False):
+            if low < high:
+                columns = {key: column[low:high] for key, column in kept.items()}
+                yield name, self.start[low:high], columns
+
+    def take(self, rows: Mask) -> "WindowStats":
+        columns = {key: column[rows] for key, column in self.columns.items()}
+        return WindowStats(self.fields, self.field[rows], self.start[rows], columns)
+
+
+def window_length(profile: Profile) -> int:
+    """In nanoseconds: long enough for statistics, and for health to be a small share of points."""
+    if profile.window_s or not profile.interval_s:
+        return (profile.window_s or _WINDOW_OF_UNKNOWN_CADENCE_S) * SECOND
+    wanted_s = max(_SAMPLES_PER_WINDOW * profile.interval_s, 60 * (profile.interval_s >= 0.001))
+    return next((each for each in _WINDOWS_S if each >= wanted_s), _WINDOWS_S[-1]) * SECOND
+
+
+def health_tags(series: Series) -> dict[str, str]:
+    """The tags of a series' health points, less `field`."""
+    keys = legal_names(tuple(key for key, _ in series.tags), ("measurement", "field"))
+    tags = dict(zip(keys, (value for _, value in series.tags), strict=True))
+    return tags | {"measurement": series.measurement}
 
 
 def read_windows(
@@ -38,33 +86,6 @@ def read_windows(
         ]
         for (span, _), family in zip(wanted, read_revised(influx, wanted), strict=True)
     ]
-
-
-def read_minute_means(
-    influx: InfluxClient, spans: Sequence[tuple[Span, Sequence[str]]]
-) -> list[list[Batch]]:
-    """Of these fields in each span. InfluxDB works them out, so few values travel."""
-    grouping = by_period(MINUTE)
-    statements = [
-        Select(
-            ", ".join(f"mean({name(each)})" for each in fields),
-            *series,
-            start,
-            stop,
-            grouping,
-            MINUTE,
-        )
-        for (series, start, stop), fields in spans
-    ]
-    found = []
-    for (span, fields), tables in zip(spans, select_many(influx, statements), strict=True):
-        batches = []
-        for table in tables:
-            times, *columns = zip(*table.rows, strict=True)
-            means = dict(zip(fields, np.array(columns, np.float64), strict=True))
-            batches.append(Batch(span.series.measurement, table.tags, np.array(times), means))
-        found.append([batch for batch in batches if batch.series == span.series])
-    return found
 
 
 def delete_stats(writer: Writer, span: Span) -> None:
@@ -94,5 +115,32 @@ def _health_series(series: Series) -> Series:
 
 
 def _derived_series(series: Series) -> list[Series]:
-    magnetic = geomagnetic.MEASUREMENTS if series.measurement == "geomag" else ()
+    magnetic = _MAGNETIC if series.measurement == "geomag" else ()
     return [_health_series(series), *(Series(each, series.tags) for each in magnetic)]
+
+
+class Size(NamedTuple):
+    """One channel's samples in one window."""
+
+    samples: int
+    is_complete: bool
+    """It has no gap, and exactly as many samples as fit."""
+
+
+Sizes = Mapping[int, Mapping[str, Size]]
+"""By the window's start, in order, then by field."""
+
+
+def read_sizes(influx: InfluxClient, state: SeriesState, start: int, end: int) -> Sizes:
+    """Of the windows that touch this range."""
+    length, tags = window_length(state.profile), health_tags(state.series)
+    columns = 'last("count"), last("interval_s"), last("availability")'
+    bounds = start // length * length, -(-end // length) * length
+    statement = Select(columns, MEASUREMENT, [*tags.items()], *bounds, by_period(length), length)
+    found: dict[int, dict[str, Size]] = defaultdict(dict)
+    for table in own_tables(select(influx, statement), tags.items(), apart_from="field"):
+        for window, count, interval_s, share in table.rows:
+            fits = round(length / SECOND / interval_s) if interval_s else 0
+            size = Size(int(count or 0), share == 100 and count == fits)
+            found[window][table.tags["field"]] = size
+    return dict(sorted(found.items()))

@@ -15,9 +15,9 @@ from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, R
 from starlette.routing import Route
 
 from stationflow.alerting.overview import status_json
-from stationflow.health.verdicts.station_details import UnknownStationError
 from stationflow.core.errors import ServiceError, UserError
 from stationflow.core.names import nearest
+from stationflow.health.verdicts.station_details import UnknownStationError
 from stationflow.web.metrics import StatusCollector
 from stationflow.web.pages import incidents, network, station
 from stationflow.web.rendering import environment

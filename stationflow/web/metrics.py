@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from stationflow.core.batch import SECOND
 from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
 from stationflow.health.verdicts.verdict import LEVELS
-from stationflow.core.batch import SECOND
 from stationflow.web.source import Snapshot
 
 

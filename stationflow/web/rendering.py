@@ -6,12 +6,12 @@ from urllib.parse import quote
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from stationflow.health.verdicts import station_details
-from stationflow.health.checks import CHECKS
-from stationflow.core.wording import duration
 from stationflow.core import links
 from stationflow.core.batch import MINUTE, SECOND
 from stationflow.core.names import printable
+from stationflow.core.wording import duration
+from stationflow.health.checks import CHECKS
+from stationflow.health.verdicts import station_details
 from stationflow.web.plots import chart, small
 from stationflow.web.plots.ranges import TimeRange, as_datetime
 from stationflow.web.source import REFRESH_S

@@ -9,17 +9,15 @@ from functools import cached_property
 from pathlib import Path
 from threading import Event, Thread
 
-from stationflow.alerting.overview import Overview
-from stationflow.alerting.overview import read_overview
-from stationflow.health.policy import HealthPolicy
-from stationflow.health.verdicts.status import NetworkStatus
-from stationflow.health.verdicts.status import StatusReader
-from stationflow.health.verdicts.verdict import STALLED_AFTER
-from stationflow.health.verdicts.verdict import Verdict
-from stationflow.core.wording import duration
-from stationflow.store.influx.client import InfluxClient
+from stationflow.alerting.overview import Overview, read_overview
 from stationflow.core.batch import SECOND
 from stationflow.core.errors import ServiceError, UserError
+from stationflow.core.wording import duration
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.verdicts.status import NetworkStatus, StatusReader
+from stationflow.health.verdicts.verdict import Verdict
+from stationflow.store.heartbeats import STALLED_AFTER
+from stationflow.store.influx.client import InfluxClient
 from stationflow.web.cache import Cache
 from stationflow.web.history import History, read_histories
 

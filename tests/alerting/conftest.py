@@ -8,13 +8,13 @@ from stationflow.alerting.alerter import NotifyConfig
 from stationflow.alerting.incident import Action
 from stationflow.alerting.overview import read_overview
 from stationflow.alerting.settings import NotifySettings
-from stationflow.health.policy import HealthPolicy
-from stationflow.health.settings import LimitRule
-from stationflow.store.influx.client import InfluxClient
 from stationflow.consumers.status_loop import StatusLoop
 from stationflow.core.batch import SECOND, Batch, single
 from stationflow.core.message import Message
 from stationflow.core.profile import Channel, Profile
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.settings import LimitRule
+from stationflow.store.influx.client import InfluxClient
 from tests.databases import Database
 from tests.receivers import Webhooks
 

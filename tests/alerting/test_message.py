@@ -3,11 +3,9 @@
 import pytest
 
 from stationflow.alerting.incident import Incident
-from stationflow.alerting.message import Notification
-from stationflow.alerting.message import compose
+from stationflow.alerting.message import Notification, compose
 from stationflow.alerting.planning import Item
-from stationflow.alerting.receivers import DeliveryError
-from stationflow.alerting.receivers import receivers_of
+from stationflow.alerting.receivers import DeliveryError, receivers_of
 from stationflow.alerting.settings import NotifySettings
 from stationflow.core.errors import UserError
 from stationflow.deploy.servers.ports import free_ports

@@ -3,11 +3,10 @@
 import pytest
 
 from stationflow.alerting import store
+from stationflow.core.batch import SECOND
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.settings import StationSettings
-from stationflow.core.batch import SECOND
-from tests.alerting.conftest import RULES
-from tests.alerting.conftest import World
+from tests.alerting.conftest import RULES, World
 from tests.receivers import mail_server
 from tests.support import eventually
 

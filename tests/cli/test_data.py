@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 
 from stationflow.cli import export
 from stationflow.cli.app import app
-from stationflow.store import read as window_sizes
 from stationflow.settings.sources import load_settings
+from stationflow.store import read
 from tests import samples
 
 DAYS = "--start=2020-01-01", "--end=2020-01-04"
@@ -59,7 +59,7 @@ def test_export_in_many_pages_has_each_sample_of_a_seismic_channel_once(direct, 
     wanted = printed.filter(channel="BHN")[100:]
     for key, value in direct.env.items():
         monkeypatch.setenv(key, value)
-    monkeypatch.setattr(window_sizes, "_PAGE_CELLS", 1000)
+    monkeypatch.setattr(read, "_PAGE_CELLS", 1000)
     out, settings = direct.root / "out.parquet", load_settings(None, {})
 
     export.run(settings, "TST", wanted["time"][0], "2030-01-01", ["bhn"], out)

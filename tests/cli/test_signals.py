@@ -11,9 +11,8 @@ ENDINGS = ["SIGINT", "SIGTERM", "SIGHUP"]
 
 
 def run(program):
-    imports = (
-        "from stationflow.cli.signals import *\nfrom signal import *\nsignal(SIGHUP, SIG_DFL)\n"
-    )
+    imports = "from stationflow.cli.terminal.signals import *\n"
+    imports += "from signal import *\nsignal(SIGHUP, SIG_DFL)\n"
     command = [sys.executable, "-c", imports + dedent(program)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
     return result.returncode, (result.stdout + result.stderr).strip()

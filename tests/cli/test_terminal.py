@@ -44,7 +44,7 @@ def test_a_crowded_table_fits_a_small_terminal_with_its_sparklines_and_footer(mo
         for n in range(30)
     ]
     pipeline = {"down": 0, "lagging": 0, "behind_s": 0, "failed_files": 2, "dead_letters": 0}
-    console.print(live.Screen()._page(NetworkStatus(0, verdicts, pipeline)))
+    console.print(live.Screen()._page(NetworkStatus(0, verdicts, pipeline | {"disk": 0})))
     text = console.file.getvalue()
     shown = text.count("▁▂▃▄▅▆▇█▁▂▃▄▅▆▇█")
     assert 20 <= len(text.splitlines()) < 24

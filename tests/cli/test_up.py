@@ -6,10 +6,10 @@ import signal
 import psutil
 import pytest
 
+from stationflow.deploy.servers.home import announced
+from stationflow.deploy.servers.leftovers import stop_leftovers
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.settings import InfluxSettings
-from stationflow.deploy.servers.home import announced
-from stationflow.deploy.servers.process import stop_leftovers
 from tests import samples
 from tests.site import Site
 from tests.support import eventually

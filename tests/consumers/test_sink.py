@@ -10,13 +10,12 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from stationflow.consumers.direct import InfluxDestination
-from stationflow.store.influx.responses import Response
 from stationflow.core.batch import SECOND, Batch
 from stationflow.core.errors import ServiceError
 from stationflow.core.message import Message
 from stationflow.core.profile import Profile
-from tests.batches import batch
-from tests.batches import letters
+from stationflow.store.influx.responses import Response
+from tests.batches import batch, letters
 from tests.support import points
 
 NAN = np.nan

@@ -7,24 +7,23 @@ from functools import partial
 import numpy as np
 import pytest
 
-from stationflow.health.memory import read_back
-from stationflow.health.checks import CHECKS
-from stationflow.health.memory.empty_windows import EmptyWindows
-from stationflow.health.policy import HealthPolicy
-from stationflow.health.memory.recent_stats import window_stats_of_checks
-from stationflow.store.availability import Gap
-from stationflow.store.availability import report
-from stationflow.health.settings import ChannelSettings
-from stationflow.health.settings import Limits
-from stationflow.health.settings import StationSettings
-from stationflow.health.summaries import geomagnetic
-from stationflow.health.summaries.windows import measure
-from stationflow.health.summaries.windows import window_length
-from stationflow.health.verdicts.status import StatusReader
-from stationflow.health.verdicts.status_points import StatusPoints
 from stationflow.core.batch import DAY, MINUTE, SECOND, Batch, pieces, single
 from stationflow.core.message import Message
 from stationflow.core.profile import Channel, Profile
+from stationflow.health.checks import CHECKS
+from stationflow.health.checks.base import Needs
+from stationflow.health.memory import read_back
+from stationflow.health.memory.empty_windows import EmptyWindows
+from stationflow.health.memory.recent_stats import window_stats_of_checks
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.settings import ChannelSettings, Limits, StationSettings
+from stationflow.health.summaries import geomagnetic
+from stationflow.health.summaries.windows import measure
+from stationflow.health.verdicts.status import StatusReader
+from stationflow.health.verdicts.status_points import StatusPoints
+from stationflow.store.availability import Gap, report
+from stationflow.store.read import read
+from stationflow.store.summaries import window_length
 from tests import samples
 from tests.support import REAL_DATA, decode, expected, needs_real_data, ns, points
 
@@ -62,18 +61,17 @@ def own_stats(batch):
 
 
 def test_long_windows_of_many_series_are_read_back_a_few_at_a_time(database, monkeypatch):
-    monkeypatch.setattr(read_back, "_CELLS_PER_ANSWER", 2500)
+    monkeypatch.setattr(read_back, "CELLS_PER_ANSWER", 2500)
     profile, answers = replace(PROFILE, window_s=3600), []
     whole = [series(np.arange(1001), station=name, profile=profile) for name in "ABCDE"]
     database.put(*(each.take(slice(-1)) for each in whole))
     database.restart()
-    read_spans = read_back.read_spans
 
-    def counting(influx, spans):
-        answers.append(len(batches := read_spans(influx, spans)))
+    def counting(influx, queries):
+        answers.append(sum(map(bool, batches := read(influx, queries))))
         return batches
 
-    monkeypatch.setattr(read_back, "read_spans", counting)
+    monkeypatch.setattr(read_back, "read", counting)
     database.put(*(each.take(slice(-1, None)) for each in whole))
     assert [count for count in answers if count] == [2, 2, 1]
     assert [each.fields["count"].tolist() for each in database.batches("health")] == [[1001]] * 5
@@ -414,15 +412,13 @@ def test_a_consumers_memory_does_not_grow_with_a_stations_age(database):
     for hour in range(12):
         batch = series(np.arange(3600), start=T0 + hour * 3600 * SECOND)
         database.put(batch, sent=int(batch.times[-1]))
-        (tracker,) = database.sink.health._trackers.values()
-        sizes.append(
-            (tracker.windows.cells, len(tracker.history.numbers), len(tracker.history.known))
-        )
+        (memory,) = database.sink.health.memories.values()
+        sizes.append((memory.samples.cells, len(memory.summaries.numbers), memory.windows_held))
     assert sizes[8] == sizes[11]
 
 
 def test_a_check_that_breaks_is_not_evaluated_and_spares_the_others(database, monkeypatch):
-    monkeypatch.setitem(CHECKS, "flat", replace(CHECKS["flat"], measure=lambda data: 1 / 0))
+    monkeypatch.setitem(CHECKS, "flat", replace(CHECKS["flat"], needs=Needs(lambda data: 1 / 0)))
     database.put(recent(np.minimum(noise() + 99, 100)))
     verdict = verdicts(database)["S"]
     assert verdict.faults == ["clipping"]
@@ -453,19 +449,19 @@ def test_figures_are_the_same_when_fields_are_measured_a_few_at_a_time(monkeypat
         return points(Batch("health", {"field": name}, *rest) for name, *rest in found)
 
     at_once = measured()
-    monkeypatch.setattr("stationflow.health.summaries.windows._CELLS_AT_ONCE", 3 * len(batch))
+    monkeypatch.setattr("stationflow.health.summaries.windows.CELLS_AT_ONCE", 3 * len(batch))
     assert measured() == at_once
     assert len(at_once) == 7 * 4 * 12
 
 
 def test_files_of_one_series_that_take_turns_are_not_read_back(database, monkeypatch):
-    found, read = [], read_back.read_spans
+    found = []
 
-    def reading(influx, spans):
-        found.extend(batches := read(influx, spans))
+    def reading(influx, queries):
+        found.extend(filter(len, batches := read(influx, queries)))
         return batches
 
-    monkeypatch.setattr(read_back, "read_spans", reading)
+    monkeypatch.setattr(read_back, "read", reading)
     for turn in range(8):
         for day in range(4):
             times = (day * 86400 + turn * 250 + np.arange(250)) * SECOND
@@ -485,7 +481,7 @@ def counted(database):
 
 def test_a_backfill_asks_once_for_the_empty_windows_ahead_of_it(database, monkeypatch):
     database.put(seconds(0, 3000))
-    monkeypatch.setattr("stationflow.health.memory.empty_windows._TRUSTED_S", np.inf)
+    monkeypatch.setattr("stationflow.health.memory.empty_windows.TRUSTED_S", np.inf)
     database.restart()
     database.put(seconds(3000, 6000))
     asked, ask = [], database.influx.query_many

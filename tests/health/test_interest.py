@@ -8,8 +8,7 @@ import pytest
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.settings import LimitRule
 from stationflow.health.verdicts.status import StatusReader
-from tests.health.test_health import noise
-from tests.health.test_health import recent
+from tests.health.test_health import noise, recent
 
 NAMES = (*(f"flag_{n}" for n in range(50)), "Day", "BattV", "PTemp", "AirT_Std", "Level", "Wind")
 

@@ -8,24 +8,26 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stationflow.health import engine as monitor
-from stationflow.health.policy import HealthPolicy
-from stationflow.health.settings import Limits
-from stationflow.health.verdicts.status import StatusReader
 from stationflow.consumers.offsets import Offsets
 from stationflow.core.batch import SECOND, pieces
 from stationflow.core.message import Message
-from tests.health.stories import HOUR
-from tests.health.stories import NAN
-from tests.health.stories import NOW
-from tests.health.stories import ages
-from tests.health.stories import lately
-from tests.health.stories import logger
-from tests.health.stories import magnetometer
-from tests.health.stories import noise
-from tests.health.stories import seismic
-from tests.health.stories import strain
-from tests.health.stories import weather
+from stationflow.health import engine
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.settings import Limits
+from stationflow.health.verdicts.status import StatusReader
+from tests.health.stories import (
+    HOUR,
+    NAN,
+    NOW,
+    ages,
+    lately,
+    logger,
+    magnetometer,
+    noise,
+    seismic,
+    strain,
+    weather,
+)
 
 AGO = ages(1, 1500)
 COUNTS, WEATHER = noise(AGO, 12), weather(AGO)
@@ -51,7 +53,7 @@ STATIONS = {
 
 @pytest.fixture(autouse=True)
 def as_in_a_large_network(monkeypatch):
-    monkeypatch.setattr(monitor, "_PACKED_ABOVE", 0)
+    monkeypatch.setattr(engine, "PACKED_ABOVE", 0)
 
 
 def named(batch, station):
@@ -109,8 +111,8 @@ def run_for_hours(database, batch, each_turn=lambda number: None):
     for number, part in enumerate(pieces(batch, 600 * len(batch.fields))):
         deliver(database.sink, part, 30)
         database.sink.measure(database.sink.health.due(5, 60)[0])
-        (tracker,) = database.sink.health._trackers.values()
-        most = max(most, len(tracker.windows.samples()))
+        (memory,) = database.sink.health.memories.values()
+        most = max(most, len(memory.samples.all()))
         each_turn(number)
     return most
 
@@ -147,7 +149,7 @@ def test_running_figures_are_those_of_the_whole_window(new_database, long_run, m
 
 
 def test_a_crowded_consumer_keeps_only_the_samples_of_stations_that_are_due(database, monkeypatch):
-    monkeypatch.setattr(monitor, "_SPARE_CELLS_HELD", 1000)
+    monkeypatch.setattr(engine, "SPARE_CELLS_HELD", 1000)
     ago = ages(10, 3 * HOUR)
     batch = logger(ago, BattV=np.where(ago == ago[-180], 10.9, weather(ago)["BattV"]))
     for station, rows in (("HOURLY", 360), ("STREAM", 6)):
@@ -155,7 +157,7 @@ def test_a_crowded_consumer_keeps_only_the_samples_of_stations_that_are_due(data
             deliver(database.sink, hour, rows)
             database.sink.measure(database.sink.health.stale())
     assert database.sink.health.stale() == []
-    assert [dict(each.tags)["station"] for each in database.sink.health._trackers] == ["STREAM"]
+    assert [dict(each.tags)["station"] for each in database.sink.health.memories] == ["STREAM"]
     assert verdicts(database)["HOURLY"].faults == ["out_of_range"]
 
 

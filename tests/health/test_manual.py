@@ -7,7 +7,7 @@ from pathlib import Path
 from stationflow.health.checks import CHECKS
 from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
 
-DOCS = Path(__file__).parents[3] / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 def renewed_health():

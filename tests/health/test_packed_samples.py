@@ -6,8 +6,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stationflow.health.memory.packed_samples import PackedSamples
 from stationflow.core.batch import EARLIEST, SECOND, Batch
+from stationflow.health.memory.packed_samples import PackedSamples
 from tests.ingest.formats.test_contract import seeded
 
 DECIMALS = st.builds(

@@ -6,19 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stationflow.health.series.kinds import Kind
-from stationflow.health.series.kinds import kind_of
-from stationflow.store.series_state import after_arrival
-from stationflow.health.verdicts.unused_settings import unused_settings
-from stationflow.core.wording import duration
-from stationflow.core.wording import quantity
 from stationflow.core.batch import Series
 from stationflow.core.message import Message
 from stationflow.core.profile import Channel, Profile
+from stationflow.core.wording import duration, quantity
+from stationflow.health.series.kinds import Kind, kind_of
+from stationflow.health.series.state import after_arrival
+from stationflow.health.verdicts.unused_settings import unused_settings
 from stationflow.settings.model import Settings
-from tests.health.stories import NOW
-from tests.health.stories import logger
-from tests.health.stories import seismic
+from tests.health.stories import NOW, logger, seismic
 
 
 def policy_of(text):

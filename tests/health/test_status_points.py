@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 
+from stationflow.core.batch import SECOND
 from stationflow.health.checks import CHECKS
 from stationflow.health.verdicts.status import NetworkStatus
 from stationflow.health.verdicts.status_points import StatusPoints
-from stationflow.health.verdicts.verdict import Failure
-from stationflow.health.verdicts.verdict import Verdict
-from stationflow.core.batch import SECOND
+from stationflow.health.verdicts.verdict import Failure, Verdict
 from tests.support import ns
 
 T0 = ns("2020-01-01")

@@ -7,15 +7,14 @@ from logging.handlers import BufferingHandler
 import numpy as np
 import pytest
 
+from stationflow.core.batch import SECOND
+from stationflow.core.message import Message
 from stationflow.health.checks import CHECKS
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.settings import StationSettings
 from stationflow.health.verdicts.status import StatusReader
-from stationflow.core.batch import SECOND
-from stationflow.core.message import Message
 from tests.databases import Database
-from tests.health.stories import NOW
-from tests.health.stories import STORIES
+from tests.health.stories import NOW, STORIES
 
 POLICY = HealthPolicy(
     stations={s.station: StationSettings(**s.settings) for s in STORIES if s.settings}

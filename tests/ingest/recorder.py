@@ -8,9 +8,9 @@ from stationflow.core.retry import Retry
 from stationflow.ingest import run as ingest
 from stationflow.ingest.ledger.store import Ledger, all_files, open_ledger
 from stationflow.ingest.producer.rounds import Producer
-from stationflow.ingest.reading.file_states import SettleTimes
 from stationflow.ingest.reading.follower import Follower
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.reading.settling import SettleTimes
 from stationflow.ingest.sender import Sender
 from stationflow.ingest.sources.scan import Selection
 from stationflow.ingest.sources.watcher import ScanIntervals
@@ -84,7 +84,7 @@ class Recorder:
             ledger, times = Ledger(connection, self.identity), SettleTimes(settle_s, 600)
             follower = Follower(ledger, Rules(), times, Selection(), [str(folder)])
             with Producer(ledger, follower, self, Retry(self.name), "w") as producer:
-                self.producer = producer
+                self.producer, self.ledger = producer, ledger
 
                 def look(*paths):
                     for path in paths:

@@ -10,9 +10,7 @@ from typing import get_args
 import pytest
 from pydantic import BaseModel, SecretStr
 
-from stationflow.health.settings import ChannelSettings
-from stationflow.health.settings import Limits
-from stationflow.health.settings import StationSettings
+from stationflow.health.settings import ChannelSettings, Limits, StationSettings
 from stationflow.ingest.formats.common.interface import Source
 from stationflow.settings import sample
 from stationflow.settings.model import FileRule, Settings, format_options

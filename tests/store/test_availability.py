@@ -5,14 +5,11 @@ import time
 import numpy as np
 import pytest
 
-from stationflow.store import availability as reporting
-from stationflow.store.availability import Gap
-from stationflow.store.availability import report
 from stationflow.core.batch import DAY, SECOND
 from stationflow.core.profile import Profile
-from tests.health.test_health import T0
-from tests.health.test_health import live_until
-from tests.health.test_health import series
+from stationflow.store import availability as reporting
+from stationflow.store.availability import Gap, report
+from tests.health.test_health import T0, live_until, series
 
 
 def seconds(spans):
@@ -60,8 +57,8 @@ def test_complete_windows_are_not_read_and_change_nothing(database, monkeypatch)
     own = np.delete(np.arange(-6000, 12_000), [7199, 7200, *range(12_600, 13_800)]) + 0.25
     database.put(series(own))
     span, read = (T0 - 5000 * SECOND, T0 + 11_000 * SECOND), []
-    reader = reporting.read_spans
-    monkeypatch.setattr(reporting, "read_spans", lambda i, s: read.extend(s) or reader(i, s))
+    reader = reporting.read
+    monkeypatch.setattr(reporting, "read", lambda i, s: read.extend(s) or reader(i, s))
 
     (quick,) = report(database.influx, "S", *span)
     share = sum(each.stop - each.start for each in read) / (span[1] - span[0])

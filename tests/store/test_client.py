@@ -8,13 +8,10 @@ from threading import Event, Thread
 import numpy as np
 import pytest
 
-from stationflow.store.influx.responses import Outcome
-from stationflow.store.influx.responses import Response
-from stationflow.store.influx.responses import classify
 from stationflow.core.batch import single
 from stationflow.core.retry import Retry
-from tests.batches import batch
-from tests.batches import letters
+from stationflow.store.influx.responses import Outcome, Response, classify
+from tests.batches import batch, letters
 from tests.support import points
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from stationflow.store.influx import client
 from stationflow.core.batch import SECOND, Batch
 from stationflow.core.errors import ServiceError
 from stationflow.core.profile import Profile
 from stationflow.deploy.servers.influx import local_influx
+from stationflow.store.influx import client
 from tests.conftest import Influx, obtain
 from tests.databases import Database
 from tests.stand_ins import TOKEN, Cloud, serving

@@ -6,13 +6,12 @@ import time
 import numpy as np
 import pytest
 
+from stationflow.core.batch import DAY, SECOND, Batch
+from stationflow.core.errors import SetupError
 from stationflow.store import identity
 from stationflow.store.influx.refusals import triage
 from stationflow.store.influx.responses import Response
-from stationflow.core.batch import DAY, SECOND, Batch
-from stationflow.core.errors import SetupError
-from tests.batches import batch
-from tests.batches import letters
+from tests.batches import batch, letters
 from tests.support import points
 
 

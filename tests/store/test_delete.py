@@ -5,11 +5,10 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from stationflow.store.influx.responses import Response
 from stationflow.core.batch import DAY
 from stationflow.core.errors import ServiceError
-from tests.batches import batch
-from tests.batches import letters
+from stationflow.store.influx.responses import Response
+from tests.batches import batch, letters
 from tests.support import points
 
 pytestmark = pytest.mark.usefixtures("deleting")

@@ -5,9 +5,9 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from stationflow.core.batch import DAY, SECOND, Batch
 from stationflow.store.influx.first_lines import FirstLines
 from stationflow.store.influx.write import Writer
-from stationflow.core.batch import DAY, SECOND, Batch
 
 
 def days(*numbers, station="A", values=None):

@@ -5,16 +5,14 @@ import time
 import numpy as np
 import pytest
 
-from stationflow.cli.export import _Export
 from stationflow.alerting.incident import Incident
-from stationflow.alerting.lease import Lease
-from stationflow.alerting.lease import read_problems
-from stationflow.alerting.store import latest_incidents
-from stationflow.alerting.store import save_incidents
-from stationflow.store.catalog import read_states
-from stationflow.health.verdicts.status import StatusReader
-from stationflow.store.influx.select import Span
+from stationflow.alerting.lease import Lease, read_problems
+from stationflow.alerting.store import latest_incidents, save_incidents
+from stationflow.cli.export import _Export
 from stationflow.core.batch import HOUR, MINUTE, single
+from stationflow.health.verdicts.status import StatusReader
+from stationflow.store.catalog import read_states
+from stationflow.store.read import Query
 from stationflow.web.plots.ranges import TimeRange
 from stationflow.web.plots.traces import read_traces
 from tests.support import points
@@ -69,7 +67,7 @@ def test_failed_files_and_a_position_are_read_whole(database, monkeypatch, field
     assert hidden
 
 
-@pytest.mark.parametrize("aggregate", ["min", "max", "sum", "count"])
+@pytest.mark.parametrize("aggregate", ["min", "max", "mean"])
 def test_a_plot_leaves_out_the_step_that_is_being_written(database, monkeypatch, aggregate):
     database.put(batch := logger("S", np.arange(0, HOUR, MINUTE), v=1))
     (state,) = read_states(database.influx)
@@ -83,6 +81,8 @@ def test_an_export_ends_in_a_whole_record(database, monkeypatch):
     database.put(batch := logger("S", np.arange(0, HOUR, MINUTE), v=1, w=2))
     hidden = hide_once(monkeypatch, database.influx, "w")
     fields = {batch.series: {"v": False, "w": False}}
-    export = _Export(database.influx, fields, [Span(batch.series, 0, HOUR)])
+    export = _Export(
+        database.influx, fields, [Query(batch.series, 0, HOUR, ["v", "w"], waits_for_record=True)]
+    )
     assert points(export.batches()) == points([batch])
     assert hidden

@@ -1,10 +1,10 @@
-"""Line protocol is made in three ways, and InfluxDB stores the same from each."""
+"""Line protocol is made in two ways, and InfluxDB stores the same from each."""
 
 import numpy as np
 import pytest
 
-from stationflow.store.influx import line_protocol
 from stationflow.core.batch import Batch
+from stationflow.store.influx import line_protocol
 from tests.support import points
 
 NUMBERS = [0.0, -0.0, 1.0, 0.1, 1e16, 1e-7, 5e-324, -1.7976931348623157e308, np.nan, np.inf]
@@ -43,28 +43,16 @@ def decimals(rng, rows):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_lines_of_fixed_width_store_each_value_exactly(database, monkeypatch, seed):
+def test_numbers_of_any_length_are_stored_exactly(database, seed):
     rng, rows, batches = np.random.default_rng(seed), 130, []
     for number in range(200):
         fields = {name: decimals(rng, rows) for name in ("a b", "é,=", "{}")}
-        if number % 3 == 0:  # One that the first look at a column passes over.
+        if number % 3 == 0:
             fields["a b"][1] = rng.choice([*NUMBERS, 0.1 + 0.2, 2.0**53 + 2])
         if number % 2:
             notes = rng.choice(np.array(TEXTS, object), rng.choice([1, 1, rows]))
             fields["note"] = np.resize(notes, rows)
         times = (np.arange(rows) - rng.choice([0, 50, -(10**6)])) * 7 ** rng.integers(15)
         batches.append(Batch("logger", {"station": f"Ä {number},="}, times, fields))
-    assert sum(bool(line_protocol._fixed_width_lines(each)) for each in batches) > 30
-    monkeypatch.setattr(line_protocol, "_MANY_ROWS", 0)
     assert database.sink.writer.write(batches) == []
     assert database.stored("logger") == points(batches)
-
-
-def test_lines_of_fixed_width_keep_the_sign_of_zero_and_leave_gaps_out():
-    fields = {"a": np.array([np.nan, 12.5, -0.0]), "b": np.array([1.0, 20.0, 300.0])}
-    batch = Batch("logger", {"station": "A"}, np.array([-5, 0, 10]), fields)
-    assert line_protocol._fixed_width_lines(batch).decode().splitlines() == [
-        "logger,station=A b=001 -05",
-        "logger,station=A b=020,a=012.5 000",
-        "logger,station=A b=300,a=-00.0 010",
-    ]

@@ -2,8 +2,7 @@ import json
 
 import pytest
 
-from stationflow.store.influx.results import StatementError
-from stationflow.store.influx.results import parse_results
+from stationflow.store.influx.results import StatementError, parse_results
 
 
 def chunk(statement, station, rows, columns=("time", "v"), **more):

@@ -3,31 +3,26 @@
 import os
 import time
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from stationflow.store.summaries import read_windows
-from stationflow.store.influx import delete
-from stationflow.store import notes
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.notes import forget_note
-from stationflow.store.notes import read_notes
-from stationflow.store.notes import read_notes_of
-from stationflow.store.influx.select import Select
-from stationflow.store.influx.select import Span
-from stationflow.store.influx.select import read_spans
-from stationflow.store.influx.select import select
-from stationflow.store.influx.results import FileLimitError
-from stationflow.store.influx.settings import InfluxSettings
-from stationflow.core.batch import DAY, HOUR, SECOND, Batch, Series, single
+from stationflow.core.batch import DAY, HOUR, SECOND, Batch, Series, Span, single
 from stationflow.core.errors import ServiceError, SetupError
 from stationflow.core.profile import Profile
 from stationflow.deploy.demo.writers import iaga2002
 from stationflow.deploy.servers.influx import local_influx
+from stationflow.store import notes
+from stationflow.store.influx import delete
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.results import FileLimitError
+from stationflow.store.influx.select import Select, read_spans, select
+from stationflow.store.influx.settings import InfluxSettings
+from stationflow.store.notes import forget_note, read_notes, read_notes_of
+from stationflow.store.summaries import read_windows
+from tests.batches import batch, letters
 from tests.conftest import Influx, obtain, obtain_influx
-from tests.batches import batch
-from tests.batches import letters
 from tests.site import Site
 from tests.stand_ins import TOKEN, Core, serving
 from tests.support import eventually, ns, points
@@ -140,7 +135,8 @@ def test_a_note_of_three_weeks_ago_is_found_at_a_cost_that_does_not_grow(databas
     forget_note(writer, Series("n", (("key", "live"),)))
     wanted = {"dead": wanted["dead"], "new": (stamp, {"count": 1})}
     for days in (0, 1, 40, 40):
-        monkeypatch.setattr(notes, "_now", lambda d=days: time.time_ns() + d * DAY)
+        later = SimpleNamespace(time_ns=lambda d=days: time.time_ns() + d * DAY)
+        monkeypatch.setattr(notes, "time", later)
         assert latest() == wanted
 
 

@@ -12,11 +12,10 @@ from pathlib import Path
 
 import pytest
 
-from stationflow.store.catalog import read_states
-from stationflow.store.influx.select import Span
-from stationflow.store.influx.select import read_families
-from stationflow.core.batch import EARLIEST, LATEST, Series
+from stationflow.core.batch import EARLIEST, LATEST, Series, Span
 from stationflow.core.profile import Profile
+from stationflow.store.catalog import read_states
+from stationflow.store.influx.select import read_families
 from tests.databases import Database
 from tests.ingest.folders import Folder, ramp
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import urllib3
 
-from stationflow.store.influx.client import InfluxClient
 from stationflow.core.batch import SECOND, Batch
 from stationflow.core.profile import Channel, Profile
+from stationflow.store.influx.client import InfluxClient
 from stationflow.web.server import bind, serving
 from stationflow.web.settings import WebSettings
 from stationflow.web.source import Source

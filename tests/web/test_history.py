@@ -3,8 +3,10 @@ import pytest
 
 from stationflow.alerting import store
 from stationflow.alerting.incident import Incident
-from stationflow.health.verdicts.status import StatusReader
 from stationflow.core.batch import DAY, HOUR, SECOND
+from stationflow.health.verdicts.status import StatusReader
+from stationflow.store.availability import series_report
+from stationflow.store.catalog import find_series
 from stationflow.web.history import History, read_histories
 from stationflow.web.plots.small import bar, sparkline
 from tests.support import ns
@@ -59,3 +61,17 @@ def test_the_bar_grades_each_day_and_the_sparkline_breaks_at_blanks():
     paths = bar(History([None, 100, 99, 98.9, 0, 12, 100], 0, []))
     assert paths == {"whole": "M1 0h2M6 0h1", "most": "M3 0h1", "some": "M5 0h1", "none": "M4 0h1"}
     assert sparkline("07 3") == "M0 7 1 0h0M3 4h0"
+
+
+@pytest.mark.parametrize("interval_s", [10, 60, 900])
+def test_the_bars_agree_with_the_daily_report(new_database, interval_s):
+    times = np.arange(TODAY - 3 * DAY, NOW, interval_s * SECOND)
+    kept = np.random.default_rng(0).random(len(times)) > 0.002
+    kept &= (times < TODAY - DAY - 5 * HOUR) | (times >= TODAY - DAY + 2 * HOUR)
+    (database := new_database()).put(logger("S", times[kept], interval_s), sent=NOW)
+
+    (state,) = find_series(database.influx, "S")
+    reported = series_report(database.influx, state, TODAY - 3 * DAY, NOW, NOW)[0].days()
+    daily = [each.availability for each in reported]
+    assert min(daily) < 80
+    assert history(database).days[-4:] == pytest.approx(daily, abs=1e-6)

@@ -7,12 +7,10 @@ import numpy as np
 import pytest
 
 from stationflow.alerting import store
-from stationflow.alerting.incident import Action
-from stationflow.alerting.incident import Incident
-from stationflow.health.policy import HealthPolicy
-from stationflow.health.settings import LimitRule
-from stationflow.health.settings import StationSettings
+from stationflow.alerting.incident import Action, Incident
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.settings import LimitRule, StationSettings
 from stationflow.web.source import REFRESH_S
 from tests.conftest import Influx
 from tests.databases import Database
@@ -96,16 +94,16 @@ def test_bad_requests_get_a_clear_refusal(network):
     for path, status, cause in [
         ("station/Ceder", 404, '<a href="/station/Cedar">Cedar</a>?'),
         ("station/", 404, "There is no station"),
-        ("station/Ash?range=soon", 400, "“soon” is no length"),
+        ("station/Ash?range=soon", 400, "“soon” is not a duration"),
         ("station/Ash?range=0h", 400, "at least a second"),
         ("station/Ash?range=999999999y", 400, "no longer than 200 years"),
         ("station/Ash?start=2024-01-01", 400, "both start and end"),
-        ("station/Ash?start=2024-02-30&end=2024-03-01", 400, "“2024-02-30” is no time"),
+        ("station/Ash?start=2024-02-30&end=2024-03-01", 400, "“2024-02-30” is not a time"),
         ("station/Ash?start=2024-02-02&end=2024-02-01", 400, "after it starts"),
         ("station/Ash?start=0001-01-01T00:00%2B05:00&end=2024-01-01", 400, "outside the years"),
         ("?state=fine", 400, "none of alarm, warning, ok, archive"),
         ("?page=0", 400, "no number"),
-        ("incidents?since=x", 400, "“x” is no time"),
+        ("incidents?since=x", 400, "“x” is not a time"),
         ("api/incidents?station=Ceder", 404, '{"error":"no station Ceder; did you mean Cedar?"}'),
         ("api/incidents?open=perhaps", 400, "open=1"),
         ("static/app.py", 404, "Not found"),

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from stationflow.store.catalog import read_states
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Batch
 from stationflow.core.profile import Profile
+from stationflow.core.times import parse_time
+from stationflow.store.catalog import read_states
 from stationflow.web.plots.axes import time_ticks, value_ticks
 from stationflow.web.plots.chart import WIDTH, draw_chart
-from stationflow.web.plots.ranges import TimeRange, parse_time
+from stationflow.web.plots.ranges import TimeRange
 from stationflow.web.plots.spectrogram import has_spectra, read_spectrogram
 from stationflow.web.plots.traces import Trace, read_traces
 from tests.support import ns

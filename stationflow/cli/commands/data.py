@@ -40,8 +40,8 @@ def report(
     database: Database = None,
 ) -> None:
     """Show availability, with the exact gaps and overlaps."""
-    from stationflow.cli.terminal.output import chosen_style
     from stationflow.cli.report import run
+    from stationflow.cli.terminal.output import chosen_style
 
     settings = settings_from(config, home, None, influx, database)
     run(settings, station, start, end, chosen_style(as_json, as_csv), daily)

@@ -8,15 +8,18 @@ from dataclasses import dataclass
 from threading import Event
 
 from stationflow.cli import connections
-from stationflow.cli.terminal import output
 from stationflow.cli.running.pipeline import destination
+from stationflow.cli.terminal import output
 from stationflow.cli.terminal.signals import stop_on_signals
-from stationflow.store.influx.client import InfluxClient
 from stationflow.core.batch import Series
 from stationflow.core.errors import UserError
 from stationflow.core.message import Message
+from stationflow.core.wording import stamp
 from stationflow.ingest.producer.rounds import Destination
 from stationflow.settings.model import Settings
+from stationflow.store.influx.client import InfluxClient
+
+WAY_BACK = "; `files --resend` brings back those that a file on disk still has"
 
 
 class UnfinishedError(UserError):
@@ -69,7 +72,7 @@ def is_confirmed(counts: Counter[Series], spans: Mapping[Series, Iterable[int]],
             dict(series.tags).get("station", ""),
             series.measurement,
             output.describe_tags(series.tags),
-            *map(output.stamp, spans[series]),
+            *map(stamp, spans[series]),
             f"{count:,}",
         )
         for series, count in sorted((+counts).items())

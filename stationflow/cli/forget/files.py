@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from stationflow.cli.forget.dialogue import (
+    WAY_BACK,
     Routes,
     UnfinishedError,
     able_to_delete,
@@ -83,8 +84,7 @@ def run(settings: Settings, path: Path, *, dropped: bool, yes: bool) -> None:
         removed = sum(_remove(choice, routes, dropped) for choice in choices)
     if removed != counts.total():
         raise UnfinishedError(f"the file changed, so {removed:,} values were removed: ask again")
-    way_back = "" if dropped else "; `files --resend` would bring them back"
-    print(f"removed {removed:,} values{way_back}")
+    print(f"removed {removed:,} values{'' if dropped else WAY_BACK}")
 
 
 def _listing(choices: Sequence[_Choice]) -> tuple[Counter[Series], dict[Series, tuple[int, int]]]:

@@ -4,13 +4,12 @@ import time
 from contextlib import closing
 
 from stationflow.cli import connections
-from stationflow.store.heartbeats import read_heartbeats
-from stationflow.store.heartbeats import retire_watcher
-from stationflow.store.catalog import read_states
-from stationflow.store.influx.write import Writer
 from stationflow.core.errors import UserError
 from stationflow.core.names import printable, suggestion
 from stationflow.settings.model import Settings
+from stationflow.store.catalog import read_states
+from stationflow.store.heartbeats import read_heartbeats, retire_watcher
+from stationflow.store.influx.write import Writer
 
 
 def run(settings: Settings, name: str) -> None:

@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 
 from stationflow.cli.plot.overview import Overview, Trace
 from stationflow.cli.plot.panels import draw_k_bars, draw_spectrogram, draw_trace, draw_track
-from stationflow.health.series.kinds import TABLES
 from stationflow.core.batch import Series
 from stationflow.core.names import printable
+from stationflow.health.series.kinds import TABLES
 from stationflow.ingest.formats.common.spectra import field_frequency
 
 MAX_PANELS = 12

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from stationflow.health.verdicts.interest import dullness
-from stationflow.health.series.kinds import kind_of
-from stationflow.health.policy import channel_names
 from stationflow.core.batch import Batch, Column, Mask, Series, Times, is_increasing, is_text
 from stationflow.core.names import matches
 from stationflow.core.profile import Profile
+from stationflow.health.series.kinds import kind_of
+from stationflow.health.verdicts.interest import dullness
+from stationflow.store.catalog import channel_names
 
 MAX_BUCKETS = 4000
 MAX_TRACES = 600

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Event
 
-from stationflow.cli import connections
 from stationflow.alerting.alerter import NotifyConfig
+from stationflow.cli import connections
 from stationflow.consumers.status_loop import StatusLoop, running
 from stationflow.settings.model import Settings
 from stationflow.settings.reload import reloading

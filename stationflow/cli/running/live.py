@@ -11,11 +11,11 @@ from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from stationflow.cli.terminal import output
-from stationflow.cli import status
 from stationflow.alerting.overview import Overview
-from stationflow.health.verdicts.status import NetworkStatus
+from stationflow.cli import status
+from stationflow.cli.terminal import output
 from stationflow.core.names import printable
+from stationflow.health.verdicts.status import NetworkStatus
 
 
 @dataclass

@@ -6,13 +6,13 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from math import inf
 from pathlib import Path
 
 from stationflow.cli import connections
 from stationflow.cli.running.endpoints import serving
 from stationflow.cli.running.runtime import keep_heap_trimmed
-from stationflow.cli.terminal.signals import reload_on_sighup
-from stationflow.cli.terminal.signals import stop_on_signals
+from stationflow.cli.terminal.signals import reload_on_sighup, stop_on_signals
 from stationflow.core.disks import used_percent
 from stationflow.core.errors import ServiceError, UserError
 from stationflow.core.metrics import PORTS
@@ -22,7 +22,7 @@ from stationflow.ingest import run as ingest
 from stationflow.ingest.formats.common import time_limit
 from stationflow.ingest.ledger.store import open_ledger
 from stationflow.ingest.producer.rounds import Destination
-from stationflow.ingest.reading.file_states import SettleTimes
+from stationflow.ingest.reading.settling import SettleTimes
 from stationflow.ingest.sender import Sender
 from stationflow.ingest.sources.scan import Selection
 from stationflow.ingest.sources.watcher import ScanIntervals
@@ -49,16 +49,19 @@ def watch(settings: Settings, *, use_kafka: bool) -> None:
             stack.enter_context(reloading(settings, lambda _: None, reload))
         intervals = ScanIntervals(chosen.rescan_s, chosen.poll_s)
         times, disk = SettleTimes(chosen.settle_s, chosen.final_s), Retry("the home's disk")
+        full_percent = inf
         while not stop.is_set():
             try:
                 with _job(settings, folders, target) as job:
-                    disk.succeeded()
+                    if used_percent(settings.home) < full_percent:
+                        disk.succeeded()
                     ingest.watch(job, sender, intervals, times, stop)
             except ServiceError as error:
-                if used_percent(settings.home) < _FULL_PERCENT:
+                if (full_percent := used_percent(settings.home)) < _FULL_PERCENT:
                     raise
                 # The process stays, since it may be the one that has to send the alarm.
-                stop.wait(max(disk.failed(error), _FULL_DISK_PAUSE_S))
+                cause = ServiceError(str(error).removesuffix(", then start again"))
+                stop.wait(max(disk.failed(cause), _FULL_DISK_PAUSE_S))
 
 
 def consume(settings: Settings) -> None:

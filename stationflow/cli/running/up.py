@@ -13,16 +13,14 @@ from typing import Any
 
 from stationflow.cli import connections
 from stationflow.cli.running.judging import notify_config
-from stationflow.cli.running.live import LogTail
-from stationflow.cli.running.live import Screen
+from stationflow.cli.running.live import LogTail, Screen
 from stationflow.cli.terminal.prompts import ask
-from stationflow.cli.terminal.signals import interrupt_on_signals
-from stationflow.cli.terminal.signals import reload_on_sighup
-from stationflow.cli.terminal.signals import stop_on_signals
+from stationflow.cli.terminal.signals import interrupt_on_signals, reload_on_sighup, stop_on_signals
 from stationflow.core.errors import ServiceError
 from stationflow.deploy.demo import stations as simulation
 from stationflow.deploy.servers import home as homes
-from stationflow.deploy.servers.process import Service, stop_leftovers
+from stationflow.deploy.servers.leftovers import stop_leftovers
+from stationflow.deploy.servers.process import Service
 from stationflow.deploy.stack import Stack, child, start_servers
 from stationflow.settings.model import Settings
 from stationflow.settings.reload import reloading

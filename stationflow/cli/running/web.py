@@ -1,8 +1,7 @@
 """`web`: the status page alone."""
 
 from stationflow.cli import connections
-from stationflow.cli.terminal.signals import reload_on_sighup
-from stationflow.cli.terminal.signals import stop_on_signals
+from stationflow.cli.terminal.signals import reload_on_sighup, stop_on_signals
 from stationflow.settings.model import Settings
 from stationflow.settings.reload import reloading
 from stationflow.web.server import bind, serving

@@ -3,17 +3,18 @@
 import csv
 import json
 import sys
-from collections.abc import Iterable, Sequence
-from typing import Literal
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Literal, TypeVar
 
 from rich.console import Console
+from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-from stationflow.core.wording import stamp
 from stationflow.core.errors import UserError
 from stationflow.core.names import printable
 
+Item = TypeVar("Item")
 Style = Literal["table", "json", "csv"]
 Cell = str | Text
 
@@ -77,3 +78,10 @@ def print_csv(rows: Iterable[Sequence[object]]) -> None:
 
 def describe_tags(tags: Iterable[tuple[str, str]]) -> str:
     return " ".join(f"{key}={value}" for key, value in tags if key not in ("station", "format"))
+
+
+def with_progress(items: Sequence[Item], label: str) -> Iterator[Item]:
+    """In a terminal, a bar on standard error shows how many have been dealt with."""
+    console, is_hidden = Console(stderr=True), not sys.stderr.isatty()
+    with Progress(console=console, transient=True, redirect_stdout=False, disable=is_hidden) as bar:
+        yield from bar.track(items, description=label)

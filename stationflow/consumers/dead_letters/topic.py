@@ -10,11 +10,13 @@ from kafka import KafkaConsumer, OffsetAndMetadata, OffsetSpec, TopicPartition, 
 
 from stationflow.consumers.dead_letters.record import DeadLetter, halves, log_kept
 from stationflow.core.errors import ServiceError
-from stationflow.core.kafka.cluster import MESSAGE_BYTES
-from stationflow.core.kafka.cluster import TIMEOUT_MS
-from stationflow.core.kafka.cluster import TOO_LARGE
-from stationflow.core.kafka.cluster import KafkaCluster
-from stationflow.core.kafka.cluster import KafkaRefusalError
+from stationflow.core.kafka.cluster import (
+    MESSAGE_BYTES,
+    TIMEOUT_MS,
+    TOO_LARGE,
+    KafkaCluster,
+    KafkaRefusalError,
+)
 
 _REASON = "dead-letter-reason"
 

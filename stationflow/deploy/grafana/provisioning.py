@@ -9,12 +9,11 @@ from typing import Any
 
 import yaml
 
-from stationflow.store.influx.server import Server
-from stationflow.store.influx.server import guess
-from stationflow.store.influx.settings import InfluxSettings
 from stationflow.core.settings_base import secret
 from stationflow.deploy.grafana.settings import AlertSettings
 from stationflow.deploy.grafana.time_bounds import bounded
+from stationflow.store.influx.server import Server, guess
+from stationflow.store.influx.settings import InfluxSettings
 
 DATASOURCE_UID = "stationflow-influx"
 FOLDER = "stationflow"

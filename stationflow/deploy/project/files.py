@@ -12,7 +12,6 @@ from pydantic import SecretStr
 
 from stationflow.alerting.heartbeat import heartbeat_url
 from stationflow.alerting.settings import NotifySettings
-from stationflow.store.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import (
     HOME_DASHBOARD,
     grafana_environment,
@@ -20,6 +19,7 @@ from stationflow.deploy.grafana.provisioning import (
 )
 from stationflow.deploy.grafana.settings import AlertSettings
 from stationflow.deploy.project import image
+from stationflow.store.influx.settings import InfluxSettings
 
 INBOX = "incoming"
 SECRETS = "compose/secrets"

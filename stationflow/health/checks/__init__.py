@@ -3,6 +3,21 @@
 The settings, the flags in `station_status`, Grafana's rules and the manual follow from `CHECKS`.
 """
 
+from stationflow.health.checks import (
+    clipping,
+    clock_fault,
+    dead,
+    delta_f_drift,
+    flat,
+    late,
+    low_availability,
+    out_of_range,
+    rate_change,
+    silent,
+    spikes,
+    step,
+    storm,
+)
 from stationflow.health.checks.base import Check
 
 _WORST_FIRST = (

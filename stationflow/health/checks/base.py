@@ -4,18 +4,18 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from stationflow.health.memory.fast_path import AddedData
+from stationflow.core.segments import Floats, Segments
+from stationflow.core.settings_base import SettingsSection
 from stationflow.health.series.channel import ChannelPolicy
 from stationflow.health.series.recent_data import RecentData
+from stationflow.health.series.station_view import ChannelView, StationView
 from stationflow.store.series_state import Measured
-from stationflow.health.series.station_view import ChannelView
-from stationflow.health.series.station_view import StationView
-from stationflow.core.segments import Floats
-from stationflow.core.segments import Segments
-from stationflow.core.settings_base import SettingsSection
 
 Severity = Literal["alarm", "warning"]
 Outcome = Literal["passed", "failed", "not_evaluated"]
+
+BROKEN: Mapping[str, Measured] = {"": {"error": 1}}
+"""In place of what a check failed to measure, so that it does not seem to pass."""
 
 
 class Result(NamedTuple):
@@ -33,6 +33,29 @@ class Result(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Needs:
+    """What a check needs beside each series' arrivals and each channel's latest sample.
+
+    Only the consumer has the samples, while any process may judge, with limits of its own. So a
+    check that looks at samples or summaries names a function that reduces them to a few numbers.
+    """
+
+    statistics: Callable[[RecentData], Mapping[str, Measured]] | None = None
+    """Computes numbers for each field when samples arrive. They are stored in the series' state,
+    and the check finds them in `channel.measured(NAME)`."""
+    days: int = 0
+    """How many days of daily summaries `statistics` gets in `data.days`."""
+    per_window: Callable[[Segments, Sequence[ChannelPolicy]], dict[str, Floats]] | None = None
+    """Computes further columns for each window's summary, such as its count of spikes."""
+    at_once: Callable[[ChannelPolicy], bool] | None = None
+    """Chooses channels whose faults must not wait for their series' turn, which comes once a
+    minute in a large network. `statistics` then also runs on each few new samples alone, and if
+    it returns anything, the series is measured at once."""
+    other_stations: bool = False
+    """Whether the check gets every other station in `station.others`."""
+
+
+@dataclass(frozen=True)
 class Check:
     """One test of a station's data. Its functions are pure."""
 
@@ -41,19 +64,13 @@ class Check:
     severity: Severity
     fails_when: str
     advice: Sequence[str]
-    """What to do, the first thing first."""
+    """What to do when the check fails, most important first."""
     settings: type[SettingsSection]
     evaluate: Callable[[StationView], Iterable[Result]]
-    """Holds what was measured against the limits. It runs wherever a verdict is wanted."""
-    measure: Callable[[RecentData], Mapping[str, Measured]] | None = None
-    """By field. It runs in the consumer when data come, and its answer is stored."""
-    follow: Callable[[AddedData], Mapping[str, Measured] | None] | None = None
-    """In a large network, `measure` runs once a minute on a series that delivers on time. Between,
-    this gives what was measured, brought up to date, or None to have `measure` run at once."""
-    window_stats: Callable[[Segments, Sequence[ChannelPolicy]], dict[str, Floats]] | None = None
-    """What it adds to each window, with which it sees further back than the samples in memory."""
+    """The check itself: it compares what it `needs` with the limits."""
+    needs: Needs = Needs()
     series_settings: Sequence[str] = ()
-    """Those of its settings that hold for a whole series, and not for one of its channels."""
+    """The settings that hold for a whole series, and not for one of its channels."""
 
 
 def skipped(subject: ChannelView | None, reason: str) -> Result:

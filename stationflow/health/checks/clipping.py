@@ -5,22 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field, field_validator
 
-from stationflow.health.memory.fast_path import AddedData
+from stationflow.core.segments import Floats, Indices, Segments
+from stationflow.core.settings_base import SettingsSection
+from stationflow.core.wording import duration
+from stationflow.health.checks.base import Check, Needs, Result, each_channel, skipped, switched_off
 from stationflow.health.series.channel import ChannelPolicy
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import each_channel
-from stationflow.health.checks.base import skipped
-from stationflow.health.checks.base import switched_off
 from stationflow.health.series.kinds import Kind
 from stationflow.health.series.recent_data import RecentData
-from stationflow.store.series_state import Measured
 from stationflow.health.series.station_view import ChannelView
-from stationflow.core.segments import Floats
-from stationflow.core.segments import Indices
-from stationflow.core.segments import Segments
-from stationflow.core.wording import duration
-from stationflow.core.settings_base import SettingsSection
+from stationflow.store.series_state import Measured
 
 # miniSEED does not say how wide the digitizer is. A signal whose extreme is exactly the full scale
 # of 16, 24, 26 or 32 bits has met it.
@@ -62,12 +55,6 @@ def measure(data: RecentData) -> dict[str, Measured]:
     }
 
 
-def follow(added: AddedData) -> dict[str, Measured] | None:
-    has_rails = any(_rails(each) or _is_in_counts(each) for each in added.policies)
-    is_clipped = has_rails and len(_at_rails(added.segments, added.policies))
-    return None if is_clipped or added.is_flagged("clipping_flags") else added.previous("clipping")
-
-
 def fails(channel: ChannelView) -> bool:
     """A clipped signal is also flat or spiky, which the other checks then leave unsaid."""
     return bool(channel.measured("clipping")) and _evaluate(channel).outcome == "failed"
@@ -80,6 +67,10 @@ def _rails(channel: ChannelPolicy) -> tuple[float, float] | None:
 def _is_in_counts(channel: ChannelPolicy) -> bool:
     is_signal = channel.kind not in (Kind.STATE_OF_HEALTH, Kind.CLOCK_QUALITY)
     return is_signal and channel.unit == "counts" and channel.channel.resolution == 1
+
+
+def _can_clip(channel: ChannelPolicy) -> bool:
+    return bool(_rails(channel) or _is_in_counts(channel) or channel.channel.flags_clipping)
 
 
 def _at_rails(segments: Segments, channels: Sequence[ChannelPolicy]) -> Indices:
@@ -125,8 +116,6 @@ CHECK = Check(
         "If not, recentre the sensor or lower its gain. Treat the clipped samples as lost.",
     ),
     settings=Settings,
-    window_stats=window_stats,
-    measure=measure,
-    follow=follow,
+    needs=Needs(measure, per_window=window_stats, at_once=_can_clip),
     evaluate=each_channel(_evaluate),
 )

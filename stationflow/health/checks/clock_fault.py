@@ -4,18 +4,13 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
-from stationflow.health.memory.fast_path import AddedData
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import switched_off
-from stationflow.health.series.recent_data import RECENT
-from stationflow.health.series.recent_data import RecentData
-from stationflow.store.series_state import Measured
-from stationflow.health.series.station_view import SeriesView
-from stationflow.health.series.station_view import StationView
-from stationflow.core.wording import duration
 from stationflow.core.batch import SECOND
 from stationflow.core.settings_base import SettingsSection
+from stationflow.core.wording import duration
+from stationflow.health.checks.base import Check, Needs, Result, switched_off
+from stationflow.health.series.recent_data import RECENT, RecentData
+from stationflow.health.series.station_view import SeriesView, StationView
+from stationflow.store.series_state import Measured
 
 
 class Settings(SettingsSection):
@@ -30,10 +25,6 @@ class Settings(SettingsSection):
 def measure(data: RecentData) -> dict[str, Measured]:
     count = data.flagged_records("timing_faults")
     return {"": {"doubtful": count}} if count else {}
-
-
-def follow(added: AddedData) -> dict[str, Measured] | None:
-    return None if added.is_flagged("timing_faults") else added.previous("clock_fault")
 
 
 def evaluate(station: StationView) -> Iterator[Result]:
@@ -82,7 +73,6 @@ CHECK = Check(
     ),
     settings=Settings,
     series_settings=("timing_faults", "future_s"),
-    measure=measure,
-    follow=follow,
+    needs=Needs(measure, at_once=lambda each: each.channel.role == "clock"),
     evaluate=evaluate,
 )

@@ -5,32 +5,19 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from pydantic import Field
 
-from stationflow.health.series.channel import ChannelPolicy
-from stationflow.health.checks import clipping
-from stationflow.health.checks import flat
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import skipped
-from stationflow.health.checks.base import switched_off
-from stationflow.health.series.kinds import DIGITIZED
-from stationflow.health.series.kinds import Kind
-from stationflow.health.series.recent_data import HOLD
-from stationflow.health.series.recent_data import RECENT
-from stationflow.health.series.recent_data import RecentData
-from stationflow.store.series_state import Measured
-from stationflow.health.series.station_view import ChannelView
-from stationflow.health.series.station_view import SeriesView
-from stationflow.health.series.station_view import StationView
-from stationflow.health.summaries.geomagnetic import SCALARS
-from stationflow.core.segments import Floats
-from stationflow.core.segments import Segments
-from stationflow.health.summaries.variation import quiet_since
-from stationflow.health.summaries.variation import replayed_samples
-from stationflow.health.summaries.variation import rolling_std
-from stationflow.core.wording import duration
-from stationflow.core.wording import quantity
 from stationflow.core.batch import HOUR, MINUTE, SECOND
+from stationflow.core.segments import Floats, Segments
 from stationflow.core.settings_base import SettingsSection
+from stationflow.core.wording import duration, quantity
+from stationflow.health.checks import clipping, flat
+from stationflow.health.checks.base import Check, Needs, Result, skipped, switched_off
+from stationflow.health.series.channel import ChannelPolicy
+from stationflow.health.series.kinds import DIGITIZED, Kind
+from stationflow.health.series.recent_data import HOLD, RECENT, RecentData
+from stationflow.health.series.station_view import ChannelView, SeriesView, StationView
+from stationflow.health.summaries.geomagnetic import SCALARS
+from stationflow.health.summaries.variation import quiet_since, replayed_samples, rolling_std
+from stationflow.store.series_state import Measured
 
 _LEAST_COUNTS = 3.0
 # QuARG's test for a mass that lies against its stop.
@@ -208,7 +195,6 @@ CHECK = Check(
         "If the gain was lowered or the site is this quiet, set the channel's `min_std`.",
     ),
     settings=Settings,
-    window_stats=window_stats,
-    measure=measure,
+    needs=Needs(measure, per_window=window_stats),
     evaluate=evaluate,
 )

@@ -5,18 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import Field
 
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import skipped
-from stationflow.health.checks.base import switched_off
-from stationflow.health.series.recent_data import RecentData
-from stationflow.store.series_state import Measured
-from stationflow.health.series.station_view import ChannelView
-from stationflow.health.series.station_view import StationView
-from stationflow.health.summaries import geomagnetic
-from stationflow.core.wording import quantity
 from stationflow.core.batch import DAY, MINUTE
 from stationflow.core.settings_base import SettingsSection
+from stationflow.core.wording import quantity
+from stationflow.health.checks.base import Check, Needs, Result, skipped, switched_off
+from stationflow.health.series.recent_data import RecentData
+from stationflow.health.series.station_view import ChannelView, StationView
+from stationflow.health.summaries import geomagnetic
+from stationflow.store.series_state import Measured
 
 _BLOCK_MINUTES = 10
 _HOLD = 30 * MINUTE
@@ -86,6 +82,6 @@ CHECK = Check(
     ),
     settings=Settings,
     series_settings=("delta_f_nt",),
-    measure=measure,
+    needs=Needs(measure),
     evaluate=evaluate,
 )

@@ -6,26 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pydantic import Field
 
-from stationflow.health.memory.fast_path import AddedData
-from stationflow.health.checks import clipping
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import default_note
-from stationflow.health.checks.base import skipped
-from stationflow.health.checks.base import switched_off
-from stationflow.health.series.kinds import TABLES
-from stationflow.health.series.kinds import Kind
-from stationflow.health.series.recent_data import RecentData
-from stationflow.store.series_state import Measured
-from stationflow.health.series.station_view import ChannelView
-from stationflow.health.series.station_view import SeriesView
-from stationflow.health.series.station_view import StationView
-from stationflow.core.segments import Segments
-from stationflow.core.segments import flat_runs
-from stationflow.core.wording import duration
-from stationflow.core.wording import quantity
 from stationflow.core.batch import HOUR, SECOND
+from stationflow.core.segments import Segments, flat_runs
 from stationflow.core.settings_base import SettingsSection
+from stationflow.core.wording import duration, quantity
+from stationflow.health.checks import clipping
+from stationflow.health.checks.base import Check, Needs, Result, default_note, skipped, switched_off
+from stationflow.health.series.channel import ChannelPolicy
+from stationflow.health.series.kinds import TABLES, Kind
+from stationflow.health.series.recent_data import RecentData
+from stationflow.health.series.station_view import ChannelView, SeriesView, StationView
+from stationflow.store.series_state import Measured
 
 _FEWEST_SAMPLES, _FEWEST_IN_TABLES, _FEWEST_IF_SET = 30, 8, 4
 _SHORT_S = 180
@@ -86,22 +77,6 @@ def _goes_on(before: Measured, run: _Run, data: RecentData) -> bool:
     """Whether it is the run measured last, whose start has since left the samples in memory."""
     is_same = before.get("value") == run.value and before["end_s"] * SECOND >= run.start
     return data.starts_within_window and is_same
-
-
-def follow(added: AddedData) -> dict[str, Measured] | None:
-    """Lengthens the runs that go on. One that has only begun matters only under a short limit."""
-    found = added.previous("flat")
-    for policy in added.policies:
-        values, limits = added.values[policy.field], policy.limits(Settings)
-        run, newest = found.get(policy.field, {}), added.state.recent.channels[policy.field].newest
-        if run.get("end_s") == newest / SECOND and values.count(run["value"]) == len(added.times):
-            longer = {"end_s": added.times[-1] / SECOND, "samples": run["samples"] + len(values)}
-            found[policy.field] = {**run, **longer}
-        elif any(0 < each < _SHORT_S for each in (limits.flat_s, limits.all_flat_s)) and (
-            0 in np.diff(added.column(policy.field)[1][-len(values) - 1 :])
-        ):
-            return None
-    return found
 
 
 def _in_samples(data: RecentData, segments: Segments) -> dict[int, _Run]:
@@ -199,8 +174,22 @@ def _baseline(data: RecentData, row: int, run: _Run) -> dict[str, float]:
     }
 
 
+def _has_short_limit(channel: ChannelPolicy) -> bool:
+    """A run that begins between two measurements can reach only a short limit before the next."""
+    limits = channel.limits(Settings)
+    return 0 < limits.flat_s < _SHORT_S or 0 < limits.all_flat_s < _SHORT_S
+
+
+def _run_of(channel: ChannelView) -> Measured:
+    """The measured run, with the samples that have continued it since."""
+    run, added = channel.measured("flat"), channel.latest and channel.latest.added
+    if not (run and added and run["end_s"] == added.after / SECOND):
+        return run
+    return {**run, "end_s": added.repeats_until / SECOND, "samples": run["samples"] + added.repeats}
+
+
 def fails(channel: ChannelView) -> bool:
-    return bool(channel.measured("flat")) and _evaluate(channel).outcome == "failed"
+    return bool(_run_of(channel)) and _evaluate(channel).outcome == "failed"
 
 
 def evaluate(station: StationView) -> Iterator[Result]:
@@ -213,7 +202,7 @@ def evaluate(station: StationView) -> Iterator[Result]:
 
 
 def _length_s(channel: ChannelView) -> float:
-    measured = channel.measured("flat")
+    measured = _run_of(channel)
     return measured.get("end_s", 0) - measured.get("start_s", 0)
 
 
@@ -229,7 +218,7 @@ def _is_constant_by_design(channel: ChannelView) -> bool:
 
 
 def _evaluate(channel: ChannelView) -> Result:
-    policy, measured = channel.policy, channel.measured("flat")
+    policy, measured = channel.policy, _run_of(channel)
     if _is_constant_by_design(channel):
         return skipped(channel, "may be constant by design; set its own flat_s")
     if _is_in_table(channel):
@@ -247,7 +236,7 @@ def _evaluate(channel: ChannelView) -> Result:
 
 def _evaluate_column(channel: ChannelView) -> Result:
     """A table does not say which column may be constant, so its kind and its past must."""
-    measured, length_s = channel.measured("flat"), _length_s(channel)
+    measured, length_s = _run_of(channel), _length_s(channel)
     is_known = channel.policy.kind in _EVER_CHANGING
     limit_s = max(_TABLE_FLAT_S, (3 if is_known else _UNUSUAL) * measured.get("usual_s", 0))
     fewest = _FEWEST_IN_TABLES if is_known else _FEWEST_SAMPLES
@@ -261,7 +250,7 @@ def _evaluate_column(channel: ChannelView) -> Result:
 
 def _should_vary(channel: ChannelView) -> bool:
     """Not in fog, calm, darkness, drought or melting snow, nor for a flag or a running total."""
-    policy, measured = channel.policy, channel.measured("flat")
+    policy, measured = channel.policy, _run_of(channel)
     if (value := measured.get("value")) is None or value == 0:
         return False
     if policy.kind is Kind.HUMIDITY:
@@ -283,22 +272,22 @@ def _frozen_together(series: SeriesView) -> dict[str, Result]:
     channels = [
         each for each in series.channels if each.latest and not _is_constant_by_design(each)
     ]
-    flat = [each for each in channels if each.measured("flat")]
+    flat = [each for each in channels if _run_of(each)]
     limit_s, fewest = series.whole.policy.limits(Settings).all_flat_s, _FEWEST_SAMPLES
     if "all_flat_s" not in series.whole.policy.given and any(map(_is_in_table, channels)):
         if len(flat) < max(len(channels), 2) or not any(map(_should_vary, flat)):
             return {}
         limit_s = max(_TABLE_ALL_FLAT_S, min(fewest * series.state.interval, 6 * HOUR) / SECOND)
         fewest = _FEWEST_IN_TABLES - 2
-        if any(each.measured("flat")["samples"] < fewest for each in flat):
+        if any(_run_of(each)["samples"] < fewest for each in flat):
             return {}
     else:
         flat = [each for each in flat if each.policy.limits(Settings).flat_s]
-        flat = [each for each in flat if each.measured("flat")["samples"] >= fewest]
+        flat = [each for each in flat if _run_of(each)["samples"] >= fewest]
         flat = [each for each in flat if _length_s(each) >= limit_s and not clipping.fails(each)]
         if not limit_s or len(flat) < 3:
             return {}
-    runs = [each.measured("flat") for each in flat]
+    runs = [_run_of(each) for each in flat]
     length_s = min(run["end_s"] for run in runs) - max(run["start_s"] for run in runs)
     if length_s < max(limit_s, (fewest - 1) * series.state.interval / SECOND):
         return {}
@@ -311,7 +300,7 @@ def _frozen_together(series: SeriesView) -> dict[str, Result]:
 
 
 def _reason(channel: ChannelView, limit_s: float, note: str = "") -> str:
-    value = channel.measured("flat").get("value")
+    value = _run_of(channel).get("value")
     at = "" if value is None else f" at {quantity(value, channel.policy.unit)}"
     return f"flat{at} for {duration(_length_s(channel))} (limit {duration(limit_s)}){note}"
 
@@ -328,7 +317,6 @@ CHECK = Check(
     ),
     settings=Settings,
     series_settings=("all_flat_s",),
-    measure=measure,
-    follow=follow,
+    needs=Needs(measure, at_once=_has_short_limit),
     evaluate=evaluate,
 )

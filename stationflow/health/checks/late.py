@@ -5,17 +5,12 @@ from statistics import median_low
 
 from pydantic import Field
 
-from stationflow.health.checks import silent
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import skipped
-from stationflow.health.checks.base import switched_off
-from stationflow.health.series.station_view import Mode
-from stationflow.health.series.station_view import SeriesView
-from stationflow.health.series.station_view import StationView
-from stationflow.core.wording import duration
 from stationflow.core.batch import MINUTE, SECOND
 from stationflow.core.settings_base import SettingsSection
+from stationflow.core.wording import duration
+from stationflow.health.checks import silent
+from stationflow.health.checks.base import Check, Result, skipped, switched_off
+from stationflow.health.series.station_view import Mode, SeriesView, StationView
 
 _CADENCES = 2.5
 _SHORTEST = 10 * MINUTE

@@ -6,27 +6,17 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import Field
 
-from stationflow.health.checks import silent
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import skipped
-from stationflow.health.checks.base import switched_off
-from stationflow.health.series.kinds import TABLES
-from stationflow.health.series.kinds import Kind
-from stationflow.health.series.recent_data import RecentData
-from stationflow.store.series_state import Measured
-from stationflow.health.series.station_view import ChannelView
-from stationflow.health.series.station_view import Mode
-from stationflow.health.series.station_view import SeriesView
-from stationflow.health.series.station_view import StationView
-from stationflow.core.segments import GAP_FACTOR
-from stationflow.core.segments import Floats
-from stationflow.core.segments import Segments
-from stationflow.core.segments import after_gaps
-from stationflow.core.wording import duration
-from stationflow.core.wording import quantity
 from stationflow.core.batch import SECOND
+from stationflow.core.segments import Floats, Segments
 from stationflow.core.settings_base import SettingsSection
+from stationflow.core.wording import duration, quantity
+from stationflow.health.checks import silent
+from stationflow.health.checks.base import Check, Needs, Result, skipped, switched_off
+from stationflow.health.series.kinds import TABLES, Kind
+from stationflow.health.series.recent_data import RecentData
+from stationflow.health.series.station_view import ChannelView, Mode, SeriesView, StationView
+from stationflow.store.gaps import find_gaps, runs_of
+from stationflow.store.series_state import Measured
 
 _KEY = "availability_percent"
 _STOPPED_INTERVALS = 2.5
@@ -65,18 +55,12 @@ def measure(data: RecentData) -> dict[str, Measured]:
 
 def _covered_by_samples(data: RecentData, segments: Segments) -> Floats:
     """By segment and period, the time outside gaps."""
-    due, times = np.nan_to_num(data.due), segments.times - data.end
-    firsts = np.union1d(segments.starts, after_gaps(segments, data.due))
-    lasts = np.append(firsts[1:], len(times)) - 1
-    begins, stops = times[firsts].astype(np.float64), times[lasts] + due[lasts]
-    # The samples beyond the ends are out of sight, so the usual tolerance holds there.
-    edge = data.tail.times[0] - data.end
-    begins[(begins - edge < GAP_FACTOR * due[firsts]) & np.isin(firsts, segments.starts)] = edge
-    stops[stops + (GAP_FACTOR - 1) * due[lasts] >= 0] = 0
-    starts, ends = (each - data.end for each in data.periods)
-    overlap = np.minimum(stops[:, None], ends) - np.maximum(begins[:, None], starts)
-    covered = np.zeros((len(segments.starts), len(ends)))
-    np.add.at(covered, segments.of(firsts), np.maximum(overlap, 0))
+    (starts, ends), count = data.periods, len(segments.starts)
+    since = min(starts.min(), data.tail.times[0])
+    gaps = find_gaps(runs_of(segments, data.due), np.full(count, since), np.full(count, data.end))
+    overlap = np.minimum(gaps.stop[:, None], ends) - np.maximum(gaps.start[:, None], starts)
+    covered = np.tile((ends - starts).astype(np.float64), (count, 1))
+    np.subtract.at(covered, gaps.owner, np.maximum(overlap, 0))
     return covered
 
 
@@ -160,6 +144,6 @@ CHECK = Check(
         "`silence_s = 0`.",
     ),
     settings=Settings,
-    measure=measure,
+    needs=Needs(measure),
     evaluate=evaluate,
 )

@@ -5,19 +5,21 @@ from typing import NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from stationflow.health.memory.fast_path import AddedData
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import Severity
-from stationflow.health.checks.base import default_note
-from stationflow.health.checks.base import each_channel
-from stationflow.health.checks.base import skipped
+from stationflow.core.settings_base import SettingsSection
+from stationflow.core.wording import quantity
+from stationflow.health.checks.base import (
+    Check,
+    Needs,
+    Result,
+    Severity,
+    default_note,
+    each_channel,
+    skipped,
+)
 from stationflow.health.series.kinds import Kind
 from stationflow.health.series.recent_data import RecentData
-from stationflow.store.series_state import Measured
 from stationflow.health.series.station_view import ChannelView
-from stationflow.core.wording import quantity
-from stationflow.core.settings_base import SettingsSection
+from stationflow.store.series_state import Measured
 
 _DEFAULTS: dict[tuple[Kind, str], tuple[float | None, float | None]] = {
     (Kind.BATTERY, "V"): (11.5, 16),
@@ -94,13 +96,13 @@ def measure(data: RecentData) -> dict[str, Measured]:
     return found
 
 
-def follow(added: AddedData) -> dict[str, Measured]:
-    found = added.previous("out_of_range")
-    for name, values in added.values.items():
-        old = found.get(name, {})
-        low, high = old.get("low", values[0]), old.get("high", values[0])
-        found[name] = {**old, "low": min(low, *values), "high": max(high, *values)}
-    return found
+def _extremes(channel: ChannelView) -> Measured:
+    """The measured `low` and `high`, with the samples that have come since."""
+    measured, added = channel.measured("out_of_range"), channel.latest and channel.latest.added
+    if not added:
+        return measured
+    low, high = measured.get("low", added.low), measured.get("high", added.high)
+    return {"low": min(low, added.low), "high": max(high, added.high)}
 
 
 def _bounds(channel: ChannelView) -> tuple[list[_Bound], bool]:
@@ -118,7 +120,7 @@ def _bounds(channel: ChannelView) -> tuple[list[_Bound], bool]:
         return [], True
     if policy.kind is Kind.AIR_PRESSURE:
         # An input with no barometer on it reads 0, and an aircraft flies above any station.
-        is_unused = channel.measured("out_of_range").get("high", 0) == 0
+        is_unused = _extremes(channel).get("high", 0) == 0
         if is_unused or channel.series.state.series.measurement == "airborne":
             return [], True
     pair = zip(
@@ -131,7 +133,7 @@ def _evaluate(channel: ChannelView) -> Result:
     bounds, are_defaults = _bounds(channel)
     if not bounds:
         return skipped(channel, "has no range; set min, max, warn_min or warn_max")
-    measured, unit = channel.measured("out_of_range"), channel.policy.unit
+    measured, unit = _extremes(channel), channel.policy.unit
     if channel.policy.kind is Kind.CLOCK_QUALITY:
         unit = "%"
     if not channel.latest or (last := channel.latest.value) is None:
@@ -168,7 +170,6 @@ CHECK = Check(
         "If the value is right for this station, give the channel its own range in `[[limits]]`.",
     ),
     settings=Settings,
-    measure=measure,
-    follow=follow,
+    needs=Needs(measure),
     evaluate=each_channel(_evaluate),
 )

@@ -6,23 +6,15 @@ from itertools import pairwise
 import numpy as np
 from pydantic import Field
 
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import skipped
-from stationflow.health.checks.base import switched_off
-from stationflow.health.series.recent_data import CONTEXT_ROWS
-from stationflow.health.series.recent_data import RecentData
-from stationflow.health.series.recent_data import Spans
-from stationflow.store.series_state import Measured
-from stationflow.health.series.station_view import ChannelView
-from stationflow.health.series.station_view import Mode
-from stationflow.health.series.station_view import StationView
-from stationflow.core.segments import RATE_FACTOR
-from stationflow.core.segments import Floats
-from stationflow.core.segments import intervals
-from stationflow.core.wording import duration
 from stationflow.core.batch import HOUR, SECOND, Times, presence
+from stationflow.core.segments import Floats
 from stationflow.core.settings_base import SettingsSection
+from stationflow.core.wording import duration
+from stationflow.health.checks.base import Check, Needs, Result, skipped, switched_off
+from stationflow.health.series.recent_data import CONTEXT_ROWS, RecentData, Spans
+from stationflow.health.series.station_view import ChannelView, Mode, StationView
+from stationflow.store.gaps import RATE_FACTOR, intervals
+from stationflow.store.series_state import Measured
 
 _FEWEST_SAMPLES = 8
 
@@ -124,6 +116,6 @@ CHECK = Check(
         "If it was meant, nothing is needed. The warning ends after `rate_change_s`.",
     ),
     settings=Settings,
-    measure=measure,
+    needs=Needs(measure),
     evaluate=evaluate,
 )

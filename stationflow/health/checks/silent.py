@@ -6,18 +6,13 @@ from itertools import groupby
 import numpy as np
 from pydantic import Field
 
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import skipped
-from stationflow.health.checks.base import switched_off
-from stationflow.health.series.recent_data import RecentData
-from stationflow.store.series_state import Measured
-from stationflow.health.series.station_view import Mode
-from stationflow.health.series.station_view import SeriesView
-from stationflow.health.series.station_view import StationView
-from stationflow.core.wording import duration
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND
 from stationflow.core.settings_base import SettingsSection
+from stationflow.core.wording import duration
+from stationflow.health.checks.base import Check, Needs, Result, skipped, switched_off
+from stationflow.health.series.recent_data import RecentData
+from stationflow.health.series.station_view import Mode, SeriesView, StationView
+from stationflow.store.series_state import Measured
 
 _CADENCES = 2.5
 _SHORTEST, _SHORTEST_IF_STEADY = 45 * SECOND, 15 * SECOND
@@ -198,6 +193,6 @@ CHECK = Check(
     ),
     settings=Settings,
     series_settings=("silence_s",),
-    measure=measure,
+    needs=Needs(measure),
     evaluate=evaluate,
 )

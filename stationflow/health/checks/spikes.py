@@ -5,25 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
-from stationflow.health.memory.fast_path import AddedData
-from stationflow.health.series.channel import ChannelPolicy
-from stationflow.health.checks import clipping
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import each_channel
-from stationflow.health.checks.base import skipped
-from stationflow.health.checks.base import switched_off
-from stationflow.health.series.kinds import DIGITIZED
-from stationflow.health.series.kinds import Kind
-from stationflow.health.series.recent_data import RecentData
-from stationflow.store.series_state import Measured
-from stationflow.health.series.station_view import ChannelView
-from stationflow.core.segments import Floats
-from stationflow.core.segments import Indices
-from stationflow.core.segments import Segments
-from stationflow.health.summaries.spikes import find_spikes
-from stationflow.core.wording import duration
+from stationflow.core.segments import Floats, Indices, Segments
 from stationflow.core.settings_base import SettingsSection
+from stationflow.core.wording import duration
+from stationflow.health.checks import clipping
+from stationflow.health.checks.base import Check, Needs, Result, each_channel, skipped, switched_off
+from stationflow.health.series.channel import ChannelPolicy
+from stationflow.health.series.kinds import DIGITIZED, Kind
+from stationflow.health.series.recent_data import RecentData
+from stationflow.health.series.station_view import ChannelView
+from stationflow.health.summaries.spikes import find_spikes
+from stationflow.store.series_state import Measured
 
 # One spike of this many times `spike_score` is enough, unless the settings give a count.
 _HUGE = 10
@@ -61,11 +53,6 @@ def measure(data: RecentData) -> dict[str, Measured]:
         for name, count, score in zip(data.fields, counts, worst, strict=True)
         if count
     }
-
-
-def follow(added: AddedData) -> dict[str, Measured] | None:
-    is_spiking = any(map(_limit, added.policies)) and len(_find(added.segments, added.policies)[0])
-    return None if is_spiking else added.previous("spikes")
 
 
 def _find(segments: Segments, channels: Sequence[ChannelPolicy]) -> tuple[Indices, Floats]:
@@ -107,8 +94,10 @@ CHECK = Check(
         "If the signal is impulsive by nature, raise the channel's `spike_score`.",
     ),
     settings=Settings,
-    window_stats=window_stats,
-    measure=measure,
-    follow=follow,
+    needs=Needs(
+        measure,
+        per_window=window_stats,
+        at_once=lambda each: each.channel.role == "signal" and _limit(each) > 0,
+    ),
     evaluate=each_channel(_evaluate),
 )

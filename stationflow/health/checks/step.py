@@ -5,28 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import Field
 
-from stationflow.health.memory.fast_path import AddedData
-from stationflow.health.series.channel import ChannelPolicy
-from stationflow.health.checks import flat
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import each_channel
-from stationflow.health.checks.base import skipped
-from stationflow.health.checks.base import switched_off
-from stationflow.health.series.kinds import DIGITIZED
-from stationflow.health.series.kinds import Kind
-from stationflow.health.series.recent_data import HOLD
-from stationflow.health.series.recent_data import RecentData
-from stationflow.store.series_state import Measured
-from stationflow.health.series.station_view import ChannelView
-from stationflow.health.summaries import geomagnetic
-from stationflow.health.summaries.steps import REACH
-from stationflow.health.summaries.steps import Step
-from stationflow.health.summaries.steps import steps_in_samples
-from stationflow.health.summaries.steps import steps_in_windows
-from stationflow.core.wording import quantity
 from stationflow.core.batch import HOUR, MINUTE, SECOND, Batch
 from stationflow.core.settings_base import SettingsSection
+from stationflow.core.wording import quantity
+from stationflow.health.checks import flat
+from stationflow.health.checks.base import Check, Needs, Result, each_channel, skipped, switched_off
+from stationflow.health.series.channel import ChannelPolicy
+from stationflow.health.series.kinds import DIGITIZED, Kind
+from stationflow.health.series.recent_data import HOLD, RecentData
+from stationflow.health.series.station_view import ChannelView
+from stationflow.health.summaries import geomagnetic
+from stationflow.health.summaries.steps import REACH, Step, steps_in_samples, steps_in_windows
+from stationflow.store.series_state import Measured
 
 _DEFAULT_SCORE = 30.0
 # A step is an event. It is shown for this long, and a magnetometer's for as long as a K interval.
@@ -48,6 +38,11 @@ def _limit(channel: ChannelPolicy) -> float:
     is_scalar = channel.kind is Kind.MAGNETIC and channel.field in geomagnetic.SCALARS
     is_watched = channel.kind in DIGITIZED and not is_scalar
     return _DEFAULT_SCORE * is_watched if chosen is None else chosen
+
+
+def _is_sought_in_samples(channel: ChannelPolicy) -> bool:
+    """A magnetometer's steps are sought in its minute means instead."""
+    return channel.kind is not Kind.MAGNETIC and _limit(channel) > 0
 
 
 def _is_of_long_means(channel: ChannelPolicy, interval: int) -> bool:
@@ -72,16 +67,6 @@ def measure(data: RecentData) -> dict[str, Measured]:
             at, height, score = max(steps, key=lambda step: step.score)
             found[policy.field] = {"at_s": at / SECOND, "height": height, "score": score}
     return found
-
-
-def follow(added: AddedData) -> dict[str, Measured] | None:
-    """A magnetometer's steps are sought in its minute means."""
-    for policy in added.policies:
-        if policy.kind is not Kind.MAGNETIC and (least := _limit(policy)):
-            steps = steps_in_samples(*added.column(policy.field), policy.channel.resolution, least)
-            if next(steps, None):
-                return None
-    return added.previous("step")
 
 
 def _seen_from(data: RecentData) -> int:
@@ -145,7 +130,6 @@ CHECK = Check(
         "Note the time and the size, since the baseline needs them.",
     ),
     settings=Settings,
-    measure=measure,
-    follow=follow,
+    needs=Needs(measure, at_once=_is_sought_in_samples),
     evaluate=each_channel(_evaluate),
 )

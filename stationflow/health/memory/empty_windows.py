@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterable, Set
 
 # Another process may write there meanwhile.
-_TRUSTED_S = 10.0
+TRUSTED_S = 10.0
 _RUNS_KEPT = 10
 
 
@@ -18,7 +18,7 @@ class EmptyWindows:
 
     def add(self, run: range, used: Set[int]) -> None:
         """`used`: those to which a write may have been under way."""
-        self._runs = [*self._runs[1 - _RUNS_KEPT :], (run, self._clock() + _TRUSTED_S)]
+        self._runs = [*self._runs[1 - _RUNS_KEPT :], (run, self._clock() + TRUSTED_S)]
         self._used = self._in_runs(self._used | used)
 
     def use(self, numbers: Iterable[int]) -> None:

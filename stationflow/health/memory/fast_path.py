@@ -1,102 +1,103 @@
-"""The few samples that a live series has gained since its checks last measured it."""
+"""The fast path for samples that come on time and show nothing sudden.
 
-from dataclasses import dataclass
-from functools import cached_property
+In a large network a series is measured about once a minute. In between, this module adds the new
+samples to each channel's latest statistics, and leaves the checks' own statistics as they are.
+"""
+
+from dataclasses import replace
+from itertools import pairwise, takewhile
 from math import isfinite
 
 import numpy as np
 
-from stationflow.health.series.channel import ChannelPolicy
+from stationflow.core.batch import DAY, SECOND, Batch
+from stationflow.health.checks import CHECKS
+from stationflow.health.checks.base import BROKEN
 from stationflow.health.series.channel import Policies
-from stationflow.store.series_state import ChannelStats
-from stationflow.store.series_state import Measured
-from stationflow.store.series_state import SeriesState
-from stationflow.core.segments import RATE_FACTOR
-from stationflow.core.segments import Floats
-from stationflow.core.segments import Segments
-from stationflow.core.segments import cut
-from stationflow.health.summaries.windows import flag_fields
-from stationflow.health.summaries.windows import flagged
-from stationflow.core.batch import SECOND, Batch
+from stationflow.health.series.recent_data import RecentData
+from stationflow.health.summaries.table import SummaryTable
+from stationflow.store.gaps import RATE_FACTOR
+from stationflow.store.series_state import Added, ChannelStats, RecentStats, SeriesState
 
 CONTEXT_ROWS = 64
 
+_NO_SUMMARIES = SummaryTable(DAY)
 
-@dataclass(frozen=True)
-class AddedData:
-    """What a check needs to tell whether new samples are only more of the same."""
 
-    state: SeriesState
-    policy: Policies
-    samples: Batch
-    """The new ones, after up to `CONTEXT_ROWS` earlier ones."""
-    since: int
-    """The newest time before them."""
+def extended_stats(
+    state: SeriesState, policy: Policies, samples: Batch, since: int
+) -> RecentStats | None:
+    """The series' statistics with the samples after `since`, or None if it must be measured.
 
-    @cached_property
-    def policies(self) -> list[ChannelPolicy]:
-        return [*map(self.policy, self.values)]
+    `samples` also has up to `CONTEXT_ROWS` earlier records.
+    """
+    recent, new = (
+        state.recent,
+        samples.take(slice(np.searchsorted(samples.times, since, "right"), None)),
+    )
+    if BROKEN in recent.checks.values() or (channels := _channels(state, new, since)) is None:
+        return None
+    if _shows_sudden_fault(state, policy, samples):
+        return None
+    return RecentStats(recent.span_s, recent.interval_s, channels, recent.checks)
 
-    @cached_property
-    def times(self) -> list[int]:
-        times: list[int] = self.samples.times[self.samples.times > self.since].tolist()
-        return times
 
-    @cached_property
-    def values(self) -> dict[str, list[float]]:
-        """The new ones of each channel that has any."""
-        found, known = {}, self.state.recent.channels
-        for name, column in self.samples.fields.items():
-            if name in known or self.state.profile.channel(name).role == "signal":
-                values = column[-len(self.times) :].tolist()
-                if values := [*filter(isfinite, values)]:
-                    found[name] = values
-        return found
+def _shows_sudden_fault(state: SeriesState, policy: Policies, samples: Batch) -> bool:
+    """Runs the statistics that checks want `at_once` on these few samples alone."""
+    channels, data = [*map(policy, samples.fields)], None
+    for needs in (check.needs for check in CHECKS.values()):
+        if needs.at_once and needs.statistics and any(map(needs.at_once, channels)):
+            if data is None:
+                fresh = replace(state, recent=replace(state.recent, checks={}))
+                start = int(samples.times[0])
+                data = RecentData(fresh, policy, samples, start, _NO_SUMMARIES, _NO_SUMMARIES)
+            if needs.statistics(data):
+                return True
+    return False
 
-    @cached_property
-    def segments(self) -> Segments:
-        """One for each of `values`, with the earlier samples."""
-        segments = cut(self.samples, [*self.values], self.samples.times[:1])
-        assert segments
-        return segments
 
-    def column(self, field: str) -> tuple[np.ndarray, Floats]:
-        found = np.isfinite(values := self.samples.fields[field])
-        return self.samples.times[found], values[found]
-
-    def previous(self, check: str) -> dict[str, Measured]:
-        return dict(self.state.recent.checks.get(check, {}))
-
-    def is_flagged(self, stat: str) -> bool:
-        """Whether the instrument has marked any of these records: see `flag_fields`."""
-        profile, samples = self.state.profile, self.samples
-        fields = flag_fields(samples, profile)[stat]
-        segments = cut(samples, fields, samples.times[:1]) if fields else None
-        return segments is not None and len(flagged(segments, fields, profile)) > 0
-
-    def channels(self) -> dict[str, ChannelStats] | None:
-        """None unless every record and value came when it was due."""
-        interval, known = self.state.interval, self.state.recent.channels
-        shortest, longest = interval / RATE_FACTOR, interval * RATE_FACTOR
-        pauses = zip([self.since, *self.times], self.times, strict=False)
-        if not (self.times and all(shortest <= now - before <= longest for before, now in pauses)):
-            return None
-        if not self.values or self.values.keys() - known.keys():
-            return None
-        found, span = {}, self.state.recent.span_s * SECOND
-        for name, old in known.items():
-            values, due = self.values.get(name), (old.interval_s or 0) * SECOND
-            newest = self.times[-1]
-            if self.since - old.newest > max(RATE_FACTOR * due, span):  # It has long stopped.
-                is_on_time = not values
-            elif due <= longest:
-                is_on_time = len(values or ()) == len(self.times)
-            else:
-                newest = int(self.column(name)[0][-1]) if values else old.newest
-                is_on_time = self.times[-1] - newest <= RATE_FACTOR * due
-            if not is_on_time:
-                return None
-            found[name] = (
-                ChannelStats(newest, values[-1], old.interval_s, old.trace) if values else old
+def _channels(state: SeriesState, new: Batch, since: int) -> dict[str, ChannelStats] | None:
+    """None unless every record and every value came when it was due."""
+    interval, known, times = state.interval, state.recent.channels, new.times.tolist()
+    shortest, longest = interval / RATE_FACTOR, interval * RATE_FACTOR
+    pauses = (now - before for before, now in pairwise([since, *times]))
+    if not (times and all(shortest <= pause <= longest for pause in pauses)):
+        return None
+    added = {}
+    for name, column in new.fields.items():
+        if name in known or state.profile.channel(name).role == "signal":
+            pairs = zip(times, column.tolist(), strict=True)
+            if samples := [(time, value) for time, value in pairs if isfinite(value)]:
+                added[name] = samples
+    if not added or added.keys() - known.keys():
+        return None
+    found, span = {}, state.recent.span_s * SECOND
+    for name, old in known.items():
+        samples, due = added.get(name, []), (old.interval_s or 0) * SECOND
+        if since - old.newest > max(RATE_FACTOR * due, span):  # The channel stopped long ago.
+            is_on_time = not samples
+        elif due <= longest:
+            is_on_time = len(samples) == len(times)
+        else:
+            is_on_time = (
+                times[-1] - (samples[-1][0] if samples else old.newest) <= RATE_FACTOR * due
             )
-        return found
+        if not is_on_time:
+            return None
+        found[name] = _with_samples(old, samples) if samples else old
+    return found
+
+
+def _with_samples(old: ChannelStats, samples: list[tuple[int, float]]) -> ChannelStats:
+    values = [value for _, value in samples]
+    before = old.added or Added(old.newest, values[0], values[0], 0, old.newest)
+    is_unchanged = before.repeats_until == old.newest
+    repeats = [*takewhile(lambda sample: is_unchanged and sample[1] == old.value, samples)]
+    added = Added(
+        before.after,
+        min(before.low, *values),
+        max(before.high, *values),
+        before.repeats + len(repeats),
+        repeats[-1][0] if repeats else before.repeats_until,
+    )
+    return ChannelStats(*samples[-1], old.interval_s, old.trace, added)

@@ -5,17 +5,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from stationflow.health.summaries.k_index import DAY_MINUTES
-from stationflow.core.segments import Floats
 from stationflow.core.batch import DAY, MINUTE, Batch, Series
+from stationflow.core.segments import Floats
+from stationflow.health.summaries.k_index import DAY_MINUTES
 
 
-class MinuteCache:
+class MinuteMeans:
     """One series' minute means, by day and field. A day's number counts from 1970."""
 
     def __init__(self, series: Series, length: int) -> None:
-        self.known: set[int] = set()
-        """The windows of which it has what InfluxDB has."""
         self._series, self._per_day = series, DAY // length
         self._days: dict[int, dict[str, Floats]] = {}
 
@@ -29,10 +27,9 @@ class MinuteCache:
     def replace(self, windows: Collection[int], means: Iterable[Batch]) -> None:
         """`means` are all that these windows have."""
         width = DAY_MINUTES // self._per_day
-        for day, step in (divmod(number, self._per_day) for number in self.known & set(windows)):
+        for day, step in (divmod(number, self._per_day) for number in windows):
             for column in self._days.get(day, {}).values():
                 column[step * width : (step + 1) * width] = np.nan
-        self.known.update(windows)
         for batch in filter(len, means):
             days, minutes = np.divmod(batch.times // MINUTE, DAY_MINUTES)
             bounds = [0, *(np.flatnonzero(np.diff(days)) + 1), len(days)]
@@ -59,4 +56,3 @@ class MinuteCache:
 
     def keep(self, days: Collection[int]) -> None:
         self._days = {day: columns for day, columns in self._days.items() if day in days}
-        self.known &= self.windows_of(days)

@@ -1,85 +1,97 @@
-"""Reads from InfluxDB what trackers lack: samples, windows' statistics and minute means."""
+"""Lets each series ask InfluxDB for what it lacks, while one request serves many series.
 
-from collections.abc import Iterator, Sequence
+The work on a series is a job: a generator that pauses at each `yield from fetch(...)`.
+`run_together` collects what all jobs are waiting for, reads it, and lets them go on.
+"""
 
-from stationflow.store import summaries as stored_stats
-from stationflow.store.series_state import SeriesState
-from stationflow.health.memory.tracker import SeriesTracker
+import logging
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, TypeVar
+
+import numpy as np
+
+from stationflow.core.batch import Batch, Series, Span
 from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.select import Span
-from stationflow.store.influx.select import first_times
-from stationflow.store.influx.select import read_spans
-from stationflow.core.batch import LATEST
+from stationflow.store.read import Query, read
+from stationflow.store.series_state import SeriesState
 
-_TIMES_AHEAD = 100
+Question = TypeVar("Question")
+Answer = TypeVar("Answer")
+
 # In an answer, a value takes about 100 bytes until it is in an array.
-_CELLS_PER_ANSWER = 100_000
+CELLS_PER_ANSWER = 100_000
+
+log = logging.getLogger(__name__)
 
 
-def look_ahead(influx: InfluxClient, trackers: Sequence[SeriesTracker]) -> None:
-    """Finds how far their series are empty from each run of windows that they lack.
+@dataclass
+class Request:
+    """What one job waits for. `reader` gives one answer to each question."""
 
-    InfluxDB 1 and 2 sort all of a series' cached points for any query of it. So it is slow to
-    ask for each of a backfill's windows in turn, even if they hold nothing.
-    """
-    if influx.server.columnar:
-        return
-    asked = []
-    for windows in (each.windows for each in trackers):
-        windows.take_empty()
-        for series, start, stop in windows.spans(windows.missing()):
-            far = min(start + _TIMES_AHEAD * (stop - start), LATEST)
-            asked.append((windows, Span(series, start, max(stop, far))))
-    firsts = first_times(influx, [span for _, span in asked])
-    for (windows, span), first in zip(asked, firsts, strict=True):
-        windows.note_empty(range(span.start // windows.length, first // windows.length))
+    reader: Callable[[InfluxClient, Sequence[Any]], Sequence[Any]]
+    questions: Sequence[Any]
+    answers: list[Any] = field(default_factory=list)
+
+
+Job = Generator[Request, None, None]
+
+
+def fetch(
+    reader: Callable[[InfluxClient, Sequence[Question]], Sequence[Answer]],
+    questions: Iterable[Question],
+) -> Generator[Request, None, list[Answer]]:
+    """Pauses a job until its questions are answered. Without any question it does not pause."""
+    if (request := Request(reader, [*questions])).questions:
+        yield request
+    return request.answers
+
+
+def run_together(influx: InfluxClient, jobs: Mapping[Series, Job]) -> None:
+    """Runs the jobs to their ends. Raises `ServiceError`."""
+    while waiting := {series: r for series, job in jobs.items() if (r := advance(series, job))}:
+        jobs = {series: jobs[series] for series in waiting}
+        for reader in dict.fromkeys(request.reader for request in waiting.values()):
+            requests = [request for request in waiting.values() if request.reader is reader]
+            answers = iter(reader(influx, [q for request in requests for q in request.questions]))
+            for request in requests:
+                request.answers += islice(answers, len(request.questions))
+
+
+def advance(series: Series, job: Job) -> Request | None:
+    """Runs a job until it waits or ends."""
+    with logging_errors(series):
+        return next(job, None)
+    return None
+
+
+@contextmanager
+def logging_errors(series: Series) -> Iterator[None]:
+    """A bug that one series' values trip must not stop every station's samples."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Exception:
+        log.exception("no health for %s", series)
 
 
 def read_samples(
-    influx: InfluxClient, trackers: Sequence[SeriesTracker], *, with_tail: bool
-) -> bool:
-    """True if they lacked any."""
-    missing = [(each, each.missing_samples(with_tail=with_tail)) for each in trackers]
-    wanted = [(each, span) for each, numbers in missing for span in each.windows.spans(numbers)]
-    by_series = {span.series: tracker.windows for tracker, span in wanted}
-    for spans in _by_answer(wanted):
-        for batch in read_spans(influx, spans):
-            by_series[batch.series].add_stored(batch)
-    for tracker, numbers in missing:
-        tracker.windows.mark_filled(numbers)
-    return bool(wanted)
-
-
-def read_history(influx: InfluxClient, trackers: Sequence[SeriesTracker]) -> None:
-    wanted = [(t, span) for t in trackers for span in t.windows.spans(t.missing_history())]
-    spans = [(span, tracker.windows.length) for tracker, span in wanted]
-    found = stored_stats.read_windows(influx, spans)
-    for (tracker, span), stats in zip(wanted, found, strict=True):
-        tracker.history.replace(_numbers(span, tracker), stats)
-
-
-def read_minutes(influx: InfluxClient, trackers: Sequence[SeriesTracker]) -> None:
-    wanted = [(t, span) for t in trackers for span in t.windows.spans(t.missing_minutes())]
-    spans = [(span, tracker.magnetic_fields) for tracker, span in wanted]
-    found = stored_stats.read_minute_means(influx, spans)
-    for (tracker, span), means in zip(wanted, found, strict=True):
-        if tracker.minutes:
-            tracker.minutes.replace(_numbers(span, tracker), means)
-
-
-def _by_answer(wanted: Sequence[tuple[SeriesTracker, Span]]) -> Iterator[list[Span]]:
-    """As many spans at a time as are likely to fit into one answer, and at least one."""
-    spans: list[Span] = []
+    influx: InfluxClient, wanted: Sequence[tuple[Span, SeriesState | None]]
+) -> list[Batch]:
+    """Reads as many spans at a time as are likely to fit into one answer."""
+    batches: list[Batch] = []
+    queries: list[Query] = []
     cells = 0
-    for tracker, span in wanted:
-        own = _likely_cells(tracker.state, span)
-        if spans and cells + own > _CELLS_PER_ANSWER:
-            yield spans
-            spans, cells = [], 0
-        spans.append(span)
+    for span, state in wanted:
+        own = _likely_cells(state, span)
+        if queries and cells + own > CELLS_PER_ANSWER:
+            batches += read(influx, queries)
+            queries, cells = [], 0
+        queries.append(Query(*span))
         cells += own
-    if spans:
-        yield spans
+    return batches + read(influx, queries)
 
 
 def _likely_cells(state: SeriesState | None, span: Span) -> int:
@@ -87,7 +99,3 @@ def _likely_cells(state: SeriesState | None, span: Span) -> int:
         return 0
     stored = max(min(span.stop, state.newest) - max(span.start, state.oldest), 0)
     return stored // state.interval * max(len(state.recent.channels), 1)
-
-
-def _numbers(span: Span, tracker: SeriesTracker) -> range:
-    return range(span.start // tracker.windows.length, span.stop // tracker.windows.length)

@@ -6,18 +6,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from stationflow.health.memory.fast_path import AddedData
-from stationflow.health.series.channel import Policies
-from stationflow.health.checks import CHECKS
-from stationflow.health.series.recent_data import RecentData
-from stationflow.store.series_state import Measured
-from stationflow.store.series_state import RecentStats
-from stationflow.core.segments import Floats
-from stationflow.core.segments import Segments
 from stationflow.core.batch import SECOND
-
-BROKEN: Mapping[str, Measured] = {"": {"error": 1}}
-"""In place of what a check failed to measure, so that it does not seem to pass."""
+from stationflow.core.segments import Floats, Segments
+from stationflow.health.checks import CHECKS
+from stationflow.health.checks.base import BROKEN
+from stationflow.health.series.channel import Policies
+from stationflow.health.series.recent_data import RecentData
+from stationflow.store.series_state import Measured, RecentStats
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +23,7 @@ def recent_stats(data: RecentData) -> RecentStats:
         channels = data.channels
         for name, check in CHECKS.items():
             try:
-                measured = _finite(check.measure(data)) if check.measure else {}
+                measured = _finite(check.needs.statistics(data)) if check.needs.statistics else {}
             except Exception:
                 log.exception("the check %s broke on %s", name, data.state.series)
                 measured = BROKEN
@@ -38,21 +33,6 @@ def recent_stats(data: RecentData) -> RecentStats:
     return RecentStats(span / SECOND, data.state.interval / SECOND, channels, checks)
 
 
-def followed_stats(added: AddedData) -> RecentStats | None:
-    """The last statistics, brought up to date. None if the new samples need all checks to run."""
-    recent = added.state.recent
-    if (channels := added.channels()) is None or BROKEN in recent.checks.values():
-        return None
-    checks = dict(recent.checks)
-    for name, check in CHECKS.items():
-        if check.follow:
-            if (measured := check.follow(added)) is None:
-                return None
-            if measured:
-                checks[name] = measured
-    return RecentStats(recent.span_s, recent.interval_s, channels, checks)
-
-
 def window_stats_of_checks(
     policy: Policies, segments: Segments, fields: Sequence[str]
 ) -> dict[str, Floats]:
@@ -60,8 +40,8 @@ def window_stats_of_checks(
     return {
         name: values
         for check in CHECKS.values()
-        if check.window_stats
-        for name, values in check.window_stats(segments, channels).items()
+        if check.needs.per_window
+        for name, values in check.needs.per_window(segments, channels).items()
     }
 
 

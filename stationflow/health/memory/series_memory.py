@@ -1,57 +1,77 @@
-"""The samples of one series that health has in memory, by whole windows."""
+"""All the data that a consumer holds about one series, and the one record of what is valid.
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
+Everything is kept by windows, whose numbers count from 1970. Data enter through a `load_` method
+and leave through `trim`, `fold` or `invalidate`, and each of those updates the record with them.
+"""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence, Set
+from enum import IntFlag, auto
 
 import numpy as np
 
-from stationflow.health.memory.empty_windows import EmptyWindows
-from stationflow.health.memory.packed_samples import PackedSamples
-from stationflow.health.summaries import geomagnetic
-from stationflow.health.summaries.windows import window_length
-from stationflow.store.influx.select import Span
-from stationflow.core.batch import LATEST, MINUTE, Batch, Series, Times, concatenate, overlay
-from stationflow.core.frozen import changed
+from stationflow.core.batch import DAY, MINUTE, Batch, Series, Span, Times
 from stationflow.core.profile import Channel, Profile
+from stationflow.health.memory.empty_windows import EmptyWindows
+from stationflow.health.memory.minute_means import MinuteMeans
+from stationflow.health.memory.running_summary import RunningSummary
+from stationflow.health.memory.samples import Samples
+from stationflow.health.summaries import geomagnetic
+from stationflow.health.summaries.merging import merge
+from stationflow.health.summaries.table import SummaryTable
+from stationflow.store.summaries import WindowStats, window_length
 
-# Several files of one series may be under way at once, each at a place of its own.
+# Several files of one series may be under way at once, each at a time of its own.
 _POSITIONS_KEPT = 10
 
 
-@dataclass
-class WindowCache:
-    """One series' samples in memory, by window. A window's number counts from 1970."""
+class Part(IntFlag):
+    """What memory can hold of a window, exactly as InfluxDB has it."""
 
-    series: Series
-    profile: Profile
-    stale: set[int] = field(default_factory=set)
-    """Written to since they were measured."""
-    filled: set[int] = field(default_factory=set)
-    """Those of which memory has all that InfluxDB has."""
-    ahead: EmptyWindows | None = None
-    _samples: list[Batch] = field(default_factory=list)
-    _packed: PackedSamples | None = None
-    """Those before `_samples`."""
-    _positions: list[int] = field(default_factory=list)
-    _shape: object = None
-    _measured: list[str] = field(default_factory=list)
-    """The fields that are kept of a batch of that shape."""
+    SAMPLES = auto()
+    SUMMARY = auto()
+    MINUTES = auto()
+    DAY = auto()
+    """The merged summary of the day that starts with this window."""
 
-    @cached_property
-    def length(self) -> int:
-        """A profile with another needs another cache."""
-        return window_length(self.profile)
+
+class SeriesMemory:
+    """The recent samples, summaries and minute means of one series."""
+
+    def __init__(self, series: Series, profile: Profile) -> None:
+        self.series, self.profile, self.length = series, profile, window_length(profile)
+        self.is_magnetic = geomagnetic.applies(series, profile)
+        self.stale: set[int] = set()
+        """The windows that must be measured again, since they were written to."""
+        self.approximate: set[int] = set()
+        """The windows whose stored summary is a running one. They become stale one at a time."""
+        self.samples = Samples()
+        self.summaries = SummaryTable(self.length)
+        self.days = SummaryTable(DAY if DAY % self.length == 0 else self.length)
+        self.minutes = MinuteMeans(series, self.length) if self.is_magnetic else None
+        self.running: RunningSummary | None = None
+        """Stands for the first samples of the open window, which `fold` has dropped."""
+        self.empty = EmptyWindows()
+        self._held: dict[int, int] = {}
+        """For each window, the parts that memory holds."""
+        self._positions: list[int] = []
+        """The windows in which recent messages ended."""
+
+    def missing(self, part: Part, numbers: Iterable[int]) -> set[int]:
+        """The windows among these for which a part must be read from InfluxDB."""
+        held, bit = self._held.get, part.value
+        return {number for number in numbers if not held(number, 0) & bit}
 
     @property
-    def cells(self) -> int:
-        return sum(each.cells for each in (*self._samples, self._packed) if each)
+    def windows_held(self) -> int:
+        return len(self._held)
 
     @property
-    def is_magnetic(self) -> bool:
-        return geomagnetic.applies(self.series, self.profile)
+    def to_measure(self) -> set[int]:
+        """The windows whose samples a measurement needs. dB/dt looks into the window before."""
+        return self.stale | {number - 1 for number in self.stale if self.is_magnetic}
 
     def touch(self, times: Times) -> None:
+        """Marks the windows of these rising times as stale."""
         # A change in a window's last minute alters the first dB/dt of the next.
         reach, length = MINUTE * self.is_magnetic, self.length
         first, last = int(times[0]) // length, (int(times[-1]) + reach) // length
@@ -60,94 +80,88 @@ class WindowCache:
         else:
             for numbers in (times // length, (times + reach) // length)[: 1 + bool(reach)]:
                 self.stale.update(numbers[np.diff(numbers, prepend=first - 1) > 0].tolist())
+        if self.running and times[0] < self.running.until and times[-1] >= self.running.start:
+            self.invalidate()
 
-    def note_write_position(self, times: Times) -> None:
+    def add(self, batch: Batch) -> None:
+        """Keeps samples that are being written. Their windows must have been touched."""
+        self.samples.add(self._measured(batch))
+
+    def note_position(self, times: Times) -> None:
         """Notes where a message ended, in place of the position that it went on from."""
         first, last = int(times[0]) // self.length, int(times[-1]) // self.length
-        if first == last and self._positions == [last]:
-            return
         others = [each for each in self._positions if not first - 1 <= each <= last]
         self._positions = [last, *others][:_POSITIONS_KEPT]
 
-    def missing(self, tail: range = range(0)) -> set[int]:
-        """The windows to read back: the stale ones, those that dB/dt looks into, and `tail`."""
-        before = {number - 1 for number in self.stale} if self.is_magnetic else set()
-        return (self.stale | before | set(tail)) - self.filled
-
-    def mark_filled(self, numbers: set[int]) -> None:
-        self.filled |= numbers
-        if self.ahead:
-            self.ahead.use(numbers)
+    def load_samples(self, numbers: Set[int], stored: Iterable[Batch]) -> None:
+        for batch in filter(len, stored):
+            self.samples.add_stored(self._measured(batch))
+        self.empty.use(numbers)
+        self._hold(Part.SAMPLES, numbers)
 
     def note_empty(self, run: range) -> None:
-        """InfluxDB has just been seen to have nothing in these."""
-        self.ahead = self.ahead or EmptyWindows()
-        self.ahead.add(run, used=self.filled)
-        self.take_empty()
+        """InfluxDB has just been seen to have no sample in these windows."""
+        self.empty.add(run, used=self._holding(Part.SAMPLES))
 
-    def take_empty(self) -> None:
-        """Fills the missing windows that are known to be empty."""
-        if self.ahead:
-            self.mark_filled(self.ahead.among(self.missing()))
+    def cover(self, windows: range, days: range) -> None:
+        """Moves the tables of summaries to these windows and days."""
+        self.summaries.slide(windows)
+        self.days.slide(days)
+        self._keep(Part.SUMMARY, windows)
+        self._keep(Part.DAY, range(days.start * self.per_day, days.stop * self.per_day))
+
+    def load_summaries(self, numbers: Collection[int], stats: Sequence[WindowStats]) -> None:
+        self.summaries.replace(numbers, stats)
+        self._hold(Part.SUMMARY, (each for each in numbers if each in self.summaries.numbers))
 
     @property
-    def positions(self) -> list[int]:
-        """The windows in which recent messages ended."""
-        return self._positions
+    def per_day(self) -> int:
+        return self.days.length // self.length
 
-    def add(self, batch: Batch) -> None:
-        shape = self.profile, tuple(batch.fields), batch.text_fields
-        if shape != self._shape:
-            numeric = (name for name in batch.fields if name not in batch.text_fields)
-            self._measured = [name for name in numeric if _is_measured(self.profile.channel(name))]
-            self._shape = shape
-        if len(self._measured) < len(batch.fields):
-            fields = {name: batch.fields[name] for name in self._measured}
-            batch = changed(batch, fields=fields, text_fields=())
-        self._samples.append(batch)
+    def load_days(self, days: Collection[int], windows: Sequence[WindowStats]) -> None:
+        """`windows` are all the summaries of these days."""
+        parts = [(each, self.length) for each in windows if len(each.start)]
+        self.days.replace(days, [merge(parts, self.days.length)] if parts else [])
+        self._hold(Part.DAY, (day * self.per_day for day in days))
 
-    def add_stored(self, batch: Batch) -> None:
-        """What was read back yields to what memory has, whose write may be under way."""
-        self._unpack()
-        self.add(batch)
-        self._samples.insert(0, self._samples.pop())
+    def load_minutes(self, numbers: Collection[int], means: Iterable[Batch]) -> None:
+        if self.minutes:
+            self.minutes.replace(numbers, means)
+            self._hold(Part.MINUTES, numbers)
 
-    def latest(self, after: int, context: int) -> Batch | None:
-        """The samples after a time, which must have been added last, and some `context` before."""
-        at = len(self._samples)
-        while at and len(self._samples[at - 1]) and self._samples[at - 1].times[-1] > after:
-            at -= 1
-        if at == len(self._samples):
-            return None
-        self._samples[at:] = [overlay(self._samples[at:])]
-        parts = self._samples[at:]
-        for earlier in reversed(self._samples[:at]):
-            if context > 0 and len(earlier) and earlier.times[-1] < parts[0].times[0]:
-                parts.insert(
-                    0, earlier.take(slice(-context, None)) if len(earlier) > context else earlier
-                )
-                context -= len(earlier)
-            else:
-                break
-        return concatenate(parts)
+    def fold(self, running: RunningSummary) -> None:
+        """Drops the samples that a running summary now stands for, and the window before."""
+        if self.running and self.running.start != running.start:
+            self._drop_running()
+        self.running = running
+        self._drop_samples(running.start - self.length, running.until)
+        self._release(Part.SAMPLES, running.number - 1)
 
-    def drop(self, start: int, stop: int) -> None:
-        if (samples := self.samples()) is not None:
-            self._samples = [samples.take((samples.times < start) | (samples.times >= stop))]
+    def invalidate(self) -> None:
+        """Drops all samples, since InfluxDB may hold others. They are read again when needed."""
+        self.samples, self.empty = Samples(), EmptyWindows()
+        self._keep(Part.SAMPLES, ())
+        self._drop_running()
 
-    def samples(self) -> Batch | None:
-        """As InfluxDB holds them."""
-        self._unpack()
-        if len(self._samples) > 1:
-            self._samples = [overlay(self._samples)]
-        return self._samples[0] if self._samples else None
+    def trim(self, recent: range) -> None:
+        """After a measurement, keeps only `recent` and what the next write is likely to want."""
+        around = range(-2, 2) if self.is_magnetic else range(-1, 1)
+        kept = {*recent, *(number + step for number in self._positions for step in around)}
+        if not (held := self._holding(Part.SAMPLES)) <= kept:
+            self.samples.keep(lambda times: np.isin(times // self.length, [*kept & held]))
+            self._keep(Part.SAMPLES, kept)
+        if self.running and self.running.number not in held & kept:
+            self._drop_running()
+        if self.minutes:
+            days = self.minutes.days_near([*self._positions, *recent[-1:]], 3)
+            self.minutes.keep(days)
+            self._keep(Part.MINUTES, self.minutes.windows_of(days))
+        self.stale = set()
 
     def spans(self, numbers: Iterable[int]) -> Iterator[Span]:
         """One span for each run of consecutive windows."""
-        length = self.length
-        return (
-            Span(self.series, run.start * length, run.stop * length) for run in consecutive(numbers)
-        )
+        for run in consecutive(numbers):
+            yield Span(self.series, run.start * self.length, run.stop * self.length)
 
     def within(self, batch: Batch, numbers: Iterable[int]) -> Batch:
         """The records of `batch` in these windows."""
@@ -156,32 +170,39 @@ class WindowCache:
             return batch.take(slice(*bounds[0]))
         return batch.take(np.concatenate([np.arange(0), *(np.arange(*each) for each in bounds)]))
 
-    def empty(self) -> None:
-        self._samples, self._packed, self.filled, self.ahead = [], None, set(), None
-
-    def trim(self, tail: range) -> None:
-        """Once they are measured, keeps only the windows that the next write is likely to want."""
-        around = range(-2, 2) if self.is_magnetic else range(-1, 1)
-        kept = self.filled & {
-            *tail,
-            *(number + step for number in self._positions for step in around),
+    def _measured(self, batch: Batch) -> Batch:
+        """The batch without the fields that health never looks at."""
+        fields = {
+            name: column
+            for name, column in batch.fields.items()
+            if name not in batch.text_fields and _is_measured(self.profile.channel(name))
         }
-        if kept != self.filled and (samples := self.samples()) is not None:
-            rest = self.within(samples, kept)
-            self._samples = [rest.take(np.arange(len(rest)))]  # A copy frees the rest.
-        self.filled, self.stale = kept, set()
+        return batch.with_fields(fields) if len(fields) < len(batch.fields) else batch
 
-    def pack(self, context: int) -> None:
-        """All but the last `context` records, which `latest` will want."""
-        if (samples := self.samples()) is None or len(samples) < 2 * context:
-            return
-        if int(samples.times[-1]) - int(samples.times[0]) < LATEST:  # Else steps could overflow.
-            self._packed = PackedSamples(samples.take(slice(-context)))
-            self._samples = [samples.take(np.arange(-context, 0))]
+    def _drop_running(self) -> None:
+        if running := self.running:
+            self.running = None
+            self.approximate.add(running.number)
+            self._drop_samples(running.start, running.start + running.length)
+            self._release(Part.SAMPLES | Part.SUMMARY, running.number)
 
-    def _unpack(self) -> None:
-        if self._packed:
-            self._samples, self._packed = [self._packed.batch(), *self._samples], None
+    def _drop_samples(self, start: int, stop: int) -> None:
+        self.samples.keep(lambda times: (times < start) | (times >= stop))
+
+    def _holding(self, part: Part) -> set[int]:
+        return self._held.keys() - self.missing(part, self._held)
+
+    def _hold(self, part: Part, numbers: Iterable[int]) -> None:
+        for number in numbers:
+            self._held[number] = self._held.get(number, 0) | part.value
+
+    def _keep(self, part: Part, numbers: Collection[int]) -> None:
+        for number in [each for each in self._holding(part) if each not in numbers]:
+            self._release(part, number)
+
+    def _release(self, part: Part, number: int) -> None:
+        if rest := self._held.pop(number, 0) & ~part.value:
+            self._held[number] = rest
 
 
 def _is_measured(channel: Channel) -> bool:

@@ -3,13 +3,13 @@
 Only a measured value that is newer than the last keeps a series alive. Times are nanoseconds.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Times
 from stationflow.core.clock import AHEAD
-from stationflow.core.frozen import changed
+from stationflow.store.series_state import STEADY_PAUSE, Arrivals, Event, Stray
 
 _DELIVERIES_KEPT = 6
 _LONGEST_FIRST_DELIVERY = DAY
@@ -18,89 +18,7 @@ _LONGEST_DELIVERY = 31 * DAY
 _CLOCK_TOLERANCE = MINUTE
 # Deliveries that must keep pace with our clock before their times are taken for a running clock.
 _PACED_DELIVERIES = 3
-_STEADY_DELIVERIES, _STEADY_PAUSE, _STEADY_FOR = 20, 5 * SECOND, HOUR
 _SHORTEST_GAP = 30 * SECOND
-
-
-@dataclass(frozen=True)
-class Event:
-    """Something of a given size that happened at a time in the data."""
-
-    at: int
-    size: int
-
-
-@dataclass(frozen=True)
-class Stray:
-    """Samples apart from the newest: a backfill or a bad row, unless they keep pace with time."""
-
-    newest: int
-    sent: int
-    paced: int = 0
-
-
-@dataclass(frozen=True)
-class Arrivals:
-    """What the deliveries of one series have shown."""
-
-    oldest: int
-    newest: int
-    """Of the measured values or, while there are none, of the records."""
-    advanced: int
-    """When `newest` was sent."""
-    watcher: str
-    live: bool
-    """Whether it ever had samples that were recent when they came."""
-    deliveries: tuple[int, ...]
-    """The time that each of the last few deliveries added. The first is only a guess."""
-    transits: tuple[int, ...]
-    """How old each one's newest sample was when it was sent. Negative for a future time."""
-    first_sent: int = 0
-    delivery_from: int | None = None
-    """The newest time before the last delivery. None during the first."""
-    has_values: bool = True
-    empty_sent: int = 0
-    """When new records without any measured value last came."""
-    paced: int = 0
-    """How many deliveries in a row have kept pace with our clock."""
-    long_pause_at: int = 0
-    stray: Stray | None = None
-    clock_jump: Event | None = None
-    """The last time that a record's time lay far ahead, or the clock was set back."""
-    gap: Event | None = None
-    """The last gap between two deliveries."""
-    continuous_from: int | None = None
-    """Since the clock last jumped or the nominal rate changed. Checks look back no further."""
-    clock_steps_s: int = 0
-    """The sum of the steps of its watcher's clock, as of the times of sending above."""
-
-    @property
-    def transit(self) -> int:
-        return self.transits[-1]
-
-    @property
-    def cadence(self) -> int:
-        """The usual time between deliveries. No single pause or delivery sets it."""
-        longest = sorted(self.deliveries, reverse=True)
-        return longest[1] if len(longest) > 2 else longest[0]
-
-    @property
-    def delivery(self) -> int:
-        """How much came at once, but not all that came after an outage."""
-        return max(self.cadence, min(self.deliveries[-1], 3 * self.cadence))
-
-    @property
-    def is_steady(self) -> bool:
-        """Whether it has delivered every few seconds, with no longer pause in the last hour."""
-        return (
-            self.paced >= _STEADY_DELIVERIES
-            and self.cadence <= _STEADY_PAUSE
-            and self.advanced - self.long_pause_at > _STEADY_FOR
-        )
-
-    @property
-    def start(self) -> int:
-        return self.oldest if self.continuous_from is None else self.continuous_from
 
 
 def on_clock(arrivals: Arrivals, steps_s: int) -> Arrivals:
@@ -213,7 +131,7 @@ def _advance(before: Arrivals, times: Times, sent: int, archive_after: float) ->
         return _jump(before, new, sent, None)
     deliveries, transits, paced = before.deliveries, before.transits, before.paced
     delivery_from = before.delivery_from
-    long_pause_at = sent if elapsed > _STEADY_PAUSE else before.long_pause_at
+    long_pause_at = sent if elapsed > STEADY_PAUSE else before.long_pause_at
     # Samples that come much faster than time passes are more of the same delivery.
     if advance > 2 * elapsed and (advance > 5 * SECOND or elapsed < SECOND // 10):
         size = min(last - before.oldest, _LONGEST_FIRST_DELIVERY)
@@ -226,7 +144,7 @@ def _advance(before: Arrivals, times: Times, sent: int, archive_after: float) ->
         deliveries = (*deliveries, pause)[-_DELIVERIES_KEPT:]
         transits = (*transits, sent - last)[-_DELIVERIES_KEPT:]
         paced = paced + 1 if _keeps_pace(advance, elapsed) else paced // 2
-    return changed(
+    return replace(
         before,
         newest=last,
         advanced=before.advanced if 0 < before.advanced - sent < AHEAD else sent,

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar, cast
 
-from stationflow.health.series.kinds import Kind
 from stationflow.core.profile import Channel
 from stationflow.core.settings_base import SettingsSection
+from stationflow.health.series.kinds import Kind
 
 Section = TypeVar("Section", bound=SettingsSection)
 

@@ -6,23 +6,15 @@ from itertools import compress
 
 import numpy as np
 
-from stationflow.health.series.channel import ChannelPolicy
-from stationflow.health.series.channel import Policies
-from stationflow.store.series_state import ChannelStats
-from stationflow.store.series_state import Measured
-from stationflow.store.series_state import SeriesState
-from stationflow.health.summaries.cadence import is_regular
-from stationflow.core.segments import Floats
-from stationflow.core.segments import Indices
-from stationflow.core.segments import Segments
-from stationflow.core.segments import cut
-from stationflow.core.segments import intervals
-from stationflow.health.summaries.trace import traces
-from stationflow.health.summaries.windows import fields_with_role
-from stationflow.health.summaries.windows import flag_fields
-from stationflow.health.summaries.windows import flagged
-from stationflow.health.summaries.table import WindowHistory
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Batch, Mask, Times
+from stationflow.core.segments import Floats, Indices, Segments, cut, fields_with_role
+from stationflow.health.series.channel import ChannelPolicy, Policies
+from stationflow.health.summaries.cadence import is_regular
+from stationflow.health.summaries.table import SummaryTable
+from stationflow.health.summaries.trace import traces
+from stationflow.health.summaries.windows import flag_fields, flagged
+from stationflow.store.gaps import intervals
+from stationflow.store.series_state import ChannelStats, Measured, SeriesState
 
 RECENT = 10 * MINUTE
 HOLD = 5 * MINUTE
@@ -88,8 +80,10 @@ class RecentData:
     samples: Batch
     samples_from: int
     """`samples` has all that is stored from this time on."""
-    windows: WindowHistory
-    """Without any windows for an archive."""
+    windows: SummaryTable
+    """The summaries of the latest windows, at most a week's. An archive has none."""
+    days: SummaryTable
+    """A summary for each whole day before the newest sample's, as far back as `Needs.days`."""
     minutes: Batch | None = None
     """A magnetometer's mean for every minute since the day before yesterday."""
     k: Batch | None = None

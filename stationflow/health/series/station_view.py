@@ -1,24 +1,25 @@
 """A station as the checks evaluate it: the series that say how it is now, and their channels."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
 from functools import cached_property
 
-from stationflow.health.series.channel import ChannelPolicy
-from stationflow.health.series.channel import Policies
+from stationflow.core.batch import HOUR, MINUTE, SECOND, Series
+from stationflow.health.series.channel import ChannelPolicy, Policies
 from stationflow.health.series.kinds import Kind
-from stationflow.store.series_state import ChannelStats
-from stationflow.store.series_state import Measured
-from stationflow.store.series_state import SeriesState
-from stationflow.core.batch import HOUR, MINUTE, SECOND
+from stationflow.store.series_state import ChannelStats, Measured, SeriesState
 
 # A flight's granule or a triggered record says how the instrument is for this long.
 ENDED_AFTER = HOUR
 _ARCHIVE_HORIZON = 72 * HOUR
 # Tags in which a series may differ from the one that it replaces.
 _MAY_CHANGE = ("interval", "table", "kind", "format", "granule")
+
+
+ChannelKey = tuple[Series, str]
+"""A series and one of its fields."""
 
 
 class Mode(StrEnum):
@@ -46,33 +47,38 @@ class SeriesView:
     memo: dict[str, float | None] = field(default_factory=dict, init=False, compare=False)
     """For a limit that several checks ask for."""
 
-    @cached_property
+    @property
     def channels(self) -> list["ChannelView"]:
-        latest = self.state.recent.channels.get
-        return [ChannelView(self, self.policy(name), latest(name)) for name in self.state.channels]
+        # Keeping these would make a cycle, and old states would wait for a full garbage collection.
+        return [ChannelView(self, policy, latest) for policy, latest in self._channels]
 
-    @cached_property
+    @property
     def whole(self) -> "ChannelView":
         """The series as the subject of a check."""
         return ChannelView(self, self.policy(""))
 
-    def release(self) -> None:
-        """It and its channels refer to each other, and would wait for a full garbage collection."""
-        for name in ("channels", "whole"):
-            vars(self).pop(name, None)
+    @cached_property
+    def _channels(self) -> list[tuple[ChannelPolicy, ChannelStats | None]]:
+        latest = self.state.recent.channels.get
+        return [(self.policy(name), latest(name)) for name in self.state.channels]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True, eq=False)
 class ChannelView:
-    """One channel of a station or, with the field "", one series."""
+    """One channel of a station or, with the field "", one whole series."""
 
     series: SeriesView
     policy: ChannelPolicy
     latest: ChannelStats | None = None
-    """None if it has never had a value."""
+    """None if the channel has never had a value."""
 
-    @cached_property
+    @property
+    def key(self) -> ChannelKey:
+        return self.series.state.series, self.policy.field
+
+    @property
     def name(self) -> str:
+        """The name that reasons and tables print."""
         label, name = self.series.label, self.policy.name
         if not self.policy.field or (label and name in self.series.shared_names):
             return label if label.endswith(name) else f"{label} {name}".strip()
@@ -89,6 +95,8 @@ class StationView:
     series: Sequence[SeriesView]
     seen_until: int
     """Up to when the pipeline has brought in all that the station sent."""
+    others: Mapping[str, "StationView"] = field(default_factory=dict)
+    """Every other station by its name, for a check that needs `other_stations`."""
 
 
 def view_of(
@@ -156,17 +164,15 @@ def _without_replaced(views: Sequence[SeriesView]) -> list[SeriesView]:
         identity = {key: tags[key] for key in tags if key not in _MAY_CHANGE}
         identity["channel"] = tags.get("channel", "")[1:]
         families.setdefault((view.state.series.measurement, *identity.items()), []).append(view)
-    successors: dict[int, SeriesView] = {}
+    predecessors: dict[Series, SeriesState] = {}
+    replaced = set()
     for family in families.values():
         for old in family if len(family) > 1 else ():
             if new := next((each for each in family if _replaces(each.state, old.state)), None):
-                successors[id(old)] = new
-    previous = {id(successors[id(old)]): old.state for old in views if id(old) in successors}
-    return [
-        replace(view, predecessor=previous[id(view)]) if id(view) in previous else view
-        for view in views
-        if id(view) not in successors
-    ]
+                predecessors[new.state.series] = old.state
+                replaced.add(old.state.series)
+    kept = (view for view in views if view.state.series not in replaced)
+    return [replace(view, predecessor=predecessors.get(view.state.series)) for view in kept]
 
 
 def _replaces(new: SeriesState, old: SeriesState) -> bool:

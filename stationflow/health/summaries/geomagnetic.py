@@ -4,14 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from stationflow.health.summaries.k_index import DAY_MINUTES
-from stationflow.health.summaries.k_index import k_indices
-from stationflow.core.segments import Floats
-from stationflow.health.summaries.windows import window_length
 from stationflow.core.batch import DAY, HOUR, MINUTE, Batch, Column, Series, Times
 from stationflow.core.profile import Profile
+from stationflow.core.segments import Floats
+from stationflow.health.summaries.k_index import DAY_MINUTES, k_indices
+from stationflow.store.summaries import ACTIVITY, K_ESTIMATE, window_length
 
-ACTIVITY, K_ESTIMATE = MEASUREMENTS = ("geomag_activity", "geomag_k_estimate")
 ACTIVITY_PERIOD = 10 * MINUTE
 K_PERIOD = 3 * HOUR
 SCALARS = "FGS"

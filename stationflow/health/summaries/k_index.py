@@ -7,8 +7,8 @@ that reaches past the data takes the mean of what there is.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from stationflow.core.segments import Floats
 from stationflow.core.batch import Mask
+from stationflow.core.segments import Floats
 
 DAY_MINUTES = 1440
 INTERVAL_MINUTES = 180

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from stationflow.core.segments import Floats
-from stationflow.core.segments import Indices
-from stationflow.core.segments import Segments
 from stationflow.core.batch import Mask
+from stationflow.core.segments import Floats, Indices, Segments
 
 _NEIGHBOURS = 41
 _FEWEST_SAMPLES = 10

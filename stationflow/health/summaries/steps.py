@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stationflow.core.segments import Floats
 from stationflow.core.batch import Times
+from stationflow.core.segments import Floats
 
 REACH = 22
 """How many samples on each side of a step are looked at."""

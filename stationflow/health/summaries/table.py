@@ -1,22 +1,21 @@
-"""The statistics of one series' latest windows, in memory."""
+"""The summaries of consecutive windows, arranged for checks to read."""
 
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from stationflow.core.segments import Floats
-from stationflow.health.summaries.windows import WindowStats
 from stationflow.core.batch import Times
+from stationflow.core.segments import Floats
+from stationflow.store.summaries import WindowStats
 
 
-class WindowHistory:
-    """Each statistic as a table of fields by consecutive windows. NaN where nothing is stored."""
+class SummaryTable:
+    """Each statistic as a table of fields by windows, with NaN where a window has no sample."""
 
     def __init__(self, length: int) -> None:
         self.length = length
         self.numbers = range(0)
-        self.known: set[int] = set()
-        """The windows of which it has what InfluxDB has."""
+        """The windows that the table covers. A window's number counts from 1970."""
         self.fields: dict[str, int] = {}
         self._tables: dict[str, Floats] = {}
 
@@ -35,12 +34,11 @@ class WindowHistory:
             if kept:
                 source = table[:, kept.start - old.start : kept.stop - old.start]
                 moved[:, kept.start - numbers.start : kept.stop - numbers.start] = source
-        self.numbers, self.known = numbers, {each for each in self.known if each in numbers}
+        self.numbers = numbers
 
     def replace(self, numbers: Collection[int], stats: Sequence[WindowStats]) -> None:
         """`stats` are all that these windows have."""
         inside = [number for number in numbers if number in self.numbers]
-        self.known.update(inside)
         for table in self._tables.values():
             table[:, [number - self.numbers.start for number in inside]] = np.nan
         for each in stats:

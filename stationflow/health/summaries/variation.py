@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.core.segments import Floats
 from stationflow.core.batch import Times
+from stationflow.core.segments import Floats
 
 _BASELINE_WINDOWS = 3
 _FEWEST_REPLAYED, _FEWEST_DISTINCT, _PERIODS_TRIED = 200, 5, 8

@@ -1,71 +1,20 @@
 """The statistics of each channel in each window. They depend only on the samples."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from stationflow.core.segments import GAP_FACTOR
-from stationflow.core.segments import Floats
-from stationflow.core.segments import Indices
-from stationflow.core.segments import Segments
-from stationflow.core.segments import after_gaps
-from stationflow.core.segments import cut
-from stationflow.core.segments import flat_runs
-from stationflow.core.segments import intervals
-from stationflow.core.batch import SECOND, Batch, Series, Times, is_text
-from stationflow.core.names import legal_names
+from stationflow.core.batch import SECOND, Batch, Times
 from stationflow.core.profile import Profile
+from stationflow.core.segments import Floats, Indices, Segments, cut, fields_with_role, flat_runs
+from stationflow.store.gaps import find_gaps, intervals, runs_of
+from stationflow.store.summaries import WindowStats
 
-_WINDOWS_S = (10, 60, 600, 3600, 6 * 3600, 86400, 30 * 86400, 360 * 86400)
-_SAMPLES_PER_WINDOW = 280
-_CELLS_AT_ONCE = 300_000
-_WINDOW_OF_UNKNOWN_CADENCE_S = 3600
+CELLS_AT_ONCE = 300_000
 
 
 OwnStats = Callable[[Segments, Sequence[str]], dict[str, Floats]]
 """Gives the statistics that checks add, from the segments of these fields."""
-
-
-@dataclass(frozen=True)
-class WindowStats:
-    """Statistics with one entry for each channel and window that has a sample."""
-
-    fields: Sequence[str]
-    field: np.ndarray
-    start: Times
-    columns: Mapping[str, Floats]
-
-    def by_field(self) -> Iterator[tuple[str, Times, dict[str, Floats]]]:
-        kept = {key: column for key, column in self.columns.items() if not np.isnan(column).all()}
-        bounds = np.searchsorted(self.field, np.arange(len(self.fields) + 1))
-        for name, low, high in zip(self.fields, bounds, bounds[1:], strict=False):
-            if low < high:
-                columns = {key: column[low:high] for key, column in kept.items()}
-                yield name, self.start[low:high], columns
-
-
-def window_length(profile: Profile) -> int:
-    """In nanoseconds: long enough for statistics, and for health to be a small share of points."""
-    if profile.window_s or not profile.interval_s:
-        return (profile.window_s or _WINDOW_OF_UNKNOWN_CADENCE_S) * SECOND
-    wanted_s = max(_SAMPLES_PER_WINDOW * profile.interval_s, 60 * (profile.interval_s >= 0.001))
-    return next((each for each in _WINDOWS_S if each >= wanted_s), _WINDOWS_S[-1]) * SECOND
-
-
-def fields_with_role(batch: Batch, profile: Profile, role: str) -> list[str]:
-    return [
-        name
-        for name, column in batch.fields.items()
-        if profile.channel(name).role == role and not is_text(column)
-    ]
-
-
-def health_tags(series: Series) -> dict[str, str]:
-    """The tags of a series' health points, less `field`."""
-    keys = legal_names(tuple(key for key, _ in series.tags), ("measurement", "field"))
-    tags = dict(zip(keys, (value for _, value in series.tags), strict=True))
-    return tags | {"measurement": series.measurement}
 
 
 def measure(
@@ -74,7 +23,7 @@ def measure(
     """Statistics of the signals in the windows that start at `edges`, which hold all of `batch`."""
     fields = fields_with_role(batch, profile, "signal")
     # A few fields at a time, since the work takes ten times the memory of its samples.
-    step = max(1, _CELLS_AT_ONCE // max(len(batch), 1))
+    step = max(1, CELLS_AT_ONCE // max(len(batch), 1))
     if len(fields) <= step:
         return _measure(batch, fields, profile, edges, length, own_stats)
     parts = [
@@ -143,19 +92,15 @@ def flagged(segments: Segments, fields: Sequence[str], profile: Profile) -> Indi
 
 
 def _coverage(segments: Segments, due: Floats, start: Times, length: int) -> dict[str, Floats]:
-    late = after_gaps(segments, due)
-    missing = segments.tally(late, segments.pauses[late] - due[late - 1])
-    first_due, last_due = due[segments.starts], due[segments.lasts]
-    before = segments.times[segments.starts] - start
-    after = start + length - segments.times[segments.lasts]
-    # The samples beyond the edges are out of sight. Where a sample is due on the edge itself its
-    # absence is certain; else the usual tolerance holds.
-    opens_late = (before > GAP_FACTOR * first_due) | (before == first_due)
-    missing += before * opens_late + (after - last_due) * (after > GAP_FACTOR * last_due)
+    gaps, count = find_gaps(runs_of(segments, due), start, start + length), len(start)
+    missing = np.bincount(gaps.owner, gaps.stop - gaps.start, count)
+    # A gap that reaches the window's end is counted by the window in which it ends.
+    ended = gaps.owner[gaps.stop < start[gaps.owner] + length]
+    interval = due[segments.lasts]
     return {
-        "availability": 100 * (1 - missing / length),
-        "gaps": segments.tally(late) + opens_late,
-        "interval_s": last_due / SECOND,
+        "availability": np.where(np.isnan(interval), np.nan, 100 * (1 - missing / length)),
+        "gaps": np.bincount(ended, minlength=count).astype(np.float64),
+        "interval_s": interval / SECOND,
     }
 
 

@@ -6,10 +6,10 @@ InfluxQL cannot work this out, so it is stored with the verdict.
 from functools import lru_cache
 from urllib.parse import quote, urlencode
 
-from stationflow.health.verdicts.interest import place
-from stationflow.health.series.station_view import SeriesView
-from stationflow.health.verdicts.verdict import Verdict
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND
+from stationflow.health.series.station_view import SeriesView
+from stationflow.health.verdicts.interest import place
+from stationflow.health.verdicts.verdict import Verdict
 
 SERIES_TAGS = ("channel", "sensor", "band", "table", "granule", "interval")
 """Every built-in format has one of these, to tell a station's series apart."""

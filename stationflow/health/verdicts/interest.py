@@ -3,10 +3,10 @@
 import re
 from functools import lru_cache
 
+from stationflow.core.names import matches
 from stationflow.health.series.channel import ChannelPolicy
 from stationflow.health.series.kinds import Kind
 from stationflow.health.settings import Limits
-from stationflow.core.names import matches
 
 _BOOKKEEPING = re.compile(
     r"\b(?:\w*time\w*|utc|date|year|month|j?day|doy|hour|minute|seconds?|start|stop|mid|index|record"

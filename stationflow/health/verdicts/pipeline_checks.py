@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from stationflow.core.wording import duration
 from stationflow.health.checks.base import Severity
 from stationflow.health.verdicts.verdict import Failure
-from stationflow.core.wording import duration
 
 
 @dataclass(frozen=True)
@@ -51,18 +51,6 @@ PIPELINE_CHECKS = {
             ),
         ),
         PipelineCheck(
-            "disk",
-            "Disk nearly full",
-            "warning",
-            "{detail}",
-            "The disk of a home or of a watched folder is 95 % full (`watch.disk_warn_percent`).",
-            (
-                "Free some space there. When a home's disk is full, its watcher and the servers of "
-                "`up` stop until there is room, and no sample is lost while its file stays.",
-                "`stationflow check` shows how full the disks are.",
-            ),
-        ),
-        PipelineCheck(
             "failed_files",
             "Failed files",
             "warning",
@@ -85,6 +73,18 @@ PIPELINE_CHECKS = {
                 "`stationflow dead-letters` gives the reasons, such as a field that changed its "
                 "type.",
                 "Remove the cause, then run `stationflow dead-letters --replay`.",
+            ),
+        ),
+        PipelineCheck(
+            "disk",
+            "Disk nearly full",
+            "warning",
+            "{detail}",
+            "The disk of a home or of a watched folder is 95 % full (`watch.disk_warn_percent`).",
+            (
+                "Free some space there. When a home's disk is full, its watcher and the servers of "
+                "`up` stop until there is room, and no sample is lost while its file stays.",
+                "`stationflow check` shows how full the disks are.",
             ),
         ),
     )

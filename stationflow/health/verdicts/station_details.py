@@ -5,17 +5,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
-from stationflow.health.checks import silent
-from stationflow.health.checks.base import Outcome
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import Severity
-from stationflow.health.series.station_view import ChannelView
-from stationflow.health.series.station_view import SeriesView
-from stationflow.health.verdicts.verdict import Verdict
-from stationflow.core.wording import listing
-from stationflow.core.wording import quantity
 from stationflow.core.errors import UserError
 from stationflow.core.names import suggestion
+from stationflow.core.wording import listing, quantity
+from stationflow.health.checks import silent
+from stationflow.health.checks.base import Outcome, Result, Severity
+from stationflow.health.series.station_view import ChannelKey, ChannelView, SeriesView
+from stationflow.health.verdicts.verdict import Verdict
+from stationflow.store.availability import due_until
 
 DOES_NOT_APPLY = Result(None, "not_evaluated", "does not apply to these data")
 """Stands for a check that gave no answer."""
@@ -59,20 +56,21 @@ def channels_of(verdict: Verdict) -> list[ChannelView]:
     return [channel for each in series for channel in each.channels]
 
 
-def due_until(series: SeriesView, verdict: Verdict) -> int:
-    """Up to when its samples should have come. A daily file is not missed until it is overdue."""
-    seen_until = verdict.view.seen_until if verdict.view else 0
-    if verdict.state != "archive" and silent.is_overdue(series, seen_until):
-        return max(seen_until, series.state.newest)
-    return series.state.newest + series.state.interval
+def expected_until(series: SeriesView, verdict: Verdict) -> int:
+    """The time up to which a series should have samples. Archives and flights owe no more."""
+    state, seen_until = series.state, verdict.view.seen_until if verdict.view else 0
+    if verdict.state == "archive" or silent.limit_of(series) is None:
+        return state.newest + state.interval
+    return max(due_until(state, seen_until), state.newest + state.interval)
 
 
-def results_by_channel(verdict: Verdict) -> dict[int, list[tuple[str, Result]]]:
-    """By the `id` of a channel, its answers with the names of their checks."""
-    found: dict[int, list[tuple[str, Result]]] = {id(each): [] for each in channels_of(verdict)}
+def results_by_channel(verdict: Verdict) -> dict[ChannelKey, list[tuple[str, Result]]]:
+    """Each channel's results, with the names of their checks."""
+    found: dict[ChannelKey, list[tuple[str, Result]]] = {c.key: [] for c in channels_of(verdict)}
     for check, results in verdict.results.items():
         for result in results:
-            found.get(id(result.subject), []).append((check, result))
+            if result.subject and result.subject.key in found:
+                found[result.subject.key].append((check, result))
     return found
 
 

@@ -5,39 +5,25 @@ Grafana does not alert on a series that merely stops, so silence has to be a val
 
 import shlex
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from stationflow.health.series.arrivals import Arrivals
-from stationflow.health.series.arrivals import on_clock
-from stationflow.store.heartbeats import Heartbeats
-from stationflow.store.heartbeats import read_heartbeats
-from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
-from stationflow.health.verdicts.pipeline_checks import pipeline_failure
-from stationflow.health.policy import HealthPolicy
-from stationflow.store.series_state import SeriesState
-from stationflow.store.catalog import each_state
-from stationflow.health.verdicts.unused_settings import unused_settings
-from stationflow.health.verdicts.verdict import LEVELS
-from stationflow.health.verdicts.verdict import STALLED_AFTER
-from stationflow.health.verdicts.verdict import Case
-from stationflow.health.verdicts.verdict import Failure
-from stationflow.health.verdicts.verdict import Verdict
-from stationflow.health.verdicts.verdict import judge
-from stationflow.core.wording import duration
-from stationflow.core.wording import listing
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.select import Select
-from stationflow.store.influx.select import read_whole
-from stationflow.store.influx.select import select
-from stationflow.store.influx.results import ResultSeries
 from stationflow.core.batch import HOUR, MINUTE, SECOND, Series
 from stationflow.core.clock import AHEAD
 from stationflow.core.disks import HAS_ROOM
 from stationflow.core.names import nearest
+from stationflow.core.wording import duration, listing
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.series.arrivals import on_clock
+from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS, pipeline_failure
+from stationflow.health.verdicts.unused_settings import unused_settings
+from stationflow.health.verdicts.verdict import LEVELS, Case, Failure, Verdict, judge
+from stationflow.store.catalog import each_state, read_positions
+from stationflow.store.heartbeats import STALLED_AFTER, Heartbeats, read_heartbeats
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.series_state import Arrivals, SeriesState
 
 _FULL_READ = MINUTE
-_STATIONS_AT_ONCE = 50
 
 
 @dataclass(frozen=True)
@@ -61,11 +47,6 @@ class NetworkStatus:
             for name in PIPELINE_CHECKS
             if (count := self.pipeline[name])
         ]
-
-    def __del__(self) -> None:
-        for verdict in self.verdicts:
-            for series in verdict.view.series if verdict.view else ():
-                series.release()
 
 
 class StatusReader:
@@ -118,16 +99,11 @@ class StatusReader:
                 cases.append(Case(station, states, heartbeats.seen_until(latest[station])))
             else:
                 cases.append(Case(station, states, now, self._hint(station)))
-        verdicts = [each.brief() if brief else each for each in self._judged(cases, now)]
+        judged = judge(cases, self._policy, now, self._pause)
+        verdicts = [each.brief() if brief else each for each in judged]
         verdicts.sort(key=lambda verdict: (-LEVELS[verdict.state], verdict.station))
         awaited = (latest.get(each.station) for each in verdicts if each.state != "archive")
         return NetworkStatus(now, verdicts, *_pipeline(heartbeats, [*filter(None, awaited)]))
-
-    def _judged(self, cases: Sequence[Case], now: int) -> Iterator[Verdict]:
-        for start in range(0, len(cases), _STATIONS_AT_ONCE):
-            if start:
-                self._pause()
-            yield from judge(cases[start : start + _STATIONS_AT_ONCE], self._policy, now)
 
     def _hint(self, station: str) -> str:
         unlisted = {state.station for state in self._states.values()} - self._policy.stations.keys()
@@ -151,9 +127,7 @@ class StatusReader:
         """They are stamped with their files' times, so InfluxDB 3 opens a file for each."""
         if self._influx.server.limits_files and self._positions_of == (stations, now // HOUR):
             return
-        latest = Select("last(lat), lon", "station_info", clauses="GROUP BY station")
-        tables = filter(_is_whole, read_whole(lambda: select(self._influx, latest), _is_whole))
-        self._positions = {t.tags["station"]: (t.rows[-1][1], t.rows[-1][2]) for t in tables}
+        self._positions = read_positions(self._influx)
         self._positions_of = stations, now // HOUR
 
 
@@ -199,7 +173,3 @@ def _pipeline(
     }
     full = listing([f"{state} at {name}" for state, name in disks.items()], separator="; ")
     return facts, {"down": detail, "disk": full}
-
-
-def _is_whole(table: ResultSeries) -> bool:
-    return None not in table.rows[-1]

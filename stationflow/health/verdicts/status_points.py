@@ -8,13 +8,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from stationflow.health.checks import CHECKS
-from stationflow.health.verdicts.dashboard_links import link_fields
-from stationflow.health.summaries.windows import health_tags
-from stationflow.health.verdicts.verdict import LEVELS
-from stationflow.health.verdicts.verdict import Verdict
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Batch, single
 from stationflow.core.names import legal_tags
+from stationflow.health.checks import CHECKS
+from stationflow.health.verdicts.dashboard_links import link_fields
+from stationflow.health.verdicts.verdict import LEVELS, Verdict
+from stationflow.store.summaries import health_tags
 
 if TYPE_CHECKING:
     from stationflow.health.verdicts.status import NetworkStatus

@@ -3,12 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
+from stationflow.core.names import matches, suggestion
 from stationflow.health.checks import CHECKS
 from stationflow.health.policy import HealthPolicy
-from stationflow.health.policy import channel_names
-from stationflow.store.series_state import SeriesState
 from stationflow.health.settings import Limits
-from stationflow.core.names import matches, suggestion
+from stationflow.store.catalog import channel_names
+from stationflow.store.series_state import SeriesState
 
 _OF_SERIES = {"archive_after_s", *(key for c in CHECKS.values() for key in c.series_settings)}
 _MAGNETIC = {*CHECKS["storm"].series_settings, *CHECKS["delta_f_drift"].series_settings}
@@ -21,50 +21,50 @@ def unused_settings(policy: HealthPolicy, states: Sequence[SeriesState]) -> list
     """One line for each, judged by the stations that have reported."""
     if not states or not (policy.rules or policy.stations):
         return []
-    reach: dict[int, Reach] = defaultdict(list)
+    reach: dict[object, Reach] = defaultdict(list)
     for state in states:
         for field in ("", *state.channels):
-            for limits, _ in policy.layers(state.series, field):
-                reach[id(limits)].append((state, field))
+            for layer in policy.layers(state.series, field):
+                reach[layer.place].append((state, field))
     return [*_of_rules(policy, states, reach), *_of_stations(policy, states, reach)]
 
 
 def _of_rules(
-    policy: HealthPolicy, states: Sequence[SeriesState], reach: dict[int, Reach]
+    policy: HealthPolicy, states: Sequence[SeriesState], reach: dict[object, Reach]
 ) -> Iterator[str]:
     for number, rule in enumerate(policy.rules, 1):
         place = f"[[limits]] number {number}"
         if not (chosen := [state for state in states if matches(state.station, rule.station)]):
             advice = suggestion(rule.station, sorted({state.station for state in states}))
             yield f"{place} has no effect: no station matches {rule.station}; {advice}"
-        elif not reach[id(rule)]:
+        elif not reach["limits", number]:
             yield f"{place} has no effect: {_no_channel(rule.channel, chosen)}"
         elif not rule.model_fields_set - {"station", "channel"}:
             yield f"{place} has no effect: it sets no limit"
         else:
-            yield from _of_keys(place, rule, reach[id(rule)])
+            yield from _of_keys(place, rule, reach["limits", number])
 
 
 def _of_stations(
-    policy: HealthPolicy, states: Sequence[SeriesState], reach: dict[int, Reach]
+    policy: HealthPolicy, states: Sequence[SeriesState], reach: dict[object, Reach]
 ) -> Iterator[str]:
     for station, settings in policy.stations.items():
         # One that has never reported is in alarm, which says enough.
-        if not (own := [state for state, field in reach[id(settings)] if not field]):
+        if not (own := [state for state, field in reach["stations", station] if not field]):
             continue
-        yield from _of_keys(f"stations.{station}", settings, reach[id(settings)])
+        yield from _of_keys(f"stations.{station}", settings, reach["stations", station])
         fields = {name for state in own for name in (*state.profile.channels, *state.channels)}
         for name, channel in settings.channels.items():
             place = f"stations.{station}.channels.{name}"
             is_calibrated = name in settings.calibrations()
-            if not reach[id(channel)]:
+            if not reach["stations", station, name]:
                 is_field = (channel.name or name) in fields
                 if not is_field or channel.model_fields_set & Limits.model_fields.keys():
                     yield f"{place} has no effect: {_no_channel(name, own)}"
             elif is_calibrated and (channel.name or name) not in fields:
                 yield f"the calibration in {place} has no effect: it goes by a field's name"
             else:
-                yield from _of_keys(place, channel, reach[id(channel)])
+                yield from _of_keys(place, channel, reach["stations", station, name])
 
 
 def _of_keys(place: str, limits: Limits, reach: Reach) -> Iterator[str]:

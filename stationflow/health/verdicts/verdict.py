@@ -1,41 +1,36 @@
 """Judges stations from the states of their series. `status` and the alerts both show this."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
-from stationflow.health.checks import CHECKS
-from stationflow.health.checks import silent
-from stationflow.health.checks.base import Check
-from stationflow.health.checks.base import Result
-from stationflow.health.checks.base import Severity
-from stationflow.health.checks.base import skipped
-from stationflow.health.verdicts.interest import is_named
-from stationflow.health.verdicts.interest import place
-from stationflow.health.series.kinds import Kind
-from stationflow.health.policy import HealthPolicy
-from stationflow.health.series.recent_data import RECENT
-from stationflow.health.memory.recent_stats import BROKEN
-from stationflow.store.series_state import SeriesState
-from stationflow.health.series.station_view import ENDED_AFTER
-from stationflow.health.series.station_view import ChannelView
-from stationflow.health.series.station_view import Mode
-from stationflow.health.series.station_view import SeriesView
-from stationflow.health.series.station_view import StationView
-from stationflow.health.series.station_view import view_of
-from stationflow.core.wording import duration
-from stationflow.core.wording import listing
 from stationflow.core.batch import SECOND
-from stationflow.core.frozen import changed
+from stationflow.core.wording import duration, listing
+from stationflow.health.checks import CHECKS, silent
+from stationflow.health.checks.base import BROKEN, Check, Result, Severity, skipped
+from stationflow.health.policy import HealthPolicy
+from stationflow.health.series.kinds import Kind
+from stationflow.health.series.recent_data import RECENT
+from stationflow.health.series.station_view import (
+    ENDED_AFTER,
+    ChannelView,
+    Mode,
+    SeriesView,
+    StationView,
+    view_of,
+)
+from stationflow.health.verdicts.interest import is_named, place
+from stationflow.store.heartbeats import STALLED_AFTER
+from stationflow.store.series_state import SeriesState
 
 State = Literal["alarm", "warning", "ok", "archive"]
 Results = Mapping[str, Sequence[Result]]
 """By check, each answer."""
 
 LEVELS: Mapping[State, int] = {"archive": 0, "ok": 1, "warning": 2, "alarm": 3}
-STALLED_AFTER = 45 * SECOND
 
+_STATIONS_AT_ONCE = 50
 _MAGNETISM = {
     "dbdt": ("storm", "dbdt"),
     "delta_f": ("delta_f_drift", "delta_f"),
@@ -94,7 +89,7 @@ class Verdict:
 
     def brief(self) -> "Verdict":
         """Without the answers of the checks that pass, which take most of its memory."""
-        return changed(self, results={check: self.results[check] for check in self.faults})
+        return replace(self, results={check: self.results[check] for check in self.faults})
 
 
 class Case(NamedTuple):
@@ -108,18 +103,29 @@ class Case(NamedTuple):
     """Added to the reason of a station that has never reported."""
 
 
-def judge(cases: Sequence[Case], policy: HealthPolicy, now: int) -> list[Verdict]:
-    """Each check runs on all the stations in turn, which suits the processor's caches."""
+def judge(
+    cases: Sequence[Case], policy: HealthPolicy, now: int, pause: Callable[[], None] = lambda: None
+) -> Iterator[Verdict]:
+    """Judges a few stations at a time, and calls `pause` in between."""
+
+    def view(case: Case) -> StationView:
+        return view_of(case.states, lambda s: policy.of(s.series, s.profile), case.seen_until)
+
+    yield from (_never_reported(case, policy) for case in cases if not case.states)
     reported = [case for case in cases if case.states]
-    views = [
-        view_of(case.states, lambda state: policy.of(state.series, state.profile), case.seen_until)
-        for case in reported
-    ]
-    by_check = [[_run(check, view) for view in views] for check in CHECKS.values()]
-    return [_never_reported(case, policy) for case in cases if not case.states] + [
-        _verdict(case.station, view, dict(zip(CHECKS, results, strict=True)), policy, now)
-        for case, view, *results in zip(reported, views, *by_check, strict=True)
-    ]
+    is_shared = any(check.needs.other_stations for check in CHECKS.values())
+    network = {case.station: view(case) for case in reported if is_shared}
+    for start in range(0, len(reported), _STATIONS_AT_ONCE):
+        if start:
+            pause()
+        some = reported[start : start + _STATIONS_AT_ONCE]
+        views = {case.station: network.get(case.station) or view(case) for case in some}
+        # Each check runs on all these stations in turn, which suits the processor's caches.
+        by_check = [
+            [_run(check, each, network) for each in views.values()] for check in CHECKS.values()
+        ]
+        for (station, each), *results in zip(views.items(), *by_check, strict=True):
+            yield _verdict(station, each, dict(zip(CHECKS, results, strict=True)), policy, now)
 
 
 def _service(station: str, policy: HealthPolicy) -> tuple[str, str | None]:
@@ -178,14 +184,16 @@ def _verdict(
     )
 
 
-def _run(check: Check, view: StationView) -> list[Result]:
+def _run(check: Check, view: StationView, network: Mapping[str, StationView]) -> list[Result]:
+    if check.needs.other_stations:
+        view = replace(view, others={n: each for n, each in network.items() if each is not view})
     broken = [each for each in view.series if each.state.recent.checks.get(check.name) == BROKEN]
     try:
         if not broken:
             return [*check.evaluate(view)]
         results = [skipped(each.whole, "could not be measured; see the log") for each in broken]
         sound = [each for each in view.series if not any(each is other for other in broken)]
-        return results + list(check.evaluate(StationView(sound, view.seen_until)))
+        return results + list(check.evaluate(replace(view, series=sound)))
     except Exception:  # One station's values must not cost every station its verdict.
         log.exception("the check %s broke on %s", check.name, view.series[0].state.station)
         return [skipped(None, "could not be evaluated; see the log")]

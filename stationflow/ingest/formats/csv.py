@@ -130,4 +130,6 @@ FORMAT = Format(
     names=r".*\.[ct]sv",
     options=TableOptions,
     fallback=True,
+    is_table=True,
+    named_by_path=True,
 )

@@ -78,4 +78,5 @@ FORMAT = Format(
     decoder=partial(TableDecoder, _describe),
     names=r"TOA5_.*\.dat",
     options=TableOptions,
+    is_table=True,
 )

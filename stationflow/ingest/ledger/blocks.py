@@ -3,7 +3,7 @@
 import json
 import os
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Literal
@@ -68,21 +68,14 @@ class Claim:
 class Blocks:
     """The blocks of one destination."""
 
-    def __init__(
-        self,
-        connection: sqlite3.Connection,
-        destination: str,
-        before_reading: Callable[[Series], None] = lambda series: None,
-    ) -> None:
+    def __init__(self, connection: sqlite3.Connection, destination: str) -> None:
         self._sql, self._destination = connection.execute, destination
-        self._before_reading = before_reading
 
     def overlapping(
         self, series: Series, first: int, last: int, own: int = 0, covered: Covered = "none"
     ) -> list[Claim]:
         """The blocks of any file that reach into a span of time. `covered` says which of those
         that `cover` has marked to include, beside those of the file `own`."""
-        self._before_reading(series)
         span = {"series": series_key(series), "first": first, "last": last}
         span |= {"own": own, "covered": covered}
         return [*map(_claim, self._sql(_OVERLAPPING, span | {"destination": self._destination}))]
@@ -129,7 +122,6 @@ class Blocks:
 
     def ends_series(self, file: int, series: Series) -> bool:
         """Whether no other file goes on with it, or has yet to move its rows to another name."""
-        self._before_reading(series)
         key, is_misnamed = series_key(series), "identity LIKE '%\"misnamed\"%'"
         leaving = (
             "SELECT coalesce(bundle, path) FROM files INDEXED BY requested_files "

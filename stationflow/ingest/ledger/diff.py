@@ -15,7 +15,6 @@ import xxhash
 from numpy.typing import NDArray
 
 from stationflow.core.batch import Batch, Column, Mask, Series, Times, is_text, presence
-from stationflow.core.frozen import changed
 
 Digests = NDArray[np.uint64]
 
@@ -56,7 +55,7 @@ class Block:
     fate: Fate = Fate.STORED
 
     def unconfirmed(self) -> "Block":
-        return changed(self, is_confirmed=False)
+        return replace(self, is_confirmed=False)
 
     def presence_of(self, fields: tuple[str, ...]) -> Mask:
         if fields == self.fields:

@@ -1,15 +1,14 @@
 """The journal of appends: one short row for each, until a file's are folded into a block.
 
-A block and a file's record cost several indexes and a commit's worth of pages. That is too much for
-each row of each logger, and nothing needs them while a file merely goes on with its own series.
-Whatever asks for such a file or series closes its journal first, so the rest of the ledger never
-sees one. After a crash, the next start folds them all.
+Updating a block and a file's record writes several indexes and pages, which is too costly for each
+row of each logger. Nothing needs them while a file only adds rows to its own series. Before any
+other work on that file or series, its appends are folded. After a crash, the next start folds all.
 """
 
 import json
 import sqlite3
 from array import array
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import NamedTuple
@@ -69,14 +68,19 @@ _INSERT = f"INSERT INTO appends VALUES (NULL, 0, ?, ?, ?{', ?' * len(Append._fie
 _CHOSEN = "id IN (SELECT value FROM json_each(?))"
 
 
+Key = Series | str | int
+"""What a file is looked up by: a series, its path, its inode as text, or its modification time."""
+
+
 @dataclass(slots=True)
 class _Open:
     """A file whose appends may go to the journal."""
 
-    series: Collection[Series]
+    keys: Set[Key]
     on_close: Callable[[], None]
     entries: "array[int]" = field(default_factory=lambda: array("q"))
-    modified: int = 0
+    modified: int | None = None
+    """The modification time at the latest append."""
 
 
 class Journal:
@@ -85,15 +89,14 @@ class Journal:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection, self._sql = connection, connection.execute
         self._open: dict[int, _Open] = {}
-        self._by_series: dict[Series, int] = {}
         self._in_flight: dict[int, tuple[int, _Entry] | None] = {}
         """By entry. One that had to be folded meanwhile has its block."""
         self._others_commits = self._count_others_commits()
 
-    def open(self, file: int, series: Collection[Series], on_close: Callable[[], None]) -> None:
-        """The file has the newest record of each of these series, and no other one is open."""
-        self._open[file] = _Open(series, on_close)
-        self._by_series |= dict.fromkeys(series, file)
+    def open(self, file: FileRecord, modified: int, on_close: Callable[[], None]) -> None:
+        """Lets a file's appends go to the journal. It must have the newest record of its series."""
+        series = Blocks(self._connection, "").series(file.id)
+        self._open[file.id] = _Open({*series, file.path, file.inode, modified}, on_close)
 
     def add(self, appends: Sequence[Appended]) -> range:
         """Notes them as unconfirmed. Returns the entries to confirm."""
@@ -117,30 +120,24 @@ class Journal:
             Blocks(self._connection, "").confirm(block)
             _save(self._connection, entry)
 
-    def close(self, file: int | None) -> bool:
-        """True if that has changed the file's record."""
-        if file is None or (opened := self._open.pop(file, None)) is None:
-            return False
-        for series in opened.series:
-            del self._by_series[series]
+    def fold(self, *keys: Key) -> None:
+        """Brings the ledger up to date for each open file that has one of these keys."""
+        wanted = set(keys)
+        for file, opened in [*self._open.items()]:
+            if opened.modified in wanted or not wanted.isdisjoint(opened.keys):
+                self._close(file)
+
+    def _close(self, file: int) -> None:
+        opened = self._open.pop(file)
         if opened.entries:
             for block, entry in _fold(self._connection, json.dumps(opened.entries.tolist())):
                 if entry.id in self._in_flight:
                     self._in_flight[entry.id] = block, entry
         opened.on_close()
-        return bool(opened.entries)
-
-    def close_series(self, series: Series) -> None:
-        self.close(self._by_series.get(series))
-
-    def close_modified(self, at: int) -> None:
-        """The files that had this modification time, by which one that has moved is known."""
-        for file in [file for file, opened in self._open.items() if opened.modified == at]:
-            self.close(file)
 
     def close_all(self) -> None:
         for file in [*self._open]:
-            self.close(file)
+            self._close(file)
 
     def notice_others(self) -> None:
         """Another process may have changed anything, as `forget` and `files --resend` do."""

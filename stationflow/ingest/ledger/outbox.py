@@ -65,6 +65,11 @@ class Comparison:
     forgotten: list[Rival]
     """The forgotten blocks of other files, by which a copy of such a file is recognised."""
 
+    def overwrites_own(self) -> bool:
+        """Whether the batch certainly differs from values that its own file gave before."""
+        stored = (each.block for each in self.own if each.block.fate is Fate.STORED)
+        return any(self.new.overlap(block).differs.any() for block in stored)
+
     def withhold(self, doubtful: Mask | None) -> bool:
         """Keeps back the rows that `forget` has removed, and each doubtful cell whose stored value
         may be another. True if there was such a cell."""
@@ -192,6 +197,7 @@ class Outbox:
     def add_next_removal(self) -> bool:
         """Sends the removal of the next condemned block. False if none waits."""
         if claim := self.ledger.blocks.next_condemned(self.ledger.last_condemned):
+            self.ledger.journal.fold(claim.series)
             self.ledger.last_condemned, file = claim.id, self.ledger.get(claim.file)
             self.withdraw(file, claim, lambda rival: rival.modified > claim.modified_in(file))
             self.after_ack(partial(self.ledger.blocks.delete, [claim.id]))
@@ -244,6 +250,7 @@ class Outbox:
                 self.ledger.refuse(file, reason)
         for message, _ in rejections:
             at = int(message.batch.times[0])
+            self.ledger.journal.fold(message.batch.series)
             for claim in self.ledger.blocks.overlapping(message.batch.series, at, at):
                 self.ledger.blocks.mark_stale(claim.id)
         self.ledger.commit()

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 from stationflow.core.errors import ServiceError, UserError
-from stationflow.core.frozen import changed
 from stationflow.ingest.ledger.blocks import ABSENT_ROWS, Blocks
 from stationflow.ingest.ledger.diff import Fate
 from stationflow.ingest.ledger.expiry import folder_identity
@@ -128,11 +127,15 @@ def request(connection: sqlite3.Connection, paths: Iterable[str], *, resend: boo
 
 
 class Ledger:
-    """The part of the ledger that concerns one destination. Nothing lasts until `commit`."""
+    """The part of the ledger that concerns one destination. Nothing lasts until `commit`.
+
+    Reads change nothing, and do not see appends that are still in the journal. Call
+    `journal.fold` first with the series or the path that a decision depends on.
+    """
 
     def __init__(self, connection: sqlite3.Connection, destination: str) -> None:
         self.journal = Journal(connection)
-        self.blocks = Blocks(connection, destination, self.journal.close_series)
+        self.blocks = Blocks(connection, destination)
         self.commit = connection.commit
         self.last_condemned = 0
         """The id of the last condemned block whose removal this process has sent."""
@@ -174,7 +177,6 @@ class Ledger:
 
     def lookalikes(self, inode: str, stamp: str) -> list[FileRecord]:
         """The files that had this inode, or this name, size and modification time."""
-        self.journal.close_modified(int(stamp.split()[1]))
         chosen = f"+destination = ? AND (inode = ? OR stamp = ?) LIMIT {_LOOKALIKES}"
         return [*self._where(chosen, inode, stamp)]
 
@@ -218,7 +220,7 @@ class Ledger:
             "stamp, updated) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
             (self._destination, *place, *facts, time.time()),
         )
-        return changed(record, id=cursor.lastrowid)
+        return replace(record, id=cursor.lastrowid or 0)
 
     def move(self, record: FileRecord) -> None:
         """To its new path, with all else as it was."""
@@ -301,10 +303,7 @@ class Ledger:
 
     def _where(self, condition: str, *values: object) -> Iterator[FileRecord]:
         query = f"SELECT {_RECORD} FROM files WHERE {condition}"
-        rows = self._sql(query, (self._destination, *values)).fetchall()
-        if sum(self.journal.close(file) for file, *_ in rows):
-            return self._where(condition, *values)
-        return map(_record, rows)
+        return map(_record, self._sql(query, (self._destination, *values)).fetchall())
 
 
 def _versions(record: FileRecord) -> str:

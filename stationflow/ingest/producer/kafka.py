@@ -9,12 +9,8 @@ import numpy as np
 
 from stationflow.core.batch import pieces
 from stationflow.core.errors import SetupError
-from stationflow.core.kafka.cluster import MESSAGE_BYTES
-from stationflow.core.kafka.cluster import TIMEOUT_MS
-from stationflow.core.kafka.cluster import TOO_LARGE
-from stationflow.core.kafka.cluster import KafkaCluster
-from stationflow.core.kafka.partitions import Partitioner
-from stationflow.core.kafka.partitions import partition_of
+from stationflow.core.kafka.cluster import MESSAGE_BYTES, TIMEOUT_MS, TOO_LARGE, KafkaCluster
+from stationflow.core.kafka.partitions import Partitioner, partition_of
 from stationflow.core.message import Headers, Message, Rejection, encode
 from stationflow.ingest.ledger.outbox import cost
 from stationflow.ingest.producer.backpressure import Backpressure

@@ -8,7 +8,8 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
+from math import inf
 
 from stationflow.core.batch import SECOND
 from stationflow.ingest.formats import known_formats, name_matches
@@ -16,7 +17,6 @@ from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.common.path_names import is_bundle
 from stationflow.ingest.reading.content import (
     STEP_BYTES,
-    Inflated,
     Read,
     Stream,
     check_size,
@@ -29,8 +29,15 @@ MAX_INNER_BUNDLE_BYTES = 64 << 20
 MAX_INDEX_BYTES = 16 << 20
 MAX_LABEL_BYTES = 32 << 20
 _MAX_TAR_HEADER_BYTES = 64 << 10
-_ZIP_LOCAL_HEADER = struct.Struct("<26xHH")
 _ZIP_UNIX_TIME = 0x5455
+_ZIP_ERRORS = (
+    zipfile.BadZipFile,
+    zlib.error,
+    struct.error,
+    EOFError,
+    NotImplementedError,
+    UnicodeError,
+)
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,6 @@ class Member:
     size: int
     open: Callable[[], Stream]
     """Works until the next member is taken. Raises `FormatError`."""
-    checksum: int | None = None
 
 
 class Bundle:
@@ -105,19 +111,17 @@ class Bundle:
         return Stream(lambda at, n: data[at : at + n], len(data), content.modified, content.stat)
 
     def _check_member(self, member: Member) -> Iterator[None]:
-        content, offset, checksum = member.open(), 0, 0
+        content, offset = member.open(), 0
         while data := content.read(offset, STEP_BYTES):
             if not offset and _is_label(os.path.basename(member.path)):
                 self._label_bytes += len(data)
                 self.labels[member.path.lower().removesuffix(".gz")] = data
-            offset, checksum = offset + len(data), zlib.crc32(data, checksum)
+            offset += len(data)
             self._unpacked += len(data) * content.packed
             self._check_limits()
             yield
         if not content.packed and offset < member.size:
             raise FormatError("the bundle ends inside this member", offset=offset)
-        if not content.packed and member.checksum not in (None, checksum):
-            raise FormatError("its checksum is wrong, so none of it can be trusted")
 
     def _check_limits(self) -> None:
         if self._count > MAX_MEMBERS:
@@ -137,7 +141,7 @@ class _File:
     """A stream as the file that `zipfile` and `tarfile` read their lists from."""
 
     content: Stream
-    most_bytes: int
+    most_bytes: float
     at: int = 0
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
@@ -146,13 +150,16 @@ class _File:
             raise OSError("it is too short")
         return self.at
 
+    def seekable(self) -> bool:
+        return True
+
     def tell(self) -> int:
         return self.at
 
     def read(self, size: int = -1) -> bytes:
         size = self.content.size - self.at if size < 0 else size
         if size > self.most_bytes:
-            raise FormatError(f"its index is over the limit of {self.most_bytes >> 10:,} kB")
+            raise FormatError(f"its index is over the limit of {self.most_bytes // 1024:,} kB")
         data = self.content.read(self.at, size)
         self.at += len(data)
         return data
@@ -165,28 +172,36 @@ def _is_label(name: str) -> bool:
 
 def _zip_members(path: str, content: Stream) -> Iterator[Member]:
     try:
-        entries = zipfile.ZipFile(_File(content, MAX_INDEX_BYTES)).infolist()
-    except (zipfile.BadZipFile, NotImplementedError, UnicodeError, struct.error) as error:
+        archive = zipfile.ZipFile(file := _File(content, MAX_INDEX_BYTES))
+    except _ZIP_ERRORS as error:
         raise _DamageError(f"the zip is cut short or damaged ({error})") from None
-    check_size(sum(entry.file_size for entry in entries), content.size)
-    for entry in entries:
+    file.most_bytes = inf
+    check_size(sum(entry.file_size for entry in archive.infolist()), content.size)
+    for entry in archive.infolist():
         name = _member_path(path, entry.filename.replace("\\", "/")) + "/" * entry.is_dir()
-        yield Member(name, entry.file_size, partial(_open_zipped, content, entry), entry.CRC)
+        yield Member(name, entry.file_size, partial(_open_zipped, content, archive, entry))
 
 
-def _open_zipped(content: Stream, entry: zipfile.ZipInfo) -> Stream:
+def _open_zipped(content: Stream, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Stream:
     if entry.flag_bits & 1:
         raise FormatError("it is encrypted")
+    # zipfile unpacks the other methods with no limit on memory.
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise FormatError("it is packed by another method than deflate")
-    header = content.read(max(entry.header_offset, 0), _ZIP_LOCAL_HEADER.size)
-    if len(header) < _ZIP_LOCAL_HEADER.size or not header.startswith(b"PK\3\4"):
-        raise FormatError("the zip's index points at no member")
-    start = entry.header_offset + len(header) + sum(_ZIP_LOCAL_HEADER.unpack(header))
-    raw = part(content.read, start, entry.compress_size)
-    if entry.compress_type == zipfile.ZIP_DEFLATED:
-        raw = Inflated(raw, gzip=False).read
-    return _stream(part(raw, 0, entry.file_size), entry.file_size, _zip_time(entry), content)
+    opened, start, kept = cache(partial(archive.open, entry)), 0, b""
+
+    def read(offset: int, size: int) -> bytes:
+        """Keeps the last bytes, since readers ask for them again and seeking back is slow."""
+        nonlocal start, kept
+        start, kept = offset, kept[offset - start :] if offset >= start else b""
+        try:
+            opened().seek(offset + len(kept))
+            kept += opened().read(max(size - len(kept), 0))
+        except (*_ZIP_ERRORS, OSError) as error:
+            raise FormatError(f"it is damaged ({error}), so none of it can be trusted") from None
+        return kept[:size]
+
+    return _stream(read, entry.file_size, _zip_time(entry), content)
 
 
 def _zip_time(entry: zipfile.ZipInfo) -> float:

@@ -36,6 +36,8 @@ class Conflicts:
     """What one pass over a file has found of the other files that hold its samples."""
 
     ledger: Ledger
+    named_by_path: bool
+    """Whether the file's format guesses its station and table from its path."""
     settings: frozenset[str]
     """Those of `station` and `table` that the user has set for this file."""
     remarks: dict[int, str] = field(default_factory=dict)
@@ -93,7 +95,7 @@ class Conflicts:
         differing = self._differing[batch.series, other.id]
         their_rows = other.versions[0].rows if other.versions else len(batch)
         is_correction = 2 * differing <= min(self._rows[batch.series], their_rows)
-        if batch.tags["format"] != "csv" or (is_correction and other.id in self._alike):
+        if not self.named_by_path or (is_correction and other.id in self._alike):
             return
         mine, theirs = PurePath(file.path), PurePath(other.path)
         guessed = (
@@ -111,7 +113,7 @@ class Conflicts:
 
     def _check_turns(self, file: FileRecord, batch: Batch) -> None:
         """Counted files follow each other. Two that take turns in time are two loggers."""
-        if batch.tags["format"] != "csv" or not counted(file.named_by):
+        if not self.named_by_path or not counted(file.named_by):
             return
         times = np.append(self._newest.get(batch.series, batch.times[0]), batch.times)
         self._newest[batch.series] = int(times[-1])

@@ -18,6 +18,7 @@ MAX_PACKING_RATIO = 400
 STEP_BYTES = 1 << 20
 _RATIO_APPLIES_FROM_BYTES = 64 << 20
 _GZIP_MAGIC = b"\x1f\x8b"
+_GZIP_WINDOW = 16 + zlib.MAX_WBITS
 _INFLATE_BYTES = 64 << 10
 
 Read = Callable[[int, int], bytes]
@@ -28,7 +29,7 @@ Read = Callable[[int, int], bytes]
 class _Position:
     """How far a stream has been inflated."""
 
-    inflater: Any
+    inflater: Any = field(default_factory=lambda: zlib.decompressobj(_GZIP_WINDOW))
     packed: int = 0
     start: int = 0
     buffer: bytearray = field(default_factory=bytearray)
@@ -38,15 +39,15 @@ class _Position:
 
 
 class Inflated:
-    """A gzip or a bare deflate stream. Reading forwards is cheap; going back starts again."""
+    """The content of a gzip. Reading forwards is cheap; going back starts again."""
 
-    def __init__(self, packed: Read, *, gzip: bool = True) -> None:
+    def __init__(self, packed: Read) -> None:
         self.ends_early = False
         """The stream stops before its trailer, or something else follows it."""
         self.is_joined = False
         """Another gzip has been found to follow the first."""
-        self._packed, self._gzip = packed, gzip
-        self._at, self._mark = _Position(self._inflater()), _Position(self._inflater())
+        self._packed = packed
+        self._at, self._mark = _Position(), _Position()
 
     def mark(self, offset: int) -> None:
         """Going back will start from here."""
@@ -56,7 +57,7 @@ class Inflated:
     def read(self, offset: int, size: int) -> bytes:
         if offset < self._at.start:
             marked = offset >= self._mark.start
-            self._at = self._mark.copy() if marked else _Position(self._inflater())
+            self._at = self._mark.copy() if marked else _Position()
         at = self._at
         while True:
             passed = min(offset - at.start, len(at.buffer))
@@ -65,14 +66,11 @@ class Inflated:
             if (at.start == offset and len(at.buffer) >= size) or not self._inflate(at):
                 return bytes(at.buffer[:size])
 
-    def _inflater(self) -> Any:
-        return zlib.decompressobj(31 if self._gzip else -15)
-
     def _inflate(self, at: _Position) -> bool:
         """False at the end."""
         data, unpacked = self._packed(at.packed, _INFLATE_BYTES // 4), at.start + len(at.buffer)
         if at.inflater.eof:
-            if not (data and self._gzip):
+            if not data:
                 return False
             if padding := len(data) - len(data.lstrip(b"\0")):
                 at.packed += padding
@@ -80,7 +78,7 @@ class Inflated:
             if not data.startswith(_GZIP_MAGIC):
                 self.ends_early = True
                 return False
-            at.inflater, self.is_joined = self._inflater(), True
+            at.inflater, self.is_joined = zlib.decompressobj(_GZIP_WINDOW), True
         try:
             piece = at.inflater.decompress(data, _INFLATE_BYTES)
         except zlib.error as error:

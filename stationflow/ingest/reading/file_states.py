@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from stationflow.core import metrics
@@ -14,27 +14,13 @@ from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.reading.content import Stream
 from stationflow.ingest.reading.passes import Work
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.reading.settling import SettleTimes
 from stationflow.ingest.sources.scan import settled_signature
 
 log = logging.getLogger(__name__)
 
 Steps = Generator[Work, None, FileRecord]
 """The work of reading one file. It returns the state that it leaves the file in."""
-
-
-@dataclass(frozen=True)
-class SettleTimes:
-    """How long a file must stay unchanged. Zero for finished files, such as a bundle's members."""
-
-    settle_s: float = 0.0
-    """Seconds to wait before a bad row is reported, or a dropped one removed."""
-    final_s: float = 0.0
-    """Seconds to wait before an unterminated last line is parsed: it may end in a cut number."""
-
-    @property
-    def copy_s(self) -> float:
-        """Seconds to wait before a cut file is reported, which may be a copy in progress."""
-        return min(10 * self.settle_s, max(self.final_s, self.settle_s))
 
 
 class FileStates:

@@ -5,11 +5,10 @@ import os
 import re
 import time
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from stationflow.ingest.formats import companion_users, is_sidecar
 from stationflow.ingest.formats.common.interface import FormatError
@@ -20,17 +19,17 @@ from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.reading.bundles import Bundle
 from stationflow.ingest.reading.conflicts import SharedTableError, with_own_table
 from stationflow.ingest.reading.content import Content, Stream
-from stationflow.ingest.reading.file_states import FileStates, SettleTimes, Steps
+from stationflow.ingest.reading.file_states import FileStates, Steps
 from stationflow.ingest.reading.identity import Identifier
 from stationflow.ingest.reading.passes import Pass, Work
-from stationflow.ingest.reading.reader import RewrittenError
+from stationflow.ingest.reading.reader import Problems, RewrittenError
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.reading.settling import Findings, NextState, Quiet, SettleTimes, next_state
 from stationflow.ingest.reading.small_files import SmallFiles
 from stationflow.ingest.reading.tail import ALWAYS_VERIFIED_BYTES, Tail, read_tails
 from stationflow.ingest.sources.scan import Selection, signature
 
 _PASSES_KEPT = 20_000
-_PASS_KEPT_S = 2 * 86400
 # Of two hard links, only the name tells which stands for the other.
 _LINK_NAME = re.compile("latest|current|newest|today", re.IGNORECASE)
 
@@ -62,8 +61,9 @@ class Follower:
         return current.reader.offset if current else 0
 
     def forget(self, path: str) -> None:
-        if current := self._passes.pop(path, None):
-            self._ledger.journal.close(current.record.id)
+        if path in self.tails:
+            self._ledger.journal.fold(path)
+        self._passes.pop(path, None)
 
     def read_appends(self, paths: Sequence[str], outbox: Outbox) -> list[str]:
         """Returns those that have no tail, or of which that has not taken all that is new."""
@@ -76,6 +76,8 @@ class Follower:
 
     def read_changes(self, path: str) -> Iterator[Work]:
         self.due.pop(path, None)
+        if path in self.tails:
+            self._ledger.journal.fold(path)
         record, current = self._ledger.find(path), self._passes.get(path)
         if record and current and current.continues(record):
             record = current.record
@@ -266,64 +268,71 @@ class Follower:
         return (yield from self._finish(current, content, appended=0 < start < reader.offset))
 
     def _finish(self, current: Pass, content: Stream, *, appended: bool) -> Steps:
-        reader, timing, path = current.reader, current.timing, current.record.path
+        """Ends a read: does what the file's quiet time allows, and records its next state."""
+        reader, timing = current.reader, current.timing
         times = SettleTimes() if current.record.bundle else self._settle_times
         timing.changed_at = min(timing.changed_at, content.opened_at)  # The clock may be set back.
-        quiet_s = content.opened_at - timing.changed_at
-        settled, copied, final = (
-            quiet_s >= each for each in (times.settle_s, times.copy_s, times.final_s)
-        )
-        problems, open_ended, finished = reader.problems, True, None
-        if final or not appended:
-            ending = reader.ending()
-            open_ended = not final and bool(ending.batches or ending.problems != problems)
-            if final or (copied and not timing.growing):
-                problems = ending.problems
-            if final and ending.batches:
-                self.forget(path)
-                yield from current.deliver(ending.batches)
-                problems = reader.problems if reader.stopped else problems
+        quiet = Quiet(content.opened_at - timing.changed_at, times, timing.growing)
+        problems, may_give_more = reader.problems, True
+        if quiet.is_final or not appended:
+            problems, may_give_more = yield from self._read_ending(current, quiet)
         current.note_version(content)
         yield from current.clean_up()
-        is_read = final or not reader.has_unused_bytes
-        # Judging it anew after each append to a large file would cost more with its size.
-        is_due = not (timing.unverified_since and current.is_judged)
-        if (settled or timing.growing) and is_read and is_due:
-            # A file that never rests would else keep its dropped rows for good.
-            is_old = content.opened_at - timing.opened_at >= times.final_s
-            yield from current.revise(is_whole=not problems.lost, is_settled=settled or is_old)
-            open_ended |= current.may_revise and not current.is_judged
-        elif current.may_revise:
-            open_ended = True
-        state: FileState = "failed" if problems.lost else "done"
-        reason = str(problems)
-        may_be_copy = reader.stopped or any(each.patched for each in current.record.versions[:1])
-        if problems.lost and not (copied if may_be_copy else settled or timing.growing):
-            state, reason, open_ended = "waiting", "", True
-        elif not problems.lost and open_ended and reader.has_unused_bytes:
-            state, reason = "waiting", f"byte {reader.offset}: the last record may not be whole yet"
-        if open_ended or timing.unverified_since:
-            waits = (
-                times.settle_s,
-                times.copy_s if problems.lost or not timing.growing else 0,
-                times.final_s,
-            )
-            self._states.recheck(
-                path, next((s - quiet_s for s in waits if s > quiet_s), times.final_s)
-            )
-        else:
-            finished = self._states.settled(current.record, content)
-            if quiet_s >= max(_PASS_KEPT_S, times.final_s) or not times.final_s:
-                self.forget(path)
-        facts: dict[str, Any] = {"format": reader.format.name, "samples": current.counts.samples}
-        if reader.series:
-            facts["companion"] = reader.source.companion
-        record = replace(current.record, **facts)
-        current.record = yield from self._states.save(
-            record, state, reason, finished, current.remarks
+        may_remove = yield from self._revise(current, quiet, content, is_whole=not problems.lost)
+        found = Findings(
+            problems,
+            unused_from=reader.offset if reader.has_unused_bytes else None,
+            has_work_left=may_give_more or may_remove,
+            may_be_copy=reader.stopped or any(v.patched for v in current.record.versions[:1]),
+            is_unverified=bool(timing.unverified_since),
         )
-        is_steady = timing.growing and state != "waiting" and not (final or may_be_copy)
-        if is_steady and not reader.has_unused_bytes and path in self._passes:
+        return (yield from self._enter(next_state(quiet, found), current, content))
+
+    def _read_ending(
+        self, current: Pass, quiet: Quiet
+    ) -> Generator[Work, None, tuple[Problems, bool]]:
+        """Returns the file's problems so far, and whether its last bytes may yet give more."""
+        reader = current.reader
+        ending = reader.ending()
+        if not quiet.is_final:
+            is_cut = quiet.is_copied and not quiet.is_growing
+            may_give_more = bool(ending.batches or ending.problems != reader.problems)
+            return ending.problems if is_cut else reader.problems, may_give_more
+        if not ending.batches:
+            return ending.problems, False
+        self.forget(current.record.path)
+        yield from current.deliver(ending.batches)
+        return reader.problems if reader.stopped else ending.problems, False
+
+    def _revise(
+        self, current: Pass, quiet: Quiet, content: Stream, *, is_whole: bool
+    ) -> Generator[Work, None, bool]:
+        """Removes the dropped rows that may go. Returns whether that must be tried again later."""
+        timing, is_read = current.timing, quiet.is_final or not current.reader.has_unused_bytes
+        # Deciding anew after each append to a large file would cost more with its size.
+        is_due = not (timing.unverified_since and current.is_judged)
+        if not ((quiet.is_settled or quiet.is_growing) and is_read and is_due):
+            return current.may_revise
+        # A file that never rests would otherwise keep its dropped rows for good.
+        is_old = content.opened_at - timing.opened_at >= quiet.times.final_s
+        yield from current.revise(is_whole=is_whole, is_settled=quiet.is_settled or is_old)
+        return current.may_revise and not current.is_judged
+
+    def _enter(self, after: NextState, current: Pass, content: Stream) -> Steps:
+        reader, record, signature = current.reader, current.record, None
+        if after.recheck_s is None:
+            signature = self._states.settled(record, content)
+        else:
+            self._states.recheck(record.path, after.recheck_s)
+        if not after.keeps_pass:
+            self.forget(record.path)
+        record = replace(record, format=reader.format.name, samples=current.counts.samples)
+        if reader.series:
+            record = replace(record, companion=reader.source.companion)
+        current.record = yield from self._states.save(
+            record, after.state, after.reason, signature, current.remarks
+        )
+        if after.takes_fast_path and record.path in self._passes:
             self._open_tail(current, content)
         return current.record
 
@@ -340,7 +349,7 @@ class Follower:
                 del self.tails[path]
                 tail.close()
 
-            self._ledger.journal.open(current.record.id, newest.keys(), on_close)
+            self._ledger.journal.open(current.record, content.stat.st_mtime_ns, on_close)
 
     def _reject(self, record: FileRecord, content: Stream, state: FileState, cause: str) -> Steps:
         self.forget(record.path)

@@ -74,6 +74,7 @@ class Identifier:
         modified = record.modified if stamp == record.stamp and inode else content.modified
         self.record = replace(record, inode=inode, stamp=stamp, modified=modified)
         names = {unrotated(record.path), record.path.removesuffix(".gz"), f"{record.path}.gz"}
+        self.ledger.journal.fold(*names, inode, content.stat.st_mtime_ns)
         namesakes = [*filter(None, map(self.ledger.find, sorted(names - {record.path})))]
         self._restore_header([record, *namesakes])
         # Only a shorter version, such as a copy in progress, may lie between.
@@ -170,6 +171,7 @@ class Identifier:
                         tables.add(claim.series)
                     break
         span = int(batch.times[0]), int(batch.times[-1])
+        self.ledger.journal.fold(*tables)
         if len(tables) == 1 and not self.ledger.blocks.overlapping(series := tables.pop(), *span):
             self.record = replace(record, identity=Identity(table=dict(series.tags)["table"]))
 
@@ -243,10 +245,9 @@ class Identifier:
         is_near = have_one_source(Path(other.path), Path(self.record.path))
         if batch is None and (batch := self._first_samples(other)) is None:
             return False
-        compared, (shared, same) = (
-            compare(self.ledger, 0, batch, "all"),
-            np.zeros((2, len(batch)), bool),
-        )
+        self.ledger.journal.fold(batch.series)
+        compared = compare(self.ledger, 0, batch, "all")
+        shared, same = np.zeros((2, len(batch)), bool)
         for rival in (*compared.rivals, *compared.forgotten):
             if rival.file.id == other.id:
                 shared[rival.overlap.here] = True

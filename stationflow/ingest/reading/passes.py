@@ -17,8 +17,8 @@ from stationflow.core.batch import (
     in_order,
     pieces,
 )
-from stationflow.core.frozen import changed
 from stationflow.ingest.formats.common.interface import (
+    Format,
     FormatError,
     Problem,
     TakenBack,
@@ -27,7 +27,7 @@ from stationflow.ingest.formats.common.interface import (
 from stationflow.ingest.formats.common.path_names import stem_of, table_of, unrotated
 from stationflow.ingest.ledger.blocks import Claim
 from stationflow.ingest.ledger.outbox import Comparison, Outbox, compare
-from stationflow.ingest.ledger.records import FileRecord, Version
+from stationflow.ingest.ledger.records import FileRecord, Identity, Version
 from stationflow.ingest.ledger.removal import Outline, removable
 from stationflow.ingest.reading.conflicts import Conflicts
 from stationflow.ingest.reading.content import Stream
@@ -35,6 +35,7 @@ from stationflow.ingest.reading.identity import Identifier, is_telling
 from stationflow.ingest.reading.reader import Reader
 from stationflow.ingest.reading.renames import ended, misnamed_rows, retire
 from stationflow.ingest.reading.repeated_hour import RepeatedHour
+from stationflow.ingest.reading.shared_time import FirstRows
 
 BLOCK_CELLS = 100_000
 _VERSIONS_KEPT = 3
@@ -43,6 +44,10 @@ _TAILED_SERIES = 64
 
 _DOUBTFUL = (
     "values that look cut or damaged have not replaced the stored ones: mend or end their line"
+)
+_OVERWRITTEN = (
+    "starts later than it did, and has other values at some stored times, which replace the stored "
+    "ones: check whether its logger's clock was set back"
 )
 _LEFT_BY_SETTINGS = (
     "rows that it no longer gives under the new settings stay stored until `forget --file PATH "
@@ -89,13 +94,12 @@ class _Remarks:
         self.texts[key] = text
 
 
-def stated_identity(path: str, facts: Batch) -> dict[str, str]:
-    """What a file's header facts add to its `Identity`."""
-    keys = ["serial"]
-    if facts.tags["format"] in ("csv", "toa5"):
-        name = unrotated(os.path.basename(path))
-        keys += ["header"] if table_of(name) == stem_of(name) else []
-    return {key: str(facts.fields.get(key, [""])[0] or "") for key in keys}
+def with_header_facts(identity: Identity, path: str, format: Format, facts: Batch) -> Identity:
+    """Adds the logger's serial number and, for a table that keeps its name, its header lines."""
+    serial, header = (str(facts.fields.get(key, [""])[0] or "") for key in ("serial", "header"))
+    name = unrotated(os.path.basename(path))
+    keeps_header = format.is_table and table_of(name) == stem_of(name)
+    return replace(identity, serial=serial, header=header if keeps_header else identity.header)
 
 
 def _turn(batch: Batch) -> tuple[bool, bool]:
@@ -120,12 +124,16 @@ class Pass:
         self._match, self._lookalikes = match, identifier.lookalikes
         self._rules = identifier.rules.digest
         self._outline, self._hour = Outline(), RepeatedHour(self._ledger)
+        has_repeats = reader.format.is_table and not all(each.ordered for each in record.versions)
+        self._first_rows = FirstRows(self._ledger) if has_repeats else None
+        self._earlier_start = record.versions[0].first if record.versions else LATEST
         self._is_telling = False
         self._serial, self._highest_rank = "", record.modified
         settings = reader.source.settings
         chosen = {"station": "station" in settings or "station_pattern" in settings}
         chosen["table"] = "table" in settings.get("tags", {})
-        self._conflicts = Conflicts(self._ledger, frozenset(filter(chosen.get, chosen)))
+        given = frozenset(filter(chosen.get, chosen))
+        self._conflicts = Conflicts(self._ledger, reader.format.named_by_path, given)
         if content.header:
             text = "has no header, so the one that it had before is used, and counted in its lines"
             self._remarks.add(record.path, "header", text)
@@ -161,7 +169,7 @@ class Pass:
         )
 
     def resume(self, modified: int) -> None:
-        self.record = changed(self.record, modified=modified)
+        self.record = replace(self.record, modified=modified)
         self._highest_rank = max(self._highest_rank, modified)
 
     def series_ended(self) -> dict[Series, int]:
@@ -172,6 +180,7 @@ class Pass:
             return {}
         if len(outline.ends) > _TAILED_SERIES or blocks.has_stale(file.id):
             return {}
+        self._ledger.journal.fold(*outline.ends)
         newest = ((series, last) for series, (_, last) in outline.ends.items())
         return {each: at for each, at in newest if not blocks.overlapping(each, at + 1, LATEST)}
 
@@ -185,13 +194,16 @@ class Pass:
             self._outline.add(batch)
             self._conflicts.note_append(batch)
         self.resume(status.st_mtime_ns)
-        self._note(status, status.st_size, digest, samples=self.counts.samples)
+        self.record = replace(self.record, samples=self.counts.samples)
+        self._note(status, status.st_size, digest)
 
     def deliver(self, batches: list[Batch]) -> Iterator[Work]:
         """Raises `SharedTableError`."""
         if not batches:
             yield lambda outbox: None
         batches = sorted(filter(len, batches), key=_turn)
+        if self._first_rows:
+            batches = self._first_rows.renumbered(self.record, batches)
         for batch in batches:
             self._note_facts(batch)
         try:
@@ -210,9 +222,7 @@ class Pass:
         if self.record.modified > before and self._ledger.blocks.has_stale(self.record.id):
             self._ledger.request(self.record.id)  # It has yielded to files that are older.
 
-    def _note(
-        self, status: os.stat_result, stored_size: int, read: tuple[str, int, str], **facts: object
-    ) -> None:
+    def _note(self, status: os.stat_result, stored_size: int, read: tuple[str, int, str]) -> None:
         record, reader, match = self.record, self.reader, self._match
         self._identifier = None
         digest, size, tail = read
@@ -224,21 +234,20 @@ class Pass:
         new = Version(self._reading, modified, digest, size, tail, is_telling=self._is_telling)
         earlier = [each for each in record.versions if each.reading != self._reading]
         if match and match.is_start:
-            new = changed(new, patched=match.version.patched)
+            new = replace(new, patched=match.version.patched)
             if earlier[:1] == [match.version] and not (self._has_new_settings or reader.stopped):
                 del earlier[0]
         elif earlier:
-            new = changed(new, patched=(earlier[0].size, earlier[0].tail) == (size, tail))
+            new = replace(new, patched=(earlier[0].size, earlier[0].tail) == (size, tail))
         versions = (self._outline.describe(new), *earlier)[:_VERSIONS_KEPT]
         stamp = f"{stored_size} {status.st_mtime_ns} {record.stamp.rpartition(' ')[2]}"
         inode = record.inode and str(status.st_ino)
-        self.record = changed(
+        self.record = replace(
             record,
             versions=versions if self._outline.rows else record.versions,
             modified=modified,
             stamp=stamp,
             inode=inode,
-            **facts,
         )
         self._ledger.note(self.record)
         if modified < self._highest_rank:
@@ -260,6 +269,7 @@ class Pass:
         if reader.series and self._has_new_settings and not record.identity.misnamed:
             since = record.versions[1].reading if record.versions[1:] else 0
             old_series = blocks.series(record.id, since) - reader.series
+            self._ledger.journal.fold(*old_series)
             yield partial(retire, record, ended(self._ledger, record, old_series))
         if self._has_new_settings and self._match and self.counts.changed_rows:
             log.warning(
@@ -280,6 +290,7 @@ class Pass:
         if not self._outline.rows:
             return
         if record.identity.misnamed and not reader.stopped:
+            ledger.journal.fold(*ledger.blocks.series(record.id))
             last = ended(ledger, record, ledger.blocks.series(record.id) - reader.series)
             self._remove(misnamed_rows(ledger, record, reader.series), "they have another name now")
             # The removal needs a series' state to remove its health, so it goes first.
@@ -302,6 +313,7 @@ class Pass:
             log.warning("%s: %s", record.path, _LEFT_BY_SETTINGS)
 
     def _deliver(self, batch: Batch) -> Iterator[Work]:
+        self._ledger.journal.fold(batch.series)
         if self._identifier and batch.profile:
             self._identify(self._identifier, next(pieces(in_order(batch), BLOCK_CELLS)))
         if isinstance(batch, UncertainBatch) and batch.repeats_after.any():
@@ -312,11 +324,14 @@ class Pass:
             compared = compare(self._ledger, self.record.id, piece)
             if compared.withhold(_doubtful(batch, piece)):
                 self._remarks.add(self.record.path, "doubtful", _DOUBTFUL)
+            if self._starts_later(piece) and compared.overwrites_own():
+                self._remarks.add(self.record.path, "overwritten", _OVERWRITTEN)
             self._conflicts.check(self.record, self._serial, compared)
             if batch.profile and self._serial != (identity := self.record.identity).serial:
                 self.record = replace(self.record, identity=replace(identity, serial=self._serial))
                 self._ledger.note_identity(self.record)
             yield partial(self._send, compared)
+            self._ledger.journal.fold(batch.series)  # Other files have had a turn meanwhile.
         if isinstance(batch, TakenBack):
             self._outline, self.counts.samples = Outline(), 0
         elif len(batch):
@@ -324,6 +339,11 @@ class Pass:
             self.counts.samples += count_values(batch) if batch.profile else 0
         for other, text in self._conflicts.remarks.items():
             self._remarks.add(self.record.path, other, text)
+
+    def _starts_later(self, batch: Batch) -> bool:
+        """Whether the file has been rotated or has rolled on, so that it is no mere correction."""
+        first = self._outline.first if self._outline.rows else int(batch.times[0])
+        return bool(batch.profile) and first > self._earlier_start and not self._has_new_settings
 
     def _identify(self, identifier: Identifier, batch: Batch) -> None:
         self._identifier, before = None, identifier.taken_over
@@ -340,9 +360,10 @@ class Pass:
     def _note_facts(self, batch: Batch) -> None:
         if batch.measurement != "station_info":
             return
-        stated = stated_identity(self.record.path, batch)
-        self._serial = stated.pop("serial")
-        self.record = changed(self.record, identity=changed(self.record.identity, **stated))
+        record = self.record
+        stated = with_header_facts(record.identity, record.path, self.reader.format, batch)
+        self._serial = stated.serial  # It joins the identity once no conflict has refused it.
+        self.record = replace(record, identity=replace(stated, serial=record.identity.serial))
 
     def _send(self, compared: Comparison, outbox: Outbox) -> None:
         rows, removed = outbox.add_changes(self.record, compared, self._reading)

@@ -11,7 +11,6 @@ from typing import TypeVar
 import xxhash
 
 from stationflow.core.batch import EARLIEST, LATEST, Batch, Series, is_storable
-from stationflow.core.frozen import changed
 from stationflow.ingest.formats import detect, is_sidecar, known_formats
 from stationflow.ingest.formats.common.interface import (
     Chunk,
@@ -109,7 +108,7 @@ def open_reader(
     if found.companion:
         label = path.with_name(found.companion(source.name))
         companion = _read_label(label) if labels is None else labels.get(str(label).lower())
-    source = changed(source, companion=known_companion if companion is None else companion)
+    source = replace(source, companion=known_companion if companion is None else companion)
     return Reader(found, source, rules, table)
 
 
@@ -146,7 +145,7 @@ class Reader:
 
     def __init__(self, found: Format, source: Source, rules: Rules, table: str = "") -> None:
         self.format = found
-        self.source = changed(source, head=b"")
+        self.source = replace(source, head=b"")
         self.offset = 0
         self.problems = Problems()
         self.series: set[Series] = set()

@@ -2,66 +2,36 @@
 
 import logging
 import os
-from collections import defaultdict
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from stationflow.core.batch import Series
-from stationflow.ingest.formats.common.path_names import (
-    numbered_table_of,
-    station_of,
-    stem_of,
-    table_of,
-    without_dates,
-)
-from stationflow.ingest.ledger.blocks import Claim, parse_series, series_key
+from stationflow.ingest.ledger.blocks import Claim, parse_series
 from stationflow.ingest.ledger.outbox import Outbox
 from stationflow.ingest.ledger.records import FileRecord
 from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.reading.version_1 import upgrade_names
 
 log = logging.getLogger(__name__)
 
 
 def review_names(ledger: Ledger, rules: Rules, outbox: Outbox) -> None:
-    """At the start. A file that is there is renamed when it is read; one that is gone cannot be,
-    so the series that it leaves behind are retired now."""
+    """Runs at the start, and retires the old series of files that are gone. A file that is still
+    there is renamed when it is read."""
     outdated = ledger.outdated(rules.digest)
-    concurrent = _concurrent_tables(outdated)
-    for file in outdated:
-        is_there = os.path.lexists(file.on_disk)
-        if is_there and not file.identity.named_by_version_1:
-            continue
-        own, path = ledger.blocks.series(file.id), Path(file.named_by)
-        station = rules.settings_for(path).get("station")
+    renamed = upgrade_names(ledger, rules, outdated, outbox)
+    for file in (each for each in outdated if not os.path.lexists(each.on_disk)):
+        station = rules.settings_for(Path(file.named_by)).get("station")
+        own = ledger.blocks.series(file.id)
         old = {each for each in own if station not in (None, dict(each.tags).get("station"))}
-        if file.identity.named_by_version_1:
-            table = numbered_table_of(path.name) if file.id in concurrent else ""
-            renamed = {each for each in own if _is_renamed(each, path, table, station)}
-            old |= renamed
-            # Only reading it shows whether a table now takes its station from its header.
-            by_folder = any(("station", path.parent.name) in each.tags for each in own)
-            moves = (file.format == "csv" and by_folder) or bool(renamed)
-            moves = moves or rules.settings_for(path) != rules.settings_for(path, as_named=True)
-            misnamed = tuple(map(series_key, own)) if moves else ()
-            identity = replace(file.identity, table=table, misnamed=misnamed)
-            ledger.note_identity(replace(file, identity=identity))
-            if moves:
-                ledger.request(file.id)
-            if is_there:
-                ledger.clear(file.id, "named_by_version_1")
-            else:
-                outbox.after_ack(partial(ledger.clear, file.id, "named_by_version_1"))
-        if not is_there:
-            retire(file, ended(ledger, file, old), outbox)
-            if file.rules != rules.digest:
-                outbox.after_ack(
-                    partial(ledger.save, replace(file, rules=rules.digest, signature=None))
-                )
+        retire(file, ended(ledger, file, old | renamed.get(file.id, set())), outbox)
+        if file.rules != rules.digest:
+            reviewed = replace(file, rules=rules.digest, signature=None)
+            outbox.after_ack(partial(ledger.save, reviewed))
 
 
 def ended(ledger: Ledger, file: FileRecord, old: set[Series]) -> set[Series]:
@@ -99,32 +69,4 @@ def misnamed_rows(
                     if new.file == file.id and new.modified is None:
                         rows |= np.isin(times, new.block.times)
             found.append((claim, claim.block.cells(rows)))
-    return found
-
-
-def _is_renamed(series: Series, path: Path, table: str, station: str | None) -> bool:
-    """Version 1 took a CSV file's own folder for its station, and knew only plain dates."""
-    tags = dict(series.tags)
-    if tags.get("format") != "csv":
-        return False
-    old_table = without_dates(stem_of(path.name)) or "data"
-    return tags.get("table") == old_table != (table or table_of(path.name)) or (
-        not station and tags.get("station") == path.parent.name != station_of(path.parent)
-    )
-
-
-def _concurrent_tables(files: list[FileRecord]) -> set[int]:
-    """Version 1's files that differ by a counter and cover the same times: loggers, then."""
-    groups = defaultdict(list)
-    for file in files:
-        path = Path(file.path)
-        if file.identity.named_by_version_1 and file.format == "csv":
-            groups[path.parent, table_of(path.name)].append(file)
-    found = set()
-    for group in groups.values():
-        for one, other in pairwise(sorted(group, key=lambda each: each.versions[0].first)):
-            first, second = one.versions[0], other.versions[0]
-            names = {numbered_table_of(Path(each.path).name) for each in (one, other)}
-            if len(names) > 1 and second.first - first.first <= (first.last - first.first) // 20:
-                found |= {one.id, other.id}
     return found

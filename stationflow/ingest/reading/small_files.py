@@ -10,7 +10,7 @@ import time
 from collections import deque
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
 from pathlib import Path
@@ -18,7 +18,6 @@ from typing import Any
 
 from stationflow.core import metrics
 from stationflow.core.batch import Batch, Column, count_values, is_increasing
-from stationflow.core.frozen import changed
 from stationflow.core.names import printable
 from stationflow.ingest.formats import is_sidecar, known_formats
 from stationflow.ingest.formats.common.interface import FormatError, UncertainBatch
@@ -31,7 +30,7 @@ from stationflow.ingest.ledger.schema import stamp_of
 from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.reading.content import Content
 from stationflow.ingest.reading.identity import is_delivered, is_telling, may_have_moved
-from stationflow.ingest.reading.passes import stated_identity
+from stationflow.ingest.reading.passes import with_header_facts
 from stationflow.ingest.reading.reader import Reader, RewrittenError, digest_of, open_reader, upheld
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.sources.scan import settled_signature
@@ -97,13 +96,17 @@ class SmallFiles:
         if not is_finished or content.packed or content.size > _SMALL_BYTES or status.st_nlink > 1:
             return False
         stamp = stamp_of(content.size, status.st_mtime_ns, os.fsencode(path)) or ""
-        facts = {"path": path, "inode": str(status.st_ino), "stamp": stamp, "signature": signature}
-        if others := self._ledger.lookalikes(str(status.st_ino), stamp):
-            return len(others) == 1 and self._move(others[0], changed(others[0], **facts), content)
+        inode = str(status.st_ino)
+        self._ledger.journal.fold(inode, status.st_mtime_ns)
+        others = self._ledger.lookalikes(inode, stamp)
+        known = others[0] if others else _BLANK
+        file = replace(known, path=path, inode=inode, stamp=stamp, signature=signature)
+        if others:
+            return len(others) == 1 and self._move(known, file, content)
         yield
         if not (reader := open_reader(Path(path), content, self._rules)) or reader.format.companion:
             return False
-        if reader.format.name in ("csv", "toa5") and counted(path):
+        if reader.format.is_table and counted(path):
             return False
         yield
         batches = [batch for step in reader.advance(content) for batch in step]
@@ -112,7 +115,7 @@ class SmallFiles:
         if reader.problems.lost or not _are_plain(batches):
             return False
         yield
-        file = changed(_BLANK, modified=content.modified, rules=self._rules.digest, **facts)
+        file = replace(file, modified=content.modified, rules=self._rules.digest)
         file = _described(file, reader, batches)
         yield
         samples = {
@@ -120,6 +123,7 @@ class SmallFiles:
         }
         yield
         # In one step with the sending, since the files beside it may overlap it.
+        self._ledger.journal.fold(*(each.series for each in samples))
         spans = ((each.series, int(each.times[0]), int(each.times[-1])) for each in samples)
         if any(self._ledger.blocks.overlapping(*span) for span in spans):
             return False
@@ -139,7 +143,7 @@ class SmallFiles:
         if digest_of(content, found.volatile, None) != (version.digest, version.size):
             return False
         named_by = "" if old.named_by == new.path else old.named_by
-        self._ledger.move(changed(new, identity=changed(old.identity, path=named_by)))
+        self._ledger.move(replace(new, identity=replace(old.identity, path=named_by)))
         return True
 
     def _send(
@@ -171,6 +175,7 @@ class SmallFiles:
         if last and is_later and blocks.pass_on(last.block, last.file.id, file.id, reading):
             self._facts[key] = _Facts(content, file, last.block)
             return
+        self._ledger.journal.fold(batch.series)
         outbox.add_changes(file, compare(self._ledger, file.id, batch), reading)
         if block := blocks.latest(file.id, batch.series):
             _make_room(self._facts)
@@ -203,10 +208,15 @@ def _described(file: FileRecord, reader: Reader, batches: Sequence[Batch]) -> Fi
     for batch in batches:
         outline.add(batch)
         if batch.measurement == "station_info":
-            identity = changed(identity, **stated_identity(file.path, batch))
+            identity = with_header_facts(identity, file.path, reader.format, batch)
     telling = is_telling(next(batch for batch in batches if batch.profile))
     version = Version(time.time_ns(), file.modified, *reader.content_digest(), is_telling=telling)
-    samples = count_values(*(batch for batch in batches if batch.profile))
-    reason = printable(str(reader.problems))
-    facts = {"state": "done", "reason": reason, "format": reader.format.name, "samples": samples}
-    return changed(file, identity=identity, versions=(outline.describe(version),), **facts)
+    return replace(
+        file,
+        identity=identity,
+        versions=(outline.describe(version),),
+        state="done",
+        reason=printable(str(reader.problems)),
+        format=reader.format.name,
+        samples=count_values(*(batch for batch in batches if batch.profile)),
+    )

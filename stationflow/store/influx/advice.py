@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.databases import SHARD_WEEKS
-from stationflow.store.influx.databases import WEEK_S
+from stationflow.store.influx.databases import SHARD_WEEKS, WEEK_S
 from stationflow.store.influx.influxql import name
 from stationflow.store.influx.server import Server
 

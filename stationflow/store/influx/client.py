@@ -7,21 +7,20 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from threading import Lock
 
-from stationflow.store.influx.connection import Connection
-from stationflow.store.influx.databases import Bucket
-from stationflow.store.influx.databases import Database
-from stationflow.store.influx.databases import database_on
-from stationflow.store.influx.responses import Response
-from stationflow.store.influx.results import FileLimitError
-from stationflow.store.influx.results import ResultSeries
-from stationflow.store.influx.results import StatementError
-from stationflow.store.influx.results import parse_results
-from stationflow.store.influx.server import Server
-from stationflow.store.influx.server import identify
-from stationflow.store.influx.settings import InfluxSettings
 from stationflow.core.batch import Series
 from stationflow.core.errors import ServiceError, SetupError
 from stationflow.core.names import printable
+from stationflow.store.influx.connection import Connection
+from stationflow.store.influx.databases import Bucket, Database, database_on
+from stationflow.store.influx.responses import Response
+from stationflow.store.influx.results import (
+    FileLimitError,
+    ResultSeries,
+    StatementError,
+    parse_results,
+)
+from stationflow.store.influx.server import Server, identify
+from stationflow.store.influx.settings import InfluxSettings
 
 __all__ = ["InfluxClient", "ResultSeries"]
 

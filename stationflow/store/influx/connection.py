@@ -10,12 +10,10 @@ import urllib3
 from influxdb_client import InfluxDBClient  # type: ignore[attr-defined]
 from influxdb_client.rest import ApiException
 
-from stationflow.store.influx.responses import Outcome
-from stationflow.store.influx.responses import Response
-from stationflow.store.influx.responses import classify
-from stationflow.store.influx.settings import InfluxSettings
 from stationflow.core.errors import ServiceError, SetupError
 from stationflow.core.settings_base import secret
+from stationflow.store.influx.responses import Outcome, Response, classify
+from stationflow.store.influx.settings import InfluxSettings
 
 _MOST_CONNECTIONS = 80
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from stationflow.core.errors import SetupError
 from stationflow.store.influx.connection import Connection
 from stationflow.store.influx.influxql import name
 from stationflow.store.influx.results import ResultSeries
 from stationflow.store.influx.server import Server
-from stationflow.core.errors import SetupError
 
 # With the default of a week, fifty years of daily means would open 2,600 shards.
 SHARD_WEEKS = 52

@@ -13,14 +13,6 @@ from functools import cache
 
 import numpy as np
 
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.influxql import name
-from stationflow.store.influx.influxql import where
-from stationflow.store.influx.select import Span
-from stationflow.store.influx.select import read_spans
-from stationflow.store.influx.select import to_batch
-from stationflow.store.influx.write import Refusal
-from stationflow.store.influx.write import Writer
 from stationflow.core.batch import (
     EARLIEST,
     LATEST,
@@ -28,6 +20,7 @@ from stationflow.core.batch import (
     Batch,
     Mask,
     Series,
+    Span,
     Times,
     filled,
     only,
@@ -36,6 +29,11 @@ from stationflow.core.batch import (
     present,
 )
 from stationflow.core.errors import ServiceError, SetupError
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.influxql import name, where
+from stationflow.store.influx.refusals import Refusal
+from stationflow.store.influx.select import read_spans, to_batch
+from stationflow.store.influx.write import Writer
 
 COPY_SUFFIX = "_being_corrected"
 

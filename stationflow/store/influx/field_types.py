@@ -4,9 +4,9 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
+from stationflow.core.batch import Batch, is_text, present
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.influxql import name
-from stationflow.core.batch import Batch, is_text, present
 
 _SUFFIXES = {"string": "_text", "float": "_number"}
 

@@ -23,7 +23,8 @@ def where(
     tags: Iterable[tuple[str, str]], start: int | None = None, stop: int | None = None
 ) -> str:
     """A clause for these tags and `start <= time < stop`. An empty value means "no such tag"."""
-    conditions = [f"{name(key)} = {string(value)}" for key, value in tags]
+    # Without ::tag, InfluxDB takes a field of the same name, if any series has one.
+    conditions = [f"{name(key)}::tag = {string(value)}" for key, value in tags]
     if start is not None:
         conditions.append(f"time >= {start}")
     if stop is not None:

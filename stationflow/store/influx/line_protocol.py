@@ -9,14 +9,11 @@ from math import isfinite
 import numpy as np
 import polars as pl
 
-from stationflow.store.influx.fixed_width import fixed_width_lines
-from stationflow.core.batch import Batch, Series, is_text
+from stationflow.core.batch import Batch, Series
 from stationflow.core.frames import Schema, by_schema, to_columns
 
 # A batch of up to this many values is not worth the fixed cost of polars.
 _FEW_CELLS = 40
-# Lines of fixed width have a fixed cost for each field of each batch.
-_MANY_ROWS = 1500
 _IN_NAMES = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ "})
 _IN_TEMPLATES = _IN_NAMES | str.maketrans({"{": "{{", "}": "}}"})
 
@@ -24,31 +21,13 @@ _IN_TEMPLATES = _IN_NAMES | str.maketrans({"{": "{{", "}": "}}"})
 def encode_lines(batches: Sequence[Batch]) -> bytes:
     """A line for each record that has a value. Batches with the same fields share one pass."""
     small = [line for batch in batches if batch.cells <= _FEW_CELLS for line in _plain_lines(batch)]
-    parts, others = ["".join(small).encode()] if small else [], []
-    for batch in (batch for batch in batches if batch.cells > _FEW_CELLS):
-        if len(batch) >= _MANY_ROWS and (lines := _fixed_width_lines(batch)):
-            parts.append(lines)
-        else:
-            others.append(batch)
-    for schema, group in by_schema(others).items():
+    parts = ["".join(small).encode()] if small else []
+    for schema, group in by_schema([each for each in batches if each.cells > _FEW_CELLS]).items():
         _lines(schema, group).sink_csv(
             buffer := io.BytesIO(), include_header=False, quote_style="never", separator=" "
         )
         parts.append(buffer.getvalue())
     return b"".join(parts)
-
-
-def _fixed_width_lines(batch: Batch) -> bytes | None:
-    """None if its numbers do not allow them, or a text changes."""
-    numbers, texts = {}, ""
-    for name, column in zip(_field_names(tuple(batch.fields)), batch.fields.values(), strict=True):
-        if not is_text(column):
-            numbers[name] = column
-        elif (column != column[0]).any():
-            return None
-        elif text := _spelt(column[0]):
-            texts += f",{name}{text}"
-    return fixed_width_lines(f"{_series_key(batch.series)} ", numbers, f"{texts} ", batch.times)
 
 
 def _plain_lines(batch: Batch) -> Iterator[str]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from stationflow.core.batch import Batch, filled, is_text, present
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.influxql import name
 from stationflow.store.influx.responses import Response
-from stationflow.core.batch import Batch, filled, is_text, present
 
 
 @dataclass(frozen=True)

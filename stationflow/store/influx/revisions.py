@@ -9,14 +9,10 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+from stationflow.core.batch import SECOND, Batch, Span
 from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.select import Select
-from stationflow.store.influx.select import Span
-from stationflow.store.influx.select import read_families
-from stationflow.store.influx.select import select_many
-from stationflow.store.influx.select import to_batch
+from stationflow.store.influx.select import Select, by_period, read_families, select_many, to_batch
 from stationflow.store.influx.server import Server
-from stationflow.core.batch import SECOND, Batch
 
 # A revision's offset in nanoseconds is the tenths of a second since 2026. It grows 0.3 s a year.
 _EPOCH, _TICK = 1_767_225_600 * SECOND, SECOND // 10
@@ -53,10 +49,6 @@ def read_revised(influx: InfluxClient, spans: Sequence[tuple[Span, int]]) -> lis
         [_under_own_names(to_batch(statement.measurement, table)) for table in tables]
         for statement, tables in zip(statements, select_many(influx, statements), strict=True)
     ]
-
-
-def by_period(period: int) -> str:
-    return f"GROUP BY time({period // SECOND}s), * fill(none)"
 
 
 def _under_own_names(batch: Batch) -> Batch:

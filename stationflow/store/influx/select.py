@@ -2,33 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
+from stationflow.core.batch import EARLIEST, LATEST, SECOND, Batch, Span
 from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.influxql import last_revisions
-from stationflow.store.influx.influxql import name
-from stationflow.store.influx.influxql import where
-from stationflow.store.influx.results import FileLimitError
-from stationflow.store.influx.results import ResultSeries
-from stationflow.store.influx.results import join_series
-from stationflow.store.influx.results import own_tables
+from stationflow.store.influx.influxql import last_revisions, name, where
+from stationflow.store.influx.results import FileLimitError, ResultSeries, join_series
 from stationflow.store.influx.server import Server
-from stationflow.core.batch import EARLIEST, LATEST, SECOND, Batch, Series
 
 _T = TypeVar("_T")
 _TRIES = 4
-_FIRST_POINT = "GROUP BY * LIMIT 1"
+FIRST_POINT = "GROUP BY * LIMIT 1"
 LAST_POINT = "GROUP BY * ORDER BY time DESC LIMIT 1"
-
-
-class Span(NamedTuple):
-    """A series and a time range, `start <= time < stop`."""
-
-    series: Series
-    start: int
-    stop: int
 
 
 @dataclass(frozen=True)
@@ -109,21 +96,6 @@ def read_spans(influx: InfluxClient, spans: Sequence[Span]) -> list[Batch]:
     return [batch for span, family in families for batch in family if batch.series == span.series]
 
 
-def first_times(influx: InfluxClient, spans: Sequence[Span]) -> list[int]:
-    """Of the first point of exactly each series in its span, or else the span's end."""
-    statements = [Select("*", *series, start, stop, _FIRST_POINT) for series, start, stop in spans]
-    return [
-        next((table.rows[0][0] for table in own_tables(tables, span.series.tags)), span.stop)
-        for span, tables in zip(spans, select_many(influx, statements), strict=True)
-    ]
-
-
-def last_time(influx: InfluxClient, span: Span) -> int | None:
-    """The time of the last point of exactly this series in the span."""
-    tables = select(influx, Select("*", *span.series, span.start, span.stop, LAST_POINT))
-    return next((table.rows[-1][0] for table in own_tables(tables, span.series.tags)), None)
-
-
 def to_batch(measurement: str, table: ResultSeries) -> Batch:
     times, *columns = zip(*table.rows, strict=True)
     fields = {}
@@ -132,3 +104,14 @@ def to_batch(measurement: str, table: ResultSeries) -> Batch:
         if first is not None:
             fields[field] = np.array(values, object if isinstance(first, str) else np.float64)
     return Batch(measurement, table.tags, np.array(times, np.int64), fields)
+
+
+def aggregated_field(column: str, server: Server) -> str:
+    """The field behind a column such as `last_T`. InfluxDB 3 quotes an unusual name there."""
+    field = column.partition("_")[2]
+    is_quoted = server.limits_files and field.startswith('"')
+    return field[1:-1].replace('\\"', '"') if is_quoted else field
+
+
+def by_period(period: int) -> str:
+    return f"GROUP BY time({period // 1_000_000}ms), * fill(none)"

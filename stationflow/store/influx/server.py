@@ -5,11 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
-from stationflow.store.influx.responses import Outcome
-from stationflow.store.influx.responses import classify
-from stationflow.store.influx.settings import InfluxSettings
 from stationflow.core.errors import ServiceError, SetupError
 from stationflow.core.settings_base import secret
+from stationflow.store.influx.responses import Outcome, classify
+from stationflow.store.influx.settings import InfluxSettings
 
 if TYPE_CHECKING:  # The client library is slow to import.
     from stationflow.store.influx.connection import Connection

@@ -6,17 +6,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from threading import Event
 
+from stationflow.core.batch import Batch, filled
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.first_lines import FirstLines
 from stationflow.store.influx.line_protocol import encode_lines
 from stationflow.store.influx.pipelining import RequestLimit
-from stationflow.store.influx.refusals import Refusal
-from stationflow.store.influx.refusals import reason
-from stationflow.store.influx.refusals import triage
-from stationflow.store.influx.responses import Outcome
-from stationflow.store.influx.responses import Response
-from stationflow.store.influx.responses import classify
-from stationflow.core.batch import Batch, filled
+from stationflow.store.influx.refusals import Refusal, reason, triage
+from stationflow.store.influx.responses import Outcome, Response, classify
 
 __all__ = ["PendingRequests", "Refusal", "Writer"]
 

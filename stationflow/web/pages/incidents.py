@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from stationflow.alerting.incident import PIPELINE
-from stationflow.alerting.incident import Incident
+from stationflow.alerting.incident import PIPELINE, Incident
 from stationflow.alerting.store import read_incidents
-from stationflow.health.verdicts.station_details import find_station
 from stationflow.core.batch import EARLIEST
 from stationflow.core.errors import UserError
+from stationflow.core.times import parse_time_or_age
+from stationflow.health.verdicts.station_details import find_station
 from stationflow.web.paging import page_of
-from stationflow.web.plots.ranges import parse_length, parse_time
 from stationflow.web.source import Snapshot, Source
 
 PERIODS = ("24h", "7d", "30d", "1y", "all")
@@ -28,10 +27,7 @@ def chosen_incidents(
         find_station(snapshot.verdicts, station)
     if (open_only := _FLAGS.get(query.get("open", ""))) is None:
         raise UserError("Give open=1 for only the open incidents.")
-    start = None
-    if since != "all":
-        is_length = since[:-1].isdecimal() and since[-1] != "Z"
-        start = source.clock() - parse_length(since) if is_length else parse_time("time", since)
+    start = None if since == "all" else parse_time_or_age("since", since, source.clock())
     snapshot.require_fresh(source.clock())
     return source.cache.get(
         ("incidents", station, since, open_only),

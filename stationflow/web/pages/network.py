@@ -4,10 +4,9 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from stationflow.health.verdicts.verdict import LEVELS
-from stationflow.health.verdicts.verdict import Verdict
 from stationflow.core.errors import UserError
 from stationflow.core.names import matches
+from stationflow.health.verdicts.verdict import LEVELS, Verdict
 from stationflow.web.paging import page_of
 from stationflow.web.source import Snapshot, Source
 

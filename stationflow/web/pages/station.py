@@ -6,21 +6,18 @@ from functools import partial
 from typing import Any
 
 from stationflow.alerting.incident import Incident
-from stationflow.health.verdicts import station_details as details
-from stationflow.health.checks import clipping
-from stationflow.health.checks import out_of_range
-from stationflow.health.checks.base import Result
-from stationflow.health.verdicts.interest import place
-from stationflow.store.series_state import SeriesState
-from stationflow.store.catalog import read_states
-from stationflow.health.series.station_view import ChannelView
-from stationflow.health.series.station_view import Mode
-from stationflow.health.series.station_view import SeriesView
-from stationflow.health.verdicts.verdict import Verdict
-from stationflow.core.wording import listing
 from stationflow.core.batch import SECOND
 from stationflow.core.errors import ServiceError
+from stationflow.core.wording import listing
+from stationflow.health.checks import clipping, out_of_range
+from stationflow.health.checks.base import Result
+from stationflow.health.series.station_view import ChannelView, Mode, SeriesView
+from stationflow.health.verdicts import station_details as details
+from stationflow.health.verdicts.interest import place
+from stationflow.health.verdicts.verdict import Verdict
 from stationflow.ingest.ledger.lookup import files_of
+from stationflow.store.catalog import read_states
+from stationflow.store.series_state import SeriesState
 from stationflow.web.pages.incidents import chosen_incidents, most_urgent_first
 from stationflow.web.pages.network import is_wanted
 from stationflow.web.paging import page_of
@@ -96,8 +93,8 @@ def _plots(
     results = details.results_by_channel(verdict)
 
     def dullness(channel: ChannelView) -> tuple[bool, ...]:
-        passes = all(result.outcome != "failed" for _, result in results.get(id(channel), ()))
-        return passes, id(channel) not in results, *place(channel.policy)
+        passes = all(result.outcome != "failed" for _, result in results.get(channel.key, ()))
+        return passes, channel.key not in results, *place(channel.policy)
 
     named = (c for each in series for c in each.channels if c.latest)
     wanted = (channel for channel in named if is_wanted(channel.name, query.get("channel", "")))
@@ -113,7 +110,7 @@ def _plots(
         own = (each for each in incidents if _concerns(each, channel))
         marks = shading(((each.start, each.end or now) for each in own), span)
         chart = draw_chart(trace, span, due, limits)
-        plots.append(Plot(channel, results.get(id(channel), ()), trace, chart, limits, marks))
+        plots.append(Plot(channel, results.get(channel.key, ()), trace, chart, limits, marks))
     spectra = [each for each in series if has_spectra(each.state)][:_MOST_SPECTROGRAMS]
     return {
         "span": span,
@@ -164,7 +161,7 @@ def _due(series: SeriesView, verdict: Verdict, current: Sequence[SeriesView]) ->
     if series.mode is Mode.TRIGGERED:
         return TimeRange(state.newest, state.newest)
     return TimeRange(
-        state.oldest, details.due_until(series, verdict) if is_current else state.newest
+        state.oldest, details.expected_until(series, verdict) if is_current else state.newest
     )
 
 

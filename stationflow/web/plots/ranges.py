@@ -1,19 +1,17 @@
 """The time range of a station's plots: the one that a link asks for, or one that suits its data."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
-from stationflow.store.series_state import SeriesState
-from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND
+from stationflow.core.batch import EARLIEST, LATEST, MINUTE, SECOND
 from stationflow.core.errors import UserError
+from stationflow.core.times import EPOCH, YEAR, parse_duration, parse_time
+from stationflow.store.series_state import SeriesState
 
 PRESETS = ("1m", "10m", "1h", "6h", "24h", "7d", "30d", "1y")
 
-_UNITS = {"s": SECOND, "m": MINUTE, "h": HOUR, "d": DAY, "w": 7 * DAY, "y": 365 * DAY}
-_LONGEST = 200 * _UNITS["y"]
-_EPOCH = datetime.fromtimestamp(0, UTC)
+_LONGEST = 200 * YEAR
 _FEWEST_SAMPLES = 700
 # An archive opens this many times as wide as a live station, to show a month of minute values.
 _ARCHIVE_WIDER = 31
@@ -39,7 +37,7 @@ class TimeRange:
 
 
 def as_datetime(time: int) -> datetime:
-    return _EPOCH + timedelta(microseconds=time // 1000)
+    return EPOCH + timedelta(microseconds=time // 1000)
 
 
 def chosen_range(
@@ -58,17 +56,17 @@ def chosen_range(
     if preset == "all":
         return _whole_seconds(min(each.oldest for each in stored), _end_of(stored), preset)
     if preset:
-        return _checked(max(end - parse_length(preset), EARLIEST), end, preset)
+        return _checked(max(end - parse_duration("range", preset), EARLIEST), end, preset)
     interval = min(filter(None, (each.interval for each in current)), default=_LONGEST)
     # Also wide enough to show where a silent station stopped.
     wanted = max(_FEWEST_SAMPLES * interval, 3 * (end - _end_of(current)) // 2)
-    preset = next((each for each in PRESETS if parse_length(each) >= wanted), "all")
+    preset = next((each for each in PRESETS if parse_duration("range", each) >= wanted), "all")
     oldest = min(each.oldest for each in current)
     if preset == "all":
         return _whole_seconds(min(oldest, end - MINUTE), end)
     if now:
-        return TimeRange(now - parse_length(preset), now, preset)
-    return _whole_seconds(max(oldest, end - _ARCHIVE_WIDER * parse_length(preset)), end)
+        return TimeRange(now - parse_duration("range", preset), now, preset)
+    return _whole_seconds(max(oldest, end - _ARCHIVE_WIDER * parse_duration("range", preset)), end)
 
 
 def _end_of(states: Sequence[SeriesState]) -> int:
@@ -87,21 +85,3 @@ def _checked(start: int, stop: int, preset: str = "") -> TimeRange:
     if stop - start > _LONGEST:
         raise UserError("The range must be no longer than 200 years.")
     return TimeRange(start, stop, preset)
-
-
-def parse_length(text: str) -> int:
-    if not (found := re.fullmatch(r"([0-9]{1,9})([smhdwy])", text)):
-        raise UserError(f"The range “{text}” is no length such as 90s, 10m, 6h, 7d, 2w, 1y or all.")
-    return int(found[1]) * _UNITS[found[2]]
-
-
-def parse_time(key: str, text: str) -> int:
-    try:
-        # In a query, the + of a zone that was not escaped arrives as a blank.
-        parsed = datetime.fromisoformat(re.sub(r"(?<=:\d\d) (?=\d\d:?\d\d$)", "+", text))
-    except ValueError:
-        raise UserError(f"The {key} “{text}” is no time such as 2024-03-01T12:00.") from None
-    time = (parsed.replace(tzinfo=parsed.tzinfo or UTC) - _EPOCH) // timedelta(microseconds=1)
-    if not EARLIEST <= time * 1000 <= LATEST:
-        raise UserError(f"The {key} “{text}” lies outside the years 1700 to 2249.")
-    return time * 1000

@@ -9,17 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.store.series_state import SeriesState
+from stationflow.core.batch import DAY, SECOND, Series
 from stationflow.core.segments import Floats
 from stationflow.core.wording import quantity
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.select import select
-from stationflow.store.influx.results import own_tables
-from stationflow.core.batch import DAY, SECOND
 from stationflow.ingest.formats.common.spectra import field_frequency
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.read import Query, read
+from stationflow.store.series_state import SeriesState
 from stationflow.web.plots.axes import Tick
 from stationflow.web.plots.ranges import TimeRange
-from stationflow.web.plots.traces import Trace, by_step, read_traces, step_for
+from stationflow.web.plots.traces import Trace, read_traces, step_for
 
 _COLUMNS = 600
 _MOST_TICKS = 6
@@ -63,17 +62,14 @@ def _frequencies(state: SeriesState) -> dict[float, str]:
 def _waveform_spectra(
     influx: InfluxClient, state: SeriesState, span: TimeRange
 ) -> dict[float, Trace]:
-    tags, step = state.series.tags, step_for(span, SECOND)
-    tables = select(influx, by_step("mean(*)", _WAVEFORM_SPECTRA, tags, span, step))
+    series, step = Series(_WAVEFORM_SPECTRA, state.series.tags), step_for(span, SECOND)
+    (means,) = read(influx, [Query(series, span.start, span.stop, step=step)])
     traces = {}
-    for table in own_tables(tables, tags):
-        times = np.array([row[0] for row in table.rows], np.int64)
-        columns = np.array([row[1:] for row in table.rows], np.float64).T
-        for name, column in zip(table.columns[1:], columns, strict=True):
+    for name, column in means.fields.items():
+        if hertz := field_frequency(name):
             has = np.isfinite(column)
-            if has.any() and (hertz := field_frequency(name.removeprefix("mean_"))):
-                levels = column[has]
-                traces[hertz] = Trace(times[has], step, SECOND, levels, levels, levels, ~has[has])
+            times, levels = means.times[has], column[has]
+            traces[hertz] = Trace(times, step, SECOND, levels, levels, levels, ~has[has])
     return traces
 
 

@@ -1,28 +1,24 @@
 """Reads channels for plotting, in a few hundred steps of time whatever the range."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
-from stationflow.store.series_state import SeriesState
+from stationflow.core.batch import SECOND, Batch, Mask, Series, Times
 from stationflow.core.segments import Floats
-from stationflow.health.summaries.windows import health_tags
-from stationflow.health.summaries.windows import window_length
 from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.influxql import name
-from stationflow.store.influx.select import Select
-from stationflow.store.influx.select import select_many
-from stationflow.store.influx.results import ResultSeries
-from stationflow.store.influx.results import own_tables
-from stationflow.core.batch import SECOND, Mask, Times
+from stationflow.store.read import How, Query, read
+from stationflow.store.series_state import SeriesState
+from stationflow.store.summaries import window_length
 from stationflow.web.plots.ranges import TimeRange
 
 _STEPS, _MOST_STEPS = 300, 4000
 _FEWEST_WINDOWS = 60
-_MILLISECOND = SECOND // 1000
+_VALUES: tuple[How, ...] = ("min", "max", "mean")
 _WHOLE_PERCENT = 99.5
-_FROM_WINDOWS = 'min("min"), max("max"), sum("mean"), count("mean"), sum(availability)'
+_MILLISECOND = SECOND // 1000
 
 
 @dataclass(frozen=True)
@@ -52,13 +48,6 @@ class Trace:
         return max(self.step, self.interval)
 
 
-def by_step(
-    columns: str, measurement: str, tags: Iterable[tuple[str, str]], span: TimeRange, step: int
-) -> Select:
-    grouping = f"GROUP BY time({step // _MILLISECOND}ms), * fill(none)"
-    return Select(columns, measurement, tuple(tags), span.start, span.stop, grouping, step)
-
-
 def step_for(span: TimeRange, interval: int) -> int:
     """Several samples to a step or else each in its own, so that jitter leaves none empty."""
     step = span.length // _STEPS
@@ -70,13 +59,21 @@ def step_for(span: TimeRange, interval: int) -> int:
 def read_traces(
     influx: InfluxClient, channels: Sequence[tuple[SeriesState, str]], span: TimeRange
 ) -> list[Trace]:
-    """For each series and field. Long ranges come from the `health` windows."""
-    statements = [_statement(state, field, span) for state, field in channels]
-    results = select_many(influx, statements)
-    return [
-        _trace(state, field, statement, tables)
-        for (state, field), statement, tables in zip(channels, statements, results, strict=True)
-    ]
+    """One trace for each series and field. Long ranges come from the summaries."""
+    groups: dict[tuple[Series, int], list[str]] = {}
+    for state, field in channels:
+        groups.setdefault((state.series, _step(state, field, span)), []).append(field)
+    profiles = {state.series: state.profile for state, _ in channels}
+    queries = []
+    for (series, step), fields in groups.items():
+        query = Query(series, span.start, span.stop, fields, step, profile=profiles[series])
+        statistics = *_VALUES, _completeness(query)
+        queries += [replace(query, how=how) for how in statistics]
+    found: dict[tuple[Series, str], list[tuple[Query, Batch]]] = {}
+    for query, batch in zip(queries, read(influx, queries), strict=True):
+        for field in query.fields:
+            found.setdefault((query.series, field), []).append((query, batch))
+    return [_trace(state, field, found[state.series, field]) for state, field in channels]
 
 
 def _multiple(length: int, unit: int) -> int:
@@ -89,40 +86,39 @@ def _interval(state: SeriesState, field: str) -> int:
     return round(own_s * SECOND) if own_s else state.interval
 
 
-def _statement(state: SeriesState, field: str, span: TimeRange) -> Select:
+def _step(state: SeriesState, field: str, span: TimeRange) -> int:
     window, interval = window_length(state.profile), _interval(state, field)
     if span.length >= _FEWEST_WINDOWS * window and window > 2 * interval:
-        step = _multiple(span.length // _STEPS, window)
-        tags = health_tags(state.series) | {"field": field}
-        whole_steps = TimeRange(span.start // step * step, span.stop)
-        return by_step(_FROM_WINDOWS, "health", tags.items(), whole_steps, step)
-    columns = ", ".join(f"{each}({name(field)})" for each in ("min", "max", "sum", "count"))
-    return by_step(columns, *state.series, span, step_for(span, interval))
+        return _multiple(span.length // _STEPS, window)
+    return step_for(span, interval)
 
 
-def _trace(
-    state: SeriesState, field: str, statement: Select, tables: Sequence[ResultSeries]
-) -> Trace:
-    rows = [row for table in own_tables(tables, statement.tags) for row in table.rows]
-    # A step that is being written may lack any of its aggregates.
-    rows = [row for row in rows if row[4] and None not in row[:4]]
-    from_windows = statement.columns == _FROM_WINDOWS
-    times = np.array([row[0] for row in rows], np.int64)
-    columns = np.array([row[1:] for row in rows], np.float64).reshape(-1, 4 + from_windows).T
-    low, high, total, count = columns[:4]
-    step, interval = statement.step, _interval(state, field)
-    since = max(statement.start, state.oldest)
-    if from_windows:
-        is_partial = columns[4] * window_length(state.profile) / step < _WHOLE_PERCENT
+def _completeness(query: Query) -> How:
+    """The statistic that shows whether a step lacks samples."""
+    return "availability" if query.uses_summaries else "count"
+
+
+def _trace(state: SeriesState, field: str, answers: Sequence[tuple[Query, Batch]]) -> Trace:
+    query = answers[0][0]
+    times = reduce(np.union1d, (batch.times for _, batch in answers))
+    table = np.full((len(answers), len(times)), np.nan)
+    for row, (_, batch) in zip(table, answers, strict=True):
+        row[np.searchsorted(times, batch.times)] = batch.fields.get(field, np.nan)
+    # A step that is being written may lack any of its statistics.
+    is_whole = np.isfinite(table[: len(_VALUES)]).all(axis=0)
+    times, (low, high, mean, completeness) = times[is_whole], table[:, is_whole]
+    step, interval, since = query.step, _interval(state, field), max(query.start, state.oldest)
+    if query.uses_summaries:
+        is_partial = completeness < _WHOLE_PERCENT
     else:
         latest = state.recent.channels.get(field)
         is_regular = bool(latest and latest.interval_s)
         # Jitter may move one sample to the next step.
-        is_partial = (count < 0.99 * step / max(interval, 1) - 1) & is_regular
-    if (change := state.rate_change) and change.at > statement.start:
+        is_partial = (completeness < 0.99 * step / max(interval, 1) - 1) & is_regular
+    if (change := state.rate_change) and change.at > query.start:
         interval = max(interval, round(change.before_s * SECOND))
-        since = since if from_windows else change.at
-    is_partial &= (times >= since) & (times + step <= min(statement.stop, state.newest))
+        since = since if query.uses_summaries else change.at
+    is_partial &= (times >= since) & (times + step <= min(query.stop, state.newest))
     if not interval and len(times) > 1:
         interval = int(np.median(np.diff(times)))
-    return Trace(times, step, interval, low, high, total / count, is_partial, from_windows)
+    return Trace(times, step, interval, low, high, mean, is_partial, query.uses_summaries)

@@ -14,9 +14,9 @@ import pytest
 from playwright.sync_api import expect
 from pymseed import DataEncoding, MS3Record
 
+from stationflow.deploy.demo import stations
 from stationflow.health.checks import CHECKS
 from stationflow.store.influx.client import InfluxClient
-from stationflow.deploy.demo import stations
 from tests import samples
 from tests.deploy.grafana.model import (
     DASHBOARDS,

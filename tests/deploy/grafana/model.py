@@ -8,11 +8,11 @@ from urllib.parse import parse_qs, urlsplit
 
 import yaml
 
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import provisioning_files
 from stationflow.deploy.grafana.settings import AlertSettings
 from stationflow.deploy.grafana.time_bounds import bounded
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.settings import InfluxSettings
 from tests.support import rows_of
 
 _FILES = provisioning_files(InfluxSettings(), AlertSettings(), "/dashboards")

@@ -5,11 +5,11 @@ import uuid
 from contextlib import closing, contextmanager
 
 from stationflow.consumers.dead_letters.folder import DeadLetterFolder
+from stationflow.consumers.sink import Sink
+from stationflow.core.message import Message
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.verdicts.status import StatusReader
 from stationflow.health.verdicts.status_points import StatusPoints
-from stationflow.consumers.sink import Sink
-from stationflow.core.message import Message
 from tests.deploy.grafana.model import (
     connect,
 )

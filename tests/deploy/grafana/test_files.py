@@ -7,14 +7,14 @@ import warnings
 import pytest
 import yaml
 
-from stationflow.health.checks import CHECKS
-from stationflow.store.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import (
     HOME_DASHBOARD,
     grafana_environment,
     provisioning_files,
 )
 from stationflow.deploy.grafana.settings import AlertSettings
+from stationflow.health.checks import CHECKS
+from stationflow.store.influx.settings import InfluxSettings
 from tests.deploy.grafana.model import DASHBOARDS, RULES
 
 # The SDK deprecates the only dashboard format that Grafana 11 reads.

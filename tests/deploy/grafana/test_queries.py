@@ -5,14 +5,14 @@ import time
 import numpy as np
 import pytest
 
+from stationflow.core.batch import DAY, MINUTE, SECOND, Batch, single
+from stationflow.core.profile import Channel, Profile
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.settings import StationSettings
-from stationflow.health.summaries.windows import window_length
 from stationflow.health.verdicts.status import NetworkStatus
 from stationflow.health.verdicts.status_points import StatusPoints
 from stationflow.health.verdicts.verdict import Verdict
-from stationflow.core.batch import DAY, MINUTE, SECOND, Batch, single
-from stationflow.core.profile import Channel, Profile
+from stationflow.store.summaries import window_length
 from tests import samples
 from tests.deploy.grafana.model import (
     DASHBOARDS,

@@ -6,14 +6,13 @@ import numpy as np
 import pytest
 
 from stationflow.consumers.dead_letters.record import DeadLetter
+from stationflow.core.batch import SECOND, single
+from stationflow.deploy.demo.writers import iaga2002, ice9
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.settings import StationSettings
 from stationflow.health.verdicts.status import NetworkStatus
 from stationflow.health.verdicts.status_points import StatusPoints
-from stationflow.health.verdicts.verdict import Failure
-from stationflow.health.verdicts.verdict import Verdict
-from stationflow.core.batch import SECOND, single
-from stationflow.deploy.demo.writers import iaga2002, ice9
+from stationflow.health.verdicts.verdict import Failure, Verdict
 from tests.deploy.grafana.model import (
     DASHBOARDS,
     RULES,
@@ -128,7 +127,7 @@ def test_stopped_consumer_raises_one_alert_and_station_alerts_stay_firing(networ
     firing = {check: {station} for check, station in FAULTY.items()}
     assert outcomes(network, later_s=40) == firing | {"down": "Alerting"}
 
-    kept = dict.fromkeys([*FAULTY, "failed_files", "dead_letters"], "KeepLast")
+    kept = dict.fromkeys([*FAULTY, "disk", "failed_files", "dead_letters"], "KeepLast")
     assert outcomes(network, later_s=3600) == kept | {"down": "Alerting", "lagging": "OK"}
 
 

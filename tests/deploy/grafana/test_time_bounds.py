@@ -1,9 +1,9 @@
 import json
 import re
 
-from stationflow.store.influx.settings import InfluxSettings
 from stationflow.deploy.grafana.provisioning import provisioning_files
 from stationflow.deploy.grafana.settings import AlertSettings
+from stationflow.store.influx.settings import InfluxSettings
 
 
 def queries(node):

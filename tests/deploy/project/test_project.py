@@ -12,11 +12,11 @@ import pytest
 import yaml
 
 from stationflow.cli import init
-from stationflow.store.influx.databases import SHARD_WEEKS
 from stationflow.deploy.servers import grafana as local_grafana
 from stationflow.deploy.servers import influx as local_influx
 from stationflow.deploy.servers import kafka as local_kafka
 from stationflow.deploy.servers.ports import free_ports
+from stationflow.store.influx.databases import SHARD_WEEKS
 from tests import samples
 from tests.conftest import obtain
 from tests.site import Process, Site

@@ -15,8 +15,9 @@ import pytest
 from stationflow.core.errors import ServiceError, UserError
 from stationflow.deploy.servers import process
 from stationflow.deploy.servers.home import announce, announced, lock
+from stationflow.deploy.servers.leftovers import stop_leftovers
 from stationflow.deploy.servers.ports import LOOPBACK, free_ports
-from stationflow.deploy.servers.process import Service, stop_leftovers
+from stationflow.deploy.servers.process import Service
 from tests.support import eventually
 
 SLEEP = "import time; time.sleep(120)"

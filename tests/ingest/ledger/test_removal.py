@@ -221,3 +221,21 @@ def test_scattered_removals_are_spread_over_rounds_that_live_rows_share(recorder
     removed, has_live_row = np.array(rounds).T
     assert (removed.sum(), removed.max() <= 5) == (1000, True)
     assert 0 < has_live_row.argmax() < 6
+
+
+@pytest.mark.parametrize("per_time", [2, 3])
+def test_a_rolling_file_that_is_cut_between_rows_of_one_time_loses_none(site_folder, per_time):
+    rows = [table({number // per_time: number + 0.5}, header="") for number in range(24)]
+    for start in range(13):
+        site_folder.write("hut/met.csv", "time,T\n" + "".join(rows[start : start + 12]))
+        site_folder.load()
+    site_folder.resend()
+    stored = site_folder.database.stored("logger")
+    assert sorted(stored.values()) == [number + 0.5 for number in range(24)]
+
+
+def test_a_next_collection_that_overwrites_the_last_one_says_so(site_folder):
+    load_each(site_folder, ramp(0, 100), ramp(70, 120))
+    assert "clock was set back" not in site_folder.file("hut/met.csv").reason
+    load_each(site_folder, shifted(ramp(0, 50), 110))
+    assert "clock was set back" in site_folder.file("hut/met.csv").reason

@@ -7,9 +7,9 @@ from pathlib import Path, PurePath
 
 import pytest
 
-from stationflow.store.catalog import read_states
 from stationflow.core.calibration import Calibration
 from stationflow.ingest.formats.common.path_names import station_of, table_of
+from stationflow.store.catalog import read_states
 from tests.ingest.folders import ramp, table
 
 CASES = Path(__file__).parents[4] / "shared" / "cases" / "folders"

@@ -211,3 +211,17 @@ def test_random_appends_end_alike_with_and_without_a_tail(recorder, tmp_path, se
     with_tail = play(recorder, tmp_path / "a")
     monkeypatch.setattr(tail.Tail, "fetch", lambda _: None)
     assert with_tail == play(type(recorder)(tmp_path / "other"), tmp_path / "b")
+
+
+def test_reading_the_ledger_writes_nothing_while_appends_wait_in_the_journal(recorder, folder):
+    with recorder.stepping(folder) as look:
+        path, ledger = grow(folder / "hut" / "met.csv", look), recorder.ledger
+        waiting, file = journalled(recorder), ledger.find(str(path))
+        (series,) = (each for each in ledger.blocks.series(file.id) if each.measurement == "logger")
+        assert ledger.lookalikes(file.inode, file.stamp) == [ledger.get(file.id)] == [file]
+        assert ledger.blocks.overlapping(series, 0, 2**62)
+        ledger.commit()
+        assert journalled(recorder) == waiting > 0
+        ledger.journal.fold(series)
+        ledger.commit()
+        assert (journalled(recorder), ledger.get(file.id).versions[0].rows) == (0, 40)

@@ -2,12 +2,12 @@
 
 from grafana_foundation_sdk.builders import stat, timeseries
 
-from stationflow.health.verdicts.verdict import STALLED_AFTER
 from stationflow.core.batch import SECOND
 from stationflow.deploy.grafana.generator import panels
 from stationflow.deploy.grafana.generator.page import Page, uid
 from stationflow.deploy.grafana.generator.panels import Column
 from stationflow.deploy.grafana.generator.queries import PIPELINE_STATUS, Query, over_time, select
+from stationflow.store.heartbeats import STALLED_AFTER
 
 _FILES_LISTED = 200
 _STATES = {0: ("running", "green"), 1: ("lagging", "orange"), 2: ("down", "red")}

@@ -7,8 +7,8 @@ from grafana_foundation_sdk.cog.builder import Builder
 from grafana_foundation_sdk.cog.variants import Dataquery
 from grafana_foundation_sdk.models.common import DataSourceRef
 
-from stationflow.store.influx.influxql import name
 from stationflow.deploy.grafana.provisioning import DATASOURCE_UID
+from stationflow.store.influx.influxql import name
 
 DATASOURCE = DataSourceRef("influxdb", DATASOURCE_UID)
 # `$__interval` is cut to its largest unit (90 s gives 1m), and InfluxQL cannot read its `1y`.

@@ -4,15 +4,13 @@ from dataclasses import dataclass, replace
 
 from grafana_foundation_sdk.builders import expr
 
-from stationflow.health.checks import CHECKS
-from stationflow.health.checks.base import Check
-from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
-from stationflow.health.verdicts.pipeline_checks import PipelineCheck
-from stationflow.health.verdicts.status_points import PERIOD_S
-from stationflow.health.verdicts.status_points import SEVERITY_LABELS
 from stationflow.deploy.grafana.generator.page import uid
 from stationflow.deploy.grafana.generator.queries import PIPELINE_STATUS, Query, select
 from stationflow.deploy.grafana.provisioning import DATASOURCE_UID, FOLDER
+from stationflow.health.checks import CHECKS
+from stationflow.health.checks.base import Check
+from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS, PipelineCheck
+from stationflow.health.verdicts.status_points import PERIOD_S, SEVERITY_LABELS
 
 RUNBOOK = "alerts"
 

@@ -7,11 +7,11 @@ from grafana_foundation_sdk.cog.builder import Builder
 from grafana_foundation_sdk.models.common import VisibilityMode
 from grafana_foundation_sdk.models.dashboard import Panel
 
-from stationflow.health.verdicts.status_points import PERIOD_S
 from stationflow.deploy.grafana.generator import panels
 from stationflow.deploy.grafana.generator.page import Page
 from stationflow.deploy.grafana.generator.queries import PIPELINE_STATUS, over_time
 from stationflow.deploy.grafana.generator.rules import RULES, RUNBOOK, Rule
+from stationflow.health.verdicts.status_points import PERIOD_S
 
 _HEIGHT = 7
 

@@ -2,8 +2,6 @@
 
 from grafana_foundation_sdk.builders import statushistory, table, timeseries
 
-from stationflow.health.checks import CHECKS
-from stationflow.health.verdicts.dashboard_links import SERIES_TAGS
 from stationflow.deploy.grafana.generator import channels, incidents, panels, variables, verdicts
 from stationflow.deploy.grafana.generator.channels import WINDOWS_IN_RANGE
 from stationflow.deploy.grafana.generator.page import Page, uid
@@ -18,6 +16,8 @@ from stationflow.deploy.grafana.generator.queries import (
     select,
 )
 from stationflow.deploy.grafana.generator.variables import WINDOW
+from stationflow.health.checks import CHECKS
+from stationflow.health.verdicts.dashboard_links import SERIES_TAGS
 
 _STATION = chosen("station")
 _SERIES = _STATION, f"({' OR '.join(chosen(tag, 'series') for tag in SERIES_TAGS)})"

@@ -11,9 +11,9 @@ from grafana_foundation_sdk.models.dashboard import (
     VariableSort,
 )
 
-from stationflow.store.influx.influxql import name
 from stationflow.deploy.grafana.generator.queries import DATASOURCE, select
 from stationflow.deploy.grafana.time_bounds import ALL_TIME
+from stationflow.store.influx.influxql import name
 
 # The zero keeps each a duration while its variable is empty, as it is before any data have come.
 SAMPLE_INTERVAL = "0${sample_ms}ms"

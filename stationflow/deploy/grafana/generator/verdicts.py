@@ -3,14 +3,13 @@
 from grafana_foundation_sdk.builders import table
 from grafana_foundation_sdk.models import dashboard as model
 
-from stationflow.health.verdicts.status_points import PERIOD_S
-from stationflow.health.verdicts.status_points import WHOLE_EVERY
-from stationflow.health.verdicts.verdict import LEVELS
 from stationflow.core.batch import SECOND
 from stationflow.deploy.grafana.generator import instruments, panels
 from stationflow.deploy.grafana.generator.page import uid
 from stationflow.deploy.grafana.generator.panels import Column
 from stationflow.deploy.grafana.generator.queries import Query, chosen, latest, select
+from stationflow.health.verdicts.status_points import PERIOD_S, WHOLE_EVERY
+from stationflow.health.verdicts.verdict import LEVELS
 
 FRESH_S = WHOLE_EVERY // SECOND + 3 * PERIOD_S
 STATES = {level: (state, panels.STATE_COLOURS[state]) for state, level in LEVELS.items()}

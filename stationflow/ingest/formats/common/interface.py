@@ -168,3 +168,9 @@ class Format:
     """Maps `Source.name` to the name, in any case, of a label that lies beside the file."""
     sidecars: str | None = None
     """A regular expression for names of files that come with this format and hold no samples."""
+    is_table: bool = False
+    """The file is rows of text under a header. Its logger may truncate it and leave the header out,
+    or go on in a file with the next number."""
+    named_by_path: bool = False
+    """The `table` tag, and often the station, are guessed from the path. So two files with other
+    values for the same samples may be two sources, and are not simply taken for a correction."""

@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from stationflow.core.batch import Mask, Times
-from stationflow.ingest.formats.common.lazy_polars import pl
 
 SUBHEADER_FLAG = -99
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import polars as pl
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from stationflow.core.batch import Column, Mask
 from stationflow.ingest.formats.common.interface import Problem
-from stationflow.ingest.formats.common.lazy_polars import pl
 
 Indexes = NDArray[np.int64]
 Bytes = NDArray[np.uint8]

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from stationflow.core.batch import Batch, Column, Mask, Times, present, single
 from stationflow.core.names import legal_names
-from stationflow.core.profile import Channel, Profile
+from stationflow.core.profile import Channel, Profile, sporadic
 from stationflow.ingest.formats.common.interface import ExplainedBatch
 from stationflow.ingest.formats.table.cells import Indexes, Report
 from stationflow.ingest.formats.table.layout import Layout, plain
@@ -95,10 +95,7 @@ class Schema:
 
     @cached_property
     def _sporadic_profile(self) -> Profile:
-        """Repeats and estimates have no cadence to judge, but calibrations need their channels."""
-        channels = self.profile.channels.items()
-        quiet = {key: replace(channel, role="auxiliary") for key, channel in channels}
-        return replace(self.profile, continuous=False, channels=quiet)
+        return sporadic(self.profile)
 
     def fields(
         self, values: Values, unstored: set[int], lines: Indexes, report: Report
@@ -131,8 +128,8 @@ class Schema:
         return any(present(batch.fields[name]).any() for name in marks)
 
     def batch(self, tags: Mapping[str, str], times: Times, fields: Mapping[str, Column]) -> Batch:
-        sporadic = "repeat" in tags or "estimated" in tags
-        profile = self._sporadic_profile if sporadic else self.profile
+        is_sporadic = "repeat" in tags or "estimated" in tags
+        profile = self._sporadic_profile if is_sporadic else self.profile
         return Batch(self.layout.measurement, {**self.layout.tags, **tags}, times, fields, profile)
 
     def info(self, station: str, time: int, reading: Mapping[str, str]) -> Batch:

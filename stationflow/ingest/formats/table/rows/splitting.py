@@ -3,9 +3,9 @@
 from itertools import accumulate, pairwise
 
 import numpy as np
+import polars as pl
 
 from stationflow.core.batch import Mask
-from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import (
     INNER_NEWLINE,
     SPACES,

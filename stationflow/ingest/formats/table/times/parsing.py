@@ -13,9 +13,9 @@ from functools import cache, lru_cache
 from itertools import chain, pairwise
 
 import numpy as np
+import polars as pl
 
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Column, Mask, Times
-from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.common.record_errors import LEAP_SECOND_NS
 from stationflow.ingest.formats.table.cells import MAX_SPELLING, Bytes, Indexes
 from stationflow.ingest.formats.table.options import DateOrder

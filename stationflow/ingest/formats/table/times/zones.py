@@ -6,9 +6,9 @@ from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import polars as pl
 
 from stationflow.core.batch import HOUR, MINUTE, SECOND, Times
-from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import Indexes
 from stationflow.ingest.formats.table.options import FIXED_ZONE
 from stationflow.ingest.formats.table.times.parsing import NONE

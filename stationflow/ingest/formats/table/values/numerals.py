@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import polars as pl
 
-from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import Rows
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.roles import is_textual

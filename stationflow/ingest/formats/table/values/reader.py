@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
+import polars as pl
 
 from stationflow.core.batch import Column, Mask
-from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import NUMBER, Report, Rows, shown
 from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Flags, Kind, Layout
 from stationflow.ingest.formats.table.options import setting
