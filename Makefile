@@ -6,7 +6,7 @@ RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11; do \
 	$$name $(RECENT) 2>/dev/null && echo $$name && exit; done; echo python3)
 
-.PHONY: help demo test lint lowest bench chaos dashboards
+.PHONY: help demo test lint lowest bench chaos dashboards generated
 
 help:
 	@sed -n 's/^\([a-z]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-11s %s\n", $$1, $$2}'
@@ -15,7 +15,7 @@ demo: .venv/installed ## run the whole pipeline on simulated stations
 	$(BIN)/stationflow up --demo $(ARGS)
 
 test: .venv/installed-dev ## run the tests, against real servers
-	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/installed-dev ## check style, types and the direction of imports
 	$(BIN)/ruff check .
@@ -41,6 +41,10 @@ chaos: .venv/installed-dev ## kill parts of the pipeline at random, and count wh
 
 dashboards: .venv/installed-dev ## generate the Grafana files that ship
 	$(BIN)/python -m stationflow.deploy.grafana.generator $(ARGS)
+
+generated: dashboards ## also renew the manual's settings, checks and advice
+	$(BIN)/python -m tests.settings.test_sample
+	$(BIN)/python -m tests.health.test_manual
 
 .venv/installed: pyproject.toml | $(BIN)/pip
 	@echo "Installing stationflow into .venv"

@@ -16,7 +16,7 @@ from benchmarks.corpus import Corpus, make_corpus
 from benchmarks.rig import Figure, broker, fresh_site, require, scratch, start_pipeline, wait_for
 from benchmarks.stations import LOGGERS, VALUES, Logger, Network, appending
 from stationflow.core.batch import SECOND
-from stationflow.store.summaries import window_length
+from stationflow.store.windows import window_length
 from tests.site import Site
 
 # Past the first minute, in which tables are planned and each station's status is written whole.

@@ -17,7 +17,7 @@ from stationflow.core.batch import DAY, HOUR, SECOND, Batch
 from stationflow.core.message import Message
 from stationflow.core.profile import Profile
 from stationflow.health.policy import HealthPolicy
-from stationflow.store.summaries import health_tags, window_length
+from stationflow.store.windows import health_tags, window_length
 from stationflow.web.source import REFRESH_S
 from tests.site import Site
 

@@ -148,7 +148,7 @@ def test_up_takes_a_file_to_influxdb(installed, site):
 
 
 def test_the_manual_shows_the_very_plug_in():
-    manual = (CHECKOUT / "docs" / "plugins.md").read_text()
+    manual = (CHECKOUT / "docs" / "guides" / "plugins.md").read_text()
     assert f"```python\n{(PLUG_IN / 'stationflow_tide.py').read_text()}```" in manual
     assert f"```toml\n{(PLUG_IN / 'pyproject.toml').read_text()}```" in manual
 

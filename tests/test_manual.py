@@ -1,12 +1,15 @@
 """The manual's examples run, and what it names exists."""
 
+import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 from prometheus_client import REGISTRY
 from typer.main import get_command
@@ -103,7 +106,7 @@ def test_a_reference_page_lists_all_there_is(page, names):
 
 
 def test_the_example_reads_a_file(tmp_path):
-    (example,) = blocks(DOCS / "getting-started.md", "python")
+    (example,) = blocks(DOCS / "guides" / "getting-started.md", "python")
     path = samples.make("ice9", values=400).write(tmp_path)
     done = subprocess.run([sys.executable, "-c", example, path], capture_output=True, text=True)
     assert "'station': 'TST'" in done.stdout, done.stderr
@@ -134,3 +137,34 @@ def test_the_example_query_finds_a_month(direct):
     month = str(batch.times[:1].view("datetime64[ns]")[0])[:7]
     (table,) = direct.query(example.replace("2009-01", month).replace("2009-02-01", f"{month}-02"))
     assert table.rows[0][1] == pytest.approx(batch.fields["X"][:60].mean())
+
+
+def test_the_example_reads_the_store(direct):
+    example, _ = blocks(DOCS / "architecture.md", "python")
+    (batch, *_) = (sample := samples.make("iaf", "BEL")).truth
+    direct.run("load", sample.write(direct.folder))
+    day = str(batch.times[:1].view("datetime64[ns]")[0])[:10]
+    command = [sys.executable, "-c", example, direct.influx.settings.url, direct.name, "BEL", day]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert f"'X': [{batch.fields['X'][:60].max()}, " in done.stdout, done.stderr
+
+
+def test_the_example_check_works_once_it_is_listed(tmp_path, influx):
+    _, example = blocks(DOCS / "architecture.md", "python")
+    shutil.copytree(CHECKOUT / "stationflow", tmp_path / "stationflow")
+    checks = tmp_path / "stationflow" / "health" / "checks"
+    (checks / "wide_range.py").write_text(example)
+    listed = (checks / "__init__.py").read_text().replace("    storm,", "    storm, wide_range,")
+    (checks / "__init__.py").write_text(listed)
+    (tmp_path / "stationflow.toml").write_text("health.max_range = 10")
+    now = np.datetime64("now", "s")
+    rows = (f"{now - age}Z,HUT,{age / 4}\n" for age in range(60, 0, -1))
+    (tmp_path / "met.csv").write_text("time,station,level\n" + "".join(rows))
+    secret = {"STATIONFLOW_INFLUX_TOKEN": influx.token, "PYTHONPATH": str(tmp_path)}
+    for words in (["load", "met.csv"], ["status"]):
+        where = [f"--influx={influx.url}", "--database=example_check", "--home=home"]
+        command = [sys.executable, "-m", "stationflow", *words, *where]
+        done = subprocess.run(
+            command, capture_output=True, text=True, cwd=tmp_path, env=os.environ | secret
+        )
+    assert "level ranges over 14.75" in done.stdout, done.stderr

@@ -24,7 +24,8 @@ from stationflow.health.verdicts.verdict import Failure
 from stationflow.store.influx.write import Writer
 
 OUTAGE_AFTER = 30 * SECOND
-# The leader may have gone down with InfluxDB, and the others cannot know.
+# A process that was not the leader waits longer, since it cannot know whether the leader is also
+# reporting the outage of InfluxDB.
 _OUTAGE_AFTER_IF_NOT_LEADING = 10 * MINUTE
 _CLOSE_WAIT_S = 5.0
 
@@ -40,16 +41,19 @@ class NotifyConfig:
 
     @classmethod
     def of(cls, settings: NotifySettings, page_url: str | None = None) -> "NotifyConfig":
-        """Raises `UserError`."""
+        """Reads and checks the settings. Raises `UserError` for a bad URL."""
         return cls(settings, receivers_of(settings), heartbeat.heartbeat_url(settings), page_url)
 
 
 class Alerter:
-    """What is sent is stored afterwards, so a crash in between tells twice and loses nothing."""
+    """Opens and ends incidents, and sends their notifications.
+
+    A notification is recorded after it is sent, so a crash in between repeats it and loses nothing.
+    """
 
     def __init__(self, writer: Writer, home: Path, config: NotifyConfig, disks: Disks) -> None:
         self.config = config
-        """Another thread may replace it."""
+        """Another thread may replace the configuration when the settings are reloaded."""
         self.lease = Lease(writer, home)
         self._influx, self._disks = writer.influx, disks
         self._log = IncidentLog(writer, home / "unsaved-incidents.json")
@@ -60,7 +64,7 @@ class Alerter:
         self._is_cut_off = False
 
     def take_lead(self, now: int) -> bool:
-        """Whether this process is to `observe` now. Raises `ServiceError`."""
+        """Renews the lease, and returns whether this process leads. Raises `ServiceError`."""
         if not self.lease.has_home():
             return False
         self._log.load_spool()
@@ -74,7 +78,10 @@ class Alerter:
         return leads
 
     def observe(self, network: NetworkStatus, kafka_fault: str = "") -> None:
-        """`kafka_fault`: what this process has long had against Kafka. Raises `ServiceError`."""
+        """Updates the incidents from the latest verdicts. Raises `ServiceError`.
+
+        `kafka_fault` is this process's own error, if it has long been unable to reach Kafka.
+        """
         now, log = network.now, self._log
         log.refresh()
         self._actions = store.latest_actions(self._influx)
@@ -93,7 +100,7 @@ class Alerter:
             self._heartbeat.beat(self.config.heartbeat_url, now)
 
     def influx_failed(self, error: ServiceError, now: int) -> None:
-        """A lasting failure is an incident that lives in memory until InfluxDB is back."""
+        """Opens an incident for a lasting outage of InfluxDB. It is kept in memory meanwhile."""
         self._failing_since = min(self._failing_since or now, now)
         limit = _OUTAGE_AFTER_IF_NOT_LEADING if self.lease.led is False else OUTAGE_AFTER
         if now - self._failing_since >= limit and self.lease.has_home():
@@ -105,7 +112,7 @@ class Alerter:
             self._log.spool()
 
     def notify(self, now: int) -> None:
-        """Records what has arrived, and starts what is due. Raises `ServiceError`."""
+        """Records the notifications that arrived, and starts those due. Raises `ServiceError`."""
         self._adopt_receivers()
         has_arrived = self._collect(now)
         if self._is_cut_off:
@@ -118,11 +125,11 @@ class Alerter:
         if self.lease.is_held(now) and self._failing_since is None and self._due(incidents, now):
             self._actions = store.latest_actions(
                 self._influx
-            )  # A mute holds from its first second.
+            )  # A new mute must take effect at once.
             self._start(incidents, now)
 
     def wait(self, timeout_s: float) -> None:
-        """For the notifications in flight."""
+        """Waits for the notifications in flight."""
         deadline = time.monotonic() + timeout_s
         for sender in self._senders.values():
             sender.wait(max(deadline - time.monotonic(), 0))
@@ -137,7 +144,7 @@ class Alerter:
                 self.lease.release()
 
     def _with_own_disk(self, failures: Sequence[Failure]) -> list[Failure]:
-        """A disk that is full may stop the very heartbeats that would report it."""
+        """Adds a failure for this process's disk, since a full disk can stop the heartbeats."""
         state = self._disks.state()
         is_news = state != HAS_ROOM and all(each.check != "disk" for each in failures)
         return [*failures, *([pipeline_failure("disk", detail=state)] if is_news else ())]
@@ -162,7 +169,7 @@ class Alerter:
                 if items:
                     found.append((sender, items))
                 elif not self._is_cut_off:
-                    sender.failure = None  # Nothing waits for it any more.
+                    sender.failure = None  # No notification is waiting for this receiver any more.
         return found
 
     def _start(self, incidents: Sequence[Incident], now: int) -> None:

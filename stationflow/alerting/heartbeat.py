@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 def heartbeat_url(settings: NotifySettings) -> str | None:
-    """Raises `UserError` for a bad one."""
+    """The URL from the settings or its file. Raises `UserError` if it is invalid."""
     url = secret(settings.heartbeat_url, settings.heartbeat_url_file)
     try:
         parts = urlsplit(url or "")
@@ -33,7 +33,7 @@ def heartbeat_url(settings: NotifySettings) -> str | None:
 
 
 def call(url: str) -> str:
-    """Why the call failed, in words that hold no part of the URL. Empty if it worked."""
+    """Calls the URL. Returns "" on success, or else a cause that quotes no part of the URL."""
     try:
         with urlopen(url, timeout=_TIMEOUT_S):
             return ""
@@ -51,7 +51,7 @@ class Heartbeat:
 
     def __init__(self) -> None:
         self.failure: tuple[int, str] | None = None
-        """Since when its calls have failed, and why."""
+        """The time of the first failed call in a row, and the latest cause."""
         self._called_at = 0
         self._thread: Thread | None = None
 

@@ -35,9 +35,9 @@ class Action:
     by: str = ""
     note: str = ""
     until: int = 0
-    """Of a mute. One that ends when it is made lifts the one before."""
+    """The end of a mute. `unmute` stores a mute that ends at once, in place of the earlier one."""
     checks: tuple[str, ...] = ()
-    """Those that an acknowledgement is for."""
+    """The checks that an acknowledgement covers."""
 
     def mutes(self, station: str) -> bool:
         return self.kind == "mute" and matches(station, self.target)
@@ -59,7 +59,7 @@ class Action:
 
 @dataclass(frozen=True)
 class Told:
-    """What one receiver has last heard: that the check fails."""
+    """The last notification that one receiver got about a failing check."""
 
     at: int
     since: int
@@ -87,21 +87,22 @@ class Incident:
     end: int | None = None
     group: str | None = None
     channels: tuple[str, ...] = ()
-    """All that have failed during it."""
+    """Every channel that has failed during the incident."""
     escalated: int = 0
-    """When it last became an alarm, or spread to another channel."""
+    """When the incident last became an alarm, or spread to another channel."""
     quiet_until: int = 0
-    """It follows from the incident before it, and is not told unless it outlasts this."""
+    """No notification is sent before this time, since the incident is a result of an earlier
+    one."""
     earlier_starts: tuple[int, ...] = ()
-    """Of the incidents of this station and check in the hour before it."""
+    """The starts of this station's incidents of the same check in the hour before this one."""
     told: Mapping[str, Told] = field(default_factory=dict)
-    """By receiver, of those that have not heard of its end."""
+    """By receiver, its last notification. An entry goes once the recovery has been sent."""
     owed: tuple[str, ...] = ()
-    """The receivers that a message about it has failed to reach."""
+    """The receivers to which a notification of this incident could not be delivered yet."""
     sent: tuple[Sent, ...] = ()
     actions: tuple[Action, ...] = ()
     saved: int = 0
-    """When this version of it was stored."""
+    """When this version of the incident was stored."""
     is_end_saved: bool = False
 
     @property
@@ -118,7 +119,7 @@ class Incident:
 
     @property
     def definition(self) -> Check | PipelineCheck | None:
-        """None for a check of a later version."""
+        """The incident's check, or None if only a later release knows it."""
         return CHECKS.get(self.check) or PIPELINE_CHECKS.get(self.check)
 
     @property
@@ -148,7 +149,7 @@ class Incident:
 
 
 def acknowledgement(incidents: Sequence[Incident], actions: Iterable[Action]) -> Action | None:
-    """The one in force at a station, given the latest incident of each of its checks."""
+    """The acknowledgement in force at a station. `incidents` has the latest of each check."""
     still_open = [each for each in incidents if each.is_open]
     acks = [a for a in actions if a.kind == "ack" and any(map(a.concerns, still_open))]
     if (ack := max(acks, key=lambda action: action.at, default=None)) is None:
@@ -161,10 +162,10 @@ def acknowledgement(incidents: Sequence[Incident], actions: Iterable[Action]) ->
 
 
 def mute_of(station: str, actions: Iterable[Action]) -> Action | None:
-    """Of those that match, the one that ends or ended last."""
+    """The mute that matches the station and has the latest end, even if it is over."""
     return max((a for a in actions if a.mutes(station)), key=lambda a: a.until, default=None)
 
 
 def stamp(time: int) -> str:
-    """To the second."""
+    """The time in ISO 8601, to the second."""
     return wording.stamp(time // SECOND * SECOND)

@@ -17,7 +17,11 @@ log = logging.getLogger(__name__)
 
 
 class IncidentLog:
-    """While InfluxDB is down, unsaved changes lie in a file, so that a restart repeats nothing."""
+    """Caches the incidents.
+
+    While InfluxDB is down, unsaved changes go to a spool file, so that a restart repeats no
+    notification.
+    """
 
     def __init__(self, writer: Writer, spool: Path) -> None:
         self.latest: dict[Key, Incident] = {}
@@ -31,7 +35,8 @@ class IncidentLog:
             before = self.latest.get(incident.key)
             if incident == before:
                 continue
-            # A reason changes with every second of silence. It is stored ever less often.
+            # The reason for a silence changes every second, so such a change is stored ever less
+            # often.
             is_minor = before is not None and replace(before, reason=incident.reason) == incident
             is_stale = abs(now - incident.saved) >= min(
                 max(incident.saved - incident.start, MINUTE), HOUR
@@ -47,7 +52,7 @@ class IncidentLog:
         self.put((replace(each, saved=now) for each in old), now)
 
     def refresh(self) -> None:
-        """Takes in what other processes have stored."""
+        """Reads the incidents that other processes have stored."""
         since = None if self._read_at is None else self._read_at - MINUTE
         started = time.time_ns()
         for stored in store.latest_incidents(self._writer.influx, since=since):
@@ -57,11 +62,11 @@ class IncidentLog:
         self._read_at = started
 
     def clear(self) -> None:
-        """Another process leads, so what memory holds will be out of date."""
+        """Empties the cache. It would go out of date while another process leads."""
         self.latest, self._read_at = {}, None
 
     def load_spool(self) -> None:
-        """Once, when this process has its home to itself."""
+        """Reads the spool file, the first time that it is called. Hold the home's lock."""
         if self._spooled is not None:
             return
         self._spooled = ""
@@ -77,7 +82,7 @@ class IncidentLog:
             )
 
     def save(self) -> None:
-        """Raises `ServiceError`."""
+        """Stores the unsaved changes, or spools them and raises `ServiceError`."""
         try:
             if self._unsaved:
                 store.save_incidents(self._writer, self._in_order())
@@ -95,7 +100,7 @@ class IncidentLog:
         if text == (self._spooled or ""):
             return
         self._spooled = text
-        with suppress(OSError):  # A read-only home costs only a repeated notification.
+        with suppress(OSError):  # With a read-only home, a restart may repeat a notification.
             if text:
                 self._spool.with_suffix(".part").write_text(text, encoding="utf-8")
                 self._spool.with_suffix(".part").replace(self._spool)

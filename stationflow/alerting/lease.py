@@ -1,8 +1,9 @@
-"""Chooses the one process that keeps the incidents and notifies.
+"""Elects the one process that keeps the incidents and notifies.
 
-InfluxDB has no lock. Each candidate notes that it is alive and since when, and the oldest leads. A
-newcomer looks only after its own note is in, so two that start together agree. On one home a file
-lock comes first, which a killed process gives up at once.
+InfluxDB has no locks. Each candidate stores when it started and renews that note, and the oldest
+candidate leads. A new candidate reads the notes only after storing its own, so two that start
+together agree. Processes that share a home first take a file lock, which a killed process releases
+at once.
 """
 
 import fcntl
@@ -24,7 +25,7 @@ from stationflow.store.notes import Note, note_point, read_notes
 MEASUREMENT = "notifiers"
 _FIELDS = frozenset({"name", "since", "seen", "can_notify", "problems"})
 EXPIRES_AFTER = 30 * SECOND
-# The leader stands down well before the others take it for dead.
+# The leader stops leading well before the other processes consider it dead.
 _VALID_FOR = 20 * SECOND
 _SETTLE = 2 * SECOND
 
@@ -39,7 +40,7 @@ class Lease:
         self._has_lock = self._is_settling = False
         self._since = self._renewed = 0
         self.led: bool | None = None
-        """Whether it led at its last renewal. None if it has had none."""
+        """Whether this process led at its last renewal. None before the first."""
 
     @property
     def is_settling(self) -> bool:
@@ -49,7 +50,7 @@ class Lease:
         return bool(self.led) and abs(now - self._renewed) < _VALID_FOR
 
     def has_home(self) -> bool:
-        """Whether no other process on this home is a candidate."""
+        """Tries to take the home's lock. Only its holder can be a candidate."""
         if not self._has_lock:
             try:
                 self._home.mkdir(parents=True, exist_ok=True)
@@ -63,12 +64,15 @@ class Lease:
         return True
 
     def renew(self, now: int, can_notify: bool, problems: Sequence[str]) -> bool:
-        """Whether it leads. One that has receivers goes before one that has none."""
+        """Renews the lease, and returns whether this process leads.
+
+        A process that has receivers is preferred to one that has none.
+        """
         if not self.has_home():
             return False
         self._is_settling = False
         if abs(now - self._renewed) >= _VALID_FOR:
-            # After a restart it goes on as the process that it replaces.
+            # A restarted process keeps the seniority of the one that it replaces.
             own = [n for n in _alive(self._writer.influx, now, _VALID_FOR) if self._is_own(n)]
             self._since = int(own[0].fields["since"]) if own else now
         self._write(now, can_notify, problems)
@@ -106,7 +110,7 @@ class Lease:
 
 
 def read_problems(influx: InfluxClient, now: int) -> list[str] | None:
-    """What the leader cannot deliver. None if no process that has receivers is running."""
+    """The leader's delivery problems. None if no running process has receivers."""
     leader = min(_alive(influx, now, EXPIRES_AFTER), key=_rank, default=None)
     if leader is None or not leader.fields["can_notify"]:
         return None

@@ -17,7 +17,8 @@ from stationflow.core.wording import duration, listing
 _MOST_IN_FULL = 10
 _MOST_ADVICE = 2
 _KINDS = ("failure", "reminder", "recovery")
-# Some services read a title as markup, so it holds a name only if that cannot be any.
+# Some services read a title as markup, so a title includes only names that have no special
+# characters.
 _PLAIN_NAME = re.compile(r"[^\W_](?:[^\W_]|[-_. ](?=[^\W_])){0,39}")
 
 
@@ -33,7 +34,7 @@ class Notification:
 def compose(
     items: Sequence[Item], now: int, page_url: str | None, fits: Callable[[str, str], bool]
 ) -> Notification:
-    """In as much detail as the receiver has room for."""
+    """Writes one notification for the items, in as much detail as the receiver has room for."""
     items = sorted(items, key=_order)
     title = _title(items)
     bodies = _bodies(items, now, _link(items, page_url))
@@ -76,7 +77,7 @@ def _name(incident: Incident) -> str:
 
 
 def _bodies(items: Sequence[Item], now: int, link: str) -> Iterator[str]:
-    """Ever shorter, and at last empty."""
+    """Yields ever shorter versions of the body. The last is empty."""
     advice = _advice(items)
     if len(items) <= _MOST_IN_FULL:
         entries = [_entry(item, now) for item in items]
@@ -108,12 +109,14 @@ def _entry(item: Item, now: int) -> str:
     lines = [f"{station}: {reason}", f"Since {_time(item.since, now)}{ago}"]
     if is_flapping(incident):
         count, calm = len(incident.earlier_starts) + 1, duration(FLAPPING_ENDS_AFTER / SECOND)
-        lines.append(f"It has failed {count} times in an hour. Recovery is told after {calm} well.")
+        lines.append(
+            f"It has failed {count} times in an hour. No more is sent until it is well for {calm}."
+        )
     return "\n".join([*lines, *(f"Note: {printable(note)}" for note in incident.notes[-2:])])
 
 
 def _summaries(items: Sequence[Item], now: int, most: int) -> Iterator[str]:
-    """For each check, its stations by name and the first one's reason."""
+    """Yields a paragraph for each check, with its stations and the first station's reason."""
     for (kind, _), members in groupby(items, lambda item: (item.kind, item.incident.check)):
         group = list(members)
         first, name = group[0].incident, _name(group[0].incident)

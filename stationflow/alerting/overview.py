@@ -25,7 +25,7 @@ class Overview:
 
     now: int
     incidents: Mapping[str, Sequence[Incident]] = field(default_factory=dict)
-    """By station, the latest of each check."""
+    """By station, the latest incident of each check."""
     actions: Sequence[Action] = ()
     problems: Sequence[str] = ()
     """Why notifications do not arrive: a line for each receiver that fails."""
@@ -46,11 +46,11 @@ class Overview:
 
     @property
     def mutes(self) -> list[Action]:
-        """Those in force."""
+        """The mutes that are in force."""
         return [each for each in self.actions if each.kind == "mute" and each.until > self.now]
 
     def remarks(self, station: str) -> list[str]:
-        """Its acknowledgement and mute in words."""
+        """Sentences that describe the station's acknowledgement and mute."""
         found = []
         if ack := self.acknowledgement(station):
             found.append(f"acknowledged by {ack.by}{f': {ack.note}' * bool(ack.note)}")
@@ -60,7 +60,7 @@ class Overview:
 
 
 def read_overview(influx: InfluxClient, now: int, *, has_receivers: bool = False) -> Overview:
-    """If the settings name receivers, it is a problem that no process notifies them."""
+    """Reads the overview. With `has_receivers`, it is a problem if no process is notifying."""
     incidents: dict[str, list[Incident]] = defaultdict(list)
     for incident in store.latest_incidents(influx):
         incidents[incident.station].append(incident)

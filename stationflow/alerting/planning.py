@@ -1,7 +1,7 @@
-"""Decides what a receiver is to be told now. The functions are pure.
+"""Pure functions that decide which notifications a receiver is due.
 
-There is no queue. A message is the difference between what is and what the receiver has heard, so
-one that fails is simply due again, and brings the latest news when it gets through.
+There is no queue. A notification is the difference between the incidents and what the receiver was
+last sent. So one that fails is simply due again, and has the latest news when it gets through.
 """
 
 from collections import defaultdict
@@ -22,7 +22,7 @@ from stationflow.alerting.settings import NotifySettings, Route
 from stationflow.core.batch import MINUTE, SECOND
 
 FLAPPING_FROM = 3
-"""So many incidents of one check within an hour are told as one."""
+"""This many incidents of one check within an hour are notified as one."""
 FLAPPING_ENDS_AFTER = 15 * MINUTE
 _SENT_KEPT = 30
 
@@ -34,9 +34,9 @@ class Item:
     kind: Kind
     incident: Incident
     since: int
-    """When the trouble began, as this receiver knows it."""
+    """When the trouble began, as this receiver was notified."""
     still_failing: Sequence[str] = ()
-    """Of a recovery: the station's other checks that fail."""
+    """For a recovery, the station's other checks that still fail."""
     was_told: bool = True
 
 
@@ -52,7 +52,10 @@ def due_items(
     settings: NotifySettings,
     now: int,
 ) -> list[Item]:
-    """Nothing until one item is due. Those that would soon follow then go with it."""
+    """The items to send to a receiver now.
+
+    It is empty until one item is due. Items that would be due soon are then sent with it.
+    """
     by_station: dict[str, list[Incident]] = defaultdict(list)
     for incident in incidents:
         by_station[incident.station].append(incident)
@@ -79,14 +82,17 @@ def due_items(
 
 
 def after_attempt(incident: Incident, item: Item, receiver: str) -> Incident:
-    """A failure that is under way must still be told if the incident ends before it arrives."""
+    """Notes that a failure is being sent, so that it is still owed if the incident ends first."""
     if item.kind != "failure" or receiver in incident.owed:
         return incident
     return replace(incident, owed=(*incident.owed, receiver))
 
 
 def after_delivery(incident: Incident, item: Item, receiver: str, name: str, at: int) -> Incident:
-    """`incident` is the latest of the item's station and check, which may be a newer one by now."""
+    """Records a delivery in the latest incident of the item's station and check.
+
+    That may be a newer incident than the item's.
+    """
     told = {key: each for key, each in incident.told.items() if key != receiver}
     if item.kind != "recovery":
         told[receiver] = Told(at, item.since, item.incident.severity)
@@ -111,7 +117,7 @@ def _concerns(receiver: str, routes: Sequence[Route], incident: Incident) -> boo
 def _next(
     incident: Incident, told: Told | None, settings: NotifySettings
 ) -> tuple[Kind, float, float]:
-    """What is to be told next, from when it may go with another item, and when it is due itself."""
+    """The kind of the next notification, when it may join another, and when it is due."""
     wait, repeat = settings.group_wait_s * SECOND, settings.repeat_s * SECOND or inf
     if incident.end is not None:
         ready = incident.end + FLAPPING_ENDS_AFTER * is_flapping(incident)

@@ -27,11 +27,11 @@ _COMMON_SCHEMES = [
     "discord",
     "mmost",
 ]
-# These services show Markdown, though Apprise hands them text as it is.
+# These services render Markdown, though Apprise passes the text to them unescaped.
 _SHOWS_MARKDOWN = re.compile(r"(?:mmost|discord|guilded|rocket|zulip|gchat)s?")
-# Only these are sure to ignore a mention such as @all.
+# Only these services are sure to ignore a mention such as @all.
 _IGNORES_MENTIONS = re.compile(r"(?:mailto|json|xml|form|ntfy)s?")
-# Apprise's own words may quote the URL, so a cause is put in ours.
+# Apprise's messages may quote the URL, so each is mapped to a cause in our own words.
 _CAUSES = (
     (r"refused", "the connection is refused"),
     (r"timed? ?out", "it does not answer in time"),
@@ -55,9 +55,9 @@ class Receiver:
     """One Apprise URL, with the routes that lead to it."""
 
     id: str
-    """A digest of the URL, by which incidents remember what it was told."""
+    """A digest of the URL. Incidents record their notifications under it."""
     name: str
-    """Its place in the settings, and its scheme."""
+    """The URL's place in the settings and its scheme, which are safe to show."""
     scheme: str
     routes: list[Route]
     service: Any = field(repr=False)
@@ -70,13 +70,13 @@ class Receiver:
         shown = convert_between(
             NotifyFormat.TEXT, service.resolve_format("text"), self._inert(body)
         )
-        # Without a field for it, the title goes at the top of the body.
+        # A service that has no title field gets the title at the top of the body.
         size = len(shown.encode()) + (len(title) + 16) * (service.title_maxlen <= 0)
         lines = service.body_max_line_count or len(body)
         return bool(size <= min(service.body_maxlen, _LONGEST_BODY) and body.count("\n") < lines)
 
     def send(self, notification: Notification) -> None:
-        """Raises `DeliveryError`."""
+        """Sends a notification. Raises `DeliveryError`."""
         from apprise import Apprise
 
         result = Apprise(self.service).notify(
@@ -104,7 +104,7 @@ class Receiver:
 
 
 def receivers_of(settings: NotifySettings) -> list[Receiver]:
-    """One for each distinct URL. Raises `UserError` for a bad one."""
+    """A receiver for each distinct URL. Raises `UserError` for a bad URL."""
     found: dict[str, Receiver] = {}
     for place, route in settings.named_routes().items():
         if not (urls := route.secret_urls()):
@@ -130,18 +130,23 @@ def _receiver(url: str, place: str) -> Receiver:
         app_url="",
     )
     if service := Apprise.instantiate(url, asset):
-        # A service's own https:// address stands for its scheme.
+        # Apprise also accepts a service's own https:// address. Use the service's scheme as its
+        # name.
         protocols: Any = service.protocol or service.secure_protocol
         if scheme in ("http", "https"):
             scheme = protocols if isinstance(protocols, str) else protocols[0]
         digest = hashlib.pbkdf2_hmac("sha256", url.encode(), b"stationflow", 20_000)
         return Receiver(digest.hex()[:10], f"{scheme} ({place})", scheme, [], service)
     if not has_scheme:
-        raise UserError(f"{place} is no URL: it must start like mailtos://, slack:// or json://")
+        raise UserError(f"{place} is not a URL: it must start like mailtos://, slack:// or json://")
     if scheme in ("http", "https"):
-        raise UserError(f"{place} is no known service's address: for a webhook, write json(s)://")
+        raise UserError(
+            f"{place} is not a known service's address: for a webhook, write json(s)://"
+        )
     if scheme in (known := NotificationManager().schemas()):
-        raise UserError(f"{place} is no valid {scheme}:// URL: see Apprise's page on that service")
+        raise UserError(
+            f"{place} is not a valid {scheme}:// URL: see Apprise's page on that service"
+        )
     close = get_close_matches(scheme, _COMMON_SCHEMES, 2) or get_close_matches(scheme, known, 2)
     advice = f"did you mean {' or '.join(close)}?" if close else "see Apprise's list of services"
     raise UserError(f"{place} has a scheme that Apprise does not know; {advice}")
@@ -149,14 +154,14 @@ def _receiver(url: str, place: str) -> Receiver:
 
 @cache
 def _keep_apprise_quiet() -> None:
-    """Its log quotes URLs. It is still made, since `send` takes the cause of a failure from it."""
+    """Keeps Apprise's log out of ours, since it quotes URLs. `send` still reads causes from it."""
     logger = logging.getLogger("apprise")
     logger.setLevel(logging.DEBUG)
     logger.propagate = False
 
 
 def _cause(messages: list[str], status: str) -> str:
-    # The lines that quote the message itself could match anything.
+    # Leave out the lines that quote the notification itself, which could match any cause.
     text = " ".join([status, *(each for each in messages if not re.search("Payload|URL:", each))])
     if code := _STATUS.search(text):
         return f"it answers with HTTP status {code[1]}"

@@ -23,7 +23,7 @@ class Attempt:
     items: Sequence[Item]
     at: int
     error: Future[str]
-    """Empty if it arrived."""
+    """The cause of the failure, or "" if the notification arrived."""
 
 
 class Sender:
@@ -32,7 +32,7 @@ class Sender:
     def __init__(self, receiver: Receiver) -> None:
         self.receiver = receiver
         self.failure: tuple[int, str] | None = None
-        """Since when it has taken no message, and why."""
+        """The time of the first failed attempt in a row, and the latest cause."""
         self._attempt: Attempt | None = None
         self._retry_at = self._delay = 0
 
@@ -49,7 +49,7 @@ class Sender:
             wait([self._attempt.error], timeout_s)
 
     def delivered(self, now: int) -> Attempt | None:
-        """The attempt in flight, once it has arrived."""
+        """Returns the attempt in flight once it has succeeded. A failure starts the backoff."""
         attempt, name = self._attempt, self.receiver.name
         if attempt is None or not attempt.error.done():
             return None
@@ -71,7 +71,7 @@ def _deliver(receiver: Receiver, notification: Notification, error: Future[str])
         receiver.send(notification)
     except DeliveryError as failure:
         error.set_result(str(failure))
-    except Exception as bug:  # Its text may hold the URL.
+    except Exception as bug:  # The exception's text may hold the URL, so it is not shown.
         error.set_result(f"Apprise broke with {type(bug).__name__}")
     else:
         error.set_result("")

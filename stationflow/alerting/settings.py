@@ -24,11 +24,11 @@ class Route(SettingsSection):
     )
     """Apprise URLs."""
     urls_file: FilePath | None = Field(default=None, examples=["/run/secrets/north_urls"])
-    """A file that holds them, one on each line."""
+    """A file that holds the URLs, one on each line."""
     station: Annotated[list[str], OneOrMore] = Field(default_factory=list, examples=[["N*", "HUT"]])
-    """Patterns, in any case. By default all stations."""
+    """Patterns for station names, in any letter case. By default all stations."""
     group: Annotated[list[str], OneOrMore] = Field(default_factory=list, examples=[["north"]])
-    """Stations' groups. By default all."""
+    """Station groups. By default all groups."""
     severity: Annotated[list[Literal["alarm", "warning"]], OneOrMore] = Field(
         default_factory=list, examples=[["alarm"]]
     )
@@ -52,20 +52,21 @@ class Route(SettingsSection):
 
 
 class NotifySettings(SettingsSection):
-    """Who is told of incidents, by `up`, `consume` and `watch --no-kafka`."""
+    """Who is notified of incidents, by `up`, `consume` and `watch --no-kafka`."""
 
     urls: Annotated[list[SecretStr], OneOrMore] = Field(
         default_factory=list, examples=[["mailtos://user:password@example.org?to=duty@example.org"]]
     )
     """Apprise URLs, which get every incident."""
     urls_file: FilePath | None = Field(default=None, examples=["/run/secrets/notify_urls"])
-    """A file that holds them, one on each line."""
+    """A file that holds the URLs, one on each line."""
     group_wait_s: float = Field(default=30, ge=0)
-    """What opens or ends within this time goes in one message. A shorter incident is not told."""
+    """Incidents that open or end within this time share one message. A shorter incident sends
+    none."""
     repeat_s: float = Field(default=14400, ge=0)
     """Remind this often while an incident lasts, or with 0 never."""
     heartbeat_url: SecretStr | None = None
-    """Called while all runs."""
+    """A URL that is called every 30 s while the pipeline runs."""
     heartbeat_url_file: FilePath | None = Field(default=None, examples=["/run/secrets/heartbeat"])
     """A file that holds a URL, which is called every 30 s while the pipeline runs."""
     routes: list[Route] = Field(default_factory=list)
@@ -74,7 +75,7 @@ class NotifySettings(SettingsSection):
         return _urls(self.urls, self.urls_file)
 
     def named_routes(self) -> dict[str, Route]:
-        """By their place in the settings. `urls` is a route that takes everything."""
+        """The routes, by their place in the settings. `urls` counts as a route that matches all."""
         routes = {f"notify route {n}": route for n, route in enumerate(self.routes, 1)}
         if self.urls or self.urls_file:
             return {"[notify]": Route(urls=self.urls, urls_file=self.urls_file), **routes}
@@ -85,6 +86,6 @@ class NotifySettings(SettingsSection):
         return bool(self.named_routes())
 
     def files(self) -> list[Path]:
-        """Those that hold its secrets."""
+        """The files that hold this section's secrets."""
         named = (self.urls_file, self.heartbeat_url_file, *(each.urls_file for each in self.routes))
         return [path for path in named if path]

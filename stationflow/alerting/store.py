@@ -23,13 +23,14 @@ INCIDENTS, ACTIONS = "incidents", "incident_actions"
 
 
 def save_incidents(writer: Writer, incidents: Sequence[Incident]) -> None:
-    """In this order: of two of one station and check, the later is the present one."""
+    """Stores incidents in order. The last of a station and check becomes the current one."""
     _write(writer, [_point(writer.influx, each) for each in incidents])
 
 
 def save_action(writer: Writer, action: Action) -> None:
     series = Series(ACTIONS, (("action", action.kind), ("target", action.target)))
-    read_notes(writer.influx, ACTIONS)  # The new note must follow the last, whatever its time.
+    # This learns the last note's time, which the new note must follow.
+    read_notes(writer.influx, ACTIONS)
     record = _actions().dump_json(action).decode()
     _write(writer, [note_point(writer.influx, series, {"record": record})])
 
@@ -37,7 +38,10 @@ def save_action(writer: Writer, action: Action) -> None:
 def latest_incidents(
     influx: InfluxClient, station: str | None = None, since: int | None = None
 ) -> list[Incident]:
-    """The last of each station and check, open or not. With `since`, if it has changed since."""
+    """The last incident of each station and check, open or not.
+
+    With `since`, only those that have changed since that time.
+    """
     notes = read_notes(influx, INCIDENTS, _of(station), since, needs={"record"})
     return [parse_incident(str(note.fields["record"])) for note in notes]
 
@@ -54,7 +58,7 @@ def read_incidents(
     since: int | None = None,
     open_only: bool = False,
 ) -> list[Incident]:
-    """Oldest first, with their notes. With `since`, those that had not ended by then."""
+    """Incidents with their notes, oldest first. With `since`, those that had not ended by then."""
     latest = latest_incidents(influx, station)
     stored = [] if open_only else read_history(influx, INCIDENTS, "record", _of(station), since)
     versions = sorted([*map(parse_incident, stored), *latest], key=lambda each: each.key)
@@ -72,7 +76,7 @@ def read_incidents(
 
 
 def _last_versions(versions: Sequence[Incident]) -> Iterator[Incident]:
-    """One for each incident, from the versions of each station and check in their stored order."""
+    """The last version of each incident. `versions` is sorted by key, then in stored order."""
     for each, later in pairwise([*versions, None]):
         assert each
         if later is None or later.key != each.key:

@@ -9,16 +9,17 @@ from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
 from stationflow.health.verdicts.verdict import Failure, Verdict
 from stationflow.store.heartbeats import STALLED_AFTER
 
-# After an outage, its gap lowers availability and its backlog comes late. That is no news.
+# After an outage, its gap lowers availability and its backlog comes late. Those checks are not
+# notified for a while.
 _AFTERMATH = {"low_availability": "silent", "late": "silent", "lagging": "down"}
 _AFTERMATH_WITHIN, _AFTERMATH_LASTS = 2 * MINUTE, 30 * MINUTE
 
 Incidents = Mapping[Key, Incident]
-"""The latest of each station and check."""
+"""The latest incident of each station and check."""
 
 
 def of_stations(latest: Incidents, verdicts: Sequence[Verdict], now: int) -> Iterator[Incident]:
-    """Each incident that is new or has changed."""
+    """Yields each incident of a station that the verdicts open, change or end."""
     by_station = {verdict.station: verdict for verdict in verdicts}
     for verdict in verdicts:
         for failure in verdict.failures:
@@ -32,7 +33,7 @@ def of_stations(latest: Incidents, verdicts: Sequence[Verdict], now: int) -> Ite
             continue
         judged = by_station.get(incident.station)
         if judged is None or not judged.raises_alerts:
-            # It was retired, put in maintenance or forgotten. That is no recovery to tell of.
+            # The station was retired, put in maintenance or forgotten, so no recovery is sent.
             yield replace(incident, end=now, told={}, owed=())
         elif incident.check not in judged.faults and _can_clear(incident, judged):
             yield replace(incident, end=now)
@@ -42,15 +43,17 @@ def of_pipeline(latest: Incidents, failures: Sequence[Failure], now: int) -> Ite
     for failure in failures:
         yield from _failing(latest, PIPELINE, None, failure, now, 0)
     failing = {failure.check for failure in failures}
-    # A stopped process reports no failed files or dead letters, which are there all the same.
+    # A stopped process reports no failed files or dead letters, but they are still there.
     for check in () if "down" in failing else PIPELINE_CHECKS.keys() - failing:
         if (incident := latest.get((PIPELINE, check))) and incident.is_open:
             yield replace(incident, end=now)
 
 
 def brought_back(latest: Incidents, now: int) -> Iterator[Incident]:
-    """Each incident in hand whose times lie ahead, since the clock was set back, with the present
-    time in their place. It could else be neither notified nor cleared until they have come."""
+    """After the clock was set back, moves the future times of current incidents to the present.
+
+    Otherwise they could be neither notified nor cleared until those times had come.
+    """
     for each in (each for each in latest.values() if each.is_open or each.told or each.owed):
         told = each.told.items()
         if max(each.end or each.start, each.escalated, *(t.at for _, t in told)) > now + MINUTE:
@@ -102,7 +105,8 @@ def _failing(
     if cause and (cause.end is None or abs(now - cause.end) < _AFTERMATH_WITHIN):
         incident = replace(incident, quiet_until=now + max(_AFTERMATH_LASTS, lasts))
     if before:
-        # A receiver that has not heard of the last one's end need not hear of this one's start.
+        # If a receiver was not notified of the last incident's end, it needs no notification of
+        # this start.
         starts = tuple(each for each in (*before.earlier_starts, before.start) if now - each < HOUR)
         incident = replace(incident, earlier_starts=starts, told=before.told, owed=before.owed)
     yield incident

@@ -24,7 +24,7 @@ from stationflow.store.influx.responses import Outcome, classify
 
 
 class _Warning(Exception):  # noqa: N818
-    """Raised by a trial whose subject works for now, but is not in order."""
+    """Raised by a trial when its subject works for now, but needs attention."""
 
 
 def run(settings: Settings, file: Path | None, notify: bool = False) -> int:
@@ -50,7 +50,7 @@ def run(settings: Settings, file: Path | None, notify: bool = False) -> int:
 def _trials(
     settings: Settings, file: Path | None, warnings: list[str]
 ) -> Iterator[tuple[str, Callable[[], str]]]:
-    """Each trial returns what it found, and may add to `warnings`."""
+    """Yields the trials by name. Each returns what it found, and may add to `warnings`."""
     yield "settings", lambda: f"{file} is valid" if file else "no file here or in --config"
     yield "formats", lambda: ", ".join(known_formats())
     yield "home", partial(_home, settings.home)
@@ -111,10 +111,11 @@ def _kafka(settings: Settings, warnings: list[str]) -> str:
 
 
 def _kafka_rights(settings: Settings, cluster: KafkaCluster, warnings: list[str]) -> str:
-    """A host that names InfluxDB must consume. One that has folders, or no InfluxDB, produces."""
+    """Checks the rights to consume if InfluxDB is named, and to produce if folders are or it is
+    not."""
     identity = None
     if consumes := bool(settings.influx.url):
-        with suppress(UserError):  # InfluxDB has its own line.
+        with suppress(UserError):  # An error of InfluxDB is reported by its own trial.
             identity = read_identity(connections.influx(settings))
     group = cluster.group(settings.influx.database, identity or "new")
     lacking = {

@@ -13,7 +13,7 @@ from stationflow.settings.model import Settings
 
 
 def trials(settings: Settings, send: bool) -> Iterator[tuple[str, Callable[[], str]]]:
-    """With `send`, a test message goes to each receiver, and `heartbeat_url` is called."""
+    """Yields the trials. With `send`, each receiver gets a test and `heartbeat_url` is called."""
     try:
         receivers, url = receivers_of(settings.notify), heartbeat.heartbeat_url(settings.notify)
     except UserError as error:
@@ -40,7 +40,7 @@ def _refuse(error: UserError) -> str:
 
 def _send(receiver: Receiver) -> str:
     takes = ", and ".join(map(_describe, receiver.routes))
-    body = f"This is a test from {socket.gethostname()}. You will be told of {takes}."
+    body = f"This is a test from {socket.gethostname()}. You will be notified of {takes}."
     try:
         receiver.send(Notification("TEST: stationflow can reach you", body))
     except DeliveryError as error:

@@ -31,9 +31,9 @@ def show(settings: Settings, as_json: bool) -> None:
 
 
 def clear(settings: Settings, *, replay: bool) -> None:
-    """Discards each dead letter, with `replay` after sending it the way that it came.
+    """Discards each dead letter. With `replay`, it is first sent again by its original route.
 
-    What is refused again, or still cannot be read, becomes a new letter.
+    Values that are refused again, or still cannot be read, become a new dead letter.
     """
     done: Counter[str] = Counter()
     for in_kafka in _cursors(settings):
@@ -55,7 +55,8 @@ def _replay(settings: Settings, store: DeadLetterStore, in_kafka: bool) -> Count
         influx = connections.influx(settings) if settings.influx.url else None
         replay = Replay(Ledger(ledger, target.connect()), settings.rules(), influx)
         ledger.commit()
-        # All are judged before any is sent, or an earlier letter would pass for a correction.
+        # All letters are checked before any is sent, or a replayed value would look like a
+        # correction of a later letter.
         messages = (letter.message() for letter, _ in store.pending())
         verdicts = [
             replay.still_valid(each) if each and each.batch.cells else None for each in messages
@@ -75,7 +76,7 @@ def _replay(settings: Settings, store: DeadLetterStore, in_kafka: bool) -> Count
 
 
 def _cursors(settings: Settings) -> list[bool]:
-    """Whether in Kafka: the home's folder is always looked at, and the topic if there is one."""
+    """The `in_kafka` of each store to read: the home's folder, and the topic if Kafka is named."""
     return [False, True] if settings.kafka.servers else [False]
 
 

@@ -20,13 +20,13 @@ from stationflow.core.names import legal_names, matches, printable, suggestion
 from stationflow.core.times import parse_time
 from stationflow.core.wording import stamp
 from stationflow.settings.model import Settings
-from stationflow.store.catalog import channel_names, find_series, stored_fields
+from stationflow.store.catalog import find_series, stored_fields
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.read import Query, pages, read
-from stationflow.store.series_state import SeriesState
+from stationflow.store.series_state import SeriesState, channel_names
 
 Fields = Mapping[str, bool]
-"""By name, whether it holds text."""
+"""By field name, whether the field holds text."""
 
 
 @dataclass
@@ -96,7 +96,7 @@ def _chosen(stored: Mapping[Series, Fields], patterns: Sequence[str]) -> dict[Se
 
 
 def _units(states: Iterable[SeriesState], fields: Mapping[Series, Fields]) -> dict[str, str]:
-    """Of the columns that have one and the same in all series."""
+    """The unit of each column that has the same unit in all series."""
     units: dict[str, set[str]] = {}
     for state in states:
         for field in fields[state.series]:
@@ -105,7 +105,7 @@ def _units(states: Iterable[SeriesState], fields: Mapping[Series, Fields]) -> di
 
 
 def _write(export: _Export, file: Path, units: Mapping[str, str]) -> None:
-    """The file appears only when it is whole."""
+    """Writes to a temporary file and renames it, so that no partial export appears."""
     with TemporaryDirectory(prefix=".stationflow-export-", dir=file.parent) as folder:
         whole = Path(folder, "whole")
         if file.suffix.lower() == ".csv":
@@ -123,7 +123,7 @@ def _write(export: _Export, file: Path, units: Mapping[str, str]) -> None:
 
 
 def _frames(export: _Export) -> Iterator[pl.DataFrame]:
-    """All with the same columns: those of the CSV."""
+    """Yields a frame for each page. All have the columns of the CSV export."""
     is_text: dict[str, bool] = {}
     for field, holds_text in (each for own in export.fields.values() for each in own.items()):
         is_text[field] = holds_text or is_text.get(field, False)

@@ -21,7 +21,8 @@ _PURPOSES = {
     "existing-grafana/": "dashboards and alerts for a Grafana that you already run",
 }
 
-# The Compose project has its own servers, so how to reach the user's does not carry over.
+# The Compose project has its own servers, so the settings that reach the user's servers are left
+# out.
 _HOST_ONLY: dict[str, Any] = {
     "home": True,
     "alerts": True,

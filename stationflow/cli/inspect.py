@@ -94,7 +94,7 @@ def run(
 
 
 def advice(problems: Problems) -> list[str]:
-    """The lines of a `[[files]]` rule. The longest for a key includes the others."""
+    """The lines to propose for a `[[files]]` rule. For each key, the longest covers the others."""
     lines = [line for problem in problems.first for line in problem.settings]
     return [*{line.partition(" ")[0]: line for line in sorted(lines, key=len)}.values()]
 

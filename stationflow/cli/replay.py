@@ -19,14 +19,15 @@ from stationflow.store.read import Query, read
 
 @dataclass(frozen=True)
 class Replay:
-    """Checks letters against their file where that is here, and else against InfluxDB."""
+    """Compares dead letters with their file if it is on this machine, and otherwise with
+    InfluxDB."""
 
     ledger: Ledger
     rules: Rules
     influx: InfluxClient | None
 
     def still_valid(self, message: Message) -> Mask:
-        """One row per field, and one column per record in rising time."""
+        """The cells to replay, with one row per field and one column per record in rising time."""
         batch = in_order(message.batch)
         valid, file = presence(batch), self.ledger.find(message.source)
         if file and file.named_by == file.on_disk:
@@ -42,7 +43,7 @@ class Replay:
         return valid & self._is_free(batch) if message.action == "write" else valid
 
     def _is_free(self, batch: Batch) -> Mask:
-        """Where InfluxDB has no value, and the ledger knows of no file that took it back."""
+        """The cells for which InfluxDB has no value, and which no file has marked as missing."""
         first, last = int(batch.times[0]), int(batch.times[-1])
         rivals = compare(self.ledger, 0, batch).rivals
         known, held = np.zeros(len(batch), bool), np.zeros((len(batch.fields), len(batch)), bool)
@@ -59,7 +60,8 @@ def narrowed(message: Message, valid: Mask) -> Message:
 
 
 def _match(batch: Batch, others: Iterable[Batch]) -> tuple[Mask, Mask, Mask]:
-    """Where `others` have a batch's record, where they have a value, and where it is the same."""
+    """Three masks: where `others` have the batch's record, have a value, and have the same
+    value."""
     has_row = np.zeros(len(batch), bool)
     has_value, is_same = np.zeros((2, len(batch.fields), len(batch)), bool)
     for other in (in_order(each) for each in others if each.series == batch.series):

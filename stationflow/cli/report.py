@@ -122,12 +122,15 @@ def _daily_csv(found: list[Coverage]) -> Iterator[Sequence[object]]:
 
 
 def _percent(share: float) -> str:
-    """Only a channel without a gap has 100 %."""
+    """Formats an availability, and never rounds one with a gap up to 100 %."""
     return f"{share if share == 100 else min(share, 99.999):.3f} %"
 
 
 def _print_series(found: list[Coverage], daily: bool) -> None:
-    """A row for each series, or for each of its days. Its channels usually share their gaps."""
+    """Prints a row for each series, or for each of its days.
+
+    Its channels usually share their gaps.
+    """
     groups: dict[tuple[object, ...], list[Coverage]] = {}
     for each in found:
         groups.setdefault((each.measurement, *each.tags.items(), each.start), []).append(each)
@@ -165,7 +168,7 @@ def _print_channels(found: list[Coverage]) -> None:
 
 
 def _print_spans(kind: str, spans: list[tuple[Gap, Coverage]]) -> None:
-    """Channels usually stop together, so a span is listed once with all that share it."""
+    """Prints each gap or overlap once, with all the channels that share it."""
     shared: dict[tuple[int, int, str], list[str]] = {}
     for span, each in spans:
         shared.setdefault((span.start, span.end, _series(each)), []).append(each.field)

@@ -40,7 +40,7 @@ def run(settings: Settings, as_json: bool) -> int:
 def table(
     verdicts: Sequence[Verdict], overview: Overview | None = None, *, draw: bool
 ) -> tuple[list[str], list[list[output.Cell]]]:
-    """Its headings and rows. Only a drawn one has sparklines."""
+    """The table's headings and rows. With `draw`, it has sparklines."""
     headings = [each for each in _HEADINGS if draw or each != "recent"]
     return headings, [_row(verdict, overview, draw) for verdict in verdicts]
 

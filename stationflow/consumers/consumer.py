@@ -42,8 +42,8 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def __init__(self, cluster: KafkaCluster, sink: Sink) -> None:
         self.leads = True
-        """Whether this member writes the stations' status: the one with the pipeline's first
-        partition, or any that has never had partitions to go by."""
+        """Whether this member writes the stations' status. That is the owner of the pipeline
+        topic's first partition, or any member that has never been assigned a partition."""
         self._cluster, self._sink = cluster, sink
         self._process = f"{socket.gethostname()}:{os.getpid()}"
         self._member: Any = None
@@ -54,8 +54,11 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         self._kafka, self._influx = Retry("Kafka"), Retry("InfluxDB")
 
     def run(self, stop: Event) -> None:
-        """After any failure it leaves the group and starts from the last commit. So it never
-        retries a write for a partition that another member has taken further meanwhile."""
+        """Consumes until `stop` is set.
+
+        After any failure it leaves the group and starts from the last commit. So it never retries a
+        write for a partition that another member has taken further meanwhile.
+        """
         metrics.set_available("Kafka", False)
         identity = self._influx.call(self._sink.connect, stop)
         group = self._cluster.group(self._sink.influx.settings.database, identity)
@@ -78,8 +81,8 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
     def on_partitions_revoked(self, revoked: object) -> None:
         self._reassigned.set()
         self._sink.cancel()  # No write of ours may arrive after the next owner's.
-        # kafka-python 3.0 forgets a rebalance that a new topic began if a poll times out during
-        # it, and then never fetches again. One that was requested, it sees through.
+        # kafka-python 3.0 forgets a rebalance that a new topic began if a poll times out during it,
+        # and then never fetches again. It does complete a rebalance that was requested.
         self._member._coordinator.request_rejoin()
 
     def on_partitions_assigned(self, assigned: Any) -> None:
@@ -87,8 +90,11 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         self.leads = (self._cluster.topic("pipeline"), 0) in assigned
 
     def _report_replaced(self, error: ReplacedError, stop: Event) -> None:
-        """A new database has a new group, which reads each topic from its start and reports what
-        has expired. A group that the settings name goes on where it was."""
+        """Reports that the database was replaced.
+
+        By default a new database has a new group, which reads each topic from its start. A group
+        that the settings name keeps its offsets, so the files must be sent again.
+        """
         if not self._cluster.settings.group:
             log.critical("DATABASE REPLACED: %s. All that Kafka still has is written again", error)
             return
@@ -98,7 +104,10 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         self._kafka.call(lambda: self._sink.add_dead_letters([letter]), stop)
 
     def _await_influx(self, stop: Event) -> None:
-        """A server that answers may still refuse writes, so only a write ends the outage."""
+        """Waits until InfluxDB answers.
+
+        The outage is logged as over only after a write succeeds.
+        """
         while not stop.is_set():
             try:
                 self._sink.influx.prepare()
@@ -153,8 +162,11 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     @contextmanager
     def _unless_rebalanced(self) -> Iterator[None]:
-        """A rebalance can take partitions away between any two calls. Their next owner reads
-        them from the last commit."""
+        """Ignores the errors that a rebalance causes.
+
+        It can take partitions away between any two calls. Their next owner reads them from the last
+        commit.
+        """
         try:
             yield
         except (errors.CommitFailedError, errors.RebalanceInProgressError):
@@ -164,8 +176,10 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
                 raise
 
     def _rewind(self, consumer: Any, group: str) -> None:
-        """Back to the last commit, also in partitions that stay ours: their health is forgotten,
-        since another member may have written to the same series."""
+        """Seeks to the last commit and empties health's memory, also for partitions that stay ours.
+
+        Another member may have written to the same series meanwhile.
+        """
         self._reassigned.clear()
         self._sink.cancel()
         self._offsets = Offsets()
@@ -177,7 +191,8 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
                 consumer.seek(partition, max(known.offset, 0) if known else 0)
 
     def _poll(self, consumer: Any) -> Mapping[Any, list[Any]]:
-        # A poll costs as much as dozens of rows. Only a backfill waits to hear what is written.
+        # A poll costs as much as dozens of rows, so polls are short only while a backfill waits for
+        # our progress.
         wait_ms = _BUSY_POLL_MS if self._offsets.in_flight_cells > _BUSY_CELLS else _POLL_MS
         if checkpoint := self._offsets.checkpoint:
             wait_ms = min(wait_ms, round(1000 * checkpoint.pause_s))
@@ -194,7 +209,9 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         self._measure([])
         try:
             firsts = consumer.beginning_offsets(list(wanted), TIMEOUT_MS)
-        except KeyError:  # It has lost its leader. The next fetch from it leads here again.
+        # The partition has lost its leader. Its next fetch fails in the same way, and is handled
+        # then.
+        except KeyError:
             return
         for partition, first in firsts.items():
             consumer.seek(partition, first)
@@ -288,7 +305,10 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         return Checkpoint(to_follow, to_measure, self._caught_up_s, lag)
 
     def _end_offsets(self, consumer: Any) -> Mapping[Any, int]:
-        """Of the partitions that have a leader. The others are waited for, and hold none back."""
+        """The end offsets of the partitions that have a leader.
+
+        Those without one delay no other.
+        """
         assigned = consumer.assignment()
         if self._leaderless:
             self._leaderless = [each for each in self._cluster.leaderless() if each in assigned]

@@ -20,11 +20,11 @@ MEASURED_EVERY_S = 60.0
 
 @dataclass
 class Checkpoint:
-    """One turn of health over the series that were written to. A heartbeat ends it."""
+    """One round of health updates over the series that were written to. A heartbeat ends it."""
 
     to_follow: list[Series]
     in_turn: list[Series]
-    """To measure if there is time, and else to follow."""
+    """The series to measure if there is time. Otherwise they take the fast path."""
     caught_up_s: float
     lag: int
     begun: float = field(default_factory=time.monotonic)
@@ -40,8 +40,12 @@ class Checkpoint:
         follow: Callable[[list[Series]], list[Series]],
         measure: Callable[[list[Series]], None],
     ) -> None:
-        """`follow` returns those that need measuring after all."""
-        if time.monotonic() > self.begun + _LONGEST_CHECKPOINT_S:  # As after a restart.
+        """Updates a few series.
+
+        `follow` takes the fast path, and returns those that need `measure`.
+        """
+        # Time has run out, as it may after a restart.
+        if time.monotonic() > self.begun + _LONGEST_CHECKPOINT_S:
             self.to_follow, self.in_turn = self.to_follow + self.in_turn, []
         if self.to_follow:
             self.to_measure += follow(self.to_follow[:_FOLLOWED_PER_STEP])
@@ -52,7 +56,7 @@ class Checkpoint:
             del waiting[:SERIES_PER_STEP]
 
     def pause(self, busy_s: float) -> None:
-        """After a step. The pauses shrink where the checkpoint would take too long."""
+        """Schedules the next step. The pauses shrink if the checkpoint would take too long."""
         now, steps = (
             time.monotonic(),
             (len(self.to_measure) + len(self.in_turn)) / SERIES_PER_STEP
@@ -80,10 +84,10 @@ class Offsets:
     checkpoint: Checkpoint | None = None
     checkpoint_at: float = 0.0
     series: int = 0
-    """How many the last checkpoint had."""
+    """The number of series in the last checkpoint."""
     unreported_cells: int = 0
     unmeasured: deque[tuple[float, dict[Any, int]]] = field(default_factory=deque)
-    """When each checkpoint began, and how far all was written then."""
+    """For each checkpoint, when it began and the offsets that were written by then."""
 
     def measured(self, until: float) -> dict[Any, int]:
         """The offsets to commit, once all that was written before `until` has its health."""
@@ -102,7 +106,10 @@ class Offsets:
 
     @property
     def period_s(self) -> float:
-        """Stations are judged only every 10 s, so a large network's states need be no fresher."""
+        """The time between checkpoints.
+
+        It doubles in a large network, since verdicts come only every 10 s.
+        """
         return _CHECKPOINT_S * (1 + (self.series > _MANY_SERIES))
 
     def is_checkpoint_due(self, idle: bool) -> bool:

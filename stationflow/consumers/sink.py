@@ -44,7 +44,7 @@ Step = Sequence[Sequence[Message]]
 
 @dataclass(frozen=True, eq=False)
 class _PendingWrite:
-    """One step's write, under way."""
+    """The asynchronous write of one step."""
 
     batches: Mapping[Series, Batch]
     step: Step
@@ -84,7 +84,10 @@ class Sink:
         return not self._pending
 
     def connect(self) -> str:
-        """Returns the database's identity, which follows it to any address and dies with it."""
+        """Prepares the database and returns its identity.
+
+        The identity stays the same at any address, and changes when the database is dropped.
+        """
         self._connected_to, self._checks = self._identity.establish(), 0
         return self._connected_to
 
@@ -109,8 +112,10 @@ class Sink:
         self._identity_due = time.monotonic() + _IDENTITY_CHECK_S
 
     def send(self, messages: Sequence[Message]) -> None:
-        """Sets these on their way, so that InfluxDB is never idle. Returns once every value of
-        the calls before is stored or kept as a dead letter."""
+        """Starts asynchronous writes, so that InfluxDB is never idle.
+
+        It returns once every value of the earlier calls is stored or kept as a dead letter.
+        """
         with self._cancelling_on_failure():
             earlier = list(self._pending)
             for are_notices, run in groupby(self._fitted(messages), lambda each: bool(each.notice)):
@@ -134,13 +139,15 @@ class Sink:
         self.health.measure(series)
 
     def follow(self, series: Sequence[Series]) -> list[Series]:
-        """Flushes, and stores the state of those that have only gone on as they were. Returns
-        the others, which need measuring."""
+        """Flushes, and updates these series' states on the fast path.
+
+        Returns the series that need a full measurement instead.
+        """
         self.flush()
         return self.health.follow(series)
 
     def cancel(self) -> None:
-        """Returns once nothing is under way. What was may or may not be stored."""
+        """Cancels the pending writes. They may or may not have been stored."""
         while self._pending:
             pending = self._pending.popleft()
             pending.requests.cancel()
@@ -152,7 +159,7 @@ class Sink:
         metrics.DEAD_LETTERS.inc(len(letters))
 
     def write_heartbeat(self, process: str, caught_up_s: float, lag: int) -> None:
-        """Tells health that this consumer is alive, and up to when it has stored everything."""
+        """Stores this consumer's heartbeat, with the time up to which it has stored everything."""
         facts: dict[str, float | str] = {
             "caught_up_s": caught_up_s,
             "disk_state": self._disks.state(),
@@ -190,7 +197,7 @@ class Sink:
                 self._write(merged, step)
 
     def _obey(self, notices: Sequence[Message]) -> None:
-        """A series without a state is in no verdict, until more of it comes."""
+        """Retires or forgets series. One without a state is in no verdict until it sends again."""
         self.measure(self.health.stale())
         self.health.forget()
         for message in notices:
@@ -211,7 +218,8 @@ class Sink:
         for message in merged:
             self.health.before_removal(message.batch)
             self._dead_letter(remove_values(self.writer, message.batch), step)
-        # Reading the windows back costs more than the removal, and backpressure must feel both.
+        # Measure now: reading the windows back costs more than the removal, and backpressure must
+        # reflect both.
         self.measure([message.batch.series for message in merged])
 
     def _write(self, merged: Sequence[Message], step: Step) -> None:
@@ -235,7 +243,10 @@ class Sink:
             self.flush()  # Health reads these series back, and must find all that was sent.
 
     def _with_other_names(self, refusals: list[Refusal]) -> list[Refusal]:
-        """Another process may just have given a field its type. Returns what stays refused."""
+        """Retries refused values under the names that their fields' stored types now require.
+
+        Another process may just have given a field its type. Returns the refusals that remain.
+        """
         if not refusals:
             return []
         self._types.forget()
@@ -262,7 +273,7 @@ def _merged(messages: Sequence[Message]) -> Message:
 
 
 def _conflict(first: Batch, second: Batch) -> bool:
-    """Times of one series that are the same, or a field that InfluxDB could give either type."""
+    """Whether two batches share a time, or give one field different types."""
     if {*first.text_fields} ^ {*second.text_fields} and any(
         is_text(first.fields[name]) != is_text(second.fields[name])
         for name in first.fields.keys() & second.fields.keys()
@@ -278,8 +289,10 @@ def _samples(batches: Iterable[Batch]) -> int:
 
 
 def _steps(messages: Sequence[Message]) -> Iterator[Step]:
-    """Messages by series, in steps that must follow each other. Those of one series in one step
-    have the same action and field types, so they can be merged; series have no order among them."""
+    """Groups messages by series, in steps that must be applied in order.
+
+    Within a step, a series' messages have the same action and field types, so they can be merged.
+    """
     messages = [message for message in messages if message.batch.cells]
     writes = {each.batch.series: [each] for each in messages if each.action == "write"}
     if 0 < len(writes) == len(messages):

@@ -22,7 +22,8 @@ from stationflow.store.influx.write import Writer
 
 _PERIOD = PERIOD_S * SECOND
 _STOP_WAIT_S = 8.0
-# After a step of the clock, each process reports by the new time this soon.
+# After the clock is set, every process sends a heartbeat with the new time within this many
+# seconds.
 _HEARD_WITHIN_S = 12.0
 _POINTS_AT_ONCE = 500
 _UNUSED_SETTINGS_EVERY = 5 * MINUTE
@@ -31,7 +32,7 @@ log = logging.getLogger(__name__)
 
 
 def _make_way() -> None:
-    """Samples share the interpreter with this thread, and must not wait for all stations."""
+    """Yields the interpreter, so that samples need not wait until all stations are judged."""
     time.sleep(0.03)
 
 
@@ -59,7 +60,7 @@ class StatusLoop:
         self._unused_at = clock() + MINUTE - _UNUSED_SETTINGS_EVERY
 
     def step(self) -> None:
-        """Call it about once a second."""
+        """Does whatever is due. Call it about once a second."""
         period, steps_s = self._clock() // _PERIOD, self._wall_clock.steps_s
         self._wall_clock.now()
         if self._wall_clock.steps_s != steps_s:
@@ -106,7 +107,8 @@ class StatusLoop:
             yield
         except ServiceError as error:
             self.alerter.influx_failed(error, self._clock())
-            if not lasting_error("InfluxDB", 0):  # Else the sink has reported the outage.
+            # Otherwise the sink has already logged the outage.
+            if not lasting_error("InfluxDB", 0):
                 self._warn_once(f"stations are not judged: {error}")
         except Exception:
             log.exception("stations were not judged")

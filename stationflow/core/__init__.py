@@ -1,1 +1,1 @@
-"""What `ingest` and `consumers` share: the batch, its message, Kafka, errors, retries, metrics."""
+"""What all other packages share: the batch, its message, Kafka, times, errors and metrics."""

@@ -18,7 +18,7 @@ from stationflow.core.frames import TIME, to_frame
 
 _SMALL_CELLS = 2000
 _TEMPLATES_KEPT = 2048
-# Finite as a float, and like nothing in Arrow's metadata, a name or a bitmap of few rows.
+# A marker value. It is a finite float whose bytes occur nowhere else in a small Arrow stream.
 _MARK = 0x7FD5_C0FE_0000_0000
 _NAN = np.float64(np.nan).tobytes()
 
@@ -33,12 +33,12 @@ class _Template:
     words: Words
     present: Mask
     places: NDArray[np.intp]
-    """For each cell that is present, its word."""
+    """For each cell that has a value, the index of its 8-byte word in the stream."""
     sources: NDArray[np.intp]
-    """For each cell its word, or -1."""
+    """For each cell, the index of its word, or -1 if it has no value."""
     others: NDArray[np.intp]
     rest: bytes
-    """The words that hold no value, and their bytes."""
+    """The words that hold no value, and the bytes that they must have."""
 
     def filled(self, table: Words) -> bytes:
         words = self.words.copy()
@@ -46,7 +46,7 @@ class _Template:
         return words.tobytes()
 
     def table(self, value: bytes) -> Column | None:
-        """None if the stream is of another shape."""
+        """The table in a stream, or None if the stream does not fit this template."""
         if len(value) != self.words.nbytes:
             return None
         words = np.frombuffer(value + _NAN, np.float64)
@@ -64,7 +64,7 @@ def to_arrow(batch: Batch) -> bytes:
 
 
 def from_arrow(value: bytes) -> tuple[Times, Mapping[str, Column]]:
-    """Raises whatever polars does, or ValueError."""
+    """Reads the times and fields of a stream. Raises ValueError, or any error of polars."""
     metadata = _metadata(value)
     if (template := _by_metadata.get(metadata)) and (table := template.table(value)) is not None:
         return table[0].view(np.int64), dict(zip(template.fields, table[1:], strict=False))
@@ -116,7 +116,10 @@ def _template_of(fields: tuple[str, ...], table: Column) -> _Template | None:
 
 @lru_cache(maxsize=_TEMPLATES_KEPT)
 def _template(fields: tuple[str, ...], cells: bytes) -> _Template | None:
-    """Has polars write a mark of its own for each cell, and finds them. None if that fails."""
+    """Builds a template: polars writes a distinct marker into each cell, and each is then found.
+
+    Returns None if a marker cannot be found exactly once.
+    """
     present = np.frombuffer(cells, bool).reshape(len(fields) + 1, -1)
     marks = _MARK + np.arange(present.size).reshape(present.shape)
     values = np.where(present, marks.view(np.float64), np.nan)

@@ -88,7 +88,7 @@ class Batch:
 
     def with_records(self, times: Times, columns: Iterable[Column]) -> "Batch":
         """A batch with other records. They are not checked, and must have the same dtypes."""
-        # Not strict: a numpy array takes longer to say that it has ended than to give its rows.
+        # strict=True would iterate a numpy array to its end, which is slower than taking its rows.
         return self._copy(times=times, fields=dict(zip(self.fields, columns, strict=False)))
 
     def with_fields(self, fields: Mapping[str, Column]) -> "Batch":
@@ -182,7 +182,7 @@ def single(
 
 
 def only(batch: Batch, cells: Mask) -> Batch:
-    """These values of a batch, without the records and fields that have none of them."""
+    """The batch with only these cells. Records and fields that have none of them are left out."""
     if np.count_nonzero(cells) == cells.size:
         return batch
     if len(batch) == 1 and True in (used := cells[:, 0].tolist()):
@@ -241,7 +241,7 @@ def is_storable(times: Times) -> bool:
 
 
 def in_order(batch: Batch) -> Batch:
-    """By time. Of records that share a time, only the last is kept."""
+    """Sorts a batch by time. Of records that share a time, only the last is kept."""
     if is_increasing(batch.times):
         return batch
     _, from_the_end = np.unique(batch.times[::-1], return_index=True)

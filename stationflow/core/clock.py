@@ -11,7 +11,10 @@ _LEAST_STEP = 10 * SECOND
 
 
 def _uptime() -> int:
-    """Time in suspension counts too, where the system has a clock for that."""
+    """Nanoseconds since boot.
+
+    Time in suspension counts too, where the system has a clock for it.
+    """
     return time.clock_gettime_ns(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
 
@@ -26,7 +29,8 @@ class Clock:
 
     def now(self) -> int:
         now, uptime = time.time_ns(), _uptime()
-        if self._uptime is None:  # Between two processes, only a step back can be told.
+        # Without the earlier process's uptime, only a step back can be detected.
+        if self._uptime is None:
             step = min(now - self.last, 0)
         else:
             step = now - self.last - max(uptime - self._uptime, 0)

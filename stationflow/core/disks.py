@@ -16,7 +16,7 @@ class Disks:
     limit_percent: float = 100
 
     def state(self) -> str:
-        """`HAS_ROOM`, or a sentence about the fullest one if that has reached the limit."""
+        """`HAS_ROOM`, or a sentence about the fullest disk if it has reached the limit."""
         percent, folder = max(((used_percent(f), f) for f in self.folders), default=(0, ""))
         if percent < self.limit_percent:
             return HAS_ROOM

@@ -5,13 +5,14 @@ from urllib.parse import quote, urlencode
 
 
 def query_string(query: Mapping[str, object]) -> str:
-    """With its question mark, and without empty values."""
+    """A URL's query with its question mark. Empty values are left out."""
     text = urlencode({key: value for key, value in query.items() if value}, safe=":")
     return f"?{text}" if text else ""
 
 
 def station_path(station: str, **query: object) -> str:
-    """From the page's root."""
-    if {"", ".", ".."} & set(station.split("/")):  # Browsers and proxies tidy these away.
+    """The path of a station's page, relative to the root."""
+    # Browsers and proxies remove such segments from a path.
+    if {"", ".", ".."} & set(station.split("/")):
         return f"station/{query_string({'name': station, **query})}"
     return f"station/{quote(station, safe='')}{query_string(query)}"

@@ -36,14 +36,14 @@ class Message:
     source: str = ""
     """The file that the batch came from."""
     action: Action = "write"
-    """With `remove`, each value in the batch marks a stored value that its file took back."""
+    """With `remove`, each value in the batch marks a stored value to remove."""
     watcher: str = ""
     """The watcher that sent it; empty for a single load."""
     sent: int = 0
     """When it was sent, in nanoseconds since 1970."""
     notice: Notice = ""
-    """About the whole series, in a removal that marks no value. `retire`: no more of it will come.
-    `forget`: it is to be removed, from the first time in the batch to the second."""
+    """An instruction for the whole series, carried by a removal that marks no value. `retire`: no
+    more samples will come. `forget`: remove it from the batch's first time to its second."""
     clock_steps_s: int = 0
     """The sum of the steps by which the watcher's clock had been set when it was sent."""
 
@@ -67,8 +67,10 @@ class ReplacedError(Exception):
 def notice(
     series: Series, kind: Notice, source: str = "", watcher: str = "", span: Sequence[int] = ()
 ) -> Message:
-    """A message about a whole series. It marks no value, so a reader that knows no notices removes
-    nothing. `span` has the times of the first and the last record to forget."""
+    """Builds a message with a notice. `span` has the times of the first and last record to forget.
+
+    It marks no value, so a consumer that does not know notices removes nothing.
+    """
     now = time.time_ns()
     times = np.array(span or [now])
     batch = Batch(series.measurement, dict(series.tags), times, {"none": times * np.nan})
@@ -76,7 +78,7 @@ def notice(
 
 
 def forgotten_range(message: Message) -> tuple[int, int]:
-    """The start and the stop of a notice's span. Without one, it is the whole series."""
+    """The start and stop of a `forget` notice. A notice without a span covers all time."""
     times = message.batch.times
     return (int(times[0]), int(times[-1]) + 1) if len(times) > 1 else (EARLIEST, LATEST)
 
@@ -86,7 +88,8 @@ def encode(messages: Sequence[Message], encoding: Encoding) -> list[list[tuple[b
     for JSON."""
     records = []
     for message in messages:
-        own = "arrow" if message.notice == "forget" else encoding  # Its span must stay whole.
+        # JSON would split the span's two times.
+        own = "arrow" if message.notice == "forget" else encoding
         batch, headers = message.batch, _headers(message, own)
         values = [to_arrow(batch)] if own == "arrow" else _to_json(batch)
         records.append([(value, headers) for value in values])

@@ -16,7 +16,7 @@ _UNSTORABLE = re.compile(f"[\\\\{_CONTROLS}]")
 
 
 def printable(text: str) -> str:
-    """`text` with control characters spelt out, so that it stays one inert line."""
+    """Escapes control characters, so that text stays one line and cannot control a terminal."""
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
@@ -45,7 +45,7 @@ def legal_tags(tags: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]
     """Tags sorted by key, without the empty ones that InfluxDB refuses."""
     kept = [(key, legal_text(value)) for key, value in tags if value]
     keys = legal_names(tuple(key for key, _ in kept))
-    # Caches keep tags as given and as made legal, so the two share the pairs that are plain text.
+    # Reuse the given pairs where nothing changed, since caches hold the tags in both forms.
     given = {pair: pair for pair in tags if type(pair[0]) is type(pair[1]) is str}
     pairs = zip(keys, (value for _, value in kept), strict=True)
     return tuple(sorted(given.get(pair, pair) for pair in pairs))
@@ -62,7 +62,7 @@ def nearest(word: str, choices: Iterable[str], most: int = 3) -> list[str]:
 
 
 def suggestion(word: str, choices: Sequence[str], most: int = 1) -> str:
-    """The nearest choices to a misspelt word, or else some of all."""
+    """Advice for a misspelt word: the nearest choices, or else the first few."""
     if close := nearest(word, choices, most):
         return f"did you mean {' or '.join(close)}?"
     more = f" and {len(choices) - _LISTED:,} more" if len(choices) > _LISTED else ""

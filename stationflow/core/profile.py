@@ -78,7 +78,7 @@ def parse_profile(text: str | bytes) -> Profile:
     profile = _adapter().validate_json(text)
     for seconds in (profile.interval_s, profile.window_s):
         if seconds is not None and not 1e-9 <= seconds <= 1e9:
-            raise ValueError(f"{seconds} s is no usable interval or window")
+            raise ValueError(f"{seconds} s is not a usable interval or window")
     return profile
 
 

@@ -23,7 +23,7 @@ _outages: dict[str, tuple[float, str]] = {}
 
 
 def lasting_error(service: str, longer_than_s: float) -> str:
-    """This process's last error of a service that has failed for so long. Else empty."""
+    """This process's last error from a service, if it has failed for so long. Otherwise ""."""
     since, error = _outages.get(service, (time.monotonic(), ""))
     return error if time.monotonic() - since > longer_than_s else ""
 
@@ -43,7 +43,7 @@ class Retry:
     _logged: frozenset[type] = frozenset()
 
     def failed(self, error: ServiceError) -> float:
-        """How long to wait before the next try."""
+        """Notes a failure, and returns the seconds to wait before the next try."""
         now = time.monotonic()
         if self._since is None:
             self._since = now

@@ -75,20 +75,25 @@ class Segments:
         return np.bincount(self.of(positions), weights, len(self.starts)).astype(np.float64)
 
     def greatest(self, positions: Indices, values: Floats) -> Floats:
-        """Per segment, of the values at these positions; NaN where there is none."""
+        """For each segment, the greatest of the values at these positions, or NaN if it has
+        none."""
         found = np.full(len(self.starts), np.nan)
         np.fmax.at(found, self.of(positions), values)
         return found
 
     def median_step(self, steps: NDArray[Any], chosen: Mask | slice = _ALL) -> NDArray[Any]:
-        """Per segment, from at most 127 evenly spaced steps; 0 where there is a single value."""
+        """Each segment's median of at most 127 evenly spaced steps, or 0 if it has a single
+        value."""
         picks = (np.arange(_MEDIAN_OF) * (self.counts[chosen, None] - 1)) // _MEDIAN_OF + 1
         positions = np.minimum(self.starts[chosen, None] + picks, self.lasts[chosen, None])
         return np.sort(steps[positions], axis=1)[:, _MEDIAN_OF // 2]
 
 
 def cut(batch: Batch, fields: Sequence[str], edges: Times) -> Segments | None:
-    """Window n starts at `edges[n]`; the batch's times rise, and none lies before the first."""
+    """Cuts a batch into a segment for each field and window. Window n starts at `edges[n]`.
+
+    The batch's times must rise, and none may lie before the first edge.
+    """
     if not (fields and len(batch)):
         return None
     table = np.array([batch.fields[name] for name in fields])

@@ -11,7 +11,7 @@ _UNITS = (("year", 365.25 * 86400), ("day", 86400), ("h", 3600), ("min", 60), ("
 
 
 def stamp(time: int) -> str:
-    """ISO 8601 in UTC, with the decimals that it needs in threes."""
+    """A time in ISO 8601 and UTC, with 0, 3, 6 or 9 decimals as needed."""
     unit = next(
         u for u, n in (("s", 10**9), ("ms", 10**6), ("us", 1000), ("ns", 1)) if time % n == 0
     )
@@ -20,7 +20,7 @@ def stamp(time: int) -> str:
 
 @lru_cache(maxsize=1024)
 def duration(seconds: float) -> str:
-    """`22 days`, or `2 min 38 s`: below ten of a unit, the next smaller one follows."""
+    """A duration such as `22 days` or `2 min 38 s`. Below ten of a unit, the next unit is added."""
     seconds = abs(seconds)
     if seconds < 9.5:
         return f"{seconds:.2g} s" if seconds >= 0.1 or not seconds else f"{seconds * 1000:.3g} ms"
@@ -38,7 +38,7 @@ def _count(number: float, unit: str) -> str:
 
 
 def quantity(value: float, unit: str = "", unlike: float | None = None) -> str:
-    """With three digits, or as many more as tell the value from `unlike`."""
+    """A value and its unit, with three digits or as many as distinguish it from `unlike`."""
     if unit == "s":
         return duration(value)
     text = ""
@@ -56,6 +56,6 @@ def quantity(value: float, unit: str = "", unlike: float | None = None) -> str:
 
 
 def listing(names: Sequence[str], most: int = 3, separator: str = ", ") -> str:
-    """The first few, and how many more there are."""
+    """Lists the first few names, and how many more there are."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return separator.join(names[:most]) + more

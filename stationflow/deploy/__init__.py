@@ -1,1 +1,1 @@
-"""Running it: local servers, Grafana as code, deployment files, simulated stations."""
+"""Local servers, Grafana's dashboards, deployment files and simulated stations."""

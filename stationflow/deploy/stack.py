@@ -1,4 +1,4 @@
-"""What `up` runs: each server that was not named, and stationflow's own two halves."""
+"""What `up` runs: each server that was not named, the watcher and the consumer."""
 
 import os
 import sys
@@ -36,7 +36,7 @@ class Stack:
 
     influx: InfluxSettings
     token: str = field(default="", repr=False)
-    """Of a local InfluxDB 2."""
+    """The token of a local InfluxDB 2."""
     kafka: str | None = None
     grafana: str | None = None
     services: list[Service] = field(default_factory=list)
@@ -59,7 +59,10 @@ def start_servers(
     progress: Progress,
     confirm: Confirm | None,
 ) -> Stack:
-    """`running` stops them. Only InfluxDB is needed: the others are left out if not to be had."""
+    """Starts the servers, and registers their stops with `running`.
+
+    Only InfluxDB is required. Kafka and Grafana are left out if they are not available.
+    """
     stack = Stack(influx, kafka=kafka.servers if kafka else None)
 
     def start(service: Service) -> str:
@@ -112,7 +115,7 @@ def _grafana(
 
 
 def child(command: str, home: Path, arguments: Sequence[str], listen: str | None) -> Service:
-    """`watch` or `consume`, ready once it has reached its servers."""
+    """An unstarted `watch` or `consume`. It is ready once it has reached its servers."""
     # -P keeps the working folder's own modules from standing in for ours.
     line = [sys.executable, "-P", "-m", "stationflow", command, f"--home={home}"]
     return _Child(command, home, [], os.environ, line=line, arguments=arguments, listen=listen)
@@ -120,7 +123,7 @@ def child(command: str, home: Path, arguments: Sequence[str], listen: str | None
 
 @dataclass(eq=False, kw_only=True)
 class _Child(Service):
-    """A command of our own. Each start looks for a port anew, since another may have taken it."""
+    """A stationflow command. Each start looks for a free port, since the last may be taken."""
 
     line: Sequence[str]
     arguments: Sequence[str]

@@ -1,1 +1,1 @@
-"""Station health: stats per window, the state of each series, and the verdict."""
+"""Station health: summaries of windows, the state of each series, and verdicts."""

@@ -20,13 +20,14 @@ from stationflow.store.influx.write import Writer
 from stationflow.store.notes import forget_note
 from stationflow.store.summaries import remove_outdated
 
-# The most values kept of archives, and of series that will be idle before their next delivery.
+# The most values kept in memory for archives, and for series that deliver rarely.
 SPARE_CELLS_HELD = 4_000_000
 _IDLE_S = 900.0
 _ALWAYS_MEASURED = 40
-# Packing samples costs time, which a network pays only where memory counts.
+# Packing samples costs time, so it starts only above this many series.
 PACKED_ABOVE = 600
-# Reading a whole window back is slow, so a turn reopens one for this many series.
+# Reading a whole window back is slow, so each turn remeasures one approximate window for this many
+# series.
 _PER_REOPENED = 40
 
 log = logging.getLogger(__name__)
@@ -48,7 +49,11 @@ class Engine:
         return {series: tracker.memory for series, tracker in self._trackers.items()}
 
     def before_write(self, merged: Sequence[Message], parts: Sequence[Sequence[Message]]) -> None:
-        """`merged` has one message per series, in rising time. Each was made of its `parts`."""
+        """Notes the samples that the sink is about to write.
+
+        `merged` has one message for each series, in rising time. `parts` has the messages that each
+        was made from.
+        """
         writes = []
         for batch, own in zip((message.batch for message in merged), parts, strict=True):
             if batch.profile is not None:
@@ -70,7 +75,7 @@ class Engine:
             tracker.remove(marks.times, is_deleted=self._influx.server.deletes)
 
     def invalidate(self, series: Iterable[Series]) -> None:
-        """InfluxDB does not hold what memory does for these series, so they are read again."""
+        """Drops these series' samples from memory, since their write may have failed."""
         for tracker in self._tracking(series):
             tracker.invalidate()
 
@@ -135,7 +140,8 @@ class Engine:
                 states.append(to_batch(state, self._influx))
             elif tracker.state:
                 forget_note(self._writer, state_series(tracker.series))
-        # Where each write costs a second, both go at once. After a failure both are done again.
+        # Where each write takes a second, summaries and states go together. After a failure both
+        # are written again.
         for batches in [points + states] if server.waits_for_flush else [points, states]:
             self._write(batches)
         for tracker in chosen:

@@ -11,7 +11,7 @@ from stationflow.core.profile import Profile
 from stationflow.health.series.channel import ChannelPolicy, Policies
 from stationflow.health.series.kinds import kind_of
 from stationflow.health.settings import LimitRule, Limits, StationSettings
-from stationflow.store.catalog import channel_names
+from stationflow.store.series_state import channel_names
 
 
 class Layer(NamedTuple):
@@ -47,7 +47,7 @@ class HealthPolicy:
         return self._resolver.rules
 
     def update(self, other: "HealthPolicy") -> None:
-        """Takes over other settings, in one step for the threads that use this."""
+        """Replaces these settings with another policy's, atomically for other threads."""
         self._resolver = other._resolver
 
     def of(self, series: Series, profile: Profile) -> Policies:

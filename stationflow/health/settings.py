@@ -34,14 +34,14 @@ class LimitRule(Limits):
 
 
 class ChannelSettings(Limits):
-    """One channel, under its name in the file or its seismic code. It takes any limit too."""
+    """One channel, under its name in the file or its seismic code. It also takes any limit."""
 
     name: str | None = Field(default=None, min_length=1, examples=["strain"])
     """The field's name in InfluxDB."""
     gain: float = 1.0
     """What is stored is gain * value + offset."""
     offset: float = 0.0
-    """In the new unit."""
+    """The offset, in the new unit."""
     unit: str | None = Field(default=None, examples=["nanostrain"])
     """The new unit."""
 
@@ -54,12 +54,12 @@ class ChannelSettings(Limits):
 
 
 class StationSettings(Limits):
-    """One station. It takes any limit too. If it never reports, it is in alarm."""
+    """One station. It also takes any limit. A station that never reports is in alarm."""
 
     state: Literal["active", "maintenance", "retired"] = "active"
     """In "maintenance" or "retired" it raises no alert."""
     group: str | None = Field(default=None, min_length=1, examples=["north"])
-    """For filters, and for choosing who is notified."""
+    """A group name, for filters and for choosing who is notified."""
     lat: float | None = Field(default=None, ge=-90, le=90, examples=[47.93])
     """Degrees north, in place of what its files say."""
     lon: float | None = Field(default=None, ge=-180, le=360, examples=[15.87])

@@ -1,1 +1,1 @@
-"""Files to batches to Kafka."""
+"""Watches files, decodes them into batches, and sends those to Kafka."""

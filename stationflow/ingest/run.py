@@ -37,7 +37,7 @@ _HOUSEKEEPING_S = 0.5
 _LINGER_S = 0.02
 # Each round has a fixed cost, here and in Kafka, the consumer and InfluxDB.
 _ROUND_EVERY_S = 0.1
-# The next round confirms the last. Without one, that takes a round of its own.
+# A round is confirmed by the next one. If none comes within this time, an empty round does it.
 _CONFIRM_AFTER_S = 0.25
 _LONGEST_CATCH_UP_S = 60.0
 _EXPIRY_S = 3600.0
@@ -67,7 +67,7 @@ class LoadResult:
     files: list[Outcome]
     samples_sent: int
     unreadable: int
-    """Folders and links that could not be followed."""
+    """The number of folders and links that could not be followed."""
     started: float
 
 
@@ -86,7 +86,7 @@ def load(
 
 
 def _to_any_database(job: IngestJob, run: Callable[[], Result]) -> Result:
-    """The ledger has nothing for a new database's identity, so starting again sends it all."""
+    """Runs the job, and again if the database is replaced, which sends everything once more."""
     with closing(job.destination):
         while True:
             try:
@@ -118,7 +118,8 @@ def _watch(
             if abs(now - next_chores) > _HOUSEKEEPING_S:
                 next_chores = now
                 _housekeeping(producer, follower, watcher, settle_times)
-                if caught_up:  # Before that, a file that seems gone may only have moved.
+                # Until the watcher has caught up, a file that seems gone may only have moved.
+                if caught_up:
                     next(expiry)
             may_speak = caught_up or time.monotonic() - started > _LONGEST_CATCH_UP_S
             if may_speak and abs(now - last_heartbeat) >= HEARTBEAT_S:
@@ -176,7 +177,7 @@ def _running(
 
 
 def _expiry(job: IngestJob) -> Iterator[None]:
-    """Each step takes a pass over the ledger a little further, if one is due."""
+    """An endless iterator. Each step takes the ledger's expiry a little further, if it is due."""
     while True:
         due = time.monotonic() + min(_EXPIRY_S, job.forget_after_s / 4)
         yield from expire(job.ledger, job.paths, time.time(), job.forget_after_s)
@@ -201,7 +202,8 @@ def _housekeeping(
         raise UserError("the folder scanner broke; see the log above")
     producer.take_requests()
     now = time.time()
-    latest = now + max(times.final_s, times.settle_s)  # Beyond that, the clock has been set back.
+    # A later time can only come from a clock that was set back.
+    latest = now + max(times.final_s, times.settle_s)
     for path in [path for path, due in follower.due.items() if not now < due <= latest]:
         del follower.due[path]
         producer.add(path)
@@ -210,7 +212,7 @@ def _housekeeping(
 def _heartbeat(
     job: IngestJob, producer: Producer, ledger: Ledger, sender: Sender, caught_up: float
 ) -> None:
-    """Tells health that this watcher is alive, and up to when it has seen every file."""
+    """Sends this watcher's heartbeat, with the time up to which it has seen every file."""
     sender.save()
     now = sender.clock.now()
     facts: dict[str, float | str] = {

@@ -1,4 +1,4 @@
-"""Who a home's watcher is to health: its name, and the steps of its clock."""
+"""A watcher's identity for health: its name, and the steps of its clock."""
 
 import json
 import socket
@@ -14,8 +14,10 @@ FILE_NAME = "watcher.json"
 
 @dataclass(frozen=True)
 class Sender:
-    """A watcher's identity. It lies in the home, so it outlasts the host's name and the home's
-    path."""
+    """A watcher's identity.
+
+    It is saved in the home, so it survives a new host name or home path.
+    """
 
     name: str
     clock: Clock = field(default_factory=Clock)
@@ -23,7 +25,10 @@ class Sender:
 
     @classmethod
     def of(cls, home: Path, name: str | None) -> Self:
-        """`name` is the one in the settings. A new home is named after its host and its path."""
+        """Loads a home's identity.
+
+        `name` overrides its name, which at first is its host and path.
+        """
         own, clock = f"{socket.gethostname()}:{home}", Clock()
         with suppress(OSError, ValueError, KeyError, TypeError):
             saved = json.loads((home / FILE_NAME).read_text())

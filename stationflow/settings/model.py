@@ -103,7 +103,8 @@ class Settings(SettingsSection):
         default_factory=lambda: platformdirs.user_data_path("stationflow"),
         examples=["/var/lib/stationflow"],
     )
-    """For the ledger, and the data and logs of local servers. By default in your data folder."""
+    """The folder for the ledger, and the data and logs of local servers. By default in your data
+    folder."""
     watch: WatchSettings = Field(default_factory=WatchSettings)
     load: LoadSettings = Field(default_factory=LoadSettings)
     kafka: KafkaSettings = Field(default_factory=KafkaSettings)
@@ -134,6 +135,7 @@ class Settings(SettingsSection):
         return Disks((self.home, *self.watch.folders), self.watch.disk_warn_percent)
 
     def policy(self) -> HealthPolicy:
-        """The same one each time, so that an update reaches all that use it."""
+        """The health policy. It is always the same object, so that an update reaches all its
+        users."""
         self._policy = self._policy or HealthPolicy(self.health, self.stations, self.limits)
         return self._policy

@@ -25,13 +25,16 @@ class Reloader:
     def __init__(
         self, settings: Settings, apply: Callable[[Settings], None], quiet: bool = False
     ) -> None:
-        """`quiet`: another process reads the same file, and logs what becomes of it."""
+        """Set `quiet` if another process reads the same file, and logs the result."""
         self._started_with = self._current = settings
         self._apply, self._is_quiet = apply, quiet
         self._loaded = self._seen = self._signature()
 
     def poll(self, is_asked: bool = False) -> None:
-        """A change counts once it has lasted between two calls: an editor may be writing."""
+        """Reloads changed settings.
+
+        A change must last for two calls, since an editor may be writing.
+        """
         seen, self._seen = self._seen, self._signature()
         if is_asked or seen == self._seen != self._loaded:
             self._loaded, files = self._seen, self._current.notify.files()
@@ -63,7 +66,7 @@ class Reloader:
 
 
 def needing_restart(old: Settings, new: Settings) -> Iterator[str]:
-    """The keys that differ, of those that are read only at the start."""
+    """The changed keys that are read only at the start."""
     for name in (each for each in Settings.model_fields if each not in _LIVE_SECTIONS):
         before, after = getattr(old, name), getattr(new, name)
         if isinstance(before, BaseModel):
@@ -85,7 +88,10 @@ def reloading(
     *,
     quiet: bool = False,
 ) -> Iterator[None]:
-    """From a thread of its own. Setting `asked` has them read even if no file has changed."""
+    """Reloads the settings in a thread.
+
+    Setting `asked` reloads them even if no file has changed.
+    """
     reloader, stop = Reloader(settings, apply, quiet), Event()
 
     def run() -> None:

@@ -41,7 +41,7 @@ _OPTION_EXAMPLES: dict[str, object] = {
 
 
 def sample_file() -> str:
-    """As it stands it changes nothing: only the names of the sections are not comments."""
+    """The sample file. It changes no setting, since all but the section names are comments."""
     lines = [*_comment(Settings.__doc__), *_comment(_HOW_TO_READ), "", *_settings(Settings)]
     for name, field in Settings.model_fields.items():
         if isinstance(kind := field.annotation, type) and issubclass(kind, BaseModel):

@@ -33,7 +33,7 @@ def find_file(given: Path | None) -> Path | None:
 def load_settings(
     config: Path | None, flags: Mapping[str, Any], *, find_up: bool = True
 ) -> Settings:
-    """`flags` has keys such as `home` and `influx_url`; None means "not given"."""
+    """Loads the settings. `flags` has keys such as `influx_url`, with None for "not given"."""
     file = find_file(config)
     above = _merge(_environment(), _nested({k: v for k, v in flags.items() if v is not None}))
     layer = _overridden(_read(file), above)
@@ -50,7 +50,7 @@ def load_settings(
 
 
 def _overridden(below: Layer, above: Layer) -> Layer:
-    """A secret and its `_file` are one setting, so either form replaces both."""
+    """Merges two layers. A secret and its `_file` are one setting, so either form replaces both."""
     for section, table in above.items():
         if isinstance(table, dict) and isinstance(lower := below.get(section), dict):
             given = {key.removesuffix("_file") for key in table}
@@ -60,7 +60,7 @@ def _overridden(below: Layer, above: Layer) -> Layer:
 
 
 def _that_apply(running: Layer, named: Layer) -> Layer:
-    """What `up` announces, less the servers that lead elsewhere than the user asks."""
+    """The servers that `up` announces, except those that conflict with what the user named."""
     ours, theirs = named.get("influx", {}), running["influx"]
 
     def differs(key: str) -> bool:
@@ -90,7 +90,7 @@ def _read(file: Path | None) -> Layer:
 
 
 def _beside(file: Path, value: object) -> object:
-    """A path in the settings file counts from that file's folder."""
+    """Resolves a path in the settings file against that file's folder."""
     if isinstance(value, list):
         return [_beside(file, each) for each in value]
     return file.parent / os.path.expanduser(value) if isinstance(value, str) else value
@@ -112,7 +112,8 @@ def _environment() -> Layer:
 
 
 def _parsed(name: str, value: str) -> object:
-    """Lists and tables are written as JSON, and a single item may stand alone."""
+    """Parses a variable. Lists and tables are written as JSON, and a single item may stand
+    alone."""
     kind = get_origin(_annotation(tuple(name.split("_", 1))))
     if kind not in (list, dict):
         return value
@@ -158,7 +159,7 @@ def _validated(layer: Layer, file: Path | None) -> Settings:
             origin = str(file)
         raise UserError(f"{'.'.join(map(str, place))}: {cause} (in {origin})") from None
     except OSError as error:
-        # A name that is too long may be a secret in the place of its file's name.
+        # A name that is too long may be a secret that was given in place of its file's name.
         named = error.filename if isinstance(error, PermissionError) else "a file"
         raise UserError(f"cannot reach {named}, which a setting names: {error.strerror}") from None
 

@@ -21,7 +21,8 @@ from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.select import Select, by_period, select
 from stationflow.store.read import Query, cut_into_pages, read
 from stationflow.store.series_state import SeriesState
-from stationflow.store.summaries import MEASUREMENT, Sizes, health_tags, read_sizes, window_length
+from stationflow.store.summaries import Sizes, read_sizes
+from stationflow.store.windows import MEASUREMENT, health_tags, window_length
 
 _DELIVERY_SLACK = 15 * SECOND
 _DAYS_AT_ONCE = 10
@@ -50,7 +51,7 @@ class Coverage:
     samples_by_day: Mapping[int, int]
     gaps: list[Gap]
     overlaps: list[Gap]
-    """Where samples came half an interval early or more: the time is covered twice."""
+    """The spans in which samples came half an interval early or more, so are covered twice."""
 
     @property
     def samples(self) -> int:
@@ -61,7 +62,7 @@ class Coverage:
         return 100 * (1 - total_length(self.gaps) / (self.end - self.start))
 
     def days(self) -> Iterator["Coverage"]:
-        """Its part in each UTC day."""
+        """Yields the part of the coverage that lies in each UTC day."""
         gaps, overlaps = _by_day(self.gaps), _by_day(self.overlaps)
         for day in range(self.start // DAY, -(-self.end // DAY)):
             start, end = max(self.start, day * DAY), min(self.end, (day + 1) * DAY)
@@ -83,7 +84,7 @@ def total_length(gaps: Iterable[Gap]) -> int:
 
 
 def report(influx: InfluxClient, station: str, start: int, end: int) -> list[Coverage]:
-    """For each channel that the station has ever had, but for flights outside the span."""
+    """The coverage of each channel that a station has had, except flights outside the span."""
     states = sorted(read_states(influx, station), key=lambda each: each.series)
     now = time.time_ns()
     return [each for state in states for each in series_report(influx, state, start, end, now)]
@@ -92,7 +93,7 @@ def report(influx: InfluxClient, station: str, start: int, end: int) -> list[Cov
 def series_report(
     influx: InfluxClient, state: SeriesState, start: int, end: int, now: int
 ) -> list[Coverage]:
-    """It ends where the series' samples are not due yet."""
+    """The coverage of each channel of a series. The span ends where samples are not due yet."""
     end = min(end, due_until(state, now))
     is_elsewhere = not state.profile.continuous and (state.newest < start or state.oldest >= end)
     if end <= start or is_elsewhere:
@@ -109,7 +110,7 @@ def series_report(
 
 
 def due_until(state: SeriesState, now: int) -> int:
-    """While deliveries come on time, what follows the newest sample is still on its way."""
+    """The time up to which samples are due. While deliveries are on time, later ones are not."""
     arrivals = state.arrivals
     is_on_time = now - arrivals.advanced < GAP_FACTOR * state.cadence + _DELIVERY_SLACK
     after_newest = state.newest + max(state.interval, 1)
@@ -127,7 +128,8 @@ def covered_by_day(
     for state in states:
         if 2 * state.interval <= window_length(state.profile) <= DAY:
             summarised[frozenset(health_tags(state.series).items())] = state
-        elif state.newest + state.interval > start:  # Its windows do not tell the days apart.
+        # Its windows are too long to tell the days apart.
+        elif state.newest + state.interval > start:
             for name, found in _read(influx, state, start - state.interval, stop).items():
                 gaps = _by_day(_within(_gaps(sorted(found.runs), start, stop), start, stop))
                 covered[state.series, name][:] = [DAY - total_length(gaps[day]) for day in days]
@@ -219,7 +221,7 @@ def _has_schedule(profile: Profile, name: str) -> bool:
 
 
 def _early(segments: Segments, due: Floats, has_schedule: Sequence[bool]) -> Indices:
-    """The values that come half an interval early or more. Irregular samples are never early."""
+    """The positions of values that come half an interval early or more, in regular channels."""
     shares = segments.pauses / np.roll(due, 1)
     on_time = segments.tally(np.flatnonzero(abs(shares - 1) < 0.1))
     is_regular = np.array(has_schedule)[segments.field] | (on_time > 0.8 * segments.counts)

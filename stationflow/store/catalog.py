@@ -111,16 +111,8 @@ def find_series(influx: InfluxClient, pattern: str) -> list[SeriesState]:
     return sorted(states, key=lambda state: (state.station, state.series))
 
 
-def channel_names(series: Series, field: str) -> list[str]:
-    """What settings may call a channel, or with "" its series. The usual name is first."""
-    tags, names = dict(series.tags), [field] if field else []
-    if series.measurement != "seismic" or not (code := tags.get("channel")):
-        return names
-    return [code, f"{tags.get('location', '')}.{code}", *names]
-
-
 def first_times(influx: InfluxClient, spans: Sequence[Span]) -> list[int]:
-    """Of the first point of exactly each series in its span, or else the span's end."""
+    """The time of each series' first point in its span, or the span's end if it has none."""
     statements = [Select("*", *series, start, stop, FIRST_POINT) for series, start, stop in spans]
     return [
         next((table.rows[0][0] for table in own_tables(tables, span.series.tags)), span.stop)

@@ -94,7 +94,7 @@ def intervals(segments: Segments, batch: Batch, fields: Sequence[str], profile: 
 
 
 def _learnt_intervals(segments: Segments) -> Floats:
-    """A segment's median, but from four like pauses in a row on, those: the rate has changed."""
+    """The interval at each value: its segment's median, or a new one after four equal pauses."""
     median = segments.median_step(segments.pauses)
     usual: Floats = segments.spread(np.where(median > 0, median, np.nan))
     ahead = np.append(segments.pauses[1:], 0)

@@ -1,4 +1,4 @@
-"""What watchers and consumers last reported of themselves, and how far that lets health judge."""
+"""The heartbeats of watchers and consumers, and the time up to which they let health judge."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ STALLED_AFTER = 45 * SECOND
 """A process that has not been heard for this long counts as stopped."""
 
 _RETIRED = "retired_watchers"
-# A consumer that has not spoken for this long has left, and others have its partitions.
+# A consumer without a heartbeat for this long has left, and others have its partitions.
 _CONSUMER_GONE = 30 * SECOND
 _WATCHER_GONE = 10 * MINUTE
 
@@ -31,7 +31,7 @@ class Heartbeat:
     time: int
     caught_up: int
     problems: float
-    """Failed files, or dead letters."""
+    """The number of failed files, or of dead letters."""
     disk: str = HAS_ROOM
     clock_steps_s: int | None = None
 
@@ -44,7 +44,7 @@ class Heartbeats:
     watchers: Mapping[str, Heartbeat]
     consumers: Mapping[str, Heartbeat]
     retired: Mapping[str, int]
-    """When `forget --watcher` was run for each."""
+    """By watcher, when `forget --watcher` retired it."""
 
     @cached_property
     def present_consumers(self) -> dict[str, Heartbeat]:
@@ -60,7 +60,7 @@ class Heartbeats:
 
     @cached_property
     def stored_until(self) -> int:
-        """Up to when the consumers have stored all that was sent."""
+        """The time up to which the consumers have stored all that was sent."""
         return min((each.caught_up for each in self.present_consumers.values()), default=0)
 
     def is_retired(self, arrivals: Arrivals) -> bool:
@@ -69,7 +69,7 @@ class Heartbeats:
         return self.retired.get(arrivals.watcher, 0) > (heard.time if heard else arrivals.advanced)
 
     def delivered_until(self, arrivals: Arrivals) -> int:
-        """Up to when the pipeline has brought in all that a series' station has sent."""
+        """The time up to which the pipeline has stored all that a series' station has sent."""
         if not arrivals.watcher:
             return self.now
         if self.is_retired(arrivals):
@@ -78,8 +78,10 @@ class Heartbeats:
         return min(heard.caught_up if heard else 0, self.stored_until)
 
     def seen_until(self, arrivals: Arrivals) -> int:
-        """Up to when a station's silence counts. It waits for a watcher that has stopped, but not
-        for one that stays away while another runs, since that may have taken its place."""
+        """The time up to which a station's silence counts.
+
+        It stops while the station's watcher is down, unless that stays away while another one runs.
+        """
         heard = self.watchers.get(arrivals.watcher)
         is_gone = self.now - (heard.time if heard else arrivals.advanced) > _WATCHER_GONE
         if arrivals.watcher and is_gone and self.running_watchers:
@@ -88,8 +90,11 @@ class Heartbeats:
 
 
 def read_heartbeats(influx: InfluxClient, now: int) -> Heartbeats:
-    """After its clock was set back, a process's latest heartbeat is not the one with the latest
-    time. A watcher's is the one with the highest `steady_s`, which no step changes."""
+    """Reads each process's latest heartbeat.
+
+    After a clock was set back, that is not the one with the latest time. For a watcher it is the
+    one with the highest `steady_s`, which no step changes.
+    """
     watcher, consumer = [("role", "watcher")], [("role", "consumer")]
     statements = [
         Select("last(caught_up_s), failed_files", "pipeline", watcher, now - DAY),
@@ -119,7 +124,7 @@ def read_heartbeats(influx: InfluxClient, now: int) -> Heartbeats:
 
 
 def retire_watcher(writer: Writer, name: str) -> None:
-    """Has health no longer wait for a watcher, until that is heard again."""
+    """Stops health from waiting for a watcher, until that sends a heartbeat again."""
     note = note_point(writer.influx, Series(_RETIRED, (("process", name),)), {"retired": 1})
     if refusals := writer.write([note]):
         raise ServiceError(f"InfluxDB refuses {_RETIRED}: {refusals[0].reason}")

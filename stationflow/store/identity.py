@@ -1,4 +1,4 @@
-"""The database's identity: a random name that follows it to any address, and dies with it."""
+"""The database's identity: a random name that is the same at any address, until it is dropped."""
 
 import logging
 import time
@@ -26,16 +26,19 @@ class Identity:
         self._note: Note | None = None
 
     def establish(self) -> str:
-        """Prepares the database. At its first use, says what a user should know of it."""
+        """Prepares the database and returns its identity.
+
+        The first time, it logs advice about it.
+        """
         self._influx.prepare()
         if (note := _read(self._influx)) is None:
             fresh = uuid.uuid4().hex[:12]
             # Of two processes that start together, the earlier gets the later point, and wins.
             cause = self._write(fresh, _FOR_EVER - time.time_ns() // 1000)
-            if cause:  # The policy has a future limit.
+            if cause:  # The retention policy refuses future times.
                 cause = self._write(fresh, time.time_ns())
             if (note := _read(self._influx)) is None:
-                cause = cause or "it does not read back what it took"
+                cause = cause or "it does not return what was written"
                 raise SetupError(f"{self._influx.connection.where} is unusable: {cause}")
             told = [*advice.of_server(self._influx.server), *advice.of_database(self._influx)]
             if told:
@@ -45,7 +48,7 @@ class Identity:
         return str(note.fields["id"])
 
     def renew(self) -> None:
-        """Call often. An identity with today's date must be written again before it expires."""
+        """Rewrites an identity that has today's date before it expires. Call it often."""
         if self._note and (now := time.time_ns()) - self._note.time > HOUR // 2:
             self._write(str(self._note.fields["id"]), now)
             self._note = Note({}, now, self._note.fields)

@@ -38,8 +38,10 @@ def delete_derived(writer: Writer, station: str) -> None:
 
 
 def stored_spans(influx: InfluxClient, station: str, start: int, stop: int) -> Iterator[Span]:
-    """Each series of samples or header facts that stationflow has stored in a range, from its
-    first point there to its last. A site's own measurements are left out."""
+    """A span for each series of samples or header facts that a station has in a range.
+
+    It runs from the series' first point there to its last. A site's own measurements are left out.
+    """
     measurements = {"station_info", *_tag_values(influx, "FROM health", "measurement")}
     measurements |= {state.series.measurement for state in read_states(influx, station)}
     for measurement in sorted(measurements):
@@ -59,7 +61,7 @@ def count_stored(influx: InfluxClient, spans: list[Span]) -> Counter[Series]:
 
 
 def removals_of(influx: InfluxClient, span: Span) -> Iterator[Message]:
-    """Removals of all that a series has in a span, a part at a time."""
+    """Yields messages that remove all that a series has in a span, a part at a time."""
     series, start, stop = span
     absent = dict.fromkeys(_tag_keys(influx, series.measurement), "")
     tags, limit = [*(absent | dict(series.tags)).items()], f"GROUP BY * LIMIT {_ROWS_AT_ONCE}"

@@ -40,11 +40,11 @@ class Note:
 
 
 def _note_time(influx: InfluxClient, series: Series, reuse: int = 1) -> int:
-    """The time for a series' note that is written now. It is never before the last note that this
-    client has read or written, though the clock may have been set back since.
+    """The time stamp for a series' note that is written now.
 
-    Where the later write wins, notes within `reuse` nanoseconds share one point, which keeps the
-    measurement small. Each of them must then have the same fields.
+    It is never before the last note that this client has read or written, even if the clock was set
+    back. Where the later write wins, notes within `reuse` nanoseconds share one point, which keeps
+    the measurement small. Each of them must then have the same fields.
     """
     reuse = reuse if influx.server.overwrites else 1
     earliest = influx.note_times.get(series, 0) + (reuse == 1)
@@ -105,7 +105,7 @@ def read_history(
 
 
 def forget_note(writer: Writer, series: Series) -> None:
-    """No read finds the series until it has a new note."""
+    """Removes a series' notes, so that no read finds it until it has a new one."""
     if writer.influx.server.deletes:
         delete_span(writer, Span(series, EARLIEST, LATEST))
     else:
@@ -159,7 +159,7 @@ def _read_from_snapshot(
 
 
 def _last_snapshot(influx: InfluxClient, measurement: str, now: int) -> int | None:
-    """Steps back in ranges that grow, so that a recent one is found in few files."""
+    """The time of the last snapshot. It searches back in growing ranges, which opens few files."""
     marks = Select("last(notes)", _SNAPSHOTS, [("of", measurement)], now, now + 1, "")
     length = 4 * _SNAPSHOT_EVERY
     while marks.start > EARLIEST:

@@ -29,7 +29,8 @@ from stationflow.store.influx.select import (
 )
 from stationflow.store.influx.server import Server
 from stationflow.store.series_state import SeriesState
-from stationflow.store.summaries import MEASUREMENT, Sizes, health_tags, read_sizes, window_length
+from stationflow.store.summaries import Sizes, read_sizes
+from stationflow.store.windows import MEASUREMENT, health_tags, window_length
 
 How = Literal["mean", "min", "max", "count", "availability"]
 
@@ -52,7 +53,7 @@ class Query:
     start: int
     stop: int
     fields: Sequence[str] = ()
-    """By default, all fields."""
+    """The fields to read. By default all."""
     step: int = 0
     """With 0, each record is read as it is stored. Otherwise each step that has samples gives one
     record, stamped at the step's start. Steps are whole milliseconds, counted from 1970."""

@@ -23,7 +23,10 @@ class Event:
 
 @dataclass(frozen=True)
 class Stray:
-    """Samples apart from the newest: a backfill or a bad row, unless they keep pace with time."""
+    """Samples far from the newest.
+
+    They are a backfill or a bad row, unless they keep pace with time.
+    """
 
     newest: int
     sent: int
@@ -36,16 +39,16 @@ class Arrivals:
 
     oldest: int
     newest: int
-    """Of the measured values or, while there are none, of the records."""
+    """The time of the newest measured value or, while there is none, of the newest record."""
     advanced: int
     """When `newest` was sent."""
     watcher: str
     live: bool
-    """Whether it ever had samples that were recent when they came."""
+    """Whether the series ever had samples that were recent when they arrived."""
     deliveries: tuple[int, ...]
     """The time that each of the last few deliveries added. The first is only a guess."""
     transits: tuple[int, ...]
-    """How old each one's newest sample was when it was sent. Negative for a future time."""
+    """How old each delivery's newest sample was when it was sent. Negative for a future time."""
     first_sent: int = 0
     delivery_from: int | None = None
     """The newest time before the last delivery. None during the first."""
@@ -61,9 +64,9 @@ class Arrivals:
     gap: Event | None = None
     """The last gap between two deliveries."""
     continuous_from: int | None = None
-    """Since the clock last jumped or the nominal rate changed. Checks look back no further."""
+    """The time of the last clock jump or change of the stated rate. Checks look back no further."""
     clock_steps_s: int = 0
-    """The sum of the steps of its watcher's clock, as of the times of sending above."""
+    """The sum of the steps of the watcher's clock when the times of sending above were taken."""
 
     @property
     def transit(self) -> int:
@@ -77,12 +80,14 @@ class Arrivals:
 
     @property
     def delivery(self) -> int:
-        """How much came at once, but not all that came after an outage."""
+        """The length of the last delivery, capped so that the backlog of an outage does not
+        count."""
         return max(self.cadence, min(self.deliveries[-1], 3 * self.cadence))
 
     @property
     def is_steady(self) -> bool:
-        """Whether it has delivered every few seconds, with no longer pause in the last hour."""
+        """Whether the series has delivered every few seconds, with no longer pause in the last
+        hour."""
         return (
             self.paced >= _STEADY_DELIVERIES
             and self.cadence <= STEADY_PAUSE
@@ -109,12 +114,12 @@ class Added:
 
 @dataclass(frozen=True, slots=True)
 class ChannelStats:
-    """The latest of one channel that has had a value."""
+    """The latest sample of a channel that has had a value, with its interval and sparkline."""
 
     newest: int
     value: float | None = None
     interval_s: float | None = None
-    """None while it is unknown, or if the samples have no regular interval."""
+    """The sample interval. None while it is unknown, or if the samples are irregular."""
     trace: str = ""
     """A sparkline, as digits from 0 to 7 and a blank for no data."""
     added: Added | None = None
@@ -126,10 +131,10 @@ class RecentStats:
 
     span_s: float = 0.0
     interval_s: float = 0.0
-    """Between its records, or the longest recent pause where they are irregular. 0 if unknown."""
+    """The time between records, or the longest recent pause if they are irregular. 0 if unknown."""
     channels: Mapping[str, ChannelStats] = field(default_factory=dict)
     checks: Mapping[str, Mapping[str, Measured]] = field(default_factory=dict)
-    """By check, then by field. The field "" stands for the whole series."""
+    """The checks' statistics by check, then by field. The field "" stands for the whole series."""
 
 
 @dataclass(frozen=True)
@@ -151,7 +156,8 @@ class SeriesState:
     text_fields: tuple[str, ...] = ()
     rate_change: RateChange | None = None
     is_migrated: bool = False
-    """It is of version 1, which knew neither its text fields nor what had replaced it."""
+    """Whether the state came from version 1, which recorded neither text fields nor
+    replacements."""
 
     @property
     def station(self) -> str:
@@ -167,7 +173,7 @@ class SeriesState:
 
     @property
     def interval(self) -> int:
-        """Between its records, or 0 while that is unknown."""
+        """The nanoseconds between records, or 0 while that is unknown."""
         return round((self.profile.interval_s or self.recent.interval_s) * SECOND)
 
     @property
@@ -177,10 +183,19 @@ class SeriesState:
 
     @property
     def channels(self) -> list[str]:
-        """The fields of its channels, also of those that its files list but never fill."""
+        """The fields of the series' channels, including those that its files list but never
+        fill."""
         listed = (name for name, each in self.profile.channels.items() if each.role == "signal")
         names = dict.fromkeys([*(() if self.is_migrated else listed), *self.recent.channels])
         return [n for n in names if n in self.recent.channels or n not in self.text_fields]
 
     def tag(self, key: str) -> str:
         return next((value for name, value in self.series.tags if name == key), "")
+
+
+def channel_names(series: Series, field: str) -> list[str]:
+    """The names by which settings may call a channel, or its series for "". The usual is first."""
+    tags, names = dict(series.tags), [field] if field else []
+    if series.measurement != "seismic" or not (code := tags.get("channel")):
+        return names
+    return [code, f"{tags.get('location', '')}.{code}", *names]

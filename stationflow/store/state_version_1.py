@@ -9,7 +9,7 @@ from stationflow.store.series_state import Arrivals, ChannelStats, RecentStats, 
 
 
 def from_version_1(facts: dict[str, Any]) -> SeriesState:
-    """Its checks keep what they had measured until the series' next delivery."""
+    """Converts a state. Its checks keep their old statistics until the series' next delivery."""
     if "version" in facts:
         raise UserError(
             f"InfluxDB has series state of version {facts['version']}: upgrade stationflow"
@@ -50,7 +50,7 @@ def from_version_1(facts: dict[str, Any]) -> SeriesState:
         },
         "clock_fault": {"": {"doubtful": found["timing_faults"]}},
         "delta_f_drift": {"": _renamed(magnetism, delta_f="delta_f", drift="delta_f_drift")},
-        # Its K, from the plain range, read high.
+        # Version 1's K came from the plain range and was too high, so it is left out.
         "storm": {"": _renamed(magnetism, dbdt="dbdt")},
     }
     recent = RecentStats(found["span_s"], interval_s, channels, checks)

@@ -1,8 +1,7 @@
-"""Summaries: the statistics of each channel in each window, stored in the measurement `health`."""
+"""Reads and removes summaries: the statistics of each channel in each window, in `health`."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +9,12 @@ import numpy as np
 from stationflow.core.batch import (
     SECOND,
     Batch,
-    Mask,
     Series,
     Span,
-    Times,
     only,
     overlay,
     presence,
 )
-from stationflow.core.names import legal_names
-from stationflow.core.profile import Profile
-from stationflow.core.segments import Floats
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.delete import cells_in, delete_span, remove_values
 from stationflow.store.influx.results import own_tables
@@ -28,50 +22,7 @@ from stationflow.store.influx.revisions import read_revised
 from stationflow.store.influx.select import Select, by_period, read_families, select
 from stationflow.store.influx.write import Writer
 from stationflow.store.series_state import SeriesState
-
-MEASUREMENT = "health"
-ACTIVITY, K_ESTIMATE = _MAGNETIC = ("geomag_activity", "geomag_k_estimate")
-
-_WINDOWS_S = (10, 60, 600, 3600, 6 * 3600, 86400, 30 * 86400, 360 * 86400)
-_SAMPLES_PER_WINDOW = 280
-_WINDOW_OF_UNKNOWN_CADENCE_S = 3600
-
-
-@dataclass(frozen=True)
-class WindowStats:
-    """Statistics with one entry for each channel and window that has a sample."""
-
-    fields: Sequence[str]
-    field: np.ndarray
-    start: Times
-    columns: Mapping[str, Floats]
-
-    def by_field(self) -> Iterator[tuple[str, Times, dict[str, Floats]]]:
-        kept = {key: column for key, column in self.columns.items() if not np.isnan(column).all()}
-        bounds = np.searchsorted(self.field, np.arange(len(self.fields) + 1))
-        for name, low, high in zip(self.fields, bounds, bounds[1:], strict=False):
-            if low < high:
-                columns = {key: column[low:high] for key, column in kept.items()}
-                yield name, self.start[low:high], columns
-
-    def take(self, rows: Mask) -> "WindowStats":
-        columns = {key: column[rows] for key, column in self.columns.items()}
-        return WindowStats(self.fields, self.field[rows], self.start[rows], columns)
-
-
-def window_length(profile: Profile) -> int:
-    """In nanoseconds: long enough for statistics, and for health to be a small share of points."""
-    if profile.window_s or not profile.interval_s:
-        return (profile.window_s or _WINDOW_OF_UNKNOWN_CADENCE_S) * SECOND
-    wanted_s = max(_SAMPLES_PER_WINDOW * profile.interval_s, 60 * (profile.interval_s >= 0.001))
-    return next((each for each in _WINDOWS_S if each >= wanted_s), _WINDOWS_S[-1]) * SECOND
-
-
-def health_tags(series: Series) -> dict[str, str]:
-    """The tags of a series' health points, less `field`."""
-    keys = legal_names(tuple(key for key, _ in series.tags), ("measurement", "field"))
-    tags = dict(zip(keys, (value for _, value in series.tags), strict=True))
-    return tags | {"measurement": series.measurement}
+from stationflow.store.windows import MAGNETIC, MEASUREMENT, WindowStats, health_tags, window_length
 
 
 def read_windows(
@@ -95,8 +46,10 @@ def delete_stats(writer: Writer, span: Span) -> None:
 
 
 def remove_outdated(writer: Writer, spans: Iterable[Span], current: Sequence[Batch]) -> None:
-    """Removes the stored statistics in these spans that `current` has no value for, such as those
-    of a window that has lost its last sample."""
+    """Removes the stored statistics in these spans that `current` has no value for.
+
+    An example is the summary of a window that has lost its last sample.
+    """
     by_series: dict[Series, list[Batch]] = defaultdict(list)
     for batch in current:
         by_series[batch.series].append(batch)
@@ -115,7 +68,7 @@ def _health_series(series: Series) -> Series:
 
 
 def _derived_series(series: Series) -> list[Series]:
-    magnetic = _MAGNETIC if series.measurement == "geomag" else ()
+    magnetic = MAGNETIC if series.measurement == "geomag" else ()
     return [_health_series(series), *(Series(each, series.tags) for each in magnetic)]
 
 
@@ -124,7 +77,7 @@ class Size(NamedTuple):
 
     samples: int
     is_complete: bool
-    """It has no gap, and exactly as many samples as fit."""
+    """Whether the window has no gap, and exactly as many samples as fit."""
 
 
 Sizes = Mapping[int, Mapping[str, Size]]
@@ -132,7 +85,7 @@ Sizes = Mapping[int, Mapping[str, Size]]
 
 
 def read_sizes(influx: InfluxClient, state: SeriesState, start: int, end: int) -> Sizes:
-    """Of the windows that touch this range."""
+    """The sizes of the windows that touch this range."""
     length, tags = window_length(state.profile), health_tags(state.series)
     columns = 'last("count"), last("interval_s"), last("availability")'
     bounds = start // length * length, -(-end // length) * length

@@ -33,7 +33,7 @@ def is_loopback(host: str) -> bool:
 
 
 def answers_to(header: str, settings: WebSettings, *, on_loopback: bool) -> bool:
-    """Another site could point its own name at us (DNS rebinding), and so read the page."""
+    """Whether to answer a `Host`. Another site could point its name at us to read the page."""
     host = re.sub(r":\d*$", "", header).lower().strip("[]").rstrip(".")
     if is_loopback(host) or host in settings.configured_hosts:
         return True

@@ -24,10 +24,10 @@ class History:
     """The share of the time in which a station's channels had samples."""
 
     days: Sequence[float | None]
-    """In per cent, today last. None where no sample was due."""
+    """Each day's share in per cent, today last. None where no sample was due."""
     whole: float | None
     incidents: Sequence[bool]
-    """Whether one was open on each day."""
+    """Whether an incident was open on each day."""
 
 
 def read_histories(influx: InfluxClient, network: NetworkStatus) -> dict[str, History]:
@@ -61,7 +61,7 @@ def _is_steady(channel: ChannelView) -> bool:
 
 
 def _existed(covered: Floats) -> Mask:
-    """By channel and day. One that began later than the others of its series was added then."""
+    """Whether each channel existed on each day. One that began after the others was added then."""
     begun = covered.cumsum(axis=1) > 0
     existed: Mask = begun | ~begun.any(axis=0) | ~begun.any(axis=1, keepdims=True)
     return existed

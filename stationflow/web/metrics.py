@@ -18,7 +18,7 @@ def _gauge(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
 
 @dataclass(frozen=True)
 class StatusCollector(Collector):
-    """The gauges of one snapshot. A stale one gives no station, so that none seems well."""
+    """The gauges of one snapshot. A stale snapshot gives no station, so that none seems well."""
 
     snapshot: Snapshot
     now: int

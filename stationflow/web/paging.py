@@ -21,10 +21,10 @@ class Page(Generic[Item]):
 
 
 def page_of(items: Sequence[Item], size: int, query: Mapping[str, str]) -> Page[Item]:
-    """A number beyond the end gives the last page, since a list may shrink while it is open."""
+    """The page that a query asks for, or the last one if the list has shrunk since."""
     text = query.get("page") or "1"
     if not (text.isdecimal() and len(text) < 10 and int(text)):
-        raise UserError(f"The page “{text}” is no number from 1 up.")
+        raise UserError(f"The page “{text}” is not a number from 1 up.")
     pages = max(-(-len(items) // size), 1)
     number = min(int(text), pages)
     skipped = (number - 1) * size

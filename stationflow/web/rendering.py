@@ -60,7 +60,7 @@ def environment(sub_path: str) -> Environment:
 
 
 def _ends(span: TimeRange) -> dict[str, str]:
-    """As a link or a form gives them."""
+    """A range's ends, as a link or a form gives them."""
     ends = {"start": span.start, "end": span.stop}
     return {key: f"{as_datetime(time):%Y-%m-%dT%H:%M:%S}" for key, time in ends.items()}
 
@@ -71,7 +71,7 @@ def _around(start: int, end: int) -> dict[str, str]:
 
 
 def _with_code(text: str) -> Markup:
-    """Our own messages put commands and settings between backticks."""
+    """Escapes a message, and shows the commands and settings between backticks as code."""
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(printable(text)))))
 
 

@@ -36,7 +36,7 @@ def bind(settings: WebSettings, *, or_any_port: bool = False) -> socket.socket:
 
 @contextmanager
 def serving(listener: socket.socket, settings: WebSettings, source: Source) -> Iterator[str]:
-    """Gives the page's address on this machine."""
+    """Serves the page within the block, and gives its address on this machine."""
     host, port = listener.getsockname()[:2]
     if not is_loopback(host):
         log.warning(

@@ -14,7 +14,7 @@ class WebSettings(SettingsSection):
     """The status page, which `up` and `web` serve. It has no accounts."""
 
     listen: str = "127.0.0.1:8710"
-    """Anyone who reaches this address can read the page."""
+    """The address to listen on. Anyone who reaches it can read the page."""
     url: str | None = Field(default=None, examples=["https://example.org/stations/"])
     """Where people reach the page, for links in notifications. Its path is the page's sub-path."""
     hosts: list[str] = Field(default_factory=list, examples=[["status.example.org"]])
@@ -49,7 +49,7 @@ class WebSettings(SettingsSection):
 
     @property
     def sub_path(self) -> str:
-        """Empty, or such as `/stations`."""
+        """The page's sub-path, such as `/stations`, or ""."""
         return unquote(urlsplit(self.url or "").path).rstrip("/")
 
     @property

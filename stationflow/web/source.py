@@ -24,7 +24,7 @@ from stationflow.web.history import History, read_histories
 REFRESH_S = 10
 
 _FIRST_READ_S = 5
-# After a read that took one second, the next waits this many.
+# The pause after each read, as a multiple of the time that the read took.
 _STATUS_PAUSE, _HISTORY_PAUSE = 10, 50
 _LONGEST_STATUS_PAUSE_S = 15
 _UNWATCHED_HISTORY_S = 3600
@@ -43,11 +43,11 @@ class Snapshot:
 
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
-        """By station, worst first."""
+        """The verdicts by station, worst first."""
         return {each.station: each for each in self.network.verdicts} if self.network else {}
 
     def trouble(self, now: int) -> str:
-        """Why it cannot be trusted now, or nothing."""
+        """Why the snapshot cannot be trusted now, or ""."""
         if self.error:
             return self.error
         if self.network is None:
@@ -73,9 +73,9 @@ class Source:
     ) -> None:
         self.influx, self.policy, self.home, self.clock = influx, policy, home, clock
         self.has_receivers = False
-        """Whether the settings name any, so that some process should be notifying."""
+        """Whether the settings name receivers, so that some process should be notifying."""
         self.cache = Cache(REFRESH_S, lambda: clock() / SECOND)
-        """For what only some pages need."""
+        """A cache for the reads that only some pages need."""
         self._reader = StatusReader(influx, policy, clock)
         self._snapshot = Snapshot()
         self._histories: Mapping[str, History] = {}
@@ -87,7 +87,7 @@ class Source:
         return self._snapshot
 
     def histories(self) -> Mapping[str, History]:
-        """As last read. They are seldom renewed unless somebody asks for them."""
+        """The histories as last read. They are seldom renewed unless a page asks for them."""
         self._histories_wanted.set()
         return self._histories
 
@@ -135,7 +135,8 @@ class Source:
                 self.snapshot()
                 started = time.monotonic()
                 self.read_histories()
-                # At a first start, stations are still turning up.
+                # At a first start, new stations are still appearing, so the histories are read
+                # again soon.
                 if self._histories and self._snapshot.verdicts.keys() <= self._histories.keys():
                     self._histories_wanted.clear()
                 stop.wait(max(REFRESH_S, _HISTORY_PAUSE * (time.monotonic() - started)))

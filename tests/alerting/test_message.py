@@ -57,7 +57,7 @@ def test_the_link_leads_to_a_station_of_any_name(station, path):
     ("url", "says"),
     [
         ("slak://s3cret/a/b", "did you mean slack"),
-        ("s3cret@example.org", "is no URL"),
+        ("s3cret@example.org", "is not a URL"),
         ("https://example.org/s3cret", "write json(s)://"),
         ("tgram://s3cret", "no valid tgram:// URL"),
     ],

@@ -17,13 +17,12 @@ from stationflow.health.memory.empty_windows import EmptyWindows
 from stationflow.health.memory.recent_stats import window_stats_of_checks
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.settings import ChannelSettings, Limits, StationSettings
-from stationflow.health.summaries import geomagnetic
 from stationflow.health.summaries.windows import measure
 from stationflow.health.verdicts.status import StatusReader
 from stationflow.health.verdicts.status_points import StatusPoints
 from stationflow.store.availability import Gap, report
 from stationflow.store.read import read
-from stationflow.store.summaries import window_length
+from stationflow.store.windows import MAGNETIC, window_length
 from tests import samples
 from tests.support import REAL_DATA, decode, expected, needs_real_data, ns, points
 
@@ -384,9 +383,7 @@ def real(name):
 @needs_real_data
 def test_the_halloween_storm_gets_its_k_and_its_rate(database):
     database.put(*real("iaga2002/esk20031030dmin.min"))
-    (estimate,), (activity,) = (
-        database.batches(name) for name in reversed(geomagnetic.MEASUREMENTS)
-    )
+    (estimate,), (activity,) = (database.batches(name) for name in reversed(MAGNETIC))
     assert np.abs(estimate.fields["K"] - [8, 5, 4, 4, 5, 5, 9, 9]).max() <= 1
     assert activity.fields["dbdt"].max() == pytest.approx(663, abs=1)
 

@@ -20,7 +20,7 @@ from tests.support import eventually
 from tests.test_manual import DOCS, blocks
 from tests.web.conftest import logger, request
 
-MANUAL = DOCS / "status-page.md"
+MANUAL = DOCS / "guides" / "status-page.md"
 
 
 @pytest.fixture

@@ -73,7 +73,8 @@ def forget(
         bool, Option("--dropped", help="With --file: only the rows that it no longer has.")
     ] = False,
     watcher: Annotated[
-        str | None, Option(metavar="NAME", help="Retire a watcher that is gone. No sample goes.")
+        str | None,
+        Option(metavar="NAME", help="Retire a watcher that is gone. No sample is removed."),
     ] = None,
     yes: Annotated[bool, Option("--yes", help="Do not ask.")] = False,
     config: Config = None,

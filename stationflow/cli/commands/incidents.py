@@ -52,7 +52,7 @@ def ack(
 ) -> None:
     """Stop a station's reminders until it recovers.
 
-    They also resume if another check fails. The recovery is still told.
+    They also resume if another check fails. The recovery is still sent.
     """
     from stationflow.cli.incidents import acknowledge
 
@@ -76,7 +76,7 @@ def mute(
 ) -> None:
     """Send nothing about some stations for a time.
 
-    What is still failing at its end is told then.
+    Checks that still fail at the end of the mute are notified then.
     """
     from stationflow.cli import incidents
 

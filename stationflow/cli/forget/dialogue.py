@@ -30,14 +30,21 @@ class UnfinishedError(UserError):
 
 @dataclass
 class Routes:
-    """InfluxDB itself; and Kafka too, so that consumers forget and a replay does the same."""
+    """The destinations of a removal.
+
+    It goes straight to InfluxDB, and also through Kafka so that consumers and later replays apply
+    it too.
+    """
 
     destinations: Sequence[Destination]
     identities: Sequence[str]
     _stop: Event | None = None
 
     def send(self, messages: Sequence[Message]) -> None:
-        """Raises `UnfinishedError`. Ctrl-C takes effect between two calls, never within one."""
+        """Sends to each destination, or raises `UnfinishedError`.
+
+        Ctrl-C acts only between calls.
+        """
         self._stop = self._stop or stop_on_signals()
         if self._stop.is_set():
             raise UnfinishedError("stopped part way; run the command again to remove the rest")

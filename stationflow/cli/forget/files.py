@@ -36,7 +36,7 @@ class _Choice:
     ledger: Ledger
     files: dict[int, FileRecord]
     places: dict[int, int]
-    """By block id, its place in the order of removal."""
+    """By block id, the block's place in the order of removal."""
 
     @classmethod
     def of(cls, ledger: Ledger, paths: Sequence[str], dropped: bool) -> "_Choice":
@@ -48,7 +48,8 @@ class _Choice:
         return cls(ledger, files, {claim.id: place for place, claim in enumerate(claims)})
 
     def claims(self) -> Iterator[tuple[Claim, Callable[[Rival], bool]]]:
-        """Each block that the ledger still has, and which of its rivals keep their values."""
+        """Yields each remaining block, with a function that says whether a rival keeps its
+        values."""
         for claim in filter(None, map(self.ledger.blocks.get, self.places)):
             yield claim, partial(self._keeps, claim)
 
@@ -61,7 +62,7 @@ class _Choice:
 
 
 def run(settings: Settings, path: Path, *, dropped: bool, yes: bool) -> None:
-    """A folder or a bundle stands for all that it holds, or held."""
+    """Runs the command. A folder or a bundle stands for every file that it holds or held."""
     if settings.influx.url:
         able_to_delete(settings)
     roots = {path.resolve(), path.parent.resolve() / path.name}
@@ -80,10 +81,12 @@ def run(settings: Settings, path: Path, *, dropped: bool, yes: bool) -> None:
         if not is_confirmed(counts, spans, yes):
             return
         if not yes and _listing(choices)[0] != counts:
-            raise UnfinishedError("the file has changed, so nothing was removed: ask again")
+            raise UnfinishedError("the file has changed, so nothing was removed: run this again")
         removed = sum(_remove(choice, routes, dropped) for choice in choices)
     if removed != counts.total():
-        raise UnfinishedError(f"the file changed, so {removed:,} values were removed: ask again")
+        raise UnfinishedError(
+            f"the file changed, so {removed:,} values were removed: run the command again"
+        )
     print(f"removed {removed:,} values{'' if dropped else WAY_BACK}")
 
 
@@ -100,7 +103,10 @@ def _listing(choices: Sequence[_Choice]) -> tuple[Counter[Series], dict[Series, 
 
 
 def _remove(choice: _Choice, routes: Routes, dropped: bool) -> int:
-    """A block is unconfirmed while its removal is under way, so a second run lists it again."""
+    """Removes the chosen blocks, and returns the number of values removed.
+
+    A block is marked unconfirmed while its removal is under way, so a second run lists it again.
+    """
     ledger, blocks, removed = choice.ledger, choice.ledger.blocks, 0
 
     def send(outbox: Outbox) -> Outbox:

@@ -45,12 +45,14 @@ def run(settings: Settings, pattern: str, start: str | None, end: str | None, ye
     if not is_confirmed(counts, {each.series: (each.start, each.stop - 1) for each in spans}, yes):
         return
     if not yes and count_stored(influx, spans) != counts:
-        raise UnfinishedError("the listed values have changed, so nothing was removed: ask again")
+        raise UnfinishedError(
+            "the listed values have changed, so nothing was removed: run this again"
+        )
     with open_routes(settings) as routes, closing(Writer(influx)) as writer:
         _mark_in_ledger(settings, routes, spans)
         for span in spans:
             if start or end:
-                delete_stats(writer, span)  # A series that is retired would keep them.
+                delete_stats(writer, span)  # Health would not remove those of a retired series.
             whole = notice(span.series, "forget", span=(span.start, span.stop - 1))
             for message in removals_of(influx, span) if start or end else [whole]:
                 routes.send([message])

@@ -46,7 +46,7 @@ class Panel(NamedTuple):
     inches: float
     draw: Callable[[Axes], None]
     rank: tuple[int, ...] = ()
-    """The lowest are drawn, and first."""
+    """Panels are drawn in rising order of rank, as many as fit."""
 
 
 def save(overview: Overview, title: str, out: Path) -> None:
@@ -130,9 +130,10 @@ def _is_redundant(series: Series, overview: Overview) -> bool:
 
 
 def _ranks(series: Series, traces: Mapping[str, Trace]) -> dict[str, tuple[int, ...]]:
-    """In a table: a flight's first height, then by name, and what is empty or constant last.
+    """The order in which to draw a series' channels.
 
-    An instrument's channels keep their order, since a dead one is worth seeing.
+    In a table, a flight's first height comes first, then channels by name, and empty or constant
+    ones last. An instrument's channels keep their order, since a dead one is worth seeing.
     """
     if series.measurement not in TABLES:
         return dict.fromkeys(traces, ())

@@ -13,7 +13,7 @@ from stationflow.core.names import matches
 from stationflow.core.profile import Profile
 from stationflow.health.series.kinds import kind_of
 from stationflow.health.verdicts.interest import dullness
-from stationflow.store.catalog import channel_names
+from stationflow.store.series_state import channel_names
 
 MAX_BUCKETS = 4000
 MAX_TRACES = 600
@@ -23,7 +23,7 @@ _NEIGHBOURS = 4
 
 
 class Buckets(NamedTuple):
-    """Spans of time, in order, with what the samples in each came to."""
+    """Consecutive spans of time, each with the statistics of its samples."""
 
     first: Times
     last: Times
@@ -33,7 +33,7 @@ class Buckets(NamedTuple):
     samples: Column
 
     def merged(self, shift: int) -> "Buckets":
-        """One bucket for all that start within the same 2**shift nanoseconds."""
+        """Merges the buckets that start within the same 2**shift nanoseconds."""
         keys = self.first >> shift
         starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
         ways = (np.minimum, np.maximum, np.minimum, np.maximum, np.add, np.add)
@@ -54,7 +54,7 @@ class Trace:
     interval_s: float | None
     buckets: Buckets
     rank: tuple[int, ...]
-    """The lower, the sooner it is drawn, as far as its name and unit tell."""
+    """The trace's rank by its name and unit. Lower ranks are drawn first."""
     shift: int = 0
 
     def add(self, more: Buckets) -> None:
@@ -68,7 +68,7 @@ class Trace:
         return buckets
 
     def is_featureless(self) -> bool:
-        """It holds one value, or counts up as a clock does."""
+        """Whether the trace is constant, or rises steadily like a clock."""
         low, high = self.buckets.low, self.buckets.high
         if low.min() == high.max():
             return True
@@ -87,7 +87,7 @@ class Trace:
         return np.append(usual, usual[-1])
 
     def gaps(self) -> Mask:
-        """Whether samples are missing after each bucket. They are after the last."""
+        """For each bucket, whether a gap follows it. The last bucket counts as followed by one."""
         return np.append(self._jumps() > 1.5 * self.steps()[:-1], True)
 
     def _jumps(self) -> NDArray[np.float64]:
@@ -116,9 +116,9 @@ class Overview:
     """A file's traces and flight track, downsampled for plotting."""
 
     patterns: Sequence[str] = ()
-    """For the only channels to keep."""
+    """Patterns for the channels to keep. Without any, all are kept."""
     names: set[str] = field(default_factory=set)
-    """Of all that could be drawn."""
+    """The names of all channels that could be drawn."""
     traces: dict[Series, dict[str, Trace]] = field(default_factory=dict)
     track: Track = field(default_factory=Track)
     count: int = 0
@@ -130,7 +130,8 @@ class Overview:
         series, profile = batch.series, batch.profile or Profile()
         numbers = {name: column for name, column in batch.fields.items() if not is_text(column)}
         if batch.measurement == "airborne":
-            # Its tags only keep rows of equal time apart.
+            # The other tags only keep rows of equal time apart, so the flight is drawn as one
+            # series.
             series = Series("airborne", (("station", batch.tags.get("station", "")),))
             if {"lat", "lon"} <= numbers.keys():
                 self.track.add(batch)

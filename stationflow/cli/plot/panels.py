@@ -40,7 +40,7 @@ def draw_trace(data: Trace, axes: Axes) -> None:
 
 
 def draw_k_bars(data: Trace, axes: Axes) -> None:
-    """Bars start below zero, so that K = 0 differs from no K."""
+    """Draws K as bars. They start below zero, so that K = 0 differs from a missing K."""
     buckets, floor = data.buckets, -0.4
     starts, ends = _days(buckets.first), _days(buckets.last) + 1 / 8
     colours = _K_COLOURS[buckets.high.clip(0, 9).astype(int)]
@@ -74,7 +74,7 @@ def draw_spectrogram(by_hertz: Mapping[float, Trace], in_decibels: bool, axes: A
 
 
 def _resampled(data: Trace, edges: Times) -> Column:
-    """For each column, the mean of the last bucket to start by its end, if that reaches it."""
+    """For each pixel column, the mean of the latest bucket that reaches into it, or NaN."""
     buckets = data.buckets
     latest = np.searchsorted(buckets.first, edges[1:]) - 1
     reaches = ~data.gaps()[latest] | (buckets.last[latest] + data.steps()[latest] > edges[:-1])
@@ -83,7 +83,7 @@ def _resampled(data: Trace, edges: Times) -> Column:
 
 def draw_track(data: Track, axes: Axes) -> None:
     times, latitudes, longitudes = data.points.T
-    if np.ptp(longitudes % 360) < np.ptp(longitudes) - 1:  # It crosses the date line.
+    if np.ptp(longitudes % 360) < np.ptp(longitudes) - 1:  # The track crosses the date line.
         longitudes = longitudes % 360
     minutes = (times - times.min()) / MINUTE
     dots = axes.scatter(longitudes, latitudes, c=minutes, s=8, cmap="viridis", linewidths=0)

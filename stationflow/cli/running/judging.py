@@ -12,7 +12,7 @@ from stationflow.settings.reload import reloading
 
 
 def notify_config(settings: Settings) -> NotifyConfig:
-    """Raises `UserError` for a bad URL."""
+    """The `[notify]` configuration. Raises `UserError` for a bad URL."""
     return NotifyConfig.of(settings.notify, settings.web.url)
 
 
@@ -20,7 +20,10 @@ def notify_config(settings: Settings) -> NotifyConfig:
 def judging(
     settings: Settings, reload: Event, writes_status: Callable[[], bool] = lambda: True
 ) -> Iterator[None]:
-    """`settings.policy()`, which the sink has too, follows the settings from now on."""
+    """Runs the status loop in the background, and applies reloaded settings.
+
+    They also reach `settings.policy()`, which the sink shares.
+    """
     policy = settings.policy()
     influx = connections.influx(settings)
     loop = StatusLoop(

@@ -59,7 +59,10 @@ class Screen:
 
     @contextmanager
     def showing(self, footer: Sequence[tuple[str, str]]) -> Iterator[None]:
-        """`footer`: labelled addresses that stay in sight."""
+        """Shows the live table within the block.
+
+        `footer` has labelled addresses that stay in sight.
+        """
         self._footer = footer
         if not self.is_terminal:
             for label, text in footer:
@@ -82,7 +85,10 @@ class Screen:
                 self.say(f"{stamp} {verdict.state:<7} {verdict.station} {reasons}".rstrip())
 
     def _page(self, network: NetworkStatus | None) -> RenderableType:
-        """With as many stations as fit. A row takes up to four lines in a narrow terminal."""
+        """The table with as many stations as fit.
+
+        A row takes up to four lines in a narrow terminal.
+        """
         height = self._console.height
         room = min(len(network.verdicts), height) if network else 0
         while True:

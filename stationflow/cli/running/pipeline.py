@@ -45,7 +45,7 @@ def watch(settings: Settings, *, use_kafka: bool) -> None:
 
             stack.enter_context(judging(settings, reload))
         else:
-            # It has no live settings, but says which changes need a restart.
+            # A watcher applies no settings while it runs, but logs which changes need a restart.
             stack.enter_context(reloading(settings, lambda _: None, reload))
         intervals = ScanIntervals(chosen.rescan_s, chosen.poll_s)
         times, disk = SettleTimes(chosen.settle_s, chosen.final_s), Retry("the home's disk")
@@ -102,7 +102,8 @@ def load(settings: Settings, paths: Sequence[Path], *, use_kafka: bool) -> int:
     counts = ", ".join(f"{count:,} {state}" for state, count in states.items()) or "none found"
     news = f"{loaded.samples_sent:,} values sent to {job.destination.name}"
     print(f"files: {counts}; {news} in {time.monotonic() - started:.1f} s")
-    # A file that was named but is of no known format was refused; one in a folder is just there.
+    # A file of no known format counts as refused if it was named, but not if it merely lies in a
+    # folder.
     refused = [
         file
         for file in loaded.files

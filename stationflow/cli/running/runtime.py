@@ -14,7 +14,7 @@ _TRIM_S = 5
 
 
 def tune() -> None:
-    """Call it before numpy is imported."""
+    """Tunes the process. Call it before numpy is imported."""
     # We do no linear algebra, and OpenBLAS's idle threads spin for a while on every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports and query results make many objects and no garbage.
@@ -32,7 +32,8 @@ def tune() -> None:
 
 
 def keep_heap_trimmed() -> None:
-    """The growing arrays of thousands of series leave holes, which glibc does not give back."""
+    """Returns free heap to the system regularly. glibc keeps the holes that growing arrays
+    leave."""
 
     def trim() -> None:
         malloc_trim = ctypes.CDLL(None).malloc_trim

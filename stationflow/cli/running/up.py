@@ -37,7 +37,7 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
     inbox = home / "incoming"
     named = settings.watch.folders
     folders = connections.folders(named) if named or not demo else []
-    notify_config(settings)  # A bad URL is refused here, and not by a child again and again.
+    notify_config(settings)  # Refuse a bad URL here, or a child would fail on it at each restart.
     with homes.lock(home), ExitStack() as running:
         for name in stop_leftovers(home):
             screen.say(f"Stopped {name}, which an earlier run left behind")
@@ -85,7 +85,7 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
 
 
 def _overlay(stack: Stack, inbox: Path, demo: bool) -> dict[str, Any]:
-    """The settings by which other commands on this home, and our children, find all this."""
+    """The settings by which our children and other commands on this home find these servers."""
     influx = stack.influx.model_dump(include={"url", "database", "org"}, exclude_none=True)
     overlay: dict[str, Any] = {"influx": influx | ({"token": stack.token} if stack.token else {})}
     if stack.kafka:
@@ -116,7 +116,7 @@ def _start_children(
         children.append((service, LogTail(service.log_path)))
         running.callback(service.stop)
         service.start()
-        # A watcher that finds no consumer holds no backfill back.
+        # Wait for the consumer, since a watcher that finds none applies no backpressure.
         if name == "consume":
             with suppress(ServiceError):
                 service.wait_ready(_CONSUMER_START_S)
@@ -130,7 +130,10 @@ def _supervise(
     stop: Event,
     reload: tuple[Event, Event],
 ) -> None:
-    """The first of `reload` is passed on, to the second and to the children."""
+    """Restarts dead processes until `stop` is set.
+
+    When the first `reload` event is set, it sets the second and sends SIGHUP to the children.
+    """
     while not stop.wait(0.3):
         if reload[0].is_set():
             reload[0].clear()

@@ -23,7 +23,7 @@ class _Handler(logging.Handler):
         else:
             line = f"{stamp} {level:<7} {printable(message)}\n{trace}".rstrip()
         try:
-            # Looked up each time, since a progress bar puts its own in place.
+            # The stream is looked up each time, since a progress bar replaces it.
             sys.stderr.write(line + "\n")
             sys.stderr.flush()
         except OSError:
@@ -33,7 +33,8 @@ class _Handler(logging.Handler):
 def start_logging(style: str, level: str) -> None:
     logging.basicConfig(handlers=[_Handler(style)], level=logging.ERROR, force=True)
     logging.getLogger("stationflow").setLevel(level.upper())
-    # These repeat every failed attempt, which we report once; at debug they show credentials.
+    # These libraries log every failed attempt, which we report once. At debug level they show
+    # credentials.
     for library in ("kafka", "urllib3", "influxdb_client"):
         logging.getLogger(library).setLevel(
             logging.WARNING if level == "debug" else logging.CRITICAL + 1

@@ -30,7 +30,7 @@ def chosen_style(as_json: bool, as_csv: bool) -> Style:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Table:
-    """A heading that starts with `>` is set to the right. Short columns never wrap."""
+    """Builds a table. A heading that starts with `>` is aligned right. Short columns never wrap."""
     cells = [[Text(printable(c)) if isinstance(c, str) else c for c in row] for row in rows]
     built = Table(box=None, header_style="bold", pad_edge=False)
     for number, heading in enumerate(headings):
@@ -46,7 +46,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Table:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
-    """Into a pipe it prints one whole line per row."""
+    """Prints a table. Into a pipe, each row is one whole line."""
     if sys.stdout.isatty():
         Console().print(table(headings, rows))
         return
@@ -64,7 +64,7 @@ def print_json(value: object) -> None:
 
 
 def inert(text: str) -> str:
-    """`text` for a CSV cell."""
+    """Escapes text for a CSV cell, so that no spreadsheet runs it as a formula."""
     text = printable(text)
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
@@ -81,7 +81,7 @@ def describe_tags(tags: Iterable[tuple[str, str]]) -> str:
 
 
 def with_progress(items: Sequence[Item], label: str) -> Iterator[Item]:
-    """In a terminal, a bar on standard error shows how many have been dealt with."""
+    """Yields the items. In a terminal, a bar on standard error shows the progress."""
     console, is_hidden = Console(stderr=True), not sys.stderr.isatty()
     with Progress(console=console, transient=True, redirect_stdout=False, disable=is_hidden) as bar:
         yield from bar.track(items, description=label)

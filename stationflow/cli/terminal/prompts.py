@@ -8,7 +8,7 @@ _TIMEOUT_S = 15
 
 
 def ask(home: Path, question: str) -> bool:
-    """No answer in time is a no for this once."""
+    """Asks a yes-or-no question. A time-out counts as no, and only a typed no is remembered."""
     declined = home / "declined"
     if declined.exists() and question in declined.read_text(encoding="utf-8").splitlines():
         return False

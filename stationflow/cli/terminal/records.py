@@ -11,7 +11,7 @@ from stationflow.core.frames import to_series
 
 
 def print_records(fields_of: Mapping[Series, Iterable[str]], batches: Iterable[Batch]) -> None:
-    """Of the series in `fields_of`."""
+    """Prints the records of the series in `fields_of` as CSV."""
     tags = list(dict.fromkeys(key for series in fields_of for key, _ in series.tags))
     fields = list(dict.fromkeys(name for names in fields_of.values() for name in names))
     output.print_csv([["time", "measurement", *tags, *fields]])

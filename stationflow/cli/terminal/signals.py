@@ -56,7 +56,10 @@ def interrupt_on_signals() -> None:
 
 
 def _on_first_signal(act: Callable[[], None]) -> None:
-    """SIGTERM often comes twice: to the process group, and again from a parent such as make."""
+    """Calls `act` on the first signal only.
+
+    SIGTERM often comes twice: to the process group, and again from a parent such as make.
+    """
     first = True
 
     def handle(*_: object) -> None:
@@ -68,5 +71,6 @@ def _on_first_signal(act: Callable[[], None]) -> None:
 
     signal.signal(signal.SIGINT, handle)
     signal.signal(signal.SIGTERM, handle)
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As by nohup.
+    # nohup ignores SIGHUP, and that must stay so.
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         signal.signal(signal.SIGHUP, handle)

@@ -36,7 +36,7 @@ def to_dead_letter(message: Message, reason: str) -> DeadLetter:
 
 
 def log_kept(letter: DeadLetter) -> None:
-    """For a store to call once the letter is safe."""
+    """Logs a dead letter. A store calls it once the letter is safe."""
     if message := letter.message():
         refused = f"{message.source}: InfluxDB refused {count_values(message.batch)} values"
         log.error("%s, kept as a dead letter: %s", refused, letter.reason)
@@ -45,7 +45,7 @@ def log_kept(letter: DeadLetter) -> None:
 
 
 def halves(letter: DeadLetter) -> list[DeadLetter]:
-    """Two letters that hold what this one does, or none if it cannot be divided."""
+    """Splits a dead letter in two. Returns none if it cannot be divided."""
     if message := letter.message():
         parts = _halve(message.batch)
         return [to_dead_letter(replace(message, batch=part), letter.reason) for part in parts]
@@ -67,7 +67,7 @@ class DeadLetterStore(Protocol):
     """Where dead letters are kept until they are replayed or discarded."""
 
     def add(self, letters: Sequence[DeadLetter]) -> None:
-        """Returns once they are safe. Raises `ServiceError`."""
+        """Stores dead letters, and returns once they are safe. Raises `ServiceError`."""
 
     def pending(self) -> Iterator[tuple[DeadLetter, Callable[[], None]]]:
         """Each letter kept before this call, oldest first, with a function that discards it."""

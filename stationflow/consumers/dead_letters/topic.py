@@ -39,7 +39,7 @@ class DeadLetterTopic:
 
     @property
     def _partition(self) -> TopicPartition:
-        """One partition keeps them in order."""
+        """The only partition that is used, so that the letters stay in order."""
         return TopicPartition(self.cluster.dead_letter_topic, 0)
 
     def add(self, letters: Sequence[DeadLetter]) -> None:
@@ -77,7 +77,7 @@ class DeadLetterTopic:
         return end - position
 
     def _send(self, letter: DeadLetter) -> None:
-        """In as many parts as the topic's size limit needs."""
+        """Sends a letter, in as many parts as the topic's size limit needs."""
         topic, number = self._partition
         if len(letter.value or b"") <= MESSAGE_BYTES or not (parts := halves(letter)):
             headers = [(key, value or b"") for key, value in letter.headers if key != _REASON]

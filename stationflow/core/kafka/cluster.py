@@ -17,7 +17,7 @@ from stationflow.core.settings_base import secret
 
 TIMEOUT_MS = 15_000
 MAX_REQUEST_BYTES = 16 << 20
-# Brokers take 1 MiB by default. A topic with a lower limit teaches us so by refusing.
+# Brokers take 1 MiB by default. A topic's lower limit is learnt when it refuses a message.
 MESSAGE_BYTES = 900_000
 TOO_LARGE = (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError)
 
@@ -129,7 +129,7 @@ class KafkaCluster:
         )
 
     def flush(self) -> None:
-        """Sends all that the producer holds. Only the futures tell what came of it."""
+        """Sends all that the producer holds. Each message's future has its result."""
         # kafka-python's flush fails when it splits a batch that is too large. The futures go on.
         with suppress(errors.UnknownError):
             self.producer.flush()
@@ -148,7 +148,10 @@ class KafkaCluster:
     def layout(
         self, topic: str, configs: Mapping[str, str], partitions: int | None = None
     ) -> dict[str, Any]:
-        """Of a new topic. A broker's own default is one replica, also in a cluster."""
+        """The options for creating a topic.
+
+        A broker's own default is one replica, even in a cluster.
+        """
         layout: dict[str, Any] = {"num_partitions": partitions or self.settings.partitions}
         replicas = self.settings.replication
         if replicas is None and (brokers := self.count_brokers()) > 1:
@@ -156,16 +159,16 @@ class KafkaCluster:
             with suppress(errors.PolicyViolationError):
                 (usual,) = self.admin.create_topics({topic: layout}, validate_only=True)["topics"]
                 replicas = max(replicas, usual.get("replication_factor") or 0)
-        # Else a write could be acknowledged by the one replica that is lost next.
+        # Otherwise a write could be acknowledged by a single replica, which may be lost next.
         in_sync = {"min.insync.replicas": "2"} if replicas == _SOUND_REPLICAS else {}
         return layout | {"replication_factor": replicas or -1, "configs": {**in_sync, **configs}}
 
     def count_brokers(self) -> int:
-        """With those that are down, where the cluster lists them."""
+        """The number of brokers, including those that are down if the cluster lists them."""
         return len(self.admin.describe_cluster()["brokers"])
 
     def own_topics(self) -> list[dict[str, Any]]:
-        """The metadata of our topics, with that of the dead letters."""
+        """The metadata of our topics, including the dead letter topic."""
         return [
             topic
             for topic in self.admin.describe_topics()
@@ -186,7 +189,10 @@ class KafkaCluster:
         return self.settings.group or f"{self.settings.topic_prefix}.writers.{database}.{identity}"
 
     def group_offsets(self, group: str) -> Mapping[TopicPartition, Any]:
-        """Waits for the group's coordinator, which a new cluster starts only when first asked."""
+        """A group's committed offsets.
+
+        It waits for the coordinator, which a new cluster starts lazily.
+        """
         deadline = time.monotonic() + TIMEOUT_MS / 1000
         while True:
             try:
@@ -201,8 +207,10 @@ class KafkaCluster:
 
     @contextmanager
     def guard(self) -> Iterator[None]:
-        """Turns a failure into `ServiceError`, after dropping whatever is still unsent, since
-        that could otherwise arrive behind a later correction."""
+        """Turns a Kafka error into `ServiceError`, and drops all unsent messages.
+
+        They could otherwise arrive after a later correction.
+        """
         try:
             yield
         except (errors.KafkaError, OSError) as error:
@@ -265,7 +273,7 @@ def no_leader(partitions: Sequence[TopicPartition]) -> str:
 
 
 def _brief(error: Exception) -> str:
-    """kafka-python quotes whole requests and responses."""
+    """A short text for an error. kafka-python's own quotes whole requests and responses."""
     if not isinstance(error, errors.BrokerResponseError):
         return printable(str(error))[:300]
     message = re.search(r"error_message=(['\"])(.+?)\1[,)]", str(error))

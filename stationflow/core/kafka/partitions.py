@@ -25,10 +25,10 @@ log = logging.getLogger(__name__)
 
 
 class Partitioner:
-    """Keeps each topic to as many partitions as this home has used so far.
+    """Keeps using as many partitions of each topic as this home has used so far.
 
-    A process takes up added partitions when it first sends to the topic, if by then the consumers
-    have committed all that the old ones hold.
+    Added partitions are adopted when a process first sends to the topic, provided that the
+    consumers have committed everything in the old ones.
     """
 
     def __init__(self, cluster: KafkaCluster, home: Path | None) -> None:
@@ -37,7 +37,8 @@ class Partitioner:
 
     def count(self, topic: str) -> int:
         present = len(self._cluster.producer.partitions_for(topic))
-        if self._counts.get(topic, present + 1) > present:  # Or the topic was made anew.
+        # The topic is new to this home, or was created again with fewer partitions.
+        if self._counts.get(topic, present + 1) > present:
             self._counts[topic] = self._count(topic, present)
         return self._counts[topic]
 
@@ -84,7 +85,7 @@ class Partitioner:
         kept = self._kept()
         if self._path is None or kept.get(entry) == count:
             return
-        with suppress(OSError):  # A home that holds a ledger can be written. A replay needs none.
+        with suppress(OSError):  # Only a replay can have a read-only home, and it needs no record.
             self._path.parent.mkdir(parents=True, exist_ok=True)
             draft = self._path.with_suffix(f".{time.time_ns()}")
             draft.write_text(json.dumps(kept | {entry: count}, indent=1))
@@ -93,5 +94,5 @@ class Partitioner:
 
 @lru_cache(maxsize=65536)
 def partition_of(key: bytes, count: int) -> int:
-    """Kafka's usual choice."""
+    """The partition that Kafka's default partitioner gives a key."""
     return (int(murmur2(key)) & 0x7FFFFFFF) % count

@@ -35,7 +35,7 @@ def _sample_topics(cluster: KafkaCluster) -> list[str]:
 
 
 def _missing_on_topics(cluster: KafkaCluster, names: list[str], *needed: str) -> Iterator[str]:
-    """A broker says what we may do with a topic, also with one that does not exist."""
+    """Yields the rights that we lack. A broker lists ours even for a topic that does not exist."""
     topics = cluster.admin.describe_topics(names)
     for right in needed:
         lacking = [
@@ -49,7 +49,7 @@ def _missing_on_topics(cluster: KafkaCluster, names: list[str], *needed: str) ->
 
 
 def _missing_create(cluster: KafkaCluster) -> Iterator[str]:
-    """Topics that an administrator made are enough, so this is asked only while there is none."""
+    """Yields the right to create topics if we lack it and an administrator has not made them."""
     topic = cluster.topic("pipeline")
     try:
         if topic not in cluster.admin.list_topics():
@@ -60,7 +60,10 @@ def _missing_create(cluster: KafkaCluster) -> Iterator[str]:
 
 
 def _may_commit(cluster: KafkaCluster, group: str) -> bool:
-    """The right to the group is checked before the partition, which does not exist."""
+    """Tries a commit to a partition that does not exist.
+
+    The broker checks the group's right first.
+    """
     partition = TopicPartition(cluster.topic("pipeline"), _NO_PARTITION)
     try:
         cluster.group_offsets(group)

@@ -18,9 +18,9 @@ class KafkaSettings(SettingsSection):
     group: str | None = Field(default=None, examples=["stationflow-writers"])
     """The consumer group. By default each database has its own."""
     partitions: int = Field(default=4, ge=1)
-    """Of each new topic: the most consumers that can share it."""
+    """The partitions of each new topic. At most this many consumers can share it."""
     replication: int | None = Field(default=None, ge=1, examples=[3])
-    """Of each new topic. By default 3, or the number of brokers if that is lower."""
+    """The replicas of each new topic. By default 3, or the number of brokers if that is lower."""
     session_timeout_s: int = Field(default=10, ge=1)
     """How long the group waits for a dead consumer before others take over."""
     encoding: Literal["arrow", "json"] = "arrow"
@@ -30,9 +30,9 @@ class KafkaSettings(SettingsSection):
     sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "PLAIN"
     """PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512."""
     username: str | None = Field(default=None, examples=["stationflow"])
-    """For SASL."""
+    """The SASL user name."""
     password: SecretStr | None = None
-    """For SASL."""
+    """The SASL password."""
     password_file: FilePath | None = Field(default=None, examples=["/run/secrets/kafka_password"])
     """A file that holds the SASL password."""
     ca_file: FilePath | None = Field(default=None, examples=["/etc/stationflow/ca.pem"])

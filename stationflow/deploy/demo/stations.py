@@ -1,4 +1,4 @@
-"""Simulated stations that write real formats at the present time. Four of them fall ill."""
+"""Simulated stations that write real formats at the present time. Four of them develop a fault."""
 
 import shutil
 from collections.abc import Callable, Iterator
@@ -54,7 +54,7 @@ def _wave(seconds: Times | Floats, period_s: float, phase: float = 0.0) -> Float
 
 
 def _magnetic_field(seconds: Times) -> Floats:
-    """X, Y and Z on a quiet day, with pulsations."""
+    """The components X, Y and Z on a quiet day, with pulsations."""
     swings = [
         14 * _wave(seconds, _DAY_S, phase) + 2 * _wave(seconds, 780, phase) for phase in (0, 2, 4)
     ]
@@ -118,7 +118,7 @@ def _plasma_wave(stretch: Stretch) -> None:
 
 
 def _waveform(stretch: Stretch) -> None:
-    """A whistler every six seconds."""
+    """Writes a waveform with a whistler every six seconds."""
     since = (stretch.seconds[:, None] % 6 + np.arange(6400) / 6400).ravel()
     tone = 60 * np.exp(-since / 4) * np.sin(2 * np.pi * 2700 * np.log1p(since / 3))
     samples = (128 + tone + stretch.rng.normal(0, 6, len(since))).astype(np.uint8).reshape(-1, 64)
@@ -131,7 +131,7 @@ def _waveform(stretch: Stretch) -> None:
 
 
 def _flight(stretch: Stretch) -> None:
-    """Circles over an ice sheet."""
+    """Writes a flight that circles over an ice sheet."""
     seconds = stretch.seconds
     lat, lon = 72.5 + 0.6 * _wave(seconds, 3000), -38.5 + 2 * _wave(seconds, 3000, np.pi / 2)
     thickness = 2600 + 300 * _wave(seconds, 420) + stretch.rng.normal(0, 8, len(seconds))
@@ -142,7 +142,7 @@ def _flight(stretch: Stretch) -> None:
 
 
 def _weather(stretch: Stretch) -> None:
-    """Its battery fails."""
+    """Writes a weather station whose battery fails."""
     seconds, noise = stretch.seconds, stretch.rng.normal(0, 1, (3, len(stretch.seconds)))
     air = 4 + 3 * _wave(seconds, _DAY_S) + 0.4 * _wave(seconds, 900) + 0.03 * noise[0]
     humidity = 78 - 9 * _wave(seconds, _DAY_S) + 0.3 * noise[1]
@@ -160,7 +160,7 @@ class Simulated:
 
     write: Callable[[Stretch], None]
     file_s: int
-    """It starts a new file this often."""
+    """The station starts a new file after this many seconds."""
     history_s: int = 1800
 
 
@@ -200,7 +200,7 @@ class Demo:
         for name, station in STATIONS.items():
             folder = self._folder / name
             folder.mkdir(parents=True, exist_ok=True)
-            # After a laptop's sleep, only the usual history is made up for.
+            # After a laptop's sleep, write no more history than at the start.
             first = max(self._next[name], int(now_s) - station.history_s)
             for seconds in _by_file(first, int(now_s), station.file_s):
                 station.write(Stretch(folder, seconds, seconds >= self._faults_from, self._rng))

@@ -30,7 +30,10 @@ def provisioning_files(
     dashboards_path: str,
     server: Server | None = None,
 ) -> dict[str, str]:
-    """Text by relative path. `dashboards_path` is where Grafana will see `dashboards/`."""
+    """Each file's text by its relative path.
+
+    `dashboards_path` is where Grafana sees `dashboards/`.
+    """
     shipped = files(__package__)
     limits_files = (server or guess(influx)).limits_files
     provider = {
@@ -106,7 +109,7 @@ def _datasource(influx: InfluxSettings) -> dict[str, Any]:
 
 
 def _alerting(groups: list[dict[str, Any]], alerts: AlertSettings) -> dict[str, Any]:
-    """Each rule names its contact point, since a policy would replace the Grafana's own tree."""
+    """The alerting file. Each rule names its contact point, so the site's own policies stay."""
     urls = _hook_urls(alerts)
     settings = {kind: {"url": f"${name}"} for kind, name in _HOOKS.items() if name in urls}
     if alerts.email:
@@ -125,7 +128,7 @@ def _alerting(groups: list[dict[str, Any]], alerts: AlertSettings) -> dict[str, 
                     "group_wait": "5s",
                     "group_interval": "1m",
                 }
-    # Grafana keeps a receiver that merely leaves the file.
+    # Grafana keeps a receiver that is only left out of the file, so it must be deleted.
     unused = [kind for kind in (*_HOOKS, "email") if kind not in settings]
     return document | {"deleteContactPoints": [{"uid": f"stationflow-{kind}"} for kind in unused]}
 

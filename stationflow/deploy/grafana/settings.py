@@ -9,7 +9,7 @@ class AlertSettings(SettingsSection):
     """Where Grafana sends alerts."""
 
     email: list[str] = Field(default_factory=list, examples=[["duty@example.org"]])
-    """Addresses. Grafana needs its own SMTP settings to send mail."""
+    """Mail addresses. Grafana needs its own SMTP settings to send mail."""
     slack_url: SecretStr | None = None
     """A Slack incoming webhook."""
     slack_url_file: FilePath | None = Field(default=None, examples=["/run/secrets/slack_url"])

@@ -1,5 +1,7 @@
-"""Fits the dashboards to InfluxDB 3 Core, which refuses a query over all time, and where each
-revision of a computed point is a point of its own."""
+"""Adapts the dashboards to InfluxDB 3 Core.
+
+It refuses a query over all time, and keeps each revision of a computed point as a separate point.
+"""
 
 import re
 from typing import Any
@@ -19,7 +21,8 @@ _INNERMOST_SELECT = re.compile(
 
 
 def bounded(dashboard: dict[str, Any]) -> dict[str, Any]:
-    """Its variables look only at the time range on view, and its sums at last revisions."""
+    """A dashboard whose variables query only the range on view, and whose sums use last
+    revisions."""
     variables = [
         each | {"query": _bounded(each["query"]), "refresh": _ON_TIME_RANGE_CHANGE}
         if each["type"] == "query"
@@ -40,7 +43,8 @@ def _on_last_revisions(node: Any, key: str = "") -> Any:
 
 
 def _through_subquery(found: re.Match[str]) -> str:
-    # Means fill their gaps, on which 3.6 breaks off if a subquery lacks a tag of the grouping.
+    # Means are left as they are. They fill gaps, and InfluxDB 3.6 fails on that if a subquery lacks
+    # a tag of the grouping.
     if "sum(" not in found["columns"] or (subquery := last_revisions(*found.groups())) is None:
         return found[0]
     terms = found["conditions"].removeprefix("WHERE ").split(" AND ")

@@ -57,11 +57,11 @@ class Site:
 
 
 class _Template(Template):
-    delimiter = "%"  # Compose has its own use for $.
+    delimiter = "%"  # Compose uses $ itself.
 
 
 def deployment_files(site: Site, influx_token: str) -> dict[str, File]:
-    """`influx_token` is that of the Compose project's own InfluxDB."""
+    """All deployment files by path. `influx_token` is for the Compose project's own InfluxDB."""
     own = InfluxSettings(
         url=_INFLUX_URL, database=site.influx.database, token=SecretStr(influx_token)
     )
@@ -116,7 +116,7 @@ def _provisioning(folder: str, influx: InfluxSettings, alerts: AlertSettings) ->
 
 
 def _notify_environment(notify: NotifySettings) -> dict[str, str]:
-    """Its URLs are secrets, so they stay out of the containers' settings file."""
+    """The `[notify]` settings as variables. The URLs are secrets, so no settings file has them."""
     routes = [
         route.model_dump(include={"station", "group", "severity"}) | {"urls": route.secret_urls()}
         for route in notify.routes
@@ -136,7 +136,7 @@ def _environment(variables: Mapping[str, str]) -> File:
 
 
 def _quoted(value: str) -> str:
-    """Compose and systemd both take what is in single quotes as it stands."""
+    """Quotes a value for an environment file of Compose or systemd."""
     if "'" not in value:
         return f"'{value}'"
     return '"' + re.sub(r'[\\"$]', r"\\\g<0>", value) + '"'

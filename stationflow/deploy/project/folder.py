@@ -20,7 +20,7 @@ _RECORD = ".stationflow-init.json"
 
 @dataclass(frozen=True)
 class Record:
-    """What `init` last wrote in a folder, by which it tells a user's edits."""
+    """What `init` last wrote in a folder. A file that differs from it was edited by the user."""
 
     config: str | None = None
     """The settings file that the project follows, where that is not the one in its folder."""
@@ -51,7 +51,7 @@ def kept_secrets(folder: Path) -> dict[str, str]:
     secrets = folder / SECRETS
     make_folder(secrets.parent)
     secrets.mkdir(mode=0o700, exist_ok=True)
-    # This mode is all that guards them, and a copy of the project may have lost it.
+    # Only this mode protects the secrets, and a copy of the project may have lost it.
     secrets.chmod(0o700)
     values = {name: kept_secret(secrets / name) for name in GENERATED_SECRETS}
     for name in values:
@@ -81,7 +81,7 @@ def renew(folder: Path, files: Mapping[str, File], config: str | None) -> Change
 
 
 def make_folder(path: Path) -> None:
-    """The containers' users must be able to enter it, whatever the umask."""
+    """Creates a folder that the containers' users can enter, whatever the umask."""
     if not path.is_dir():
         make_folder(path.parent)
         path.mkdir()

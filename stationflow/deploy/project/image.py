@@ -16,7 +16,7 @@ _WHEEL = b"Wheel-Version: 1.0\nGenerator: stationflow\nRoot-Is-Purelib: true\nTa
 
 
 def wheel() -> tuple[str, bytes]:
-    """Its file name, and content that is the same for the same installation."""
+    """The wheel's file name and content. The same installation always gives the same bytes."""
     installed, package = distribution("stationflow"), Path(str(files("stationflow")))
     stem = f"stationflow-{installed.version}"
     members = {
@@ -39,7 +39,7 @@ def wheel() -> tuple[str, bytes]:
 
 
 def constraints() -> str:
-    """Pins what stationflow needs, and what that needs, to the versions installed here."""
+    """Pins stationflow's direct and indirect dependencies to the versions installed here."""
     versions: dict[str, str] = {}
     waiting = list(distribution("stationflow").requires or ())
     while waiting:
@@ -48,7 +48,8 @@ def constraints() -> str:
             continue
         try:
             installed = distribution(name)
-        except PackageNotFoundError:  # An extra of ours, or a need of another platform.
+        # An extra that is not installed, or a dependency for another platform.
+        except PackageNotFoundError:
             continue
         versions[name] = installed.version
         waiting += [each for each in installed.requires or () if "extra" not in each]

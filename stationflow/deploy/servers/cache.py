@@ -47,7 +47,7 @@ def fetch_once(name: str, fetch: Callable[[Path], Path]) -> Path:
 
 
 def run(*command: str | Path, cwd: Path | None = None, timeout_s: float = 900.0) -> str:
-    """A tool's output, or a ServiceError of one line."""
+    """Runs a tool and returns its output. Raises a `ServiceError` of one line."""
     tool = Path(command[0]).name
     try:
         done = subprocess.run(

@@ -14,8 +14,8 @@ from typing import IO, Any
 
 from stationflow.core.errors import UserError
 
-# Two locks, because a probe holds the one it tests for an instant: were that the one that
-# decides who owns the home, `status` could make a starting `up` fail.
+# There are two locks, because a probe briefly holds the one that it tests. If that were the owner's
+# lock, `status` could make a starting `up` fail.
 _OWNER = "run/owner.lock"
 _ALIVE = "run/alive.lock"
 _ADDRESSES = "run/addresses.json"

@@ -68,7 +68,7 @@ _SETTINGS_3 = {
 
 @dataclass(eq=False, kw_only=True)
 class InfluxService(Service):
-    """A local InfluxDB. 1 has no `token`, and only 2 has an `org`."""
+    """A local InfluxDB. Version 1 has no `token`, and only version 2 has an `org`."""
 
     token: str = field(default="", repr=False)
     org: str = ""
@@ -127,7 +127,7 @@ def _folder(home: Path, major: int) -> Path:
 
 def _set_up(port: int, token: str, password: str) -> bool:
     """Gives a new InfluxDB 2 its first user and our token. False while it is still starting."""
-    # Set-up demands a bucket, but cannot give it long shards: the consumer makes the real one.
+    # Set-up demands a bucket but cannot give it long shards, so the consumer creates the real one.
     first = {"username": "admin", "password": password, "token": token, "org": ORG}
     connection = HTTPConnection(LOOPBACK, port, timeout=30)
     try:
@@ -156,7 +156,7 @@ def _present_3() -> dict[int, Path]:
 def _major(program: Path) -> int:
     if program.name.startswith("influxdb3"):
         return 3
-    # A build from source calls its version "dev" or "unknown", but only 2 has a bolt store.
+    # A build from source calls its version "dev" or "unknown", but only version 2 has a bolt store.
     return 2 if "--bolt-path" in run(program, "help", "run") else 1
 
 

@@ -100,7 +100,10 @@ class Service:
         raise ServiceError(self._exit_message())
 
     def restart_if_dead(self) -> str | None:
-        """Call every second or so. Restarts a process that died; returns news for the user."""
+        """Restarts the process if it has died, and returns a message for the user.
+
+        Call it every second.
+        """
         self._rotate_log()
         if self._child is None or self.running:
             return None
@@ -178,7 +181,7 @@ class Service:
 
 
 def last_error_line(output: str) -> str:
-    """Why a program failed: its last line about an error, else its last that is no stack frame."""
+    """Why a program failed: its last line about an error, or else its last line outside a trace."""
     plain = re.sub(r"\x1b\[[\d;]*m", "", output)
     lines = [line.strip() for line in plain.splitlines() if line[:1].strip()]
     errors = [line for line in lines if re.search(r"(?i:error|exception)|^E: |^run: ", line)]

@@ -18,7 +18,7 @@ PLATFORM = f"{platform.system().lower()}_{_ARCH}"
 
 @dataclass(frozen=True)
 class Release:
-    """A tar archive of one folder. A `checksum` not given is read from "<url>.<algorithm>"."""
+    """A tar archive of one folder. Without a `checksum`, it is read from "<url>.<algorithm>"."""
 
     name: str
     url: str

@@ -15,7 +15,7 @@ Severity = Literal["alarm", "warning"]
 Outcome = Literal["passed", "failed", "not_evaluated"]
 
 BROKEN: Mapping[str, Measured] = {"": {"error": 1}}
-"""In place of what a check failed to measure, so that it does not seem to pass."""
+"""Stored in place of the statistics of a check that raised, so that it does not seem to pass."""
 
 
 class Result(NamedTuple):
@@ -24,12 +24,12 @@ class Result(NamedTuple):
     subject: ChannelView | None
     outcome: Outcome
     reason: str = ""
-    """Why it failed or was not evaluated, to follow the channel's name."""
+    """Why the check failed or was not evaluated. It is shown after the channel's name."""
     value: float | None = None
     limit: float | None = None
     unit: str = ""
     severity: Severity | None = None
-    """Where it is not the check's own."""
+    """The severity of this failure, if it differs from the check's."""
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,9 @@ class Needs:
     per_window: Callable[[Segments, Sequence[ChannelPolicy]], dict[str, Floats]] | None = None
     """Computes further columns for each window's summary, such as its count of spikes."""
     at_once: Callable[[ChannelPolicy], bool] | None = None
-    """Chooses channels whose faults must not wait for their series' turn, which comes once a
-    minute in a large network. `statistics` then also runs on each few new samples alone, and if
-    it returns anything, the series is measured at once."""
+    """Chooses channels whose faults must not wait for their series' turn, which comes once a minute
+    in a large network. `statistics` then also runs on the newest few samples alone. If it returns
+    anything, the series is measured at once."""
     other_stations: bool = False
     """Whether the check gets every other station in `station.others`."""
 
@@ -90,7 +90,7 @@ def default_note(key: str) -> str:
 def each_channel(
     evaluate: Callable[[ChannelView], Result],
 ) -> Callable[[StationView], Iterator[Result]]:
-    """`evaluate` for every channel that has had a value."""
+    """Turns a function of one channel into a check of every channel that has had a value."""
 
     def evaluate_all(station: StationView) -> Iterator[Result]:
         for channel in (each for series in station.series for each in series.channels):

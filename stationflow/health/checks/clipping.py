@@ -56,7 +56,7 @@ def measure(data: RecentData) -> dict[str, Measured]:
 
 
 def fails(channel: ChannelView) -> bool:
-    """A clipped signal is also flat or spiky, which the other checks then leave unsaid."""
+    """Whether a channel clips. Other checks then do not also report it as flat or spiky."""
     return bool(channel.measured("clipping")) and _evaluate(channel).outcome == "failed"
 
 

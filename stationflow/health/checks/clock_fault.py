@@ -1,4 +1,5 @@
-"""`clock_fault`: times that the file doubts, that lie in the future, or that jump back."""
+"""`clock_fault`: times that the file marks as doubtful, that lie in the future, or that jump
+back."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""`dead`: a channel that still changes, but no longer follows the world."""
+"""`dead`: a channel that still changes, but no longer responds to what it measures."""
 
 from collections.abc import Iterator, Sequence
 
@@ -20,7 +20,7 @@ from stationflow.health.summaries.variation import quiet_since, replayed_samples
 from stationflow.store.series_state import Measured
 
 _LEAST_COUNTS = 3.0
-# QuARG's test for a mass that lies against its stop.
+# The limits of QuARG's test for a seismometer whose mass lies against its stop.
 _PEGGED_COUNTS, _PEGGED_STD = 6e6, 1000.0
 # In nT. The quietest hour, 3 h and 12 h of a month at solar minimum had 0.125, 0.080 and 0.215.
 _LEAST_OF_ALL_IN_AN_HOUR = 0.09
@@ -68,7 +68,7 @@ def measure(data: RecentData) -> dict[str, Measured]:
 
 
 def _stds(data: RecentData, span: int) -> Floats:
-    """By channel, over each `span` that ends in the hold or in the delivery."""
+    """Each channel's standard deviation over each `span` that ends in the hold or the delivery."""
     reach = max(HOLD, data.spans.latest - span)
     ends = data.end - np.arange(0, reach + 1, max(min(span // 4, reach), reach // 600))
     ends = ends[ends - span >= data.start]
@@ -88,7 +88,10 @@ def _stds(data: RecentData, span: int) -> Floats:
 
 
 def _fall(data: RecentData, row: int) -> dict[str, float]:
-    """Its spread before and since an abrupt fall, remembered while the channel stays quiet."""
+    """A channel's standard deviation before and since an abrupt fall.
+
+    The result is carried forward while the channel stays quiet.
+    """
     length = data.windows.length
     full = data.stat("count")[row] >= 0.8 * length / max(data.state.interval, 1)
     stds, noises = data.stat("std")[row, full], data.stat("noise")[row, full]
@@ -143,7 +146,7 @@ def _evaluate(channel: ChannelView) -> Result:
         return skipped(channel, "has too few recent samples")
     tests = [(measured["std"], chosen, "recently")] if chosen else list(_default_tests(channel))
     for std, limit, when in tests:
-        # A constant is a flat line, which has a limit of its own.
+        # A constant is left to `flat`, which has a limit of its own.
         if std < limit and (chosen or std > limit / 1000):
             shown = f"{quantity(std, policy.unit, limit)} {when}, under {limit:,.3g} {policy.unit}"
             reason = f"varies by only {shown.strip()}"
@@ -162,7 +165,7 @@ def _evaluate(channel: ChannelView) -> Result:
 
 
 def _default_tests(channel: ChannelView) -> Iterator[tuple[float, float, str]]:
-    """Each standard deviation, with its limit and the words for where it was found."""
+    """Yields each standard deviation to test, with its default limit and words for the reason."""
     policy, measured = channel.policy, channel.measured("dead")
     if policy.kind is Kind.SEISMOMETER and policy.channel.resolution == 1:
         level = channel.latest.value or 0 if channel.latest else 0

@@ -26,9 +26,10 @@ class Settings(SettingsSection):
 
 
 def measure(data: RecentData) -> dict[str, Measured]:
-    """Medians of ten minutes, against that of the day before them and that of its first third.
+    """Compares ten-minute medians of delta F with two baselines from the day before them.
 
-    The second baseline lies far enough back not to follow a slow drift.
+    One is that day's median. The other is the median of its first third, which lies far enough back
+    not to follow a slow drift.
     """
     if data.minutes is None:
         return {}

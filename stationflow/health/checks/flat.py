@@ -74,7 +74,7 @@ def measure(data: RecentData) -> dict[str, Measured]:
 
 
 def _goes_on(before: Measured, run: _Run, data: RecentData) -> bool:
-    """Whether it is the run measured last, whose start has since left the samples in memory."""
+    """Whether this run continues the one measured last, whose start is no longer in memory."""
     is_same = before.get("value") == run.value and before["end_s"] * SECOND >= run.start
     return data.starts_within_window and is_same
 
@@ -83,7 +83,8 @@ def _in_samples(data: RecentData, segments: Segments) -> dict[int, _Run]:
     firsts, lasts = flat_runs(segments)
     wanted = segments.times[lasts] >= data.end - data.spans.latest
     firsts, lasts = firsts[wanted], lasts[wanted]
-    # By samples and not by time, since the two around an outage may be equal by chance.
+    # Runs are ranked by their samples, since the two samples around an outage may be equal by
+    # chance.
     order = np.argsort(lasts - firsts, kind="stable")
     longest = dict(zip(segments.of(firsts[order]).tolist(), order.tolist(), strict=True))
     runs = {}
@@ -108,7 +109,7 @@ def _followed_back(data: RecentData, row: int, run: _Run) -> _Run:
 
 
 def _grown(data: RecentData, row: int, run: _Run, windows: Sequence[int], backwards: bool) -> _Run:
-    """With the windows that hold only its value, and the longest run in the one after them."""
+    """Extends a run through the windows that hold only its value, and into the next one."""
     low, high, count, flat_s = (data.stat(name)[row] for name in ("min", "max", "count", "flat_s"))
     edges, length = data.windows.starts.tolist(), data.windows.length
     for at in windows:
@@ -129,7 +130,7 @@ def _grown(data: RecentData, row: int, run: _Run, windows: Sequence[int], backwa
 
 
 def _in_windows(data: RecentData) -> Iterator[tuple[int, _Run]]:
-    """Runs in the middle of a delivery that is longer than the samples in memory."""
+    """Finds runs in the summaries, for a delivery that is longer than the samples in memory."""
     within = data.windows_within(data.spans.latest)
     edges, length = data.windows.starts.tolist(), data.windows.length
     flat_s, low, high, count = map(data.stat, ("flat_s", "min", "max", "count"))
@@ -175,7 +176,7 @@ def _baseline(data: RecentData, row: int, run: _Run) -> dict[str, float]:
 
 
 def _has_short_limit(channel: ChannelPolicy) -> bool:
-    """A run that begins between two measurements can reach only a short limit before the next."""
+    """Whether a flat line could reach its limit between two measurements of the series."""
     limits = channel.limits(Settings)
     return 0 < limits.flat_s < _SHORT_S or 0 < limits.all_flat_s < _SHORT_S
 
@@ -207,7 +208,7 @@ def _length_s(channel: ChannelView) -> float:
 
 
 def _is_in_table(channel: ChannelView) -> bool:
-    """And has no limit from the settings."""
+    """Whether the channel is a table's column for which the settings give no `flat_s`."""
     in_table = channel.series.state.series.measurement in TABLES
     return in_table and "flat_s" not in channel.policy.given
 
@@ -235,7 +236,7 @@ def _evaluate(channel: ChannelView) -> Result:
 
 
 def _evaluate_column(channel: ChannelView) -> Result:
-    """A table does not say which column may be constant, so its kind and its past must."""
+    """Judges a table's column by its kind and its past, since some columns may be constant."""
     measured, length_s = _run_of(channel), _length_s(channel)
     is_known = channel.policy.kind in _EVER_CHANGING
     limit_s = max(_TABLE_FLAT_S, (3 if is_known else _UNUSUAL) * measured.get("usual_s", 0))
@@ -249,7 +250,10 @@ def _evaluate_column(channel: ChannelView) -> Result:
 
 
 def _should_vary(channel: ChannelView) -> bool:
-    """Not in fog, calm, darkness, drought or melting snow, nor for a flag or a running total."""
+    """Whether a column should not rest at this value.
+
+    It may in fog, calm, darkness, drought or melting snow, and so may a flag or a running total.
+    """
     policy, measured = channel.policy, _run_of(channel)
     if (value := measured.get("value")) is None or value == 0:
         return False
@@ -268,7 +272,7 @@ def _should_vary(channel: ChannelView) -> bool:
 
 
 def _frozen_together(series: SeriesView) -> dict[str, Result]:
-    """Three channels of an instrument, or every column of a table."""
+    """The failures of channels that froze at once: three of an instrument, or all of a table."""
     channels = [
         each for each in series.channels if each.latest and not _is_constant_by_design(each)
     ]

@@ -42,7 +42,7 @@ def _evaluate(series: SeriesView, until: int) -> Result:
         if not state.cadence:
             return skipped(series.whole, "has too few samples to tell its cadence")
         limit_s = max(_SHORTEST, _CADENCES * state.cadence) / SECOND
-    # Where deliveries are frequent, one that is late or on time changes nothing.
+    # With frequent deliveries, the median of five keeps a single late one from counting.
     is_frequent = state.cadence < _SHORTEST
     age_s = (median_low(arrivals.transits[-5:]) if is_frequent else arrivals.transit) / SECOND
     if age_s <= limit_s:

@@ -45,7 +45,7 @@ def measure(data: RecentData) -> dict[str, Measured]:
             continue
         interval = channel.interval_s * SECOND
         if 3 * interval > data.spans.recent and interval > data.state.interval:
-            # Too slow for the series' span: it is either on time or it has stopped.
+            # The channel is slower than the series' span, so it is either on time or has stopped.
             share = [100.0 * (data.end - channel.newest <= _STOPPED_INTERVALS * interval)]
         found[name] = {"percent": share[0], "worst": min(share)}
         if (worst := int(np.argmin(share))) > 0:
@@ -54,9 +54,9 @@ def measure(data: RecentData) -> dict[str, Measured]:
 
 
 def _covered_by_samples(data: RecentData, segments: Segments) -> Floats:
-    """By segment and period, the time outside gaps."""
+    """The time outside gaps, by segment and period."""
     (starts, ends), count = data.periods, len(segments.starts)
-    since = min(starts.min(), data.tail.times[0])
+    since = min(starts.min(), data.recent_samples.times[0])
     gaps = find_gaps(runs_of(segments, data.due), np.full(count, since), np.full(count, data.end))
     overlap = np.minimum(gaps.stop[:, None], ends) - np.maximum(gaps.start[:, None], starts)
     covered = np.tile((ends - starts).astype(np.float64), (count, 1))
@@ -65,7 +65,7 @@ def _covered_by_samples(data: RecentData, segments: Segments) -> Floats:
 
 
 def _covered_by_windows(data: RecentData) -> Floats:
-    """By channel and period. A window's covered time is taken to lie evenly in it."""
+    """The time outside gaps, by channel and period, as if it lay evenly within each window."""
     length, edges = data.windows.length, data.windows.starts - data.end
     begins, stops = np.maximum(edges, data.start - data.end), np.minimum(edges + length, 0)
     shares = np.nan_to_num(data.windows.stat("availability", data.fields)) / 100

@@ -86,7 +86,8 @@ def measure(data: RecentData) -> dict[str, Measured]:
         name = policy.field
         found[name] = {"low": least, "high": most}
         if policy.kind is Kind.BATTERY:
-            # From the windows' means, since one wild value says nothing of the battery.
+            # The level comes from the windows' means, since one wild value says nothing of the
+            # battery.
             means = data.windows.stat("mean", [name])[0]
             means = np.sort(means[np.isfinite(means)])
             levels = [*means[len(means) * 3 // 4 :][:1], *data.column(name)[1][:1]]
@@ -106,7 +107,7 @@ def _extremes(channel: ChannelView) -> Measured:
 
 
 def _bounds(channel: ChannelView) -> tuple[list[_Bound], bool]:
-    """Alarms first, and whether they are defaults."""
+    """A channel's bounds with the alarms first, and whether they are defaults."""
     policy, limits = channel.policy, channel.policy.limits(Settings)
     given = [
         _Bound(key, limit, "warning" if key.startswith("warn") else "alarm")

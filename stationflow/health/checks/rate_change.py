@@ -27,7 +27,10 @@ class Settings(SettingsSection):
 
 
 def measure(data: RecentData) -> dict[str, Measured]:
-    """The last change of each learnt interval. The series' state has that of a nominal one."""
+    """The last change of each learnt interval.
+
+    That of a stated interval is in the series' state.
+    """
     profile = data.state.profile
     if profile.interval_s or any(each.role == "interval" for each in profile.channels.values()):
         return {}
@@ -44,7 +47,7 @@ def _in_samples(data: RecentData) -> Iterator[tuple[str, Measured | None]]:
         return
     due = intervals(segments, samples, data.fields, data.state.profile)
     shortest, longest = (each.reduceat(due, segments.starts) for each in (np.fmin, np.fmax))
-    # Only the pauses that are as long as was due show a rate.
+    # A rate is taken only from pauses that are as long as expected, and not from gaps.
     on_time = np.abs(np.append(segments.pauses[1:], 0) / due - 1) < 0.25
     for number in np.flatnonzero(longest > RATE_FACTOR * shortest):
         rows = np.arange(segments.starts[number], segments.lasts[number])

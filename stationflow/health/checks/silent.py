@@ -61,7 +61,7 @@ def _limit_of(series: SeriesView) -> float | None:
         return None
     if _came_overdue(series) or not arrivals.has_values:
         return max(_SHORTEST, _CADENCES * state.interval)
-    if not state.cadence:  # One record gives none, so it may be a daily one.
+    if not state.cadence:  # One record shows no cadence, so the series may be a daily one.
         return _CADENCES * DAY
     availability = state.recent.checks.get("low_availability", {}).values()
     is_steady = arrivals.is_steady and all(each.get("worst", 100) >= 99 for each in availability)
@@ -69,7 +69,10 @@ def _limit_of(series: SeriesView) -> float | None:
 
 
 def silence_of(series: SeriesView, until: int) -> int:
-    """The time since its newest value came or, if that was already overdue, since its stamp."""
+    """How long a series has been silent at `until`.
+
+    It counts from the newest value's arrival or, if that was overdue already, from its time stamp.
+    """
     arrivals, limit = series.state.arrivals, limit_of(series) or 0
     waited = max(until - arrivals.advanced, 0)
     if not arrivals.has_values:
@@ -87,7 +90,7 @@ def is_overdue(series: SeriesView, until: int) -> bool:
 
 
 def silent_series(station: StationView) -> list[SeriesView]:
-    """The overdue series of each network that has shown no sign of life since."""
+    """The overdue series, unless another series of the same network has delivered since."""
     silent = []
     for _, members in groupby(sorted(station.series, key=_network), _network):
         group = list(members)
@@ -111,12 +114,12 @@ def evaluate(station: StationView) -> Iterator[Result]:
 
 
 def _network(series: SeriesView) -> str:
-    """Two networks may each have a station with one code."""
+    """The series' seismic network. Two networks may each have a station with the same code."""
     return series.state.tag("network")
 
 
 def _came_overdue(series: SeriesView) -> bool:
-    """Its only delivery was older on arrival than a station that delivers so could be."""
+    """Whether the series' only delivery was too old on arrival for a live station."""
     state, arrivals = series.state, series.state.arrivals
     if len(arrivals.deliveries) != 1 or state.cadence <= 0:
         return False
@@ -125,7 +128,7 @@ def _came_overdue(series: SeriesView) -> bool:
 
 
 def _missed_from(series: SeriesView) -> float:
-    """What another series delivers after this shows that the station outlived this one."""
+    """The time after which another series' delivery shows that only this one has stopped."""
     if _came_overdue(series) or not series.state.arrivals.has_values:
         return 0
     return series.state.arrivals.advanced + (limit_of(series) or 0) / 2
@@ -169,7 +172,7 @@ def _is_back_since(series: SeriesView, time: int) -> bool:
 
 
 def _only_counters_for(series: SeriesView) -> int:
-    """How long only a column that counts up, whatever its name, has had values."""
+    """For how long the series has had values only in columns that count up."""
     channels = [each for each in series.channels if not each.measured("silent")]
     if len(channels) == len(series.channels):
         return 0

@@ -19,7 +19,7 @@ from stationflow.health.summaries.steps import REACH, Step, steps_in_samples, st
 from stationflow.store.series_state import Measured
 
 _DEFAULT_SCORE = 30.0
-# A step is an event. It is shown for this long, and a magnetometer's for as long as a K interval.
+# A step is an event, so it is shown for a set time. For a magnetometer that is one K interval.
 _SHOWN, _SHOWN_IF_MAGNETIC = HOUR, 3 * HOUR
 _LEAST_NOISE_NT = 0.2
 _AGREEMENT_NT = 3.0
@@ -41,17 +41,21 @@ def _limit(channel: ChannelPolicy) -> float:
 
 
 def _is_sought_in_samples(channel: ChannelPolicy) -> bool:
-    """A magnetometer's steps are sought in its minute means instead."""
+    """Whether to search the channel's samples.
+
+    A magnetometer's minute means are searched instead.
+    """
     return channel.kind is not Kind.MAGNETIC and _limit(channel) > 0
 
 
 def _is_of_long_means(channel: ChannelPolicy, interval: int) -> bool:
-    """In hourly and daily means, a storm is a step."""
+    """Whether the channel has hourly or daily magnetic means, in which a storm looks like a
+    step."""
     return channel.kind is Kind.MAGNETIC and interval > MINUTE
 
 
 def measure(data: RecentData) -> dict[str, Measured]:
-    """Each channel's highest step in the time that one is shown."""
+    """Each channel's highest step within the time for which a step is shown."""
     found: dict[str, Measured] = {}
     for row, policy in enumerate(data.policies):
         if not _limit(policy) or _is_of_long_means(policy, data.state.interval):
@@ -60,7 +64,7 @@ def measure(data: RecentData) -> dict[str, Measured]:
         since = data.end - max(shown, data.spans.recent)
         steps = [step for step in _steps(data, row, since) if step.at >= since]
         before = data.previous("step", policy.field)
-        # One that has left the samples in memory cannot be found again.
+        # Keep an earlier step whose samples are no longer in memory.
         if not data.minutes and since <= before.get("at_s", -np.inf) * SECOND < _seen_from(data):
             steps.append(Step(round(before["at_s"] * SECOND), before["height"], before["score"]))
         if steps:
@@ -92,7 +96,7 @@ def _steps(data: RecentData, row: int, since: int) -> Iterator[Step]:
 
 
 def _is_seen_by_both(minutes: Batch, step: Step) -> bool:
-    """The vector and the scalar instrument agree on a change of the field: it is nature's."""
+    """Whether the vector and the scalar instrument both saw a step, so that it is natural."""
     if "F" not in minutes.fields or "G" in minutes.fields:
         return False
     around = minutes.take(np.isin(minutes.times, [step.at - 3 * MINUTE, step.at + 3 * MINUTE]))

@@ -1,4 +1,4 @@
-"""`storm`: a magnetic storm, by the station's own K. It is news, and no fault."""
+"""`storm`: a magnetic storm, by the station's own K. It is information, and not a fault."""
 
 from collections.abc import Iterator
 

@@ -3,13 +3,13 @@
 import time
 from collections.abc import Callable, Iterable, Set
 
-# Another process may write there meanwhile.
+# The answer is trusted only this long, since another process may write there.
 TRUSTED_S = 10.0
 _RUNS_KEPT = 10
 
 
 class EmptyWindows:
-    """What queries have lately found empty, less the windows that have been put to use since."""
+    """The windows that queries have recently found empty, and that have not been used since."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
@@ -17,7 +17,7 @@ class EmptyWindows:
         self._used: set[int] = set()
 
     def add(self, run: range, used: Set[int]) -> None:
-        """`used`: those to which a write may have been under way."""
+        """Notes a run of empty windows. `used` are those to which a write may be under way."""
         self._runs = [*self._runs[1 - _RUNS_KEPT :], (run, self._clock() + TRUSTED_S)]
         self._used = self._in_runs(self._used | used)
 

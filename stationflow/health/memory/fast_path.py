@@ -57,7 +57,7 @@ def _shows_sudden_fault(state: SeriesState, policy: Policies, samples: Batch) ->
 
 
 def _channels(state: SeriesState, new: Batch, since: int) -> dict[str, ChannelStats] | None:
-    """None unless every record and every value came when it was due."""
+    """Each channel's updated statistics. None unless every record and value came when due."""
     interval, known, times = state.interval, state.recent.channels, new.times.tolist()
     shortest, longest = interval / RATE_FACTOR, interval * RATE_FACTOR
     pauses = (now - before for before, now in pairwise([since, *times]))

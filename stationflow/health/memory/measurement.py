@@ -33,7 +33,8 @@ from stationflow.health.summaries.windows import flag_counts, measure
 from stationflow.store.catalog import last_times
 from stationflow.store.read import Query, read
 from stationflow.store.series_state import SeriesState
-from stationflow.store.summaries import MEASUREMENT, WindowStats, health_tags, read_windows
+from stationflow.store.summaries import read_windows
+from stationflow.store.windows import MEASUREMENT, WindowStats, health_tags
 
 
 @dataclass
@@ -103,7 +104,7 @@ class Measurement:
         return load_samples(self.memory, self.state, {*self.memory.to_measure, *more})
 
     def _find_newest(self) -> Job:
-        """A removal may have taken the newest value, or the last one."""
+        """Finds the series' newest value again, since a removal may have taken it."""
         state, memory = self.state, self.memory
         if state is None or state.newest // memory.length not in memory.stale:
             return
@@ -140,7 +141,10 @@ class Measurement:
         return stats, [geomagnetic.minute_means(stale)]
 
     def _load_recent_samples(self) -> Job:
-        """How far back samples are wanted depends on their interval, which a table must learn."""
+        """Loads the samples that the checks want.
+
+        That depends on the interval, which a table learns.
+        """
         for _ in range(2):
             yield from self._load_samples(self._recent_windows)
             state = self.state
@@ -153,7 +157,10 @@ class Measurement:
         yield from self._load_samples(self._recent_windows)
 
     def _load_summaries(self, fresh: Sequence[WindowStats]) -> Job:
-        """`fresh` are the stale windows' summaries, which InfluxDB does not have yet."""
+        """Loads the summaries that the checks want.
+
+        `fresh` are those that InfluxDB lacks so far.
+        """
         state, memory, per_day = self.state, self.memory, self.memory.per_day
         memory.cover(reach.summary_windows(state, memory), reach.summary_days(state, memory))
         numbers = self._stored(memory.missing(Part.SUMMARY, memory.summaries.numbers))

@@ -25,7 +25,7 @@ class MinuteMeans:
         return {day * self._per_day + step for day in days for step in range(self._per_day)}
 
     def replace(self, windows: Collection[int], means: Iterable[Batch]) -> None:
-        """`means` are all that these windows have."""
+        """Replaces the means of these windows."""
         width = DAY_MINUTES // self._per_day
         for day, step in (divmod(number, self._per_day) for number in windows):
             for column in self._days.get(day, {}).values():

@@ -1,4 +1,4 @@
-"""Samples that wait in memory for their next turn, in a quarter or half of the room.
+"""Compresses the samples that wait in memory to a quarter or half of their size.
 
 Loggers write few decimals at regular times. Such a column is a start, a step and small integers.
 """
@@ -35,7 +35,7 @@ class _Integers:
 
 
 def _packed(column: Column) -> _Integers | Column:
-    """A column that would not come back exactly stays as it is."""
+    """Packs a column, unless it would not unpack to exactly the same values."""
     present = np.abs(column) < _LARGEST
     whole = np.rint(np.where(present, column, 0) * _SCALE)
     if not ((whole / _SCALE == column) | np.isnan(column)).all():
@@ -50,7 +50,7 @@ def _unpacked(column: _Integers | Column) -> Column:
 
 
 class PackedSamples:
-    """A batch of numbers with at least one record."""
+    """A packed batch. It must have only numeric fields, and at least one record."""
 
     def __init__(self, batch: Batch) -> None:
         self.cells = batch.cells

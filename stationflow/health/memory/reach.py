@@ -16,7 +16,7 @@ FEWEST_FOLDED = 150
 
 _MOST_WINDOW_ROWS, _SLOWEST_CHANNEL = 2000, 12
 _SPARE = 30 * SECOND
-# A series of which memory holds one record may be this slow.
+# A series with a single record may have an interval this long.
 _SLOWEST_INTERVAL = 32 * DAY
 
 
@@ -54,7 +54,7 @@ def summary_days(state: SeriesState | None, memory: SeriesMemory) -> range:
 
 
 def needs_folded_samples(state: SeriesState | None, memory: SeriesMemory) -> bool:
-    """After a large delivery or a jump of the clock, the checks look further back than before."""
+    """Whether the checks want samples that were folded, as after a large delivery or clock jump."""
     return bool(state and memory.running and _kept_from(state) + _SPARE < memory.running.until)
 
 
@@ -78,7 +78,10 @@ def fold_old_samples(state: SeriesState, memory: SeriesMemory, own: OwnStats) ->
 
 
 def _is_folded(state: SeriesState, memory: SeriesMemory) -> bool:
-    """True for a fast, live table. Its windows are long, since its interval is not stated."""
+    """Whether the series is a fast, live table.
+
+    Its windows are long, since it states no interval.
+    """
     if not (state.arrivals.live and state.series.measurement == "logger" and state.interval):
         return False
     if memory.length <= _MOST_WINDOW_ROWS * state.interval:

@@ -69,7 +69,7 @@ def advance(series: Series, job: Job) -> Request | None:
 
 @contextmanager
 def logging_errors(series: Series) -> Iterator[None]:
-    """A bug that one series' values trip must not stop every station's samples."""
+    """Logs an exception, so that a bug that one series triggers does not stop all the others."""
     try:
         with np.errstate(all="ignore"):
             yield

@@ -9,7 +9,7 @@ from stationflow.core.batch import SECOND, Batch
 from stationflow.core.profile import Profile
 from stationflow.health.summaries.merging import merge
 from stationflow.health.summaries.windows import OwnStats, measure
-from stationflow.store.summaries import WindowStats
+from stationflow.store.windows import WindowStats
 
 
 @dataclass(frozen=True)

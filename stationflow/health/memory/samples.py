@@ -58,7 +58,8 @@ class Samples:
         """Packs all but the last `context` records, which `latest` will want."""
         if (samples := self.all()) is None or len(samples) < 2 * context:
             return
-        if int(samples.times[-1]) - int(samples.times[0]) < LATEST:  # Else steps could overflow.
+        # A longer span could overflow the packed steps.
+        if int(samples.times[-1]) - int(samples.times[0]) < LATEST:
             self._packed = PackedSamples(samples.take(slice(-context)))
             self._batches = [samples.take(np.arange(-context, 0))]
 

@@ -18,7 +18,7 @@ from stationflow.health.memory.samples import Samples
 from stationflow.health.summaries import geomagnetic
 from stationflow.health.summaries.merging import merge
 from stationflow.health.summaries.table import SummaryTable
-from stationflow.store.summaries import WindowStats, window_length
+from stationflow.store.windows import WindowStats, window_length
 
 # Several files of one series may be under way at once, each at a time of its own.
 _POSITIONS_KEPT = 10
@@ -49,7 +49,7 @@ class SeriesMemory:
         self.days = SummaryTable(DAY if DAY % self.length == 0 else self.length)
         self.minutes = MinuteMeans(series, self.length) if self.is_magnetic else None
         self.running: RunningSummary | None = None
-        """Stands for the first samples of the open window, which `fold` has dropped."""
+        """The summary of the open window's first samples, which `fold` has dropped."""
         self.empty = EmptyWindows()
         self._held: dict[int, int] = {}
         """For each window, the parts that memory holds."""
@@ -88,7 +88,8 @@ class SeriesMemory:
         self.samples.add(self._measured(batch))
 
     def note_position(self, times: Times) -> None:
-        """Notes where a message ended, in place of the position that it went on from."""
+        """Notes the window in which a message ended, since the next one will probably continue
+        there."""
         first, last = int(times[0]) // self.length, int(times[-1]) // self.length
         others = [each for each in self._positions if not first - 1 <= each <= last]
         self._positions = [last, *others][:_POSITIONS_KEPT]
@@ -119,7 +120,7 @@ class SeriesMemory:
         return self.days.length // self.length
 
     def load_days(self, days: Collection[int], windows: Sequence[WindowStats]) -> None:
-        """`windows` are all the summaries of these days."""
+        """Merges the summaries of these days' windows into daily summaries."""
         parts = [(each, self.length) for each in windows if len(each.start)]
         self.days.replace(days, [merge(parts, self.days.length)] if parts else [])
         self._hold(Part.DAY, (day * self.per_day for day in days))

@@ -21,7 +21,7 @@ from stationflow.health.settings import Limits
 from stationflow.health.summaries import geomagnetic
 from stationflow.store.catalog import first_times
 from stationflow.store.series_state import SeriesState
-from stationflow.store.summaries import window_length
+from stationflow.store.windows import window_length
 
 FEW_CELLS = 1000
 
@@ -44,7 +44,7 @@ class SeriesTracker:
         self._stored = state
         """The state that InfluxDB has."""
         self._has_only_grown = True
-        """Since that state was stored, each write has been later than all samples before it."""
+        """Whether every write since that state was stored has only added later samples."""
         self._queue: list[Message] = []
         """Small live messages. Adding many to memory at once is cheaper than one at a time."""
         self._text_fields: tuple[str, ...] | None = None
@@ -93,16 +93,16 @@ class SeriesTracker:
         self._text_fields = batch.text_fields if self.is_live else None
 
     def remove(self, times: Times, *, is_deleted: bool) -> None:
-        """Values at these rising times are about to be removed."""
+        """Notes that values at these rising times are about to be removed."""
         self.invalidate()
         self._touch(times)
         self.has_removals = is_deleted
         if (state := self.state) and times.max() > state.newest:
-            # The record that was stamped ahead has been taken back.
+            # The record that was dated in the future is being removed.
             self.state = replace(state, arrivals=replace(state.arrivals, clock_jump=None))
 
     def invalidate(self) -> None:
-        """InfluxDB does not hold what memory does, so the samples must be read again."""
+        """Drops the samples in memory, since InfluxDB may hold others. They are read again."""
         self._drain()
         self.memory.invalidate()
         self._measured, self._has_only_grown = None, False
@@ -182,7 +182,7 @@ class SeriesTracker:
             self.memory.note_position(each.times)
 
     def _use_profile(self, profile: Profile) -> None:
-        """Another sample rate may bring another length of window, and so a new memory."""
+        """Adopts a new profile. If that changes the window length, the memory starts afresh."""
         old = self.memory
         if profile is old.profile:
             return

@@ -16,13 +16,13 @@ _LONGEST_FIRST_DELIVERY = DAY
 _LONGEST_DELIVERY = 31 * DAY
 # Two clocks may differ this much before a time counts as in the future.
 _CLOCK_TOLERANCE = MINUTE
-# Deliveries that must keep pace with our clock before their times are taken for a running clock.
+# This many deliveries must keep pace with our clock before their times count as a running clock.
 _PACED_DELIVERIES = 3
 _SHORTEST_GAP = 30 * SECOND
 
 
 def on_clock(arrivals: Arrivals, steps_s: int) -> Arrivals:
-    """The same arrivals by the watcher's clock, now that its steps add up to `steps_s`."""
+    """Shifts the arrival times to the watcher's clock, now that its steps add up to `steps_s`."""
     if not (step := (steps_s - arrivals.clock_steps_s) * SECOND):
         return arrivals
     return replace(
@@ -39,7 +39,7 @@ def on_clock(arrivals: Arrivals, steps_s: int) -> Arrivals:
 def after_values(
     before: Arrivals | None, times: Times, sent: int, watcher: str, archive_after: float
 ) -> Arrivals:
-    """Once a message has come that has measured values at these rising times."""
+    """The arrivals after a message that has measured values at these rising times."""
     if before and not before.has_values:
         before = None
     count = _plausible(before, times, sent)
@@ -57,7 +57,7 @@ def after_values(
 def after_missing_values(
     before: Arrivals | None, times: Times, sent: int, watcher: str, archive_after: float
 ) -> Arrivals:
-    """Once a message has come whose records, at these rising times, have no measured value."""
+    """The arrivals after a message whose records, at these rising times, have no measured value."""
     # A day's file may be padded with fill values to its end.
     times = np.minimum(times[[0, -1]], sent)
     if before is None:
@@ -72,7 +72,7 @@ def after_missing_values(
 
 
 def _plausible(before: Arrivals | None, times: Times, sent: int) -> int:
-    """How many leading times can be followed. One in the future must continue a run of times."""
+    """How many of the leading times are plausible. A future one must continue a run of times."""
     if int(times[-1]) <= sent + _CLOCK_TOLERANCE:
         return len(times)
     past = int(np.searchsorted(times, sent + _CLOCK_TOLERANCE, "right"))
@@ -114,7 +114,7 @@ def _next(
 
 
 def _extended_back(before: Arrivals, first: int) -> Arrivals:
-    """The first delivery is the same whatever the order of its parts."""
+    """The arrivals after older samples, which may be an earlier part of the first delivery."""
     if len(before.deliveries) > 1:
         return replace(before, oldest=first)
     guess = min(before.newest - first, _LONGEST_FIRST_DELIVERY)
@@ -159,11 +159,14 @@ def _advance(before: Arrivals, times: Times, sent: int, archive_after: float) ->
 
 
 def _follow_stray(before: Arrivals, times: Times, sent: int) -> Arrivals:
-    """A backfill comes faster than time passes, or in no order. A wrong clock keeps pace."""
+    """Watches times that lie behind the newest, to tell a backfill from a clock that was set back.
+
+    A backfill comes faster than time passes, or in no order. A wrong clock keeps pace.
+    """
     last, stray = int(times[-1]), before.stray
     if (gap := before.gap) and times[0] < gap.at and last > gap.at - gap.size:
         return replace(before, gap=None)
-    # What was sent before the newest value is only being read again, as after a restart.
+    # A message that was sent before the newest value is only being read again, as after a restart.
     if sent < before.advanced or (stray and last == stray.newest):
         return before
     paced = stray.paced + 1 if stray and _keeps_pace(last - stray.newest, sent - stray.sent) else 0
@@ -173,7 +176,7 @@ def _follow_stray(before: Arrivals, times: Times, sent: int) -> Arrivals:
 
 
 def _jump(before: Arrivals, times: Times, sent: int, error: int | None) -> Arrivals:
-    """Follows the series to where its clock now is. `error` is how wrong the clock is or was."""
+    """The arrivals after the series' clock has jumped. `error` is how wrong it is or was."""
     first, last = int(times[0]), int(times[-1])
     return replace(
         before,

@@ -16,17 +16,17 @@ class ChannelPolicy:
     """One channel, with the limits that its format and the settings give it."""
 
     field: str
-    """Empty for a series as a whole."""
+    """The field's name, or "" for a series as a whole."""
     name: str
-    """As people call it: the field, or a seismic channel's code."""
+    """The name that people use: the field, or a seismic channel's code."""
     kind: Kind
     unit: str
     channel: Channel
     all_limits: SettingsSection
     given: frozenset[str]
-    """The keys that the settings give. A check may have a default by kind for the others."""
+    """The limits that the settings give. A check may have a default by kind for the others."""
     specific: frozenset[str]
-    """Those of them that were given for this channel by its name or a pattern."""
+    """Those of `given` that were set for this channel by its name or a pattern."""
 
     def limits(self, section: type[Section]) -> Section:
         """The limits that one check declares."""

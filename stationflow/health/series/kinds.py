@@ -24,7 +24,8 @@ class Kind(StrEnum):
     AIR_PRESSURE = auto()
     WIND_SPEED = auto()
     INTERMITTENT = auto()
-    """Has no value at times by nature, as wind direction in a calm and albedo at night."""
+    """A quantity that has no value at times, such as wind direction in a calm or albedo at
+    night."""
     OTHER = auto()
 
 
@@ -84,7 +85,7 @@ def kind_of(series: Series, profile: Profile, field: str) -> tuple[Kind, str]:
 
 
 def _seismic(code: str, interval_s: float) -> Kind:
-    """By the instrument code of SEED, the second letter."""
+    """A seismic channel's kind, by its SEED instrument code, which is the second letter."""
     instrument = code.replace("_", "")[1:2]
     if code.endswith("CQ"):
         return Kind.CLOCK_QUALITY

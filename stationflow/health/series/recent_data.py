@@ -18,10 +18,10 @@ from stationflow.store.series_state import ChannelStats, Measured, SeriesState
 
 RECENT = 10 * MINUTE
 HOLD = 5 * MINUTE
-"""A check over the recent span fails if it did at any minute of this time, so it does not flap."""
+"""A check fails if it would have at any minute of this last period, so that it does not flap."""
 
 CONTEXT_ROWS = 16
-"""The records before a span that show at what rate it began."""
+"""How many records before a span are kept, to show at what rate it began."""
 
 _LATEST = 90 * SECOND
 _CONTEXT_SAMPLES = 64
@@ -35,9 +35,10 @@ class Spans:
     """How far back from a series' newest sample the checks look."""
 
     latest: int
-    """90 s or three samples, or the whole of a larger delivery."""
+    """The span for a channel's present value: 90 s or three samples, or a larger delivery."""
     usual: int
-    """Ten minutes or 60 samples. Of slow data, six hours or 24 samples."""
+    """The span for statistics: ten minutes or 60 samples. For slow data, six hours or 24
+    samples."""
     recent: int
     """`usual`, or the whole of a larger delivery."""
     interval: int
@@ -60,7 +61,10 @@ class Spans:
         return span + HOLD + _CONTEXT_SAMPLES * self.interval
 
     def of_samples(self) -> int:
-        """How far back samples are wanted. Where they would be many, windows stand in for them."""
+        """How far back samples are needed.
+
+        Where they would be too many, summaries serve instead.
+        """
         wanted = (self.with_context(span) for span in (self.recent, self.usual))
         fitting = (span for span in wanted if span <= _MOST_SAMPLES * self.interval)
         return min(next(fitting, 0), _FURTHEST)
@@ -87,7 +91,7 @@ class RecentData:
     minutes: Batch | None = None
     """A magnetometer's mean for every minute since the day before yesterday."""
     k: Batch | None = None
-    """Its K of yesterday and today."""
+    """A magnetometer's K indices of yesterday and today."""
 
     @cached_property
     def spans(self) -> Spans:
@@ -100,14 +104,14 @@ class RecentData:
 
     @cached_property
     def start(self) -> int:
-        """Nothing before this counts."""
+        """The earliest time that checks may look at."""
         first = self.windows.numbers.start * self.windows.length if self.windows.numbers else None
         known_from = self.samples_from if first is None else min(first, self.samples_from)
         return max(self.state.arrivals.start, known_from)
 
     @property
     def starts_within_window(self) -> bool:
-        """`windows` then has the figures of that one up to `samples_from`."""
+        """Whether `samples` starts inside a window. `windows` then summarises that one's start."""
         return self.samples_from % self.windows.length > 0
 
     def has_samples_for(self, span: int) -> bool:
@@ -118,13 +122,13 @@ class RecentData:
         return self.samples.take(slice(max(first - more_rows, earliest), None))
 
     @cached_property
-    def tail(self) -> Batch:
-        """The samples of the recent span and the hold, as far as there are any in memory."""
+    def recent_samples(self) -> Batch:
+        """The samples of the recent span and the hold, as far as memory has them."""
         return self.since(self.end - self.spans.recent - HOLD, CONTEXT_ROWS)
 
     @cached_property
     def fields(self) -> list[str]:
-        """Of the channels that have ever had a value."""
+        """The fields of the channels that have ever had a value."""
         profile, samples = self.state.profile, self.samples
         known = self.state.recent.channels
         # A channel that has stopped stays known, unless its files no longer list it.
@@ -143,8 +147,8 @@ class RecentData:
 
     @cached_property
     def segments(self) -> Segments | None:
-        """One for each channel that has a value in `tail`."""
-        return self.segments_of(self.tail)
+        """A segment for each channel that has a value in `recent_samples`."""
+        return self.segments_of(self.recent_samples)
 
     def segments_of(self, samples: Batch) -> Segments | None:
         names = [name for name in self.fields if name in samples.fields]
@@ -157,7 +161,7 @@ class RecentData:
     def due(self) -> Floats:
         """For each value of `segments`, the time until the next is due."""
         assert self.segments
-        return intervals(self.segments, self.tail, self.fields, self.state.profile)
+        return intervals(self.segments, self.recent_samples, self.fields, self.state.profile)
 
     def column(self, field: str, since: int = 0) -> tuple[Times, Floats]:
         """The times and values of one channel, from `since` or else all in memory."""
@@ -173,7 +177,7 @@ class RecentData:
         return table
 
     def windows_within(self, span: int) -> Mask:
-        """Those that reach into the last `span`."""
+        """Which windows reach into the last `span`."""
         return self._windows_in_reach & (
             self.windows.starts + self.windows.length > self.end - span
         )
@@ -189,14 +193,14 @@ class RecentData:
         # A series that has only just begun is not judged by its first few seconds.
         ends = ends[(ends == self.end) | (ends - self.start >= HOLD)]
         starts = ends - self.spans.recent
-        # A first delivery may be the history of a stream, whose last minutes it must not dilute.
+        # A first delivery may be a stream's history, so its last minutes are also judged alone.
         if len(self.state.arrivals.deliveries) < 3 and self.spans.recent > self.spans.usual:
             starts, ends = np.append(starts, self.end - self.spans.usual), np.append(ends, self.end)
         return np.maximum(starts, self.start), ends
 
     @property
     def has_recent_samples(self) -> bool:
-        """If not, the windows' statistics cover the recent span."""
+        """Whether `samples` covers the recent span. If not, `windows` does."""
         return self.samples_from <= int(self.periods[0].min())
 
     def most_in_period(self, rows: Indices, times: Times, row_count: int) -> Floats:
@@ -207,7 +211,8 @@ class RecentData:
         return np.asarray(totals.max(axis=1))
 
     def most_in_windows(self, table: Floats) -> Floats:
-        """The same from a statistic that counts events, by the windows that reach into each."""
+        """Like `most_in_period`, from a count in the summaries of the windows that each period
+        touches."""
         starts, ends = self.periods
         edges = self.windows.starts[:, None]
         inside = (edges + self.windows.length > starts) & (edges < ends)
@@ -219,18 +224,18 @@ class RecentData:
         if not self.has_recent_samples:
             counts = self.windows.stat(stat, list(self.windows.fields))
             return float(self.most_in_windows(counts).sum())
-        fields = flag_fields(self.tail, profile)[stat]
-        if (segments := cut(self.tail, fields, self.tail.times[:1])) is None:
+        fields = flag_fields(self.recent_samples, profile)[stat]
+        if (segments := cut(self.recent_samples, fields, self.recent_samples.times[:1])) is None:
             return 0.0
         times = segments.times[flagged(segments, fields, profile)]
         return float(self.most_in_period(np.zeros(len(times), np.intp), times, 1)[0])
 
     @cached_property
     def channels(self) -> dict[str, ChannelStats]:
-        """The latest of each channel in `fields`."""
+        """The latest sample, interval and sparkline of each channel in `fields`."""
         found: dict[str, ChannelStats] = {}
         if segments := self.segments:
-            start = max(self.end - self.spans.recent, int(self.tail.times[0]))
+            start = max(self.end - self.spans.recent, int(self.recent_samples.times[0]))
             drawn = traces(segments, start, self.end)
             regular = self._are_regular(segments)
             for number, (row, last) in enumerate(zip(segments.field, segments.lasts, strict=True)):
@@ -244,13 +249,13 @@ class RecentData:
 
     @cached_property
     def _windows_in_reach(self) -> Mask:
-        """One in which the clock jumped or the rate changed holds samples of another kind."""
+        """The windows since the last clock jump or rate change. Earlier ones are not comparable."""
         starts, since = self.windows.starts, self.state.arrivals.continuous_from
         return np.ones(len(starts), bool) if since is None else starts >= since
 
     def _learns_interval(self, field: str) -> bool:
         profile = self.state.profile
-        is_stated = profile.interval_s or fields_with_role(self.tail, profile, "interval")
+        is_stated = profile.interval_s or fields_with_role(self.recent_samples, profile, "interval")
         return not is_stated or profile.channel(field).sparse
 
     def _are_regular(self, segments: Segments) -> Mask:
@@ -264,7 +269,7 @@ class RecentData:
         return regular
 
     def _slow_interval(self, field: str) -> float:
-        """Of a channel that has too few samples in `tail` to tell."""
+        """The interval of a channel that has too few recent samples to show it."""
         pauses = np.diff(self.column(field)[0][-_CONTEXT_SAMPLES:])
         if len(pauses) >= 2:
             return float(np.median(pauses)) if is_regular(pauses) else np.nan
@@ -276,7 +281,7 @@ class RecentData:
         return float(stored[-1]) * SECOND if len(stored) else np.nan
 
     def _absent(self, field: str) -> ChannelStats:
-        """A channel without a value in `tail`."""
+        """The statistics of a channel that has no recent sample."""
         times, values = self.column(field)
         before = self.state.recent.channels.get(field)
         interval = (

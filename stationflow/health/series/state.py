@@ -77,7 +77,7 @@ def _with_rate_change(state: SeriesState, at: int, before_s: float | None) -> Se
 
 
 def _measured_times(batch: Batch, profile: Profile, texts: tuple[str, ...]) -> Times:
-    """Of the records with a value in a channel. In a series without channels, all records count."""
+    """The times of the records with a value in a channel. Without channels, all records count."""
     found = None
     for name, column in batch.fields.items():
         if profile.channel(name).role == "signal" and name not in batch.text_fields:

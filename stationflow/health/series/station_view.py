@@ -11,7 +11,7 @@ from stationflow.health.series.channel import ChannelPolicy, Policies
 from stationflow.health.series.kinds import Kind
 from stationflow.store.series_state import ChannelStats, Measured, SeriesState
 
-# A flight's granule or a triggered record says how the instrument is for this long.
+# A flight's granule or a triggered record describes its instrument for this long after its end.
 ENDED_AFTER = HOUR
 _ARCHIVE_HORIZON = 72 * HOUR
 # Tags in which a series may differ from the one that it replaces.
@@ -28,7 +28,7 @@ class Mode(StrEnum):
     CONTINUOUS = auto()
     TRIGGERED = auto()
     FINITE = auto()
-    """It ends by design, as a flight does."""
+    """The series ends by design, as a flight does."""
 
 
 @dataclass(frozen=True)
@@ -39,17 +39,17 @@ class SeriesView:
     policy: Policies
     mode: Mode
     label: str = ""
-    """What tells it from the station's other series."""
+    """The words that distinguish it from the station's other series."""
     shared_names: frozenset[str] = frozenset()
-    """The names that channels of several series have."""
+    """The channel names that occur in more than one of the station's series."""
     predecessor: SeriesState | None = None
     """The series that it has replaced."""
     memo: dict[str, float | None] = field(default_factory=dict, init=False, compare=False)
-    """For a limit that several checks ask for."""
+    """Caches a limit that several checks ask for."""
 
     @property
     def channels(self) -> list["ChannelView"]:
-        # Keeping these would make a cycle, and old states would wait for a full garbage collection.
+        # The views are not cached, since that reference cycle would keep old states in memory.
         return [ChannelView(self, policy, latest) for policy, latest in self._channels]
 
     @property
@@ -94,7 +94,7 @@ class StationView:
 
     series: Sequence[SeriesView]
     seen_until: int
-    """Up to when the pipeline has brought in all that the station sent."""
+    """The time up to which the pipeline has stored all that the station sent."""
     others: Mapping[str, "StationView"] = field(default_factory=dict)
     """Every other station by its name, for a check that needs `other_stations`."""
 
@@ -132,7 +132,8 @@ def _mode(state: SeriesState, policy: Policies, others: Sequence[SeriesState]) -
 
 
 def _summarises(state: SeriesState, others: Sequence[SeriesState]) -> bool:
-    """An observatory's hourly means and K indices follow from its minute values, and come later."""
+    """Whether the series is derived from minute values, as hourly means and K are, and comes
+    later."""
     return (
         state.series.measurement.startswith("geomag")
         and state.interval > MINUTE
@@ -146,7 +147,7 @@ def _summarises(state: SeriesState, others: Sequence[SeriesState]) -> bool:
 
 
 def _has_ended(view: SeriesView, newest: int) -> bool:
-    """Another granule has followed it, or its trigger lies well before the station's newest."""
+    """Whether a later granule follows the series, or its trigger lies well in the past."""
     horizon = {Mode.FINITE: 45 * SECOND, Mode.TRIGGERED: ENDED_AFTER}.get(view.mode)
     if horizon is None and view.state.is_migrated:
         horizon = _ARCHIVE_HORIZON
@@ -154,7 +155,7 @@ def _has_ended(view: SeriesView, newest: int) -> bool:
 
 
 def _without_replaced(views: Sequence[SeriesView]) -> list[SeriesView]:
-    """A series replaces another that had stopped when it began, and has the same channels."""
+    """Leaves out each series that stopped before a new one with the same channels began."""
     if len(views) == 1:
         return [*views]
     families: dict[object, list[SeriesView]] = {}

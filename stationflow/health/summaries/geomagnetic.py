@@ -8,14 +8,14 @@ from stationflow.core.batch import DAY, HOUR, MINUTE, Batch, Column, Series, Tim
 from stationflow.core.profile import Profile
 from stationflow.core.segments import Floats
 from stationflow.health.summaries.k_index import DAY_MINUTES, k_indices
-from stationflow.store.summaries import ACTIVITY, K_ESTIMATE, window_length
+from stationflow.store.windows import ACTIVITY, K_ESTIMATE, window_length
 
 ACTIVITY_PERIOD = 10 * MINUTE
 K_PERIOD = 3 * HOUR
 SCALARS = "FGS"
 
 _ARC_MINUTE = np.pi / (180 * 60)
-# Beyond this the vector has no baseline, and its length is not the field's.
+# A larger difference means that the vector has no baseline, so its length is not the field's.
 _LARGEST_DELTA_F_NT = 1000.0
 
 
@@ -45,7 +45,7 @@ def activity(batch: Batch) -> Batch:
 
 
 def k_estimates(days: Batch, k9_nt: float, longitude: float | None) -> Batch:
-    """From every minute of some whole days, K for all but the first and last of them."""
+    """K for all but the first and last of some whole days of minute means."""
     k, is_final = k_indices(*horizontal(days.fields), k9_nt, longitude)
     times = days.times[DAY_MINUTES] + np.arange(len(k)) * K_PERIOD
     estimates = Batch(K_ESTIMATE, days.tags, times, {"K": k, "provisional": ~is_final})

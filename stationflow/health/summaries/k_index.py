@@ -41,7 +41,7 @@ _FIT = _fit()
 def k_indices(
     north: Floats, east: Floats, k9_nt: float, longitude: float | None
 ) -> tuple[Floats, Mask]:
-    """Eight K for each day but the first and last of these minute values, and which are final."""
+    """Eight K indices for each day but the first and last, and which of them are final."""
     components = [_filled(without_artefacts(each)) for each in (north, east)]
     days = len(north) // DAY_MINUTES - 2
     inner = np.array(components)[:, DAY_MINUTES:-DAY_MINUTES].reshape(2, days, DAY_MINUTES)
@@ -60,7 +60,7 @@ def k_indices(
 
 
 def without_artefacts(values: Floats) -> Floats:
-    """Less each step and spike: a change ten times as large as all but three of those around it."""
+    """Removes steps and spikes: changes ten times as large as all but three of those nearby."""
     found = np.flatnonzero(np.isfinite(values))
     changes = np.diff(values[found], prepend=values[found[:1]])
     sizes = np.abs(changes)
@@ -69,7 +69,7 @@ def without_artefacts(values: Floats) -> Floats:
         return values
     around = sliding_window_view(np.pad(sizes, _ARTEFACT_REACH), 2 * _ARTEFACT_REACH + 1)[large]
     artefacts = large[sizes[large] > _ARTEFACT_RATIO * np.sort(around, axis=1)[:, -5]]
-    # Nature may have done anything during a gap.
+    # A change across a gap may be natural.
     artefacts = artefacts[found[artefacts] - found[artefacts - 1] <= _LONGEST_FILLED_GAP + 1]
     offsets, cleaned = np.zeros(len(found)), values.copy()
     offsets[artefacts] = changes[artefacts]
@@ -78,7 +78,7 @@ def without_artefacts(values: Floats) -> Floats:
 
 
 def _filled(values: Floats) -> Floats:
-    """With short gaps interpolated."""
+    """The values with short gaps interpolated."""
     found = np.flatnonzero(np.isfinite(values))
     if len(found) < 2 or found[-1] - found[0] == len(found) - 1:
         return values
@@ -101,7 +101,7 @@ def _grade(components: Floats, k9_nt: float) -> Floats:
 
 
 def _hourly_means(values: Floats, centres: np.ndarray, reach: np.ndarray) -> Floats:
-    """By day and hour. Hours without data are interpolated, or repeat the nearest."""
+    """The means by day and hour. Hours without data are interpolated, or repeat the nearest."""
     found = np.isfinite(values)
     level = values[found][0] if found.any() else 0.0
     sums, counts = (

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stationflow.core.segments import Floats
-from stationflow.store.summaries import WindowStats
+from stationflow.store.windows import WindowStats
 
 # A statistic that is not named here counts events, and so adds up.
 _GREATEST, _LEAST = ("max", "flat_s", "spike_score"), ("min",)

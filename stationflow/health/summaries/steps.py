@@ -1,6 +1,7 @@
-"""Steps: jumps that stand alone among small changes, and that stay.
+"""Finds steps: large jumps among small changes, after which the level stays.
 
-A storm's sudden commencement or an earthquake goes on moving after its first jump, and so is none.
+A storm's sudden commencement or an earthquake keeps moving after its first jump, so it is not a
+step.
 """
 
 from collections.abc import Iterator
@@ -30,7 +31,7 @@ class Step(NamedTuple):
 
 
 def steps_in_samples(times: Times, values: Floats, floor: float, least: float) -> Iterator[Step]:
-    """Those with a score of at least `least`. `floor` is the least noise."""
+    """The steps with a score of at least `least`. `floor` is the lowest noise to assume."""
     if len(values) < 2 * _FEWEST + 4:
         return
     sizes = np.abs(np.diff(values))
@@ -45,7 +46,7 @@ def steps_in_samples(times: Times, values: Floats, floor: float, least: float) -
         if sizes[at] < sizes[at - 1 : at + 2].max() or abs(height) <= _ISOLATION * around.max():
             continue
         pauses = np.diff(times[first:stop])
-        # Nature may have done anything during a gap.
+        # A change across a gap may be natural.
         is_unbroken = times[at + 2] - times[at - 1] <= 6 * np.median(pauses)
         before, after = values[at - _FEWEST : at], values[at + 2 : at + 2 + _FEWEST]
         stays = abs(np.median(after) - np.median(before)) > 0.7 * abs(height)
@@ -57,7 +58,7 @@ def steps_in_samples(times: Times, values: Floats, floor: float, least: float) -
 def steps_in_windows(
     starts: Times, means: Floats, stds: Floats, floor: float, least: float
 ) -> Iterator[Step]:
-    """Inside one window, or at its edge, by the two windows on each side of it."""
+    """Finds steps in summaries, by comparing the two windows on each side of each window."""
     if len(means) < 5:
         return
     heights = means[3:-1] - means[1:-3]

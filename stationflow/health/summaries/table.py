@@ -6,7 +6,7 @@ import numpy as np
 
 from stationflow.core.batch import Times
 from stationflow.core.segments import Floats
-from stationflow.store.summaries import WindowStats
+from stationflow.store.windows import WindowStats
 
 
 class SummaryTable:
@@ -24,7 +24,7 @@ class SummaryTable:
         return np.arange(self.numbers.start, self.numbers.stop) * self.length
 
     def slide(self, numbers: range) -> None:
-        """Holds these windows from now on."""
+        """Moves the table to these windows, and keeps the values that it has of them."""
         if numbers == self.numbers:
             return
         old = self.numbers
@@ -37,7 +37,7 @@ class SummaryTable:
         self.numbers = numbers
 
     def replace(self, numbers: Collection[int], stats: Sequence[WindowStats]) -> None:
-        """`stats` are all that these windows have."""
+        """Replaces the summaries of these windows."""
         inside = [number for number in numbers if number in self.numbers]
         for table in self._tables.values():
             table[:, [number - self.numbers.start for number in inside]] = np.nan
@@ -53,7 +53,7 @@ class SummaryTable:
                     self._table(name)[place] = values[wanted]
 
     def stat(self, name: str, fields: Sequence[str]) -> Floats:
-        """A row for each of these fields."""
+        """One statistic, with a row for each of these fields and a column for each window."""
         found = np.full((len(fields), len(self.numbers)), np.nan)
         if name in self._tables:
             rows = np.array([self.fields.get(field, -1) for field in fields], np.intp)

@@ -19,13 +19,14 @@ def rolling_std(
     ends: Times,
     fewest: float,
 ) -> Floats:
-    """By row and period, from samples or from windows. NaN where there are too few samples."""
+    """The standard deviation by row and period, from samples or summaries. NaN with too few."""
     weights = counts.astype(np.float64)
-    # About the latest level, where a dead channel lies, so that its small spread is not lost.
+    # Offsets are taken from the latest level, so that a dead channel's small spread loses no
+    # digits.
     last = weights.shape[1] - 1 - (weights[:, ::-1] > 0).argmax(axis=1)
     offsets = np.nan_to_num(means - means[np.arange(len(means)), last][:, None])
     moments = weights, weights * offsets, weights * (offsets**2 + np.nan_to_num(stds) ** 2)
-    # Summed from the end, so that an earlier earthquake takes no digits from a later calm.
+    # Sums run from the end, so that an earlier earthquake takes no digits from a later calm.
     sums = np.zeros((3, len(means), len(times) + 1))
     sums[:, :, -2::-1] = np.cumsum(np.array(moments)[:, :, ::-1], axis=2)
     count, total, squares = (
@@ -36,9 +37,10 @@ def rolling_std(
 
 
 def quiet_since(stds: Floats, fewest: int, fall: float) -> int | None:
-    """The window from which all are `fall` times quieter than any before, but for the one between.
+    """The first window since which all are `fall` times quieter than any before, or None.
 
-    The coda of an earthquake decays through the values between, and so never passes this.
+    One window in between is ignored. An earthquake's coda decays gradually, so it never passes
+    this.
     """
     first = _BASELINE_WINDOWS + 1
     if len(stds) < first + fewest:
@@ -50,7 +52,7 @@ def quiet_since(stds: Floats, fewest: int, fall: float) -> int | None:
 
 
 def replayed_samples(values: Floats) -> int:
-    """The length of a buffer that the last values have gone through three times or more, or 0."""
+    """The length of a buffer that the last values have repeated three times or more, or 0."""
     if len(values) <= _FEWEST_REPLAYED:
         return 0
     ends = np.flatnonzero(values[8:-1] == values[-1]) + 8

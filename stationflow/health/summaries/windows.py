@@ -8,7 +8,7 @@ from stationflow.core.batch import SECOND, Batch, Times
 from stationflow.core.profile import Profile
 from stationflow.core.segments import Floats, Indices, Segments, cut, fields_with_role, flat_runs
 from stationflow.store.gaps import find_gaps, intervals, runs_of
-from stationflow.store.summaries import WindowStats
+from stationflow.store.windows import WindowStats
 
 CELLS_AT_ONCE = 300_000
 

@@ -54,7 +54,7 @@ def _variables(tags: dict[str, str]) -> list[tuple[str, str]]:
 
 
 def _range(series: SeriesView, span: int, now: int) -> list[tuple[str, str]]:
-    """Up to now while that shows mostly data, and else up to the newest sample."""
+    """A link's time range. It ends now if that shows mostly data, or else at the newest sample."""
     state = series.state
     if state.arrivals.live and abs(now - state.newest) < min(span // 2, 12 * HOUR):
         return [("from", f"now-{span // MINUTE}m"), ("to", "now")]

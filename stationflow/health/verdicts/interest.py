@@ -24,7 +24,7 @@ def is_named(channel: ChannelPolicy) -> bool:
 
 
 def place(channel: ChannelPolicy) -> tuple[bool, ...]:
-    """A sort key: the channels that the settings name, then as `dullness`."""
+    """A sort key that puts the channels that the settings name first, and then uses `dullness`."""
     return not is_named(channel), *dullness(channel.field, channel.kind, channel.unit)
 
 

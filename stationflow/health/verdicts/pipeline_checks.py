@@ -16,7 +16,7 @@ class PipelineCheck:
     title: str
     severity: Severity
     reason: str
-    """With `{count}`, `{behind}` and `{detail}`."""
+    """A template with `{count}`, `{behind}` and `{detail}`."""
     fails_when: str
     advice: Sequence[str]
 

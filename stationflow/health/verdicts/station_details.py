@@ -30,7 +30,7 @@ class UnknownStationError(UserError):
 
 @dataclass(frozen=True)
 class CheckRow:
-    """The channels for which a check gave one and the same answer."""
+    """The channels for which a check gave the same result."""
 
     outcome: Outcome
     channels: Sequence[str]
@@ -38,7 +38,7 @@ class CheckRow:
     limit: str
     reason: str
     severity: Severity | None = None
-    """Where it is not the check's own."""
+    """The severity of this failure, if it differs from the check's."""
 
     @property
     def subject(self) -> str:
@@ -57,7 +57,7 @@ def channels_of(verdict: Verdict) -> list[ChannelView]:
 
 
 def expected_until(series: SeriesView, verdict: Verdict) -> int:
-    """The time up to which a series should have samples. Archives and flights owe no more."""
+    """The time up to which a series should have samples. Archives and flights end at their last."""
     state, seen_until = series.state, verdict.view.seen_until if verdict.view else 0
     if verdict.state == "archive" or silent.limit_of(series) is None:
         return state.newest + state.interval
@@ -75,7 +75,7 @@ def results_by_channel(verdict: Verdict) -> dict[ChannelKey, list[tuple[str, Res
 
 
 def check_rows(results: Iterable[Result]) -> list[CheckRow]:
-    """Failures first, then the passes that come nearest to their limits, then the rest."""
+    """A check's rows: failures first, then the passes nearest to their limits, then the rest."""
     alike: dict[CheckRow, list[str]] = {}
     for result in sorted(results, key=_urgency) or [DOES_NOT_APPLY]:
         value, limit, unit = finite(result.value), finite(result.limit), result.unit
@@ -88,7 +88,7 @@ def check_rows(results: Iterable[Result]) -> list[CheckRow]:
 
 
 def summary_rows(results: Iterable[Result]) -> list[CheckRow]:
-    """As `check_rows`, with the first few of each outcome, and one row for all its others."""
+    """Like `check_rows`, but after the first few of each outcome, the rest share one row."""
     summary = []
     for outcome, group in groupby(check_rows(results), lambda row: row.outcome):
         rows, most = list(group), _MOST_ROWS[outcome]
@@ -100,7 +100,7 @@ def summary_rows(results: Iterable[Result]) -> list[CheckRow]:
 
 
 def latest_value(channel: ChannelView) -> str:
-    """With the digits that a reading has, where `quantity` gives those that a reason needs."""
+    """A channel's latest value as text, with the digits that a reading needs."""
     if not channel.latest or channel.latest.value is None:
         return ""
     return measured_value(channel.latest.value, channel.policy.unit)

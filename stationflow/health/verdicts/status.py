@@ -1,6 +1,6 @@
-"""Every station's verdict, and the pipeline's own, written on the wall clock.
+"""Every station's verdict and the pipeline's own status, judged at the present time.
 
-Grafana does not alert on a series that merely stops, so silence has to be a value.
+Grafana does not alert on a series that merely stops, so silence has to be stored as a value.
 """
 
 import shlex
@@ -32,11 +32,11 @@ class NetworkStatus:
 
     now: int
     verdicts: list[Verdict]
-    """Worst first."""
+    """The verdicts, worst first."""
     pipeline: Mapping[str, float]
     """The flags `down` and `lagging`, `behind_s`, `disk`, `failed_files` and `dead_letters`."""
     details: Mapping[str, str] = field(default_factory=dict)
-    """By check of the pipeline, the words that name the process or the disk at fault."""
+    """By pipeline check, the words that name the process or the disk at fault."""
 
     @property
     def failures(self) -> list[Failure]:
@@ -50,9 +50,9 @@ class NetworkStatus:
 
 
 class StatusReader:
-    """Judges all stations from their stored series state.
+    """Judges all stations from their stored series states.
 
-    Reads the stored states. Between full reads, it asks only for the ones written lately.
+    Between full reads, it asks only for the states that were written lately.
     """
 
     def __init__(
@@ -80,12 +80,12 @@ class StatusReader:
         }
 
     def unused_settings(self) -> list[str]:
-        """As of the last `read`."""
+        """The settings that match no channel, as of the last `read`."""
         return unused_settings(self._policy, list(self._states.values()))
 
     def read(self, *, brief: bool = False) -> NetworkStatus:
         now = self._clock()
-        # Heartbeats first: the states are then at least as new as they claim.
+        # Heartbeats are read first, so that the states are at least as new as the heartbeats claim.
         heartbeats = read_heartbeats(self._influx, now)
         self._refresh()
         by_station: dict[str, list[SeriesState]] = {name: [] for name in self._policy.stations}
@@ -113,7 +113,7 @@ class StatusReader:
         now = time.time_ns()  # States are stamped by the wall clock.
         is_full = abs(now - self._full_read_at) >= _FULL_READ
         found = set()
-        # One by one, so that each frees the memory of the one before it.
+        # States are replaced one at a time, so that old and new are not all in memory at once.
         for state in each_state(self._influx, since=None if is_full else self._read_at - MINUTE):
             self._states[state.series] = state
             found.add(state.series)
@@ -124,7 +124,7 @@ class StatusReader:
         self._read_at = now
 
     def _read_positions(self, stations: set[str], now: int) -> None:
-        """They are stamped with their files' times, so InfluxDB 3 opens a file for each."""
+        """Reads the positions. That is done hourly on InfluxDB 3, which opens a file for each."""
         if self._influx.server.limits_files and self._positions_of == (stations, now // HOUR):
             return
         self._positions = read_positions(self._influx)
@@ -132,7 +132,7 @@ class StatusReader:
 
 
 def _on_its_clock(state: SeriesState, heartbeats: Heartbeats) -> SeriesState:
-    """The state with its times of sending as its watcher's clock would now give them."""
+    """The state with its arrival times shifted by the steps of its watcher's clock since then."""
     heard = heartbeats.watchers.get(state.arrivals.watcher)
     if not heard or heard.clock_steps_s in (None, state.arrivals.clock_steps_s):
         return state

@@ -13,19 +13,19 @@ from stationflow.core.names import legal_tags
 from stationflow.health.checks import CHECKS
 from stationflow.health.verdicts.dashboard_links import link_fields
 from stationflow.health.verdicts.verdict import LEVELS, Verdict
-from stationflow.store.summaries import health_tags
+from stationflow.store.windows import health_tags
 
 if TYPE_CHECKING:
     from stationflow.health.verdicts.status import NetworkStatus
 
 PERIOD_S = 10
 WHOLE_EVERY = MINUTE
-"""A station at which nothing fails gets its flags, links and group this often."""
+"""A healthy station's flags, links and group are written this often."""
 ARCHIVE_EVERY = HOUR
 NO_GROUP = "(none)"
 SEVERITY_LABELS = {"alarm": "critical", "warning": "warning"}
 
-# What has changed is written for this long, so that one failed write does not lose it.
+# A change is written again for this long, so that one failed write does not lose it.
 _REPEAT = MINUTE
 
 Fields = dict[str, float | str | None]
@@ -56,11 +56,11 @@ class _Written:
     whole: _Schedule = field(default_factory=_Schedule)
     units: _Schedule = field(default_factory=_Schedule)
     reasons: dict[object, str] = field(default_factory=dict)
-    """By failure, its reason when it began."""
+    """For each failure, the reason that it had when it began."""
 
 
 class StatusPoints:
-    """Turns each status into the points that Grafana reads. Keep one for all."""
+    """Turns each status into the points that Grafana reads. Use one instance for all statuses."""
 
     def __init__(self) -> None:
         self._stations: dict[str, _Written] = {}
@@ -96,7 +96,7 @@ def _station(
 
 
 def _channels(verdict: Verdict, written: _Written, stamp: int) -> Iterator[Batch]:
-    """Each current channel's unit, stamped by day so that a repetition overwrites it."""
+    """Each current channel's unit. The point is stamped with the day, so a repeat overwrites it."""
     live = {} if verdict.state == "archive" else {"live_station": verdict.station}
     units = {
         (series.state.series, each.policy.field): each.policy.unit
@@ -140,7 +140,10 @@ def _details(verdict: Verdict, now: int) -> Fields:
 
 
 def _failures(verdict: Verdict, written: _Written, stamp: int) -> Iterator[Batch]:
-    """A rule can quote only tags. Each text makes a series, so a failure keeps its first."""
+    """A point for each failure, with its reason as a tag, since a rule can quote only tags.
+
+    Each distinct text makes a series, so a failure keeps its first reason.
+    """
     before, written.reasons = written.reasons, {}
     for failure in verdict.failures:
         key = failure.check, failure.severity, frozenset(failure.channels)

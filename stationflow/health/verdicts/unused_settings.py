@@ -7,8 +7,7 @@ from stationflow.core.names import matches, suggestion
 from stationflow.health.checks import CHECKS
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.settings import Limits
-from stationflow.store.catalog import channel_names
-from stationflow.store.series_state import SeriesState
+from stationflow.store.series_state import SeriesState, channel_names
 
 _OF_SERIES = {"archive_after_s", *(key for c in CHECKS.values() for key in c.series_settings)}
 _MAGNETIC = {*CHECKS["storm"].series_settings, *CHECKS["delta_f_drift"].series_settings}
@@ -18,7 +17,7 @@ Reach = list[tuple[SeriesState, str]]
 
 
 def unused_settings(policy: HealthPolicy, states: Sequence[SeriesState]) -> list[str]:
-    """One line for each, judged by the stations that have reported."""
+    """A line for each such setting, judged by the stations that have reported."""
     if not states or not (policy.rules or policy.stations):
         return []
     reach: dict[object, Reach] = defaultdict(list)
@@ -49,7 +48,7 @@ def _of_stations(
     policy: HealthPolicy, states: Sequence[SeriesState], reach: dict[object, Reach]
 ) -> Iterator[str]:
     for station, settings in policy.stations.items():
-        # One that has never reported is in alarm, which says enough.
+        # A station that has never reported is in alarm already.
         if not (own := [state for state, field in reach["stations", station] if not field]):
             continue
         yield from _of_keys(f"stations.{station}", settings, reach["stations", station])

@@ -26,7 +26,7 @@ from stationflow.store.series_state import SeriesState
 
 State = Literal["alarm", "warning", "ok", "archive"]
 Results = Mapping[str, Sequence[Result]]
-"""By check, each answer."""
+"""Each check's results, by its name."""
 
 LEVELS: Mapping[State, int] = {"archive": 0, "ok": 1, "warning": 2, "alarm": 3}
 
@@ -59,7 +59,7 @@ class Verdict:
     state: State
     reasons: list[str]
     failures: list[Failure] = field(default_factory=list)
-    """Worst first. Empty for a station that raises no alert."""
+    """The failures, worst first. Empty for a station that raises no alert."""
     group: str | None = None
     format: str = ""
     measurement: str = ""
@@ -75,12 +75,12 @@ class Verdict:
     is_stalled: bool = False
     """The pipeline is stopped or behind, so the station may have changed since."""
     view: StationView | None = None
-    """Its current series and channels. None if it has never reported."""
+    """The station's current series and channels. None if it has never reported."""
     results: Results = field(default_factory=dict)
     notable: ChannelView | None = None
-    """To show first: one that the settings name, the worst that fails, or else a main one."""
+    """The channel to show first: one that the settings name, the worst, or else a main one."""
     trace: str = ""
-    """Its sparkline."""
+    """The sparkline of `notable`."""
 
     @property
     def faults(self) -> list[str]:
@@ -88,7 +88,7 @@ class Verdict:
         return [failure.check for failure in self.failures]
 
     def brief(self) -> "Verdict":
-        """Without the answers of the checks that pass, which take most of its memory."""
+        """The verdict without the results of passed checks, which take most of its memory."""
         return replace(self, results={check: self.results[check] for check in self.faults})
 
 
@@ -98,7 +98,7 @@ class Case(NamedTuple):
     station: str
     states: Sequence[SeriesState]
     seen_until: int
-    """Up to when the pipeline has brought in all that it sent."""
+    """The time up to which the pipeline has stored all that the station sent."""
     hint: str = ""
     """Added to the reason of a station that has never reported."""
 
@@ -200,7 +200,10 @@ def _run(check: Check, view: StationView, network: Mapping[str, StationView]) ->
 
 
 def _failed(results: Results) -> Results:
-    """By check, alarms first among both the checks and their answers."""
+    """The failed results by check.
+
+    Checks with alarms come first, and so do alarms within a check.
+    """
     found = {
         name: sorted(
             (
@@ -297,7 +300,7 @@ def _availability(series: SeriesView, until: int) -> float | None:
     if silent.is_overdue(series, until):  # Time without data counts as 0 %.
         span = state.recent.span_s * SECOND
         missed = max(silent.silence_of(series, until) - state.interval, 0)
-        # The span of a series that has only just begun grows before it slides.
+        # A new series' span grows to its full length before it starts to slide.
         young = state.newest - state.oldest <= span
         whole = min(max(span, RECENT), span + missed) if young else span
         mean *= max(0.0, 1 - missed / max(whole, 1))

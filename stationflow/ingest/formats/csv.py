@@ -30,7 +30,7 @@ _FEW_ROWS = 5
 
 
 def _table(lines: Sequence[str], options: TableOptions, complete: bool) -> Table | None:
-    """None until there is a table with names and a time, or no hope of one."""
+    """The file's table. None while further lines may yet show one with names and a time."""
     table = find_table(lines, options)
     if table and table.is_timed and table.is_named:
         return table
@@ -62,7 +62,7 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
     naming = origin.naming(stated=own.get("station", ""), column=options.station_column)
     zone, zone_hint = stated.stated_zone(facts, prose)
     flags = stated.stated_flags(prose)
-    # No instrument means these, where -999 could be a true count.
+    # These are never real readings, whereas -999 could be a true count.
     usual = (-999.9, -999.99, -999.999) if options.missing != () else ()
     return Layout(
         "logger",
@@ -87,7 +87,7 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
 
 
 def _ends_in_numbers(lines: Sequence[str]) -> bool:
-    """Rows of numbers of one length are a table, whatever stands above them."""
+    """Whether the lines end in rows of numbers of one length, which make a table."""
     last = [line for line in lines[-ENOUGH_ROWS:-1] if line.strip()][-_FEW_ROWS - 3 :]
     for dialect in DIALECTS if len(last) > _FEW_ROWS else ():
         rows = [cells_of(line, dialect) for line in last]
@@ -98,7 +98,7 @@ def _ends_in_numbers(lines: Sequence[str]) -> bool:
 
 
 def _recognises(source: Source) -> bool:
-    """A table that is most of the file, as against an example in a text."""
+    """Whether a table makes up most of the file, and is not just an example in a text."""
     if _DOCUMENT.fullmatch(source.name):
         return False
     if _ends_in_numbers(lines := head_lines(source.head)):

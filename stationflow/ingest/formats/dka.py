@@ -29,7 +29,7 @@ _YEAR = re.compile(r"(?<![\d.=])(?<!= )(18[4-9]\d|19\d\d|2[01]\d\d)(?![\d.]| ?NT
 _ONLY_NUMBERS = re.compile(r"[-\d .:]*")
 _K9 = re.compile(r"K-?9\D{0,12}(\d{1,5})")
 _DEGREES = r"ITUDE[^-\d\n]{0,9}(-?\d{1,3}(?:\.\d*)?)[ °]*([NSEW]\b)?"
-_NO_ROW = "a line that is no row is skipped"
+_NO_ROW = "a line that is not a row is skipped"
 _EXPECTED = "expected DD-MON-YY, the day of the year, eight K indices and their sum"
 
 
@@ -44,7 +44,7 @@ class Header:
 
 
 def _plain(line: str) -> str:
-    """In capitals, with one blank between words."""
+    """The line in capitals, with one blank between words."""
     if ";" in line or line.count(",") < 8:
         line = re.sub(r"(?<=\d),(?=\d)", ".", line)
     return " ".join(re.sub(r'[",;]', " ", line).upper().split())
@@ -72,7 +72,8 @@ def _header(lines: Sequence[str], name: str, earlier: Header | None) -> Header:
 
 
 def _station(lines: Sequence[str], name: str) -> str:
-    """The code stands alone on a line, or before the station's name, or only in the file's name."""
+    """The station code. It stands alone on a line, before the station's name, or in the file
+    name."""
     named = found[1].upper() if (found := _NAME.fullmatch(name)) else ""
     if named and any(named in re.findall(r"\w+", line) for line in lines):
         return named

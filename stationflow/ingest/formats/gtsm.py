@@ -66,7 +66,8 @@ def _header(head: bytes) -> tuple[Any, str] | None:
 
 @lru_cache(maxsize=256)
 def _profile(name: str, interval_s: float) -> Profile:
-    """Any other channel is the logger's record of its calibration and settings."""
+    """A channel's profile. Unknown channels are the logger's record of its calibration and
+    settings."""
     channel = _CHANNELS.get(name, Channel(role="auxiliary"))
     # Rain and sunshine come in bursts, and in slow samples an earthquake is one outlying value.
     limits = {"spikes": 0} if interval_s > 1 else {}

@@ -98,7 +98,7 @@ def _day_start(year_and_day: int) -> int | None:
 
 
 def _in_reading_order(header: bytes) -> bytes:
-    """A writer that takes text for an integer, or a swap of every word, leaves it backwards."""
+    """The header with its text words in reading order. Some writers store them backwards."""
     if _ELEMENTS.match(header, _ELEMENTS_AT):
         return header
     words = [header[at : at + 4] for at in range(0, len(header), 4)]
@@ -140,7 +140,8 @@ def _facts(header: np.void) -> dict[str, float | str | None]:
 
     colatitude, longitude = number("colatitude"), number("longitude")
     place = {}
-    if colatitude and longitude is not None:  # Zero is left blank, not the North Pole.
+    # A colatitude of zero is a blank word, and not the North Pole.
+    if colatitude and longitude is not None:
         place = position((90_000 - colatitude) / 1000, longitude / 1000)
     texts = (
         "elements",
@@ -162,7 +163,7 @@ def _facts(header: np.void) -> dict[str, float | str | None]:
 
 
 def _elements(letters: str, words: NDArray[np.int32]) -> dict[str, Column]:
-    """`words` is indexed by day, element and time, and is in tenths of a unit."""
+    """The elements by letter. `words` is indexed by day, element and time, in tenths of a unit."""
     values = words.transpose(1, 0, 2).astype(np.float64, order="C").reshape(4, -1)
     values[(values >= NOT_RECORDED) | (values <= -NOT_RECORDED)] = np.nan
     values /= 10
@@ -223,7 +224,7 @@ def _is_unwritten(data: bytes) -> bool:
 
 
 def _runs(days: list[Day]) -> Iterator[tuple[Layout, list[Day]]]:
-    """Records of one layout with nothing between them."""
+    """Groups the days into runs of adjacent records with one layout."""
     keyed = (((day.layout, day.offset - n * RECORD.itemsize), day) for n, day in enumerate(days))
     for (layout, _), run in groupby(keyed, lambda pair: pair[0]):
         yield layout, [day for _, day in run]
@@ -254,7 +255,8 @@ class _Decoder:
         return Decoded(used, batches, tally.problems())
 
     def _k(self, records: NDArray[Any], offset: int, tally: Tally) -> Column:
-        """K is stored times ten, with a finer last digit before 1994. Some files omit that."""
+        """The K indices. They are stored times ten, with a finer digit before 1994, but not in all
+        files."""
         words, early = records["k"], records["header"]["year_and_day"] < 1994_000
         with_factor = np.logical_or.accumulate(_shows_factor(words)) | self.k_has_factor
         self.k_has_factor = bool(with_factor[-1])
@@ -293,7 +295,8 @@ class _Decoder:
 
 
 def _decoder(source: Source) -> _Decoder:
-    """A month can begin with a day on which K stays below 1, so the first days are all asked."""
+    """Makes a decoder. It looks at all the first days for K's factor, since one may have only K
+    0."""
     day = _day_at(source.head, 0)
     layout = RECORD.newbyteorder(day.layout.byte_order if day else "<")
     records = np.frombuffer(source.head, layout, len(source.head) // RECORD.itemsize)

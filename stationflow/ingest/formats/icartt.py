@@ -51,7 +51,7 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
 
 
 def _layout(origin: Origin, lines: Sequence[str], first: int, opening: re.Match[str]) -> Layout:
-    """Goes by what the lines hold: their count is often wrong, and editors add blank ones."""
+    """Reads the header by its lines' content, since the stated line count is often wrong."""
     if opening["index"] != "1001":
         cause = f"file format index {opening['index']} is not read, only 1001"
         raise FormatError(cause, line=first + 1)
@@ -86,7 +86,7 @@ def _next(rest: Numbered) -> tuple[int, str]:
 
 
 def _day(lines: Sequence[str], first: int) -> tuple[int, date]:
-    """The day of the data. That of the revision follows it."""
+    """The line and the date of the data. The revision's date follows on the same line."""
     for at in range(first + 1, min(first + _DATE_WITHIN_LINES, len(lines))):
         if (found := _DATES.fullmatch(lines[at])) and 1700 <= int(found[1]) < 2250:
             with suppress(ValueError):
@@ -113,7 +113,7 @@ def _variables(rest: Numbered, dialect: Dialect, *, check_time: bool) -> tuple[i
 
 
 def _numbers(rest: Numbered, count: int, what: str) -> list[Fraction]:
-    """Older files wrap a list over several lines."""
+    """Reads `count` numbers. Older files wrap a list over several lines."""
     words: list[str] = []
     while len(words) < count:
         at, line = _next(rest)
@@ -133,7 +133,7 @@ def _heading(line: str, dialect: Dialect) -> Heading:
 def _names(
     lines: Sequence[str], comments: int, stated: int, listed: Sequence[Heading], dialect: Dialect
 ) -> tuple[int, list[str], Dialect]:
-    """Where the rows start, what the columns are called, and what parts them.
+    """Where the rows start, the column names, and their separator.
 
     The header ends with a line of names. NASA Ames files, the forerunners, may have none.
     """

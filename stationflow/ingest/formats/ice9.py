@@ -91,7 +91,7 @@ def _header(head: bytes) -> Header:
 
 
 def _position(marker: int, header: Header) -> int:
-    """A marker may count from 0 or from 1. Records have an even size, so parity tells which."""
+    """A marker as an offset. It may count from 0 or 1, and records' even size tells which."""
     return marker - (marker - header.header_size) % 2
 
 
@@ -103,7 +103,8 @@ def _past_last_sample(header: Header, offset: int) -> bool:
 
 def _clocks(records: NDArray[Any]) -> tuple[Times, Times]:
     """Each record's Unix time and calendar time, in seconds."""
-    if len(records) == 1:  # As for an append, where numpy's calls cost more than the arithmetic.
+    # For the single record of an append, numpy's calls cost more than the arithmetic.
+    if len(records) == 1:
         unix, year, day, clock, *_ = records[0].item()
         hour, minute, second = clock.tolist()
         start = int(_YEAR_STARTS_S[min(year, len(_YEAR_STARTS_S) - 1)]) + (day - 1) * _DAY_S
@@ -115,7 +116,7 @@ def _clocks(records: NDArray[Any]) -> tuple[Times, Times]:
 
 
 def _signed(unix_time: Any) -> Any:
-    """The word's sign is not specified. This reading covers 1961 to 2097."""
+    """Reads the time word so that it covers 1961 to 2097. Its sign is not specified."""
     return (unix_time + 2**28) % 2**32 - 2**28
 
 
@@ -159,7 +160,8 @@ def _identity(name: str, header: Header, tally: Tally) -> tuple[str, int]:
 
 
 def _check_markers(header: Header, reached: int, size: int, latest: Latest) -> Iterator[Problem]:
-    """Only at the file's end: a logger cannot move both markers and the data at one stroke."""
+    """Checks the markers. Call it only at the file's end, since a logger updates them after the
+    data."""
     end, last = _position(header.end_marker, header), _position(header.last_sample_marker, header)
     record_size = record_type(latest.channels).itemsize
     if end < header.header_size:
@@ -235,7 +237,10 @@ class _Decoder:
     def _run(
         self, data: bytes, at: int, last: int, whole: bool
     ) -> tuple[NDArray[Any], Times, Times] | None:
-        """The sound records of one size at `at`, with their clocks. None if it takes more data."""
+        """The valid records of one size at `at`, with their clocks.
+
+        None if more data are needed.
+        """
         channels = _channels_at(data, at)
         layout = record_type(channels)
         size = layout.itemsize
@@ -259,7 +264,8 @@ class _Decoder:
         return before + self.interval_s
 
     def _sound(self, unix: Times, calendar: Times) -> Mask:
-        """Where the clocks bear each other out, or one of them follows on the record before."""
+        """Which records have two clocks that agree, or one that follows on from the record
+        before."""
         due = self._due(unix)
         sound: Mask = (abs(unix - calendar) <= _DAY_S) | (unix == due) | (calendar == due)
         return sound

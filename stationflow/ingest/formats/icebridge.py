@@ -90,7 +90,8 @@ def _is_whole(table: Table) -> bool:
 
 
 def _is_numeric(table: Table) -> bool:
-    """As against two lines of a header without comment marks that happen to be equally long."""
+    """Whether the table holds numbers, and is not two header lines that happen to be equally
+    long."""
     if not _is_whole(table):
         return False
     values = [holds_value(cell) for cell in table.first_row]
@@ -122,7 +123,8 @@ def _product(stem: str, names: Sequence[str]) -> str | None:
 
 
 def _start(origin: Origin, comments: Sequence[str]) -> int | None:
-    """A product's name beats the header, but the name that somebody gave a copy does not."""
+    """The granule's start. A product's file name beats the header, but a renamed copy's does
+    not."""
     stated = [line for line in comments if _DATE_KEY.match(line)]
     name = origin.stem
     if old := re.search(r"(?<!\d)\d{6}_\d{6}_", name):  # Before IceBridge, ATM wrote YYMMDD.
@@ -147,7 +149,7 @@ def _repair(columns: Mapping[str, Column]) -> None:
 
 
 def _another_day(start: int | None) -> str:
-    """The header line of a granule of another day, joined on to this one."""
+    """A pattern for the header line of a joined granule of another day."""
     if start is None:
         return "(?!)"
     day = "[-/_]?".join(str(np.datetime64(start, "ns"))[:10].split("-"))
@@ -186,7 +188,7 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
 
 
 def _recognises(source: Source) -> bool:
-    """By a product's name or columns, or by the convention: comments on top, and a position."""
+    """Recognises a product's name or columns, or the convention: comments on top and a position."""
     lines = head_lines(source.head)
     if not lines or re.fullmatch(rf"{_SIDECARS}|.*\.(?:ict|md)|.*readme.*", source.name, re.I):
         return False
@@ -201,7 +203,7 @@ def _recognises(source: Source) -> bool:
     if _product("", table.names):
         return True
     roles = set(time_roles(table.names))
-    # A ground station has a name, or keeps a calendar.
+    # A ground station's table names its station or has calendar dates.
     if station_column(table.names, table.first_row) or station_key(facts_of(table), table.names):
         return False
     if "month" in roles and not (table.commented and "second" in roles):

@@ -42,7 +42,7 @@ class Station(NamedTuple):
 
 
 class Line(NamedTuple):
-    """Two minutes of four elements."""
+    """One data line, which holds two minutes of four elements."""
 
     station: Station
     time: int
@@ -82,7 +82,7 @@ class _Decoder:
     cutter: LineCutter = field(default_factory=LineCutter)
     station: Station | None = None
     start: int | None = None
-    """Of the hour that is being read."""
+    """The start of the hour that is being read."""
     lines: int = LINES_AN_HOUR
     """How many lines that hour has had. Only their order tells their minutes."""
     described: Station | None = None
@@ -95,7 +95,7 @@ class _Decoder:
             line = _plain(written)
             if header := _HEADER.match(line):
                 self._open_hour(header, number, tally)
-            elif line and (self.station or _VALUES.fullmatch(line)):  # Else it is a title.
+            elif line and (self.station or _VALUES.fullmatch(line)):  # Any other line is a title.
                 cut = text.unterminated and len(written) < _LINE_WIDTH
                 found += self._values("" if cut else line, number, tally)
         if found:

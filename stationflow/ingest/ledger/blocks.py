@@ -42,11 +42,11 @@ FROM blocks JOIN files ON files.id = file
 WHERE {_SAMPLES} AND (fate OR reading < json_extract(versions, '$[0].reading'))
 GROUP BY file
 """
-"""Each file with the stored rows that it no longer has, and with those that were forgotten."""
+"""A query for each file's counts of dropped rows and of forgotten rows."""
 
 
 Covered = Literal["none", "alike", "all"]
-"""`alike` stands for the blocks that end where the span does, as those of a file's copy do."""
+"""Which covered blocks to include. `alike` means those that end with the span, as a copy's do."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Claim:
     file: int
     series: Series
     modified: int | None
-    """For rows that the file no longer has: its modification time when it had them."""
+    """For dropped rows, the file's modification time when it last had them. Otherwise None."""
     block: Block
 
     def modified_in(self, file: FileRecord) -> int:
@@ -74,8 +74,11 @@ class Blocks:
     def overlapping(
         self, series: Series, first: int, last: int, own: int = 0, covered: Covered = "none"
     ) -> list[Claim]:
-        """The blocks of any file that reach into a span of time. `covered` says which of those
-        that `cover` has marked to include, beside those of the file `own`."""
+        """The blocks of any file that overlap a span of time.
+
+        Blocks that `cover` has marked are left out, unless they are the file `own`'s or `covered`
+        includes them.
+        """
         span = {"series": series_key(series), "first": first, "last": last}
         span |= {"own": own, "covered": covered}
         return [*map(_claim, self._sql(_OVERLAPPING, span | {"destination": self._destination}))]
@@ -121,7 +124,8 @@ class Blocks:
         return first, last
 
     def ends_series(self, file: int, series: Series) -> bool:
-        """Whether no other file goes on with it, or has yet to move its rows to another name."""
+        """Whether this file is the last in a series, and no other has yet to move its rows out of
+        it."""
         key, is_misnamed = series_key(series), "identity LIKE '%\"misnamed\"%'"
         leaving = (
             "SELECT coalesce(bundle, path) FROM files INDEXED BY requested_files "
@@ -164,14 +168,16 @@ class Blocks:
         return cursor.lastrowid or 0
 
     def exchange(self, claim: Claim, *parts: Block | None) -> None:
-        """Puts these blocks in the place of a claim's."""
+        """Replaces a claim's block with these blocks."""
         self.delete([claim.id])
         for block in filter(None, parts):
             self.insert(claim.file, claim.series, block, claim.modified)
 
     def condemn(self, claim: Claim, cells: Mask) -> None:
-        """Queues these values of a claim for removal. InfluxDB deletes one run of rows at a time,
-        so each block that is queued has only a few."""
+        """Queues these values of a claim for removal.
+
+        InfluxDB deletes one run of rows at a time, so each queued block has only a few runs.
+        """
         rows = np.asarray((cells & claim.block.present).any(axis=0))
         parts = (np.cumsum(rows & ~np.append(False, rows[:-1])) - 1) // RUNS_PER_REMOVAL
         for part in np.unique(parts[rows]):
@@ -205,7 +211,7 @@ class Blocks:
         return None if block_id is None else int(block_id)
 
     def pass_on(self, block_id: int, giver: int, taker: int, reading: int) -> bool:
-        """False if the giver no longer has it as it was."""
+        """Gives a block to another file. False if the giver's block has changed meanwhile."""
         query = (
             "UPDATE blocks SET file = ?, reading = ? WHERE id = ? AND file = ? AND NOT stale "
             "AND modified IS NULL AND NOT fate"
@@ -224,14 +230,17 @@ class Blocks:
             self._sql("DELETE FROM blocks WHERE id = ?", (block_id,))
 
     def leave_behind(self, file: int, modified: int, reading: int) -> None:
-        """Before the pass `reading`. The rows that it does not find again keep their rank."""
+        """Stamps a file's blocks with its old modification time, before the pass `reading` begins.
+
+        Rows that the pass does not find again then keep their rank.
+        """
         query = "UPDATE blocks SET modified = ? WHERE file = ? AND modified IS NULL AND reading < ?"
         self._sql(query, (modified, file, reading))
 
     def hand_over(
         self, giver: int, readings: tuple[int, int], taker: int, reading: int, *, copy: bool
     ) -> None:
-        """Gives the blocks of one version to another file, as that of its pass `reading`."""
+        """Moves or copies the blocks of one version to another file, under its pass `reading`."""
         chosen = (
             f"WHERE file = ? AND iif(fate, fate = {Fate.FORGOTTEN}, reading >= ? AND reading < ?)"
         )

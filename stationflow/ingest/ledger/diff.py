@@ -25,13 +25,13 @@ _ODD = [np.uint64(n) for n in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049B
 
 
 class Fate(IntEnum):
-    """What has become of a block's values. Ledgers hold these numbers."""
+    """The state of a block's values. These numbers are stored in ledgers."""
 
     STORED = 0
     CONDEMNED = 1
-    """They wait for their turn to be removed."""
+    """The values are queued for removal."""
     FORGOTTEN = 2
-    """`forget` has removed them, and reading their file again must not bring them back."""
+    """`forget` has removed the values, and reading their file again must not bring them back."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +41,17 @@ class Block:
     times: Times
     fields: tuple[str, ...]
     present: Mask
-    """One row per field."""
+    """Which cells have a value, with one row per field."""
     starts: NDArray[np.int64]
-    """The first record of each group. A group is the least that is sent again for a change."""
+    """The first record of each group. A change in a record sends its whole group again."""
     digests: Digests
     """Per group, the sum of its values' hashes. Zero matches no values, and so means unknown."""
     reading: int
-    """Which pass over the file delivered it."""
+    """The pass over the file that delivered the block."""
     stale: bool = False
-    """The database may hold other values: a later file's, or none."""
+    """Whether the database may hold other values for these cells: a later file's, or none."""
     is_confirmed: bool = True
-    """False from before its values are sent or removed until that is acknowledged."""
+    """False while the write or removal of the values has not been acknowledged."""
     fate: Fate = Fate.STORED
 
     def unconfirmed(self) -> "Block":
@@ -65,12 +65,15 @@ class Block:
         return np.array([rows.get(name, absent) for name in fields])
 
     def cells(self, rows: Mask | bool = True) -> Mask:
-        """Every field of these records, with a value or not."""
+        """A mask of every cell of these records, with a value or not."""
         return np.broadcast_to(rows, self.present.shape)
 
     def without(self, cells: Mask, sums: Digests | None = None) -> "Block | None":
-        """The block less these cells, and less the records that they leave empty. Without `sums`,
-        the cells' hashes by group, the digests of their groups become unknown."""
+        """The block without these cells, and without the records that they leave empty.
+
+        `sums` has the cells' hashes by group. Without it, the digests of their groups become
+        unknown.
+        """
         present, touched = self.present & ~cells, cells.any(axis=0)
         if not len(kept := np.flatnonzero(present.any(axis=0) | ~touched)):
             return None
@@ -90,12 +93,13 @@ class Overlap:
 
     here: NDArray[np.intp]
     there: NDArray[np.intp]
-    """Their positions in the batch, and in the block."""
+    """The records' positions in the batch (`here`) and in the block (`there`)."""
     held: Mask
-    """Which of the batch's fields the block has a value for, in each of them."""
+    """For each of the batch's fields and each shared record, whether the block has a value."""
     same: Mask
     differs: Mask
-    """Neither holds where the batch has only part of a group, or its digest is unknown."""
+    """A record is neither `same` nor `differs` if its group's digest is unknown, or if the batch
+    has only part of the group."""
     sums: Digests
 
 
@@ -109,14 +113,14 @@ class Hashed:
         self._hashes = hashes_of(value_bits(batch), batch.times, self.fields)
 
     def withhold(self, cells: Mask) -> None:
-        """Has these cells neither written nor removed."""
+        """Excludes these cells, so that they are neither written nor removed."""
         self.present, self.withheld = self.present & ~cells, self.withheld | cells
 
     def block(self, reading: int) -> Block:
         return block_of(self.batch.times, self.fields, self.present, self._hashes, reading)
 
     def delivered(self, reading: int) -> Block | None:
-        """Its block, less the records that are withheld."""
+        """The batch's block, without the records that are withheld."""
         block = self.block(reading)
         return block.without(self.withheld, block.digests * 0) if self.withheld.any() else block
 
@@ -142,9 +146,9 @@ class Diff:
     send: Mask
     """The records with a new or changed value."""
     changed: int
-    """How many records are not known to be as they were."""
+    """How many records were delivered before, and are not known to be unchanged."""
     remnants: list[Block | None]
-    """Each earlier block, less the cells that this batch speaks of."""
+    """Each earlier block, without the cells that this batch covers."""
     missing: list[Mask]
     """The values of each earlier block that the batch marks as missing."""
 

@@ -29,8 +29,10 @@ def folder_identity(folder: str) -> str:
 def expire(
     connection: sqlite3.Connection, roots: Sequence[str], now: float, after_s: float
 ) -> Iterator[None]:
-    """One pass over the ledger, in short steps. A file's time runs from the first pass that finds
-    it gone, and starts again if its folder is out of reach."""
+    """Expires files in short steps, yielding between them.
+
+    A file's time runs from when it is first found gone, and restarts if its folder is unreachable.
+    """
     is_within_reach = cache(_is_within_reach)
     query = "SELECT id, coalesce(bundle, path), folder, gone FROM files WHERE id > ? ORDER BY id"
     last = 0
@@ -60,7 +62,8 @@ def expire(
 
 
 def _is_absent(path: str) -> bool:
-    """As against a share that does not answer, or a folder that may not be read."""
+    """Whether a file is certainly gone, and not on a share that is down or in an unreadable
+    folder."""
     try:
         os.lstat(path)
     except OSError as error:
@@ -69,7 +72,7 @@ def _is_absent(path: str) -> bool:
 
 
 def _is_within_reach(folder: str, identity: str, root: str | None) -> bool:
-    """An unmounted share leaves an empty folder, and another one than the file lay in."""
+    """Whether a folder is reachable. An unmounted share leaves a different, empty folder."""
     if identity and folder_identity(folder) == identity:
         return True
     while root and len(folder) > len(root) and not os.path.isdir(folder):
@@ -88,6 +91,7 @@ def _shrink(connection: sqlite3.Connection) -> None:
     )
     if free > max(pages // 4, _LEAST_FREE_PAGES):
         connection.commit()
-        with suppress(sqlite3.OperationalError):  # It needs room for a copy, and can wait.
+        # It needs room for a copy, and can wait for a later pass.
+        with suppress(sqlite3.OperationalError):
             connection.execute("VACUUM")
             connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")

@@ -24,11 +24,11 @@ from stationflow.ingest.ledger.schema import stamp_of
 LATEST_APPENDS = (
     "SELECT file, max(id), samples, last, updated FROM appends WHERE confirmed GROUP BY file"
 )
-"""What a reader that must not write can add to the files' records."""
+"""A query for each file's latest append, for readers that must not fold the journal."""
 
 
 class Append(NamedTuple):
-    """One batch, record by record, and its file as it was then."""
+    """One appended batch, and the file's stat and digest after it."""
 
     last: int
     times: bytes
@@ -49,7 +49,7 @@ class Appended(NamedTuple):
     batch: Batch
     present: Mask
     values: int
-    """How many are present."""
+    """The number of values."""
     append: Append
 
 
@@ -90,7 +90,7 @@ class Journal:
         self._connection, self._sql = connection, connection.execute
         self._open: dict[int, _Open] = {}
         self._in_flight: dict[int, tuple[int, _Entry] | None] = {}
-        """By entry. One that had to be folded meanwhile has its block."""
+        """The unacknowledged entries. One that had to be folded meanwhile maps to its block."""
         self._others_commits = self._count_others_commits()
 
     def open(self, file: FileRecord, modified: int, on_close: Callable[[], None]) -> None:
@@ -99,7 +99,7 @@ class Journal:
         self._open[file.id] = _Open({*series, file.path, file.inode, modified}, on_close)
 
     def add(self, appends: Sequence[Appended]) -> range:
-        """Notes them as unconfirmed. Returns the entries to confirm."""
+        """Records appends as unconfirmed. Returns the entries to confirm later."""
         rows = [
             (file.id, series_key(batch.series), names_key(tuple(batch.fields)), *append)
             for file, batch, _, _, append in appends
@@ -140,7 +140,7 @@ class Journal:
             self._close(file)
 
     def notice_others(self) -> None:
-        """Another process may have changed anything, as `forget` and `files --resend` do."""
+        """Folds all open files if another process, such as `forget`, has changed the ledger."""
         before, self._others_commits = self._others_commits, self._count_others_commits()
         if before != self._others_commits:
             self.close_all()
@@ -150,14 +150,14 @@ class Journal:
 
 
 def fold_all(connection: sqlite3.Connection) -> None:
-    """Those of any process, dead or alive."""
+    """Folds the journal entries of every process, dead or alive."""
     query = "SELECT json_group_array(id) FROM appends GROUP BY file"
     for (entries,) in connection.execute(query).fetchall():
         _fold(connection, entries)
 
 
 def _fold(connection: sqlite3.Connection, ids: str) -> list[tuple[int, _Entry]]:
-    """Some entries of one file. Returns those that are unconfirmed, each with its block."""
+    """Folds some entries of one file. Returns the unconfirmed ones, each with its block."""
     # Writing first takes the lock, so that no other process folds the same entries.
     connection.execute(f"UPDATE appends SET file = file WHERE {_CHOSEN}", (ids,))
     rows = connection.execute(f"SELECT * FROM appends WHERE {_CHOSEN}", (ids,)).fetchall()
@@ -185,7 +185,7 @@ def _fold(connection: sqlite3.Connection, ids: str) -> list[tuple[int, _Entry]]:
 
 
 def _extend(connection: sqlite3.Connection, entries: Sequence[_Entry]) -> int | None:
-    """Lengthens the file's version. Returns its reading, or None if the file is unknown."""
+    """Extends the file's version by the entries. Returns its pass, or None for an unknown file."""
     file, newest = entries[-1].file, entries[-1].append
     query = "SELECT versions, path FROM files WHERE id = ?"
     text, path = connection.execute(query, (file,)).fetchone() or ("[]", b"")

@@ -40,7 +40,7 @@ class SourceFile:
 
 
 def files_of(home: Path, series: Sequence[Series]) -> list[SourceFile]:
-    """Newest first, after the failed files among and beside them. Empty without a ledger."""
+    """The files of these series, failed ones first and then by age. Empty without a ledger."""
     path = (home / FILE_NAME).absolute()
     if not os.path.exists(path):
         return []
@@ -56,7 +56,7 @@ def files_of(home: Path, series: Sequence[Series]) -> list[SourceFile]:
     except sqlite3.Error as error:
         raise ServiceError(f"cannot read the ledger {path}: {error}") from None
     folders = {os.path.dirname(each.path) for each in own}
-    # A file that failed whole has no series to tell its station by.
+    # A file that failed entirely has no series, so it is found by its folder.
     beside = [each for each in failed if os.path.dirname(each.path) in folders]
     by_path = {each.path: each for each in (*beside, *own)}
     return sorted(by_path.values(), key=lambda each: each.state != "failed")

@@ -41,12 +41,15 @@ class Rival:
         return self.claim.modified_in(self.file)
 
     def lies_within(self, new: Hashed) -> bool:
-        """Whether the batch has a value for each of its values."""
+        """Whether the batch has a value for every value of this block."""
         shared = self.overlap.held & new.present[:, self.overlap.here]
         return bool(np.count_nonzero(shared) == np.count_nonzero(self.claim.block.present))
 
     def beats(self, file: FileRecord) -> bool:
-        """A block that was never confirmed does so only while its file can still deliver it."""
+        """Whether this block outranks a file.
+
+        If unconfirmed, its own file must still be on disk.
+        """
         claim = self.claim
         return (self.modified, self.file.named_by, self.file.path) > (*file.rank, file.path) and (
             claim.block.is_confirmed
@@ -56,7 +59,7 @@ class Rival:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """A batch beside all that the ledger has in its series and span."""
+    """A batch, with all that the ledger has in its series and span."""
 
     new: Hashed
     own: list[Claim]
@@ -71,8 +74,10 @@ class Comparison:
         return any(self.new.overlap(block).differs.any() for block in stored)
 
     def withhold(self, doubtful: Mask | None) -> bool:
-        """Keeps back the rows that `forget` has removed, and each doubtful cell whose stored value
-        may be another. True if there was such a cell."""
+        """Withholds forgotten rows, and each doubtful cell that may differ from its stored value.
+
+        Returns whether there was such a doubtful cell.
+        """
         new, held = self.new, np.zeros_like(self.new.present)
         for claim in self.own:
             if claim.block.fate is Fate.FORGOTTEN:
@@ -89,7 +94,7 @@ class Comparison:
 
 
 def compare(ledger: Ledger, file: int, batch: Batch, covered: Covered = "none") -> Comparison:
-    """`batch` is in rising time."""
+    """Compares a batch, which must be in rising time, with the ledger's blocks."""
     span = int(batch.times[0]), int(batch.times[-1])
     claims = ledger.blocks.overlapping(batch.series, *span, file, covered)
     new, others = Hashed(batch), [claim for claim in claims if claim.file != file]
@@ -104,7 +109,7 @@ def compare(ledger: Ledger, file: int, batch: Batch, covered: Covered = "none") 
 def unshared(
     ledger: Ledger, claim: Claim, keeps: Callable[[Rival], bool]
 ) -> tuple[Comparison, Mask]:
-    """A removal of a block's values beside its rivals, and the values that no rival `keeps`."""
+    """Compares a block's removal with its rivals, and finds the values that no rival `keeps`."""
     compared = compare(ledger, claim.file, removal(claim.series, claim.block), "all")
     gone = compared.new.present.copy()
     for rival in filter(keeps, compared.rivals):
@@ -121,7 +126,8 @@ def cost(message: Message) -> int:
 
 
 def _ends(batch: Batch) -> Batch:
-    """Health must learn of a station that sends nothing but missing values."""
+    """The first and last record, by which health learns of a station that has only missing
+    values."""
     return batch.take(np.unique([0, len(batch) - 1]))
 
 
@@ -146,8 +152,10 @@ class Outbox:
         return bool(self.messages or self._confirmations)
 
     def add_changes(self, file: FileRecord, compared: Comparison, reading: int) -> tuple[int, int]:
-        """Sends what is new in a batch, but for values that a later file has too. Returns how many
-        records have changed, and how many values the batch marks as missing."""
+        """Sends what is new in a batch, except values that a later file has too.
+
+        Returns how many records have changed, and how many values the batch marks as missing.
+        """
         new, blocks = compared.new, self.ledger.blocks
         batch, series = new.batch, new.batch.series
         self.cells += batch.cells
@@ -183,7 +191,7 @@ class Outbox:
         self._add_whole(file, batch, block.present, int(np.count_nonzero(block.present)))
 
     def add_appends(self, appends: Sequence[Appended]) -> None:
-        """Sends them by way of the journal."""
+        """Sends appends, and records them in the journal."""
         self._appends += self.ledger.journal.add(appends) if appends else ()
         for file, batch, present, count, _ in appends:
             self._add_whole(file, batch, present, count)
@@ -204,8 +212,11 @@ class Outbox:
         return claim is not None
 
     def withdraw(self, file: FileRecord, claim: Claim, keeps: Callable[[Rival], bool]) -> int:
-        """Sends the removal of a block's values, but for those of a rival that `keeps` them. The
-        other rivals send theirs again. Returns how many values go."""
+        """Sends the removal of a block's values, except those that a rival `keeps`.
+
+        The other rivals are read again, so that their values are stored. Returns how many values
+        go.
+        """
         compared, gone = unshared(self.ledger, claim, keeps)
         for rival in compared.rivals:
             block = rival.claim.block
@@ -237,7 +248,7 @@ class Outbox:
         self._confirmations.append(confirmation)
 
     def confirm(self, rejections: Sequence[Rejection] = ()) -> None:
-        """A rejected row fails its file, and is sent again when that is retried."""
+        """Records that the round was acknowledged. A rejected row fails its file until a retry."""
         if self._appends:
             self.ledger.journal.confirm(self._appends)
         for confirmation in self._confirmations:
@@ -256,8 +267,12 @@ class Outbox:
         self.ledger.commit()
 
     def _has_later_facts(self, file: FileRecord, compared: Comparison, beaten: Mask) -> bool:
-        """All the minute files of a day have header facts at one time. Only the latest keeps its
-        block, or each would be compared with all the others."""
+        """Whether a later file has all these header facts. It also drops earlier files' blocks of
+        them.
+
+        All the minute files of a day have header facts at one time. Only the latest keeps its
+        block, or each would be compared with all the others.
+        """
         present = compared.new.present
         for rival in compared.rivals:
             if rival.lies_within(compared.new) and not rival.beats(file):
@@ -265,8 +280,10 @@ class Outbox:
         return bool(compared.rivals) and not compared.own and bool((beaten == present).all())
 
     def _contest(self, file: FileRecord, compared: Comparison) -> tuple[Mask, bool]:
-        """Settles a batch with the other files that hold its samples. Returns the values that a
-        later one has, and whether any of them may differ."""
+        """Resolves a batch against the other files that hold its samples.
+
+        Returns the cells that a later file has, and whether any of those may differ.
+        """
         new = compared.new
         beaten, overruled = np.zeros_like(new.present), False
         for rival in compared.rivals:

@@ -10,7 +10,7 @@ FileState = Literal["reading", "waiting", "done", "failed", "skipped", "sidecar"
 to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 Rank = tuple[int, str]
-"""Of two files that hold one sample, that of higher rank wins: modification time, then path."""
+"""A modification time and a path. Of two files that hold one sample, the higher rank wins."""
 
 
 @dataclass(frozen=True)
@@ -18,45 +18,49 @@ class Version:
     """One content of a file. An append extends a version; any other change begins a new one."""
 
     reading: int
-    """The pass that delivered it, which its blocks carry."""
+    """The pass that delivered the version. Its blocks carry this number."""
     modified: int
     digest: str = ""
     size: int | None = None
-    """Of the bytes under `digest`. None for all that the file had."""
+    """The number of bytes that `digest` covers. None for the whole file."""
     tail: str = ""
     """A digest of the last bytes."""
     rows: int = 0
     first: int = 0
     last: int = 0
     ordered: bool = True
-    """Its times rise within each series."""
+    """Whether the times rise within each series."""
     ends: str = ""
     """A digest of the times of its first and last rows. Empty if they are unknown."""
     is_telling: bool = False
-    """Its values are unlikely to be those of another station's file as well."""
+    """Whether the values are distinctive enough to identify the file: see `is_telling`."""
     patched: bool = False
-    """It has the size and the end of the version before, as when a copy in place is half done."""
+    """Whether it has the size and last bytes of the version before, like a half-done copy in
+    place."""
 
 
 @dataclass(frozen=True)
 class Identity:
-    """What a file keeps when it moves, and where its own path and bytes do not tell."""
+    """The facts that name a file's series when its own path and bytes do not.
+
+    They survive a move.
+    """
 
     path: str = ""
-    """The path that names its series, if that is not where it lies."""
+    """The path that names the file's series, if that is not its present path."""
     table: str = ""
-    """Its `table` tag, if its neighbours showed that its name misleads."""
+    """The file's `table` tag, if other files showed that its name is misleading."""
     serial: str = ""
-    """Of the logger that wrote it."""
+    """The serial number of the logger that wrote the file."""
     header: str = ""
-    """A table's first lines, for when its logger truncates it and does not write them again."""
+    """A table's header lines, for when its logger truncates it and does not write them again."""
     misnamed: tuple[str, ...] = ()
-    """The series that have its rows under a name that it no longer goes by."""
+    """The series that hold the file's rows under a name that it no longer has."""
     named_by_version_1: bool = False
 
 
 class Outcome(NamedTuple):
-    """What came of a file."""
+    """The result of reading a file."""
 
     path: str
     state: FileState
@@ -74,25 +78,25 @@ class FileRecord:
     """For a member, the file on disk that holds it."""
     identity: Identity
     versions: tuple[Version, ...]
-    """The last few, newest first."""
+    """The last few versions, newest first."""
     state: FileState
     reason: str
     format: str
     samples: int
     signature: str | None
-    """The file's size, times and inode when all was done with it; None while it needs a look."""
+    """The file's size, times and inode when it was last finished. None while it must be read."""
     rules: str
-    """The digest of the settings that it was read with."""
+    """The digest of the settings that the file was read with."""
     companion: bytes | None
-    """Kept so that a label that is moved away changes no identity."""
+    """The file's label. It is kept, so that moving the label away does not rename the series."""
     updated: float
     requested: int
     inode: str
     stamp: str
     modified: int
-    """When its content was made: a copy, a gzip or a move does not make it later."""
+    """When the content was made. A copy, a gzip or a move does not make it later."""
     dropped: int = 0
-    """How many stored rows it no longer has. Only `all_files` counts them."""
+    """How many stored rows the file no longer has. Only `all_files` counts them."""
 
     @property
     def named_by(self) -> str:
@@ -107,7 +111,7 @@ class FileRecord:
         return self.bundle or self.path
 
     def has_left(self) -> bool:
-        """Whether its path now leads to another file, or to none."""
+        """Whether the file's path now leads to another file, or to none."""
         try:
             return str(os.stat(self.on_disk).st_ino) != self.inode and not self.bundle
         except OSError:

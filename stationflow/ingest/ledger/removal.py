@@ -1,7 +1,7 @@
-"""Decides which of the rows that a file no longer has may be removed without a person's word.
+"""Decides which of the rows that a file no longer has may be removed automatically.
 
-A file that was cut, rotated or that keeps only its last days lacks rows too, so the rule is that
-they stay. The decision rests on the ledger alone, so it is the same after a crash.
+A file that was cut or rotated, or that keeps only its last days, lacks rows too, so by default they
+stay. The decision rests on the ledger alone, so it is the same after a crash.
 """
 
 import time
@@ -24,7 +24,7 @@ class Outline:
     def __init__(self) -> None:
         self.rows, self.first, self.last, self.ordered = 0, 0, 0, True
         self.ends: dict[Series, tuple[int, int]] = {}
-        """Times, in the file's order."""
+        """By series, the times of its first and last row in the file."""
         self._last_row = 0
 
     def add(self, batch: Batch) -> None:
@@ -53,9 +53,10 @@ class Outline:
 def removable(
     blocks: Blocks, file: FileRecord, outline: Outline, *, is_sound: bool, replaces: bool
 ) -> Iterator[tuple[Claim, Mask]]:
-    """The values of a file's earlier versions that go once its newest version has settled.
+    """The values of a file's earlier versions to remove once its newest version has settled.
 
-    `is_sound`: that version shows no sign of damage. `replaces`: the setting of that name.
+    `is_sound` says that the version shows no sign of damage. `replaces` is the setting of that
+    name.
     """
     new, *earlier = file.versions
     if replaces and is_sound:
@@ -69,8 +70,11 @@ def removable(
 
 
 def _edited_out(blocks: Blocks, file: FileRecord, old: Version, outline: Outline) -> list[Claim]:
-    """The rows that `old` had, if the newest version keeps most of its rows, has no other row, and
-    starts and ends as it did."""
+    """The rows that an edit took out of `old`.
+
+    There are none unless the newest version keeps most rows, adds none, and has the same first and
+    last.
+    """
     new, readings = file.versions[0], file.readings(old)
     has_gone_on = any(each.last > old.last for each in file.versions if each.reading > old.reading)
     if has_gone_on or not new.rows < old.rows < 2 * new.rows:
@@ -80,7 +84,7 @@ def _edited_out(blocks: Blocks, file: FileRecord, old: Version, outline: Outline
     claims = [c for c in blocks.of_file(file.id, readings) if c.series[0] != "station_info"]
     if not old.ordered:
         return claims if old.ends == new.ends else []
-    # Times tell the order of such a file. That also holds for a version that has no `ends`.
+    # In an ordered file the times show which rows were inside, even if the version has no `ends`.
     spans = ((outline.ends.get(each.series, (0, 0)), each.block.times) for each in claims)
     are_inside = all(np.all((first < times) & (times < last)) for (first, last), times in spans)
     return claims if are_inside and (old.first, old.last) == (new.first, new.last) else []

@@ -43,7 +43,7 @@ CREATE INDEX blocks_by_time ON blocks (file, series, last)
 
 # Version 1 kept a file's size, modification time and inode only as words of its signature. It did
 # not note where files had overwritten each other, so any block that overlaps another's is stale.
-# What it skipped or refused, such as a bundle, gets another look.
+# Files that it skipped or refused, such as bundles, are read again.
 _VERSION_2 = """
 ALTER TABLE files ADD bundle BLOB;
 ALTER TABLE files ADD folder TEXT NOT NULL DEFAULT '';
@@ -127,12 +127,12 @@ SCALES = range(8, 17)
 
 
 def scale_of(first: int, last: int) -> int:
-    """A block spans less than 16 ** scale nanoseconds, which bounds the search for overlaps."""
+    """The least n for which a block spans under 16 ** n ns. It bounds the search for overlaps."""
     return max(-(-(last - first).bit_length() // 4), SCALES.start)
 
 
 def stamp_of(size: object, mtime: object, path: bytes) -> str | None:
-    """What a file keeps when it is moved to another disk."""
+    """A file's size, modification time and name, which it keeps when moved to another disk."""
     return None if size is None else f"{size} {mtime} {path.rpartition(b'/')[2].hex()[-64:]}"
 
 

@@ -67,7 +67,7 @@ def open_ledger(home: Path) -> Iterator[sqlite3.Connection]:
 
 
 def _use_write_ahead_log(connection: sqlite3.Connection) -> None:
-    """SQLite does not wait for the lock that this switch needs, as it does for other locks."""
+    """Switches to the write-ahead log. It retries, since SQLite does not wait for this lock."""
     deadline = time.monotonic() + _LOCK_WAIT_S
     while True:
         try:
@@ -111,7 +111,10 @@ def _with_absent_rows(record: FileRecord, dropped: float, forgotten: float) -> F
 
 
 def request(connection: sqlite3.Connection, paths: Iterable[str], *, resend: bool = False) -> None:
-    """Has these files read again, by a running watcher or the next one; with `resend`, in full."""
+    """Asks a running watcher, or the next one, to read these files again.
+
+    With `resend`, all their values are sent.
+    """
     keys = [(os.fsencode(path),) for path in paths]
     connection.executemany(f"UPDATE files SET requested = {_NEW} WHERE path = ?", keys)
     if resend:
@@ -146,7 +149,7 @@ class Ledger:
         fold_all(connection)
 
     def signatures(self, rules: str) -> dict[str, str]:
-        """Of the files that need no look while they stay as they are."""
+        """By path, the signatures of the files that need no reading while they stay unchanged."""
         rows = self._sql(
             "SELECT path, signature FROM files WHERE destination = ? AND rules = ? "
             "AND signature NOT NULL AND NOT requested AND bundle IS NULL",
@@ -199,7 +202,7 @@ class Ledger:
         return [os.fsdecode(path) for (path,) in self._sql(query, (self._destination,))]
 
     def add(self, path: str, bundle: str = "") -> FileRecord:
-        """A file that another destination knows keeps its identity and its rank."""
+        """Adds a file. One that another destination knows keeps its identity and its rank."""
         key = os.fsencode(path)
         known = "SELECT identity, versions FROM files WHERE path = ? ORDER BY updated DESC"
         facts = self._sql(known, (key,)).fetchone() or ("{}", "[]")
@@ -212,7 +215,7 @@ class Ledger:
         return next(self._where("destination = ? AND path = ?", key))
 
     def insert(self, record: FileRecord) -> FileRecord:
-        """A file at a new path, with all that `note` would store. Returns it with its id."""
+        """Adds a new file with all that `note` would store, and returns its record with its id."""
         place = os.fsencode(record.path), folder_identity(os.path.dirname(record.path))
         facts = _identity(record), _versions(record), record.modified, record.inode, record.stamp
         cursor = self._sql(
@@ -223,7 +226,7 @@ class Ledger:
         return replace(record, id=cursor.lastrowid or 0)
 
     def move(self, record: FileRecord) -> None:
-        """To its new path, with all else as it was."""
+        """Stores a file's new path, and leaves its blocks as they are."""
         place = os.fsencode(record.path), folder_identity(os.path.dirname(record.path))
         self._sql(
             "UPDATE files SET path = ?, folder = ?, identity = ?, stamp = ?, signature = ?, "
@@ -232,7 +235,7 @@ class Ledger:
         )
 
     def begin(self, record: FileRecord) -> FileRecord:
-        """Notes that a pass from the file's start begins, which answers a request."""
+        """Notes that a pass from the file's start begins, which fulfils any request to read it."""
         self._sql(
             f"UPDATE files SET signature = NULL, refusal = '', requested = requested % {_TAKEN} "
             "WHERE id = ?",
@@ -241,7 +244,7 @@ class Ledger:
         return replace(record, signature=None, requested=0)
 
     def note(self, record: FileRecord) -> None:
-        """Stores what was found out about a file. That holds whether or not it is delivered."""
+        """Stores a file's identity and versions, which hold whether or not it is delivered."""
         self._sql(
             "UPDATE files SET identity = :identity, versions = :versions, modified = :modified, "
             "inode = :inode, stamp = :stamp, signature = NULL, gone = NULL WHERE id = :id",
@@ -255,7 +258,7 @@ class Ledger:
         self._sql("UPDATE files SET identity = ? WHERE id = ?", (_identity(record), record.id))
 
     def clear(self, file: int, key: Literal["misnamed", "named_by_version_1"]) -> None:
-        """Of a file's identity, once the messages that deal with it are acknowledged."""
+        """Removes a key from a file's identity."""
         query = f"UPDATE files SET identity = json_remove(identity, '$.{key}') WHERE id = ?"
         self._sql(query, (file,))
 
@@ -269,7 +272,8 @@ class Ledger:
         )
 
     def refuse(self, record: FileRecord, reason: str) -> None:
-        """The destination refused part of the file, so it has failed until it is read anew."""
+        """Marks a file as failed until it is read again, since the destination refused part of
+        it."""
         for path in (record.path, record.bundle):
             self._sql(
                 "UPDATE files SET state = 'failed', refusal = ? WHERE destination = ? AND path = ?",
@@ -286,12 +290,16 @@ class Ledger:
         self._sql(f"UPDATE files SET requested = {_NEW} WHERE id = ?", (file,))
 
     def request_overruled(self, file: int) -> None:
-        """Has the files read again whose values this one may have overwritten or held back."""
+        """Requests another read of the files whose values this one may have overwritten or held
+        back."""
         for other in self.blocks.overruled_by(file):
             self.request(other)
 
     def take_requests(self) -> list[str]:
-        """The paths on disk to read again. For a member, that is its bundle."""
+        """Takes the paths that were requested for another read.
+
+        For a member, that is its bundle.
+        """
         chosen = f"WHERE destination = ? AND requested AND requested = {_NEW}"
         query = f"SELECT id, coalesce(bundle, path) FROM files {chosen}"
         rows = self._sql(query, (self._destination,)).fetchall()

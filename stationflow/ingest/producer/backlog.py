@@ -21,7 +21,7 @@ class Backlog:
     """The queue of files to read. Instruments take turns, and each one's files stay in order."""
 
     def __init__(self, *, takes_turns: bool = True) -> None:
-        """Where no file is live, one queue is cheaper: each round then touches fewer windows."""
+        """Without `takes_turns`, small files share one queue, so a round touches fewer windows."""
         self._takes_turns = takes_turns
         self._lanes: dict[Kind, OrderedDict[tuple[str, bool], OrderedDict[str, None]]] = {
             "live": OrderedDict(),
@@ -35,7 +35,10 @@ class Backlog:
         return len(self._waiting)
 
     def add(self, path: str, unread_bytes: int, *, begun: bool, at_start: bool = False) -> None:
-        """`begun`: part of the file was read already. `at_start`: it predates this process."""
+        """Queues a file. `begun`: part of it was read already.
+
+        `at_start`: it predates this process.
+        """
         family = _family(path)
         kind: Kind = "large"
         if unread_bytes <= _SMALL_BYTES:
@@ -63,7 +66,10 @@ class Backlog:
         return path
 
     def learn(self, path: str, *, current: bool) -> None:
-        """Notes whether a file held present-day samples: its family's next file then is live."""
+        """Notes whether a file held present-day samples.
+
+        If so, its family's next file counts as live.
+        """
         (self._current.add if current else self._current.discard)(_family(path))
 
     def _remove(self, path: str) -> None:

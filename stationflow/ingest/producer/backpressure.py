@@ -14,7 +14,7 @@ from kafka import errors
 
 from stationflow.core.kafka.cluster import KafkaCluster
 
-# Cells a second that any consumer is taken to manage.
+# The cells per second that any consumer is assumed to write.
 _LEAST_RATE = 300_000
 _RATE_OVER_S = 2.0
 _SMALL_CELLS = 100
@@ -24,7 +24,7 @@ _STALLED_S = 10.0
 
 
 def written_offset(committed: Any) -> int:
-    """Consumers commit what health is done with, and note beside it how far they have written."""
+    """How far a consumer has written. It notes that beside its commit, which waits for health."""
     note: str = committed.metadata or ""
     return int(note) if note.isdecimal() else int(committed.offset)
 
@@ -46,7 +46,7 @@ class Backpressure:
         self._moved = time.monotonic()
 
     def sent(self, partition: Any, offset: int, cells: int) -> None:
-        """May be called from another thread."""
+        """Notes a sent message. It may be called from another thread."""
         if cells > _SMALL_CELLS:
             self._new.append((partition, offset, cells))
 

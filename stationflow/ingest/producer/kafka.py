@@ -43,7 +43,8 @@ class KafkaDestination:
                 return []
             refused_bytes: dict[str, int] = {}
             rejections = [each for one in messages for each in self._send_alone(one, refused_bytes)]
-            if not rejections:  # A topic has a lower limit than most, for one message or a sum.
+            # A topic's size limit is lower than usual, for one message or for a batch of them.
+            if not rejections:
                 least = min(self._message_bytes, *refused_bytes.values(), MESSAGE_BYTES)
                 self._message_bytes = max(least // 4, _LEAST_MESSAGE_BYTES)
                 self._cluster.batch_bytes = self._message_bytes
@@ -77,7 +78,10 @@ class KafkaDestination:
     def _encoded(
         self, messages: Sequence[Message], halve: bool = False
     ) -> Iterator[tuple[Message, list[tuple[bytes, Headers]]]]:
-        """In order, and cut to the size of a Kafka record. Only encoding shows that of text."""
+        """Encodes messages in order, cut to the size of a Kafka record.
+
+        Text may need halving again.
+        """
         parts = []
         for message in messages:
             batch, width = message.batch, len(message.batch.fields)
@@ -93,7 +97,7 @@ class KafkaDestination:
                 yield part, records
 
     def _fits(self, messages: Sequence[Message]) -> bool:
-        """Sends them. False if a topic's size limit refuses any."""
+        """Sends messages. Returns False if a topic's size limit refuses any."""
         try:
             self._send(messages)
         except TOO_LARGE:

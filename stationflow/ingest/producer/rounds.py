@@ -31,7 +31,8 @@ _ROUND_S = 0.25
 _LONGEST_ROUND_S = 2.0
 _OPEN_LARGE_FILES = 4
 _FILES_AT_ONCE, _APPENDS_AT_ONCE = 32, 48
-# A small file is read in one turn however slow the machine, so that its successor finds it.
+# A small file is read in one turn however slow the machine, so that the next file can be compared
+# with it.
 _FEW_STEPS = 8
 
 
@@ -45,11 +46,13 @@ class Destination(Protocol):
         """How many dead letters its deliveries have left."""
 
     def connect(self) -> str:
-        """Returns an identity that is another for another cluster or database."""
+        """Connects, and returns the identity of the cluster or database."""
 
     def deliver(self, messages: Sequence[Message]) -> Sequence[Rejection] | None:
-        """Returns once every message is acknowledged, but for any single records that can never be.
-        Raises `ReplacedError` if it no longer has the identity that `connect` gave."""
+        """Sends messages, and returns once all are acknowledged, except records that never can be.
+
+        Raises `ReplacedError` if the identity is no longer the one that `connect` gave.
+        """
 
     def capacity(self, queue_s: float) -> float:
         """How many more cells would keep the wait downstream under `queue_s`."""
@@ -108,18 +111,18 @@ class Producer:
 
     @property
     def open_bytes(self) -> int:
-        """How far reading has come in the files that are half read."""
+        """The bytes read so far of the files that are half read."""
         return sum(map(self._follower.offset, self._open))
 
     def hint(self, path: str, at_start: bool = False) -> None:
-        """The file may have changed."""
+        """Notes that a file may have changed."""
         if path in self._follower.tails:
             self._appended[path] = None
         else:
             self.add(path, at_start)
 
     def add(self, path: str, at_start: bool = False) -> None:
-        """Has the follower look at the file."""
+        """Queues a file for the follower."""
         if path in self._open:
             self._changed_while_open.add(path)
             return
@@ -129,7 +132,7 @@ class Producer:
         self._backlog.add(path, size - offset, begun=offset > 0, at_start=at_start)
 
     def add_work(self, work: Work) -> None:
-        """Has it done first in the next round."""
+        """Queues work for the start of the next round."""
         self._work.append(work)
 
     def send_heartbeat(self, batch: Batch) -> None:
@@ -185,7 +188,7 @@ class Producer:
         def has_time() -> bool:
             # While the last round is in flight, this one could not leave anyway.
             in_flight = self._in_flight is not None and not self._in_flight[1].done()
-            # A single load has no live files to hurry a small round for.
+            # `load` has no live files, so it need not send a small round early.
             waiting = (in_flight and not live) or (not self._name and outbox.cells < BLOCK_CELLS)
             return time.monotonic() - started < (_LONGEST_ROUND_S if waiting else _ROUND_S)
 
@@ -205,7 +208,8 @@ class Producer:
             unsent = self._in_flight[0].cells if self._in_flight else 0
             cells = min(most, outbox.cells + self._destination.capacity(queue_s) - unsent)
             serve("large", cells, turns=1)
-            # A watcher sends few at a time even while nothing is live: a station may yet start.
+            # A watcher sends few removals at a time even while nothing is live, since a station may
+            # yet start.
             enough = min(cells, outbox.cells + BLOCK_CELLS // 2) if self._name else cells
             while outbox.cells < enough and outbox.add_next_removal():
                 pass
@@ -230,7 +234,7 @@ class Producer:
         return path or next(iter(self._open), None)
 
     def _read_small_files(self, paths: list[str], outbox: Outbox) -> list[str]:
-        """Returns those that need a turn of their own."""
+        """Tries the fast path for small files. Returns the paths that need the follower."""
         posted = len(outbox.messages)
         left = self._follower.small_files.read(paths, outbox)
         for message in outbox.messages[posted:] if self._name else ():
@@ -242,14 +246,17 @@ class Producer:
             self._backlog.learn(path, current=self._note_if_current(samples))
 
     def _note_if_current(self, messages: Sequence[Message]) -> bool:
-        """Whether they hold a sample of the last hour. Rounds then stay short for a while."""
+        """Whether the messages hold a sample of the last hour.
+
+        Rounds then stay short for a while.
+        """
         since = time.time_ns() - HOUR
         if current := any(each.batch.times[-1] > since for each in messages):
             self._live_until = time.monotonic() + _LIVE_FOR_S
         return current
 
     def _read_block(self, path: str, outbox: Outbox) -> bool:
-        """Gives a file its turn of about one block. True if that took it to its end."""
+        """Reads about one block of a file. Returns True if that reached its end."""
         posted, enough = len(outbox.messages), outbox.cells + BLOCK_CELLS // 2
         steps = self._open.pop(path, None) or self._follower.read_changes(path)
         deadline = time.monotonic() + _ROUND_S

@@ -48,7 +48,7 @@ class Member:
     """The bundle's path, as if that were a folder, and the member's name."""
     size: int
     open: Callable[[], Stream]
-    """Works until the next member is taken. Raises `FormatError`."""
+    """Opens the member. It works only until the next member is taken, and raises `FormatError`."""
 
 
 class Bundle:
@@ -63,8 +63,10 @@ class Bundle:
         self._count = self._unpacked = self._label_bytes = 0
 
     def check(self) -> Iterator[None]:
-        """Unpacks it once, step by step. Raises `FormatError` past a limit, or if a tgz is damaged,
-        before any of it is used."""
+        """Unpacks the bundle once, step by step, to find damage before any of it is used.
+
+        Raises `FormatError` past a limit, or if a tgz is damaged.
+        """
         yield from self._content.check()
         for member in self.members():
             try:
@@ -74,7 +76,8 @@ class Bundle:
             self._check_limits()
 
     def members(self) -> Iterator[Member]:
-        """Where the bundle itself is cut or damaged, `damage` gains an entry for it."""
+        """Yields the members. If the bundle itself is cut or damaged, `damage` gains an entry for
+        it."""
         self._count = self._unpacked = 0
         return self._members(self._path, self._content, 1)
 
@@ -95,7 +98,7 @@ class Bundle:
             self.damage[path] = str(error)
 
     def _in_memory(self, member: Member, depth: int) -> Stream | None:
-        """A zip is read from its end, which a stream inside another cannot be."""
+        """Reads a nested bundle into memory, since a zip is read from its end."""
         try:
             if depth >= MAX_DEPTH:
                 raise FormatError(f"bundles lie more than the limit of {MAX_DEPTH} deep")
@@ -138,7 +141,7 @@ class _DamageError(Exception):
 
 @dataclass
 class _File:
-    """A stream as the file that `zipfile` and `tarfile` read their lists from."""
+    """Adapts a stream to the file interface that `zipfile` and `tarfile` need."""
 
     content: Stream
     most_bytes: float
@@ -205,7 +208,7 @@ def _open_zipped(content: Stream, archive: zipfile.ZipFile, entry: zipfile.ZipIn
 
 
 def _zip_time(entry: zipfile.ZipInfo) -> float:
-    """Unix time where the zip has it. Its own is local time, in steps of two seconds."""
+    """A member's modification time. Unix time is preferred to the zip's own local time."""
     extra = entry.extra
     while len(extra) >= 9:
         kind, size, flags, mtime = struct.unpack_from("<HHBL", extra)
@@ -249,5 +252,5 @@ def _stream(raw: Read, size: int, mtime_s: float, bundle: Stream) -> Stream:
 
 
 def _member_path(bundle: str, name: str) -> str:
-    """No name leads out of its bundle."""
+    """A member's path. No name can lead out of its bundle."""
     return "/".join([bundle, *(each for each in name.split("/") if each not in ("", ".", ".."))])

@@ -1,4 +1,4 @@
-"""Tells a correction from another source that goes by the same name."""
+"""Distinguishes a correction from another source that has the same name."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -28,28 +28,31 @@ class SharedTableError(Exception):
 
     def __init__(self, guest: FileRecord, other: FileRecord) -> None:
         self.guest, self.other = guest, other
-        """The one that must take a table of its own, and the one that stays."""
+        """`guest` must take a table of its own, and `other` keeps the shared one."""
 
 
 @dataclass
 class Conflicts:
-    """What one pass over a file has found of the other files that hold its samples."""
+    """What one pass over a file has found out about the other files that hold its samples."""
 
     ledger: Ledger
     named_by_path: bool
     """Whether the file's format guesses its station and table from its path."""
     settings: frozenset[str]
-    """Those of `station` and `table` that the user has set for this file."""
+    """Which of `station` and `table` the user has set for this file."""
     remarks: dict[int, str] = field(default_factory=dict)
-    """By the other file."""
+    """The warnings, by the other file's id."""
     _rows: Counter[Series] = field(default_factory=Counter)
     _differing: Counter[tuple[Series, int]] = field(default_factory=Counter)
     _alike: set[int] = field(default_factory=set)
-    """The files with which it shares values that two sources would not."""
+    """The files that share distinctive values with this one."""
     _newest: dict[Series, int] = field(default_factory=dict)
 
     def check(self, file: FileRecord, serial: str, compared: Comparison) -> None:
-        """Before a batch is sent. Raises `FormatError` or `SharedTableError` if it must not be."""
+        """Checks a batch before it is sent.
+
+        Raises `FormatError` or `SharedTableError` to refuse it.
+        """
         batch = compared.new.batch
         if batch.profile is None:
             return
@@ -83,7 +86,7 @@ class Conflicts:
         self._check_turns(file, batch)
 
     def note_append(self, batch: Batch) -> None:
-        """In place of `check`, for records that are later than all others of their series."""
+        """Notes an append. Its records are later than all others, so they need no `check`."""
         self._rows[batch.series] += len(batch)
         self._newest[batch.series] = int(batch.times[-1])
 
@@ -101,7 +104,7 @@ class Conflicts:
         guessed = (
             "station" not in self.settings and station_of(mine.parent) == batch.tags["station"]
         )
-        # Two files in a row often share one row, at their seam.
+        # Two consecutive files often share one row.
         if differing > 1 or their_rows == 1 or not is_seam:
             self._keep_apart(file, other, batch)
         if guessed and not may_share_source(mine, theirs):
@@ -112,7 +115,8 @@ class Conflicts:
             )
 
     def _check_turns(self, file: FileRecord, batch: Batch) -> None:
-        """Counted files follow each other. Two that take turns in time are two loggers."""
+        """Separates numbered files whose rows alternate in time, since they are from two
+        loggers."""
         if not self.named_by_path or not counted(file.named_by):
             return
         times = np.append(self._newest.get(batch.series, batch.times[0]), batch.times)
@@ -138,7 +142,8 @@ class Conflicts:
 
 
 def with_own_table(ledger: Ledger, file: FileRecord) -> FileRecord:
-    """Its next pass moves its rows to the table of its full name."""
+    """The file's record, changed so that its next pass moves its rows to the table of its full
+    name."""
     misnamed = tuple(map(series_key, ledger.blocks.series(file.id)))
     table = numbered_table_of(PurePath(file.named_by).name)
     return replace(file, identity=replace(file.identity, table=table, misnamed=misnamed))
@@ -157,7 +162,7 @@ def _interleaves(batch: Batch, rival: Rival) -> bool:
 
 
 def _takes_turns(mine: np.ndarray, theirs: np.ndarray) -> bool:
-    """Whether `theirs` has times within most gaps of `mine`, as against one gap that it fills."""
+    """Whether `theirs` has times within most gaps of `mine`, and does not just fill one gap."""
     inside = np.setdiff1d(theirs[(theirs > mine[0]) & (theirs < mine[-1])], mine)
     return 2 * len(np.unique(np.searchsorted(mine, inside))) > len(mine) - 1
 

@@ -13,7 +13,7 @@ from stationflow.core.batch import SECOND
 from stationflow.ingest.formats.common.interface import FormatError
 
 MAX_UNPACKED_BYTES = 4 << 30
-# Measurements pack at most about 100 to 1, and a run of one byte about 1,000 to 1.
+# Real data compress at most about 100 to 1, and a run of one byte about 1,000 to 1.
 MAX_PACKING_RATIO = 400
 STEP_BYTES = 1 << 20
 _RATIO_APPLIES_FROM_BYTES = 64 << 20
@@ -43,14 +43,14 @@ class Inflated:
 
     def __init__(self, packed: Read) -> None:
         self.ends_early = False
-        """The stream stops before its trailer, or something else follows it."""
+        """Whether the stream stops before its trailer, or something else follows it."""
         self.is_joined = False
-        """Another gzip has been found to follow the first."""
+        """Whether another gzip has been found to follow the first."""
         self._packed = packed
         self._at, self._mark = _Position(), _Position()
 
     def mark(self, offset: int) -> None:
-        """Going back will start from here."""
+        """Remembers a position, from which a later read backwards can restart."""
         self.read(offset, 0)
         self._mark = self._at.copy()
 
@@ -67,7 +67,7 @@ class Inflated:
                 return bytes(at.buffer[:size])
 
     def _inflate(self, at: _Position) -> bool:
-        """False at the end."""
+        """Inflates a little more. Returns False at the end."""
         data, unpacked = self._packed(at.packed, _INFLATE_BYTES // 4), at.start + len(at.buffer)
         if at.inflater.eof:
             if not data:
@@ -100,9 +100,9 @@ class Stream:
     def __init__(self, raw: Read, size: int, mtime: int, status: os.stat_result) -> None:
         self.opened_at = time.time()
         self.size, self.stat = size, status
-        """As it is stored, and the status of the file on disk that holds it."""
+        """The size as stored, and the stat of the file on disk that holds the content."""
         self.header, self.hole = b"", 0
-        """The header is read as if it stood in place of the first `hole` bytes."""
+        """A restored header, which is read in place of the first `hole` bytes."""
         start = raw(0, 8)
         self.inflated = Inflated(raw) if start.startswith(_GZIP_MAGIC) else None
         self.packed = self.inflated is not None
@@ -114,7 +114,10 @@ class Stream:
 
     @property
     def modified(self) -> int:
-        """What was appended to a gzip is later than it states. That shows only as it is read."""
+        """The modification time.
+
+        For joined gzips, found only on reading, it is that of the file.
+        """
         return self._mtime if self.inflated and self.inflated.is_joined else self.first_modified
 
     @property
@@ -122,14 +125,14 @@ class Stream:
         return self.inflated is not None and self.inflated.ends_early
 
     def read(self, offset: int, size: int) -> bytes:
-        """Up to `size` bytes; fewer only at the end, which is where it was on opening."""
+        """Reads up to `size` bytes. Bytes that were appended after opening are not seen."""
         if not (self.header or self.hole):
             return self._read(offset, size)
         known = self.header[offset : offset + size]
         return known + self._read(self.hole + max(offset - len(self.header), 0), size - len(known))
 
     def skip_nuls(self) -> None:
-        """Passes over the NULs that it starts with."""
+        """Skips the NULs at the start of the content."""
         while nuls := len(data := self.read(0, STEP_BYTES)) - len(data.lstrip(b"\0")):
             self.hole += nuls
 

@@ -1,4 +1,4 @@
-"""Records what came of a file, tells of it once, and notes when to look at it again."""
+"""Records the result of reading a file, logs it once, and schedules the next look at it."""
 
 import logging
 import time
@@ -28,11 +28,11 @@ class FileStates:
 
     def __init__(self, ledger: Ledger, rules: Rules, times: SettleTimes) -> None:
         self.due: dict[str, float] = {}
-        """When a file needs another look even if it does not change."""
+        """By path, when a file must be read again even if it does not change."""
         self._ledger, self._rules, self._times = ledger, rules, times
 
     def reject(self, record: FileRecord, content: Stream, state: FileState, cause: str) -> Steps:
-        """A file that has only just changed may be a copy in progress, and waits."""
+        """Fails or skips a file. One that has only just changed may be half copied, and waits."""
         if record.format and state == "skipped":
             state = "failed"
         wait_s = self._times.copy_s if state == "failed" else self._times.settle_s
@@ -54,7 +54,7 @@ class FileStates:
         return self.save(record, state, reason, self.settled(record, content), quietly=quietly)
 
     def settled(self, record: FileRecord, content: Stream) -> str | None:
-        """Its signature, or None if it could yet change without showing it."""
+        """The file's signature, or None if it could yet change without changing that."""
         if (found := settled_signature(content.stat, content.opened_at)) is None:
             self.recheck(record.on_disk, self._times.settle_s)
         return found
@@ -78,7 +78,7 @@ class FileStates:
 
         def save(outbox: Outbox) -> None:
             outbox.after_ack(partial(self._ledger.save, new))
-            # A growing file that gathers more problems is not announced anew for each.
+            # A growing file that gathers more problems is not logged again for each.
             if (new.state, _first_position(new)) != (old.state, _first_position(old)):
                 _announce(replace(new, reason="" if quietly else printable(reason)), outbox)
 

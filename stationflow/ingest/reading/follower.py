@@ -66,7 +66,7 @@ class Follower:
         self._passes.pop(path, None)
 
     def read_appends(self, paths: Sequence[str], outbox: Outbox) -> list[str]:
-        """Returns those that have no tail, or of which that has not taken all that is new."""
+        """Tries the fast path for appends. Returns the paths that need the general path."""
         tails = {self.tails[path]: path for path in paths if path in self.tails}
         done = {tails[tail] for tail in read_tails([*tails], outbox)}
         for path in done:
@@ -129,7 +129,7 @@ class Follower:
             return record
 
     def _resume(self, record: FileRecord, content: Stream) -> Pass | None:
-        """The last pass, if the file still has the bytes that it has read."""
+        """The file's last pass, if the file still has the bytes that it read."""
         current = self._passes.pop(record.path, None)
         if current is None or current.reader.stopped or not current.reader.series:
             return None
@@ -149,7 +149,7 @@ class Follower:
         elif large and (grown or unchanged) and not is_due:
             intact, timing.unverified_since = reader.edges_unchanged(content), since
         else:
-            # A change makes it the later file, also for the samples where another had won.
+            # A changed file becomes the later one, also for the samples where another file had won.
             has_changed = timing.unverified_since or not unchanged
             overruled = has_changed and self._ledger.blocks.has_stale(record.id)
             intact, timing.unverified_since = not overruled and reader.all_unchanged(content), None
@@ -208,7 +208,8 @@ class Follower:
         if (reader := identifier.open(record)) is None:
             cause = "no known format" if content.size else "the file is empty"
             return (yield from self._reject(record, content, "skipped", cause))
-        # A label is usually copied just after its file, and a moment's wait spares a move.
+        # A label is usually copied just after its file, and a moment's wait avoids renaming the
+        # series.
         is_new = record.state == "reading" and not record.bundle
         is_new &= time.time() - record.updated < self._settle_times.settle_s
         if is_new and reader.format.companion and reader.source.companion is None:
@@ -217,7 +218,7 @@ class Follower:
         return (yield from self._advance(Pass(identifier, reader), content))
 
     def _is_linked(self, record: FileRecord, content: Stream) -> bool:
-        """Whether it is only a link to a file that is read under its own path."""
+        """Whether a path is only a link to a file that is read under its own path."""
         if record.bundle:
             return False
         targets = [os.path.realpath(record.path)]

@@ -44,14 +44,14 @@ class Match:
     file: FileRecord
     version: Version
     is_start: bool = False
-    """The file still begins with all its bytes."""
+    """Whether the file still begins with all the bytes of that version."""
     is_same: bool = False
-    """And has no more."""
+    """Whether the file has exactly the bytes of that version."""
 
 
 @dataclass
 class Identifier:
-    """Finds out which file lies at a path, and gives its record all that the file had before."""
+    """Finds out which known file lies at a path, and carries that file's history over to it."""
 
     ledger: Ledger
     rules: Rules
@@ -59,15 +59,18 @@ class Identifier:
     content: Stream
     reading: int
     labels: Mapping[str, bytes] | None
-    """Of the bundle, for a member."""
+    """For a member of a bundle, the bundle's labels."""
     being_read: Collection[str]
     match: Match | None = None
     lookalikes: list[Version] = field(default_factory=list)
-    """The versions that it may yet turn out to be, if it is a copy in progress."""
+    """The versions that the file may yet turn out to be, if it is a copy in progress."""
     taken_over: bool = False
 
     def by_path(self) -> None:
-        """Before decoding, since the path that a file first had names its series."""
+        """Identifies the file by its path, stat and bytes.
+
+        This comes before decoding, since the path that a file first had names its series.
+        """
         record, content = self.record, self.content
         stamp = stamp_of(content.size, content.stat.st_mtime_ns, os.fsencode(record.path)) or ""
         inode = "" if record.bundle else str(content.stat.st_ino)
@@ -77,7 +80,7 @@ class Identifier:
         self.ledger.journal.fold(*names, inode, content.stat.st_mtime_ns)
         namesakes = [*filter(None, map(self.ledger.find, sorted(names - {record.path})))]
         self._restore_header([record, *namesakes])
-        # Only a shorter version, such as a copy in progress, may lie between.
+        # An earlier version counts only if all later ones are shorter, as copies in progress are.
         self.lookalikes = [
             old
             for at, old in enumerate(record.versions)
@@ -88,12 +91,14 @@ class Identifier:
             self._take_over(match, with_names=True)
         elif (batch := record.identity.path and self._first_samples(record)) and not self._is_like(
             replace(record, path=record.named_by), batch
-        ):  # The file that had moved here has given way to another.
+        ):  # The file that had moved here was replaced by another.
             self.record = replace(self.record, identity=replace(record.identity, path="", table=""))
 
     def is_done(self, known: FileRecord) -> bool:
-        """Whether its match delivered the same bytes whole, under the same settings. `known` is its
-        record from before this pass."""
+        """Whether the matched file delivered the same bytes whole, under the same settings.
+
+        `known` is this file's record from before the pass.
+        """
         assert self.match
         giver, record = self.match.file, self.record
         if giver.id == known.id:
@@ -107,7 +112,8 @@ class Identifier:
         )
 
     def by_samples(self, batch: Batch) -> None:
-        """With its first samples: looks for the file that gave those, under the same names."""
+        """Identifies the file by its first samples, if another file gave those under the same
+        names."""
         if self.taken_over or (self.match and self.match.is_same):
             return
         if not self.ledger.blocks.overlapping(batch.series, *batch.times[[0, -1]].tolist()):
@@ -129,7 +135,7 @@ class Identifier:
                 edits.append(Match(file, version))
         inode = self.record.inode
         edits.sort(key=lambda each: (os.path.lexists(each.file.on_disk), each.file.inode != inode))
-        # The file itself goes before a copy of its start that lies elsewhere.
+        # The file itself is preferred to a copy of its start that lies elsewhere.
         itself = [each for each in edits if each.file.inode == inode and each.file.has_left()]
         likely = (
             each
@@ -152,8 +158,7 @@ class Identifier:
         )
 
     def join_counted_files(self) -> None:
-        """`met_2.csv` goes on with the table of `met_1.csv`, if their columns agree and their
-        times do not overlap."""
+        """Gives `met_2.csv` the table of `met_1.csv`, if columns agree and times do not overlap."""
         record = self.record
         if record.versions or record.identity != Identity() or not (ends := counted(record.path)):
             return
@@ -176,7 +181,7 @@ class Identifier:
             self.record = replace(record, identity=Identity(table=dict(series.tags)["table"]))
 
     def _likeliest(self, rivals: Sequence[Rival]) -> list[Rival]:
-        """One for each of a few files: those with its inode, its size, or most of its rows."""
+        """A rival for each of the likeliest files: those with the same inode, size or most rows."""
         same, inode = Counter[int](), self.record.inode or None
         for rival in rivals:
             same[rival.file.id] += int(np.count_nonzero(rival.overlap.same))
@@ -188,8 +193,11 @@ class Identifier:
         return files[:_CANDIDATES]
 
     def _moved(self) -> Match | None:
-        """Inodes are used again, and two stations' files can be the same to the byte. So a file
-        must have kept its modification time, or else its name while its whole folder moved."""
+        """Finds the file that was moved to this path.
+
+        Inodes are reused, and two stations' files can have the same bytes. So a file must have kept
+        its modification time, or else its name while its whole folder moved.
+        """
         record, status = self.record, self.content.stat
         for other in self.ledger.lookalikes(record.inode, record.stamp) if record.inode else ():
             if other.id == record.id or not other.versions or not other.has_left():
@@ -209,7 +217,7 @@ class Identifier:
         return None
 
     def _repacked(self, namesakes: Iterable[FileRecord]) -> Match | None:
-        """The file of the same name, but for `.gz` and a rotation number."""
+        """Finds the file that has the same name apart from `.gz` and a rotation number."""
         for other in namesakes:
             self.lookalikes += other.versions
             if match := self._by_bytes(other, other.versions):
@@ -220,7 +228,7 @@ class Identifier:
         return None
 
     def _may_be_edit_of(self, other: FileRecord, version: Version) -> bool:
-        """Whether it may have been both moved and corrected since the last look."""
+        """Whether `other` may have been both moved here and corrected since the last look."""
         names = {os.path.basename(unrotated(each.path)) for each in (other, self.record)}
         return len(names) == 1 and (other.has_left() or version != other.versions[0])
 
@@ -238,8 +246,10 @@ class Identifier:
     def _is_like(
         self, other: FileRecord, batch: Batch | None = None, *, has_its_bytes: bool = False
     ) -> bool:
-        """Whether `other` gave at least half of the first rows, under its own names. If its path
-        may be another source's, those rows must be telling too."""
+        """Whether `other` gave at least half of the first rows, under its own names.
+
+        If its path may belong to another source, those rows must also be telling.
+        """
         if has_its_bytes and may_have_moved(self.ledger, self.rules, other, self.record.path):
             return True
         is_near = have_one_source(Path(other.path), Path(self.record.path))
@@ -265,8 +275,11 @@ class Identifier:
         return None
 
     def _restore_header(self, records: Iterable[FileRecord]) -> None:
-        """After copytruncate, many loggers go on with rows and no header. One that does not
-        write in append mode also leaves a hole of the old size before them."""
+        """Supplies the header that a table had before it was truncated.
+
+        After copytruncate, many loggers go on with rows and no header. One that does not write in
+        append mode also leaves a hole of the old size before them.
+        """
         known = next((each for each in records if each.identity.header), None)
         if known is None:
             return
@@ -295,7 +308,7 @@ class Identifier:
             giver.has_left() if match.is_start else is_gone
         ) and giver.path not in self.being_read
         reading = self.reading - 1
-        if record.versions:  # What this path gave before keeps its own age.
+        if record.versions:  # The rows that this path gave before keep their own rank.
             self.ledger.blocks.leave_behind(record.id, record.versions[0].modified, reading)
         self.ledger.blocks.hand_over(
             giver.id, giver.readings(version), record.id, reading, copy=not moves
@@ -322,7 +335,7 @@ class Identifier:
             self._date_back(giver)
 
     def _date_back(self, copy: FileRecord) -> None:
-        """A copy that was read before its original."""
+        """Gives a copy the modification time of its original, which was read after it."""
         newest, *others = copy.versions
         versions = replace(newest, modified=self.record.modified), *others
         self.ledger.note(replace(copy, modified=self.record.modified, versions=versions))
@@ -330,8 +343,10 @@ class Identifier:
 
 
 def is_telling(batch: Batch) -> bool:
-    """Whether another station is unlikely to have these values too. Zeros, constants, a counter
-    and a pattern that comes round are no evidence."""
+    """Whether another station is unlikely to have these values too.
+
+    Zeros, constants, a counter and a repeating pattern are no evidence.
+    """
     for name, column in batch.fields.items():
         if batch.profile and batch.profile.channel(name).role == "signal" and not is_text(column):
             values = column[np.isfinite(column)][:_ROWS_WEIGHED]
@@ -344,8 +359,10 @@ def is_telling(batch: Batch) -> bool:
 
 
 def may_have_moved(ledger: Ledger, rules: Rules, file: FileRecord, path: str) -> bool:
-    """Whether a file's bytes at another path show that it has moved there: either its values are
-    telling, or that path would give it the same station and table anyway."""
+    """Whether the same bytes at another path show that a file has moved there.
+
+    They do if its values are telling, or if that path gives the same station and table anyway.
+    """
     if file.versions[0].is_telling:
         return True
     old, new = Path(file.named_by), Path(path)
@@ -362,7 +379,7 @@ def may_have_moved(ledger: Ledger, rules: Rules, file: FileRecord, path: str) ->
 
 
 def is_delivered(file: FileRecord, rules: Rules, named_by: str, path: str) -> bool:
-    """Whether all of it was sent, with the settings that it would have at another path."""
+    """Whether all of a file was sent, with the settings that it would have at another path."""
     if file.requested or file.identity.misnamed or file.signature is None:
         return False
     if (file.state, file.rules) != ("done", rules.digest):

@@ -1,4 +1,4 @@
-"""One pass over one version of a file: its batches to the outbox, and what it revises."""
+"""One pass over one version of a file: it sends the batches, and removes what may be removed."""
 
 import logging
 import os
@@ -61,7 +61,7 @@ _BOTH_TAKEN = (
 log = logging.getLogger(__name__)
 
 Work = Callable[[Outbox], object]
-"""A small piece of work for the outbox that is being filled. It is done before the next is made."""
+"""A small piece of work on the outbox being filled. Each is run before the next is created."""
 
 
 @dataclass
@@ -73,7 +73,7 @@ class Timing:
     changed_at: float
     growing: bool = False
     unverified_since: float | None = None
-    """When an append was first taken on trust, without a check of all bytes before it."""
+    """When an append was first read without verifying all the bytes before it."""
 
 
 @dataclass
@@ -103,12 +103,16 @@ def with_header_facts(identity: Identity, path: str, format: Format, facts: Batc
 
 
 def _turn(batch: Batch) -> tuple[bool, bool]:
-    """Header facts go last, so that those of a refused file replace none."""
+    """A sort key. Retractions go first, and header facts last so that a refused file's replace
+    none."""
     return not isinstance(batch, TakenBack), batch.profile is None
 
 
 class Pass:
-    """A reader in a file, with all that it has shown so far. An append continues a pass."""
+    """One reading of a file from its start, with all that it has found.
+
+    An append continues a pass.
+    """
 
     def __init__(self, identifier: Identifier, reader: Reader) -> None:
         content, record, match = identifier.content, identifier.record, identifier.match
@@ -152,15 +156,20 @@ class Pass:
 
     @property
     def phase(self) -> float:
-        """From 0 to 1, by the file. It spreads the chores that a network would have at once."""
+        """A number from 0 to 1 that differs by file, so that a network's periodic work is spread
+        out."""
         return self.record.id * 0.618 % 1
 
     def is_due_for_verifying(self, now: float, final_s: float) -> bool:
-        """True at the latest `final_s` after an append was taken on trust."""
+        """Whether to verify the whole file, which is due within `final_s` of an unverified
+        append."""
         return now - (self.timing.unverified_since or now) >= final_s * (1 - self.phase / 2)
 
     def continues(self, stored: FileRecord) -> bool:
-        """False once the file was requested, forgotten, or taken for another that has moved."""
+        """Whether this pass is still valid.
+
+        It is not once the file was requested, forgotten or moved.
+        """
         mine = self.record
         return not stored.requested and (stored.id, stored.modified, stored.versions) == (
             mine.id,
@@ -173,8 +182,10 @@ class Pass:
         self._highest_rank = max(self._highest_rank, modified)
 
     def series_ended(self) -> dict[Series, int]:
-        """Those in which the ledger has nothing later than this file, each with that time. Empty if
-        an append could still change what the file revises, or loses to another."""
+        """The series in which this file has the newest record, each with that record's time.
+
+        It is empty if an append could still change what the file removes, or loses to another.
+        """
         file, blocks, outline = self.record, self._ledger.blocks, self._outline
         if file.identity.misnamed or (self.may_revise and not self.is_judged):
             return {}
@@ -187,9 +198,9 @@ class Pass:
     def note_appends(
         self, batches: list[Batch], status: os.stat_result, digest: tuple[str, int, str]
     ) -> None:
-        """Those that went by way of the journal, and the file as it was after the last."""
+        """Takes in the appends of the fast path, with the file's stat and digest after the last."""
         if self._ledger.reading(self.record.id) != self._reading:
-            return  # Another process has forgotten the file or read it anew, which ends this pass.
+            return  # Another process has forgotten the file or read it again, which ends this pass.
         for batch in batches:
             self._outline.add(batch)
             self._conflicts.note_append(batch)
@@ -198,7 +209,7 @@ class Pass:
         self._note(status, status.st_size, digest)
 
     def deliver(self, batches: list[Batch]) -> Iterator[Work]:
-        """Raises `SharedTableError`."""
+        """Yields the work of sending these batches. Raises `SharedTableError`."""
         if not batches:
             yield lambda outbox: None
         batches = sorted(filter(len, batches), key=_turn)
@@ -214,13 +225,13 @@ class Pass:
             self.reader.stopped = True
 
     def note_version(self, content: Stream) -> None:
-        """At the end of each read."""
+        """Stores the file's version in the ledger. Call it at the end of each read."""
         before = self.record.modified
         if before == content.first_modified < content.modified:
             self.resume(content.modified)
         self._note(content.stat, content.size, self.reader.content_digest())
         if self.record.modified > before and self._ledger.blocks.has_stale(self.record.id):
-            self._ledger.request(self.record.id)  # It has yielded to files that are older.
+            self._ledger.request(self.record.id)  # It had lost to files that are now older.
 
     def _note(self, status: os.stat_result, stored_size: int, read: tuple[str, int, str]) -> None:
         record, reader, match = self.record, self.reader, self._match
@@ -258,8 +269,8 @@ class Pass:
         record, reader, blocks = self.record, self.reader, self._ledger.blocks
         self._log_removal("it marks them as missing")
         label, earlier = reader.source.companion or b"", record.companion or b""
-        # A label that arrives, grows or is corrected moves the samples to their true identity.
-        # Another label with other data is another file under the same name.
+        # A label that arrives, grows or is corrected moves the samples to their true series. A
+        # different label with different data means another file under the same name.
         relabelled = label.startswith(earlier) or (self._match and self._match.is_start)
         if reader.series and label != earlier and relabelled:
             old = (
@@ -293,10 +304,12 @@ class Pass:
             ledger.journal.fold(*ledger.blocks.series(record.id))
             last = ended(ledger, record, ledger.blocks.series(record.id) - reader.series)
             self._remove(misnamed_rows(ledger, record, reader.series), "they have another name now")
-            # The removal needs a series' state to remove its health, so it goes first.
+            # A removal needs the series' state to remove its summaries, so removals go before the
+            # retirement.
             while ledger.blocks.next_condemned(ledger.last_condemned):
                 yield Outbox.add_next_removal
-            if not record.identity.table:  # A table that this file has left to another goes on.
+            # A table that this file has left to another file is not retired.
+            if not record.identity.table:
                 yield partial(retire, record, last)
             self.record = replace(record, identity=replace(record.identity, misnamed=()))
             yield lambda outbox: outbox.after_ack(partial(ledger.clear, record.id, "misnamed"))
@@ -341,7 +354,7 @@ class Pass:
             self._remarks.add(self.record.path, other, text)
 
     def _starts_later(self, batch: Batch) -> bool:
-        """Whether the file has been rotated or has rolled on, so that it is no mere correction."""
+        """Whether the file now starts later, so that it was rotated or has rolled on."""
         first = self._outline.first if self._outline.rows else int(batch.times[0])
         return bool(batch.profile) and first > self._earlier_start and not self._has_new_settings
 

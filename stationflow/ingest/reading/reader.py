@@ -75,7 +75,7 @@ class Problems:
 
 @dataclass(frozen=True)
 class Ending:
-    """What a file gives, and all that is wrong with it, if it ends where it does now."""
+    """The last batches and all the problems that a file has, if it ends where it does now."""
 
     batches: list[Batch]
     problems: Problems
@@ -124,7 +124,7 @@ def _read_label(label: Path) -> bytes | None:
 
 
 def digest_of(content: Stream, volatile: range, size: int | None) -> tuple[str, int]:
-    """Of the first `size` bytes or of all, and how many there were. Raises FormatError."""
+    """The digest and length of the first `size` bytes, or of all. Raises `FormatError`."""
     digest, offset = xxhash.xxh3_64(), 0
     while data := content.read(
         offset, min(CHUNK_BYTES, CHUNK_BYTES if size is None else size - offset)
@@ -150,13 +150,13 @@ class Reader:
         self.problems = Problems()
         self.series: set[Series] = set()
         self.stopped = False
-        """Decoding cannot go on, whatever is appended."""
+        """True if decoding cannot go on, whatever is appended."""
         self.is_tentative = False
-        """The decoder may yet take back all that it has given."""
+        """True while the decoder may yet retract all that it has given."""
         self.has_holes = False
-        """The file is text with a run of NULs, as a power cut or a failed copy leaves."""
+        """True if the file is text with a run of NULs, as a power cut or a failed copy leaves."""
         self.held: list[Batch] = []
-        """Decoded by `hold`, and given by `advance` unless they are taken first."""
+        """The batches that `hold` decoded. `advance` gives them, unless they are taken first."""
         self._rules, self._table = rules, {"table": table} if table else {}
         self._decoder: Decoder = _guarded(found, lambda: found.decoder(source), 0)
         self._digest = xxhash.xxh3_64()
@@ -192,9 +192,9 @@ class Reader:
         self._ends_early = content.ends_early
 
     def appended(self, descriptor: int, size: int, *, verify_all: bool) -> bytes | None:
-        """The rest of a plain file, if its earlier bytes or their edges are as they were.
+        """The new bytes of an uncompressed file, or None if its earlier bytes have changed.
 
-        It asks what `all_unchanged` or `edges_unchanged` does, in the same read as the new bytes.
+        It checks as `all_unchanged` or `edges_unchanged` does, in the same read as the new bytes.
         """
         offset = self.offset
         start = 0 if verify_all else offset - len(self._tail)
@@ -213,8 +213,10 @@ class Reader:
         return data[offset - start :]
 
     def hold(self, data: bytes) -> bool:
-        """Decodes the next bytes into `held`. True if that gave batches, and left neither bytes
-        nor a problem."""
+        """Decodes the next bytes into `held`.
+
+        Returns True if that gave batches, used all the bytes and found no problem.
+        """
         end, problems = self.offset + len(data), self.problems.count
         try:
             self.held, _ = self._decode(data)
@@ -224,11 +226,11 @@ class Reader:
         return bool(self.held) and self.offset == end and self.problems.count == problems
 
     def end(self) -> list[Batch]:
-        """Takes the file's end as final. The reader cannot advance afterwards."""
+        """Decodes the file's end as final. The reader cannot advance afterwards."""
         return self._end(self._decoder, self.problems).batches
 
     def ending(self) -> Ending:
-        """Tries the file's end as final. The reader can still advance afterwards."""
+        """Decodes the file's end on a copy of the decoder, so that the reader can still advance."""
         problems = replace(self.problems, first=list(self.problems.first))
         return self._end(lambda chunk: copy.deepcopy(self._decoder)(chunk), problems)
 
@@ -338,7 +340,7 @@ class Reader:
 
 
 def _guarded(found: Format, call: Callable[[], Result], offset: int) -> Result:
-    """A decoder's own bug, or a plug-in's, costs its file and nothing else."""
+    """Calls a decoder, and turns a bug in it or in a plug-in into a failure of this file only."""
     try:
         return in_time(call, offset)
     except FormatError:
@@ -384,7 +386,7 @@ def _read_whole(
 
 
 def upheld(batches: list[Batch]) -> list[Batch]:
-    """The batches that follow the last one that was taken back."""
+    """The batches that follow the last retraction."""
     last = max((at for at, each in enumerate(batches) if isinstance(each, TakenBack)), default=-1)
     return batches[last + 1 :]
 

@@ -1,4 +1,4 @@
-"""Series whose files now go by another name, through new settings or an upgrade."""
+"""Retires and moves series whose files have another name now, after new settings or an upgrade."""
 
 import logging
 import os
@@ -20,8 +20,10 @@ log = logging.getLogger(__name__)
 
 
 def review_names(ledger: Ledger, rules: Rules, outbox: Outbox) -> None:
-    """Runs at the start, and retires the old series of files that are gone. A file that is still
-    there is renamed when it is read."""
+    """Retires the old series of files that are gone, at the start of a run.
+
+    A file that is still there is renamed when it is read.
+    """
     outdated = ledger.outdated(rules.digest)
     renamed = upgrade_names(ledger, rules, outdated, outbox)
     for file in (each for each in outdated if not os.path.lexists(each.on_disk)):
@@ -35,7 +37,7 @@ def review_names(ledger: Ledger, rules: Rules, outbox: Outbox) -> None:
 
 
 def ended(ledger: Ledger, file: FileRecord, old: set[Series]) -> set[Series]:
-    """Of the series that a file no longer gives, those that no later file carries on."""
+    """Those of a file's old series that no later file continues."""
     samples = (each for each in old if each.measurement != "station_info")
     return {each for each in samples if ledger.blocks.ends_series(file.id, each)}
 
@@ -46,7 +48,7 @@ def retire(file: FileRecord, old: set[Series], outbox: Outbox) -> None:
     stations = {dict(series.tags).get("station", "") for series in old}
     if stations:
         log.warning(
-            "%s goes by another name now, so its old series of %s%s raise no more alarms",
+            "%s has another name now, so its old series of %s%s raise no more alarms",
             file.path,
             ", ".join(sorted(stations)[:3]),
             f" and {len(stations) - 3} more stations" * (len(stations) > 3),
@@ -56,8 +58,10 @@ def retire(file: FileRecord, old: set[Series], outbox: Outbox) -> None:
 def misnamed_rows(
     ledger: Ledger, file: FileRecord, current: set[Series]
 ) -> list[tuple[Claim, np.ndarray]]:
-    """The rows that a file gave under an old name and has now given under the new. Rows that it
-    has lost since are stored under the old name alone, and stay."""
+    """The rows that a file gave under an old name and has now given under the new.
+
+    Rows that it has dropped since are stored under the old name alone, and stay.
+    """
     old, found = {*map(parse_series, file.identity.misnamed)} - current, []
     for claim in ledger.blocks.of_file(file.id) if old else ():
         if claim.series in old:

@@ -11,13 +11,13 @@ from stationflow.ingest.ledger.outbox import compare
 from stationflow.ingest.ledger.records import FileRecord
 from stationflow.ingest.ledger.store import Ledger
 
-# A file that was modified this soon after one pass through the hour holds that one.
+# A file that was modified this soon after one pass through the hour holds that pass.
 _JUST_WRITTEN = 15 * MINUTE
 
 
 @dataclass
 class RepeatedHour:
-    """Gives such rows the pass through the hour at which they overwrite no other values."""
+    """Assigns ambiguous rows to the pass through the hour in which they overwrite nothing."""
 
     ledger: Ledger
     _second: dict[Series, int] = field(default_factory=dict)
@@ -36,8 +36,11 @@ class RepeatedHour:
         return batch if first[0] or first > second else None
 
     def _fit(self, file: FileRecord, rows: Batch) -> tuple[bool, bool, int, int]:
-        """The evidence for these times, strongest first: they overwrite nothing, the file was
-        written then, its latest version had them, and their values are known."""
+        """The evidence for these times, as a sort key.
+
+        The strongest comes first: they overwrite nothing, the file was written then, its latest
+        version had them, and their values are already stored.
+        """
         compared = compare(self.ledger, file.id, rows)
         own = [each.block for each in compared.own if each.block.fate is Fate.STORED]
         mine = [(block.reading, compared.new.overlap(block)) for block in own]

@@ -23,11 +23,13 @@ class Rules:
     files: Sequence[Mapping[str, Any]] = ()
     """The `[[files]]` tables. Each has a `match` pattern; a later one overrides an earlier."""
     calibrations: Mapping[str, Mapping[str, Calibration]] = field(default_factory=dict)
-    """By station, then by the field's name in the file."""
+    """The calibrations by station, and then by the field's name in the file."""
 
     def settings_for(self, *paths: Path, as_named: bool = False) -> dict[str, Any]:
-        """A rule for `met.csv` holds for `met.csv.1.gz` too, unless `as_named`. The rules of a
-        later path override those of an earlier."""
+        """The merged rules that match these paths. Those of a later path override the earlier.
+
+        A rule for `met.csv` also holds for `met.csv.1.gz`, unless `as_named` is set.
+        """
         matching = (
             rule
             for path in map(str, paths)
@@ -39,7 +41,7 @@ class Rules:
 
     @cached_property
     def digest(self) -> str:
-        """Changes whenever the same file could give other points."""
+        """A digest of the rules. It changes whenever the same file could give other points."""
         text = json.dumps(asdict(self), sort_keys=True, default=str)
         return xxhash.xxh3_64_hexdigest(text.encode())
 

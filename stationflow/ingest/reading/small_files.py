@@ -1,7 +1,7 @@
-"""The short way for a small, finished file at a new path, such as one of a year's minute files.
+"""The fast path for a small, finished file at a new path, such as one of a year's minute files.
 
-It takes a file that meets no other, or one that has only moved. Where anything would have to be
-decided, it changes nothing, and the follower reads the file in the usual way.
+It takes a file that overlaps no other, or one that has only moved. For any other file it changes
+nothing, and the follower reads it on the general path.
 """
 
 import logging
@@ -54,18 +54,18 @@ class _Facts:
 
 
 class SmallFiles:
-    """Reads files whole that have been unchanged for `final_s`."""
+    """Reads small files that have been unchanged for `final_s`, each in one piece."""
 
     def __init__(self, ledger: Ledger, rules: Rules, final_s: float) -> None:
         self._ledger, self._rules, self._final_s = ledger, rules, final_s
         self._done = metrics.FILES.labels("done")
         self._facts: dict[object, _Facts] = {}
-        """By series and time."""
+        """The header facts last sent, by series and time."""
         self._folders: dict[str, bool] = {}
-        """Whether a link leads to each."""
+        """By folder, whether its path goes through a link."""
 
     def read(self, paths: Sequence[str], outbox: Outbox) -> list[str]:
-        """Returns those that need the follower."""
+        """Reads the files that it can. Returns the paths that need the follower."""
         taken: set[str] = set()
         # Each step for all files in turn, which suits the processor's caches.
         deque(zip_longest(*(self._steps(path, outbox, taken) for path in paths)), maxlen=0)
@@ -122,7 +122,8 @@ class SmallFiles:
             each: Hashed(each).block(file.versions[0].reading) for each in batches if each.profile
         }
         yield
-        # In one step with the sending, since the files beside it may overlap it.
+        # This check and the sending share a step, since the other files of this group may overlap
+        # it.
         self._ledger.journal.fold(*(each.series for each in samples))
         spans = ((each.series, int(each.times[0]), int(each.times[-1])) for each in samples)
         if any(self._ledger.blocks.overlapping(*span) for span in spans):
@@ -164,7 +165,8 @@ class SmallFiles:
             log.warning("%s: %s", file.path, file.reason)
 
     def _send_facts(self, file: FileRecord, batch: Batch, outbox: Outbox) -> None:
-        """Those that the file before had too, it takes over unsent."""
+        """Sends header facts, unless they equal those of the file before, whose block it takes
+        over."""
         key, content = (batch.series, batch.times.tobytes()), batch.fields
         last, reading, blocks = (
             self._facts.pop(key, None),

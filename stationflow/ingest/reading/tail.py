@@ -1,7 +1,7 @@
-"""The short way for a file that only grows: its new rows go straight to the journal.
+"""The fast path for a file that only grows: its new rows go straight to the journal.
 
-A tail takes nothing that needs a decision. Whatever is not a clean append to the file's own series
-closes it, and the follower reads the file in the usual way.
+Anything but a clean append to the file's own series closes the tail, and the follower reads the
+file on the general path.
 """
 
 import os
@@ -24,7 +24,7 @@ _APPENDS_PER_FOLD, _BYTES_PER_FOLD = 256, 20 << 10
 
 @dataclass(slots=True)
 class _Run:
-    """The rows of one series that the pass has yet to learn of."""
+    """The appended rows of one series that the pass has not been told of yet."""
 
     newest: int
     model: Batch | None = None
@@ -41,7 +41,7 @@ class _Run:
         return is_alike and len(times) > 0 and times[0] > self.newest and is_increasing(times)
 
     def batch(self) -> Batch:
-        """With hashes in place of text."""
+        """The rows as a batch, with hashes in place of text."""
         assert self.model
         table = np.frombuffer(self.bits, np.float64).reshape(-1, len(self.model.fields)).T
         return self.model.with_records(np.frombuffer(self.times, np.int64), table)
@@ -58,10 +58,10 @@ class Tail:
         self._is_large = False
         self._status = current.timing.status
         self._content = current.reader.content_digest()
-        """These two as they were when the journal last got any of it."""
+        """The file's stat and digest at the last journal write."""
 
     def close(self) -> None:
-        """Once the journal is folded."""
+        """Tells the pass of the appends. It is called once the journal is folded."""
         if batches := [run.batch() for run in self._runs.values() if run.model]:
             self._pass.note_appends(batches, self._status, self._content)
 
@@ -92,7 +92,7 @@ class Tail:
         return (data, status) if data else None
 
     def decode(self, data: bytes) -> bool:
-        """Whether these bytes only go on with the file's series. The reader holds their batches."""
+        """Decodes the bytes, and returns whether they only extend the file's series."""
         reader, runs = self._pass.reader, self._runs
         if not reader.hold(data):
             return False
@@ -114,7 +114,7 @@ class Tail:
         return [self._note(batch, now) for batch in batches]
 
     def give_up(self) -> None:
-        """From now on, the file needs the follower."""
+        """Sends all further changes of the file to the follower."""
         self._appends_left = 0
 
     def _note(self, batch: Batch, now: float) -> Appended:
@@ -133,7 +133,7 @@ class Tail:
 
 
 def read_tails(tails: Sequence[Tail], outbox: Outbox) -> set[Tail]:
-    """Returns those that have taken all that is new.
+    """Reads the appends of these files. Returns the tails that have taken all that is new.
 
     Each step is done for all files in turn, which suits the processor's caches.
     """

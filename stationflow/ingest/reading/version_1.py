@@ -37,7 +37,7 @@ def upgrade_names(
         settings = rules.settings_for(path)
         table = numbered_table_of(path.name) if file.id in concurrent else ""
         old = {each for each in own if _is_renamed(each, path, table, settings.get("station"))}
-        # Only reading it shows whether a table now takes its station from its header.
+        # Only reading a table shows whether it now takes its station from its header.
         by_folder = any(("station", path.parent.name) in each.tags for each in own)
         moves = (file.format == "csv" and by_folder) or bool(old)
         moves = moves or settings != rules.settings_for(path, as_named=True)
@@ -55,7 +55,7 @@ def upgrade_names(
 
 
 def _is_renamed(series: Series, path: Path, table: str, station: str | None) -> bool:
-    """Version 1 took a CSV file's own folder for its station, and knew only plain dates."""
+    """Whether a series' name has changed. Version 1 named a CSV's station after its own folder."""
     tags = dict(series.tags)
     if tags.get("format") != "csv":
         return False
@@ -66,7 +66,7 @@ def _is_renamed(series: Series, path: Path, table: str, station: str | None) -> 
 
 
 def _concurrent_tables(files: Sequence[FileRecord]) -> set[int]:
-    """Version 1's files that differ by a counter and cover the same times: loggers, then."""
+    """The files that differ only by a counter and cover the same times, so are from two loggers."""
     groups = defaultdict(list)
     for file in files:
         path = Path(file.path)

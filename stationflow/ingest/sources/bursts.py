@@ -1,8 +1,8 @@
-"""Has watchdog take a busy folder's events from Linux in bursts.
+"""Makes watchdog read a busy folder's events from Linux in bursts.
 
-Each event passes four of its threads, and waking them costs more than reading a row. It gathers
-bursts itself, but for a millisecond only, and has no option for that. So this replaces a private
-method, in the versions that were tested. Any other works as it is, at a higher cost.
+Each event passes four of watchdog's threads, and waking them costs more than reading a row.
+watchdog gathers bursts for only a millisecond, and has no option for that. So this replaces a
+private method, in the versions that were tested. Other versions work unchanged, at a higher cost.
 """
 
 import sys
@@ -16,7 +16,7 @@ _BUSY_GAP_S, _BURST_S = 0.02, 0.16
 
 
 def gather_bursts() -> bool:
-    """False where it cannot."""
+    """Patches watchdog. Returns False if its version or platform is another."""
     inotify: Any = sys.modules.get("watchdog.observers.inotify_c")
     if inotify is None or VERSION_INFO[:2] != _TESTED:
         return False

@@ -16,7 +16,7 @@ _BUNDLE_FOLDERS = re.compile(r"^.*?\.(?:zip|tar|tgz|tar\.gz)/", re.IGNORECASE | 
 
 
 def path_matches(path: str, pattern: str) -> bool:
-    """Whether a shell pattern fits the name or, if it has a slash, the path's end. Any case."""
+    """Whether a shell pattern fits the name or, if it has a slash, the path's end, in any case."""
     path, pattern = path.lower(), pattern.lower()
     if "/" not in pattern:
         return fnmatchcase(path.rpartition("/")[2], pattern)
@@ -24,12 +24,12 @@ def path_matches(path: str, pattern: str) -> bool:
 
 
 def signature(status: os.stat_result) -> str:
-    """Changes whenever the file may have. No program can set a ctime back."""
+    """A text that changes whenever the file may have. No program can set a ctime back."""
     return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} {status.st_ino}"
 
 
 def settled_signature(status: os.stat_result, seen_at: float) -> str | None:
-    """None if the file could change again within the same tick of its clock."""
+    """The file's signature, or None if it could change again within the same tick of its clock."""
     tick_s = 0.02 if status.st_ctime_ns % 1_000_000_000 else 2.0
     return signature(status) if abs(seen_at - status.st_ctime) > tick_s else None
 
@@ -39,10 +39,10 @@ class Selection:
     """The include and exclude patterns that select files."""
 
     include: Sequence[str] = ()
-    """If there are any, a file must match one."""
+    """If there are any patterns here, a file must match one."""
     exclude: Sequence[str] = ()
     home: str = ""
-    """Our own folder, left out where it lies inside a watched one."""
+    """The home, which is left out if it lies inside a watched folder."""
 
     def enters(self, folder: str) -> bool:
         return folder != self.home and self._allowed(folder)
@@ -55,7 +55,10 @@ class Selection:
         )
 
     def takes_member(self, path: str) -> bool:
-        """Of a bundle that it takes, whatever `include` says. macOS adds hidden twins to a zip."""
+        """Whether to read a bundle's member.
+
+        `include` does not apply, and macOS metadata is left out.
+        """
         return self._allowed(path) and not any(
             name == "__MACOSX" or any(path_matches(name, each) for each in self.exclude)
             for name in _BUNDLE_FOLDERS.sub("", path).split("/")
@@ -83,8 +86,11 @@ class Selection:
     def scan(
         self, root: str, report: Callable[[str, str], None], links: set[str] | None = None
     ) -> Iterator[tuple[str, os.stat_result]]:
-        """Each file under `root`, links followed. `report` gets what cannot be read, and why,
-        and `links` the linked folders."""
+        """Yields each file under `root`, following links.
+
+        `report` gets each path that cannot be read and why, and `links` collects the linked
+        folders.
+        """
         waiting: list[tuple[str, frozenset[tuple[int, int]]]] = [(root, frozenset())]
         while waiting:
             folder, above = waiting.pop()

@@ -38,7 +38,7 @@ class ScanIntervals:
 
     rescan_s: float
     poll_s: float | None
-    """Scan this often instead of listening for events."""
+    """If set, scan this often instead of listening for events."""
 
 
 @dataclass
@@ -50,7 +50,7 @@ class _Root(events.FileSystemEventHandler):
     identity: tuple[int, int] | None = None
     watch: ObservedWatch | None = None
     target: str = ""
-    """Where it leads, for a linked folder within a watched one."""
+    """For a linked folder within a watched one, the link's target."""
 
     __hash__ = object.__hash__
 
@@ -73,7 +73,7 @@ class _Root(events.FileSystemEventHandler):
 
 
 class Watcher:
-    """Collects the paths that may have changed. They are hints: the reader decides."""
+    """Collects the paths that may have changed. The follower finds out whether they have."""
 
     def __init__(
         self,
@@ -84,7 +84,7 @@ class Watcher:
     ) -> None:
         self.selection = selection
         self.hints: OrderedDict[str, bool] = OrderedDict()
-        """Each path once, and whether it has not changed since the start."""
+        """Each hinted path once, with whether it is unchanged since this process started."""
         self.hinted = Event()
         self.scanned = Event()
         self._roots = [_Root(root, self) for root in roots]
@@ -140,7 +140,7 @@ class Watcher:
         return max(self._intervals.rescan_s, scan_s / _RESCAN_SHARE)
 
     def _follow(self, root: _Root) -> bool:
-        """Listens to whatever folder is now at the root's path. True if that is another one."""
+        """Listens to the folder that is now at the root's path. Returns True if it was replaced."""
         try:
             status = os.stat(root.path)
             identity = status.st_dev, status.st_ino
@@ -167,7 +167,10 @@ class Watcher:
                 log.warning("no file events for %s (%s): relying on rescans", root.path, error)
 
     def _follow_link(self, path: str) -> bool:
-        """Events do not cross a link, so its target is listened to. True if that is a new one."""
+        """Listens to a link's target, since events do not cross links.
+
+        True if the target is new.
+        """
         link, target = self._links.setdefault(path, _Root(path, self)), os.path.realpath(path)
         watched = (os.path.join(root.path, "") for root in self._roots)
         if link.target == target or any(

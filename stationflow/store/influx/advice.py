@@ -12,7 +12,7 @@ _DAY_S = 86400
 
 def of_server(server: Server) -> Iterator[str]:
     if not server.deletes:
-        yield "it cannot delete, so a value that its file takes back stays stored"
+        yield "it cannot delete, so a value that is to be removed stays stored"
     if not server.overwrites:
         yield "it may keep either of two writes to one point, so a correction may not hold"
     if server.limits_files:
@@ -20,12 +20,12 @@ def of_server(server: Server) -> Iterator[str]:
 
 
 def of_database(influx: InfluxClient) -> Iterator[str]:
-    """The database must exist."""
+    """Yields advice about the database, which must exist."""
     database, retention = influx.settings.database, influx.database.retention()
     if retention.keeps_s:
         fate = "are taken, but never shown" if influx.server.api == 3 else "become dead letters"
         yield f"{database} keeps {retention.keeps_s / _DAY_S:g} days: older samples {fate}"
-    # With a retention, short shards are few, and are how old points go.
+    # With a retention limit, short shards are few, and dropping them is how old points expire.
     elif 0 < retention.shard_s <= WEEK_S and not influx.server.hosted:
         cure = (
             f"ALTER RETENTION POLICY {name(retention.policy)} ON {name(database)} SHARD DURATION"

@@ -33,8 +33,8 @@ _RECEIPT_POLL_S = 0.25
 class InfluxClient:
     """An HTTP client for one database or bucket. Safe to share between threads.
 
-    `server` says what the server can do. Read a time range with `read.select`, and the latest of
-    each series with `notes.read_notes`: a bare query of a long range fails on InfluxDB 3 Core.
+    `server` says what the server can do. Read samples with `store.read`, and the latest point of
+    each series with `notes.read_notes`. A bare query of a long range fails on InfluxDB 3 Core.
     """
 
     def __init__(self, settings: InfluxSettings) -> None:
@@ -51,7 +51,10 @@ class InfluxClient:
 
     @property
     def server(self) -> Server:
-        """Asks the server at first use, and so may raise `ServiceError`."""
+        """The server's capabilities.
+
+        The first use asks the server, and may raise `ServiceError`.
+        """
         return (self._found or self.ping())[0]
 
     @property
@@ -69,7 +72,8 @@ class InfluxClient:
         if not (self.is_prepared and self.server.hosted):
             self.ping()
         self.database.ensure()
-        if self.server.hosted and not self.is_prepared:  # Its engine shows only in a database.
+        # Cloud's engine can be identified only once a database exists.
+        if self.server.hosted and not self.is_prepared:
             self.ping()[1].exists()
         database = self.database
         if not self.is_prepared and isinstance(database, Bucket) and database.may_be_misread():
@@ -123,7 +127,7 @@ class InfluxClient:
 
     def _ask(self, statements: Sequence[str]) -> list[list[ResultSeries]]:
         query = {"db": self.settings.database, "epoch": "ns"}
-        if not self.server.columnar:  # Else the answer is cut at the server's max-row-limit.
+        if not self.server.columnar:  # Otherwise the answer is cut at the server's max-row-limit.
             query["chunked"] = "true"
         headers = {"Content-Type": "application/x-www-form-urlencoded"}
         form = [("q", ";".join(statements))]
@@ -148,7 +152,10 @@ class InfluxClient:
         raise error
 
     def _await_receipts(self) -> None:
-        """Cloud queues a write. The receipt in it shows when it has been stored."""
+        """Waits until our writes are readable.
+
+        Cloud queues them, so each carries a receipt point.
+        """
         with self._receipts:
             awaited = set(self._unseen)
         deadline = time.monotonic() + self.settings.timeout_s

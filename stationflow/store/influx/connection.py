@@ -1,4 +1,4 @@
-"""HTTP to one InfluxDB: credentials, TLS, and a failed response as an error that names the cure."""
+"""HTTP to one InfluxDB: credentials, TLS, and errors that say what to do."""
 
 import json
 from base64 import b64encode
@@ -92,7 +92,10 @@ class Connection:
         self._client.close()  # type: ignore[no-untyped-call]
 
     def _credentials(self) -> dict[str, str]:
-        """Read for each request, so that a fixed or rotated secret file needs no restart."""
+        """The request's credentials.
+
+        They are read each time, so a changed secret needs no restart.
+        """
         if self.settings.username:
             password = secret(self.settings.password, self.settings.password_file) or ""
             pair = b64encode(f"{self.settings.username}:{password}".encode()).decode()

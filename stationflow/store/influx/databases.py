@@ -161,7 +161,7 @@ class Bucket:
         return str(orgs[0]["id"])
 
     def _map(self) -> None:
-        """Only the open-source server makes a mapping by itself."""
+        """Maps the bucket to a database name. Only the open-source server does that by itself."""
         bucket = self._find(self._org)[0]
         query = {"orgID": bucket["orgID"], "db": self._name}
         listed = self._connection.call("GET", "/api/v2/dbrps", query)
@@ -189,7 +189,8 @@ class DatabaseV3:
 
     def exists(self) -> bool:
         response = self._connection.call("GET", self._PATH, {"format": "json"})
-        if response.status == 403:  # A token for one database may not list them, and has one.
+        # A token for one database may not list databases, but then its own exists.
+        if response.status == 403:
             return True
         return any(each["iox::database"] == self._name for each in self._connection.json(response))
 
@@ -210,12 +211,12 @@ class DatabaseV3:
         pass
 
     def write_route(self) -> Route:
-        # The routes of 1 and 2 work too, but do not say what is wrong with a line.
+        # The write routes of versions 1 and 2 work too, but do not say what is wrong with a line.
         query = {"db": self._name, "precision": "nanosecond", "accept_partial": "false"}
         return "/api/v3/write_lp", query
 
     def retention(self) -> Retention:
-        """As far as the token may see it."""
+        """The retention, as far as the token may see it."""
         query = {"db": "_internal", "q": "SELECT * FROM system.databases", "format": "json"}
         response = self._connection.call("GET", "/api/v3/query_sql", query)
         for each in self._connection.json(response) if response.ok else ():
@@ -229,6 +230,6 @@ def _is_queryable(query: Query, database: str) -> bool:
 
 
 def _seconds(duration: str) -> float:
-    """Of a text such as `168h0m0s`."""
+    """The seconds in a text such as `168h0m0s`."""
     units = {"h": 3600, "m": 60, "s": 1}
     return sum(float(n) * units[unit] for n, unit in re.findall(r"([\d.]+)([hms])", duration))

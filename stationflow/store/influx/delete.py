@@ -81,10 +81,10 @@ class _Target:
 
 
 def remove_values(writer: Writer, marks: Batch) -> list[Refusal]:
-    """Removes each stored value for which `marks`, which is in rising time, has one."""
+    """Removes each stored value at whose time and field `marks` has one. Its times must rise."""
     if not writer.influx.server.deletes:
         _warn_once(
-            f"{writer.influx.connection.where} cannot delete, so values that files take back stay "
+            f"{writer.influx.connection.where} cannot delete, so removed values stay "
             "stored: use InfluxDB 1 or 2"
         )
         return []
@@ -102,8 +102,10 @@ def remove_values(writer: Writer, marks: Batch) -> list[Refusal]:
 
 
 def delete_span(writer: Writer, span: Span, any_value_of: Sequence[str] = ()) -> None:
-    """Deletes the points of one series. Series that have further tags stay, unless those are all
-    in `any_value_of`. Raises `KeptError`."""
+    """Deletes the points of one series. Raises `KeptError`.
+
+    Series that have further tags stay, unless those tags are all in `any_value_of`.
+    """
     _restore(target := _Target.of(writer, span.series, any_value_of))
     _delete(target, [(span.start, span.stop)], [])
 
@@ -127,7 +129,10 @@ class Recovery:
         self._seen: set[tuple[Series, int]] = set()
 
     def run(self, *, at_once: bool = False) -> None:
-        """Unless `at_once`, it leaves a copy for the next call, since its process may be alive."""
+        """Restores abandoned copies.
+
+        Unless `at_once`, a copy must be seen twice, since its process may still be alive.
+        """
         if not self._writer.influx.server.deletes:
             return
         before, self._seen = self._seen, set(_copies(self._writer.influx))
@@ -165,8 +170,10 @@ def _marked_points(target: _Target, times: Times) -> Iterator[Batch]:
 
 
 def _runs(times: Times) -> list[Times]:
-    """Rising times in runs that one DELETE may take. A run spans neither a long pause nor the
-    present, where another process may be adding points."""
+    """Cuts rising times into runs that one DELETE may take.
+
+    A run spans neither a long pause nor the present, where another process may be adding points.
+    """
     if len(times) <= _FEW_POINTS:
         return [*times.reshape(-1, 1)]
     steps, now = np.diff(times), time.time_ns()
@@ -180,7 +187,7 @@ def _range(times: Times) -> Range:
 
 
 def _delete(target: _Target, ranges: Sequence[Range], kept: Sequence[Batch]) -> None:
-    """Deletes the points in these ranges, but for the values in `kept`."""
+    """Deletes the points in these ranges, except the values in `kept`."""
     writer, measurement = target.writer, target.measurement
     spared = _with_points(target, measurement, ranges)
     rest = [overlay(kept)] if kept else []

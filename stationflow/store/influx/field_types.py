@@ -1,4 +1,4 @@
-"""A field name has one type in a whole measurement, so the other type needs another name."""
+"""Renames fields whose type conflicts, since a name has one type in a whole measurement."""
 
 import logging
 from collections.abc import Sequence
@@ -27,8 +27,10 @@ class FieldTypes:
         self._fitting.clear()
 
     def fit(self, batches: Sequence[Batch]) -> list[Batch]:
-        """Text under a name that holds numbers becomes `NAME_text`, and the reverse `NAME_number`.
-        Where both come at once, the numbers get the name."""
+        """Renames text in a numeric field to `NAME_text`, and the reverse to `NAME_number`.
+
+        If a new field gets both types at once, the numbers keep the name.
+        """
         if not (doubtful := [*filter(self._is_doubtful, batches)]):
             return [*batches]
         for kind in ("float", "string"):
@@ -41,7 +43,7 @@ class FieldTypes:
         return [renamed.get(batch, batch) for batch in batches]
 
     def widen(self, marks: Batch) -> Batch:
-        """A removal holds for a value under either name."""
+        """Extends a removal to the renamed fields, since the value may be under either name."""
         types = self._of(marks.measurement)
         others = {
             field + suffix: column

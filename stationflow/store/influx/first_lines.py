@@ -20,7 +20,7 @@ _MANY_LINES, _SERIES_KEPT = 500, 10_000
 
 
 class FirstLines:
-    """Goes by days, since a shard has whole ones unless the retention is under two days."""
+    """Chooses those lines by day, since a shard holds whole days unless retention is under two."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
@@ -28,7 +28,7 @@ class FirstLines:
         self._written: list[tuple[float, Collection[int]]] = []
 
     def choose(self, batches: Sequence[Batch]) -> tuple[list[Batch], set[int]]:
-        """A line of each new series and each idle day, and all the days that the write is for."""
+        """A line for each new series and each idle day, and all the days that the write covers."""
         since, busy = self._clock() - _BUSY_S, set[int]()
         self._written = [each for each in self._written if each[0] > since]
         busy.update(*(days for _, days in self._written))
@@ -56,7 +56,7 @@ class FirstLines:
 
 
 def _first_rows(batch: Batch) -> dict[int, int]:
-    """By day, the first that has a value."""
+    """By day, the first row that has a value."""
     rows = np.flatnonzero(filled(batch))
     days, firsts = np.unique(batch.times[rows] // DAY, return_index=True)
     return dict(zip(days.tolist(), rows[firsts].tolist(), strict=True))

@@ -86,7 +86,7 @@ def _series_key(series: Series) -> str:
 
 @lru_cache(maxsize=256)
 def _field_set(schema: Schema, gappy: tuple[bool, ...]) -> pl.Expr:
-    """A missing value takes its name with it, so a field that has any is a part of its own."""
+    """The expression for a line's fields. A field with missing values is a part of its own."""
     parts = []
     for is_gappy, run in groupby(range(len(schema)), gappy.__getitem__):
         pairs = [_pair(number, *schema[number]) for number in run]

@@ -37,7 +37,7 @@ class Triage:
 
 
 def triage(influx: InfluxClient, batches: Sequence[Batch], response: Response) -> Triage | None:
-    """None if the answer does not tell, so that only smaller writes can."""
+    """Sorts a refused write. None if the response does not say enough, so it must be split."""
     found = None
     if response.out_of_time and response.dropped:
         found = _by_time(batches, response)
@@ -50,7 +50,7 @@ def triage(influx: InfluxClient, batches: Sequence[Batch], response: Response) -
 
 
 def reason(response: Response, batch: Batch) -> str:
-    """The server's words, and what to do."""
+    """The server's message, with what to do about it."""
     # InfluxDB 1.12 calls a point beyond its future limit too old.
     if response.out_of_time and batch.times.min() > time.time_ns():
         return f"later than the database's future limit; raise it, then replay ({response.text})"
@@ -64,7 +64,7 @@ def reason(response: Response, batch: Batch) -> str:
 
 
 def _by_time(batches: Sequence[Batch], response: Response) -> Triage | None:
-    """The rest is stored. Those dropped are the oldest, or under a future limit the newest."""
+    """Sorts a write whose oldest points, or newest under a future limit, were dropped."""
     times = np.sort(np.concatenate([batch.times[filled(batch)] for batch in batches]))
     count, now = response.dropped, time.time_ns()
     for dropped in (times[:count], times[-count:]):
@@ -84,7 +84,7 @@ def _by_time(batches: Sequence[Batch], response: Response) -> Triage | None:
 
 
 def _by_kind(batches: Sequence[Batch], column: str, sent_as: str, why: str) -> Triage:
-    """Nothing is stored. A tag of the wrong kind takes all of its series' fields with it."""
+    """Sorts a write that was refused whole for a column's type. A wrong tag costs its series."""
     found = Triage()
     for batch in batches:
         if sent_as == "tag":
@@ -97,7 +97,7 @@ def _by_kind(batches: Sequence[Batch], column: str, sent_as: str, why: str) -> T
 
 
 def _by_room(influx: InfluxClient, batches: Sequence[Batch], limit: int, why: str) -> Triage:
-    """Nothing is stored. Columns that the table has stay, and new ones while there is room."""
+    """Sorts a write that was refused whole for too many columns. New ones get the room left."""
     table = name(batches[0].measurement)
     keys = influx.query_many([f"SHOW TAG KEYS FROM {table}", f"SHOW FIELD KEYS FROM {table}"])
     columns = {"time", *(row[0] for tables in keys for each in tables for row in each.rows)}

@@ -79,7 +79,7 @@ class Response:
 
     @property
     def dropped_times(self) -> list[int]:
-        """Of the oldest and the newest point that was dropped, where the server says."""
+        """The times of the oldest and the newest dropped point, if the server gives them."""
         stamps = _DROPPED_AT.findall(self.message)
         return [int(np.datetime64(each, "ns").astype(np.int64)) for each in stamps]
 

@@ -36,8 +36,10 @@ class StatementError(Exception):
 def own_tables(
     tables: Iterable[Tagged], tags: Iterable[tuple[str, str]], *, apart_from: str = ""
 ) -> Iterator[Tagged]:
-    """A query for some tags also finds each series that has these and more. Those that are
-    returned have no other tag but `apart_from`."""
+    """Keeps only the series that have exactly these tags, ignoring the tag `apart_from`.
+
+    A query for some tags also finds each series that has these and more.
+    """
     wanted = set(tags)
     return (
         each
@@ -88,7 +90,10 @@ def _rows_under(columns: Sequence[str], table: ResultSeries) -> Iterator[list[An
 
 
 def _objects(text: str) -> Iterator[dict[str, Any]]:
-    """Chunks have a line end between them, or from InfluxDB 3.7 on nothing."""
+    """Yields the JSON chunks.
+
+    They are separated by line ends, or from InfluxDB 3.7 on by nothing.
+    """
     decoder, position = json.JSONDecoder(), 0
     while (position := _skip_blanks(text, position)) < len(text):
         chunk, position = decoder.raw_decode(text, position)

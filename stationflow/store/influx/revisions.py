@@ -1,8 +1,8 @@
-"""Points that we compute and write again as samples come, such as the windows of `health`.
+"""Revisions of computed points that are written again as samples come, such as summaries.
 
-InfluxDB 3 may keep either of two writes to one point. There each revision is a point of its own,
-up to a few seconds after the period's start, and a later one further after it.
-`Select` adds up only the last of each.
+InfluxDB 3 may keep either of two writes to one point. So there each revision is a point of its own,
+up to a few seconds after the period's start, and a later revision lies later. `Select` adds up only
+the last of each period.
 """
 
 import time
@@ -26,14 +26,14 @@ class Revisions:
         self._number = 0
 
     def stamp(self, server: Server, batches: Sequence[Batch], period: int) -> list[Batch]:
-        """`batches` have their times at the starts of periods of at least this length."""
+        """Adds the revision to times that lie at the starts of periods of at least this length."""
         if server.overwrites:
             return list(batches)
         offset = self._number % min(period, _LONGEST_OFFSET)
         return [replace(batch, times=batch.times + offset) for batch in batches]
 
     def advance(self) -> None:
-        """Call before each round of writes."""
+        """Starts a new revision. Call it before each round of writes."""
         self._number = max(self._number + 1, (time.time_ns() - _EPOCH) // _TICK)
 
 

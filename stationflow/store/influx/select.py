@@ -31,12 +31,15 @@ class Select:
     start: int = EARLIEST
     stop: int = LATEST
     clauses: str = "GROUP BY *"
-    """What follows the conditions."""
+    """The clauses that follow the conditions."""
     step: int = SECOND
-    """Parts meet at multiples of this. With `GROUP BY time(...)`, give that interval."""
+    """A split range is cut at multiples of this. With `GROUP BY time(...)`, give that interval."""
 
     def text(self, server: Server) -> str:
-        """Where computed points have revisions, a sum, count or mean takes only the last ones."""
+        """The statement's text.
+
+        Where points have revisions, a sum, count or mean uses only the last.
+        """
         source, conditions = name(self.measurement), where(self.tags, self.start, self.stop)
         subquery = last_revisions(self.columns, self.measurement, conditions)
         if subquery and not server.overwrites:

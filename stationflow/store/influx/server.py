@@ -20,11 +20,12 @@ class Server:
 
     version: str
     api: Literal[1, 2, 3]
-    """Whose HTTP API creates databases and takes writes. Cloud has that of 2 on either engine."""
+    """The HTTP API that creates databases and takes writes. Cloud has that of 2 on either
+    engine."""
     columnar: bool = False
-    """It has the storage engine of InfluxDB 3."""
+    """Whether the server has the storage engine of InfluxDB 3."""
     hosted: bool = False
-    """It is InfluxDB Cloud."""
+    """Whether the server is InfluxDB Cloud."""
 
     @property
     def deletes(self) -> bool:
@@ -65,7 +66,7 @@ def identify(connection: "Connection") -> Server:
     if "cloud" in response.headers.get("X-Influxdb-Build", "").lower():
         return Server(version or "Cloud", 2, columnar=_is_columnar(connection), hosted=True)
     if version is None:
-        raise SetupError(f"{connection.settings.url} answers, but is no InfluxDB: check the URL")
+        raise SetupError(f"{connection.settings.url} answers, but is not InfluxDB: check the URL")
     if version.removeprefix("v").startswith("3."):
         return Server(version, 3, columnar=True)
     found = re.match(r"v?([12])\.", version)
@@ -74,7 +75,7 @@ def identify(connection: "Connection") -> Server:
 
 
 def guess(settings: InfluxSettings) -> Server:
-    """For when the server cannot be asked. InfluxDB 3 has its own kind of token, and its port."""
+    """Guesses the server without asking it, from InfluxDB 3's kind of token and its port."""
     token = secret(settings.token, settings.token_file) or ""
     if token.startswith("apiv3_") or (settings.url or "").endswith(":8181"):
         return Server("3", 3, columnar=True)
@@ -82,7 +83,7 @@ def guess(settings: InfluxSettings) -> Server:
 
 
 def _is_columnar(connection: "Connection") -> bool:
-    """Cloud does not say which engine it has, but only that of InfluxDB 3 lacks SHOW SERIES."""
+    """Whether Cloud has the engine of InfluxDB 3, which is the one that lacks SHOW SERIES."""
     query = {"db": connection.settings.database, "q": "SHOW SERIES FROM database_identity"}
     response = connection.call("GET", "/query", query)
     if re.search(b"not implemented|pars(e|ing) error|error parsing", response.body, re.I):

@@ -9,19 +9,19 @@ class InfluxSettings(SettingsSection):
     """InfluxDB 1, 2 or 3. `up` starts a local server when no URL is named."""
 
     url: str | None = Field(default=None, examples=["http://localhost:8086"])
-    """With http:// or https://."""
+    """The server's address, with http:// or https://."""
     database: str = Field(default="stationflow", pattern=r"^[^\x00-\x1f/\\]+$")
     """The database or bucket. It is created if it is absent."""
     org: str | None = Field(default=None, examples=["observatory"])
     """InfluxDB 2's organisation. By default the only one that the token sees."""
     token: SecretStr | None = None
-    """For InfluxDB 2 and 3."""
+    """The token, for InfluxDB 2 and 3."""
     token_file: FilePath | None = Field(default=None, examples=["/run/secrets/influx_token"])
     """A file that holds the token, which needs to read as well as write."""
     username: str | None = Field(default=None, examples=["stationflow"])
-    """For InfluxDB 1."""
+    """The user name, for InfluxDB 1."""
     password: SecretStr | None = None
-    """For InfluxDB 1."""
+    """The password, for InfluxDB 1."""
     password_file: FilePath | None = Field(default=None, examples=["/run/secrets/influx_password"])
     """A file that holds that user's password."""
     ca_file: FilePath | None = Field(default=None, examples=["/etc/stationflow/ca.pem"])

@@ -34,14 +34,14 @@ class PendingRequests:
     cancelled: Event
 
     def refusals(self) -> list[Refusal]:
-        """Waits for all. Raises `ServiceError`."""
+        """Waits for all requests, and returns what was refused. Raises `ServiceError`."""
         try:
             return [refusal for request in self.requests for refusal in request.result()]
         finally:
             self.cancel()
 
     def cancel(self) -> None:
-        """Returns once none of them can arrive after a later write."""
+        """Cancels the requests, and returns once none of them can arrive after a later write."""
         self.cancelled.set()
         wait([request for request in self.requests if not request.cancel()])
 
@@ -65,7 +65,10 @@ class Writer:
         return ThreadPoolExecutor(self._limit.most, "writer")
 
     def start(self, batches: Sequence[Batch]) -> PendingRequests:
-        """The requests run side by side, so no two batches may hold the same point."""
+        """Starts an asynchronous write.
+
+        Its requests run at once, so no two batches may share a point.
+        """
         cancelled = Event()
         firsts, days = self._first_lines.choose(() if self.influx.server.columnar else batches)
 
@@ -98,8 +101,11 @@ class Writer:
             pool.shutdown(cancel_futures=True)
 
     def _requests(self, batches: Sequence[Batch]) -> Iterator[list[Batch]]:
-        """Large ones first, since they cost less per value. Small ones last, so that the writers
-        finish together."""
+        """Groups the batches into requests.
+
+        Large ones come first, since they cost less per value, and small ones last, so that the
+        writers finish together.
+        """
         left = sum(map(_weight, batches))
         if 0 < left <= min(_LEAST_REQUEST_CELLS, self._request_cells):
             yield [*batches]

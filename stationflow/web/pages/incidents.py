@@ -21,7 +21,7 @@ _FLAGS = {"": False, "0": False, "false": False, "1": True, "true": True}
 def chosen_incidents(
     source: Source, snapshot: Snapshot, query: Mapping[str, str]
 ) -> list[Incident]:
-    """By `station`, `since` and `open`, as the command `incidents` takes them. Oldest first."""
+    """The incidents that `station`, `since` and `open` choose, oldest first."""
     station, since = query.get("station") or None, query.get("since") or "all"
     if station and station != PIPELINE and station not in snapshot.overview.incidents:
         find_station(snapshot.verdicts, station)

@@ -16,7 +16,7 @@ _STATIONS_PER_PAGE = 500
 
 
 def is_wanted(name: str, wanted: str) -> bool:
-    """A filter is a part of the name, or a shell pattern, in any case."""
+    """Whether a name matches a filter, which is a part of it or a shell pattern, in any case."""
     return wanted.strip().lower() in name.lower() or matches(name, wanted.strip())
 
 

@@ -38,12 +38,12 @@ class Plot:
 
     channel: ChannelView
     results: Sequence[tuple[str, Result]]
-    """Each check's answer for it."""
+    """Each check's name and result for the channel."""
     trace: Trace
     chart: Chart
     limits: Mapping[str, float]
     incidents: str
-    """A path over the times of those that concern it."""
+    """An SVG path over the times of the channel's incidents."""
 
 
 def context(source: Source, snapshot: Snapshot, query: Mapping[str, str]) -> dict[str, Any]:
@@ -85,7 +85,7 @@ def _plots(
     incidents: Sequence[Incident],
     query: Mapping[str, str],
 ) -> dict[str, Any]:
-    # A round time, so that all who look share one read.
+    # A round time, so that all viewers share one read.
     now = (source.clock() // (REFRESH_S * SECOND) + 1) * REFRESH_S * SECOND
     states = [each.state for each in current]
     span = chosen_range(query, states, stored, None if verdict.state == "archive" else now)
@@ -135,7 +135,7 @@ def _plots(
 def _other_series(
     source: Source, current: Sequence[SeriesState], stored: Sequence[SeriesState], span: TimeRange
 ) -> list[SeriesView]:
-    """Those with samples in the range that the checks leave out, such as an earlier flight."""
+    """The series with samples in the range that the checks leave out, such as an earlier flight."""
     known = {state.series for state in current}
     shared = set.intersection(*(set(series.tags) for series in known))
     views = []

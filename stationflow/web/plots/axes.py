@@ -26,7 +26,7 @@ class Tick:
 
 
 def time_ticks(span: TimeRange) -> list[Tick]:
-    """In UTC. A tick at midnight gives the date."""
+    """The ticks of a time axis, in UTC. A tick at midnight gives the date."""
     if step := next((each for each in _STEPS if span.length <= _MOST_TICKS * each), None):
         clock = "%H:%M:%S" if step < MINUTE else "%H:%M"
         times = range(-(-span.start // step) * step, span.stop + 1, step)

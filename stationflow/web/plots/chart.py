@@ -23,17 +23,17 @@ class Chart:
 
     line: str
     band: str
-    """From the least to the greatest value of each step."""
+    """The band from the least to the greatest value of each step."""
     dots: str
     gaps: str
     partial: str
     ticks: Sequence[Tick]
     limits: Sequence[Tick]
-    """Those that are near enough to the data to be in sight, labelled by their keys."""
+    """The limits that are near enough to the data to be in sight, labelled by their keys."""
 
 
 def draw_chart(trace: Trace, span: TimeRange, due: TimeRange, limits: Mapping[str, float]) -> Chart:
-    """`due`: when samples were expected, so that their absence is a gap."""
+    """Lays out a trace. `due` is when samples were expected, so that their absence is a gap."""
     gaps = shading(_gaps(trace, span, due), span)
     if not len(trace.times):
         return Chart("", "", "", gaps, "", (), ())
@@ -89,7 +89,10 @@ def _gaps(trace: Trace, span: TimeRange, due: TimeRange) -> Iterator[tuple[int, 
 
 
 def _bounds(low: float, high: float, limits: Iterable[float]) -> tuple[float, float]:
-    """A limit far from the data stays out of sight, since it would flatten them."""
+    """The ends of the value axis.
+
+    A limit far from the data is left out, as it would flatten them.
+    """
     if high - low < max(_LEAST_HEIGHT, abs(high) * 1e-12):
         room = abs(high) / 100 if abs(high) > _LEAST_HEIGHT else 1
         low, high = low - room, high + room

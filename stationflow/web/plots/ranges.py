@@ -24,14 +24,14 @@ class TimeRange:
     start: int
     stop: int
     preset: str = ""
-    """Such as `6h` or `all`, if it was not given by its ends."""
+    """A name such as `6h` or `all`, unless the range was given by its ends."""
 
     @property
     def length(self) -> int:
         return self.stop - self.start
 
     def moved(self, before: float, after: float) -> "TimeRange":
-        """With each end moved later by a share of the length."""
+        """The range with each end moved later by a share of its length."""
         start, stop = self.start + int(before * self.length), self.stop + int(after * self.length)
         return _whole_seconds(start, stop)
 
@@ -46,7 +46,7 @@ def chosen_range(
     stored: Sequence[SeriesState],
     now: int | None,
 ) -> TimeRange:
-    """A length counts back from `now` or, for an archive, which has none, from its last sample."""
+    """The range that a query asks for. A length counts back from `now`, or an archive's end."""
     end = now or _end_of(current)
     start, stop, preset = (query.get(key, "").strip() for key in ("start", "end", "range"))
     if start or stop:

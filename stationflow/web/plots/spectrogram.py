@@ -98,7 +98,7 @@ def _hertz(hertz: float) -> str:
 
 
 def _row(trace: Trace, span: TimeRange) -> Floats:
-    """For each column, the last step to start by its end, if that reaches it."""
+    """For each pixel column, the mean of the latest step that reaches into it, or NaN."""
     if not len(trace.times):
         return np.full(_COLUMNS, np.nan)
     edges = span.start + np.arange(_COLUMNS + 1) * (span.length // _COLUMNS)
@@ -109,7 +109,7 @@ def _row(trace: Trace, span: TimeRange) -> Floats:
 
 
 def _png(levels: NDArray[np.uint8]) -> bytes:
-    """With a palette, in which level 0 is transparent."""
+    """Encodes levels as a PNG with a palette, in which level 0 is transparent."""
     height, width = levels.shape
     stops = np.linspace(0, 255, len(_COLOURS))
     palette = np.column_stack([np.interp(range(256), stops, each) for each in _COLOURS.T])

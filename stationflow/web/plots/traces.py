@@ -11,7 +11,7 @@ from stationflow.core.segments import Floats
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.read import How, Query, read
 from stationflow.store.series_state import SeriesState
-from stationflow.store.summaries import window_length
+from stationflow.store.windows import window_length
 from stationflow.web.plots.ranges import TimeRange
 
 _STEPS, _MOST_STEPS = 300, 4000
@@ -29,17 +29,17 @@ class Trace:
     """Where each step starts."""
     step: int
     interval: int
-    """Between samples."""
+    """The time between samples."""
     low: Floats
     high: Floats
     mean: Floats
     is_partial: Mask
-    """Some of the step's samples are missing."""
+    """For each step, whether some of its samples are missing."""
     from_windows: bool = False
 
     @property
     def reach(self) -> int:
-        """Samples are missing where the next step starts later than this."""
+        """The longest time between two steps that is not a gap."""
         return self.step + 5 * self.interval // 4
 
     @property
@@ -49,7 +49,7 @@ class Trace:
 
 
 def step_for(span: TimeRange, interval: int) -> int:
-    """Several samples to a step or else each in its own, so that jitter leaves none empty."""
+    """A step with several samples, or else at most one, so that jitter leaves no step empty."""
     step = span.length // _STEPS
     if step < 3 * interval:
         return _multiple(max(min(interval // 4, step), span.length // _MOST_STEPS), _MILLISECOND)

@@ -12,7 +12,7 @@ from stationflow.health.settings import StationSettings
 from stationflow.health.verdicts.status import NetworkStatus
 from stationflow.health.verdicts.status_points import StatusPoints
 from stationflow.health.verdicts.verdict import Verdict
-from stationflow.store.summaries import window_length
+from stationflow.store.windows import window_length
 from tests import samples
 from tests.deploy.grafana.model import (
     DASHBOARDS,

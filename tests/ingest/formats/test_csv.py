@@ -395,7 +395,7 @@ def test_a_duration_or_a_least_value_is_no_part_of_the_time(name, path):
 
 def test_first_rows_whose_clock_was_not_set_are_reported(path):
     reading = decode(path, "time,x\nnot set,1\n2024-06-13 10:00,2\n", station="A")
-    assert str(reading.problems).startswith("line 2: 'not set' is no valid time")
+    assert str(reading.problems).startswith("line 2: 'not set' is not a valid time")
 
 
 def test_wide_spaces_part_names_that_have_a_space_in_them(path):

@@ -18,7 +18,7 @@ from stationflow.deploy.grafana.generator.queries import (
 )
 from stationflow.deploy.grafana.generator.variables import SAMPLE_INTERVAL, WINDOW, WINDOW_S
 
-# A window is stamped at its start, which may lie before the range.
+# A window is stamped with its start, which may lie before the range on view.
 WINDOWS_IN_RANGE = f"time > ${{__from}}ms - {WINDOW} AND time <= ${{__to}}ms"
 EXTREMES = 'min("min") AS "min", mean("mean") AS "mean", max("max") AS "max"'
 UNITS_KEPT = "time > now() - 7d"
@@ -50,10 +50,10 @@ def by_range(
     window_s: str = WINDOW_S,
     most_windows: int = _MOST_WINDOWS,
 ) -> list[Query]:
-    """Three queries, of which one finds data: InfluxDB reads nothing for a false condition.
+    """Three queries, of which only one has a true condition. InfluxDB skips the others.
 
-    A short range is drawn from the samples. A long one is drawn from the windows, in steps no
-    shorter than they are, since an empty step is a gap.
+    A short range is drawn from the samples. A long one is drawn from the summaries, in steps no
+    shorter than a window, since an empty step shows as a gap.
     """
     is_long = f"{RANGE_MS} > {most_windows * 1000} * {window_s}"
     during = f"{is_long} AND time > ${{__from}}ms - {window_s}s AND time <= ${{__to}}ms"
@@ -75,7 +75,7 @@ def per_window(
 
 
 def with_unit(panel: timeseries.Panel, *conditions: str) -> timeseries.Panel:
-    """Its axis takes the unit of the channel that the conditions select."""
+    """Gives the panel's axis the unit of the channel that the conditions select."""
     query = Query(select(latest("axis_unit"), "channel_info", *conditions, UNITS_KEPT))
     mappings = [{"fieldName": "axis_unit", "handlerKey": "unit"}]
     unit = panels.transformation("configFromData", configRefId="unit", mappings=mappings)

@@ -14,7 +14,7 @@ from stationflow.deploy.grafana.generator.queries import DATASOURCE, Query, chos
 
 _LISTED = 200
 _STATION = chosen("station")
-# An open one is written hourly. Look further, so that it outlasts an outage.
+# An open incident is stored hourly. Look back further, so that it still shows after an outage.
 _LATELY = "time > now() - 3d"
 _EACH = '"station", "check"'
 # The point that ends an incident may lie after the range.
@@ -63,7 +63,7 @@ def marks() -> list[AnnotationQuery]:
 
 
 def open_table() -> table.Panel:
-    """Of the chosen stations, and the pipeline's own."""
+    """The open incidents of the chosen stations and of the pipeline."""
     fields = "severity", "start_ms", "reason"
     own = f"({_STATION} OR \"station\" = 'stationflow')"
     # A point lacks `notes` when there are none, and an earlier incident's must not show.

@@ -22,10 +22,10 @@ from stationflow.ingest.formats.common.spectra import frequency_field
 from stationflow.ingest.formats.ice_plasma.records import FREQUENCIES_HZ, B, E
 
 ALSO_SHOWN = {"geomag_k": "geomag", "waveform_envelope": "waveform"}
-"""Measurements that are on another's dashboard."""
+"""Measurements that appear on another measurement's dashboard."""
 
 _STATION = chosen("station")
-# Grafana's own macro has the name `interval`.
+# The variable has another name, since `interval` is one of Grafana's macros.
 _CADENCE = chosen("interval", "cadence")
 _TIMING_REACH = "6h"
 _PLASMA_WINDOW_S = 3600
@@ -289,7 +289,10 @@ def _cadence(measurement: str) -> QueryVariable:
 def _fields(
     measurement: str, label: str, *conditions: str, everything: bool = True
 ) -> list[QueryVariable]:
-    """From `health`: SHOW FIELD KEYS would list text columns, and those of every station."""
+    """The variables that choose fields.
+
+    They read `health`, since SHOW FIELD KEYS would list text columns and those of every station.
+    """
     series = (_STATION, of_measurement(measurement), *conditions)
     field = variables.choice("field", *series).label(label)
     return [

@@ -92,7 +92,8 @@ def _map() -> geomap.Panel:
 
 
 def _availability_by_day() -> statushistory.Panel:
-    """Samples times their interval is the time that they cover."""
+    """Each day's availability: the number of samples times their interval, as a share of the
+    day."""
     # These are the aggregates of stored fields: a subquery over each window costs far more.
     covered = 'sum("count") * mean("interval_s")'
     columns = f'{covered} / 864 AS "share", {covered} * 100 / sum("availability") AS "window_s"'

@@ -22,14 +22,14 @@ class Page:
     title: str
     description: str
     span: str
-    """How far back it looks when opened."""
+    """The time range that the dashboard opens with."""
     panels: Sequence[Builder[model.Panel]]
-    """Numbered from 1, in this order."""
+    """The panels, which are numbered from 1 in this order."""
     variables: Sequence[Builder[model.VariableModel]] = ()
     links: Sequence[DashboardLink] = ()
     annotations: Sequence[AnnotationQuery] = ()
     passes_variables: bool = True
-    """To the dashboards in its menu."""
+    """Whether links to the other dashboards carry this one's variables."""
 
     def build(self) -> model.Dashboard:
         others = DashboardLink("Dashboards").type(model.DashboardLinkType.DASHBOARDS)

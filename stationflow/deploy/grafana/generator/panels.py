@@ -69,7 +69,7 @@ def lines(title: str, description: str, *queries: Query, axis: str = "") -> time
 
 
 def steps(title: str, description: str, *queries: Query, axis: str = "") -> timeseries.Panel:
-    """For statistics that are stamped at the start of their period."""
+    """A step plot, for statistics that are stamped at the start of their period."""
     panel = lines(title, description, *queries, axis=axis)
     return panel.line_interpolation(options.LineInterpolation.STEP_AFTER)
 
@@ -87,7 +87,7 @@ def band(title: str, description: str, *queries: Query, axis: str = "") -> times
 
 
 def timeline(title: str, description: str, query: Query, states: States) -> statetimeline.Panel:
-    # Coloured by thresholds, this panel would name their ranges instead of the states.
+    # If this panel were coloured by thresholds, it would show their ranges instead of the states.
     return (
         _described(statetimeline.Panel(), title, description, [query])
         .interval("10s")
@@ -112,9 +112,9 @@ def shares(title: str, description: str, query: Query) -> statushistory.Panel:
 
 
 def spectrogram(title: str, description: str, *queries: Query) -> heatmap.Panel:
-    """Each column of the query is named by its frequency alone, so that the rows sort by it."""
+    """A heat map. Name each column of the query by its frequency alone, so that the rows sort."""
     colours = heatmap.HeatmapColorOptions().mode(HeatmapColorMode.SCHEME).scheme("Viridis")
-    # Unless told, the SDK writes zeros and a blank, and with no steps there is no palette.
+    # The SDK's defaults are zeros and a blank, and with zero steps there is no palette.
     colours.steps(64).exponent(0.5).fill("dark-orange")
     return (
         _described(heatmap.Panel(), title, description, queries)
@@ -135,7 +135,7 @@ def spectrogram(title: str, description: str, *queries: Query) -> heatmap.Panel:
 def listing(
     title: str, description: str, columns: Sequence[Column], *queries: Query
 ) -> table.Panel:
-    """Only these columns. Rows of several queries are joined where they agree."""
+    """A table with only these columns. Rows of several queries are joined where they agree."""
     names = [column.name for column in columns]
     order = {"indexByName": {name: index for index, name in enumerate(names)}}
     panel = _described(table.Panel(), title, description, [each.as_table() for each in queries])
@@ -151,7 +151,7 @@ def listing(
 def stat_panel(
     title: str, description: str, query: Query, colours: Mapping[float, str]
 ) -> stat.Panel:
-    """`colours`: by the value from which each holds."""
+    """A single number. `colours` maps each threshold to the colour from that value on."""
     return (
         _described(stat.Panel(), title, description, [query])
         .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
@@ -166,7 +166,7 @@ def stat_panel(
 def markers(
     title: str, description: str, *queries: Query, size: int, states: States | None = None
 ) -> geomap.Panel:
-    """At the columns `lat` and `lon`. With `states`, in the colour of the column `level`."""
+    """A map with a marker at each `lat` and `lon`. With `states`, `level` gives its colour."""
     colour = {"field": "level"} if states else {"fixed": "blue"}
     place = common.FrameGeometrySource().mode(options.FrameGeometrySourceMode.COORDS)
     layer = (
@@ -202,7 +202,7 @@ def words(states: States) -> model.ValueMap:
 
 
 def absent(word: str, colour: str) -> model.SpecialValueMap:
-    """Unlike the option "No value", this does not take the colour of the lowest threshold."""
+    """A mapping for null. Unlike the option "No value", it keeps its own colour."""
     shown = model.ValueMappingResult(word, colour)
     return model.SpecialValueMap(
         model.DashboardSpecialValueMapOptions(model.SpecialValueMatch.NULL, shown)

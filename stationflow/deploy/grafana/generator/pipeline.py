@@ -1,4 +1,4 @@
-"""stationflow's own health."""
+"""The dashboard of the pipeline's own health."""
 
 from grafana_foundation_sdk.builders import stat, timeseries
 

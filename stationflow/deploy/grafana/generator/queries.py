@@ -44,7 +44,7 @@ class Query(Dataquery, Builder[Dataquery]):
 
 
 def chosen(tag: str, variable: str = "") -> str:
-    """The tag has a value chosen in the variable, by default that of the same name.
+    """A condition that a tag matches a variable, by default the variable of the same name.
 
     Of Grafana's formats, only `regex` escapes all that could end the literal, and takes lists.
     """
@@ -76,12 +76,12 @@ def of_measurement(measurement: str) -> str:
 
 
 def latest(*fields: str) -> str:
-    """The last value of each, under its own name."""
+    """Columns for the last value of each field, under the field's own name."""
     return each("last({})", {field: field for field in fields})
 
 
 def each(function: str, fields: dict[str, str]) -> str:
-    """`function` of each field, under a label. `{}` in it stands for the field."""
+    """Columns that apply `function` to each field, under its label. `{}` stands for the field."""
     return ", ".join(
         f"{function.format(name(field))} AS {name(label)}" for field, label in fields.items()
     )

@@ -30,14 +30,14 @@ class Rule:
     title: str
     summary: str
     advice: str
-    """As Markdown."""
+    """What to do, as Markdown."""
     severity: str | None = None
-    """None if each failure has its own."""
+    """The alert's severity. None if it comes with each failure."""
     function: str = "max"
     lookback_s: int = HOLD_S
     pending_s: int = 0
     when_blind: str = "KeepLast"
-    """Its state when the query fails or finds nothing. Only one rule may speak up then."""
+    """The rule's state when its query fails or finds nothing. Only one rule may fire then."""
 
     @property
     def per_station(self) -> bool:
@@ -85,13 +85,13 @@ RULES = (
 
 
 def groups() -> list[dict[str, object]]:
-    """As a provisioning file has them. The SDK's own rule is that of the HTTP API."""
+    """The rule groups in the form of a provisioning file. The SDK models the HTTP API's form."""
     rules = [_rule(rule, 2 * index + 1) for index, rule in enumerate(RULES)]
     return [{"name": "stationflow", "folder": FOLDER, "interval": f"{PERIOD_S}s", "rules": rules}]
 
 
 def _rule(rule: Rule, panel: int) -> dict[str, object]:
-    """On the runbook, `panel` shows the rule's history and the next one what to do."""
+    """One rule. Its history is the runbook's panel `panel`, and its advice the next panel."""
     pages = "{{ externalURL }}d/"
     annotations = {
         "summary": rule.summary,
@@ -130,7 +130,7 @@ def _steps(rule: Rule) -> list[dict[str, object]]:
     query = select(
         'max("failing")', "station_failures", own, "$timeFilter", by='"station", "severity"'
     )
-    # The reason is asked apart, since as a label each new text would make a new alert.
+    # The reason has a query of its own, since as a label each new text would make a new alert.
     reasons = _reduced(rule, f'{query}, "reason"', "D", "E")
     return [*_reduced(rule, query, "A", "B"), decision, *reasons]
 

@@ -30,7 +30,7 @@ def _history(rule: Rule) -> statetimeline.Panel:
 
 
 def _outages(rule: Rule) -> statetimeline.Panel:
-    """A consumer that is down writes nothing, so this counts the points that say that all runs."""
+    """A timeline of outages. A stopped consumer writes nothing, so it counts the healthy points."""
     # The steps at both ends must be whole, or they could hold no point.
     during = (
         "time >= ${__from}ms - ${__interval_ms}ms AND time <= ${__to}ms "

@@ -18,7 +18,7 @@ FOLDER = Path(__file__).parents[1]
 
 
 def generate() -> dict[str, str]:
-    """By path within `FOLDER`."""
+    """The content of each file, by its path within `FOLDER`."""
     pages = [
         overview.page(),
         station.page(),

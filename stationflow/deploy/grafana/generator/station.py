@@ -121,7 +121,10 @@ def _channel_table() -> table.Panel:
 
 
 def _shares(step: str) -> Query:
-    """A window without samples has no point, so each is filled in before any are averaged."""
+    """Availability in each step.
+
+    A window without samples has no point, so it is first filled with 0.
+    """
     closed = f"{WINDOWS_IN_RANGE} AND time <= now() - {WINDOW}"
     grouping = f"time({WINDOW}), {_GROUPING} fill(0)"
     windows = select('mean("availability") AS "share"', "health", *_CHANNELS, closed, by=grouping)

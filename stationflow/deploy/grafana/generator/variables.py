@@ -1,4 +1,4 @@
-"""The choices at the top of a dashboard, and the hidden facts that follow from them."""
+"""The variables at the top of a dashboard, and the hidden ones that follow from them."""
 
 from itertools import pairwise
 from math import isqrt
@@ -15,7 +15,8 @@ from stationflow.deploy.grafana.generator.queries import DATASOURCE, select
 from stationflow.deploy.grafana.time_bounds import ALL_TIME
 from stationflow.store.influx.influxql import name
 
-# The zero keeps each a duration while its variable is empty, as it is before any data have come.
+# The leading zero keeps each a valid duration while its variable is empty, before any data have
+# come.
 SAMPLE_INTERVAL = "0${sample_ms}ms"
 WINDOW_S = "0${window_s}"
 WINDOW = f"{WINDOW_S}s"
@@ -27,10 +28,10 @@ _WINDOWS_S = (10, 60, 600, 3600, 3 * 3600, 6 * 3600, 86400, 30 * 86400, 360 * 86
 def choice(
     variable: str, *conditions: str, tags: tuple[str, ...] = (), also: str = ""
 ) -> QueryVariable:
-    """Among the values of `tags` in `health`, by default the tag of the variable's name.
+    """A variable for the values of `tags` in `health`, by default the tag of the variable's name.
 
-    Grafana opens on the first. InfluxDB lists by measurement, so those of the station's current
-    series, which are in `channel_info`, come before its archives.
+    Grafana opens on the first value. InfluxDB lists by measurement, so the values of current
+    series, which are in `channel_info`, come before those of archives.
     """
     keys = ", ".join(map(name, tags or (variable,)))
     sources = ", ".join(filter(None, ("channel_info", "health", also)))
@@ -40,12 +41,15 @@ def choice(
 
 
 def station(*conditions: str, also: str = "") -> QueryVariable:
-    """Live stations come first, since their tag does by the alphabet."""
+    """The station variable.
+
+    Live stations come first, since `live_station` sorts before `station`.
+    """
     return choice("station", *conditions, tags=("live_station", "station"), also=also)
 
 
 def among_results(variable: str, query: str) -> QueryVariable:
-    """Any number of a query's values, at first all. It is asked again with each refresh."""
+    """A variable for any number of a query's values, at first all. Each refresh runs the query."""
     found = _variable(variable, query).label(variable.capitalize()).multi(True).include_all(True)
     found.current(_ALL).sort(VariableSort.NATURAL_ASC)
     return found.refresh(VariableRefresh.ON_TIME_RANGE_CHANGED)
@@ -58,7 +62,10 @@ def fixed(variable: str, *values: str, is_multiple: bool = False) -> CustomVaria
 
 
 def sample_interval(*conditions: str) -> QueryVariable:
-    """Of the fastest chosen channel. In shorter steps, sound data would look full of gaps."""
+    """A hidden variable for the fastest chosen channel's interval.
+
+    Shorter steps would show gaps.
+    """
     latest = select('last("interval_s") AS "s"', "health", *conditions, by="*")
     # InfluxDB 3 cannot apply a function to a selector in the same statement.
     fastest = f'SELECT min("s") AS "s" FROM ({latest})'
@@ -66,10 +73,10 @@ def sample_interval(*conditions: str) -> QueryVariable:
 
 
 def window(*conditions: str) -> QueryVariable:
-    """The length of the series' health windows, which only their statistics tell.
+    """A hidden variable for the length of the series' windows, which is not stored.
 
-    Samples times their interval, over their share of the window, come close to it. Each term
-    of the sum is 0 or the step to the next of the lengths in use.
+    The count times the interval, divided by the availability, comes close to it. The sum rounds
+    that to a length in use: each term is 0 or the step to the next length.
     """
     fullest = select('max("count") AS "n", "interval_s", "availability"', "health", *conditions)
     rough = '"n" * "interval_s" * 100 / "availability"'
@@ -82,7 +89,7 @@ def window(*conditions: str) -> QueryVariable:
 
 def _hidden(variable: str, query: str) -> QueryVariable:
     found = _variable(variable, query).hide(VariableHide.HIDE_VARIABLE)
-    found.build().skip_url_sync = True  # Else a link would carry it to another series.
+    found.build().skip_url_sync = True  # Otherwise a link would carry the value to another series.
     return found
 
 

@@ -22,7 +22,8 @@ _LINKS = "link_measurement", "health_link", "data_link"
 
 
 def live(columns: str, fields: tuple[str, ...], *conditions: str, by: str = "") -> str:
-    """`columns` over the latest `fields` of each chosen station that is no archive."""
+    """A query of `columns` over the latest `fields` of each chosen station that is not an
+    archive."""
     return select(columns, _latest(fields, _FRESH), '"level" > 0', *conditions, _FRESH, by=by)
 
 

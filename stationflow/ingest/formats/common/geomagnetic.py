@@ -44,7 +44,7 @@ def field_batch(
     k9_nt: float | None,
     longitude: object = None,
 ) -> Batch:
-    """Magnetic field elements by their letter, in nT or, for D and I, arc minutes."""
+    """A batch of magnetic elements by their letter, in nT or, for D and I, arc minutes."""
     tags = {"station": station, "interval": interval_tag(interval_s), "kind": kind}
     east = longitude if isinstance(longitude, float) else None
     profile = _profile(interval_s, tuple(elements), k9_nt, east)

@@ -22,11 +22,11 @@ class Problem:
     """Bytes from the start of the unpacked file."""
     line: int | None = None
     count: int = 1
-    """How many records it stands for. The place is that of the first."""
+    """How many records have the problem. `line` and `offset` are those of the first."""
     lost: bool = True
     """False for a warning: nothing was left out, and the file does not count as failed."""
     settings: tuple[str, ...] = ()
-    """Lines of a `[[files]]` rule that would settle it."""
+    """Lines of a `[[files]]` rule that would solve the problem."""
 
     def __str__(self) -> str:
         place = ""
@@ -40,7 +40,7 @@ class Problem:
 
 
 class FormatError(ValueError):
-    """A file cannot be decoded from here on."""
+    """Raised when a file cannot be decoded from here on."""
 
     def __init__(
         self,
@@ -94,7 +94,7 @@ class Chunk:
     offset: int
     """Where `data` starts in the unpacked file."""
     final: bool
-    """No more will come, and `data` is only what the last call left unused, often nothing.
+    """True for the last call. `data` is then only what the call before left unused, often nothing.
     This call is made on a deep copy of the decoder, since the file may grow after all."""
     head: bytes
     """The file's first 4 kB as they are now, for headers that a logger keeps rewriting."""
@@ -109,7 +109,10 @@ class ExplainedBatch(Batch):
 
 @dataclass(frozen=True, eq=False)
 class UncertainBatch(Batch):
-    """A batch with values or times that its file alone cannot settle. The ledger does that."""
+    """A batch with values or times that its file alone cannot decide.
+
+    The ledger helps with that.
+    """
 
     doubtful: Mask = field(kw_only=True)
     """By field and record, the cells that may be cut or damaged. They replace no stored value."""
@@ -118,7 +121,10 @@ class UncertainBatch(Batch):
 
 
 class TakenBack(Batch):
-    """A batch that the decoder gave on a guess, now without values. All that it gave comes so."""
+    """Retracts a batch that the decoder gave on a wrong guess.
+
+    It has the same times, and no values.
+    """
 
 
 @dataclass(frozen=True)
@@ -126,12 +132,12 @@ class Decoded:
     """What a chunk held."""
 
     used: int
-    """How many bytes are done with. The rest comes again, with more behind it; bytes that even
-    the final call leaves unused are reported as a cut record."""
+    """How many bytes were consumed. The rest comes again, with more behind it. Bytes that even the
+    final call leaves unused are reported as a cut record."""
     batches: Sequence[Batch] = ()
     problems: Sequence[Problem] = ()
     ended: bool = False
-    """The unused bytes lie past the end of the data, so they need no reading and are no fault."""
+    """True if the unused bytes lie past the end of the data, so they are not a fault."""
 
 
 class Tentative(Decoded):
@@ -145,8 +151,8 @@ Decoder = Callable[[Chunk], Decoded]
 class Format:
     """A file format.
 
-    A decoder must give the same points wherever its chunks are cut. It keeps a missing value in
-    its batch as NaN, which is how a value that a corrected file takes back gets removed.
+    A decoder must give the same points wherever its chunks are cut. It keeps a missing value in its
+    batch as NaN, so that a corrected file can have a stored value removed.
     """
 
     name: str
@@ -156,12 +162,12 @@ class Format:
     decoder: Callable[[Source], Decoder]
     """Makes the decoder for one file. Either may raise `FormatError`."""
     names: str | None = None
-    """A regular expression for whole names, in any case, that promise this format. A file so named
-    that no format recognises goes to this decoder, so it fails and is not skipped."""
+    """A regular expression for whole file names, in any case, that promise this format. A file so
+    named that no format recognises goes to this decoder, so it fails and is not skipped."""
     options: type | None = None
     """A dataclass of the `[[files]]` keys that this format reads, each with a default."""
     fallback: bool = False
-    """Asked only when no other format recognises the file or claims its name."""
+    """Whether the format is tried only when no other recognises the file or claims its name."""
     volatile: range = range(0)
     """Header bytes that a logger rewrites as it appends, and that change no earlier record."""
     companion: Callable[[str], str] | None = None

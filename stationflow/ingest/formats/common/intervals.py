@@ -1,4 +1,4 @@
-"""The `interval` tag, which keeps one station's samples and means apart."""
+"""The `interval` tag, which keeps a station's samples and their means in separate series."""
 
 MONTH_S = 2_629_746  # On average.
 

@@ -27,7 +27,7 @@ _MONTH_NAME = (
 )
 _CLOCK = r"(?:[-_T .]?(?:[01]\d|2[0-4])(?:[-_:.h]?[0-5]\d){0,2}(?:[.,_]\d{3,6})?Z?)?"
 _FULL_DATE = rf"{_YEAR}{_GAP}?{_MONTH}{_GAP}?{_DAY}{_CLOCK}"
-# Only the first of these forms that a name has is taken out: a serial number beside a date stays.
+# Only the first of these forms that a name has is removed, so a serial number beside a date stays.
 _STAMPS = [
     re.compile(rf"(?<!\d)(?:{form})(?!\d)", re.IGNORECASE)
     for form in (
@@ -82,7 +82,7 @@ def table_of(name: str) -> str:
 
 
 def numbered_table_of(name: str) -> str:
-    """With the numbers that may tell two loggers apart: all but a plain date or a rotation."""
+    """Like `table_of`, but it keeps numbers that may tell two loggers apart."""
     return without_dates(_REVISION.sub("", stem_of(unrotated(name)))) or "data"
 
 
@@ -94,7 +94,7 @@ def counted(path: str) -> tuple[str, str] | None:
 
 
 def without_dates(name: str) -> str:
-    """Less each date with a year of four digits, a month and a day."""
+    """The name without any date that has a four-digit year, a month and a day."""
     return _joined(DATE.sub(lambda found: found[0] if found["ordinal"] else "\0", name))
 
 
@@ -102,7 +102,7 @@ def without_dates(name: str) -> str:
 def station_folder(folder: PurePath) -> PurePath:
     """The nearest folder, from this one up, that names neither a date nor a stage.
 
-    That is not looked for among the system's or a user's own: `/srv/data` stays `data`.
+    The search stops at system and home folders, so `/srv/data` gives `data`.
     """
     for each in (folder, *folder.parents):
         if each != folder and (each.name in _SYSTEM or each.parent.name in ("home", "Users")):
@@ -113,7 +113,7 @@ def station_folder(folder: PurePath) -> PurePath:
 
 
 def station_of(folder: PurePath) -> str:
-    """A date in the folder's name is left out: `north` for `north_2024-06-13/raw`."""
+    """The station that a folder names, without any date: `north` for `north_2024-06-13/raw`."""
     name = station_folder(folder).name
     return without_dates(name) or name
 
@@ -135,7 +135,7 @@ def have_one_source(one: PurePath, other: PurePath) -> bool:
 
 
 def _is_passing(folder: PurePath) -> bool:
-    """A bare number is a station's, unless it is a date or lies under one."""
+    """Whether a folder names a date or a stage. A bare number counts only as or under a date."""
     name = folder.name
     if _DATE_PART.fullmatch(name) and not _YEAR_FOLDER.fullmatch(name):
         above = (each.name for each in folder.parents[:3])

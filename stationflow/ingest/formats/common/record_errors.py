@@ -41,7 +41,7 @@ class Tally:
 
 
 def limit_damage(since: int, reached: int) -> None:
-    """Gives up on a file that has held no record between these two offsets, if they are far."""
+    """Raises `FormatError` if a stretch without any record has grown too long."""
     if reached - since > MAX_DAMAGE_BYTES:
         cause = f"no record follows within the limit of {MAX_DAMAGE_BYTES >> 20} MiB"
         raise FormatError(cause, offset=since)
@@ -54,7 +54,7 @@ class Damage:
     since: int | None = None
 
     def skip(self, start: int, stop: int, cause: str, tally: Tally) -> None:
-        """Reports a stretch once, however many chunks it spans."""
+        """Notes damaged bytes. A stretch is reported once, however many chunks it spans."""
         if self.since is None:
             self.since = start
             tally.lose(cause, offset=start)

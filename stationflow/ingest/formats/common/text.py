@@ -48,7 +48,8 @@ class Text:
     unterminated: bool = False
     """`data` is the file's last line and had no line end, so it may have been cut."""
     garbled_line: int | None = None
-    """The file's first line that looks like another code page than Windows-1252, if it is here."""
+    """The number of the file's first line that is not UTF-8 or Windows-1252, if it is in this
+    chunk."""
 
     def lines(self) -> list[str]:
         return self.data.decode().split("\n")[:-1]
@@ -116,7 +117,7 @@ def head_lines(head: bytes) -> tuple[str, ...]:
 
 
 def count_line_feeds(data: bytes) -> int:
-    """numpy counts five times as fast, but is slow to start."""
+    """Counts line feeds. numpy is five times as fast on large data, but slow to start."""
     if len(data) < _FEW_BYTES:
         return data.count(b"\n")
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))

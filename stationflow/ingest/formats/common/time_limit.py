@@ -1,6 +1,6 @@
 """Ends a detector or decoder that takes too long, so that no file holds up the others.
 
-Only a signal can interrupt a regular expression, since that keeps the interpreter to itself.
+Only a signal can interrupt a regular expression, since that holds the interpreter's lock.
 """
 
 import signal
@@ -30,7 +30,7 @@ def in_time(call: Callable[[], Result], offset: int) -> Result:
         _ticks = 0
         return call()
     except _OverdueError:
-        cause = f"what follows takes over {LIMIT_S:g} s to make sense of, so it is not read"
+        cause = f"what follows takes over {LIMIT_S:g} s to decode, so it is not read"
         raise FormatError(cause, offset=offset) from None
     finally:
         _ticks = None

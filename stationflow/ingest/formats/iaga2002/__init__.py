@@ -59,7 +59,7 @@ def _interval_s(times: Times, declared_s: float | None, final: bool) -> float | 
 
 
 def _period_starts(times: Times, interval_s: float) -> Times:
-    """Files stamp a mean of an hour or more at about its middle."""
+    """Moves each time to the start of its period. Files stamp a long mean at about its middle."""
     unit = {3600.0: "h", 86400.0: "D", MONTH_S: "M"}.get(interval_s)
     if unit is None:
         return times
@@ -80,7 +80,7 @@ class _Table:
     held: Rows | None = None
     """The first rows, until they show the interval."""
     first_given: bool = False
-    """A lone first row has gone out under the declared interval."""
+    """Whether a lone first row has been given under the declared interval."""
     latest: int | None = None
 
     def add(self, rows: Rows, tally: Tally) -> Iterator[Batch]:
@@ -155,7 +155,7 @@ class _Decoder:
         if text.unterminated and self.table:
             data = _without_cut_row(data, text.first_line, tally)
         elif text.unterminated and b"|" not in data:
-            data = b""  # Column names may be missing from it.
+            data = b""  # A header without its line of column names gives no rows.
         batches = list(self._read(data, text.first_line, tally))
         if batches:
             self.last_record_offset = chunk.offset + used
@@ -204,7 +204,7 @@ class _Decoder:
 
 def _end_of_rows(data: bytes, start: int) -> int:
     """Where the header of a further file starts, if files were joined."""
-    # Every header has this letter and no row has, which is far quicker to find out.
+    # Every header has this letter and no row has it, and searching for it is much faster.
     if data.find(b"t", start) < 0 and data.find(b"T", start) < 0:
         return len(data)
     found = HEADER_START.search(data, start)

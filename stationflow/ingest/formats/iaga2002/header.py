@@ -27,7 +27,7 @@ _PADDING = ' \t\u00a0",;|'
 
 _LABELLED = re.compile(rf"\W{{0,40}}({_LABELS})\b[\s:=]*(.*)".replace(" ", r"\s+"), re.IGNORECASE)
 COLUMN_LINE = re.compile(r"\W{0,40}DATE\W+TIME\W+DOY\b(.*)", re.IGNORECASE)
-# Where files were joined, each perhaps with its byte-order mark.
+# The start of a further header in joined files. Each may have its byte-order mark.
 HEADER_START = re.compile(
     rb'^[ \t"\xef\xbb\xbf]{0,40}(?:format\W+iaga\W?2002|iaga\W+code|date\W+time\W+doy)\b',
     re.IGNORECASE | re.MULTILINE,
@@ -55,7 +55,7 @@ class Header:
     station: str
     kind: str
     elements: tuple[str | None, ...]
-    """By column; None for a filler."""
+    """The element of each column, or None for a filler."""
     declared_interval_s: float | None
     """What the name and the header say. The time stamps may say otherwise."""
     k9_nt: float | None
@@ -75,7 +75,7 @@ def labelled(line: str) -> tuple[str, str] | None:
 
 
 def parse_header(labels: Mapping[str, str], column_names: str, file_name: str) -> Header:
-    """`column_names` is what follows `DOY` on the column line."""
+    """Parses a header. `column_names` is what follows `DOY` on the column line."""
     named, ending = NAME.fullmatch(file_name), file_name.rpartition(".")[2].lower()
     in_name = named["station"] if named and not named["station"].isdigit() else ""
     return _header(tuple(labels.items()), column_names, in_name, named and named["kind"], ending)
@@ -89,7 +89,7 @@ def _header(
     kind: str | None,
     ending: str,
 ) -> Header:
-    """A station's minute files all have the same."""
+    """Builds the header. It is cached, since a station's minute files all have the same one."""
     labels, columns = dict(lines), re.findall(r"[^\s\",;|]+", column_names.upper())
     prefix = _shared_code(columns)
     station = (labels.get("iaga code", "") or prefix or in_name).upper()
@@ -134,7 +134,7 @@ def _number(text: str | None) -> float | None:
 
 
 def _declared_interval_s(text: str, ending: str) -> float | None:
-    """The name's ending decides, since the header's free text can be boilerplate."""
+    """The declared interval. The name's ending decides, since header text can be boilerplate."""
     stated_s = None
     if (found := _INTERVAL.search(text.lower())) and (count := float(found[1] or 1)):
         stated_s = 1 / count if found[2] == "hz" else count * _UNITS_S[found[2]]

@@ -39,7 +39,7 @@ class Rows(NamedTuple):
     lines: Times
     times: Times
     values: NDArray[np.float64]
-    """Indexed by column, then row."""
+    """The values, indexed by column and then by row."""
 
     def take(self, rows: slice | Times | Mask) -> "Rows":
         return Rows(self.lines[rows], self.times[rows], self.values[:, rows])
@@ -54,7 +54,7 @@ def is_standard(line: bytes) -> bool:
 
 
 def looks_whole(line: str) -> bool:
-    """Whether a line without a line end finishes in a number as fine as the one before it."""
+    """Whether an unterminated line ends in a number with as many decimals as the one before it."""
     found = re.search(r'[.,](\d\d+)[\s",;]+-?\d*[.,](\d\d+)[\s"]*$', line[-80:])
     return found is not None and len(found[2]) >= len(found[1])
 
@@ -64,7 +64,7 @@ def is_row(line: str) -> bool:
 
 
 def parse_rows(data: bytes, first_line: int, columns: int, tally: Tally) -> Rows:
-    """`data` is whole lines. Markers become NaN, and what is not a row is tallied."""
+    """Parses whole lines. Fill values become NaN, and lines that are not rows go to `tally`."""
     if len(data) < _FEW_LINES_BYTES or columns != COLUMNS:
         rows = _one_by_one(list(enumerate(data.split(b"\n"), first_line)), columns, tally)
     else:
@@ -107,7 +107,7 @@ def _one_by_one(lines: list[tuple[int, bytes]], columns: int, tally: Tally) -> R
 
 
 def _is_cut(line: str) -> bool:
-    """A logger that restarts leaves a standard row that stops inside its last number."""
+    """Whether a standard row stops inside its last number, as when its logger restarted."""
     last = WIDTH - VALUE_WIDTH
     if not last < len(line) < WIDTH or line[last - 3 : last + 1 : 3] != ". ":
         return False

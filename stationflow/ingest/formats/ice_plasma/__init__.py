@@ -69,7 +69,7 @@ class _Decoder:
     def _read_rest(
         self, data: bytes, line: int, final: bool, unterminated: bool, tally: Tally
     ) -> Iterator[Batch]:
-        """Reads what follows the last header, but for lines that the next chunk may complete."""
+        """Reads what follows the last header, except lines that the next chunk may complete."""
         last = headers.last_line(data, len(data))
         self.held = data[last:] if headers.midnight(data[last:]) is not None else b""
         if self.section is None:
@@ -102,7 +102,8 @@ class _Decoder:
         return not words.ends_in_a_whole_number(last, self.last_record)
 
     def _check_channels(self, batches: list[Batch], final: bool, tally: Tally) -> None:
-        """Only its column tells a B value's frequency, so values all in the first are suspect."""
+        """Warns if all B values are in the first column, since only the column tells the
+        frequency."""
         counts = self.values_by_channel
         for batch in batches:
             for name in map(frequency_field, FREQUENCIES_HZ[: self.sensor.channels]):
@@ -117,7 +118,7 @@ def _head(source: Source) -> bytes:
 
 
 def _sensor(source: Source) -> Sensor | None:
-    """From the name, or else from the first records: B has one value in each, of eight."""
+    """The sensor, from the name or else the first records. A B record has one value of eight."""
     if named := _NAME.match(source.name):
         return E if named[1].upper() == "E" else B
     head = _head(source)

@@ -77,7 +77,7 @@ class Calendar:
 
     header: Header
     anchor_ms: float
-    """The latest time that a neighbour bore out. One damaged time thus shifts no other."""
+    """The latest time that a neighbour confirmed, so that one damaged time shifts no other."""
     previous_ms: float = -np.inf
     added_ms: float = 0
 

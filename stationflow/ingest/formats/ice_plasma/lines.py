@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 from numpy.typing import NDArray
 
 from stationflow.core.batch import Mask, Times
+from stationflow.ingest.formats.common.lazy_polars import pl
 
 SUBHEADER_FLAG = -99
 
@@ -43,7 +43,7 @@ class Lines:
         return Lines(self.numbers, self.starts[chosen], self.counts[chosen], self.indices[chosen])
 
     def table(self, width: int) -> NDArray[np.float64]:
-        """Indexed by column, then line. Short lines are padded with zeros."""
+        """The numbers, indexed by column and then by line. Short lines are padded with zeros."""
         columns = np.arange(width)[:, None]
         return np.where(
             columns < self.counts, self.numbers.take(self.starts + columns, mode="clip"), 0
@@ -58,7 +58,7 @@ class Lines:
 
 
 def split(data: bytes) -> Lines:
-    """`data` is whole lines."""
+    """Splits whole lines into numbers."""
     text = _with_blanks(data)
     numbers = _numbers(text)
     characters = np.frombuffer(text, np.uint8)
@@ -88,7 +88,7 @@ def unwrapped(lines: Lines, width: int) -> Lines:
 
 
 def ends_in_a_whole_number(line: bytes, line_before: bytes) -> bool:
-    """For a line without a line end: whether its last number is written like the others."""
+    """Whether the last number of an unterminated line is written like the others."""
     *others, last = _with_blanks(line).split()
     models = others[1:] + _with_blanks(line_before).split()[1:]
     shapes = [_shape(word) for word in models if _is_zero(word) == _is_zero(last)]

@@ -137,7 +137,7 @@ class Section:
         }
 
     def _times(self, milliseconds: NDArray[np.float64]) -> tuple[Times, Mask]:
-        """Also, which of them the header does not lead one to expect."""
+        """The records' times, and which of them lie outside the header's range."""
         header = self.calendar.header
         elapsed = self.calendar.since_first_midnight(milliseconds)
         outside = elapsed < header.start_ms - _SLACK_MS

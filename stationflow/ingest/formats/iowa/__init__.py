@@ -56,7 +56,7 @@ class Options:
 
 
 def _minute(name: str) -> datetime:
-    """The rows count from the minute in the file's name."""
+    """The minute in the file's name, from which the rows count."""
     if named := _NAME.fullmatch(name):
         day, hour, minute, year = map(int, named.groups())
         year += 1900 if year >= 57 else 2000
@@ -75,7 +75,7 @@ def _station(label: Label, path: Path) -> str:
 
 
 def _bandwidth_hz(rows: Sequence[Row], label: Label) -> int:
-    """From the data where they tell, so that the band stays the same when a label arrives."""
+    """The bandwidth. The data decide where they can, so that it stays when a label arrives."""
     samples = median(len(row.samples) for row in rows)
     for hertz, (fewest, most) in _SAMPLES_BY_BAND.items():
         if fewest <= samples <= most:
@@ -85,7 +85,7 @@ def _bandwidth_hz(rows: Sequence[Row], label: Label) -> int:
 
 @lru_cache(maxsize=64)
 def _sample_offsets(samples: int) -> Times:
-    """The rate drifts, so each row's samples are spread evenly over its ten milliseconds."""
+    """The samples' offsets in a row. The rate drifts, so they are spread evenly over its 10 ms."""
     return np.arange(samples) * (ROW_MS * _MILLISECOND) // samples
 
 
@@ -113,9 +113,10 @@ class _Decoder:
     bandwidth_hz: int = 0
     cutter: RowCutter = field(default_factory=RowCutter)
     first_rows: list[Row] = field(default_factory=list)
-    """Held until there are enough of them to tell the band."""
+    """The first rows, held until there are enough of them to tell the band."""
     current_second: list[Row] = field(default_factory=list)
-    """Its summaries are given again with each chunk that adds to it."""
+    """The rows of the open second. Its summaries are given again with each chunk that adds to
+    it."""
 
     def __call__(self, chunk: Chunk) -> Decoded:
         tally, batches = Tally(), []
@@ -190,7 +191,7 @@ def _decoder(source: Source) -> _Decoder:
 
 
 def _recognises(source: Source) -> bool:
-    """Three rows in a row, ten milliseconds apart."""
+    """Recognises three consecutive rows, ten milliseconds apart."""
     at, first = 0, None
     for number in range(3):
         if len(source.head) < at + ROW_HEADER.size:

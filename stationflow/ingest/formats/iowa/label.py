@@ -1,4 +1,4 @@
-"""The label beside an Iowa waveform file, and whether the data bear it out.
+"""Parses the label beside an Iowa waveform file, and compares it with the data.
 
 In real labels many lines have lost their first character, so a keyword is found without it.
 """
@@ -49,7 +49,7 @@ class Observed:
     samples: int = 0
     longest_row_bytes: int = 0
     second_offsets: dict[int, int] = field(default_factory=dict)
-    """By the second of the minute."""
+    """The offset of each second's first row, by the second of the minute."""
 
 
 def parse_label(content: bytes) -> Label:
@@ -88,7 +88,7 @@ def parse_label(content: bytes) -> Label:
 
 
 def disagreements(label: Label, data: Observed) -> Iterator[str]:
-    """Where the label and a file with at least one row differ. A lack of rows is not among them."""
+    """Yields each difference between the label and the data, except for missing rows."""
     seconds, complete = list(data.second_offsets), data.rows >= (label.file_records or 0)
     pairs = {
         "FILE_NAME": (label.file_name, data.name[:10]),

@@ -42,7 +42,7 @@ class RowCutter:
     damage: Damage = field(default_factory=Damage)
 
     def cut(self, chunk: Chunk, tally: Tally) -> tuple[list[Row], int]:
-        """The chunk's sound rows, and how many bytes are done with."""
+        """The chunk's valid rows, and how many bytes were consumed."""
         data, at, rows = chunk.data, 0, []
         while len(data) - at >= ROW_HEADER.size:
             remaining, millisecond, flags, samples = ROW_HEADER.unpack_from(data, at)
@@ -64,7 +64,7 @@ class RowCutter:
         return rows, len(data) if chunk.final and reported else at
 
     def _end_of_damage(self, chunk: Chunk, at: int, end: int, following: int | None) -> int | None:
-        """Where to go on if the bytes from `at` to `end` are no whole row."""
+        """The offset at which to resume if the bytes from `at` to `end` are not a whole row."""
         data = chunk.data
         millisecond = self._millisecond_at(data, at)
         searching = self.damage.since is not None
@@ -84,19 +84,20 @@ class RowCutter:
                 yield found.start(), millisecond
 
     def _millisecond_at(self, data: bytes, at: int) -> int | None:
-        """None unless a row's header can be here."""
+        """The millisecond of the row header at this offset, or None if there cannot be one."""
         if len(data) - at < ROW_HEADER.size:
             return None
         remaining, millisecond, flags, samples = ROW_HEADER.unpack_from(data, at)
         surplus = remaining - samples
         fits = surplus in SURPLUSES if self.surplus is None else surplus == self.surplus
-        # A run of one byte would pass for a row without surplus, but for its flags or its length.
+        # A run of one repeated byte would look like a row without surplus, except for its flags or
+        # length.
         if surplus == 0 and (flags > 1 or not samples):
             return None
         return int(millisecond) if fits and millisecond < _MINUTE_MS else None
 
     def _in_place(self, row: Row, following: int | None, tally: Tally) -> bool:
-        """Judges a row that does not come ten milliseconds after the last one."""
+        """Whether to keep a row that does not come ten milliseconds after the last one."""
         previous = self.millisecond or 0
         due = previous + ROW_MS
         if following == due + ROW_MS and abs(row.millisecond - due) >= ROW_MS:

@@ -54,7 +54,7 @@ def _profile(rate: float, whole_counts: bool) -> Profile:
 
 @lru_cache(maxsize=1024)
 def _tags(source_id: str) -> dict[str, str]:
-    """From `FDSN:network_station_location_band_source_subsource`."""
+    """The tags in an identifier such as `FDSN:network_station_location_band_source_subsource`."""
     codes = source_id.removeprefix("FDSN:").split("_")
     if not source_id.startswith("FDSN:") or len(codes) != 6:
         return {"station": source_id}
@@ -97,7 +97,7 @@ def _times(record: Record, tally: Tally) -> Times:
 
 
 def _fold_leap_second(times: Times, offset: int, tally: Tally) -> None:
-    """Counted on from the record's start, these times would run a second into the next record."""
+    """Squeezes a leap second in before midnight, or the times would run into the next record."""
     midnight = (int(times[0]) - SECOND) // DAY * DAY + DAY
     inside = (times >= midnight) & (times < midnight + SECOND)
     times[times >= midnight + SECOND] -= SECOND
@@ -109,7 +109,7 @@ def _fold_leap_second(times: Times, offset: int, tally: Tally) -> None:
 
 
 def _cover(edges: list[int], start: int, end: int, period: int) -> bool:
-    """Adds a span to sorted pairs of edges. Tells whether it overlaps one by half a sample."""
+    """Adds a span to sorted pairs of edges. Returns whether it overlaps one by half a sample."""
     inner_start, inner_end = start + period // 2, end - period // 2
     before = bisect_right(edges, inner_start)
     overlaps = before % 2 == 1 or bisect_left(edges, inner_end) > before
@@ -125,7 +125,7 @@ def _cover(edges: list[int], start: int, end: int, period: int) -> bool:
 class _Decoder:
     cutter: RecordCutter = field(default_factory=RecordCutter)
     covered: dict[str, list[int]] = field(default_factory=dict)
-    """By source, since records may come in any order."""
+    """By source, the spans of time already covered, since records may come in any order."""
     last_log: dict[str, tuple[int, int]] = field(default_factory=dict)
     """By source: the last log record's own time, and the one that it was given."""
 
@@ -157,7 +157,8 @@ class _Decoder:
         return True
 
     def _log(self, record: Record) -> Batch:
-        """A long message fills several records of one time; a nanosecond keeps them apart."""
+        """A log record. A long message fills several with one time, so each is moved by a
+        nanosecond."""
         start, given = self.last_log.get(record.source_id, (None, 0))
         time = given + 1 if record.start == start else record.start
         self.last_log[record.source_id] = record.start, time

@@ -1,4 +1,4 @@
-"""Records of version 2 that stray from the standard, and that ObsPy reads all the same."""
+"""Repairs records of version 2 that stray from the standard, and that ObsPy still reads."""
 
 import struct
 

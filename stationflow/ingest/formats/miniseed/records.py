@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 _YEAR_AND_DAY = rb"(?:[\x07\x08].[\0\1].|.[\x07\x08].[\0\1])"
 _CLOCK = rb"[\0-\x17][\0-\x3b][\0-\x3c]"
-# Each starts at a letter, which makes searching quick: version 2's is byte 6, its quality code.
+# Each pattern starts at a letter, which makes searching fast. In version 2 that is byte 6, the
+# quality code.
 _VERSION_2 = rb"(?<=[\d \0]{6}[DRQM])[ \0][ -\xff][ -\xff\0]{6}[ -\xff][ -\xff\0]{4}"
 _VERSION_2 += _YEAR_AND_DAY + _CLOCK
 _VERSION_3 = rb"(?<=M)(S)\x03.{5}" + _YEAR_AND_DAY + _CLOCK
@@ -72,7 +73,7 @@ class RecordCutter:
     """The length of the last data record."""
 
     def cut(self, chunk: Chunk, tally: Tally) -> tuple[list[Record], int]:
-        """The chunk's sound records, and how many bytes are done with."""
+        """The chunk's valid records, and how many bytes were consumed."""
         from pymseed import MiniSEEDError, MS3Record
 
         data, parser, headers = chunk.data, MS3Record(), record_starts(chunk.data)
@@ -126,7 +127,7 @@ class RecordCutter:
 def _checked(parsed: "MS3Record", offset: int, late: int, tally: Tally) -> Iterator[Record]:
     from pymseed import get_error_messages
 
-    # libmseed only logs that Steim samples fail their check, and hands them over all the same.
+    # libmseed only logs a failed Steim check, and still returns the samples.
     if any("integrity" in message for message in get_error_messages()):
         tally.lose("the record's samples fail the Steim integrity check", offset=offset)
     elif parsed.numsamples != parsed.samplecnt:

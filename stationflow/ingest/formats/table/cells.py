@@ -8,19 +8,19 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import polars as pl
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from stationflow.core.batch import Column, Mask
 from stationflow.ingest.formats.common.interface import Problem
+from stationflow.ingest.formats.common.lazy_polars import pl
 
 Indexes = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
 
 SPACES = " "
 NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
-# No line holds a carriage return any more, so it can stand for a line feed inside a cell.
+# Lines no longer hold carriage returns, so one can stand for a line feed inside a cell.
 INNER_NEWLINE = "\r"
 MAX_SPELLING = 48
 _SHOWN_CHARACTERS = 40
@@ -31,9 +31,9 @@ class Dialect:
     """How a table's lines split into cells."""
 
     delimiter: str
-    """One character. A space stands for any run of spaces and tabs."""
+    """The delimiter, of one character. A space stands for any run of spaces and tabs."""
     widths: tuple[int, ...] = ()
-    """Of all columns but the last, where they are fixed and a wide number may touch the next."""
+    """The fixed widths of all columns but the last, where a wide number may touch the next."""
 
     def split(self, line: str) -> list[str]:
         """The cells of one line of a header."""
@@ -47,7 +47,7 @@ class Dialect:
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """Without the empty cells that a spreadsheet pads a line with."""
+    """The cells without the empty ones that a spreadsheet pads a line with."""
     return cells[: max((at + 1 for at, cell in enumerate(cells) if cell), default=0)]
 
 
@@ -63,7 +63,7 @@ class Rows:
 
     lines: Indexes
     cells: pl.Series
-    """Row after row, trimmed and unquoted."""
+    """All cells, row after row, trimmed and unquoted."""
     numerals: pl.Series
     """The same cells, with a point for a decimal comma."""
     data: bytes
@@ -80,7 +80,7 @@ class Rows:
 
     @cached_property
     def numbers(self) -> Column:
-        """One row per column, with NaN for every cell that is no number."""
+        """The cells as numbers, with one row per column and NaN for a cell that is not a number."""
         flat = self.numerals.cast(pl.Float64, strict=False).to_numpy()
         return flat.reshape(len(self), self.width).T.copy()
 

@@ -41,7 +41,7 @@ class TableDecoder:
     """A decoder that gives a table's rows as they come.
 
     Until its plan is settled, it also keeps the file's start and plans again with each chunk. If
-    further rows change the plan, it takes back what it gave and reads the start anew.
+    further rows change the plan, it retracts what it gave and reads the start again.
     """
 
     def __init__(self, describe: Describe, source: Source, *, multiline: bool = False) -> None:
@@ -54,7 +54,7 @@ class TableDecoder:
         """The file so far, until the plan is settled."""
         self._given: list[Batch] = []
         self._held: list[Problem] = []
-        """Losses under a plan that may yet change."""
+        """Problems that are held back, since the plan may yet change."""
 
     def __call__(self, chunk: Chunk) -> Decoded:
         if self._opening is None and self._body and self._body.reader.ended:
@@ -76,7 +76,10 @@ class TableDecoder:
         return kind(text.used, batches, report.problems)
 
     def _open(self, opening: bytes, text: Text, chunk: Chunk, report: Report) -> list[Batch]:
-        """Tries the file from its top. Only its first `MAX_OPENING_BYTES` may settle anything."""
+        """Plans and reads the file from its start.
+
+        Only the first `MAX_OPENING_BYTES` shape the plan.
+        """
         self._opening, trial = opening, Report()
         data = opening[: opening.rfind(b"\n", 0, MAX_OPENING_BYTES) + 1]
         final, full = chunk.final, len(data) < len(opening)
@@ -128,7 +131,7 @@ class TableDecoder:
             open_layout, layout = layout.may_change, replace(layout, may_change=False)
             plan, settled = make_plan(layout, rows, marks.absent, last_try=last_try)
             if more_coming and not (settled or last_try) and len(rows) < _FEW_ROWS:
-                return None  # The row that has begun may spare taking these back.
+                return None  # Wait for the row that has begun, which may avoid a retraction.
             return plan, settled and not open_layout, len(header)
         if trial.problems:
             first, count = trial.problems[0], sum(problem.count for problem in trial.problems)
@@ -140,7 +143,7 @@ class TableDecoder:
         return None
 
     def _take_back(self) -> list[Batch]:
-        """All that was given, with no values."""
+        """Retractions of all batches given so far."""
         given, self._given, self._held, self._body = self._given, [], [], None
         return [
             TakenBack(each.measurement, each.tags, each.times, _blanks(each), each.profile)

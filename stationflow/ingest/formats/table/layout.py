@@ -33,14 +33,14 @@ class Heading:
     name: str
     unit: str = ""
     kind: Kind | None = None
-    """None leaves it to the column's first value."""
+    """Number or text. With None, the column's first value decides."""
     missing: float | None = None
     scale: Fraction = Fraction(1)
 
 
 @dataclass(frozen=True)
 class Flags:
-    """Numbers that are no values: missing, or beyond a detection limit."""
+    """The numbers that stand for a missing value, or for one beyond a detection limit."""
 
     missing: tuple[float, ...] = ()
     below: tuple[float, ...] = ()
@@ -70,7 +70,7 @@ class Layout:
     tag_columns: Mapping[str, int] = field(default_factory=dict)
     """Tags that the format takes from each row. These columns stay fields too."""
     flags: Flags = Flags()
-    """Those that the header declares."""
+    """The flags that the header declares."""
     conventional_flags: bool = True
     """Whether -9999, -8888, -7777 and their longer forms are flags without being declared."""
     start: int | None = None
@@ -85,7 +85,7 @@ class Layout:
     facts: Mapping[str, str] = field(default_factory=dict)
     warning: str = ""
     zone: str | None = None
-    """That of the times, by the header."""
+    """The time zone that the header states."""
     zone_hint: str = ""
     """A line of the header that speaks of a local time."""
     date_format: str = ""
@@ -96,9 +96,9 @@ class Layout:
     """The header's key for the station, with which a joined file may name another."""
     station_from: str = ""
     free_form: bool = False
-    """No specification says what the columns are, so the rows have to."""
+    """Whether no specification defines the columns, so that they are inferred from the rows."""
     may_change: bool = False
-    """Further lines could show that the table is another."""
+    """Whether further lines could change which table is found."""
 
     def __post_init__(self) -> None:
         if len(self.headings) > MAX_COLUMNS:

@@ -41,7 +41,7 @@ class TableOptions:
     """The `[[files]]` keys that say how to read a table."""
 
     time_columns: tuple[str, ...] | Mapping[str, TimeRole] = ()
-    """The columns that time a row: a list, or a table that also says what each holds."""
+    """The columns that hold a row's time: a list, or a table that also says what each holds."""
     date: datetime.date | None = None
     """The day on which the file starts, for rows that hold only a time of day."""
     date_order: DateOrder | None = None
@@ -61,7 +61,8 @@ class TableOptions:
     decimal_mark: Literal[".", ","] | None = None
     """The decimal mark, for files in which 1,234 or 1.234 could be read either way."""
     missing: tuple[float | str, ...] | Mapping[str, tuple[float | str, ...]] | None = None
-    """More numbers or words for "no value", or such lists by column. [] turns off the usual."""
+    """Further numbers or words for "no value", or such lists by column. [] turns off the
+    defaults."""
     station_column: str | None = None
     """The column that names each row's station."""
     station_pattern: str | None = None
@@ -71,13 +72,16 @@ class TableOptions:
 
     @property
     def missing_by_column(self) -> dict[str, tuple[float | str, ...]]:
-        """Under "*" for every column."""
+        """The `missing` setting by column. The key "*" stands for every column."""
         if isinstance(self.missing, Mapping):
             return dict(self.missing)
         return {"*": self.missing} if self.missing else {}
 
     def least_cells(self, width: int, seen: int) -> int:
-        """How many a row must have. `seen` is how few the file's first rows allow, or 0."""
+        """How many cells a row must have.
+
+        `seen` is the least that the file's first rows allow, or 0.
+        """
         return min(self.least_columns or seen or width, width)
 
     def __post_init__(self) -> None:

@@ -23,7 +23,7 @@ class Naming:
 
     tags: dict[str, str]
     station_from: str
-    """In words, for `inspect`."""
+    """Where the station's name came from, in words for `inspect`."""
     warning: str = ""
 
 
@@ -35,7 +35,7 @@ class Origin:
     stem: str
     options: TableOptions
     station: str | None
-    """By the settings, which win over anything in the file."""
+    """The station from the settings, which override anything in the file."""
 
     def start(self, *texts: str) -> int | None:
         """The `date` setting, or else the date in the first of `texts` that has one."""
@@ -44,7 +44,8 @@ class Origin:
         return next((start for start in map(start_in, texts) if start is not None), None)
 
     def naming(self, *, stated: str = "", column: str | None = None) -> Naming:
-        """The settings win, then a `column` of stations, then the one `stated` in the header."""
+        """Names the series. The settings come first, then a `column`, then the header's
+        `stated`."""
         table = table_of(self.path.name)
         if self.station:
             return Naming({"station": self.station, "table": table}, "the settings")

@@ -1,4 +1,4 @@
-"""Settles, from a table's first rows, all that its header leaves open."""
+"""Infers from a table's first rows all that its header leaves open."""
 
 import re
 from dataclasses import dataclass, replace
@@ -66,7 +66,10 @@ class Plan:
 
 
 def make_plan(layout: Layout, rows: Rows, absent: Mask, *, last_try: bool) -> tuple[Plan, bool]:
-    """The plan, and whether it is settled: each question rests on a fixed number of first rows."""
+    """The plan, and whether it is settled.
+
+    Each decision depends on a fixed number of first rows.
+    """
     timing, wanted = choose_time_columns(layout, rows, absent, last_try=last_try)
     if layout.free_form:
         layout, for_tags = _with_long_form_tags(layout, rows)
@@ -76,7 +79,7 @@ def make_plan(layout: Layout, rows: Rows, absent: Mask, *, last_try: bool) -> tu
 
 
 def _with_long_form_tags(layout: Layout, rows: Rows) -> tuple[Layout, int]:
-    """In a table of time, sensor and value, each sensor is a series."""
+    """Makes tags of the key columns in a table of time, sensor and value."""
     options = layout.options
     keys = [] if options.tag_columns is not None else long_form_keys(layout.names)
     keys = [at for at in keys if layout.names[at] != options.station_column]
@@ -87,7 +90,7 @@ def _with_long_form_tags(layout: Layout, rows: Rows) -> tuple[Layout, int]:
 
 
 def _with_kinds(layout: Layout, rows: Rows, absent: Mask, times: set[int]) -> tuple[Layout, int]:
-    """A column that starts with a word is one of numbers if half of its first values are."""
+    """Decides the columns' types. One that starts with a word is numeric if half its values are."""
     options, headings, wanted = layout.options, list(layout.headings), 0
     chosen = {*options.text_columns, *(options.tag_columns or ()), options.station_column}
     firsts = (~absent[:, :_KIND_ROWS]).argmax(axis=1)

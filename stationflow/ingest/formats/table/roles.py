@@ -96,7 +96,7 @@ def _time_roles(names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _words(name: str) -> list[str]:
-    """Those of `QC_flag`, `AutoFlag` and `Flag 2` include "flag"."""
+    """The lower-case words of a name, such as "qc" and "flag" in `QC_flag` or `QcFlag`."""
     words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name.removesuffix(f"({unit_in(name)})"))
     return [word.lower() for word in words] or [""]
 
@@ -121,15 +121,15 @@ def is_clock_like(name: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def is_textual(name: str) -> bool:
-    """Whether the name promises labels or remarks, and no readings."""
+    """Whether the name suggests labels or remarks, and not readings."""
     first, last = _words(name)[0], _words(name)[-1]
     return not is_unit(unit_in(name)) and (last in _LABELS or first in ("qc", "flag", "status"))
 
 
 def is_key(name: str, cell: str, *, repeats: bool) -> bool:
-    """Whether a column, which starts with this cell, tells sensors or sites apart.
+    """Whether a column that starts with this cell distinguishes sensors or sites.
 
-    Unless it tells rows of one time apart, `id` may count rows, and `sensor` hold its readings.
+    Unless times repeat, `id` may be a row counter, and `sensor` may hold readings.
     """
     is_word, words = bool(cell) and not is_value(cell), _words(name)
     if is_word and not {"site", "station", "sensor", "device", "location"}.isdisjoint(words):
@@ -144,7 +144,7 @@ def is_unit_column(name: str) -> bool:
 
 
 def long_form_keys(names: Sequence[str]) -> list[int]:
-    """The columns that say what the one column of values holds."""
+    """In a table with one column of values, the columns that say what each value is."""
     plains = [plain(name) for name in names]
     if not any(map(_VALUE.fullmatch, plains)):
         return []
@@ -179,7 +179,7 @@ def _coordinate(names: Sequence[str], word: str) -> int | None:
 
 @lru_cache(maxsize=256)
 def auxiliary_columns(names: tuple[str, ...]) -> set[int]:
-    """Times, counters, flags, identifiers and coordinates, which have no health to measure."""
+    """The columns of times, counters, flags, identifiers and coordinates, which health ignores."""
     mention = re.compile(
         rf"(?<![a-z])(?:(?:g|gps)?(?:{_LATITUDE}|{_LONGITUDE})|utc|id)(?![a-z])", re.IGNORECASE
     )

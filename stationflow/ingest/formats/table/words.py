@@ -12,7 +12,7 @@ NO_NUMBER = (
     r"(?i)^(?:mm?|none|nil|miss(?:ing)?|unavailable|not available|no[ _]?(?:data|value)"
     r"|n\.?[adv]\.?|undef(?:ined)?|<na>|\\n|/+|\?+|[-_.]+)$"
 )
-"""Means "no value" among numbers, and may be a value among words."""
+"""Words that mean "no value" in a numeric column, but may be values in a text column."""
 COMMENT = re.compile(rf'\s*(?:{COMMENT_MARK}|/|%|!|"#(?=.*"))[#/%!\s]*')
 
 _MISSING = re.compile("|".join(each.removeprefix("(?i)") for each in (NO_VALUE, NO_NUMBER)), re.I)
@@ -41,7 +41,10 @@ def has_many_values(cells: list[str]) -> bool:
 
 
 def is_row(cells: list[str], dialect: Dialect) -> bool:
-    """Prose has spaces and the odd number too, so that takes more."""
+    """Whether cells form a row.
+
+    With spaces as the delimiter it takes more, since prose has numbers.
+    """
     if len(cells) < 2 or not any(map(is_value, cells)):
         return False
     if dialect.delimiter != SPACES:

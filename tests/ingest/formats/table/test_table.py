@@ -171,7 +171,7 @@ def test_a_leap_second_and_the_hour_24_overwrite_and_shift_nothing(path):
 def test_a_time_that_does_not_exist_is_reported(stamp, path):
     reading = decode(path, stamped("2024-06-01", stamp))
     assert column(reading, "x") == [0]
-    assert str(reading.problems).startswith(f"line 3: {stamp!r} is no valid time")
+    assert str(reading.problems).startswith(f"line 3: {stamp!r} is not a valid time")
 
 
 @pytest.mark.parametrize("minutes", [["00"], ["00", "30"]])
@@ -186,7 +186,9 @@ def test_the_hour_that_a_zone_skips_is_reported(path):
     reading = decode(
         path, stamped("2023-03-26 02:30", "2023-03-26 03:30"), time_zone="Europe/Helsinki"
     )
-    assert "line 3: '2023-03-26 03:30' is no valid time in Europe/Helsinki" in str(reading.problems)
+    assert "line 3: '2023-03-26 03:30' is not a valid time in Europe/Helsinki" in str(
+        reading.problems
+    )
 
 
 def test_the_zone_of_the_process_changes_nothing(path, monkeypatch):
@@ -222,7 +224,7 @@ def test_a_mass_of_bad_rows_makes_few_problems(path):
 def test_a_file_with_no_readable_row_is_given_up(path, monkeypatch):
     monkeypatch.setattr(decoder, "MAX_OPENING_BYTES", 1000)
     data = stamped("2024-13-45", *["2024-13-45"] * 100, "2024-06-01")
-    assert "line 2: '2024-13-45' is no valid time" in refusal(path, data)
+    assert "line 2: '2024-13-45' is not a valid time" in refusal(path, data)
 
 
 def test_too_many_columns_are_refused(path):

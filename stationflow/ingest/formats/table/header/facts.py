@@ -1,4 +1,4 @@
-"""What a header of no fixed form states: the station, the zone, fill values and units."""
+"""Reads what a free-form header states: the station, the time zone, fill values and units."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -77,7 +77,7 @@ def _tabled(lines: Sequence[str], dialect: Dialect) -> Iterator[tuple[str, str]]
 
 
 def station_key(facts: Mapping[str, str], names: Sequence[str]) -> str:
-    """The key that names the station. One that is also a column's name describes that column."""
+    """The key that names the station. A key that is also a column's name describes that column."""
     columns = set(map(plain, names))
     keys = (key for form in _STATION_KEYS for key in facts if re.fullmatch(form, key))
     return next((key for key in keys if key not in columns and _is_station(facts[key])), "")
@@ -92,13 +92,13 @@ def _is_station(value: str) -> bool:
 
 
 def station_tags(key: str, value: str) -> dict[str, str]:
-    """An FDSN source identifier holds the station among other codes."""
+    """The tags for a stated station. An FDSN source identifier holds it among other codes."""
     codes = value.split("_")
     return {"station": codes[1], "sid": value} if key == "sid" and codes[3:] else {"station": value}
 
 
 def stated_zone(facts: Mapping[str, str], lines: Sequence[str]) -> tuple[str | None, str]:
-    """The zone of the times, or else a line that hints at a local one.
+    """The stated time zone, or else a line that hints at local time.
 
     A sentence about the times beats a key, which may only tell where the station lies.
     """
@@ -116,7 +116,7 @@ def stated_zone(facts: Mapping[str, str], lines: Sequence[str]) -> tuple[str | N
 
 
 def _offset_beside_position(line: str) -> str:
-    """A first line may give the zone with no label, as hours that suit the longitude."""
+    """A zone that a first line gives with no label, as hours that suit the longitude beside it."""
     cells = [cell.strip(' "') for cell in re.split("[,;\t]", line)]
     numbers = [float(cell) if NUMBER.fullmatch(cell) else inf for cell in cells]
     if len(numbers) - numbers.count(inf) > _MOST_SITE_NUMBERS:
@@ -136,7 +136,7 @@ def _has_local_time(line: str) -> bool:
 
 
 def stated_flags(lines: Sequence[str]) -> Flags:
-    """Those of the whole table."""
+    """The fill values and detection limit flags that the header declares for the whole table."""
     found: dict[str, set[float]] = {kind: set() for kind in _DECLARATIONS}
     for line in lines:
         whole = _STATED_FLAG.fullmatch(line)
@@ -147,7 +147,7 @@ def stated_flags(lines: Sequence[str]) -> Flags:
                 continue
             if not stated:
                 found[kinds[0]].update(float(flag[0]) for flag in _FLAG.finditer(clause))
-            # "Missing values: 12" counts them.
+            # "Missing values: 12" is a count, and not a fill value.
             elif not (
                 stated["column"]
                 or re.search(r"(?i)(?:values|missing)\W+[0-8]", clause.replace("-", "m"))
@@ -157,7 +157,7 @@ def stated_flags(lines: Sequence[str]) -> Flags:
 
 
 def described_headings(table: Table, facts: Mapping[str, str]) -> list[Heading]:
-    """With the units and fill values that keys such as `units` and `x:_FillValue` give."""
+    """The headings with the units and fill values from keys such as `units` and `x:_FillValue`."""
     listed = next((facts[key] for key in ("units", "fieldunit", "fieldunits") if key in facts), "")
     units = table.dialect.split(listed)
     units = units if len(units) == len(trimmed(table.names)) else []

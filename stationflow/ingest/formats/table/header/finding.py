@@ -1,4 +1,4 @@
-"""Finds the table in a file that has no fixed form, by weighing each candidate against the rows."""
+"""Finds the table in a free-form file, by testing each candidate against the rows."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -18,9 +18,9 @@ from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.words import cells_of, holds_value, is_comment, is_row
 
 MAX_BARE_LINES = 1000
-"""How many lines that are no comments may come before the first whole row."""
+"""How many lines other than comments may come before the first whole row."""
 ENOUGH_ROWS = 20
-"""No table of facts is this long."""
+"""A table with this many rows is the data, and not a list of header facts."""
 
 _ROWS_TRIED = 200
 _CELLS_TRIED = 10 * MAX_COLUMNS
@@ -44,7 +44,8 @@ def candidates(lines: Sequence[str], options: TableOptions) -> Iterator[Table]:
             continue
         named: dict[Dialect, Table] = {}
         for (dialect, cells), way in product(rows, Names):
-            # Beside another delimiter, spaces only part a stamp or a sentence.
+            # Where another delimiter fits, spaces only separate the parts of a time stamp or a
+            # sentence.
             taken = dialect.delimiter == SPACES and any(each.is_timed for each in named.values())
             if dialect not in named and not taken:
                 table = table_at(lines, at, dialect, cells, options, way)
@@ -58,7 +59,7 @@ def candidates(lines: Sequence[str], options: TableOptions) -> Iterator[Table]:
 
 
 def find_table(lines: Sequence[str], options: TableOptions) -> Table | None:
-    """The candidate that most rows bear out. It is `settled` once no further row could matter."""
+    """The candidate that fits the most rows. It is `settled` once no further row could matter."""
     found: dict[object, Table] = {}
     for count, table in enumerate(candidates(lines, options)):
         table = next((each for each in found.values() if _goes_on(each, table)), table)
@@ -74,7 +75,7 @@ def find_table(lines: Sequence[str], options: TableOptions) -> Table | None:
 
 
 def _goes_on(table: Table, later: Table) -> bool:
-    """Whether rows lack names only because they lie too far below them."""
+    """Whether `later` is the same table, and lacks names only because they are too far above it."""
     is_alike = (table.dialect, len(table.first_row)) == (later.dialect, len(later.first_row))
     return is_alike and table.is_named and table.rows >= ENOUGH_ROWS and not later.is_named
 
@@ -89,7 +90,7 @@ def _best(tables: list[Table]) -> Table:
 
 
 def _precedes(table: Table, later: Table) -> bool:
-    """Whether a table holds readings from before the header changed, as against facts."""
+    """Whether a table holds readings from before the header changed, and not header facts."""
     if not table.time_names or table.is_short or table.names_line >= later.names_line:
         return False
     readings = table.time_names == later.time_names and all(map(holds_value, table.first_row))

@@ -1,4 +1,4 @@
-"""Notices names that cannot be all that the header says of their columns."""
+"""Warns when the column names cannot be the header's whole description of the columns."""
 
 import re
 from collections import defaultdict
@@ -23,7 +23,7 @@ def check_names(layout: Layout, first_row: int, report: Report) -> None:
 
 
 def _may_be_no_names(line: str, layout: Layout) -> bool:
-    """A comment, or a key with its values, that speaks neither of names nor of a time."""
+    """Whether a line is a comment or a key with values, and mentions neither names nor a time."""
     is_remark = is_comment(line) or any(name.endswith(":") for name in layout.names[:2])
     return is_remark and not (
         _OF_NAMES.search(line) or any(time_roles(names_in(line, layout.dialect)))
@@ -31,7 +31,7 @@ def _may_be_no_names(line: str, layout: Layout) -> bool:
 
 
 def _warn_if_repeated(layout: Layout, first_row: int, report: Report) -> None:
-    """Three columns of one name, or two with other words than units under them."""
+    """Warns of three columns of one name, or two that have different words under them."""
     by_name: dict[str, list[Heading]] = defaultdict(list)
     for heading in layout.headings:
         by_name[heading.name].append(heading)

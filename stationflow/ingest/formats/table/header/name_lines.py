@@ -9,7 +9,7 @@ from stationflow.ingest.formats.table.layout import MAX_COLUMNS
 from stationflow.ingest.formats.table.roles import time_roles
 from stationflow.ingest.formats.table.words import COMMENT, cells_of, is_stamp
 
-WIDE_SPACES = Dialect("  ")  # Parts names that have a space in them.
+WIDE_SPACES = Dialect("  ")  # Separates names that have a space in them.
 
 _PROSE = {"the", "The", "of", "is", "are", "and", "for", "from", "with", "was", "were", "by"}
 _NAMES_KEY = re.compile(r"(?i)\s*(?:\w+[ _])?(?:fields|columns|names|variables|headers?)\s*[:=]\s*")
@@ -46,14 +46,14 @@ def names_in(line: str, dialect: Dialect) -> list[str]:
 
 
 def is_prose(names: Sequence[str]) -> bool:
-    """A sentence, or a key with its value, that happens to have a delimiter in it."""
+    """Whether the names are a sentence, or a key and value, that happens to contain a delimiter."""
     return ": " in names[0] or any(
         len(words) > 5 and not _PROSE.isdisjoint(words) for words in map(str.split, names)
     )
 
 
 def listed_names(lines: Sequence[str]) -> tuple[int, list[str]]:
-    """Those of the last list such as `Col. 1 : Time`, and the index of its first line."""
+    """The line index and the names of the last list such as `Col. 1 : Time`."""
     first, names = 0, list[str]()
     for n, found in enumerate(map(_listed, lines)):
         if found and found[0] == 1:
@@ -70,7 +70,7 @@ def _listed(line: str) -> tuple[int, str] | None:
 
 
 def under(upper_line: str, line: str, dialect: Dialect, names: list[str]) -> list[str]:
-    """Names that run over two lines, where the lower line alone would name two columns alike."""
+    """Joins names that run over two lines, if the lower line alone has duplicates."""
     named, upper = trimmed(names), names_in(upper_line, dialect)
     if len(set(named)) == len(named):
         return names
@@ -87,7 +87,7 @@ def under(upper_line: str, line: str, dialect: Dialect, names: list[str]) -> lis
 
 
 def _above_each(upper_line: str, line: str, names: list[str]) -> list[str]:
-    """Spaces leave no empty cell, so a word goes with the first name that ends past its start."""
+    """The words above each name. A word goes with the first name that ends past its start."""
     upper_line, line, end, above = upper_line.expandtabs(), line.expandtabs(), 0, []
     words = [(found.start(), found[0]) for found in re.finditer(r"[^\s#]+", upper_line)]
     for name in names:

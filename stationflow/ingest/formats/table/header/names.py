@@ -59,9 +59,9 @@ class Table:
     dialect: Dialect
     headings: Sequence[Heading]
     first_row: Sequence[str]
-    """Empty if the file is all header."""
+    """The first row's cells. Empty if the file has only a header."""
     names_line: int = 0
-    """From 1, or 0 if the file has none."""
+    """The number of the line of names, from 1, or 0 if the file has none."""
     is_named: bool = True
     """False if the names are only a proposal."""
     is_timed: bool = False
@@ -69,7 +69,7 @@ class Table:
     least: int = 0
     """How many cells a row must have, if it may leave out its last ones."""
     is_short: bool = False
-    """The first row lacks more than remarks, which only damage explains unless others do too."""
+    """Whether the first row lacks more than remarks. That is damage, unless other rows do too."""
     rows: int = 1
     settled: bool = False
 
@@ -83,13 +83,16 @@ class Table:
 
     @property
     def has_readings(self) -> bool:
-        """As against a list of notes, each with its time."""
+        """Whether the table holds readings, and is not a list of timed notes."""
         cells = zip(self.names, self.first_row, strict=False)
         return any(holds_value(c) and plain(name) not in self.time_names for name, c in cells if c)
 
     @property
     def is_plain(self) -> bool:
-        """Facts have dates too, but those start and end something, or go by other names."""
+        """Whether the table is clearly data.
+
+        Header facts have dates too, but for starts and ends.
+        """
         dates = sum("date" in parts_of(cell) for cell in self.first_row if is_stamp(cell))
         if not (self.is_named and self.has_readings) or self.is_short:
             return False
@@ -99,12 +102,12 @@ class Table:
 
 
 class Names(Enum):
-    """How a table's names stand to its rows, the likeliest first."""
+    """The ways in which a line of names can relate to the rows, the likeliest first."""
 
     ALIKE = auto()
     PARTED_OTHERWISE = auto()
     MORE = auto()
-    """There are more of them than a row has cells."""
+    """There are more names than a row has cells."""
     LISTED = auto()
 
 
@@ -156,7 +159,7 @@ def table_at(
 def _is_credible(
     line: str, names: list[str], dialect: Dialect, parted_by: Dialect, options: TableOptions
 ) -> bool:
-    """Whether more than chance makes a line's parts fit the row."""
+    """Whether a line's parts are really names, and do not fit the row by chance."""
     known = len(_known(names, options))
     if is_comment(line):
         return known > 0 or not is_prose(names)
@@ -182,7 +185,7 @@ def _listed_table(
 def unnamed_table(
     lines: Sequence[str], at: int, dialect: Dialect, cells: list[str]
 ) -> Table | None:
-    """A row of readings that no line names, with names to propose."""
+    """The table for a row of readings that no line names, with names to propose."""
     numbers = sum(NUMBER.fullmatch(cell.replace(",", ".")) is not None for cell in cells)
     if not numbers or sum(map(holds_value, trimmed(cells))) * 2 <= len(trimmed(cells)):
         return None
@@ -201,7 +204,7 @@ def unnamed_table(
 
 
 def empty_table(lines: Sequence[str], options: TableOptions) -> Table | None:
-    """A file that ends with its names, or with the units under them."""
+    """The table of a file that ends with its names, or with the units under them."""
     last = [n for n, line in enumerate(lines) if line.strip()][-2:]
     for n in last:
         for dialect in DIALECTS:
@@ -248,7 +251,7 @@ def _table(
 
 
 def _above_rows(lines: Sequence[str], at: int) -> Sequence[str]:
-    """Lines just above that start as this one does are damaged rows, and no header."""
+    """The header lines. Lines just above the row that start as it does are damaged rows."""
     shapes = [re.sub(r"\d", "0", line[:6]) for line in lines[max(at - _LINES_BACK, 0) : at + 1]]
     like = next((n for n, shape in enumerate(reversed(shapes)) if shape != shapes[-1]), len(shapes))
     return lines[: at + 1 - like]
@@ -256,7 +259,7 @@ def _above_rows(lines: Sequence[str], at: int) -> Sequence[str]:
 
 @lru_cache(maxsize=256)
 def _may_be_names(line: str, dialect: Dialect) -> bool:
-    """Spares a long run of rows the search for names among them."""
+    """A fast test of whether a line could hold names, to skip long runs of rows."""
     cells = cells_of(line, dialect)
     if is_comment(line) or not any(map(is_value, cells)) or any(time_roles(cells)):
         return True
@@ -266,7 +269,8 @@ def _may_be_names(line: str, dialect: Dialect) -> bool:
 def _best(
     fitting: dict[int, list[str]], lines: Sequence[str], dialect: Dialect, options: TableOptions
 ) -> int:
-    """The nearest line with a known name, or the one above if it is only that line's units."""
+    """The line of names: the nearest with a known name, or the one above if that holds only
+    units."""
     known = {n: len(_known(names, options)) for n, names in fitting.items()}
     nearest = max(fitting)
     between = range(min(fitting), nearest if not is_comment(lines[nearest]) else 0)
@@ -284,12 +288,12 @@ def _best(
 def _fit(
     names: list[str], dialect: Dialect, cells: list[str], options: TableOptions, *, short: bool
 ) -> list[str] | None:
-    """`names` without most of its padding, if it could head a row of these cells."""
+    """The names without most of their padding, or None if they cannot head a row of these cells."""
     is_known, names = bool(_known(names, options)), _with_stamp_parted(names, dialect, cells)
     width = max(len(trimmed(names)), len(trimmed(cells)))
     if width < 2 or len(names) < width or short != (len(cells) < _needed(names)):
         return None
-    # Between spaces, one name too many is as likely a name with a space in it.
+    # With spaces as the delimiter, one name too many is as likely a name with a space in it.
     left_out = trimmed(names)[len(cells) :]
     if dialect.delimiter == SPACES and (
         short or (len(left_out) == 1 and not _REMARK.search(left_out[0]))
@@ -306,14 +310,14 @@ def _fit(
         is_clock_like(name) and is_stamp(cell) for name, cell in zip(names, cells, strict=False)
     ):
         return spare
-    # Two lines of keys and values, such as "Site,Alta" and "Start,2020-01-01", are no table.
+    # Two lines of keys and values, such as "Site,Alta" and "Start,2020-01-01", are not a table.
     keyed = width == 2 and not is_value(cells[0])
     unlikely = short or keyed or any(map(is_value, names))
     return None if unlikely or not has_many_values(cells) else spare
 
 
 def _with_stamp_parted(names: list[str], dialect: Dialect, cells: list[str]) -> list[str]:
-    """With a name for each cell of a stamp that spaces part, or that heads an unnamed index."""
+    """Adds names for an unnamed index, and for the cells of a time stamp that spaces split."""
     if len(names) < 2 or len(cells) <= _needed(names):
         return names
     is_index = len(cells) == len(names) + 1 and {"date", "clock"} <= parts_of(cells[0])
@@ -333,7 +337,7 @@ def _with_stamp_parted(names: list[str], dialect: Dialect, cells: list[str]) -> 
 
 
 def _is_numbered(names: list[str], dialect: Dialect, cells: list[str]) -> bool:
-    """R writes a row's number before it, under no name."""
+    """Whether each row starts with an unnamed row number, as R writes them."""
     if dialect.delimiter == SPACES or len(cells) != len(names) + 1 or not cells[0].isdecimal():
         return False
     timed = (n for n, role in enumerate(time_roles(names)) if role)
@@ -358,7 +362,8 @@ def _known(names: list[str], options: TableOptions) -> set[int]:
 
 
 def _is_header(line: str, dialect: Dialect, row: list[str]) -> bool:
-    """Whether a line between the names and the first row describes columns, or is a damaged row."""
+    """Whether a line between the names and the first row describes columns, and is not a damaged
+    row."""
     if is_comment(line) or _RULE.fullmatch(line) or re.fullmatch(r"\[\w+\]\W*", line):
         return True
     cells = cells_of(line, dialect)

@@ -1,7 +1,7 @@
-"""Reads a logger's next row by its likeness to the row before, which is far cheaper for one row.
+"""The fast path for a logger's next row, which is read by comparison with the row before.
 
-It decides nothing itself: a row that differs in more than its clock and its numbers is left to the
-body. The body also reads the others afterwards, in one go, so that it misses none of them.
+A row that differs in more than its time and its numbers is left to `Body`. That also reads the fast
+path's rows afterwards, in one call, so that its own state includes them.
 """
 
 import math
@@ -37,7 +37,7 @@ Clock = Callable[[bytes], tuple[object, int] | None]
 
 @dataclass(frozen=True)
 class _Model:
-    """A row that the body has read."""
+    """A row that `Body` has read, with which later rows are compared."""
 
     cells: list[bytes]
     batch: Batch
@@ -58,7 +58,7 @@ class _Model:
 
 @dataclass
 class Appends:
-    """A body, and a short cut past it."""
+    """A `Body` with the fast path before it."""
 
     body: Body
     _model: _Model | None = None
@@ -77,7 +77,7 @@ class Appends:
         ):
             self._unread_from = self._unread_from if self._unread else text.first_line
             self._unread += lines
-            # Each file has a count of its own, or a whole network would catch up at once.
+            # Each file catches up after a different count, or a whole network would do so at once.
             if len(self._unread) > _CATCH_UP_ROWS + zlib.crc32(self._unread[0]) % _CATCH_UP_ROWS:
                 self._catch_up(report)
             return [batch]
@@ -180,7 +180,7 @@ def _model(body: Body, line: bytes, batch: Batch) -> _Model | None:
 
 
 def _stamp_clock(timing: TimeColumns) -> Clock:
-    """A zone changes its offset only at a full quarter of an hour."""
+    """A `Clock` for time stamps. A time zone changes its offset only at a full quarter hour."""
     is_plain = timing.dated and offset_of(timing.zone) != NONE and "half" not in timing.columns
     reach = DAY if is_plain else 15 * MINUTE
     return lambda cell: split_clock(cell.strip(b' "'), reach)

@@ -46,11 +46,11 @@ class _Doubts:
 
 @dataclass
 class RowReader:
-    """Lines to rows."""
+    """Splits lines into rows, and leaves out those that hold no data."""
 
     layout: Layout
     ended: bool = False
-    """Another file starts here, so nothing further is read."""
+    """True once another file's header has begun, after which nothing is read."""
     values: ValueReader = field(init=False)
     _asides: NonDataLines = field(init=False)
     _numerals: Numerals = field(init=False)
@@ -77,7 +77,7 @@ class RowReader:
 
 
 class Body:
-    """Rows to batches, with all that earlier rows have shown."""
+    """Turns rows into batches, and keeps what earlier rows have shown."""
 
     def __init__(self, plan: Plan) -> None:
         layout, timing = plan.layout, plan.timing
@@ -96,7 +96,7 @@ class Body:
 
     @property
     def latest(self) -> int:
-        """Of all rows so far."""
+        """The latest time of all rows so far."""
         return self._repeats.latest
 
     @property
@@ -105,7 +105,8 @@ class Body:
         return [*self.schema.tag_columns.values(), *self._mixing.watched]
 
     def decode(self, text: Text, report: Report) -> list[Batch]:
-        """The header of a joined file may name another station for the rows below it."""
+        """Decodes whole lines. The header of a joined file may name another station for its
+        rows."""
         key, batches, start, line = self.plan.layout.station_key, [], 0, text.first_line
         for comment in re.finditer(rb"(?m)^#.*", text.data) if key and b"#" in text.data else ():
             if (fact := fact_in(comment[0].decode())) and fact[0] == key and fact[1]:
@@ -138,7 +139,8 @@ class Body:
             doubtful[self._last_cells.in_doubt(rows) :, -1] = True
         self._last_cells.watch(rows, marks.absent)
         fields = self._fields(rows, marks, doubtful, report)
-        # One number stands for a row's series: its tags, whether it is estimated, its repeat.
+        # One number encodes a row's series: its tags, whether its time is estimated, and its
+        # repeat.
         series, times = (series * 2 + estimated)[timed], times[timed]
         repeats = self._repeats.count(series, times, rows.lines, report)
         self._mixing.watch(rows, series // 2, repeats, report)
@@ -179,7 +181,7 @@ class Body:
     def _fields(
         self, rows: Rows, marks: Marks, doubtful: Mask, report: Report
     ) -> dict[str, Column]:
-        """Adds the words among numbers to the `doubtful` cells."""
+        """The fields of these rows. Words in numeric columns are added to the `doubtful` cells."""
         schema, reader = self.schema, self.reader.values
         values = reader.read(rows, marks, {*schema.time_columns, *schema.tags_only}, report)
         for at, words in values.strays.items():
@@ -190,7 +192,7 @@ class Body:
     def _batches(
         self, keys: Indexes, times: Times, fields: dict[str, Column], doubts: _Doubts
     ) -> list[Batch]:
-        """The last batch has the last row."""
+        """A batch for each series. The last batch has the last row."""
         batches = []
         firsts: dict[str, int] = {}
         for key, rows in sorted(groups(keys), key=lambda each: _last(each[1])):

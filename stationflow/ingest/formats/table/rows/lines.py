@@ -1,4 +1,4 @@
-"""Lines that are not simply one row each: quoted line ends, asides, joined files, a cut end."""
+"""Handles lines that are not one row each: quoted line ends, comments, joined files, a cut end."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -78,7 +78,8 @@ class NonDataLines:
         return self
 
     def blanked(self, text: Text) -> tuple[bytes, int | None]:
-        """The rows with their asides blanked, up to the line, if any, where another file starts."""
+        """The text with non-data lines blanked, and the line at which another file starts, if
+        any."""
         if self._has_worded_header and _all_start_with_numbers(text.data):
             return text.data, None
         data = b"\n" + text.data
@@ -90,12 +91,12 @@ class NonDataLines:
 
     @cached_property
     def _has_worded_header(self) -> bool:
-        """Then no line that starts with a number is an aside, or the start of another file."""
+        """Whether no header line starts with a number. Then every line that does is a row."""
         return all(_OTHER_LINE.match(f"\n{line}".encode()) for line in self.layout.header)
 
     @cached_property
     def _asides(self) -> re.Pattern[bytes]:
-        """A logger that restarts writes its header again."""
+        """A pattern for comments and for repeated header lines, which a restarted logger writes."""
         repeated = {line for line in self.layout.header[-5:] if line.strip()}
         forms = "|".join([self.layout.aside, *map(re.escape, sorted(repeated))])
         return re.compile(rf"\n(?:{forms})(?=\n)".encode())
@@ -134,7 +135,7 @@ class Footer:
                 break
             end, count = start, count + 1
         if self._lines and data[:end].strip():
-            report.add("the line is no row", self._lines)
+            report.add("the line is not a row", self._lines)
             self._lines = []
         if end < len(data):
             footer = enumerate(data[end:].split(b"\n"), first_line + line_count(data[:end]))
@@ -157,7 +158,7 @@ class LastCells:
     """Watches the last column, to judge a last line that has no line end."""
 
     column: int
-    """The last that a row must have."""
+    """The last column that a row must have."""
     is_time: bool
     _least: int | None = None
     """The fewest decimals of any value; for a time, the fewest characters."""
@@ -190,7 +191,7 @@ class LastCells:
         return last + 1 if is_whole and "e" not in rows.cell(len(rows) - 1, last).lower() else last
 
     def _details(self, rows: Rows) -> Indexes:
-        """For each row, what `_least` is the least of; -1 for an empty cell."""
+        """Each last cell's decimals, or a time's characters. It is -1 for an empty cell."""
         texts, lengths = rows.spelling(self.column), rows.lengths[:, self.column]
         point = np.maximum(np.strings.find(texts, b"."), np.strings.find(texts, b","))
         numeric = (point >= 0) & np.isfinite(rows.numbers[self.column])

@@ -21,7 +21,7 @@ class MixingCheck:
 
     layout: Layout
     taken: Collection[int]
-    """The columns that are times or tags."""
+    """The columns that are already used as times or tags."""
     _first: dict[int, str] = field(default_factory=dict)
     _keys: dict[bool, list[int]] = field(default_factory=dict)
     """The columns to watch, by whether a time has repeated."""
@@ -46,12 +46,13 @@ class MixingCheck:
                 ]
         self._rows += len(rows)
         self._repeated += int(np.count_nonzero(repeats))
-        # Where other tags have parted the rows already, a key may well differ between series.
+        # If other tags already separate the rows, a key may well differ between series.
         doubtful = repeats > 0 if self._repeated or series.any() else series == 0
         differs = {at: self._differs(rows, at) & doubtful for at in self._keys[self._repeated > 0]}
         keys = [at for at in differs if differs[at].any()]
         lines = rows.lines[differs[keys[0]] if keys else doubtful][:1]
-        if keys and all(is_unit_column(names[at]) for at in keys):  # Two quantities may share one.
+        # Two quantities may share a unit.
+        if keys and all(is_unit_column(names[at]) for at in keys):
             keys = self._labels(rows, int(differs[keys[0]].argmax()))[:1] or keys
         many = self._repeated >= _MANY_REPEATS and self._repeated * 3 > self._rows
         many |= bool(repeats.max() >= _MANY_AT_ONE_TIME)

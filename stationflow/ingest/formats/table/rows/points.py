@@ -123,7 +123,7 @@ class Schema:
         return cells[[sources[name] for name in fields]]
 
     def has_marks(self, batch: Batch) -> bool:
-        """Whether it has a value in a field for detection limits or stray words."""
+        """Whether a batch has a value in a field for detection limits or stray words."""
         marks = batch.fields.keys() - self.columns.values()
         return any(present(batch.fields[name]).any() for name in marks)
 
@@ -155,7 +155,7 @@ def _coordinates(lat: Column, lon: Column, lines: Indexes, report: Report) -> di
     off_earth = (np.abs(lat) > 90) | (np.abs(lon) > 360)
     cause = "the position is not in degrees: expected latitude -90 to 90, longitude -180 to 360"
     report.add(f"{cause}; if it is a flag, list it in `missing`", lines[off_earth])
-    # Rounding takes away the binary dust that the subtraction lays bare.
+    # Rounding removes the floating-point error that the subtraction exposes.
     lon = np.where(
         np.abs(lon) > 180, np.round(np.clip(lon, -360, 360) - np.sign(lon) * 360, 12), lon
     )

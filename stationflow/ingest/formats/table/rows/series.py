@@ -16,7 +16,7 @@ REMEMBERED_ROWS = 500_000
 
 _RECENT_ROWS, _PARTS = 500, 32
 _ROW = np.dtype([("time", np.int64), ("series", np.uint16), ("repeat", np.uint16)])
-_JOINT = "\0"  # No cell holds one.
+_JOINT = "\0"  # No cell holds a NUL.
 
 
 @dataclass
@@ -67,7 +67,7 @@ def groups(keys: Indexes) -> Iterator[tuple[int, Indexes | slice]]:
 
 
 class _Packed(NamedTuple):
-    """Rows of the history as differences, in which regular ones take almost no room."""
+    """Earlier rows, stored as compressed differences. Regular rows take almost no room."""
 
     rows: int
     earliest: int

@@ -3,9 +3,9 @@
 from itertools import accumulate, pairwise
 
 import numpy as np
-import polars as pl
 
 from stationflow.core.batch import Mask
+from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import (
     INNER_NEWLINE,
     SPACES,
@@ -51,7 +51,8 @@ def split_rows(data: bytes, first_line: int, layout: Layout, report: Report) -> 
     if (ragged := filled & ~good).any():
         _report_ragged(layout, counts[ragged], lines[ragged], report)
     starts, lengths = edges[:-1], np.diff(edges) - 1
-    if (counts[good] < width).any():  # The cells that a row leaves out are one empty cell more.
+    # Cells that a short row leaves out all point to one extra empty cell.
+    if (counts[good] < width).any():
         cells, starts, lengths = (
             cells.extend_constant("", 1),
             np.append(starts, 0),
@@ -67,7 +68,7 @@ def split_rows(data: bytes, first_line: int, layout: Layout, report: Report) -> 
 
 
 def _report_ragged(layout: Layout, counts: Indexes, lines: Indexes, report: Report) -> None:
-    """Many rows of one length are no damage, but a way of writing."""
+    """Reports rows of the wrong length. Many of one length suggest a setting, and not damage."""
     usual, named = int(np.bincount(counts).argmax()), len(trimmed(list(layout.names)))
     alike = counts == usual
     is_habit = alike.sum() >= _MANY_ALIKE and usual > 1
@@ -118,7 +119,7 @@ def _quote_pairs(
     odd = (np.arange(len(quotes)) - np.searchsorted(lines, lines)) % 2 == 0
 
     def at_edge(step: int) -> Mask:
-        """A quote amid other text is an inch mark or the like."""
+        """Which quotes stand at a cell's edge. One amid other text is an inch mark or the like."""
         near, far = quotes + step, (quotes + 2 * step) % len(raw)
         padding = (raw[near] == _SPACE) & (cell_end[far] | (raw[far] == _SPACE))
         edge: Mask = cell_end[near] | (raw[near] == _QUOTE) | padding
@@ -131,7 +132,7 @@ def _quote_pairs(
 
 
 def _unpadded(flat: Bytes) -> Bytes:
-    """Without the blanks at either end of each line."""
+    """The bytes without the blanks at either end of each line."""
     blank, ends = (flat == _SPACE) | (flat == _TAB), flat == _NEWLINE
     if not (blank[:1].any() or (blank[1:] & ends[:-1]).any() or (blank[:-1] & ends[1:]).any()):
         return flat
@@ -150,7 +151,7 @@ def _spans(starts: Indexes, stops: Indexes) -> Indexes:
 
 
 def _spaced_out(data: bytes, widths: tuple[int, ...]) -> bytes:
-    """`data` with a space between touching cells, in the lines that have too few without."""
+    """Inserts a space between touching fixed-width cells, in lines that have too few cells."""
     _, counts, _ = _cell_per_line(data, SPACES)
     lines, edges = data.split(b"\n"), [0, *accumulate(widths), None]
     for at in np.flatnonzero((counts > 0) & (counts <= len(widths))):

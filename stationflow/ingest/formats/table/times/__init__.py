@@ -1,1 +1,1 @@
-"""Settles which columns hold the time, and gives each row its own."""
+"""Decides which columns hold the time, and computes each row's time."""

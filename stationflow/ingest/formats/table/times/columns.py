@@ -1,4 +1,4 @@
-"""Settles which columns time a row, and how to read them."""
+"""Decides which columns hold a row's time, and how to read them."""
 
 import re
 from collections.abc import Mapping
@@ -44,7 +44,7 @@ _DATE_ADVICE = ("date = 2024-06-13  # the day on which the file starts",)
 
 
 class UndecidedError(FormatError):
-    """The rows so far do not settle how to read their times; a later one may."""
+    """Raised when the rows so far do not show how to read their times. A later row may."""
 
 
 @dataclass(frozen=True)
@@ -52,16 +52,16 @@ class TimeColumns:
     """The columns that hold a row's time, with their zone and date order."""
 
     columns: Mapping[str, int]
-    """By role: a `TimeRole`, "since", "half" (AM or PM), or a dated id: "frame", "lvis_id"."""
+    """The column of each role: a `TimeRole`, "since", "half" (AM or PM), "frame" or "lvis_id"."""
     zone: str
     date_order: DateOrder | None
     dated: bool
-    """Whether each row states its date, as against the file or an identifier stating it."""
+    """Whether each row states its date. Otherwise the file or an identifier gives it."""
     zone_from: str
     zone_column: int | None = None
     """The column that is, or that ends in, each row's zone."""
     doubt: str = ""
-    """Why the zone may be another."""
+    """A reason to doubt the zone, or ""."""
 
 
 def choose_time_columns(
@@ -162,13 +162,13 @@ def _no_time(layout: Layout, rows: Rows, cause: str, guess: Mapping[str, int]) -
 def _weighed(
     layout: Layout, rows: Rows, columns: dict[str, int], named: Mapping[int, str]
 ) -> dict[str, int]:
-    """A date alone, or with an hour, is right only if no number beside it is the time of day."""
+    """Adds a time of day to a date or an hour, if a number in a column beside it looks like one."""
     dates = [rows.spelling(at)[:CLOCK_ROWS] for role, at in columns.items() if role != "hour"]
     repeated = np.all([date[1:] == date[:-1] for date in dates], axis=0).any()
     if "hour" in columns:
         at = columns.pop("hour")
         if plain(layout.names[at]) == "hours" and len(rows) > 1 and not repeated:
-            return columns  # Of sunshine, say.
+            return columns  # The column is a duration, such as hours of sunshine.
         if not (rows.numbers[at, :CLOCK_ROWS] > 24).sum() > 1:
             return columns | {"hour": at}
         clocks = [at]
@@ -182,7 +182,7 @@ def _weighed(
             and count_of(layout, at, rows.cell(0, at)) == "spreadsheet_days"
             and len(rows) > 1
         ):
-            continue  # The date again.
+            continue  # The column repeats the date.
         role, is_sure = best_clock(rows, at, in_minutes=named[at] == "minute")
         if is_sure and repeated:
             return columns | {role: at}
@@ -219,7 +219,7 @@ def _first_of_each(named: Mapping[int, str]) -> dict[str, int]:
 def _absolute_time(
     layout: Layout, named: Mapping[int, str], cells: Mapping[int, str]
 ) -> dict[str, int] | None:
-    """A count since an epoch, or a stamp with its offset, needs no zone and so beats all else."""
+    """A count since an epoch, or a stamp with its offset. It needs no zone, so it is preferred."""
     first = _first_of_each(named)
     for at in sorted(named, key=lambda at: named[at] != "unix"):
         role, cell = named[at], cells[at]
@@ -261,7 +261,7 @@ def _clock_columns(
     if "hour" in first and "clock" not in parts_of(cells[first["hour"]]):
         parts = {"hour": first["hour"]}
         for part, before in (("minute", "hour"), ("second", "minute")):
-            # Away from the rest of the time, `sec` or `min` is a duration or a least value.
+            # Apart from the other time columns, `sec` or `min` is a duration or a minimum.
             if before not in parts or part not in first:
                 break
             is_next = first[part] == parts[before] + 1
@@ -286,7 +286,7 @@ def _clock_columns(
 
 
 def _content(layout: Layout, at: int, role: str, cell: str) -> str | None:
-    """What a column holds, given that its name says "time"."""
+    """The role of a column whose name says "time", judged by its content."""
     heading = layout.headings[at]
     label = f"{heading.name} {heading.unit}".lower()
     if not NUMBER.fullmatch(number := cell.replace(",", ".")):
@@ -307,7 +307,7 @@ def _content(layout: Layout, at: int, role: str, cell: str) -> str | None:
 
 
 def _time_of_day(layout: Layout, label: str, number: str) -> str | None:
-    """An aircraft counts seconds from midnight, unless something says otherwise."""
+    """The role of a numeric time of day. Aircraft data default to seconds from midnight."""
     name, _, _ = label.partition(" ")
     described = " ".join(line for line in map(str.lower, layout.header[:-1]) if name in line)
     if re.search(r"week|\b(?:h|hrs?|hours?|min|minutes|days?|ms)\b(?<!of day)", label):

@@ -13,9 +13,9 @@ from functools import cache, lru_cache
 from itertools import chain, pairwise
 
 import numpy as np
-import polars as pl
 
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Column, Mask, Times
+from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.common.record_errors import LEAP_SECOND_NS
 from stationflow.ingest.formats.table.cells import MAX_SPELLING, Bytes, Indexes
 from stationflow.ingest.formats.table.options import DateOrder
@@ -26,7 +26,7 @@ CALENDAR_DIGITS = re.compile(
 )
 """A number that spells a date, and perhaps a time."""
 PARTED_CLOCK = r"([012]?\d)[-.:]([0-5]\d)[-.:]([0-5]\d)"
-"""Alone, 18.05.00 is a date. Beside one, it is the time of day."""
+"""A time of day such as 18.05.00. It counts as one only beside a date."""
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
@@ -88,9 +88,9 @@ class ParsedTimes:
 
     day: Times
     clock: Times
-    """Since the day's midnight. It may pass 24 hours."""
+    """The time since the day's midnight. It may pass 24 hours."""
     offset: Times
-    """Ahead of UTC."""
+    """The offset from UTC."""
 
 
 @lru_cache(maxsize=4096)
@@ -129,7 +129,7 @@ def parts_of(cell: str) -> set[str]:
 
 
 def parse_times(texts: Column, order: DateOrder | None) -> ParsedTimes:
-    """`texts` are byte strings."""
+    """Parses an array of byte strings."""
     digits = texts.view(np.uint8).reshape(-1, texts.itemsize) - ord("0")
     parts = np.full((3, len(texts)), NONE)
     shapes = np.frombuffer(texts.tobytes().translate(_DIGITS_TO_ZERO), texts.dtype)
@@ -140,7 +140,7 @@ def parse_times(texts: Column, order: DateOrder | None) -> ParsedTimes:
 
 
 def split_clock(cell: bytes, reach: int) -> tuple[object, int] | None:
-    """All that a cell says but for its clock within `reach`, and that clock in nanoseconds."""
+    """Splits a cell into its clock within `reach`, in nanoseconds, and all else that it says."""
     if (places := _clock_places(cell.translate(_DIGITS_TO_ZERO))) is None:
         return None
     hour, minute, second, fraction, stop, has_half = places
@@ -245,7 +245,10 @@ def _clock(shape: _Shape) -> Times:
 
 
 def frame_days(frames: Column) -> Times:
-    """A radar frame is YYYYMMDDSSFFF, or a time stamp. Spreadsheets round it beyond use."""
+    """The dates of radar frames, which are YYYYMMDDSSFFF or a time stamp.
+
+    Rounded ones give none.
+    """
     number = np.strings.partition(frames, b".")[0]
     after = np.strings.lstrip(frames, b"0123456789")
     stamped = (np.strings.str_len(frames) - np.strings.str_len(after) == 8) & (after >= b"A")
@@ -254,12 +257,13 @@ def frame_days(frames: Column) -> Times:
 
 
 def full_year(year: Times) -> Times:
-    """Two digits mean 1969 to 2068, as in POSIX."""
+    """Expands two-digit years to 1969 to 2068, as POSIX does."""
     return np.where(year < 69, year + 2000, year + 1900)
 
 
 def clock_times(hour: Times, minute: Times, nanoseconds: Times) -> Times:
-    """24:00:00 is the next midnight. A leap second goes into the microsecond before it."""
+    """Times since midnight. 24:00:00 is the next one, and a leap second is squeezed in before
+    it."""
     clock = hour * HOUR + minute * MINUTE + nanoseconds
     squeezed = DAY - LEAP_SECOND_NS + (clock - DAY) // (SECOND // LEAP_SECOND_NS)
     clock = np.where((hour == 23) & (clock >= DAY), squeezed, clock)
@@ -288,7 +292,7 @@ def _within(values: Times, low: int, high: int) -> Mask:
 
 
 def scaled(numerals: pl.Series, places: int = 9) -> Times:
-    """Decimal text times 10 to the power of `places`, with no float on the way."""
+    """Decimal text times 10 to the power of `places`, computed exactly."""
     exact = numerals.cast(pl.Decimal(38, places), strict=False).to_physical()
     whole = exact.cast(pl.Int64, strict=False)
     return (whole.fill_null(NONE) if whole.has_nulls() else whole).to_numpy()

@@ -40,7 +40,7 @@ def _last_where(marked: Mask) -> Indexes:
 
 @dataclass
 class Midnights:
-    """Counts the midnights at which the clock restarted while the date stood still.
+    """Counts the midnights at which the clock restarted while the date stayed the same.
 
     A step forwards of the same size counts back, so one damaged time shifts no other row.
     """
@@ -93,8 +93,7 @@ class RowTimer:
     def times(
         self, rows: Rows, absent: Mask, series: Indexes, report: Report
     ) -> tuple[Times, Mask, Times]:
-        """Each row's time, `NONE` where it is unreadable; which times are estimates; and how much
-        later each may be, in the hour that a local clock passes twice."""
+        """Each row's time or `NONE`, which times are estimates, and each one's `repeats_after`."""
         columns = list(self.timing.columns.values())
         stamps = self._clocks(rows)
         own_day = np.where(stamps.day != NONE, stamps.day, self._days(rows))
@@ -103,7 +102,7 @@ class RowTimer:
             own_day = self._carried(
                 own_day, stamps.clock, rows.lengths[:, self.timing.columns["date"]] == 0
             )
-        # A setting such as `missing = [0]` is about values, and must not cost the hour 0.
+        # A setting such as `missing = [0]` is about values, and must not affect the hour 0.
         numbers = rows.numbers[columns]
         lacking = absent[columns] & ~((numbers >= 0) & (numbers < 86400))
         flagged = (lacking & np.isfinite(numbers))[self._essential()].any(axis=0)
@@ -112,7 +111,8 @@ class RowTimer:
         # A logger may well sample once a day, but an aircraft's rows then lack their time.
         timeless = self.layout.airborne and self.dates_only
         untimed = (times == NONE) & (lacking.any(axis=0) | timeless)
-        if untimed.any() and not self.layout.airborne:  # "Totals" is no missing time.
+        # A row such as "Totals" has an unreadable time, and not a missing one.
+        if untimed.any() and not self.layout.airborne:
             for row in np.flatnonzero(untimed & ~lacking.all(axis=0)).tolist():
                 untimed[row] = all(holds_value(rows.cell(row, at)) for at in columns)
         if (unreadable := (times == NONE) & ~untimed).any():
@@ -131,7 +131,7 @@ class RowTimer:
         return self.timing.columns.keys() <= DATE_ROLES
 
     def _carried(self, days: Times, clock: Times, blank: Mask) -> Times:
-        """Some tables write a date only where it changes, and some not even then."""
+        """Fills blank dates, which some tables write only where they change, or only once."""
         clock = np.append(self._clock, clock)[np.append(0, _last_where(clock != NONE))]
         midnights = np.cumsum(blank & (np.diff(clock) < -_MIDNIGHT_STEP))
         since = _last_where(~blank)
@@ -265,7 +265,7 @@ class RowTimer:
         expected = ", ".join(f"{self.layout.names[at]} as {role}" for role, at in columns.items())
         zone = f" in {self.timing.zone}" * (self.timing.zone != "UTC")
         advice = "fix the row, or set `time_columns`"
-        return f"{shown(text)} is no valid time{zone} (reading {expected}): {advice}"
+        return f"{shown(text)} is not a valid time{zone} (reading {expected}): {advice}"
 
     def _estimate(self, times: Times, untimed: Mask, own_day: Times) -> None:
         """Puts each untimed row a microsecond after the row before it."""

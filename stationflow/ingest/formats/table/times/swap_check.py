@@ -16,7 +16,7 @@ from stationflow.ingest.formats.table.times.parsing import NONE, parse_times
 _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ydm")
 _YEARS = (365 * DAY, 366 * DAY)
 _SHORT_NAMED = re.compile(r"\d\d\W?[A-Za-z]{3,9}\W?\d\d(?!\d)")
-_ENOUGH_ROWS = 3  # One may be a slip.
+_ENOUGH_ROWS = 3  # One such row may be a typing error.
 
 
 @dataclass
@@ -27,11 +27,11 @@ class SwapCheck:
     timing: TimeColumns
     _against: int = 0
     _is_proven: bool = False
-    """A day after a 12th was read."""
+    """Whether a day after a 12th was read, which proves the order."""
     _first_days: tuple[int, ...] = ()
 
     def watch(self, rows: Rows, days: Times) -> None:
-        """`days` are the rows' dates as they were read, or `NONE`."""
+        """Checks further rows. `days` are their dates as they were read, or `NONE`."""
         options = self.layout.options
         if not options.date_order:
             changes = np.flatnonzero(np.append(True, days[1:] != days[:-1]) & (days != NONE))
@@ -40,7 +40,7 @@ class SwapCheck:
                 self._watch_months(rows, days, changes)
 
     def _watch_years(self, rows: Rows, days: Times, changes: Indexes) -> None:
-        """07JUN06 has its day first, unless 07JUN07 follows it."""
+        """Refuses dates such as 07JUN06 followed by 07JUN07, where day and year may be swapped."""
         for row in changes[:2].tolist():
             if len(self._first_days) < 2 and (day := int(days[row])) not in self._first_days:
                 self._first_days += (day,)
@@ -71,7 +71,7 @@ class SwapCheck:
                 raise FormatError(cause, line=int(rows.lines[row]), settings=(advice,))
 
     def _other_way(self, rows: Rows, undated: Mask) -> tuple[Mask, str] | None:
-        """The rows that have a date then, and the setting for it."""
+        """The undated rows that swapping day and month would date, and the setting that does so."""
         columns = self.timing.columns
         if "day" in columns and "month" in columns:
             month, day = rows.numbers[[columns["day"], columns["month"]]]

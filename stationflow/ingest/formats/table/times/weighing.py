@@ -1,4 +1,4 @@
-"""Weighs the ways to read a number as a time, and a date's order, against a table's rows."""
+"""Tests the ways to read a number as a time, and a date's order, against a table's rows."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -28,7 +28,7 @@ COUNT_ROLES = {
     "decimal_year": (1800, 2200),
     "spreadsheet_days": (25_000, 50_000),
     "mjd": (50_000, 70_000),
-    "since": (0, 0),  # Only its unit tells this one.
+    "since": (0, 0),  # Only the column's unit identifies this role.
 }
 
 _PART_CELLS = {"year": range(1800, 2200), "month": range(1, 13), "day": range(1, 32)}
@@ -39,7 +39,7 @@ _PART_CELLS |= {
     "second": range(61),
     "hhmm": range(2401),
 }
-# With how many of its parts each must at least have.
+# The usual orders of time columns, each with the fewest parts that it must have.
 _PART_ORDERS = {
     "year day_of_year month day hour minute second": 5,
     "year month day hour minute second": 3,
@@ -102,7 +102,7 @@ def proposed_time(rows: Sequence[Sequence[str]]) -> dict[str, int]:
                 if not fits or (part == "second" and len(rows) < 3):
                     break
                 found[part] = at
-                # Once the rows are told apart, the next number is a reading.
+                # Once the columns so far give each row its own time, the next number is a reading.
                 if (
                     len(found) > 2
                     and len({*zip(*columns[n : at + 1], strict=True)}) == len(rows) > 2
@@ -126,9 +126,9 @@ def clock_of(label: str) -> str | None:
 
 
 def best_clock(rows: Rows, column: int, *, in_minutes: bool = False) -> tuple[str, bool]:
-    """The likeliest way to read a column of numbers as the time of day, and whether it is sure.
+    """The likeliest way to read a numeric column as the time of day, and whether it is certain.
 
-    Under a wrong way, the clock runs out of range or jumps at the full minute, hour or midnight.
+    Read the wrong way, the clock runs out of range or jumps at a full minute, hour or midnight.
     """
     values = rows.numbers[column, :CLOCK_ROWS]
     known = np.isfinite(values) & (values >= 0)
@@ -170,16 +170,17 @@ def _first_mark(date: str) -> set[str]:
 def date_order(
     rows: Rows, columns: Mapping[str, int], at: int, hint: str, known: int | None
 ) -> tuple[DateOrder, bool]:
-    """The likeliest order of a column's dates, and whether it is sure.
+    """The likeliest order of a column's dates, and whether it is certain.
 
-    It is sure if it is spelt out, or if it alone fits the file's own date, makes sense of some row,
-    or lets the clock run on through some midnight.
+    It is certain if the header spells it out. It is also certain if it is the only order that fits
+    the file's own date, reads some row, or lets the clock run on through some midnight.
     """
     cells = rows.spelling(at)
     first = next(filter(parts_of, rows.text(at)), "")
     for order, form in _SPELT_ORDERS.items():
         spelt = re.search(form, hint, re.IGNORECASE)
-        # Under dd-mm-yyyy, 5/11/2017 has been through a program with an order of its own.
+        # A date such as 5/11/2017 under dd-mm-yyyy was rewritten by a program that may use another
+        # order.
         is_kept_to = spelt and len(_first_mark(spelt[0]) | _first_mark(first)) < 2
         if is_kept_to and parse_times(cells[:1], order).day[0] != NONE:
             return order, True

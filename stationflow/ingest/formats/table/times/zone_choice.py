@@ -1,4 +1,4 @@
-"""Settles the zone of a table's times, from the settings, its columns and its header."""
+"""Decides the zone of a table's times, from the settings, its columns and its header."""
 
 import re
 from collections.abc import Mapping
@@ -35,7 +35,8 @@ def zone_advice(hint: str) -> str:
 def choose_zone(
     layout: Layout, rows: Rows, columns: Mapping[str, int], stamp: str
 ) -> tuple[str, str, int | None, str]:
-    """The zone, what tells it, the column that tells it for each row, and any doubt about it."""
+    """The zone, where it was found, the column that gives it for each row, and any doubt about
+    it."""
     label, parts = time_label(layout, columns), parts_of(stamp)
     if layout.options.time_zone:
         return layout.options.time_zone, "the settings", None, ""

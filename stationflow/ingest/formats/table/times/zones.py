@@ -1,4 +1,4 @@
-"""A clock's own time to UTC."""
+"""Converts a logger's local time to UTC."""
 
 import re
 from dataclasses import dataclass, field
@@ -6,9 +6,9 @@ from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
-import polars as pl
 
 from stationflow.core.batch import HOUR, MINUTE, SECOND, Times
+from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import Indexes
 from stationflow.ingest.formats.table.options import FIXED_ZONE
 from stationflow.ingest.formats.table.times.parsing import NONE
@@ -50,7 +50,7 @@ _OFFSET = re.compile(
 
 @lru_cache(maxsize=256)
 def zone_named(text: str) -> str | None:
-    """As `time_zone` would have it, for an offset in hours, a code such as MST, or a name."""
+    """The `time_zone` value for an offset in hours, a code such as MST, or a name."""
     if (code := text.upper().strip("()")) in ZONE_CODES:
         text = str(ZONE_CODES[code])
     if found := _OFFSET.fullmatch(text):
@@ -64,7 +64,7 @@ def zone_named(text: str) -> str | None:
 
 
 def with_upper_codes(label: str) -> str:
-    """A column may be called `time_cet`, though in prose `west` and `wet` are words."""
+    """Capitalises zone codes in names such as `time_cet`. In prose, `west` and `wet` are words."""
     return re.sub(
         r"(?<=[_(\[ ])[a-z]{3,4}(?![A-Za-z])",
         lambda word: word[0].upper() if LOCAL.fullmatch(word[0].upper()) else word[0],
@@ -90,7 +90,7 @@ class _RepeatedHour:
     """How far one series has come through an hour that the clock passes twice."""
 
     last: int
-    """The time of its last row there, as in the earlier pass."""
+    """The time of the series' last row in that hour, read as in the earlier pass."""
     which: int | None
     """0 in the pass that the file meets first, and 1 in the other. None while that is unknown."""
 
@@ -102,7 +102,7 @@ class Zone:
     name: str
     _hours: dict[int, _RepeatedHour] = field(default_factory=dict)
     _before: int = NONE
-    """The last time in the chunks before that was not in doubt."""
+    """The last unambiguous time in the earlier chunks."""
     _trend: int = 0
     """How many more steps have gone forward in time than back."""
 
@@ -112,8 +112,11 @@ class Zone:
         return self._trend < 0
 
     def to_utc(self, local: Times, series: Indexes) -> tuple[Times, Times]:
-        """The times, with `NONE` for one that the clock skipped; and how much later each may be,
-        where the rows beside it do not tell in which pass through an hour it lies."""
+        """The UTC times, with `NONE` for one that the clock skipped, and each one's
+        `repeats_after`.
+
+        That is not 0 only where the neighbouring rows do not show the pass through a repeated hour.
+        """
         repeats_after = np.zeros_like(local)
         if self.name == "GPS":
             leaps = np.searchsorted(_LEAPS_IN_GPS_TIME, local, "right")

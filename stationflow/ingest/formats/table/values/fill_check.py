@@ -15,7 +15,8 @@ _FILLS = frozenset(
     | {6999, 7999, 9999, 9999.9, 9999.99, 99999, 99999.9, 99999.99, 999999, 9999999, 999.99}
     | {-32768, -32767, -1e10, -1e30, -1e34, 1e20, 1e30, 1e35, 9.96921e36, 9.969209968386869e36}
 )
-# Often true values, so each counts only from its third time on, and only for its own column.
+# These are often true values, so each counts only from its third occurrence, and only for its own
+# column.
 _POSSIBLE_FILLS = frozenset({-9.99, -9.999, -99, -99.9, 99, 99.9, 99.99, 999, 999.9})
 ALL_FILLS = _FILLS | _POSSIBLE_FILLS
 _VARIED = 10
@@ -30,13 +31,13 @@ class FillCheck:
     _high: Column = field(init=False)
     _counts: dict[tuple[int, float], int] = field(default_factory=dict)
     _found: dict[str, list[float | str]] = field(default_factory=dict)
-    """By column, or "*" for all."""
+    """The fill values found, by column or under "*" for all columns."""
 
     def __post_init__(self) -> None:
         self._low, self._high = np.full((2, len(self.layout.headings)), np.nan)
 
     def advice(self, value: float | str, column: str = "*") -> str:
-        """The setting with all that has been found so far."""
+        """The `missing` setting for this value and all those found before."""
         own = self._found.setdefault(column, [])
         own += [value] if value not in own and len(own) < 20 else []
         given = self.layout.options.missing_by_column
@@ -77,7 +78,8 @@ class FillCheck:
         for at, value, _ in found:
             name = self.layout.names[at]
             is_shared = value not in ALL_FILLS and (numbers == value).any(axis=1).sum() > 1
-            is_shared |= self.layout.names.count(name) > 1  # A setting finds only the first.
+            # A setting would match only the first column of this name.
+            is_shared |= self.layout.names.count(name) > 1
             column = "*" if value in _FILLS or is_shared else name
             advice = self.advice(float(value), column)
         if found:

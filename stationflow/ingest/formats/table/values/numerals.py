@@ -5,15 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import polars as pl
 
+from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import Rows
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.roles import is_textual
 
 _COMMA_NUMBER = r"^[-+]?\d*,\d+(?:[eE][-+]?\d+)?$"
 _MAYBE_THOUSANDS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
-# Groups of thousands, by the decimal mark. Without a setting, they must leave no doubt.
+# Numbers with thousands separators, by the decimal mark. Without a setting, only unambiguous forms
+# count.
 _GROUPED = {
     ".": r"^[-+]?[1-9]\d{0,2}(?:[,' ]\d{3})+(?:\.\d+)?$",
     ",": r"^[-+]?[1-9]\d{0,2}(?:[.' ]\d{3})+(?:,\d+)?$",
@@ -25,7 +26,7 @@ _SURELY_GROUPED = {
 
 
 def _may_be_grouped(data: bytes) -> bool:
-    """Whether three digits stand between two marks, which is far quicker to find out."""
+    """A fast test of whether any number could have thousands separators."""
     if b"'" in data or not (b"," in data or (b" " in data and b"." in data)):
         return b"'" in data
     raw = np.frombuffer(data, np.uint8)
@@ -39,7 +40,7 @@ def _may_be_grouped(data: bytes) -> bool:
 
 @dataclass
 class Numerals:
-    """Respells numbers for the parser. A comma is decimal from the first row that shows it."""
+    """Rewrites numbers for the parser. A comma is decimal from the first row that shows it."""
 
     layout: Layout
     comma_seen: bool = False
@@ -57,7 +58,7 @@ class Numerals:
         return rows if numerals is rows.cells else replace(rows, numerals=numerals)
 
     def _ungrouped(self, rows: Rows, numerals: pl.Series) -> pl.Series:
-        """Among remarks, 120,118,119 is as likely a list."""
+        """Removes thousands separators, except in text columns, where 120,118,119 may be a list."""
         cells, mark = rows.cells, self.layout.options.decimal_mark
         forms = {mark: _GROUPED[mark]} if mark else _SURELY_GROUPED
         if not cells.str.contains("|".join(forms.values())).any():

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
-import polars as pl
 
 from stationflow.core.batch import Column, Mask
+from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import NUMBER, Report, Rows, shown
 from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Flags, Kind, Layout
 from stationflow.ingest.formats.table.options import setting
@@ -18,7 +18,7 @@ from stationflow.ingest.formats.table.words import NO_NUMBER, NO_VALUE
 
 _FEW_WORDS = 3
 _NO_VALUE_INITIALS = b"-+nN#*1"
-# What stands in for a number that went wrong. It does not make its column one of text.
+# Words that stand for a failed reading. They do not make their column a text column.
 _FAULT = (
     r"(?i)^(?:err(?:or)?\d*|over(?:flow|range)?|ov[rlf]|fault|invalid|missing|bdl"
     r"|#.*[!?]|\?+|[<>] ?[-\d.,]+|[-+]?\d{1,3}(?:[., ]\d{3}){1,3}(?:[.,]\d\d?)?"
@@ -31,7 +31,7 @@ class Marks:
     """What is special about each cell, one row per column."""
 
     absent: Mask
-    """Missing, or beyond a detection limit."""
+    """Which cells are missing, or beyond a detection limit."""
     limit: Column
     """-1 below the detection limit, 1 above it, else 0."""
 
@@ -62,7 +62,7 @@ class ValueReader:
     _own_flags: dict[int, list[float]] = field(init=False)
     _no_value: str = field(init=False)
     _may_be_no_value: Mask = field(init=False)
-    """By a cell's first byte, which spares most text the regular expression."""
+    """By a cell's first byte, whether it may mean "no value". It spares most text the pattern."""
     _scaled: list[int] = field(init=False)
     _text_from: dict[int, int] = field(default_factory=dict)
     """By column, the line of the word that made it one of text."""
@@ -113,7 +113,8 @@ class ValueReader:
         return Marks(absent, limit)
 
     def read(self, rows: Rows, marks: Marks, elsewhere: set[int], report: Report) -> Values:
-        """Words in the columns `elsewhere` are no strays, since a time or a tag took them."""
+        """Parses the values. The columns `elsewhere` are times or tags, whose words are not
+        strays."""
         words = ~np.isfinite(rows.numbers) & ~marks.absent
         if len(self._kinds) < rows.width:
             self._learn_kinds(rows, words, marks)
@@ -147,7 +148,7 @@ class ValueReader:
         return self._kinds.get(column) == "text"
 
     def is_plain(self, column: int) -> bool:
-        """Whether its numbers are stored as they stand, but for `special_numbers`."""
+        """Whether a column's numbers are stored unchanged, apart from `special_numbers`."""
         return self._kinds.get(column) == "number" and column not in self._scaled
 
     @property
@@ -175,7 +176,8 @@ class ValueReader:
     def _strays(
         self, rows: Rows, words: Mask, elsewhere: set[int], report: Report
     ) -> tuple[Mask, Mask]:
-        """Of the words among numbers: those that mean "no value", and the others."""
+        """The words in numeric columns, as two masks: those that mean "no value", and the
+        others."""
         strays, blanks = words.copy(), np.zeros_like(words)
         strays[list(elsewhere)] = False
         for at in np.flatnonzero(strays.any(axis=1)).tolist():
@@ -221,7 +223,7 @@ class ValueReader:
 
 @lru_cache(maxsize=64)
 def _union(*parts: Collection[float]) -> frozenset[float]:
-    """Files share it."""
+    """The union of these sets. It is cached, so that files share one copy."""
     return frozenset[float]().union(*parts)
 
 
