@@ -21,7 +21,7 @@ from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, is_text, overlay
 from stationflow.core.message import Message
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.health.policy import HealthPolicy
-from stationflow.health.series.kinds import DIGITIZED, kind_of
+from stationflow.health.series.kinds import DIGITIZED, meaning_of
 from stationflow.health.settings import LimitRule
 from stationflow.health.verdicts.status import StatusReader
 from stationflow.store.influx.client import InfluxClient
@@ -32,12 +32,13 @@ FOLDERS = (REAL_DATA, REAL_DATA.with_name("cases") / "real")
 # What is truly wrong in these files, or truly happened, as their own times and values show.
 GAPS, STOPS = "low_availability", "low_availability silent"
 TRUE = {
+    "0712NU08.csv": "jump",  # The logger was taken out of the water.
     "46097.txt": GAPS,
     "JAN2120.OTT": "silent delta_f_drift",
     "aaa10k.dka": GAPS,
     "airnowtech_example_reference_data.csv": GAPS,
     "bfo09feb.bin": STOPS,
-    "co2_data.csv": STOPS,
+    "co2_data.csv": f"{STOPS} out_of_range",  # It holds -999.
     "esk20031030dmin.min": "storm",
     "gaps.mseed": GAPS,
     "raw_20250203.csv": GAPS,
@@ -127,7 +128,7 @@ def with_faults(batch, name):
     values, times = batch.fields[name], batch.times
     step = int(np.median(np.diff(times)))
     noise, spread = np.nanstd(np.diff(values)), np.nanmax(values) - np.nanmin(values)
-    kind, _ = kind_of(batch.series, batch.profile, name)
+    kind = meaning_of(batch.series, batch.profile, name).kind
 
     def last(span, rows):
         return times > times[-1] - max(span, rows * step)
@@ -192,7 +193,8 @@ def _sound_channel(batch):
         if np.isfinite(values[-60:]).all() and np.ptp(values[-60:]) > 0
     ]
     is_air = {
-        name: kind_of(batch.series, batch.profile, name)[0] == "air_temperature" for name in names
+        name: meaning_of(batch.series, batch.profile, name).kind == "air_temperature"
+        for name in names
     }
     return max(names, key=is_air.get, default=None)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from stationflow.core import wording
-from stationflow.core.batch import SECOND
+from stationflow.core.batch import HOUR, SECOND
 from stationflow.core.names import matches
 from stationflow.health.checks import CHECKS
 from stationflow.health.checks.base import Check, Severity
@@ -20,6 +20,9 @@ PIPELINE = "stationflow"
 Kind = Literal["failure", "reminder", "recovery"]
 Key = tuple[str, str]
 """A station and a check."""
+
+RETURNS_AFTER, RETURNS_WITHIN = 12 * HOUR, 30 * HOUR
+"""A fault reopens its incident if it comes this long after the start, and so soon after the end."""
 
 # `ack` may see a check fail a little before its incident is opened.
 _ACK_AHEAD = 30 * SECOND
@@ -39,6 +42,10 @@ class Action:
     checks: tuple[str, ...] = ()
     """The checks that an acknowledgement covers."""
 
+    @property
+    def name(self) -> str:
+        return "unmute" if self.kind == "mute" and self.until <= self.at else self.kind
+
     def mutes(self, station: str) -> bool:
         return self.kind == "mute" and matches(station, self.target)
 
@@ -51,7 +58,7 @@ class Action:
         return is_named and incident.start <= self.at + _ACK_AHEAD
 
     def as_json(self) -> dict[str, Any]:
-        facts = {"action": self.kind, "time": stamp(self.at), "by": self.by, "note": self.note}
+        facts = {"action": self.name, "time": stamp(self.at), "by": self.by, "note": self.note}
         if self.kind == "mute":
             return facts | {"pattern": self.target, "until": stamp(self.until)}
         return facts
@@ -73,6 +80,41 @@ class Sent:
     at: int
     to: str
     kind: Kind
+
+
+@dataclass(frozen=True)
+class FaultSpan:
+    """One failure of a channel, or of the station, within an incident."""
+
+    name: str
+    """The channel's or series' name as reasons print it, or "" for the station."""
+    field: str
+    start: int
+    """The time of the first sample at fault."""
+    end: int
+    detected: int
+    worst: float | None = None
+    excess: float = 0.0
+    """How far the worst result lay from its limit."""
+    is_open: bool = False
+
+    def as_json(self) -> dict[str, Any]:
+        times = {key: stamp(getattr(self, key)) for key in ("start", "end", "detected")}
+        return {
+            "channel": self.field or None,
+            "name": self.name or None,
+            **times,
+            "worst": self.worst,
+        }
+
+
+@dataclass(frozen=True)
+class Worst:
+    """A channel's worst result in an incident."""
+
+    is_alarm: bool
+    excess: float
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -104,6 +146,27 @@ class Incident:
     saved: int = 0
     """When this version of the incident was stored."""
     is_end_saved: bool = False
+    spans: tuple[FaultSpan, ...] = ()
+    """Its failures in the order of their detection. An earlier release recorded none."""
+    worst: Mapping[str, Worst] = field(default_factory=dict)
+    """By the channel's name. `reason` is made from these."""
+    returned: int = 0
+    """When the incident was last reopened, because its fault came back within a day or so."""
+
+    @property
+    def raised(self) -> int:
+        return self.returned or self.start
+
+    @property
+    def since(self) -> int:
+        """When the present fault began."""
+        return min([self.raised, *(each.start for each in self.spans if each.is_open)])
+
+    def period(self, now: int) -> tuple[int, int]:
+        """From the first sample at fault to the last. Without spans, from raising to clearing."""
+        if not self.spans:
+            return self.start, self.end or now
+        return min(each.start for each in self.spans), max(each.end for each in self.spans)
 
     @property
     def key(self) -> Key:
@@ -142,6 +205,7 @@ class Incident:
             "end": None if self.end is None else stamp(self.end),
             "reason": self.reason,
             "channels": list(self.channels),
+            "spans": [span.as_json() for span in self.spans],
             "notes": self.notes,
             "actions": [action.as_json() for action in self.actions],
             "sent": [{"time": stamp(s.at), "to": s.to, "kind": s.kind} for s in self.sent],

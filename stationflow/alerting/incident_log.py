@@ -16,6 +16,12 @@ from stationflow.store.influx.write import Writer
 log = logging.getLogger(__name__)
 
 
+def _essentials(incident: Incident) -> tuple[object, ...]:
+    """The incident without what changes at every verdict: its reasons, and its spans' growth."""
+    spans = [(each.detected, each.is_open) for each in incident.spans]
+    return replace(incident, reason="", worst={}, spans=()), spans
+
+
 class IncidentLog:
     """Caches the incidents.
 
@@ -37,9 +43,9 @@ class IncidentLog:
                 continue
             # The reason for a silence changes every second, so such a change is stored ever less
             # often.
-            is_minor = before is not None and replace(before, reason=incident.reason) == incident
+            is_minor = before is not None and _essentials(before) == _essentials(incident)
             is_stale = abs(now - incident.saved) >= min(
-                max(incident.saved - incident.start, MINUTE), HOUR
+                max(incident.saved - incident.raised, MINUTE), HOUR
             )
             if not is_minor or is_stale:
                 incident = replace(incident, saved=now)

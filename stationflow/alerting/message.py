@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 from itertools import groupby
 from typing import Literal
 
-from stationflow.alerting.incident import Incident
-from stationflow.alerting.planning import FLAPPING_ENDS_AFTER, Item, is_flapping
+from stationflow.alerting.incident import RETURNS_WITHIN, Incident
+from stationflow.alerting.planning import FLAPPING_ENDS_AFTER, Item, is_daily, is_flapping
 from stationflow.core.batch import SECOND
 from stationflow.core.links import station_path
 from stationflow.core.names import printable
@@ -107,7 +107,10 @@ def _entry(item: Item, now: int) -> str:
         return "\n".join(lines)
     ago = f" ({duration((now - item.since) / SECOND)})" * item.was_told
     lines = [f"{station}: {reason}", f"Since {_time(item.since, now)}{ago}"]
-    if is_flapping(incident):
+    if is_daily(incident):
+        calm = duration(RETURNS_WITHIN / SECOND)
+        lines.append(f"It comes back every day. No recovery is sent until it is well for {calm}.")
+    elif is_flapping(incident):
         count, calm = len(incident.earlier_starts) + 1, duration(FLAPPING_ENDS_AFTER / SECOND)
         lines.append(
             f"It has failed {count} times in an hour. No more is sent until it is well for {calm}."
@@ -150,7 +153,7 @@ def _link(items: Sequence[Item], page_url: str | None) -> str:
 
 
 def _lasted(item: Item) -> str:
-    return duration(max((item.incident.end or 0) - item.since, 0) / SECOND)
+    return duration(max(item.incident.period(0)[1] - item.since, 0) / SECOND)
 
 
 def _time(time: int, now: int) -> str:

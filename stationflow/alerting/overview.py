@@ -14,6 +14,7 @@ from stationflow.store.influx.client import InfluxClient
 _VERDICT_KEYS = (
     *("station", "state", "reasons", "faults", "group", "format", "measurement", "newest"),
     *("data_age_s", "silence_s", "transit_s", "silence_limit_s", "availability", "magnetism"),
+    *("channel_count", "checked_channels"),
 )
 
 _NOBODY_NOTIFIED = "nobody is notified: no `up` or `consume` with [notify] is running"
@@ -34,9 +35,9 @@ class Overview:
         return [each for each in self.incidents.get(station, ()) if each.is_open]
 
     def since(self, verdict: Verdict) -> int | None:
-        """When the oldest of the checks that fail now was raised."""
+        """When the oldest of the present faults began."""
         incidents = self.open_incidents(verdict.station)
-        return min((each.start for each in incidents if each.check in verdict.faults), default=None)
+        return min((each.since for each in incidents if each.check in verdict.faults), default=None)
 
     def acknowledgement(self, station: str) -> Action | None:
         return acknowledgement(self.incidents.get(station, ()), self.actions)

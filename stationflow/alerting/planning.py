@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from math import inf
 
 from stationflow.alerting.incident import (
+    RETURNS_AFTER,
+    RETURNS_WITHIN,
     Action,
     Incident,
     Kind,
@@ -44,6 +46,11 @@ def is_flapping(incident: Incident) -> bool:
     return len(incident.earlier_starts) + 1 >= FLAPPING_FROM
 
 
+def is_daily(incident: Incident) -> bool:
+    """Whether the fault has come back on a third day."""
+    return incident.returned - incident.start > RETURNS_WITHIN + RETURNS_AFTER
+
+
 def due_items(
     receiver: str,
     routes: Sequence[Route],
@@ -74,7 +81,7 @@ def due_items(
             if kind == "reminder" and told and mute and told.at < mute.until:
                 ready = due = mute.until
             others = [each.check for each in own if each.is_open and each.quiet_until <= now]
-            since = told.since if told else incident.start
+            since = told.since if told else incident.since
             waiting.append((ready, due, Item(kind, incident, since, others, told is not None)))
     if not any(due <= now for _, due, _ in waiting):
         return []
@@ -120,10 +127,11 @@ def _next(
     """The kind of the next notification, when it may join another, and when it is due."""
     wait, repeat = settings.group_wait_s * SECOND, settings.repeat_s * SECOND or inf
     if incident.end is not None:
-        ready = incident.end + FLAPPING_ENDS_AFTER * is_flapping(incident)
+        calm = RETURNS_WITHIN if is_daily(incident) else FLAPPING_ENDS_AFTER * is_flapping(incident)
+        ready = incident.end + calm
         return "recovery", ready, ready + wait
     if told is None:
-        ready = max(incident.start, incident.quiet_until)
+        ready = max(incident.raised, incident.quiet_until)
         return "failure", ready, ready + wait
     if incident.escalated > told.at or (incident.severity, told.severity) == ("alarm", "warning"):
         ready = max(incident.escalated, incident.start)

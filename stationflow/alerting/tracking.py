@@ -3,7 +3,16 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from stationflow.alerting.incident import PIPELINE, Incident, Key, Told
+from stationflow.alerting.evidence import closed, with_failure
+from stationflow.alerting.incident import (
+    PIPELINE,
+    RETURNS_AFTER,
+    RETURNS_WITHIN,
+    FaultSpan,
+    Incident,
+    Key,
+    Told,
+)
 from stationflow.core.batch import HOUR, MINUTE, SECOND
 from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
 from stationflow.health.verdicts.verdict import Failure, Verdict
@@ -34,9 +43,33 @@ def of_stations(latest: Incidents, verdicts: Sequence[Verdict], now: int) -> Ite
         judged = by_station.get(incident.station)
         if judged is None or not judged.raises_alerts:
             # The station was retired, put in maintenance or forgotten, so no recovery is sent.
-            yield replace(incident, end=now, told={}, owed=())
+            yield replace(incident, end=now, told={}, owed=(), spans=closed(incident.spans))
         elif incident.check not in judged.faults and _can_clear(incident, judged):
-            yield replace(incident, end=now)
+            yield replace(incident, end=now, spans=_ended(incident, judged))
+
+
+def up_to_date(incidents: Sequence[Incident], verdicts: Mapping[str, Verdict]) -> list[Incident]:
+    """Stored incidents, with the latest results of the open ones. Those are rarely stored."""
+
+    def refreshed(incident: Incident) -> Incident:
+        verdict = verdicts.get(incident.station)
+        failures = verdict.failures if verdict and incident.is_open else ()
+        failure = next((each for each in failures if each.check == incident.check), None)
+        if not (failure and verdict and verdict.view):
+            return incident
+        return with_failure(incident, failure, verdict.view.seen_until)
+
+    return [*map(refreshed, incidents)]
+
+
+def _ended(incident: Incident, verdict: Verdict) -> tuple[FaultSpan, ...]:
+    """The incident's spans once it clears. A silence lasted until the samples began again."""
+    series = verdict.view.series if verdict.view and incident.check == "silent" else ()
+    gaps = [gap for each in series if (gap := each.state.arrivals.gap)]
+    spans = [*closed(incident.spans)]
+    if spans and (ends := [each.at for each in gaps if each.at > spans[-1].start]):
+        spans[-1] = replace(spans[-1], end=min(ends))
+    return tuple(spans)
 
 
 def of_pipeline(latest: Incidents, failures: Sequence[Failure], now: int) -> Iterator[Incident]:
@@ -62,6 +95,7 @@ def brought_back(latest: Incidents, now: int) -> Iterator[Incident]:
                 start=min(each.start, now) if each.is_open else each.start,
                 end=each.end and min(each.end, now),
                 escalated=min(each.escalated, now),
+                returned=min(each.returned, now),
                 quiet_until=min(each.quiet_until, now + _AFTERMATH_LASTS),
                 told={to: Told(min(t.at, now), min(t.since, now), t.severity) for to, t in told},
             )
@@ -69,7 +103,7 @@ def brought_back(latest: Incidents, now: int) -> Iterator[Incident]:
 
 def _can_clear(incident: Incident, verdict: Verdict) -> bool:
     """Only new data can show that a check passes again."""
-    is_behind = verdict.view and verdict.view.seen_until < incident.start - STALLED_AFTER
+    is_behind = verdict.view and verdict.view.seen_until < incident.raised - STALLED_AFTER
     return not (verdict.is_stalled or is_behind or "silent" in verdict.faults)
 
 
@@ -77,18 +111,19 @@ def _failing(
     latest: Incidents, station: str, group: str | None, failure: Failure, now: int, lasts: int
 ) -> Iterator[Incident]:
     before = latest.get((station, failure.check))
+    if before and not before.is_open and _has_come_back(before, failure, now):
+        before = replace(before, end=None, returned=now, is_end_saved=False)
     if before and before.is_open:
         new_channels = [name for name in failure.channels if name not in before.channels]
         is_worse = new_channels or (failure.severity, before.severity) == ("alarm", "warning")
         after = replace(
-            before,
+            with_failure(before, failure, now),
             severity="alarm" if before.severity == "alarm" else failure.severity,
-            reason=failure.reason,
             group=group,
             channels=(*before.channels, *new_channels),
             escalated=now if is_worse else before.escalated,
         )
-        if after != before:
+        if after != latest[station, failure.check]:
             yield after
         return
     incident = Incident(
@@ -109,4 +144,11 @@ def _failing(
         # this start.
         starts = tuple(each for each in (*before.earlier_starts, before.start) if now - each < HOUR)
         incident = replace(incident, earlier_starts=starts, told=before.told, owed=before.owed)
-    yield incident
+    yield with_failure(incident, failure, now)
+
+
+def _has_come_back(before: Incident, failure: Failure, now: int) -> bool:
+    """Whether a failure repeats an incident of the day before, on one of the same channels."""
+    is_alike = not failure.channels or not {*failure.channels}.isdisjoint(before.channels)
+    is_daily = now - before.start > RETURNS_AFTER and now - (before.end or now) < RETURNS_WITHIN
+    return is_alike and is_daily and not before.is_pipeline

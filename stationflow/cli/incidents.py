@@ -3,11 +3,13 @@
 import getpass
 import socket
 import time
+from collections.abc import Sequence
 from contextlib import closing, suppress
 
 from stationflow.alerting import store
 from stationflow.alerting.incident import PIPELINE, Action, Incident, stamp
 from stationflow.alerting.overview import read_overview
+from stationflow.alerting.tracking import up_to_date
 from stationflow.cli import connections
 from stationflow.cli.terminal import output
 from stationflow.core.batch import LATEST, SECOND
@@ -33,17 +35,31 @@ def show(
     found = store.read_incidents(influx, station, first, open_only)
     if station is not None and not found:
         _require_station(influx, settings, station)
+    if any(each.is_open for each in found):
+        verdicts = StatusReader(influx, settings.policy()).read(brief=True).verdicts
+        found = up_to_date(found, {each.station: each for each in verdicts})
+    print_incidents(found, style, now, "no open incidents" if open_only else "no incidents")
+
+
+def print_incidents(found: Sequence[Incident], style: output.Style, now: int, if_none: str) -> None:
     if style == "json":
         output.print_json([each.as_json() for each in found])
     elif style == "csv":
-        rows = ([*map(each.as_json().get, _CSV_COLUMNS), "; ".join(each.notes)] for each in found)
-        output.print_csv([[*_CSV_COLUMNS, "notes"], *rows])
+        rows = (
+            [
+                *map(each.as_json().get, _CSV_COLUMNS),
+                "; ".join(each.notes),
+                *map(stamp, each.period(now)),
+            ]
+            for each in found
+        )
+        output.print_csv([[*_CSV_COLUMNS, "notes", "fault_start", "fault_end"], *rows])
     elif found:
-        headings = ("station", "check", "state", "start", ">lasted", "reason")
+        headings = ("station", "check", "state", "began", ">lasted", "detected", "reason")
         ordered = sorted(found, key=lambda each: (not each.is_open, -each.start))
         output.print_table(headings, [_row(each, now) for each in ordered])
     else:
-        print("no open incidents" if open_only else "no incidents")
+        print(if_none)
 
 
 def acknowledge(settings: Settings, station: str, note: str) -> None:
@@ -99,9 +115,10 @@ def unmute(settings: Settings, pattern: str | None) -> None:
 
 def _row(incident: Incident, now: int) -> list[str]:
     state = incident.severity if incident.is_open else "ended"
-    lasted = duration(((incident.end or now) - incident.start) / SECOND)
+    began, ended = incident.period(now)
+    times = stamp(began), duration((ended - began) / SECOND), stamp(incident.start)
     reason = "; ".join([incident.reason, *(f"note: {note}" for note in incident.notes)])
-    return [incident.station, incident.check, state, stamp(incident.start), lasted, reason]
+    return [incident.station, incident.check, state, *times, reason]
 
 
 def _stations(influx: InfluxClient, settings: Settings) -> list[str]:

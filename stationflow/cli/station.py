@@ -38,7 +38,9 @@ def _print(verdict: Verdict, overview: Overview, *, draw: bool) -> None:
     since = overview.since(verdict)
     began = f" since {stamp(since // SECOND * SECOND)}" if since else ""
     print(printable(f"{verdict.station}: {verdict.state}{began}"))
-    for line in (*verdict.reasons, *overview.remarks(verdict.station)):
+    for line in filter(
+        None, (*verdict.reasons, verdict.coverage, *overview.remarks(verdict.station))
+    ):
         print(printable(f"  {line}"))
     if channels := details.channels_of(verdict):
         print()
@@ -49,6 +51,8 @@ def _print(verdict: Verdict, overview: Overview, *, draw: bool) -> None:
     print()
     headings = ["check", "result", "channel", ">value", ">limit", "reason"]
     output.print_table(headings, _check_rows(verdict))
+    if rules := details.quieting_rules(verdict):
+        print(f"\nIf these data are right, this in the settings quiets the checks:\n\n{rules}")
 
 
 def _channel_row(
@@ -77,6 +81,7 @@ def _check_rows(verdict: Verdict) -> Iterator[list[output.Cell]]:
 
 def _details_json(verdict: Verdict) -> dict[str, object]:
     return {
+        "quieting_rules": details.quieting_rules(verdict),
         "channels": [_channel_json(channel) for channel in details.channels_of(verdict)],
         "checks": [
             _result_json(check, result)

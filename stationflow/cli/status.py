@@ -53,7 +53,7 @@ def _row(verdict: Verdict, overview: Overview | None, draw: bool) -> list[output
         "-" if verdict.data_age_s is None else duration(verdict.data_age_s),
         "-" if verdict.availability is None else f"{verdict.availability:.1f} %",
         *([Text(verdict.trace.translate(BARS), colour)] if draw else []),
-        "; ".join([*verdict.reasons, *(overview.remarks(verdict.station) if overview else ())]),
+        "; ".join([verdict.summary, *(overview.remarks(verdict.station) if overview else ())]),
     ]
 
 

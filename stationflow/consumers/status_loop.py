@@ -17,6 +17,7 @@ from stationflow.core.retry import lasting_error
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.verdicts.status import StatusReader
 from stationflow.health.verdicts.status_points import PERIOD_S, StatusPoints
+from stationflow.store.heartbeats import note_start
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.write import Writer
 
@@ -55,6 +56,7 @@ class StatusLoop:
         self.alerter = Alerter(self._writer, home, config, disks or Disks())
         self._wall_clock, self._resumes_at = Clock(), 0.0
         self._period = clock() // _PERIOD
+        self._started_at, self._has_judged = clock(), False
         self._errors: set[str] = set()
         self._unused: list[str] = []
         self._unused_at = clock() + MINUTE - _UNUSED_SETTINGS_EVERY
@@ -81,6 +83,9 @@ class StatusLoop:
 
     def _judge(self) -> None:
         self._influx.prepare()
+        if not self._has_judged:
+            note_start(self._writer, self._started_at)
+            self._has_judged = True
         leads, writes_status = self.alerter.take_lead(self._clock()), self._writes_status()
         if not (leads or writes_status):
             return

@@ -19,5 +19,10 @@ class Calibration:
         if rails:
             low, high = sorted(self.gain * rail + self.offset for rail in rails)
             rails = low, high
-        resolution = abs(self.gain) * channel.resolution
-        return replace(channel, unit=self.unit or channel.unit, rails=rails, resolution=resolution)
+        return replace(
+            channel,
+            unit=self.unit or channel.unit,
+            rails=rails,
+            resolution=abs(self.gain) * channel.resolution,
+            calibration=(self.gain, self.offset, channel.unit),
+        )

@@ -28,6 +28,26 @@ class Channel:
     healthy: tuple[float, float] = (0.0, 0.0)
     flags_clipping: bool = False
     """Has a value where the instrument itself reports that a record is clipped."""
+    calibration: tuple[float, float, str] | None = None
+    """The gain and the offset that the settings have applied, and the unit before that."""
+
+    @property
+    def gain(self) -> float:
+        return self.calibration[0] if self.calibration else 1.0
+
+    @property
+    def offset(self) -> float:
+        return self.calibration[1] if self.calibration else 0.0
+
+    @property
+    def raw_unit(self) -> str:
+        """The unit in the file."""
+        return self.calibration[2] if self.calibration else self.unit
+
+    @property
+    def is_whole_counts(self) -> bool:
+        """Whether the file holds a digitizer's integers."""
+        return self.raw_unit == "counts" and self.resolution == abs(self.gain)
 
 
 _PLAIN = Channel()

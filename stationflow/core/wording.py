@@ -55,6 +55,12 @@ def quantity(value: float, unit: str = "", unlike: float | None = None) -> str:
     return f"{text} {unit}".strip()
 
 
+def rounded_beyond(value: float, sign: int = 1) -> float:
+    """The next number of three digits above a value or, with the sign -1, below it."""
+    step = 10.0 ** (math.floor(math.log10(abs(value) or 1)) - 2)
+    return float(f"{sign * (math.floor(sign * value / step + 1e-9) + 1) * step:.4g}")
+
+
 def listing(names: Sequence[str], most: int = 3, separator: str = ", ") -> str:
     """Lists the first few names, and how many more there are."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from stationflow.core.batch import Series
 from stationflow.core.names import matches
 from stationflow.core.profile import Profile
 from stationflow.health.series.channel import ChannelPolicy, Policies
-from stationflow.health.series.kinds import kind_of
+from stationflow.health.series.kinds import meaning_of
 from stationflow.health.settings import LimitRule, Limits, StationSettings
 from stationflow.store.series_state import channel_names
 
@@ -99,9 +99,15 @@ class _Resolver:
         if field not in known:
             name = next(iter(channel_names(series, field)), "")
             limits = self._merge(profile, self.layers(series, field))
-            kind, unit = kind_of(series, profile, field)
-            known[field] = ChannelPolicy(field, name, kind, unit, profile.channel(field), *limits)
+            meaning, channel = meaning_of(series, profile, field), profile.channel(field)
+            known[field] = ChannelPolicy(field, name, *meaning, channel, *limits, self._compares)
         return known[field]
+
+    @cached_property
+    def _compares(self) -> bool:
+        channels = (each for own in self.stations.values() for each in own.channels.values())
+        every = (self.defaults, *self.rules, *self.stations.values(), *channels)
+        return any("compare_with" in each.model_fields_set for each in every)
 
     def _merge(
         self, profile: Profile, layers: Sequence[Layer]

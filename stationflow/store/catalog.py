@@ -30,6 +30,7 @@ from stationflow.store.influx.select import (
 from stationflow.store.notes import Note, note_point, read_notes, read_notes_of
 from stationflow.store.series_state import (
     Arrivals,
+    Learnt,
     RateChange,
     RecentStats,
     SeriesState,
@@ -50,6 +51,7 @@ class _Stored:
     text_fields: tuple[str, ...] = ()
     rate_change: RateChange | None = None
     is_migrated: bool = False
+    learnt: Learnt | None = None
 
 
 @lru_cache(maxsize=65536)

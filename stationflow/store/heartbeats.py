@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 
-from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Series
+from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Series, single
 from stationflow.core.clock import AHEAD
 from stationflow.core.disks import HAS_ROOM
 from stationflow.core.errors import ServiceError
@@ -22,6 +23,9 @@ _RETIRED = "retired_watchers"
 # A consumer without a heartbeat for this long has left, and others have its partitions.
 _CONSUMER_GONE = 30 * SECOND
 _WATCHER_GONE = 10 * MINUTE
+# A watcher that has a backlog at its start sends its first heartbeat after a minute.
+_FIRST_HEARD_WITHIN, _CATCHES_UP_WITHIN = 75 * SECOND, 20 * SECOND
+_STARTS = "pipeline_starts"
 
 
 @dataclass(frozen=True)
@@ -121,6 +125,28 @@ def read_heartbeats(influx: InfluxClient, now: int) -> Heartbeats:
     retired = {note.tags["process"]: note.time for note in read_notes(influx, _RETIRED)}
     by_name = {table.tags["process"]: _heartbeat(*table.rows[-1]) for table in consumers}
     return Heartbeats(now, watchers, by_name, retired)
+
+
+def note_start(writer: Writer, now: int) -> None:
+    """Notes that a pipeline has started, since its watcher may not be heard for a while."""
+    writer.write([single(_STARTS, {}, now, {"started": 1})])
+
+
+def has_unstored_files(influx: InfluxClient, heartbeats: Heartbeats) -> bool:
+    """Whether a running pipeline may have files that it has yet to read or to store."""
+    since = heartbeats.now - _FIRST_HEARD_WITHIN
+    statements = [
+        Select("last(started)", _STARTS, (), since, heartbeats.now + 1),
+        Select("caught_up_s", "pipeline", [("role", "watcher")], since),
+    ]
+    starts, watchers = select_many(influx, statements)
+    started = starts[0].rows[-1][0] if starts else since
+    heard = [rows for each in watchers if (rows := [r for r in each.rows if r[0] >= started])]
+    for rows in heard:
+        idle = [*takewhile(lambda row: row[0] - row[1] * SECOND < _CATCHES_UP_WITHIN, rows[::-1])]
+        if not idle or heartbeats.stored_until < idle[-1][0]:
+            return True
+    return bool(starts) and not heard
 
 
 def retire_watcher(writer: Writer, name: str) -> None:

@@ -67,6 +67,8 @@ class Arrivals:
     """The time of the last clock jump or change of the stated rate. Checks look back no further."""
     clock_steps_s: int = 0
     """The sum of the steps of the watcher's clock when the times of sending above were taken."""
+    empty_until: int | None = None
+    """The time of the newest record, if that has no measured value."""
 
     @property
     def transit(self) -> int:
@@ -110,6 +112,8 @@ class Added:
     repeats: int
     """How many of the first of these samples equal that last one."""
     repeats_until: int
+    low_at: int = 0
+    high_at: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -138,6 +142,20 @@ class RecentStats:
 
 
 @dataclass(frozen=True)
+class Learnt:
+    """What the checks have learnt from a series' daily statistics."""
+
+    day: int
+    """The day, counted from 1970, before which the history ends."""
+    settings: str
+    """A digest of the channels and settings at that time."""
+    checks: Mapping[str, Mapping[str, Measured]]
+    """By check, then by field."""
+    scales: Mapping[str, Measured]
+    """By field, its calibration, since the days before a change of that are not comparable."""
+
+
+@dataclass(frozen=True)
 class RateChange:
     """A change of a series' nominal sample interval."""
 
@@ -158,6 +176,7 @@ class SeriesState:
     is_migrated: bool = False
     """Whether the state came from version 1, which recorded neither text fields nor
     replacements."""
+    learnt: Learnt | None = None
 
     @property
     def station(self) -> str:
@@ -188,6 +207,9 @@ class SeriesState:
         listed = (name for name, each in self.profile.channels.items() if each.role == "signal")
         names = dict.fromkeys([*(() if self.is_migrated else listed), *self.recent.channels])
         return [n for n in names if n in self.recent.channels or n not in self.text_fields]
+
+    def learnt_by(self, check: str, field: str) -> Measured:
+        return self.learnt.checks.get(check, {}).get(field, {}) if self.learnt else {}
 
     def tag(self, key: str) -> str:
         return next((value for name, value in self.series.tags if name == key), "")

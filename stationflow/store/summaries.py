@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stationflow.core.batch import (
+    DAY,
     SECOND,
     Batch,
     Series,
@@ -17,12 +18,19 @@ from stationflow.core.batch import (
 )
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.delete import cells_in, delete_span, remove_values
-from stationflow.store.influx.results import own_tables
+from stationflow.store.influx.results import ResultSeries, own_tables
 from stationflow.store.influx.revisions import read_revised
-from stationflow.store.influx.select import Select, by_period, read_families, select
+from stationflow.store.influx.select import Select, by_period, read_families, select, select_many
 from stationflow.store.influx.write import Writer
 from stationflow.store.series_state import SeriesState
-from stationflow.store.windows import MAGNETIC, MEASUREMENT, WindowStats, health_tags, window_length
+from stationflow.store.windows import (
+    DAILY,
+    MAGNETIC,
+    MEASUREMENT,
+    WindowStats,
+    health_tags,
+    window_length,
+)
 
 
 def read_windows(
@@ -36,6 +44,26 @@ def read_windows(
             for each in own_tables(family, span.series.tags, apart_from="field")
         ]
         for (span, _), family in zip(wanted, read_revised(influx, wanted), strict=True)
+    ]
+
+
+def read_days(influx: InfluxClient, spans: Sequence[Span]) -> list[list[WindowStats]]:
+    """For each span and each of its series' channels, the `DAILY` totals of each UTC day."""
+    columns = ", ".join(f'{how}("{name}")' for how, name in DAILY.values())
+    wanted = [span._replace(series=_health_series(span.series)) for span in spans]
+    statements = [
+        Select(columns, *series, start, stop, by_period(DAY), DAY) for series, start, stop in wanted
+    ]
+
+    def totals(table: ResultSeries) -> WindowStats:
+        times = np.array([row[0] for row in table.rows], np.int64)
+        values = np.array([row[1:] for row in table.rows], np.float64).T
+        named = dict(zip(DAILY, values, strict=True))
+        return WindowStats([table.tags["field"]], np.zeros(len(times), np.intp), times, named)
+
+    return [
+        [*map(totals, own_tables(tables, span.series.tags, apart_from="field"))]
+        for span, tables in zip(wanted, select_many(influx, statements), strict=True)
     ]
 
 

@@ -12,6 +12,21 @@ from stationflow.core.segments import Floats
 
 MEASUREMENT = "health"
 ACTIVITY, K_ESTIMATE = MAGNETIC = ("geomag_activity", "geomag_k_estimate")
+DAILY = {
+    "count": ("sum", "count"),
+    "windows": ("count", "count"),
+    "mean": ("sum", "mean"),
+    "min": ("min", "min"),
+    "max": ("max", "max"),
+    "change": ("max", "change"),
+    "noise": ("sum", "noise"),
+    "noise_windows": ("count", "noise"),
+    "least_noise": ("min", "noise"),
+    "flat_s": ("sum", "flat_s"),
+    "interval_s": ("min", "interval_s"),
+}
+"""The totals of a day's summaries, each with its function and the statistic that it is taken of."""
+
 _WINDOWS_S = (10, 60, 600, 3600, 6 * 3600, 86400, 30 * 86400, 360 * 86400)
 _SAMPLES_PER_WINDOW = 280
 _WINDOW_OF_UNKNOWN_CADENCE_S = 3600

@@ -59,7 +59,7 @@ def test_the_link_leads_to_a_station_of_any_name(station, path):
         ("slak://s3cret/a/b", "did you mean slack"),
         ("s3cret@example.org", "is not a URL"),
         ("https://example.org/s3cret", "write json(s)://"),
-        ("tgram://s3cret", "no valid tgram:// URL"),
+        ("tgram://s3cret", "not a valid tgram:// URL"),
     ],
 )
 def test_a_bad_url_is_named_by_its_place_and_not_quoted(url, says):

@@ -6,7 +6,7 @@ from stationflow.alerting import store
 from stationflow.core.batch import SECOND
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.settings import StationSettings
-from tests.alerting.conftest import RULES, World
+from tests.alerting.conftest import RULES, STEP, World
 from tests.receivers import mail_server
 from tests.support import eventually
 
@@ -38,7 +38,9 @@ def test_a_failure_and_its_recovery_are_one_message_each(hut, hooks):
     assert failure[1].startswith("Since ")
     assert failure[3].startswith("What to do: For a battery")
     assert failure[-1] == "https://example.org/flow/station/HUT"
-    assert recovery[0] == "HUT recovered after 5 min 10 s."
+    assert (
+        recovery[0] == "HUT recovered after 3 min 40 s."
+    )  # From the first low sample to the last.
     (incident,) = hut.incidents()
     assert (incident.key, incident.end - incident.start) == (("HUT", "out_of_range"), 310 * SECOND)
     assert [each.kind for each in incident.sent] == ["failure", "recovery"]
@@ -297,3 +299,55 @@ def test_a_name_stays_text_in_mail_and_in_chat(world, hooks):
     assert "<i>" not in html
     (chat,) = hooks.messages("hooks/chat")
     assert "\\<b\\>x \\*y\\* @\u200ball \\[a\\]\\(b\\)" in chat["text"]
+
+
+def test_an_incident_keeps_its_worst_value_and_the_times_of_its_samples_across_a_restart(hut):
+    loop = hut.start()
+    hut.run(20)
+    began = hut.now - SECOND + STEP
+    set_battery(hut, 9.5, 100)
+    hut.kill(loop)
+    hut.database.restart()
+    hut.start()
+    set_battery(hut, 11.5, 200)
+    ended = hut.now - SECOND
+    set_battery(hut, 12.6, 200)
+
+    (incident,) = hut.incidents()
+    assert (incident.severity, incident.reason) == ("alarm", "BattV 9.5 V, under 11 V")
+    (span,) = incident.spans
+    assert (span.start, span.end, round(span.worst, 1)) == (began, ended, 9.5)
+
+
+def test_a_fault_of_every_night_is_one_incident_and_is_sent_for_three_nights(hut, hooks):
+    hut.start()
+    for _ in range(5):
+        set_battery(hut, 9.1, 7200, step=3600 * SECOND)
+        set_battery(hut, 12.6, 22 * 3600, step=2 * 3600 * SECOND)
+    assert hooks.titles() == [FAILS, RECOVERS, FAILS, RECOVERS, FAILS]
+    assert "It comes back every day." in hooks.messages()[-1]["message"]
+    hut.run(12 * 3600, step=2 * 3600 * SECOND)
+    assert hooks.titles()[5:] == [RECOVERS]
+    (incident,) = hut.incidents()
+    assert len(incident.spans) == 5
+
+
+def test_a_listed_station_is_not_missed_until_the_watcher_has_read_its_files(world):
+    world.policy.update(HealthPolicy(stations={n: StationSettings() for n in ("HUT", "GONE")}))
+    world.start()
+    world.run(60)
+    assert world.incidents() == []
+    world.add("HUT")
+    world.has_watcher = True
+    world.run(30)
+    assert [each.key for each in world.incidents() if not each.is_pipeline] == [("GONE", "silent")]
+
+
+def test_an_unmute_is_not_shown_as_a_second_mute(hut):
+    hut.start()
+    set_battery(hut, 9.1, 30)
+    hut.act("mute", "HUT", until=hut.now + 3600 * SECOND)
+    hut.run(30)
+    hut.act("mute", "HUT", until=hut.now)
+    (incident,) = hut.incidents()
+    assert [each["action"] for each in incident.as_json()["actions"]] == ["mute", "unmute"]

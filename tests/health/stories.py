@@ -846,6 +846,35 @@ def level_of_a_table_steps_and_is_watched(dt):
     return level_of_a_table_steps(dt)
 
 
+def river(ago, **changed):
+    return logger(ago, only={"Cond": 370 + wave(ago, DAY, 8) + noise(ago, 0.4)} | changed)
+
+
+@story("warning", "jump", every=(60, 900), says="Cond jumped by 18")
+def conductivity_jumps_after_three_weeks(dt):
+    ago = ages(dt, 21 * DAY)
+    return stream(river(ago, Cond=river(ago).fields["Cond"] - 185 * (ago < 2 * dt)))
+
+
+@story("warning", "jump", every=(10, 900), says="Cond jumped by 18")
+def conductivity_jumps_in_a_daily_file(dt):
+    ago = ages(dt, 16 * DAY + TODAY_S)
+    wrong = river(ago).fields["Cond"] - 185 * (np.abs(ago - TODAY_S - 20 * HOUR) < HOUR)
+    return files(river(ago, Cond=wrong), DAY)
+
+
+@story("warning", "unusual", every=(900,), says="Cond has changed by at least")
+def conductivity_is_noisy_for_days(dt):
+    ago = ages(dt, 21 * DAY)
+    return stream(river(ago, Cond=river(ago).fields["Cond"] + noise(ago, 6, 1) * (ago < 3 * DAY)))
+
+
+@story("warning", "out_of_range", every=(1, 600), says="x reads 7999, a logger's error code")
+def error_code_in_an_unknown_column(dt):
+    ago = ages(dt, log_span(dt))
+    return stream(logger(ago, x=lately(ago, 4 * dt, 7999, noise(ago))))
+
+
 @story("warning", "delta_f_drift", every=(5, 60), says="delta F has moved by +")
 def z_drifts_2_nt_an_hour(dt):
     ago = ages(dt, 10 * HOUR)

@@ -448,7 +448,7 @@ def test_figures_are_the_same_when_fields_are_measured_a_few_at_a_time(monkeypat
     at_once = measured()
     monkeypatch.setattr("stationflow.health.summaries.windows.CELLS_AT_ONCE", 3 * len(batch))
     assert measured() == at_once
-    assert len(at_once) == 7 * 4 * 12
+    assert len(at_once) == 7 * 4 * 13
 
 
 def test_files_of_one_series_that_take_turns_are_not_read_back(database, monkeypatch):

@@ -5,6 +5,7 @@ import textwrap
 from pathlib import Path
 
 from stationflow.health.checks import CHECKS
+from stationflow.health.series.kinds import quantities
 from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -33,13 +34,30 @@ def renewed_alerts():
     return "\n".join(parts)
 
 
+def renewed_ranges():
+    def between(unit, low, high):
+        text = f"from {low:,g}" if high == float("inf") else f"{low:,g} to {high:,g}"
+        return f"{text} {unit or 'with no unit'}"
+
+    rows = [
+        f"| {each.title} | {', '.join(f'`{name}`' for name in each.examples)} | {each.kind} | "
+        f"{'; '.join(between(unit, *ends) for unit, ends in each.ranges.items()) or 'none'} | "
+        f"{each.source} |\n"
+        for each in quantities()
+    ]
+    heading = "| Quantity | Names such as | Kind | Range | Why |\n|---|---|---|---|---|\n"
+    return (DOCS / "quantities.md").read_text().partition("| Quantity")[0] + heading + "".join(rows)
+
+
 def test_the_manual_has_every_check_as_it_is():
     advice = f"renew it with: python -m {__name__}"
     assert (DOCS / "health.md").read_text() == renewed_health(), advice
     assert (DOCS / "alerts.md").read_text() == renewed_alerts(), advice
+    assert (DOCS / "quantities.md").read_text() == renewed_ranges(), advice
     assert f"| `{next(iter(CHECKS))}` |" in renewed_health()
 
 
 if __name__ == "__main__":
     (DOCS / "health.md").write_text(renewed_health())
     (DOCS / "alerts.md").write_text(renewed_alerts())
+    (DOCS / "quantities.md").write_text(renewed_ranges())

@@ -10,7 +10,7 @@ from stationflow.core.batch import Series
 from stationflow.core.message import Message
 from stationflow.core.profile import Channel, Profile
 from stationflow.core.wording import duration, quantity
-from stationflow.health.series.kinds import Kind, kind_of
+from stationflow.health.series.kinds import Kind, meaning_of
 from stationflow.health.series.state import after_arrival
 from stationflow.health.verdicts.unused_settings import unused_settings
 from stationflow.settings.model import Settings
@@ -85,26 +85,26 @@ def test_settings_that_have_an_effect_are_not_named():
         ("battery_voltage", "", Kind.BATTERY, "V"),
         ("CR1000 Battery [VDC]", "", Kind.BATTERY, "V"),
         ("vbat", "", Kind.BATTERY, "V"),
-        ("battery", "%", Kind.OTHER, "%"),
-        ("battery_pct", "", Kind.OTHER, ""),
+        ("battery", "%", Kind.RESTING, "%"),
+        ("battery_pct", "", Kind.RESTING, "%"),
         ("Batt_Temp", "degC", Kind.TEMPERATURE, "°C"),
-        ("BattV_Std", "V", Kind.OTHER, "V"),
+        ("BattV_Std", "V", Kind.BURSTING, "V"),
         ("AirTC_Avg", "", Kind.AIR_TEMPERATURE, "°C"),
         ("air_temp_F", "", Kind.AIR_TEMPERATURE, "°F"),
         ("air_temperature", "", Kind.AIR_TEMPERATURE, ""),
         ("AT (C)", "", Kind.AIR_TEMPERATURE, "°C"),
         ("temp_c", "", Kind.TEMPERATURE, "°C"),
         ("humidity", "", Kind.HUMIDITY, "%"),
-        ("qc_rh_mean", "", Kind.OTHER, ""),
+        ("qc_rh_mean", "", Kind.BOOKKEEPING, ""),
         ("abs_humidity", "g/m3", Kind.OTHER, "g/m3"),
         ("BP_mbar_Avg", "mbar", Kind.AIR_PRESSURE, "hPa"),
         ("vapor_pressure", "hPa", Kind.OTHER, "hPa"),
-        ("WindDir", "degrees", Kind.INTERMITTENT, "degrees"),
+        ("WindDir", "degrees", Kind.INTERMITTENT, "°"),
     ],
 )
 def test_a_channels_kind_follows_from_its_name_and_unit(name, unit, kind, usual):
     profile = Profile(channels={name: Channel(unit)})
-    assert kind_of(Series("logger", ()), profile, name) == (kind, usual)
+    assert meaning_of(Series("logger", ()), profile, name)[:2] == (kind, usual)
 
 
 def test_a_value_never_reads_the_same_as_the_limit_that_it_passes():

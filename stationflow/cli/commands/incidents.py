@@ -1,8 +1,9 @@
 """The commands that list incidents, and that hold back their notifications."""
 
+from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Exit, Option, Typer
 
 from stationflow.cli.commands.options import (
     Config,
@@ -39,6 +40,34 @@ def incidents(
 
     settings = settings_from(config, home, None, influx, database)
     show(settings, station, open_only, since, chosen_style(as_json, as_csv))
+
+
+@app.command()
+def backtest(
+    paths: Annotated[list[Path], Argument(metavar="PATH...", help="Files or folders.")],
+    every: Annotated[
+        str, Option(metavar="DURATION", help="How often the stations deliver, such as 1h.")
+    ] = "1d",
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw the channels with their incidents.")
+    ] = None,
+    channel: Annotated[
+        list[str] | None, Option(metavar="PATTERN", help="Draw only these. May be repeated.")
+    ] = None,
+    as_json: Json = False,
+    as_csv: Csv = False,
+    config: Config = None,
+    home: Home = None,
+) -> None:
+    """List the incidents that files would have raised under the present settings.
+
+    It plays them on their own clock through the checks that run live. It uses no server.
+    """
+    from stationflow.cli.backtest.command import run
+    from stationflow.cli.terminal.output import chosen_style
+
+    settings, style = settings_from(config, home, find_up=False), chosen_style(as_json, as_csv)
+    raise Exit(run(settings, paths, every, style, plot, channel or []))
 
 
 @app.command()

@@ -103,13 +103,15 @@ def _panels(overview: Overview) -> Iterator[Panel]:
         ):
             in_decibels = series.measurement == "waveform_spectrum"
             draw = partial(draw_spectrogram, spectrum, in_decibels)
-            yield Panel(f"{place}: spectrum", _SPECTROGRAM_INCHES, draw)
+            yield Panel(f"{place}: spectrum", _SPECTROGRAM_INCHES, draw, (True,))
             continue
         kind = draw_k_bars if series.measurement == "geomag_k" else draw_trace
         ranks = {} if overview.patterns else _ranks(series, traces)
         for name, trace in traces.items():
             draw = partial(kind, trace)
-            yield Panel(f"{place}: {name}", _TRACE_INCHES, draw, ranks.get(name, trace.rank))
+            # Channels with incidents come first.
+            rank = (not trace.faults, *ranks.get(name, trace.rank))
+            yield Panel(f"{place}: {name}", _TRACE_INCHES, draw, rank)
 
 
 def _is_redundant(series: Series, overview: Overview) -> bool:

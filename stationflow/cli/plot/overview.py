@@ -8,10 +8,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from stationflow.alerting.incident import Incident
 from stationflow.core.batch import Batch, Column, Mask, Series, Times, is_increasing, is_text
 from stationflow.core.names import matches
 from stationflow.core.profile import Profile
-from stationflow.health.series.kinds import kind_of
+from stationflow.health.series.kinds import meaning_of
 from stationflow.health.verdicts.interest import dullness
 from stationflow.store.series_state import channel_names
 
@@ -56,6 +57,8 @@ class Trace:
     rank: tuple[int, ...]
     """The trace's rank by its name and unit. Lower ranks are drawn first."""
     shift: int = 0
+    faults: list[tuple[str, int, int]] = field(default_factory=list)
+    """The check, the start and the end of each span of samples at fault."""
 
     def add(self, more: Buckets) -> None:
         joined = map(np.concatenate, zip(self.buckets, self._thinned(more.in_order()), strict=True))
@@ -148,6 +151,19 @@ class Overview:
                 if trace := self._trace(series, name, profile, buckets):
                     trace.add(buckets)
 
+    def mark(self, incidents: Sequence[Incident]) -> None:
+        """Gives each trace the spans of its own incidents, and those of its whole station."""
+        for series, traces in self.traces.items():
+            own = [each for each in incidents if ("station", each.station) in series.tags]
+            for name, trace in traces.items():
+                usual_name = channel_names(series, name)[0]
+                trace.faults = [
+                    (incident.check, span.start, span.end)
+                    for incident in own
+                    for span in incident.spans
+                    if not span.field or (span.field == name and span.name.endswith(usual_name))
+                ]
+
     def _trace(self, series: Series, name: str, profile: Profile, like: Buckets) -> Trace | None:
         if name not in self.traces.get(series, {}):
             names, channel = channel_names(series, name), profile.channel(name)
@@ -161,7 +177,9 @@ class Overview:
             self.count += 1
             empty = Buckets(*(part[:0] for part in like))
             rank = (
-                (asked.index(True),) if asked else dullness(name, *kind_of(series, profile, name))
+                (asked.index(True),)
+                if asked
+                else dullness(name, *meaning_of(series, profile, name)[:2])
             )
             trace = Trace(channel.unit, None if channel.sparse else profile.interval_s, empty, rank)
             self.traces.setdefault(series, {})[name] = trace

@@ -14,6 +14,12 @@ from stationflow.core.names import printable
 
 _INK, _GAP = "#1f5fa8", "#f6d9d5"
 _K_COLOURS = np.array(["#4c9a62"] * 4 + ["#e0a526"] + ["#c8402f"] * 5)  # Quiet, active, storm.
+_FAULT_COLOURS = {
+    "out_of_range": "#c8402f",
+    "jump": "#f08c00",
+    "flat": "#7b4fb0",
+    "unusual": "#2f9e6b",
+}
 _SPECTROGRAM_COLUMNS = 1200
 _FEW_SAMPLES = 60
 
@@ -37,6 +43,31 @@ def draw_trace(data: Trace, axes: Axes) -> None:
     axes.broken_barh(spans.tolist(), (0, 1), transform=axes.get_xaxis_transform(), color=_GAP)
     axes.set_ylabel(printable(data.unit)[:24])
     axes.grid(alpha=0.25)
+    _draw_faults(data, axes)
+
+
+def _draw_faults(data: Trace, axes: Axes) -> None:
+    """Shades the samples at fault, in a colour for each check. An outline shows a short span."""
+    for check in dict.fromkeys(check for check, _, _ in data.faults):
+        own = [(start / DAY, (end - start) / DAY) for c, start, end in data.faults if c == check]
+        axes.broken_barh(
+            own,
+            (0, 1),
+            transform=axes.get_xaxis_transform(),
+            color=_FAULT_COLOURS.get(check, "#777777"),
+            alpha=0.35,
+            linewidth=1.5,
+            label=check,
+        )
+    if data.faults:
+        axes.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=6,
+            frameon=False,
+            borderpad=0,
+            borderaxespad=0.1,
+        )
 
 
 def draw_k_bars(data: Trace, axes: Axes) -> None:

@@ -1,4 +1,4 @@
-"""Simulated stations that write real formats at the present time. Four of them develop a fault."""
+"""Simulated stations that write real formats at the present time. Five of them develop a fault."""
 
 import shutil
 from collections.abc import Callable, Iterator
@@ -20,6 +20,7 @@ _DAY_S = 86400
 _HOUR_MS = 3_600_000
 _FIELD_NT = np.array([[20_900.0], [1_400.0], [43_700.0]])
 _FILES_KEPT = 10
+_RIVER_INTERVAL_S = 10
 
 Floats = NDArray[np.float64]
 
@@ -154,6 +155,22 @@ def _weather(stretch: Stretch) -> None:
     stretch.append(f"met_{stretch.start:%Y-%m-%d}.csv", header, text.encode())
 
 
+def _river(stretch: Stretch) -> None:
+    """Writes a sonde whose conductivity jumps to a value that would be right in another river.
+
+    Only its history shows that to be a fault.
+    """
+    due = stretch.seconds % _RIVER_INTERVAL_S == 0
+    seconds, noise = stretch.seconds[due], stretch.rng.normal(0, 1, (2, int(due.sum())))
+    water = 9 + 1.5 * _wave(seconds, _DAY_S) + 0.01 * noise[0]
+    conductivity = 370 + 6 * _wave(seconds, _DAY_S, 1) + 0.2 * noise[1] - 180 * stretch.faulty[due]
+    stamps = np.datetime_as_string(seconds.astype("datetime64[s]"), timezone="UTC")
+    rows = zip(stamps, water, conductivity, strict=True)
+    if text := "".join("{},{:.2f},{:.1f}\n".format(*row) for row in rows):
+        header = b"time,WaterTemp (degC),SpCond (uS/cm)\n"
+        stretch.append(f"sonde_{stretch.start:%Y-%m-%d}.csv", header, text.encode())
+
+
 @dataclass(frozen=True)
 class Simulated:
     """A simulated station: its writer, and how its files are cut."""
@@ -174,12 +191,14 @@ STATIONS = {
     "SIM-waveform": Simulated(_waveform, 60, history_s=30),
     "SIM-flight": Simulated(_flight, _DAY_S),
     "SIM-weather": Simulated(_weather, _DAY_S),
+    "SIM-river": Simulated(_river, 4 * _DAY_S, history_s=16 * _DAY_S),
 }
 FAULTS = {
     "SIM-strain-2": "clipping",
     "SIM-strain-3": "silent",
     "SIM-magnetometer": "spikes",
     "SIM-weather": "out_of_range",
+    "SIM-river": "jump",
 }
 RULES = [{"match": f"{FOLDER}/{name}/*", "station": name} for name in STATIONS]
 """`[[files]]` rules, since most formats have no room for a name that says "simulated"."""

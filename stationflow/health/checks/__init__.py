@@ -9,6 +9,7 @@ from stationflow.health.checks import (
     dead,
     delta_f_drift,
     flat,
+    jump,
     late,
     low_availability,
     out_of_range,
@@ -17,6 +18,7 @@ from stationflow.health.checks import (
     spikes,
     step,
     storm,
+    unusual,
 )
 from stationflow.health.checks.base import Check
 
@@ -28,6 +30,8 @@ _WORST_FIRST = (
     out_of_range,
     spikes,
     step,
+    jump,
+    unusual,
     low_availability,
     late,
     rate_change,

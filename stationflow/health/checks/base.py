@@ -9,6 +9,7 @@ from stationflow.core.settings_base import SettingsSection
 from stationflow.health.series.channel import ChannelPolicy
 from stationflow.health.series.recent_data import RecentData
 from stationflow.health.series.station_view import ChannelView, StationView
+from stationflow.health.summaries.days import DAYS_NEEDED, Days
 from stationflow.store.series_state import Measured
 
 Severity = Literal["alarm", "warning"]
@@ -16,6 +17,28 @@ Outcome = Literal["passed", "failed", "not_evaluated"]
 
 BROKEN: Mapping[str, Measured] = {"": {"error": 1}}
 """Stored in place of the statistics of a check that raised, so that it does not seem to pass."""
+
+
+class Fault(NamedTuple):
+    """The samples at fault: the times of the first and the last, and the worst value."""
+
+    start: int
+    end: int
+    worst: float | None = None
+    measure: float | None = None
+    """What ranks results by its distance from the limit, if that is not their value."""
+
+    @classmethod
+    def between(cls, start_s: float, end_s: float, worst: float | None = None) -> "Fault":
+        """A fault from times in seconds, which a float holds to a microsecond."""
+        return cls(round(start_s * 1e6) * 1000, round(end_s * 1e6) * 1000, worst)
+
+    @classmethod
+    def of(cls, measured: Measured) -> "Fault | None":
+        """The fault that `RecentData.first_and_last` has put among the statistics."""
+        return (
+            cls.between(measured["from_s"], measured["until_s"]) if "from_s" in measured else None
+        )
 
 
 class Result(NamedTuple):
@@ -30,6 +53,10 @@ class Result(NamedTuple):
     unit: str = ""
     severity: Severity | None = None
     """The severity of this failure, if it differs from the check's."""
+    fault: Fault | None = None
+    """The samples at fault. By default they are those of the series' last delivery."""
+    remedy: Mapping[str, float | str] | None = None
+    """The limits under which this failure would pass. By default the check's `switch`."""
 
 
 @dataclass(frozen=True)
@@ -43,16 +70,15 @@ class Needs:
     statistics: Callable[[RecentData], Mapping[str, Measured]] | None = None
     """Computes numbers for each field when samples arrive. They are stored in the series' state,
     and the check finds them in `channel.measured(NAME)`."""
-    days: int = 0
-    """How many days of daily summaries `statistics` gets in `data.days`."""
+    learns: Callable[[Days, ChannelPolicy], Measured] | None = None
+    """Computes numbers for a channel from its last three months, once a day. They are stored
+    too, and the check finds them in `channel.learnt(NAME)`."""
     per_window: Callable[[Segments, Sequence[ChannelPolicy]], dict[str, Floats]] | None = None
     """Computes further columns for each window's summary, such as its count of spikes."""
     at_once: Callable[[ChannelPolicy], bool] | None = None
     """Chooses channels whose faults must not wait for their series' turn, which comes once a minute
     in a large network. `statistics` then also runs on the newest few samples alone. If it returns
     anything, the series is measured at once."""
-    other_stations: bool = False
-    """Whether the check gets every other station in `station.others`."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +94,11 @@ class Check:
     settings: type[SettingsSection]
     evaluate: Callable[[StationView], Iterable[Result]]
     """The check itself: it compares what it `needs` with the limits."""
+    switch: Mapping[str, float | str]
+    """The limits that switch the check off."""
     needs: Needs = Needs()
+    is_of_values: bool = False
+    """Whether a channel that passes counts as one whose values are checked."""
     series_settings: Sequence[str] = ()
     """The settings that hold for a whole series, and not for one of its channels."""
 
@@ -81,6 +111,14 @@ def switched_off(subject: ChannelView, key: str) -> Result:
     if key in subject.policy.given:
         return skipped(subject, f"switched off by {key} = 0")
     return skipped(subject, f"off for this kind of channel; set {key}")
+
+
+def learning(subject: ChannelView, days: float) -> Result:
+    """The answer of a check that has only so many days to learn from."""
+    state = subject.series.state
+    if not (state.arrivals.live and state.profile.continuous):
+        return skipped(subject, "learns only from data that keep arriving")
+    return skipped(subject, f"learning, {days:.0f} of {DAYS_NEEDED} days")
 
 
 def default_note(key: str) -> str:

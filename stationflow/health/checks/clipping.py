@@ -8,7 +8,15 @@ from pydantic import Field, field_validator
 from stationflow.core.segments import Floats, Indices, Segments
 from stationflow.core.settings_base import SettingsSection
 from stationflow.core.wording import duration
-from stationflow.health.checks.base import Check, Needs, Result, each_channel, skipped, switched_off
+from stationflow.health.checks.base import (
+    Check,
+    Fault,
+    Needs,
+    Result,
+    each_channel,
+    skipped,
+    switched_off,
+)
 from stationflow.health.series.channel import ChannelPolicy
 from stationflow.health.series.kinds import Kind
 from stationflow.health.series.recent_data import RecentData
@@ -41,15 +49,16 @@ def window_stats(segments: Segments, channels: Sequence[ChannelPolicy]) -> dict[
 
 
 def measure(data: RecentData) -> dict[str, Measured]:
-    counts = np.zeros(len(data.fields))
+    counts, times = np.zeros(len(data.fields)), {}
     if not data.has_recent_samples:
         counts = data.most_in_windows(data.stat("clipped"))
     elif (segments := data.segments) and len(found := _at_rails(segments, data.policies)):
         rows = segments.field[segments.of(found)]
         counts = data.most_in_period(rows, segments.times[found], len(data.fields))
+        times = data.first_and_last(rows, segments.times[found])
     flagged = data.flagged_records("clipping_flags")
     return {
-        name: {"samples": count, "flagged": flagged}
+        name: {"samples": count, "flagged": flagged, **times.get(name, {})}
         for name, count in zip(data.fields, counts, strict=True)
         if count or flagged
     }
@@ -66,7 +75,7 @@ def _rails(channel: ChannelPolicy) -> tuple[float, float] | None:
 
 def _is_in_counts(channel: ChannelPolicy) -> bool:
     is_signal = channel.kind not in (Kind.STATE_OF_HEALTH, Kind.CLOCK_QUALITY)
-    return is_signal and channel.unit == "counts" and channel.channel.resolution == 1
+    return is_signal and channel.channel.is_whole_counts
 
 
 def _can_clip(channel: ChannelPolicy) -> bool:
@@ -81,8 +90,11 @@ def _at_rails(segments: Segments, channels: Sequence[ChannelPolicy]) -> Indices:
     ]
     if any(unknown):
         guessed = np.array(unknown)[segments.field]
-        low = np.where(guessed & np.isin(-segments.lows, _FULL_SCALES), segments.lows, low)
-        high = np.where(guessed & np.isin(segments.highs, _FULL_SCALES), segments.highs, high)
+        scales = np.array([(each.channel.gain, each.channel.offset) for each in channels])
+        gain, offset = scales[segments.field].T
+        lows, highs = ((each - offset) / np.abs(gain) for each in (segments.lows, segments.highs))
+        low = np.where(guessed & np.isin(-lows.round(), _FULL_SCALES), segments.lows, low)
+        high = np.where(guessed & np.isin(highs.round(), _FULL_SCALES), segments.highs, high)
     if not ((segments.lows <= low) | (segments.highs >= high)).any():
         return np.empty(0, np.intp)
     values = segments.values
@@ -96,7 +108,7 @@ def _evaluate(channel: ChannelView) -> Result:
     span, count = duration(channel.series.state.recent.span_s), measured.get("samples", 0)
     if count >= limit:
         reason = f"clipping: {count:,.0f} samples in {span} (limit {limit:g})"
-        return Result(channel, "failed", reason, count, limit, "samples")
+        return Result(channel, "failed", reason, count, limit, "samples", None, Fault.of(measured))
     if flagged := measured.get("flagged"):
         reason = f"clipping: the logger flagged {flagged:,.0f} of its records in {span} (limit 1)"
         return Result(channel, "failed", reason, flagged, 1, "records")
@@ -116,6 +128,8 @@ CHECK = Check(
         "If not, recentre the sensor or lower its gain. Treat the clipped samples as lost.",
     ),
     settings=Settings,
+    switch={"clipped": 0},
+    is_of_values=True,
     needs=Needs(measure, per_window=window_stats, at_once=_can_clip),
     evaluate=each_channel(_evaluate),
 )

@@ -3,6 +3,7 @@ back."""
 
 from collections.abc import Iterator
 
+import numpy as np
 from pydantic import Field
 
 from stationflow.core.batch import SECOND
@@ -25,7 +26,15 @@ class Settings(SettingsSection):
 
 def measure(data: RecentData) -> dict[str, Measured]:
     count = data.flagged_records("timing_faults")
-    return {"": {"doubtful": count}} if count else {}
+    return {"": {"doubtful": count}} if count and not _is_unrated(data) else {}
+
+
+def _is_unrated(data: RecentData) -> bool:
+    """Whether the timing quality has only ever been 0, which ObsPy writes when it knows none."""
+    quality = data.samples.fields.get("timing_quality")
+    if quality is None or data.previous("clock_fault") or (np.nan_to_num(quality) != 0).any():
+        return False
+    return not (data.windows.stat("timing_faults", ["timing_quality"]) == 0).any()
 
 
 def evaluate(station: StationView) -> Iterator[Result]:
@@ -73,6 +82,7 @@ CHECK = Check(
         "If many stations are ahead at once, check the clock of the watcher's machine.",
     ),
     settings=Settings,
+    switch={"timing_faults": 0, "future_s": 0},
     series_settings=("timing_faults", "future_s"),
     needs=Needs(measure, at_once=lambda each: each.channel.role == "clock"),
     evaluate=evaluate,

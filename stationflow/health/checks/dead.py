@@ -1,12 +1,12 @@
 """`dead`: a channel that still changes, but no longer responds to what it measures."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from pydantic import Field
 
 from stationflow.core.batch import HOUR, MINUTE, SECOND
-from stationflow.core.segments import Floats, Segments
+from stationflow.core.segments import Floats
 from stationflow.core.settings_base import SettingsSection
 from stationflow.core.wording import duration, quantity
 from stationflow.health.checks import clipping, flat
@@ -34,14 +34,6 @@ class Settings(SettingsSection):
 
     min_std: float | None = Field(default=None, ge=0, examples=[0.05])
     """Alarm when a channel's recent standard deviation is under this. It replaces the defaults."""
-
-
-def window_stats(segments: Segments, channels: Sequence[ChannelPolicy]) -> dict[str, Floats]:
-    wanted = np.array([each.kind in DIGITIZED for each in channels])[segments.field]
-    if not wanted.any():
-        return {"noise": np.full(len(wanted), np.nan)}
-    noise = segments.sum(np.abs(segments.changes)) / (segments.counts - 1)
-    return {"noise": np.where(wanted, noise, np.nan)}
 
 
 def measure(data: RecentData) -> dict[str, Measured]:
@@ -124,7 +116,9 @@ def _is_component(channel: ChannelPolicy) -> bool:
 
 
 def _scale(channel: ChannelPolicy) -> float:
-    return _NT_PER_ARC_MINUTE if channel.unit == "arcmin" else 1.0
+    """The nT in one unit of a magnetic channel, by the unit in its file."""
+    in_file = _NT_PER_ARC_MINUTE if channel.channel.raw_unit == "arcmin" else 1.0
+    return in_file / abs(channel.channel.gain)
 
 
 def evaluate(station: StationView) -> Iterator[Result]:
@@ -167,11 +161,11 @@ def _evaluate(channel: ChannelView) -> Result:
 def _default_tests(channel: ChannelView) -> Iterator[tuple[float, float, str]]:
     """Yields each standard deviation to test, with its default limit and words for the reason."""
     policy, measured = channel.policy, channel.measured("dead")
-    if policy.kind is Kind.SEISMOMETER and policy.channel.resolution == 1:
-        level = channel.latest.value or 0 if channel.latest else 0
-        if abs(level) >= _PEGGED_COUNTS:
-            yield measured["std"], _PEGGED_STD, f"while pegged at {quantity(level)}"
-        yield measured["std"], _LEAST_COUNTS, f"in {duration(RECENT / SECOND)}"
+    if policy.kind is Kind.SEISMOMETER and policy.channel.is_whole_counts:
+        level, count = channel.latest.value or 0 if channel.latest else 0, policy.channel.resolution
+        if abs(level - policy.channel.offset) >= _PEGGED_COUNTS * count:
+            yield measured["std"], _PEGGED_STD * count, f"while pegged at {quantity(level)}"
+        yield measured["std"], _LEAST_COUNTS * count, f"in {duration(RECENT / SECOND)}"
     if policy.kind is Kind.STRAIN and policy.channel.resolution:
         yield measured["std"], policy.channel.resolution, "recently"
     if _is_component(policy):
@@ -198,6 +192,8 @@ CHECK = Check(
         "If the gain was lowered or the site is this quiet, set the channel's `min_std`.",
     ),
     settings=Settings,
-    needs=Needs(measure, per_window=window_stats),
+    switch={"min_std": 0},
+    is_of_values=True,
+    needs=Needs(measure),
     evaluate=evaluate,
 )

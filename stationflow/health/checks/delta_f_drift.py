@@ -82,6 +82,7 @@ CHECK = Check(
         "Make an absolute measurement to check the baseline.",
     ),
     settings=Settings,
+    switch={"delta_f_nt": 0},
     series_settings=("delta_f_nt",),
     needs=Needs(measure),
     evaluate=evaluate,

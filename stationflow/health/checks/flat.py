@@ -1,31 +1,41 @@
 """`flat`: a channel holds one value."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 from pydantic import Field
 
 from stationflow.core.batch import HOUR, SECOND
-from stationflow.core.segments import Segments, flat_runs
 from stationflow.core.settings_base import SettingsSection
 from stationflow.core.wording import duration, quantity
-from stationflow.health.checks import clipping
-from stationflow.health.checks.base import Check, Needs, Result, default_note, skipped, switched_off
+from stationflow.health.checks import clipping, out_of_range
+from stationflow.health.checks.base import (
+    Check,
+    Fault,
+    Needs,
+    Result,
+    default_note,
+    learning,
+    skipped,
+    switched_off,
+)
+from stationflow.health.checks.flat_runs import longest_runs
 from stationflow.health.series.channel import ChannelPolicy
-from stationflow.health.series.kinds import TABLES, Kind
-from stationflow.health.series.recent_data import RecentData
+from stationflow.health.series.kinds import GRADUAL, TABLES, Kind
 from stationflow.health.series.station_view import ChannelView, SeriesView, StationView
+from stationflow.health.summaries.days import DAYS_NEEDED, Days, quantile
 from stationflow.store.series_state import Measured
 
 _FEWEST_SAMPLES, _FEWEST_IN_TABLES, _FEWEST_IF_SET = 30, 8, 4
 _SHORT_S = 180
-_TABLE_FLAT_S, _TABLE_ALL_FLAT_S = 6 * 3600, 1800
+_HOUR_S, _DAY_S = 3600, 86400
+_TABLE_FLAT_S, _TABLE_ALL_FLAT_S = 6 * _HOUR_S, 1800
 _EVER_CHANGING = (Kind.AIR_TEMPERATURE, Kind.AIR_PRESSURE, Kind.HUMIDITY)
-_CONSTANT = (Kind.STATE_OF_HEALTH, Kind.CLOCK_QUALITY, Kind.BATTERY)
+_CONSTANT = (Kind.STATE_OF_HEALTH, Kind.CLOCK_QUALITY, Kind.BATTERY, Kind.RESTING, Kind.BOOKKEEPING)
 _FREEZING = {"°C": 0, "": 0, "°F": 32, "K": 273.15}
-# A column of unknown kind must hold its value this many times as long as it ever did.
-_UNUSUAL, _BASELINE_SAMPLES = 10, 24
+# A column must hold its value this many times as long as it rests on nine days in ten. With less
+# than two weeks of history, it must hold it much longer.
+_FACTOR, _FACTOR_IF_UNSURE = 4, 10
 
 
 class Settings(SettingsSection):
@@ -37,141 +47,16 @@ class Settings(SettingsSection):
     """Alarm sooner when three or more channels of a series freeze together."""
 
 
-@dataclass(frozen=True)
-class _Run:
-    start: int
-    end: int
-    samples: float
-    value: float = np.nan
-
-
-def measure(data: RecentData) -> dict[str, Measured]:
-    """Each channel's longest run of one value that reaches into the latest span."""
-    runs = _in_samples(data, data.segments) if data.segments else {}
-    if not data.has_samples_for(data.spans.latest):
-        for row, run in _in_windows(data):
-            runs[row] = max(runs.get(row, run), run, key=lambda each: each.end - each.start)
-    found: dict[str, Measured] = {}
-    for row, run in runs.items():
-        name, before = data.fields[row], data.previous("flat", data.fields[row])
-        facts = {"start_s": run.start / SECOND, "end_s": run.end / SECOND}
-        facts |= {"samples": run.samples, "value": run.value}
-        if data.state.series.measurement in TABLES and run.samples >= _FEWEST_IN_TABLES - 2:
-            facts |= _baseline(data, row, run)
-        # The run may have begun, and the channel have last varied, before the history did.
-        reaches_back = run.start <= data.start + data.windows.length
-        if (
-            reaches_back
-            and before.get("value") == run.value
-            and before["start_s"] < facts["start_s"]
-        ):
-            facts = {**facts, **before, "end_s": facts["end_s"], "samples": run.samples}
-        elif run.start < data.samples_from + data.state.interval and _goes_on(before, run, data):
-            more = (facts["end_s"] - before["end_s"]) * SECOND / data.state.interval
-            facts = {**before, "end_s": facts["end_s"], "samples": before["samples"] + round(more)}
-        found[name] = facts
-    return found
-
-
-def _goes_on(before: Measured, run: _Run, data: RecentData) -> bool:
-    """Whether this run continues the one measured last, whose start is no longer in memory."""
-    is_same = before.get("value") == run.value and before["end_s"] * SECOND >= run.start
-    return data.starts_within_window and is_same
-
-
-def _in_samples(data: RecentData, segments: Segments) -> dict[int, _Run]:
-    firsts, lasts = flat_runs(segments)
-    wanted = segments.times[lasts] >= data.end - data.spans.latest
-    firsts, lasts = firsts[wanted], lasts[wanted]
-    # Runs are ranked by their samples, since the two samples around an outage may be equal by
-    # chance.
-    order = np.argsort(lasts - firsts, kind="stable")
-    longest = dict(zip(segments.of(firsts[order]).tolist(), order.tolist(), strict=True))
-    runs = {}
-    for number, index in longest.items():
-        first, last, row = firsts[index], lasts[index], int(segments.field[number])
-        start, end = segments.times[[first, last]].tolist()
-        run = _Run(start, end, int(last - first) + 1, float(segments.values[last]))
-        runs[row] = _followed_back(data, row, run) if first == segments.starts[number] else run
-    return runs
-
-
-def _followed_back(data: RecentData, row: int, run: _Run) -> _Run:
-    times, values = data.column(data.fields[row])
-    earlier = int(np.searchsorted(times, run.start))
-    others = np.flatnonzero(values[:earlier] != run.value)
-    first = others[-1] + 1 if len(others) else 0
-    run = replace(run, start=int(times[first]), samples=run.samples + earlier - int(first))
-    if len(others) or data.starts_within_window:
-        return run
-    before = np.flatnonzero(data.windows.starts < data.samples_from)[::-1]
-    return _grown(data, row, run, before.tolist(), backwards=True)
-
-
-def _grown(data: RecentData, row: int, run: _Run, windows: Sequence[int], backwards: bool) -> _Run:
-    """Extends a run through the windows that hold only its value, and into the next one."""
-    low, high, count, flat_s = (data.stat(name)[row] for name in ("min", "max", "count", "flat_s"))
-    edges, length = data.windows.starts.tolist(), data.windows.length
-    for at in windows:
-        if np.isnan(count[at]):
-            continue
-        if not low[at] <= run.value <= high[at]:
-            break
-        is_whole = low[at] == high[at]
-        added = length if is_whole else round(flat_s[at] * SECOND)
-        run = replace(run, samples=run.samples + count[at] * added / length)
-        if backwards:
-            run = replace(run, start=max(edges[at] + length - added, data.start))
-        else:
-            run = replace(run, end=min(edges[at] + added, data.state.newest))
-        if not is_whole:
-            break
-    return run
-
-
-def _in_windows(data: RecentData) -> Iterator[tuple[int, _Run]]:
-    """Finds runs in the summaries, for a delivery that is longer than the samples in memory."""
-    within = data.windows_within(data.spans.latest)
-    edges, length = data.windows.starts.tolist(), data.windows.length
-    flat_s, low, high, count = map(data.stat, ("flat_s", "min", "max", "count"))
-    flat_s = np.nan_to_num(flat_s) * within
-    for row in np.flatnonzero(flat_s.any(axis=1)).tolist():
-        is_whole = within & (low[row] == high[row]) & (count[row] > 1)
-        goes_on = np.r_[False, is_whole[:-1] & (low[row][1:] == low[row][:-1])]
-        for at in np.flatnonzero(is_whole & ~goes_on).tolist():
-            run = _Run(edges[at], edges[at], 0, low[row][at])
-            run = _grown(data, row, run, range(at, len(edges)), backwards=False)
-            yield row, _grown(data, row, run, range(at - 1, -1, -1), backwards=True)
-        # Long runs in two neighbouring windows are taken for one that crosses their edge.
-        long_s = np.where(flat_s[row] * SECOND > length / 10, flat_s[row], 0)
-        lengths_s = np.maximum(flat_s[row], long_s + np.append(long_s[1:], 0)) * ~is_whole
-        at = int(lengths_s.argmax())
-        span = round(lengths_s[at] * SECOND)
-        yield row, _Run(edges[at], edges[at] + span, span / max(data.state.interval, 1) + 1)
-
-
-def _baseline(data: RecentData, row: int, run: _Run) -> dict[str, float]:
-    """How a column behaved before the run: its longest run, its range and its number of samples."""
-    times, values = data.column(data.fields[row])
-    times, values = times[times < run.start], values[times < run.start]
-    changes = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
-    lasts = np.append(changes[1:], len(values))[: len(changes)] - 1
-    flat_s, lows, highs = [(times[lasts] - times[changes]) / SECOND], [values], [values]
-    count = float(len(values))
-    length = data.windows.length
-    if length >= _FEWEST_SAMPLES * data.state.interval:
-        earlier = data.windows.starts + length <= min(run.start, data.samples_from)
-        if data.starts_within_window:
-            earlier = data.windows.starts < data.samples_from
-        for found, name in ((flat_s, "flat_s"), (lows, "min"), (highs, "max")):
-            found.append(data.stat(name)[row, earlier])
-        count += np.nansum(data.stat("count")[row, earlier])
-    if count < _BASELINE_SAMPLES:
-        return {}
+def learn(days: Days, channel: ChannelPolicy) -> Measured:
+    """For how long a column rests on a day, and its range. Wholly flat days are left out."""
+    days = days.baseline
+    varying = days.varying
     return {
-        "usual_s": np.nanmax(np.concatenate(flat_s)),
-        "least": np.nanmin(np.concatenate(lows)),
-        "most": np.nanmax(np.concatenate(highs)),
+        "days": varying.known,
+        "flat_days": days.known - varying.known,
+        "usual_s": float(quantile(varying.rest_s, 0.9)),
+        "least": float(quantile(varying.low, 0)),
+        "most": float(quantile(varying.high, 1)),
     }
 
 
@@ -232,56 +117,87 @@ def _evaluate(channel: ChannelView) -> Result:
     length_s = _length_s(channel)
     if length_s < limit_s or measured["samples"] < fewest:
         return Result(channel, "passed", "", length_s, limit_s, "s")
-    return Result(channel, "failed", _reason(channel, limit_s), length_s, limit_s, "s")
+    return _failure(channel, limit_s)
 
 
 def _evaluate_column(channel: ChannelView) -> Result:
     """Judges a table's column by its kind and its past, since some columns may be constant."""
-    measured, length_s = _run_of(channel), _length_s(channel)
-    is_known = channel.policy.kind in _EVER_CHANGING
-    limit_s = max(_TABLE_FLAT_S, (3 if is_known else _UNUSUAL) * measured.get("usual_s", 0))
-    fewest = _FEWEST_IN_TABLES if is_known else _FEWEST_SAMPLES
-    if length_s < limit_s or measured["samples"] < fewest:
+    facts, length_s = {**channel.learnt("flat"), **_run_of(channel)}, _length_s(channel)
+    if out_of_range.fails_by_code(channel):
+        return skipped(channel, "holds an error code")
+    limit_s, days = _column_limit_s(channel.policy, facts), facts.get("days", 0)
+    if limit_s is None and days + facts.get("flat_days", 0) < DAYS_NEEDED:
+        return learning(channel, days)
+    if limit_s is None:
+        return skipped(channel, "may rest at one value; set flat_s")
+    if length_s < limit_s or facts["samples"] < _FEWEST_IN_TABLES:
         return Result(channel, "passed", "", length_s, limit_s, "s")
-    if not _should_vary(channel):
-        return skipped(channel, "holds a value at which it may rest; set flat_s")
-    reason = _reason(channel, limit_s, default_note("flat_s"))
-    return Result(channel, "failed", reason, length_s, limit_s, "s", "warning")
+    note = default_note("flat_s")
+    if days >= DAYS_NEEDED:
+        usual = (
+            f"rested for {duration(facts['usual_s'])} at most"
+            if facts["usual_s"]
+            else "never rested"
+        )
+        note = f"; on 9 in 10 of the {days:.0f} days before, it {usual}"
+    return _failure(channel, limit_s, note)._replace(severity="warning")
 
 
-def _should_vary(channel: ChannelView) -> bool:
-    """Whether a column should not rest at this value.
-
-    It may in fog, calm, darkness, drought or melting snow, and so may a flag or a running total.
-    """
-    policy, measured = channel.policy, _run_of(channel)
-    if (value := measured.get("value")) is None or value == 0:
-        return False
-    if policy.kind is Kind.HUMIDITY:
-        return 1 < value < 93
+def _column_limit_s(policy: ChannelPolicy, facts: Measured) -> float | None:
+    """For how long a column may hold its present value. None if it may do so for any time."""
+    value, usual_s = facts.get("value", np.nan), facts.get("usual_s", 0)
     is_temperature = policy.kind in (Kind.AIR_TEMPERATURE, Kind.TEMPERATURE)
     if is_temperature and abs(value - _FREEZING.get(policy.unit, 0)) <= 1:
-        return False
+        return None  # Melting snow and freezing soil or water hold it there.
+    margin = (facts.get("most", np.nan) - facts.get("least", np.nan)) / 10
+    is_at_an_end = (
+        value <= facts.get("least", np.nan) + margin or value >= facts.get("most", np.nan) - margin
+    )
+    is_at_rest = is_at_an_end or value == policy.channel.offset
+    if policy.kind is Kind.HUMIDITY and value >= 93:
+        return max(5 * _DAY_S, _FACTOR * usual_s)  # Fog.
     if policy.kind in _EVER_CHANGING:
-        return True
-    if policy.kind is Kind.INTERMITTENT or "usual_s" not in measured:
-        return False
-    margin = (measured["most"] - measured["least"]) / 10
-    is_inside = measured["least"] + margin < value < measured["most"] - margin
-    return is_inside and _UNUSUAL * measured["usual_s"] < _length_s(channel)
+        return max(_TABLE_FLAT_S, _FACTOR * usual_s)
+    is_known = policy.kind not in (Kind.OTHER, Kind.BURSTING, Kind.SURGING)
+    if facts.get("days", 0) >= DAYS_NEEDED:
+        # Calm, darkness and a dry bed can last for a day.
+        least_s = _DAY_S if is_at_rest else _TABLE_FLAT_S
+        if usual_s > _DAY_S / 2 and policy.kind is not Kind.LIGHT:
+            # Its runs go on across days, so the daily statistics understate them.
+            return _FACTOR_IF_UNSURE * usual_s if is_known else None
+        return max(least_s, _FACTOR * usual_s)
+    if "usual_s" in facts and not is_at_rest and policy.kind is not Kind.INTERMITTENT:
+        return max(_TABLE_FLAT_S, _FACTOR_IF_UNSURE * usual_s)
+    # A thermometer or an anemometer that has never moved is stuck all the same.
+    is_stuck = facts.get("end_s", 0) - facts.get("start_s", 0) >= 4 * _DAY_S
+    return 4 * _DAY_S if is_stuck and policy.kind in (*GRADUAL, Kind.WIND_SPEED) else None
+
+
+def _frozen_limit_s(channels: Sequence[ChannelView]) -> float | None:
+    """For how long all of a table's columns may be flat at once."""
+    facts = [{**each.learnt("flat"), **_run_of(each)} for each in channels]
+    pairs = [*zip((each.policy for each in channels), facts, strict=True)]
+    if any((_column_limit_s(*pair) or np.inf) <= _TABLE_FLAT_S for pair in pairs):
+        return _TABLE_ALL_FLAT_S
+    # Nothing is known of the columns, or they may rest. Columns of zeros may count rare events.
+    is_odd = sum(each.get("value") != policy.channel.offset for policy, each in pairs) >= 2
+    has_rested = all(each.get("usual_s", 0) > _DAY_S / 2 for each in facts)
+    return _DAY_S if is_odd and not has_rested else None
 
 
 def _frozen_together(series: SeriesView) -> dict[str, Result]:
     """The failures of channels that froze at once: three of an instrument, or all of a table."""
     channels = [
-        each for each in series.channels if each.latest and not _is_constant_by_design(each)
+        each
+        for each in series.channels
+        if each.latest and not (_is_constant_by_design(each) or out_of_range.fails_by_code(each))
     ]
     flat = [each for each in channels if _run_of(each)]
     limit_s, fewest = series.whole.policy.limits(Settings).all_flat_s, _FEWEST_SAMPLES
     if "all_flat_s" not in series.whole.policy.given and any(map(_is_in_table, channels)):
-        if len(flat) < max(len(channels), 2) or not any(map(_should_vary, flat)):
+        if len(flat) < max(len(channels), 2) or not (least_s := _frozen_limit_s(flat)):
             return {}
-        limit_s = max(_TABLE_ALL_FLAT_S, min(fewest * series.state.interval, 6 * HOUR) / SECOND)
+        limit_s = max(least_s, min(fewest * series.state.interval, 6 * HOUR) / SECOND)
         fewest = _FEWEST_IN_TABLES - 2
         if any(_run_of(each)["samples"] < fewest for each in flat):
             return {}
@@ -296,17 +212,23 @@ def _frozen_together(series: SeriesView) -> dict[str, Result]:
     if length_s < max(limit_s, (fewest - 1) * series.state.interval / SECOND):
         return {}
     reason = f"flat together for {duration(length_s)} (limit {duration(limit_s)})"
+    remedy = {"flat_s": 0}
     return {
-        each.policy.field: Result(each, "failed", reason, length_s, limit_s, "s")
+        each.policy.field: _failure(each, limit_s)._replace(
+            reason=reason, value=length_s, remedy=remedy
+        )
         for each in flat
         if each.policy.limits(Settings).flat_s or _is_in_table(each)
     }
 
 
-def _reason(channel: ChannelView, limit_s: float, note: str = "") -> str:
-    value = _run_of(channel).get("value")
+def _failure(channel: ChannelView, limit_s: float, note: str = "") -> Result:
+    run, length_s = _run_of(channel), _length_s(channel)
+    value = run.get("value")
     at = "" if value is None else f" at {quantity(value, channel.policy.unit)}"
-    return f"flat{at} for {duration(_length_s(channel))} (limit {duration(limit_s)}){note}"
+    reason = f"flat{at} for {duration(length_s)} (limit {duration(limit_s)}){note}"
+    fault = Fault.between(run["start_s"], run["end_s"], value)
+    return Result(channel, "failed", reason, length_s, limit_s, "s", None, fault)
 
 
 CHECK = Check(
@@ -314,13 +236,15 @@ CHECK = Check(
     title="Flat line",
     severity="alarm",
     fails_when="A channel holds one value for 10 minutes and 30 samples, or every column of a "
-    "table freezes. One column that should vary, and holds for 6 hours, is a warning.",
+    "table freezes. One column that holds for 6 hours, and 4 times as long as it usually rests, "
+    "is a warning.",
     advice=(
         "Check the sensor's power and cable, then the digitizer or logger.",
         "If the channel is constant by design, set its `flat_s` to 0.",
     ),
     settings=Settings,
+    switch={"flat_s": 0},
     series_settings=("all_flat_s",),
-    needs=Needs(measure, at_once=_has_short_limit),
+    needs=Needs(longest_runs, learn, at_once=_has_short_limit),
     evaluate=evaluate,
 )

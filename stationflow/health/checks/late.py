@@ -63,6 +63,7 @@ CHECK = Check(
         "If the station always delivers this late, set its `late_s`.",
     ),
     settings=Settings,
+    switch={"late_s": 0},
     series_settings=("late_s",),
     evaluate=evaluate,
 )

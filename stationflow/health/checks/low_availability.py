@@ -6,20 +6,21 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import Field
 
-from stationflow.core.batch import SECOND
+from stationflow.core.batch import SECOND, Times
 from stationflow.core.segments import Floats, Segments
 from stationflow.core.settings_base import SettingsSection
 from stationflow.core.wording import duration, quantity
 from stationflow.health.checks import silent
-from stationflow.health.checks.base import Check, Needs, Result, skipped, switched_off
+from stationflow.health.checks.base import Check, Fault, Needs, Result, skipped, switched_off
 from stationflow.health.series.kinds import TABLES, Kind
 from stationflow.health.series.recent_data import RecentData
 from stationflow.health.series.station_view import ChannelView, Mode, SeriesView, StationView
-from stationflow.store.gaps import find_gaps, runs_of
+from stationflow.store.gaps import Gaps, find_gaps, runs_of
 from stationflow.store.series_state import Measured
 
 _KEY = "availability_percent"
 _STOPPED_INTERVALS = 2.5
+_SLOWER = 4
 _VITAL = (Kind.BATTERY, Kind.AIR_TEMPERATURE, Kind.HUMIDITY)
 _ANNOTATION = re.compile(r"note|comment|remark|flag|status|qc|spare|unused", re.IGNORECASE)
 
@@ -33,11 +34,15 @@ class Settings(SettingsSection):
 
 def measure(data: RecentData) -> dict[str, Measured]:
     starts, ends = data.periods
-    covered = np.zeros((len(data.fields), len(ends)))
+    covered, when = np.zeros((len(data.fields), len(ends))), {}
     if not data.has_recent_samples:
         covered = _covered_by_windows(data)
     elif segments := data.segments:
-        covered[segments.field] = _covered_by_samples(data, segments)
+        starts = np.minimum(np.maximum(starts, _at_this_rate_since(data)), ends - 1)
+        covered[segments.field], gaps = _covered_by_samples(data, segments, starts)
+        ended = gaps.stop > starts.min()
+        rows, first = segments.field[gaps.owner[ended]], np.maximum(gaps.start, starts.min())
+        when = data.first_and_last(np.tile(rows, 2), np.append(first[ended], gaps.stop[ended]))
     shares = np.minimum(100 * covered / np.maximum(ends - starts, 1), 100).round(3)
     found: dict[str, Measured] = {}
     for (name, channel), share in zip(data.channels.items(), shares.tolist(), strict=True):
@@ -47,21 +52,36 @@ def measure(data: RecentData) -> dict[str, Measured]:
         if 3 * interval > data.spans.recent and interval > data.state.interval:
             # The channel is slower than the series' span, so it is either on time or has stopped.
             share = [100.0 * (data.end - channel.newest <= _STOPPED_INTERVALS * interval)]
-        found[name] = {"percent": share[0], "worst": min(share)}
+        found[name] = {"percent": share[0], "worst": min(share), **when.get(name, {})}
         if (worst := int(np.argmin(share))) > 0:
             found[name] = {**found[name], "span_s": (ends[worst] - starts[worst]) / SECOND}
     return found
 
 
-def _covered_by_samples(data: RecentData, segments: Segments) -> Floats:
-    """The time outside gaps, by segment and period."""
-    (starts, ends), count = data.periods, len(segments.starts)
+def _at_this_rate_since(data: RecentData) -> int:
+    """The end of the last pauses that look like a slower rate, and not like lost rows.
+
+    They are two long pauses in a row that are alike, or a very long one before the newest row.
+    """
+    times, interval = data.since(data.start).times, data.state.interval
+    if data.state.profile.interval_s or not interval or len(times) < 3:
+        return data.start
+    pauses = np.diff(times)
+    is_long = pauses > _SLOWER * interval
+    is_slower = is_long[1:] & (np.abs(np.diff(pauses)) <= pauses[1:] / 10)
+    is_slower[-1] |= is_long[-1] and not is_long[-2]
+    return int(times[2:][is_slower].max(initial=data.start))
+
+
+def _covered_by_samples(data: RecentData, segments: Segments, starts: Times) -> tuple[Floats, Gaps]:
+    """The time outside gaps, by segment and period, and the gaps."""
+    ends, count = data.periods[1], len(segments.starts)
     since = min(starts.min(), data.recent_samples.times[0])
     gaps = find_gaps(runs_of(segments, data.due), np.full(count, since), np.full(count, data.end))
     overlap = np.minimum(gaps.stop[:, None], ends) - np.maximum(gaps.start[:, None], starts)
     covered = np.tile((ends - starts).astype(np.float64), (count, 1))
     np.subtract.at(covered, gaps.owner, np.maximum(overlap, 0))
-    return covered
+    return covered, gaps
 
 
 def _covered_by_windows(data: RecentData) -> Floats:
@@ -94,13 +114,18 @@ def _stopped(series: SeriesView, until: int) -> Result:
     silence_s = silent.silence_of(series, until) / SECOND
     limit_s = (silent.limit_of(series) or 0) / SECOND
     reason = f"has had no value for {duration(silence_s)} (limit {duration(limit_s)})"
-    return Result(series.whole, "failed", reason, silence_s, limit_s, "s")
+    fault = Fault(min(series.state.newest + series.state.interval, until), until)
+    remedy = {"silence_s": 0}
+    return Result(series.whole, "failed", reason, silence_s, limit_s, "s", None, fault, remedy)
 
 
 def _evaluate(channel: ChannelView) -> Result:
     policy, state = channel.policy, channel.series.state
     limit = policy.limits(Settings).availability_percent
-    if not limit or (policy.kind is Kind.INTERMITTENT and _KEY not in policy.specific):
+    is_optional = policy.kind in (Kind.INTERMITTENT, Kind.BOOKKEEPING) or _ANNOTATION.search(
+        policy.name
+    )
+    if not limit or (is_optional and _KEY not in policy.specific):
         return switched_off(channel, _KEY)
     if channel.latest is None:
         if not (_is_expected(channel) and state.newest - state.oldest >= 2 * state.interval > 0):
@@ -111,13 +136,15 @@ def _evaluate(channel: ChannelView) -> Result:
         return skipped(channel, "has no regular interval, or too few samples to tell it")
     if share >= limit:
         return Result(channel, "passed", "", share, limit, "%")
+    fault = Fault.of(channel.measured("low_availability"))
     if channel.measured("low_availability")["percent"] == 0:
+        fault = Fault(min(channel.latest.newest + state.interval, state.newest), state.newest)
         stopped = duration((state.newest - channel.latest.newest) / SECOND)
         reason = f"has had no value for {stopped} (limit {limit:g} % available)"
     else:
         span = duration(channel.measured("low_availability").get("span_s", state.recent.span_s))
         reason = f"{quantity(share, '%', limit)} available in {span}, under {limit:g} %"
-    return Result(channel, "failed", reason, share, limit, "%")
+    return Result(channel, "failed", reason, share, limit, "%", None, fault)
 
 
 def _is_expected(channel: ChannelView) -> bool:
@@ -125,7 +152,7 @@ def _is_expected(channel: ChannelView) -> bool:
     policy, state = channel.policy, channel.series.state
     if policy.specific:
         return True
-    if policy.channel.sparse or _ANNOTATION.search(policy.name):
+    if policy.channel.sparse:
         return False
     is_wired = state.tag("format") == "toa5"
     return state.series.measurement not in TABLES or is_wired or policy.kind in _VITAL
@@ -144,6 +171,7 @@ CHECK = Check(
         "`silence_s = 0`.",
     ),
     settings=Settings,
+    switch={_KEY: 0},
     needs=Needs(measure),
     evaluate=evaluate,
 )

@@ -119,6 +119,7 @@ CHECK = Check(
         "If it was meant, nothing is needed. The warning ends after `rate_change_s`.",
     ),
     settings=Settings,
+    switch={"rate_change_s": 0},
     needs=Needs(measure),
     evaluate=evaluate,
 )

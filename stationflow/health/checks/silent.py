@@ -9,7 +9,7 @@ from pydantic import Field
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND
 from stationflow.core.settings_base import SettingsSection
 from stationflow.core.wording import duration
-from stationflow.health.checks.base import Check, Needs, Result, skipped, switched_off
+from stationflow.health.checks.base import Check, Fault, Needs, Result, skipped, switched_off
 from stationflow.health.series.recent_data import RecentData
 from stationflow.health.series.station_view import Mode, SeriesView, StationView
 from stationflow.store.series_state import Measured
@@ -61,6 +61,8 @@ def _limit_of(series: SeriesView) -> float | None:
         return None
     if _came_overdue(series) or not arrivals.has_values:
         return max(_SHORTEST, _CADENCES * state.interval)
+    if _only_missing_for(series) > (limit := max(HOUR, _CADENCES * (state.interval or DAY))):
+        return min(limit, max(_SHORTEST, _CADENCES * state.cadence))
     if not state.cadence:  # One record shows no cadence, so the series may be a daily one.
         return _CADENCES * DAY
     availability = state.recent.checks.get("low_availability", {}).values()
@@ -78,10 +80,17 @@ def silence_of(series: SeriesView, until: int) -> int:
     if not arrivals.has_values:
         return waited + arrivals.newest - arrivals.oldest
     # A watcher may be in the middle of a backfill, and its next file may be the present one.
-    is_certain = not arrivals.watcher and arrivals.transit > _OLDEST_FIRST_DELIVERY
+    has_waited = not arrivals.watcher or waited > _SHORTEST_IF_STEADY
+    is_certain = has_waited and arrivals.transit > _OLDEST_FIRST_DELIVERY
     if _came_overdue(series) and (waited > limit or is_certain):
         return waited + arrivals.transit
-    return waited
+    return max(waited, _only_missing_for(series))
+
+
+def _only_missing_for(series: SeriesView) -> int:
+    """For how long the series' latest records have had no value."""
+    state = series.state
+    return (state.arrivals.empty_until or state.newest) - state.newest
 
 
 def is_overdue(series: SeriesView, until: int) -> bool:
@@ -139,10 +148,13 @@ def _silence(silent: Sequence[SeriesView], until: int, *, is_named: bool) -> Res
     arrivals = series.state.arrivals
     silence_s, limit_s = silence_of(series, until) / SECOND, (limit_of(series) or 0) / SECOND
     sends_records = arrivals.empty_sent > arrivals.advanced or not arrivals.has_values
+    sends_records |= _only_missing_for(series) > limit_s * SECOND
     what = "only missing values" if sends_records else "silent"
     network = f"network {_network(series)} " if is_named else ""
     reason = f"{network}{what} for {duration(silence_s)} (limit {duration(limit_s)})"
-    return Result(None, "failed", reason, silence_s, limit_s, "s")
+    began = arrivals.newest + series.state.interval if arrivals.has_values else arrivals.oldest
+    fault = Fault(min(began, until), until)
+    return Result(None, "failed", reason, silence_s, limit_s, "s", None, fault)
 
 
 def _sign_of_life(series: SeriesView, station: StationView) -> Result:
@@ -161,7 +173,8 @@ def _sign_of_life(series: SeriesView, station: StationView) -> Result:
     is_back = gap and gap.size > limit and state.newest - gap.at < _CLEARS_AFTER > state.cadence
     if gap and is_back and all(_is_back_since(each, gap.at - gap.size) for each in station.series):
         reason = f"was silent for {duration(gap.size / SECOND)} (limit {duration(limit_s)})"
-        return Result(None, "failed", reason, gap.size / SECOND, limit_s, "s")
+        fault = Fault(gap.at - gap.size + state.interval, gap.at)
+        return Result(None, "failed", reason, gap.size / SECOND, limit_s, "s", None, fault)
     silence_s = silence_of(series, station.seen_until) / SECOND
     return Result(series.whole, "passed", "", silence_s, limit_s, "s")
 
@@ -195,6 +208,7 @@ CHECK = Check(
         "For planned work, set the station's `state` to `maintenance`.",
     ),
     settings=Settings,
+    switch={"silence_s": 0},
     series_settings=("silence_s",),
     needs=Needs(measure),
     evaluate=evaluate,

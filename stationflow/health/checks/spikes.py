@@ -9,7 +9,15 @@ from stationflow.core.segments import Floats, Indices, Segments
 from stationflow.core.settings_base import SettingsSection
 from stationflow.core.wording import duration
 from stationflow.health.checks import clipping
-from stationflow.health.checks.base import Check, Needs, Result, each_channel, skipped, switched_off
+from stationflow.health.checks.base import (
+    Check,
+    Fault,
+    Needs,
+    Result,
+    each_channel,
+    skipped,
+    switched_off,
+)
 from stationflow.health.series.channel import ChannelPolicy
 from stationflow.health.series.kinds import DIGITIZED, Kind
 from stationflow.health.series.recent_data import RecentData
@@ -37,6 +45,7 @@ def window_stats(segments: Segments, channels: Sequence[ChannelPolicy]) -> dict[
 
 def measure(data: RecentData) -> dict[str, Measured]:
     counts = worst = np.zeros(len(data.fields))
+    when: dict[str, dict[str, float]] = {}
     if not any(map(_limit, data.policies)):
         return {}
     if not data.has_recent_samples:
@@ -48,8 +57,9 @@ def measure(data: RecentData) -> dict[str, Measured]:
         rows, times = segments.field[segments.of(found)], segments.times[found]
         counts = data.most_in_period(rows, times, len(data.fields))
         np.maximum.at(worst, rows, scores * (times >= data.periods[0].min()))
+        when = data.first_and_last(rows, times)
     return {
-        name: {"count": count, "score": score}
+        name: {"count": count, "score": score, **when.get(name, {})}
         for name, count, score in zip(data.fields, counts, worst, strict=True)
         if count
     }
@@ -66,6 +76,10 @@ def _limit(channel: ChannelPolicy) -> float:
     return 0 if is_status and "spikes" not in channel.specific else channel.limits(Settings).spikes
 
 
+def fails(channel: ChannelView) -> bool:
+    return bool(channel.measured("spikes")) and _evaluate(channel).outcome == "failed"
+
+
 def _evaluate(channel: ChannelView) -> Result:
     policy, measured = channel.policy, channel.measured("spikes")
     if not (limit := _limit(policy)):
@@ -75,11 +89,11 @@ def _evaluate(channel: ChannelView) -> Result:
     span, count = duration(channel.series.state.recent.span_s), measured.get("count", 0)
     if count >= limit:
         reason = f"spiking: {count:,.0f} spikes in {span} (limit {limit:g})"
-        return Result(channel, "failed", reason, count, limit, "spikes")
+        return Result(channel, "failed", reason, count, limit, "spikes", None, Fault.of(measured))
     score, huge = measured.get("score", 0), _HUGE * policy.limits(Settings).spike_score
     if score >= huge and policy.kind in DIGITIZED and "spikes" not in policy.given:
         reason = f"has a spike of {score:,.0f} times its noise (limit {huge:g})"
-        return Result(channel, "failed", reason, score, huge)
+        return Result(channel, "failed", reason, score, huge, fault=Fault.of(measured))
     return Result(channel, "passed", "", count, limit, "spikes")
 
 
@@ -94,6 +108,8 @@ CHECK = Check(
         "If the signal is impulsive by nature, raise the channel's `spike_score`.",
     ),
     settings=Settings,
+    switch={"spikes": 0},
+    is_of_values=True,
     needs=Needs(
         measure,
         per_window=window_stats,

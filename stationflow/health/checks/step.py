@@ -9,7 +9,15 @@ from stationflow.core.batch import HOUR, MINUTE, SECOND, Batch
 from stationflow.core.settings_base import SettingsSection
 from stationflow.core.wording import quantity
 from stationflow.health.checks import flat
-from stationflow.health.checks.base import Check, Needs, Result, each_channel, skipped, switched_off
+from stationflow.health.checks.base import (
+    Check,
+    Fault,
+    Needs,
+    Result,
+    each_channel,
+    skipped,
+    switched_off,
+)
 from stationflow.health.series.channel import ChannelPolicy
 from stationflow.health.series.kinds import DIGITIZED, Kind
 from stationflow.health.series.recent_data import HOLD, RecentData
@@ -84,7 +92,8 @@ def _steps(data: RecentData, row: int, since: int) -> Iterator[Step]:
         minutes = minutes.take(minutes.times >= since - REACH * MINUTE)
         if (values := minutes.fields.get(policy.field)) is not None:
             found = np.isfinite(values)
-            steps = steps_in_samples(minutes.times[found], values[found], _LEAST_NOISE_NT, least)
+            floor = _LEAST_NOISE_NT * abs(policy.channel.gain)
+            steps = steps_in_samples(minutes.times[found], values[found], floor, least)
             yield from (step for step in steps if not _is_seen_by_both(minutes, step))
         return
     floor = policy.channel.resolution
@@ -106,6 +115,10 @@ def _is_seen_by_both(minutes: Batch, step: Step) -> bool:
     return bool(difference < _AGREEMENT_NT < scalar)
 
 
+def fails(channel: ChannelView) -> bool:
+    return bool(channel.measured("step")) and _evaluate(channel).outcome == "failed"
+
+
 def _evaluate(channel: ChannelView) -> Result:
     policy, measured = channel.policy, channel.measured("step")
     if not (limit := _limit(policy)):
@@ -119,7 +132,8 @@ def _evaluate(channel: ChannelView) -> Result:
     height = f"{'+' * (measured['height'] > 0)}{quantity(measured['height'], policy.unit)}"
     at = np.datetime_as_string(np.datetime64(round(measured["at_s"]), "s"), "m")[-5:]
     reason = f"stepped by {height} at {at} UTC, {score:,.0f} times its noise (limit {limit:g})"
-    return Result(channel, "failed", reason, score, limit)
+    fault = Fault.between(measured["at_s"], measured["at_s"], measured["height"])
+    return Result(channel, "failed", reason, score, limit, fault=fault)
 
 
 CHECK = Check(
@@ -134,6 +148,8 @@ CHECK = Check(
         "Note the time and the size, since the baseline needs them.",
     ),
     settings=Settings,
+    switch={"step_score": 0},
+    is_of_values=True,
     needs=Needs(measure, at_once=_is_sought_in_samples),
     evaluate=each_channel(_evaluate),
 )

@@ -50,7 +50,7 @@ def _evaluate(series: ChannelView) -> Result:
         return switched_off(series, "storm_k")
     if (k := series.measured("storm").get("k")) is None:
         cause = "has too few minutes for a K" if limits.k9_nt else "has no K9; set k9_nt"
-        return skipped(series, cause)
+        return skipped(series, cause if series.series.state.arrivals.live else "has only old data")
     if k < limit:
         return Result(series, "passed", "", k, limit, "K index")
     reason = f"magnetic storm: estimated K {k:.0f} (limit {limit:g})"
@@ -67,6 +67,7 @@ CHECK = Check(
         "At one station alone, look for a local disturbance, and check its `k9_nt`.",
     ),
     settings=Settings,
+    switch={"storm_k": 0},
     series_settings=("k9_nt", "storm_k"),
     needs=Needs(measure),
     evaluate=evaluate,

@@ -6,7 +6,7 @@ samples to each channel's latest statistics, and leaves the checks' own statisti
 
 from dataclasses import replace
 from itertools import pairwise, takewhile
-from math import isfinite
+from math import inf, isfinite
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def _shows_sudden_fault(state: SeriesState, policy: Policies, samples: Batch) ->
             if data is None:
                 fresh = replace(state, recent=replace(state.recent, checks={}))
                 start = int(samples.times[0])
-                data = RecentData(fresh, policy, samples, start, _NO_SUMMARIES, _NO_SUMMARIES)
+                data = RecentData(fresh, policy, samples, start, _NO_SUMMARIES)
             if needs.statistics(data):
                 return True
     return False
@@ -90,14 +90,17 @@ def _channels(state: SeriesState, new: Batch, since: int) -> dict[str, ChannelSt
 
 def _with_samples(old: ChannelStats, samples: list[tuple[int, float]]) -> ChannelStats:
     values = [value for _, value in samples]
-    before = old.added or Added(old.newest, values[0], values[0], 0, old.newest)
+    before = old.added or Added(old.newest, inf, -inf, 0, old.newest)
+    low, high = min(before.low, *values), max(before.high, *values)
     is_unchanged = before.repeats_until == old.newest
     repeats = [*takewhile(lambda sample: is_unchanged and sample[1] == old.value, samples)]
     added = Added(
         before.after,
-        min(before.low, *values),
-        max(before.high, *values),
+        low,
+        high,
         before.repeats + len(repeats),
         repeats[-1][0] if repeats else before.repeats_until,
+        samples[values.index(low)][0] if low < before.low else before.low_at,
+        samples[values.index(high)][0] if high > before.high else before.high_at,
     )
     return ChannelStats(*samples[-1], old.interval_s, old.trace, added)

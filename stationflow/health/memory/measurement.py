@@ -1,6 +1,6 @@
 """One measurement of one series, from the first read to its new summaries and state."""
 
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
@@ -20,8 +20,9 @@ from stationflow.core.batch import (
 )
 from stationflow.health.checks import storm
 from stationflow.health.memory import reach
+from stationflow.health.memory.learning import learn
 from stationflow.health.memory.minute_means import MinuteMeans
-from stationflow.health.memory.read_back import Job, Request, fetch, read_samples
+from stationflow.health.memory.read_back import Job, fetch, read_samples
 from stationflow.health.memory.recent_stats import recent_stats, window_stats_of_checks
 from stationflow.health.memory.series_memory import Part, SeriesMemory, consecutive
 from stationflow.health.policy import HealthPolicy
@@ -29,6 +30,7 @@ from stationflow.health.series.channel import Policies
 from stationflow.health.series.recent_data import RecentData
 from stationflow.health.summaries import geomagnetic
 from stationflow.health.summaries.cadence import learnt_interval
+from stationflow.health.summaries.days import DAYS_READ
 from stationflow.health.summaries.windows import flag_counts, measure
 from stationflow.store.catalog import last_times
 from stationflow.store.read import Query, read
@@ -66,7 +68,7 @@ class Measurement:
         is_checked = bool(self._recent_windows)
         if is_checked:
             yield from self._load_recent_samples()
-            yield from self._load_summaries(stats)
+            yield from self._load_summaries()
         memory.load_summaries(memory.stale, stats)
         running = memory.running
         if running and running.stats:
@@ -78,7 +80,11 @@ class Measurement:
             k = self._k(memory.minutes, memory.minutes.days_near(memory.stale, 1))
             self.points += [k] if k else []
         if self.state and is_checked and (samples := self._recent_samples()):
-            self.state = replace(self.state, recent=recent_stats(self._data(self.state, samples)))
+            data = self._data(self.state, samples)
+            learnt = (yield from learn(data, memory, stats)) if is_live else None
+            if learnt is not self.state.learnt:
+                data = replace(data, state=replace(self.state, learnt=learnt))
+            self.state = replace(data.state, recent=recent_stats(data))
 
     @property
     def _policies(self) -> Policies:
@@ -94,10 +100,9 @@ class Measurement:
             reach.sample_windows(state, memory),
             reach.summary_windows(state, memory),
         )
-        days = reach.summary_days(state, memory)
-        is_new = (
-            n in samples or n in summaries or n // memory.per_day in days for n in memory.stale
-        )
+        learnt_from = (state.newest - (DAYS_READ + 1) * DAY) // memory.length
+        history = range(learnt_from, samples.stop) if state.arrivals.live else ()
+        is_new = (n in samples or n in summaries or n in history for n in memory.stale)
         return samples if any(is_new) else range(0)
 
     def _load_samples(self, more: Iterable[int] = ()) -> Job:
@@ -156,25 +161,14 @@ class Measurement:
                 return
         yield from self._load_samples(self._recent_windows)
 
-    def _load_summaries(self, fresh: Sequence[WindowStats]) -> Job:
-        """Loads the summaries that the checks want.
-
-        `fresh` are those that InfluxDB lacks so far.
-        """
-        state, memory, per_day = self.state, self.memory, self.memory.per_day
-        memory.cover(reach.summary_windows(state, memory), reach.summary_days(state, memory))
+    def _load_summaries(self) -> Job:
+        """Loads the summaries that the checks want."""
+        memory = self.memory
+        memory.cover(reach.summary_windows(self.state, memory))
         numbers = self._stored(memory.missing(Part.SUMMARY, memory.summaries.numbers))
-        memory.load_summaries(numbers, (yield from self._read_summaries(numbers)))
-        firsts = (day * per_day for day in memory.days.numbers)
-        changed = {number // per_day for number in memory.missing(Part.DAY, firsts) | memory.stale}
-        if days := [day for day in changed if day in memory.days.numbers]:
-            numbers = self._stored(day * per_day + step for day in days for step in range(per_day))
-            fresh = [each.take(np.isin(each.start // memory.days.length, days)) for each in fresh]
-            memory.load_days(days, [*(yield from self._read_summaries(numbers)), *fresh])
-
-    def _read_summaries(self, numbers: set[int]) -> Generator[Request, None, list[WindowStats]]:
-        spans = ((span, self.memory.length) for span in self.memory.spans(numbers))
-        return [each for found in (yield from fetch(read_windows, spans)) for each in found]
+        spans = ((span, memory.length) for span in memory.spans(numbers))
+        found = yield from fetch(read_windows, spans)
+        memory.load_summaries(numbers, [each for own in found for each in own])
 
     def _load_minutes(self, minutes: MinuteMeans, for_checks: bool) -> Job:
         """Reads the days around the stale windows, since a day's K depends on its neighbours."""
@@ -228,7 +222,7 @@ class Measurement:
             minutes = memory.minutes.batch(range(today - 2, today + 1))
             k = self._k(memory.minutes, {today - 1, today})
         policy, since = self.policy.of(memory.series, state.profile), self._samples_from
-        return RecentData(state, policy, samples, since, memory.summaries, memory.days, minutes, k)
+        return RecentData(state, policy, samples, since, memory.summaries, minutes, k)
 
 
 def load_samples(memory: SeriesMemory, state: SeriesState | None, numbers: Iterable[int]) -> Job:

@@ -1,11 +1,8 @@
 """How far back a series' memory must reach for its checks, and which samples can be folded."""
 
-from math import ceil
-
 import numpy as np
 
 from stationflow.core.batch import DAY, SECOND
-from stationflow.health.checks import CHECKS
 from stationflow.health.memory.running_summary import RunningSummary
 from stationflow.health.memory.series_memory import Part, SeriesMemory
 from stationflow.health.series.recent_data import Spans
@@ -42,15 +39,6 @@ def summary_windows(state: SeriesState | None, memory: SeriesMemory) -> range:
         return range(0)
     last = state.newest // memory.length
     return range(last + 1 - Spans.of(state).of_windows(memory.length), last + 1)
-
-
-def summary_days(state: SeriesState | None, memory: SeriesMemory) -> range:
-    """The whole days before the newest sample's, as many as any check declares."""
-    days = max(check.needs.days for check in CHECKS.values())
-    if state is None or not (state.arrivals.live and days):
-        return range(0)
-    today = state.newest // memory.days.length
-    return range(today - ceil(days * DAY / memory.days.length), today)
 
 
 def needs_folded_samples(state: SeriesState | None, memory: SeriesMemory) -> bool:

@@ -20,6 +20,7 @@ from stationflow.store.series_state import SeriesState
 
 Question = TypeVar("Question")
 Answer = TypeVar("Answer")
+Reader = Callable[[InfluxClient, Sequence[Any]], Sequence[Any]]
 
 # In an answer, a value takes about 100 bytes until it is in an array.
 CELLS_PER_ANSWER = 100_000
@@ -31,7 +32,7 @@ log = logging.getLogger(__name__)
 class Request:
     """What one job waits for. `reader` gives one answer to each question."""
 
-    reader: Callable[[InfluxClient, Sequence[Any]], Sequence[Any]]
+    reader: Reader
     questions: Sequence[Any]
     answers: list[Any] = field(default_factory=list)
 
@@ -51,11 +52,18 @@ def fetch(
 
 def run_together(influx: InfluxClient, jobs: Mapping[Series, Job]) -> None:
     """Runs the jobs to their ends. Raises `ServiceError`."""
+    run_with(lambda reader, questions: reader(influx, questions), jobs)
+
+
+def run_with(
+    ask: Callable[[Reader, Sequence[Any]], Sequence[Any]], jobs: Mapping[Series, Job]
+) -> None:
+    """Runs the jobs to their ends. `ask` gives the answers that a reader would."""
     while waiting := {series: r for series, job in jobs.items() if (r := advance(series, job))}:
         jobs = {series: jobs[series] for series in waiting}
         for reader in dict.fromkeys(request.reader for request in waiting.values()):
             requests = [request for request in waiting.values() if request.reader is reader]
-            answers = iter(reader(influx, [q for request in requests for q in request.questions]))
+            answers = iter(ask(reader, [q for request in requests for q in request.questions]))
             for request in requests:
                 request.answers += islice(answers, len(request.questions))
 

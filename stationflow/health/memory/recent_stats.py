@@ -23,7 +23,9 @@ def recent_stats(data: RecentData) -> RecentStats:
         channels = data.channels
         for name, check in CHECKS.items():
             try:
-                measured = _finite(check.needs.statistics(data)) if check.needs.statistics else {}
+                measured = (
+                    finite_only(check.needs.statistics(data)) if check.needs.statistics else {}
+                )
             except Exception:
                 log.exception("the check %s broke on %s", name, data.state.series)
                 measured = BROKEN
@@ -45,7 +47,7 @@ def window_stats_of_checks(
     }
 
 
-def _finite(measured: Mapping[str, Measured]) -> Mapping[str, Measured]:
+def finite_only(measured: Mapping[str, Measured]) -> Mapping[str, Measured]:
     kept = (
         (field, {key: float(value) for key, value in values.items() if math.isfinite(value)})
         for field, values in measured.items()

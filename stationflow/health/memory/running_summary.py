@@ -37,12 +37,13 @@ class RunningSummary:
         span, last_runs = until - self.until, dict(self.last_runs)
         if (new := measure(samples, profile, np.array([self.until]), span, own)) is None:
             return replace(self, until=until)
-        flat_s = new.columns["flat_s"]
+        flat_s, change = new.columns["flat_s"], new.columns["change"]
         for row, name in enumerate(new.fields[number] for number in new.field):
             found = np.isfinite(samples.fields[name])
             times, values = samples.times[found], samples.fields[name][found]
             changes = np.flatnonzero(np.diff(values)) + 1
             value, since = last_runs.get(name, (np.nan, 0))
+            change[row] = np.fmax(change[row], abs(values[0] - value))
             if value == values[0]:
                 until_change = times[changes[0] - 1 if len(changes) else -1]
                 flat_s[row] = max(flat_s[row], (int(until_change) - since) / SECOND)

@@ -9,14 +9,13 @@ from enum import IntFlag, auto
 
 import numpy as np
 
-from stationflow.core.batch import DAY, MINUTE, Batch, Series, Span, Times
+from stationflow.core.batch import MINUTE, Batch, Series, Span, Times
 from stationflow.core.profile import Channel, Profile
 from stationflow.health.memory.empty_windows import EmptyWindows
 from stationflow.health.memory.minute_means import MinuteMeans
 from stationflow.health.memory.running_summary import RunningSummary
 from stationflow.health.memory.samples import Samples
 from stationflow.health.summaries import geomagnetic
-from stationflow.health.summaries.merging import merge
 from stationflow.health.summaries.table import SummaryTable
 from stationflow.store.windows import WindowStats, window_length
 
@@ -30,8 +29,6 @@ class Part(IntFlag):
     SAMPLES = auto()
     SUMMARY = auto()
     MINUTES = auto()
-    DAY = auto()
-    """The merged summary of the day that starts with this window."""
 
 
 class SeriesMemory:
@@ -46,7 +43,6 @@ class SeriesMemory:
         """The windows whose stored summary is a running one. They become stale one at a time."""
         self.samples = Samples()
         self.summaries = SummaryTable(self.length)
-        self.days = SummaryTable(DAY if DAY % self.length == 0 else self.length)
         self.minutes = MinuteMeans(series, self.length) if self.is_magnetic else None
         self.running: RunningSummary | None = None
         """The summary of the open window's first samples, which `fold` has dropped."""
@@ -104,26 +100,14 @@ class SeriesMemory:
         """InfluxDB has just been seen to have no sample in these windows."""
         self.empty.add(run, used=self._holding(Part.SAMPLES))
 
-    def cover(self, windows: range, days: range) -> None:
-        """Moves the tables of summaries to these windows and days."""
+    def cover(self, windows: range) -> None:
+        """Moves the table of summaries to these windows."""
         self.summaries.slide(windows)
-        self.days.slide(days)
         self._keep(Part.SUMMARY, windows)
-        self._keep(Part.DAY, range(days.start * self.per_day, days.stop * self.per_day))
 
     def load_summaries(self, numbers: Collection[int], stats: Sequence[WindowStats]) -> None:
         self.summaries.replace(numbers, stats)
         self._hold(Part.SUMMARY, (each for each in numbers if each in self.summaries.numbers))
-
-    @property
-    def per_day(self) -> int:
-        return self.days.length // self.length
-
-    def load_days(self, days: Collection[int], windows: Sequence[WindowStats]) -> None:
-        """Merges the summaries of these days' windows into daily summaries."""
-        parts = [(each, self.length) for each in windows if len(each.start)]
-        self.days.replace(days, [merge(parts, self.days.length)] if parts else [])
-        self._hold(Part.DAY, (day * self.per_day for day in days))
 
     def load_minutes(self, numbers: Collection[int], means: Iterable[Batch]) -> None:
         if self.minutes:

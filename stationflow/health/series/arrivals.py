@@ -188,6 +188,7 @@ def _jump(before: Arrivals, times: Times, sent: int, error: int | None) -> Arriv
         stray=None,
         clock_jump=None if error is None else Event(first, error),
         gap=None,
+        empty_until=None,
         continuous_from=first,
     )
 

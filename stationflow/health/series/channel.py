@@ -1,6 +1,6 @@
 """A channel as the checks see it: its name, kind and unit, and the limits that apply to it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar, cast
 
@@ -21,12 +21,16 @@ class ChannelPolicy:
     """The name that people use: the field, or a seismic channel's code."""
     kind: Kind
     unit: str
+    possible: Sequence[float]
+    """The lowest and the highest value that its quantity can have, if that is known."""
     channel: Channel
     all_limits: SettingsSection
     given: frozenset[str]
     """The limits that the settings give. A check may have a default by kind for the others."""
     specific: frozenset[str]
     """Those of `given` that were set for this channel by its name or a pattern."""
+    is_compared: bool = False
+    """Whether the settings compare any channel with another. Each then keeps its daily means."""
 
     def limits(self, section: type[Section]) -> Section:
         """The limits that one check declares."""

@@ -86,8 +86,6 @@ class RecentData:
     """`samples` has all that is stored from this time on."""
     windows: SummaryTable
     """The summaries of the latest windows, at most a week's. An archive has none."""
-    days: SummaryTable
-    """A summary for each whole day before the newest sample's, as far back as `Needs.days`."""
     minutes: Batch | None = None
     """A magnetometer's mean for every minute since the day before yesterday."""
     k: Batch | None = None
@@ -170,6 +168,21 @@ class RecentData:
         found = np.isfinite(values)
         return (samples.times, values) if found.all() else (samples.times[found], values[found])
 
+    def values_or_extremes(self, field: str, span: int) -> tuple[Times, Floats]:
+        """All of a channel's samples in memory.
+
+        If they do not reach back by `span`, each earlier window's lowest and highest value come
+        before them, at the window's start.
+        """
+        times, values = self.column(field)
+        if self.has_samples_for(span):
+            return times, values
+        earlier = self._windows_in_reach & (self.windows.starts < self.samples_from)
+        pairs = np.array([self.windows.stat(name, [field])[0, earlier] for name in ("min", "max")])
+        starts, extremes = self.windows.starts[earlier].repeat(2), pairs.T.ravel()
+        found = np.isfinite(extremes)
+        return np.append(starts[found], times), np.append(extremes[found], values)
+
     def stat(self, name: str) -> Floats:
         """A statistic by channel and window."""
         table = self.windows.stat(name, self.fields)
@@ -209,6 +222,15 @@ class RecentData:
         totals = np.zeros((row_count, len(ends)))
         np.add.at(totals, rows, (times[:, None] >= starts) & (times[:, None] < ends))
         return np.asarray(totals.max(axis=1))
+
+    def first_and_last(self, rows: Indices, times: Times) -> dict[str, dict[str, float]]:
+        """By field, the times of its first and last event in any of `periods`."""
+        found: dict[str, dict[str, float]] = {name: {} for name in self.fields}
+        is_recent = times >= self.periods[0].min()
+        for row in np.unique(rows[is_recent]):
+            own = times[is_recent & (rows == row)] / SECOND
+            found[self.fields[row]] = {"from_s": own.min(), "until_s": own.max()}
+        return found
 
     def most_in_windows(self, table: Floats) -> Floats:
         """Like `most_in_period`, from a count in the summaries of the windows that each period

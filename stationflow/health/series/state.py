@@ -9,7 +9,7 @@ from stationflow.core.batch import Batch, Times, is_increasing
 from stationflow.core.message import Message
 from stationflow.core.profile import Profile
 from stationflow.health.series.arrivals import after_missing_values, after_values, on_clock
-from stationflow.store.series_state import RateChange, SeriesState
+from stationflow.store.series_state import Arrivals, RateChange, SeriesState
 
 
 def after_arrivals(
@@ -31,7 +31,7 @@ def after_arrivals(
             arrivals = after_values(
                 arrivals, part.batch.times, part.sent, part.watcher, archive_after
             )
-        return replace(state, arrivals=arrivals)
+        return replace(state, arrivals=_with_last_record(arrivals, arrivals.newest, parts[-1].sent))
     for part in parts:
         state = after_arrival(state, part, archive_after)
     return state
@@ -52,6 +52,7 @@ def after_arrival(state: SeriesState | None, message: Message, archive_after: fl
     if before and before.watcher == message.watcher:
         before = on_clock(before, message.clock_steps_s)
     arrivals = after(before, times, message.sent, message.watcher, archive_after)
+    arrivals = _with_last_record(arrivals, int(batch.times.max()), message.sent)
     if arrivals.watcher == message.watcher and arrivals.clock_steps_s != message.clock_steps_s:
         arrivals = replace(arrivals, clock_steps_s=message.clock_steps_s)
     if state is None:
@@ -65,6 +66,15 @@ def after_arrival(state: SeriesState | None, message: Message, archive_after: fl
     if is_newest:
         return _with_rate_change(state_now, int(times[0]), state.profile.interval_s)
     return _with_rate_change(state_now, int(times[-1]) + 1, profile.interval_s)
+
+
+def _with_last_record(arrivals: Arrivals, last: int, sent: int) -> Arrivals:
+    """Notes empty records after the newest value, unless they pad a file into the future."""
+    until = max(arrivals.empty_until or arrivals.newest, last if last <= sent else arrivals.newest)
+    empty_until = until if until > arrivals.newest and arrivals.newest <= sent else None
+    if empty_until == arrivals.empty_until:
+        return arrivals
+    return replace(arrivals, empty_until=empty_until)
 
 
 def _with_rate_change(state: SeriesState, at: int, before_s: float | None) -> SeriesState:

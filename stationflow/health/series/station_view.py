@@ -87,6 +87,9 @@ class ChannelView:
     def measured(self, check: str) -> Measured:
         return self.series.state.recent.checks.get(check, {}).get(self.policy.field, {})
 
+    def learnt(self, check: str) -> Measured:
+        return self.series.state.learnt_by(check, self.policy.field)
+
 
 @dataclass(frozen=True)
 class StationView:
@@ -95,12 +98,15 @@ class StationView:
     series: Sequence[SeriesView]
     seen_until: int
     """The time up to which the pipeline has stored all that the station sent."""
-    others: Mapping[str, "StationView"] = field(default_factory=dict)
-    """Every other station by its name, for a check that needs `other_stations`."""
+    network: Mapping[str, "StationView"]
+    """Every station by its name, this one too."""
 
 
 def view_of(
-    states: Sequence[SeriesState], policies: Callable[[SeriesState], Policies], seen_until: int
+    states: Sequence[SeriesState],
+    policies: Callable[[SeriesState], Policies],
+    seen_until: int,
+    network: Mapping[str, StationView],
 ) -> StationView:
     candidates = [state for state in states if state.arrivals.live] or _latest_archives(states)
     views = [
@@ -110,7 +116,7 @@ def view_of(
     ]
     newest = max(view.state.newest for view in views)
     views = [view for view in views if not _has_ended(view, newest)]
-    return StationView(_labelled(_without_replaced(views)), seen_until)
+    return StationView(_labelled(_without_replaced(views)), seen_until, network)
 
 
 def _latest_archives(states: Sequence[SeriesState]) -> list[SeriesState]:

@@ -8,7 +8,7 @@ from stationflow.core.segments import Floats
 from stationflow.store.windows import WindowStats
 
 # A statistic that is not named here counts events, and so adds up.
-_GREATEST, _LEAST = ("max", "flat_s", "spike_score"), ("min",)
+_GREATEST, _LEAST = ("max", "change", "flat_s", "spike_score"), ("min",)
 _MEANS, _LATEST = ("mean", "noise"), ("interval_s",)
 
 
@@ -16,7 +16,7 @@ def merge(parts: Sequence[tuple[WindowStats, int]], period: int) -> WindowStats:
     """One summary for each channel and period. Each part comes with the length of its windows.
 
     Counts, means, spreads, extremes and availability come out as if measured on all the samples.
-    A flat line or a spike that crosses the edge between two windows may count otherwise.
+    A change, a flat line or a spike that crosses the edge between two windows may count otherwise.
     """
     fields = [*dict.fromkeys(name for stats, _ in parts for name in stats.fields)]
     numbers = {name: number for number, name in enumerate(fields)}

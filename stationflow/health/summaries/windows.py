@@ -62,6 +62,7 @@ def _measure(
             "count": segments.counts.astype(np.float64),
             **_coverage(segments, due, edges[segments.window], length),
             **_spread(segments),
+            **_changes(segments),
             "flat_s": _longest_flat_s(segments),
             **own_stats(segments, fields),
         }
@@ -110,6 +111,14 @@ def _spread(segments: Segments) -> dict[str, Floats]:
     deviations = values - segments.spread(mean)
     std = np.sqrt(segments.sum(deviations * deviations) / segments.counts)
     return {"mean": mean, "std": std, "min": segments.lows, "max": segments.highs}
+
+
+def _changes(segments: Segments) -> dict[str, Floats]:
+    """The mean and the largest change from one sample to the next."""
+    sizes = np.abs(segments.changes)
+    noise = segments.sum(sizes) / (segments.counts - 1)
+    largest = np.where(segments.counts > 1, np.maximum.reduceat(sizes, segments.starts), np.nan)
+    return {"noise": noise, "change": largest}
 
 
 def _longest_flat_s(segments: Segments) -> Floats:

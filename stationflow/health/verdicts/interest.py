@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from stationflow.core.names import matches
 from stationflow.health.series.channel import ChannelPolicy
-from stationflow.health.series.kinds import Kind
+from stationflow.health.series.kinds import Kind, words_of
 from stationflow.health.settings import Limits
 
 _BOOKKEEPING = re.compile(
@@ -31,6 +31,7 @@ def place(channel: ChannelPolicy) -> tuple[bool, ...]:
 @lru_cache(maxsize=16384)
 def dullness(name: str, kind: Kind, unit: str) -> tuple[bool, bool, bool]:
     """A sort key: what the station is there to measure, then its housekeeping, then bookkeeping."""
-    words = " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", name.split("(")[0])).lower()
+    words = words_of(name.split("(")[0])
     is_housekeeping = kind in _HOUSEKEEPING_KINDS or bool(_HOUSEKEEPING.search(words))
-    return kind is Kind.OTHER and bool(_BOOKKEEPING.search(words)), is_housekeeping, not unit
+    is_vague = kind in (Kind.OTHER, Kind.BOOKKEEPING, Kind.BURSTING, Kind.LIGHT)
+    return is_vague and bool(_BOOKKEEPING.search(words)), is_housekeeping, not unit

@@ -1,5 +1,6 @@
 """One station's channels and checks in detail, for `status STATION` and the status page."""
 
+import glob
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +9,7 @@ from itertools import groupby
 from stationflow.core.errors import UserError
 from stationflow.core.names import suggestion
 from stationflow.core.wording import listing, quantity
-from stationflow.health.checks import silent
+from stationflow.health.checks import CHECKS, silent
 from stationflow.health.checks.base import Outcome, Result, Severity
 from stationflow.health.series.station_view import ChannelKey, ChannelView, SeriesView
 from stationflow.health.verdicts.verdict import Verdict
@@ -97,6 +98,33 @@ def summary_rows(results: Iterable[Result]) -> list[CheckRow]:
             rows[most:] = [CheckRow(outcome, names, "", "", "see each channel", rows[-1].severity)]
         summary += rows
     return summary
+
+
+def quieting_rules(verdict: Verdict) -> str:
+    """The `[[limits]]` under which each of a station's failures would pass, ready to paste."""
+    by_channel: dict[str, dict[str, float | str]] = {}
+    for failure in verdict.failures if verdict.view else ():
+        check = CHECKS[failure.check]
+        for result in failure.results:
+            limits = result.remedy or check.switch
+            is_of_series = limits.keys() <= {*check.series_settings, "silence_s"}
+            subject = result.subject
+            channel = subject.policy.name if subject and not is_of_series else ""
+            by_channel.setdefault(channel, {}).update(limits)
+    rules = []
+    for channel, limits in by_channel.items():
+        names = {"station": verdict.station, "channel": channel}
+        keys = {key: glob.escape(name) for key, name in names.items() if name} | limits
+        lines = (f"{key} = {_toml(value)}" for key, value in keys.items())
+        rules.append("\n".join(["[[limits]]", *lines]))
+    return "\n\n".join(rules)
+
+
+def _toml(value: float | str) -> str:
+    if not isinstance(value, str):
+        return f"{value:.10g}"
+    escaped = (c if c.isprintable() and c not in '"\\' else f"\\U{ord(c):08x}" for c in value)
+    return f'"{"".join(escaped)}"'
 
 
 def latest_value(channel: ChannelView) -> str:

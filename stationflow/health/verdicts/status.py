@@ -19,7 +19,12 @@ from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS, pipelin
 from stationflow.health.verdicts.unused_settings import unused_settings
 from stationflow.health.verdicts.verdict import LEVELS, Case, Failure, Verdict, judge
 from stationflow.store.catalog import each_state, read_positions
-from stationflow.store.heartbeats import STALLED_AFTER, Heartbeats, read_heartbeats
+from stationflow.store.heartbeats import (
+    STALLED_AFTER,
+    Heartbeats,
+    has_unstored_files,
+    read_heartbeats,
+)
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.series_state import Arrivals, SeriesState
 
@@ -91,6 +96,9 @@ class StatusReader:
         by_station: dict[str, list[SeriesState]] = {name: [] for name in self._policy.stations}
         for state in self._states.values():
             by_station.setdefault(state.station, []).append(_on_its_clock(state, heartbeats))
+        may_be_queued = not all(by_station.values()) and has_unstored_files(
+            self._influx, heartbeats
+        )
         cases, latest = [], dict[str, Arrivals]()
         for station, states in by_station.items():
             if states:
@@ -98,7 +106,7 @@ class StatusReader:
                 latest[station] = max(arrivals, key=lambda each: (each.live, each.advanced))
                 cases.append(Case(station, states, heartbeats.seen_until(latest[station])))
             else:
-                cases.append(Case(station, states, now, self._hint(station)))
+                cases.append(Case(station, states, now, self._hint(station), may_be_queued))
         judged = judge(cases, self._policy, now, self._pause)
         verdicts = [each.brief() if brief else each for each in judged]
         verdicts.sort(key=lambda verdict: (-LEVELS[verdict.state], verdict.station))

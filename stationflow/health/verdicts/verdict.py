@@ -1,7 +1,7 @@
 """Judges stations from the states of their series. `status` and the alerts both show this."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -49,6 +49,8 @@ class Failure:
     severity: Severity
     reason: str
     channels: Sequence[str] = ()
+    results: Sequence[Result] = field(default=(), compare=False)
+    """The check's failed results, each with its severity."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,21 @@ class Verdict:
     """The channel to show first: one that the settings name, the worst, or else a main one."""
     trace: str = ""
     """The sparkline of `notable`."""
+    channel_count: int = 0
+    checked_channels: int = 0
+    """How many channels have their values checked, for more than holding one value."""
+
+    @property
+    def coverage(self) -> str:
+        """What an "ok" is worth."""
+        if self.state != "ok":
+            return ""
+        noun = "channel" if self.channel_count == 1 else "channels"
+        return f"values checked on {self.checked_channels:,} of {self.channel_count:,} {noun}"
+
+    @property
+    def summary(self) -> str:
+        return "; ".join(self.reasons) or self.coverage
 
     @property
     def faults(self) -> list[str]:
@@ -101,6 +118,25 @@ class Case(NamedTuple):
     """The time up to which the pipeline has stored all that the station sent."""
     hint: str = ""
     """Added to the reason of a station that has never reported."""
+    may_be_queued: bool = False
+    """Whether its first files may be among those that wait to be read."""
+
+
+class _Network(Mapping[str, StationView]):
+    """Every station's view by its name. A view is made when it is asked for."""
+
+    def __init__(self, cases: Mapping[str, Case], policy: HealthPolicy) -> None:
+        self._cases, self._policy = cases, policy
+
+    def __getitem__(self, station: str) -> StationView:
+        case, policy = self._cases[station], self._policy
+        return view_of(case.states, lambda s: policy.of(s.series, s.profile), case.seen_until, self)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._cases)
+
+    def __len__(self) -> int:
+        return len(self._cases)
 
 
 def judge(
@@ -108,22 +144,16 @@ def judge(
 ) -> Iterator[Verdict]:
     """Judges a few stations at a time, and calls `pause` in between."""
 
-    def view(case: Case) -> StationView:
-        return view_of(case.states, lambda s: policy.of(s.series, s.profile), case.seen_until)
-
     yield from (_never_reported(case, policy) for case in cases if not case.states)
     reported = [case for case in cases if case.states]
-    is_shared = any(check.needs.other_stations for check in CHECKS.values())
-    network = {case.station: view(case) for case in reported if is_shared}
+    network = _Network({case.station: case for case in reported}, policy)
     for start in range(0, len(reported), _STATIONS_AT_ONCE):
         if start:
             pause()
         some = reported[start : start + _STATIONS_AT_ONCE]
-        views = {case.station: network.get(case.station) or view(case) for case in some}
+        views = {case.station: network[case.station] for case in some}
         # Each check runs on all these stations in turn, which suits the processor's caches.
-        by_check = [
-            [_run(check, each, network) for each in views.values()] for check in CHECKS.values()
-        ]
+        by_check = [[_run(check, each) for each in views.values()] for check in CHECKS.values()]
         for (station, each), *results in zip(views.items(), *by_check, strict=True):
             yield _verdict(station, each, dict(zip(CHECKS, results, strict=True)), policy, now)
 
@@ -135,6 +165,9 @@ def _service(station: str, policy: HealthPolicy) -> tuple[str, str | None]:
 
 def _never_reported(case: Case, policy: HealthPolicy) -> Verdict:
     service, group = _service(case.station, policy)
+    if case.may_be_queued and service == "active":
+        waiting = "has not reported yet; files are still being read"
+        return Verdict(case.station, "warning", [waiting], group=group, is_stalled=True)
     reason = f"listed in the settings, but has never reported{case.hint}"
     results = {"silent": [Result(None, "failed", reason)]}
     conclusion = _conclusion(_failures(_failed(results)), service, "", 0)
@@ -181,13 +214,13 @@ def _verdict(
         results=results,
         notable=notable,
         trace=notable.latest.trace if notable and notable.latest else "",
+        channel_count=sum(len(each.state.channels) for each in view.series),
+        checked_channels=_checked_channels(results),
     )
 
 
-def _run(check: Check, view: StationView, network: Mapping[str, StationView]) -> list[Result]:
-    if check.needs.other_stations:
-        view = replace(view, others={n: each for n, each in network.items() if each is not view})
-    broken = [each for each in view.series if each.state.recent.checks.get(check.name) == BROKEN]
+def _run(check: Check, view: StationView) -> list[Result]:
+    broken = [each for each in view.series if _is_broken(check.name, each.state)]
     try:
         if not broken:
             return [*check.evaluate(view)]
@@ -197,6 +230,13 @@ def _run(check: Check, view: StationView, network: Mapping[str, StationView]) ->
     except Exception:  # One station's values must not cost every station its verdict.
         log.exception("the check %s broke on %s", check.name, view.series[0].state.station)
         return [skipped(None, "could not be evaluated; see the log")]
+
+
+def _is_broken(check: str, state: SeriesState) -> bool:
+    return BROKEN in (
+        state.recent.checks.get(check),
+        state.learnt and state.learnt.checks.get(check),
+    )
 
 
 def _failed(results: Results) -> Results:
@@ -222,16 +262,33 @@ def _failed(results: Results) -> Results:
 def _failures(failed: Results) -> list[Failure]:
     failures = []
     for check, answers in failed.items():
-        by_reason: dict[str, dict[str, None]] = {}
-        for answer in answers:
-            by_reason.setdefault(answer.reason, {})[
-                answer.subject.name if answer.subject else ""
-            ] = None
-        parts = [f"{listing(list(names))} {reason}".strip() for reason, names in by_reason.items()]
-        channels = [name for names in by_reason.values() for name in names if name]
+        reasons = [(each.subject.name if each.subject else "", each.reason) for each in answers]
+        channels = [*dict.fromkeys(name for name, _ in reasons if name)]
         severity = answers[0].severity or "warning"
-        failures.append(Failure(check, severity, listing(parts, separator="; "), channels))
+        failures.append(Failure(check, severity, joined_reason(reasons), channels, answers))
     return failures
+
+
+def joined_reason(reasons: Iterable[tuple[str, str]]) -> str:
+    """One text from channels' names and reasons. Channels with one reason are named together."""
+    by_reason: dict[str, dict[str, None]] = {}
+    for name, reason in reasons:
+        by_reason.setdefault(reason, {})[name] = None
+    parts = [f"{listing(list(names))} {reason}".strip() for reason, names in by_reason.items()]
+    return listing(parts, separator="; ")
+
+
+def _checked_channels(results: Results) -> int:
+    """How many channels have an answer from a check on values."""
+    return len(
+        {
+            each.subject.key
+            for name, answers in results.items()
+            if CHECKS[name].is_of_values
+            for each in answers
+            if each.outcome != "not_evaluated" and each.subject
+        }
+    )
 
 
 def _why_archive(view: StationView, now: int) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 from stationflow.alerting.incident import PIPELINE, Incident
 from stationflow.alerting.store import read_incidents
+from stationflow.alerting.tracking import up_to_date
 from stationflow.core.batch import EARLIEST
 from stationflow.core.errors import UserError
 from stationflow.core.times import parse_time_or_age
@@ -29,10 +30,11 @@ def chosen_incidents(
         raise UserError("Give open=1 for only the open incidents.")
     start = None if since == "all" else parse_time_or_age("since", since, source.clock())
     snapshot.require_fresh(source.clock())
-    return source.cache.get(
+    stored = source.cache.get(
         ("incidents", station, since, open_only),
         lambda: read_incidents(source.influx, station, start and max(start, EARLIEST), open_only),
     )
+    return up_to_date(stored, snapshot.verdicts)
 
 
 def most_urgent_first(incidents: list[Incident]) -> list[Incident]:

@@ -52,6 +52,7 @@ def context(source: Source, snapshot: Snapshot, query: Mapping[str, str]) -> dic
     found: dict[str, Any] = {
         "verdict": verdict,
         "checks": {check: details.summary_rows(each) for check, each in verdict.results.items()},
+        "quieting_rules": details.quieting_rules(verdict),
         "filters": {key: query.get(key, "") for key in ("range", "start", "end", "channel")},
         "history": source.histories().get(name),
     }
@@ -107,8 +108,7 @@ def _plots(
     plots = []
     for channel, trace in zip(page.items, traces, strict=True):
         limits, due = _limits(channel), _due(channel.series, verdict, current)
-        own = (each for each in incidents if _concerns(each, channel))
-        marks = shading(((each.start, each.end or now) for each in own), span)
+        marks = shading((own for each in incidents for own in _periods(each, channel, now)), span)
         chart = draw_chart(trace, span, due, limits)
         plots.append(Plot(channel, results.get(channel.key, ()), trace, chart, limits, marks))
     spectra = [each for each in series if has_spectra(each.state)][:_MOST_SPECTROGRAMS]
@@ -165,6 +165,11 @@ def _due(series: SeriesView, verdict: Verdict, current: Sequence[SeriesView]) ->
     )
 
 
-def _concerns(incident: Incident, channel: ChannelView) -> bool:
-    names = {channel.name, channel.series.whole.name}
-    return not incident.channels or not names.isdisjoint(incident.channels)
+def _periods(incident: Incident, channel: ChannelView, now: int) -> list[tuple[int, int]]:
+    """When the channel's samples were at fault in an incident."""
+    names = {channel.name, channel.series.whole.name, ""}
+    if not incident.spans:
+        is_own = not incident.channels or not names.isdisjoint(incident.channels)
+        return [(incident.start, incident.end or now)] * is_own
+    interval = channel.series.state.interval
+    return [(each.start, each.end + interval) for each in incident.spans if each.name in names]

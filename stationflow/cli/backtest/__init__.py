@@ -1,0 +1,1 @@
+"""`backtest`: the incidents that files would have raised."""
