@@ -56,7 +56,9 @@ def test_every_module_that_the_architecture_names_exists():
         each
         for each in named
         if not any(
-            CHECKOUT.glob(each) if each in ("tests/", "stationflow/") else package.rglob(each)
+            CHECKOUT.glob(each)
+            if each.startswith(("tests/", "stationflow/"))
+            else package.rglob(each)
         )
     ] == []
 

@@ -26,10 +26,12 @@ def with_failure(incident: Incident, failure: Failure, now: int) -> Incident:
         if at < len(spans) and _continues(spans[at], new, result, was_open=was_open):
             spans[at] = _joined(spans[at], new)
         else:
+            latest[new.name, new.field] = len(spans)
             spans.append(new)
         own, old = Worst(result.severity == "alarm", new.excess, result.reason), worst.get(new.name)
         is_worse = not old or (own.is_alarm, own.excess) > (old.is_alarm, old.excess)
-        if is_worse or not own.excess:
+        # Results that have no value cannot be ranked, so the latest is kept.
+        if is_worse or (old and not (own.excess or old.excess)):
             worst[new.name] = own
     ranked = sorted(worst.items(), key=lambda pair: not pair[1].is_alarm)
     reason = joined_reason((name, each.reason) for name, each in ranked)
@@ -56,6 +58,7 @@ def _span(result: Result, now: int) -> FaultSpan:
         worst if worst is not None and isfinite(worst) else None,
         excess if isfinite(excess) else 0.0,
         is_open=True,
+        is_exact=result.fault is not None,
     )
 
 
@@ -75,12 +78,15 @@ def _continues(old: FaultSpan, new: FaultSpan, result: Result, *, was_open: bool
     Two deliveries in a row may each hold a spike, with a day of good samples in between.
     """
     if not was_open:
-        return result.fault is not None and new.start <= old.end
+        return new.is_exact and new.start <= old.end
     interval = result.subject.series.state.interval if result.subject else 0
-    return result.fault is None or new.start - old.end <= max(HOUR, 3 * interval)
+    return not new.is_exact or new.start - old.end <= max(HOUR, 3 * interval)
 
 
 def _joined(old: FaultSpan, new: FaultSpan) -> FaultSpan:
     worse = new if new.excess > old.excess else old
-    start, end = min(old.start, new.start), max(old.end, new.end)
-    return replace(worse, start=start, end=end, detected=old.detected, is_open=True)
+    timed = [each for each in (old, new) if each.is_exact] or [old, new]
+    start, end = min(each.start for each in timed), max(each.end for each in timed)
+    return replace(
+        worse, start=start, end=end, detected=old.detected, is_open=True, is_exact=timed[0].is_exact
+    )

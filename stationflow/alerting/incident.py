@@ -97,6 +97,8 @@ class FaultSpan:
     excess: float = 0.0
     """How far the worst result lay from its limit."""
     is_open: bool = False
+    is_exact: bool = True
+    """False if the times are only those of deliveries."""
 
     def as_json(self) -> dict[str, Any]:
         times = {key: stamp(getattr(self, key)) for key in ("start", "end", "detected")}

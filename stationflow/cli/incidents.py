@@ -114,7 +114,7 @@ def unmute(settings: Settings, pattern: str | None) -> None:
 
 
 def _row(incident: Incident, now: int) -> list[str]:
-    state = incident.severity if incident.is_open else "ended"
+    state = incident.severity if incident.is_open else f"ended {incident.severity}"
     began, ended = incident.period(now)
     times = stamp(began), duration((ended - began) / SECOND), stamp(incident.start)
     reason = "; ".join([incident.reason, *(f"note: {note}" for note in incident.notes)])

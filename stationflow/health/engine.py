@@ -20,9 +20,11 @@ from stationflow.store.influx.write import Writer
 from stationflow.store.notes import forget_note
 from stationflow.store.summaries import remove_outdated
 
-# The most values kept in memory for archives, and for series that deliver rarely.
+# The most values kept in memory, in total, for the series that expect no delivery soon.
 SPARE_CELLS_HELD = 4_000_000
 _IDLE_S = 900.0
+# A tracker without any sample takes as much memory as this many values.
+_CELLS_OF_A_TRACKER = 100
 _ALWAYS_MEASURED = 40
 # Packing samples costs time, so it starts only above this many series.
 PACKED_ABOVE = 600
@@ -34,7 +36,12 @@ log = logging.getLogger(__name__)
 
 
 class Engine:
-    """Updates summaries and series states as the sink writes samples."""
+    """Updates summaries and series states as the sink writes samples.
+
+    The sink calls `before_write` for every write, and `precompute` while it waits for InfluxDB.
+    Every few seconds it asks what is `due`. It passes one list to `follow`, which is cheap, and the
+    other to `measure`, with the series that `follow` returned.
+    """
 
     def __init__(self, writer: Writer, policy: HealthPolicy) -> None:
         self._writer, self._influx, self._policy = writer, writer.influx, policy
@@ -174,7 +181,7 @@ class Engine:
             if tracker.memory.stale:
                 continue
             is_due = tracker.is_due_within(_IDLE_S)
-            spare_cells += 0 if is_due else 100 + tracker.memory.samples.cells
+            spare_cells += 0 if is_due else _CELLS_OF_A_TRACKER + tracker.memory.samples.cells
             crowded_out = not is_due and spare_cells > SPARE_CELLS_HELD
             if crowded_out or now - tracker.touched_at > _IDLE_S:
                 del self._trackers[tracker.series]

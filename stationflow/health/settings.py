@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     _CheckLimits = SettingsSection
 else:
     _BASES = tuple(check.settings for check in reversed(CHECKS.values()))
+    _OWN_KEYS = [key for base in _BASES for key in base.__annotations__]
+    if _SHARED := {key for key in _OWN_KEYS if _OWN_KEYS.count(key) > 1}:
+        raise TypeError(f"two checks declare the setting {', '.join(_SHARED)}")
     _CheckLimits = create_model("_CheckLimits", __base__=_BASES)
 
 

@@ -14,7 +14,7 @@ from typing import get_args
 from pydantic import BaseModel, SecretStr
 
 from stationflow.alerting.settings import Route
-from stationflow.health.checks import CHECKS
+from stationflow.health.checks import CHECKS, sensitivity
 from stationflow.health.settings import ChannelSettings, LimitRule, Limits, StationSettings
 from stationflow.settings.model import FileRule, Settings, format_options
 from stationflow.settings.sources import PREFIX
@@ -77,6 +77,8 @@ def _settings(model: type[BaseModel], section: str = "") -> Iterator[str]:
         for check in CHECKS.values():
             yield from _comment(f"-- {check.name}")
             yield from _settings(check.settings)
+        yield from _comment("-- jump and unusual")
+        yield from _settings(sensitivity.Settings)
         yield from _comment("-- all checks")
     for name, explanation in _explanations(model).items():
         field = model.model_fields[name]

@@ -21,7 +21,7 @@ def backtest(tmp_path):
     folder.mkdir()
     for day in range(20):
         own = "".join(rows[96 * day : 96 * day + 96])
-        (folder / f"sonde_{day:02}.csv").write_text(f"time,station,Cond\n{own}")
+        (folder / f"sonde_2024-03-{day + 1:02}.csv").write_text(f"time,station,Cond\n{own}")
 
     def run(*arguments, status=0):
         command = [sys.executable, "-m", "stationflow", "backtest", "--home", "home", *arguments]

@@ -691,6 +691,13 @@ def air_temperature_stuck_for_12_hours(dt):
     return stream(logger(ago, AirTC=lately(ago, 12 * HOUR, 14.2, weather(ago)["AirTC"])))
 
 
+@story("warning", "flat clock_fault", every=(600,), says="AirTC flat at 14.2 °C for 1")
+def air_temperature_stuck_while_the_clock_jumps_ahead(dt):
+    ago = ages(dt, 2 * DAY)
+    parts = stream(logger(ago, AirTC=lately(ago, 12 * HOUR, 14.2, weather(ago)["AirTC"])))
+    return parts[:-1] + shifted(parts[-1:], 20 * MINUTE)
+
+
 @story("warning", "flat", every=(60, 600), says="(a default; set flat_s)")
 def unknown_column_that_always_varied_is_stuck(dt):
     ago = ages(dt, 2 * DAY)
@@ -873,6 +880,11 @@ def conductivity_is_noisy_for_days(dt):
 def error_code_in_an_unknown_column(dt):
     ago = ages(dt, log_span(dt))
     return stream(logger(ago, x=lately(ago, 4 * dt, 7999, noise(ago))))
+
+
+@story("ok", every=(600,), channels={"x": {"warn_max": 8000}})
+def error_code_that_the_settings_allow(dt):
+    return error_code_in_an_unknown_column(dt)
 
 
 @story("warning", "delta_f_drift", every=(5, 60), says="delta F has moved by +")

@@ -91,6 +91,8 @@ def test_each_example_in_the_table_of_quantities_is_known_as_that_quantity(quant
         ("wind_speed", "knots", (-2, 224)),
         ("SlrW_Avg", "W/m^2", (-50, 2200)),
         ("BP_kPa", "", (30, 110)),
+        ("WSpd_Max", "m/s", (-1, 115)),
+        ("SWin", "W m-2", (-50, 2200)),
         ("Tsoil_10_cm", "", (-130, 373)),
         ("VWC_Avg", "m^3/m^3", (-0.1, 1)),
         ("pH", "", (0, 14)),
@@ -101,6 +103,8 @@ def test_each_example_in_the_table_of_quantities_is_known_as_that_quantity(quant
         ("depth", "", ()),
         ("pressure", "", ()),
         ("pH_mV", "", ()),
+        ("Ph_A", "", ()),
+        ("WS_Ux", "m/s", ()),
         ("phase", "", ()),
         ("AirTC_Std", "Deg C", ()),
         ("WindDir_SD1_WVT", "degrees", ()),
@@ -168,6 +172,30 @@ def test_checks_say_how_far_they_have_learnt():
     t = clock(16)
     replay = play(table(t, x=cond(t), Rain=0, AirT=daily(t, 10, 4, 0.1)))
     assert replay.verdicts[0].coverage == "values checked on 3 of 3 channels"
+
+
+def test_neither_a_gap_nor_daily_error_codes_hide_a_jump():
+    t = clock(18)
+    air = daily(t, 10, 4, 0.1) + 25 * (t >= 16.5)
+    swapped = table(t, AirTC=during(t, 16.4, 16.49, np.nan, air))
+    assert ("jump", "AirTC") in failures(play(swapped))
+    assert ("jump", "AirTC") in failures(play(swapped.take(t > 16), rules=[{"max_change": 5}]))
+    coded = table(t, AirTC=np.where(np.arange(len(t)) % 70, air, -7999))
+    assert failures(play(coded)).count(("jump", "AirTC")) == 1
+
+
+def test_a_barometer_that_falls_to_zero_stays_out_of_range():
+    t = clock(6)
+    (incident,) = play(
+        table(t, BP_mbar=during(t, 2.5, 9, 0, daily(t, 990, 2, 0.1))), rules=[{"flat_s": 0}]
+    ).incidents
+    assert [(span.start, span.end) for span in incident.spans] == [(at(2.5), at(t[-1]))]
+
+
+def test_a_record_with_a_stray_year_does_not_stretch_the_replay():
+    t = np.r_[-9000, clock(3), 3650]
+    replay = play(table(t, x=cond(t)))
+    assert (replay.incidents, [time for _, time in replay.strays]) == ([], [at(-9000), at(3650)])
 
 
 def test_spikes_on_many_days_do_not_become_normal():
@@ -274,6 +302,22 @@ def test_a_station_that_departs_from_its_neighbours_is_noticed_and_they_are_not(
     assert (incident.station, incident.start, incident.end) == ("WX3", at(26), at(50))
     assert "AirT has departed from WX0, WX1 and 3 more" in incident.reason
     assert incident.spans[0].worst == pytest.approx(8, abs=0.5)
+
+
+def test_one_bad_station_of_three_is_the_only_one_blamed():
+    t = clock(30, 120)
+    network = weather_network(t, 4, 5 * (t >= 20))[1:]
+    (incident,) = play(*network, rules=[{"compare_with": "*", "max_change": 0}]).incidents
+    assert incident.station == "WX3"
+    assert "for 10 days" in incident.reason
+
+
+def test_unusual_names_its_worst_value_and_a_sensitivity_that_passes():
+    t = clock(30)
+    batch = table(t, x=daily(t, 15, 1, 0.05) + 5 * (t >= 20) + 20 * (t >= 26))
+    replay = play(batch, rules=[{"max_change": 0}])
+    assert replay.incidents[0].spans[-1].worst > 38
+    assert 'sensitivity = "off"' in quieting_rules(replay.verdicts[0])
 
 
 def test_a_sensor_that_drifts_from_its_twin_is_noticed():

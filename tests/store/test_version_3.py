@@ -175,7 +175,7 @@ def test_a_removal_is_told_once_and_holds_nothing_up(database, caplog):
         database.put(batch([second], a=[1]), action="remove")
     assert database.stored("m") == points([batch([1, 2], a=[1, 1])])
     assert letters(database) == []
-    assert caplog.text.count("values that files take back") == 1
+    assert caplog.text.count("so removed values stay stored") == 1
 
 
 def test_check_says_what_holds(influx, tmp_path):

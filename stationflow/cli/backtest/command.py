@@ -1,9 +1,11 @@
 """Reads the files, replays them, and prints and draws the incidents."""
 
+import logging
 import os
 import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from logging.handlers import BufferingHandler
 from pathlib import Path
 
 from stationflow.cli.backtest.replay import Replay
@@ -13,7 +15,8 @@ from stationflow.core.batch import SECOND, Batch
 from stationflow.core.errors import UserError
 from stationflow.core.names import printable
 from stationflow.core.times import parse_duration
-from stationflow.core.wording import listing
+from stationflow.core.wording import listing, stamp
+from stationflow.health.summaries.days import DAYS_NEEDED
 from stationflow.health.verdicts.unused_settings import unused_settings
 from stationflow.ingest.reading.reader import Problems, read_file
 from stationflow.ingest.sources.scan import Selection, oldest_first
@@ -41,8 +44,14 @@ def run(
     replay = Replay(batches, period, settings.policy())
     if not (periods := replay.periods):
         raise UserError(f"{listing([*map(str, paths)])} has no samples that health would judge")
+    errors = BufferingHandler(sys.maxsize)
+    errors.setLevel(logging.ERROR)
+    logging.getLogger("stationflow.health").addHandler(errors)
     for each in output.with_progress(periods, "replaying"):
         replay.play(each)
+        if errors.buffer:
+            _say("a check broke, as the log above shows, so the replay has no result")
+            return 1
     print_incidents(replay.incidents, style, replay.end, "no incidents")
     for note in _notes(settings, replay):
         _say(note)
@@ -89,8 +98,14 @@ def _notes(settings: Settings, replay: Replay) -> Iterator[str]:
     by_check = ", ".join(f"{count:,} {check}" for check, count in counts.most_common())
     checked = sum(each.checked_channels for each in replay.verdicts)
     total = sum(each.channel_count for each in replay.verdicts)
-    yield f"incidents: {by_check or 'none'}"
+    yield from [f"incidents: {by_check}"] * bool(counts)
+    for series, time in replay.strays[:10]:
+        station = dict(series.tags).get("station")
+        yield f"{station}: the record of {stamp(time)} lies far from all others, and was left out"
     yield f"at the end, values were checked on {checked:,} of {total:,} channels"
+    results = (each for verdict in replay.verdicts for each in verdict.results["jump"])
+    if young := sum(each.reason.startswith("learning") for each in results):
+        yield f"{young:,} of them had under {DAYS_NEEDED} days in their series, too few to learn from"
     if quiet := [each.station for each in replay.verdicts if not each.raises_alerts]:
         yield f"retired, in maintenance or ended, and so without incidents: {listing(quiet, 10)}"
     views = (each.view for each in replay.verdicts if each.view)

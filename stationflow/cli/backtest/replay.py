@@ -8,7 +8,7 @@ import numpy as np
 from stationflow.alerting.incident import Incident, Key
 from stationflow.alerting.tracking import of_stations
 from stationflow.cli.backtest.memory_store import MemoryStore
-from stationflow.core.batch import SECOND, Batch, Series, is_increasing, overlay
+from stationflow.core.batch import DAY, SECOND, Batch, Series, Times, is_increasing, overlay
 from stationflow.core.message import Message
 from stationflow.health.checks import silent
 from stationflow.health.memory.read_back import run_with
@@ -30,8 +30,19 @@ class Replay:
         self._latest: dict[Key, Incident] = {}
         self._incidents: dict[tuple[Key, int], Incident] = {}
         self.verdicts: list[Verdict] = []
+        self.strays: list[tuple[Series, int]] = []
+        """The records that were left out, since their times can only be wrong."""
+        by_series: dict[Series, list[Batch]] = defaultdict(list)
         for batch in (each for each in batches if each.profile and each.cells):
-            self._add(batch if is_increasing(batch.times) else overlay([batch]))
+            by_series[batch.series].append(
+                batch if is_increasing(batch.times) else overlay([batch])
+            )
+        for series, own in by_series.items():
+            strays = _stray_times(own)
+            self.strays += [(series, time) for time in strays.tolist()]
+            kept = (each.take(~np.isin(each.times, strays)) for each in own) if len(strays) else own
+            for batch in filter(len, kept):
+                self._add(batch)
         self.end = max(self._ends.values(), default=0)
         self._now = 0
 
@@ -91,3 +102,13 @@ class Replay:
         self._now, self.verdicts = now, [*judge(cases, self._policy, now)]
         for incident in [*of_stations(self._latest, self.verdicts, now)]:
             self._latest[incident.key] = self._incidents[incident.key, incident.start] = incident
+
+
+def _stray_times(batches: Sequence[Batch]) -> Times:
+    """The times of single records that lie over a month, and many intervals, from all others."""
+    times = np.unique(np.concatenate([each.times for each in batches]))
+    if len(times) < 10:
+        return times[:0]
+    pauses = np.diff(times)
+    is_far = np.r_[True, pauses > max(31 * DAY, 100 * np.median(pauses)), True]
+    return np.asarray(times[is_far[:-1] & is_far[1:]])

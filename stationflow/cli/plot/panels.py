@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from stationflow.cli.plot.overview import Trace, Track
 from stationflow.core.batch import DAY, MINUTE, Column, Times
 from stationflow.core.names import printable
+from stationflow.health.series.error_codes import CODES
 
 _INK, _GAP = "#1f5fa8", "#f6d9d5"
 _K_COLOURS = np.array(["#4c9a62"] * 4 + ["#e0a526"] + ["#c8402f"] * 5)  # Quiet, active, storm.
@@ -59,6 +60,11 @@ def _draw_faults(data: Trace, axes: Axes) -> None:
             linewidth=1.5,
             label=check,
         )
+    extremes = np.append(data.buckets.low, data.buckets.high)
+    if data.faults and 0 < len(readings := extremes[~np.isin(extremes, CODES)]) < len(extremes):
+        # An error code would flatten the rest of the trace.
+        margin = np.ptp(readings) / 10 or 1
+        axes.set_ylim(readings.min() - margin, readings.max() + margin)
     if data.faults:
         axes.legend(
             loc="lower right",

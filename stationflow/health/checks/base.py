@@ -56,7 +56,8 @@ class Result(NamedTuple):
     fault: Fault | None = None
     """The samples at fault. By default they are those of the series' last delivery."""
     remedy: Mapping[str, float | str] | None = None
-    """The limits under which this failure would pass. By default the check's `switch`."""
+    """The limits under which this failure would pass. By default the check's `switch`.
+    The key "#" holds a comment."""
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from stationflow.health.checks.base import (
 )
 from stationflow.health.checks.flat_runs import longest_runs
 from stationflow.health.series.channel import ChannelPolicy
+from stationflow.health.series.error_codes import as_in_file
 from stationflow.health.series.kinds import GRADUAL, TABLES, Kind
 from stationflow.health.series.station_view import ChannelView, SeriesView, StationView
 from stationflow.health.summaries.days import DAYS_NEEDED, Days, quantile
@@ -154,7 +155,7 @@ def _column_limit_s(policy: ChannelPolicy, facts: Measured) -> float | None:
         value <= facts.get("least", np.nan) + margin or value >= facts.get("most", np.nan) - margin
     )
     is_at_rest = is_at_an_end or value == policy.channel.offset
-    if policy.kind is Kind.HUMIDITY and value >= 93:
+    if policy.kind is Kind.HUMIDITY and max(value, as_in_file(value, policy)) >= 93:
         return max(5 * _DAY_S, _FACTOR * usual_s)  # Fog.
     if policy.kind in _EVER_CHANGING:
         return max(_TABLE_FLAT_S, _FACTOR * usual_s)
@@ -212,11 +213,8 @@ def _frozen_together(series: SeriesView) -> dict[str, Result]:
     if length_s < max(limit_s, (fewest - 1) * series.state.interval / SECOND):
         return {}
     reason = f"flat together for {duration(length_s)} (limit {duration(limit_s)})"
-    remedy = {"flat_s": 0}
     return {
-        each.policy.field: _failure(each, limit_s)._replace(
-            reason=reason, value=length_s, remedy=remedy
-        )
+        each.policy.field: _failure(each, limit_s)._replace(reason=reason, value=length_s)
         for each in flat
         if each.policy.limits(Settings).flat_s or _is_in_table(each)
     }

@@ -22,7 +22,7 @@ class _Run:
 
 
 def longest_runs(data: RecentData) -> dict[str, Measured]:
-    """Each channel's longest run of one value that reaches into the latest span."""
+    """Each channel's longest run of one value that reaches into `data.spans.latest`."""
     runs = _in_samples(data, data.segments) if data.segments else {}
     if not data.has_samples_for(data.spans.latest):
         for row, run in _in_windows(data):
@@ -42,11 +42,21 @@ def longest_runs(data: RecentData) -> dict[str, Measured]:
             and before.get("value") == run.value
             and before["start_s"] < facts["start_s"]
         ):
-            facts = {**facts, **before, "end_s": facts["end_s"], "samples": run.samples}
+            facts = {
+                **facts,
+                **before,
+                "end_s": facts["end_s"],
+                "samples": max(run.samples, before["samples"]),
+            }
         elif run.start < data.samples_from + data.state.interval and _goes_on(before, run, data):
             more = (facts["end_s"] - before["end_s"]) * SECOND / data.state.interval
             facts = {**before, "end_s": facts["end_s"], "samples": before["samples"] + round(more)}
         found[name] = facts
+    if data.start >= data.state.newest:
+        # After a jump of the clock only one sample is in reach, which may continue a run.
+        for name, channel in data.channels.items():
+            if (before := data.previous("flat", name)) and before.get("value") == channel.value:
+                found[name] = before
     return found
 
 

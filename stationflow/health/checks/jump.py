@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import Field
 
-from stationflow.core.batch import HOUR, SECOND, Mask, Times
+from stationflow.core.batch import DAY, HOUR, SECOND, Mask, Times
 from stationflow.core.segments import Floats, Indices
 from stationflow.core.wording import duration, quantity, rounded_beyond
 from stationflow.health.checks import clipping, out_of_range, sensitivity, spikes, step
@@ -36,7 +36,7 @@ _FACTOR_OF_WIND, _FACTOR_OF_TURBIDITY = 10.0, 20.0
 _FACTOR_IF_TOGETHER, _TOGETHER_S = 1.5, 3600
 # A jump is an event, so it is shown for at least this long.
 _SHOWN = HOUR
-# A change across a pause of more than this many intervals may be natural.
+# Across a pause of more than this many intervals, a change must also exceed the channel's range.
 _LONGEST_PAUSE = 4
 # Sediment settles slowly, so turbidity does not fall to this share of itself in one sample.
 _SETTLES_TO = 1 / 5
@@ -71,6 +71,7 @@ def learn(days: Days, channel: ChannelPolicy) -> Measured:
         "days": varying.known,
         "usual": float(usual),
         "limit": float(limit),
+        "range": float(span),
         "rests": float(is_resting),
     }
 
@@ -109,14 +110,15 @@ def measure(data: RecentData) -> dict[str, Measured]:
 def _changes(data: RecentData, channel: ChannelPolicy, since: int) -> tuple[Times, Floats, Times]:
     """The changes that could be jumps, each with its time and the pause before it."""
     times, values, codes = out_of_range.readings(data, channel, 0)
-    if channel.possible and channel.kind is not Kind.BATTERY:
-        codes |= (values < channel.possible[0]) | (values > channel.possible[1])
+    codes |= _is_impossible(values, channel)
     times, values = times[~codes], values[~codes]
     changes, pauses = np.diff(values), np.diff(times)
     interval = (data.channels[channel.field].interval_s or 0) * SECOND or data.state.interval
-    wanted = (times[1:] >= since) & (pauses <= _LONGEST_PAUSE * interval)
+    wanted = times[1:] >= since
     is_plain = channel.limits(Settings).max_change is not None
     if not is_plain:
+        is_beyond = np.abs(changes) > data.state.learnt_by("jump", channel.field)["range"]
+        wanted &= (pauses <= _LONGEST_PAUSE * interval) | (is_beyond & (pauses <= DAY))
         wanted[wanted] = _is_sudden(values, np.flatnonzero(wanted), channel)
         is_plain = channel.kind not in (*DIGITIZED, Kind.SURGING, Kind.TURBIDITY)
     found = times[1:][wanted], changes[wanted], pauses[wanted]
@@ -126,12 +128,18 @@ def _changes(data: RecentData, channel: ChannelPolicy, since: int) -> tuple[Time
     sizes, starts = data.windows.stat("change", [channel.field])[0], data.windows.starts
     earlier = data.windows_within(data.spans.latest) & (starts < data.samples_from) & (sizes > 0)
     for extremes in (data.windows.stat(name, [channel.field])[0] for name in ("min", "max")):
-        earlier &= ~code_places(extremes, channel)
+        earlier &= ~(code_places(extremes, channel) | _is_impossible(extremes, channel))
     return (
         np.append(starts[earlier], found[0]),
         np.append(sizes[earlier], found[1]),
         np.append(np.full(earlier.sum(), round(interval)), found[2]),
     )
+
+
+def _is_impossible(values: Floats, channel: ChannelPolicy) -> Mask:
+    """Which values are left to `out_of_range`."""
+    low, high = (channel.kind is not Kind.BATTERY and channel.possible) or (-np.inf, np.inf)
+    return (values < low) | (values > high)
 
 
 def _is_sudden(values: Floats, places: Indices, channel: ChannelPolicy) -> Mask:

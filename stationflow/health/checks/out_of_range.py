@@ -21,7 +21,7 @@ from stationflow.health.checks.base import (
     skipped,
 )
 from stationflow.health.series.channel import ChannelPolicy
-from stationflow.health.series.error_codes import are_codes, as_in_file, code_places
+from stationflow.health.series.error_codes import are_codes, as_in_file
 from stationflow.health.series.kinds import TABLES, Kind
 from stationflow.health.series.recent_data import RecentData
 from stationflow.health.series.station_view import ChannelView
@@ -71,13 +71,8 @@ class _Bound(NamedTuple):
 
 def learn(days: Days, channel: ChannelPolicy) -> Measured:
     """The channel's range, by which a reading is told from an error code."""
-    extremes = np.append(days.low, days.high)
-    extremes = extremes[~code_places(extremes, channel)]
-    return (
-        {"low": float(quantile(extremes, 0)), "high": float(quantile(extremes, 1))}
-        if len(extremes)
-        else {}
-    )
+    days = days.varying
+    return {"low": float(quantile(days.low, 0)), "high": float(quantile(days.high, 1))}
 
 
 def readings(data: RecentData, channel: ChannelPolicy, span: int) -> tuple[Times, Floats, Mask]:
@@ -100,6 +95,9 @@ def measure(data: RecentData) -> dict[str, Measured]:
         times, values, codes = readings(data, policy, data.spans.latest)
         first = int(np.searchsorted(times, since))
         facts = {"level": _level(data, policy.field)} if policy.kind is Kind.BATTERY else {}
+        if policy.kind is Kind.AIR_PRESSURE:
+            before = data.previous("out_of_range", policy.field).get("level", 0)
+            facts = {"level": np.abs(values).max(initial=before)}
         if first < len(times):
             facts |= {"low": values[first:].min(), "high": values[first:].max()}
             at_fault = codes & ~_is_allowed(values, policy) if codes.any() else codes.copy()
@@ -173,7 +171,7 @@ def _bounds(
         return [], True
     # An input with no barometer on it reads 0, and an aircraft flies above any station.
     if channel.kind is Kind.AIR_PRESSURE and (
-        measured.get("high", 0) == 0 or state.series.measurement == "airborne"
+        not (level or measured.get("high")) or state.series.measurement == "airborne"
     ):
         return [], True
     pair = zip(("warn_min", "warn_max"), channel.possible, strict=False)
@@ -183,7 +181,8 @@ def _bounds(
 def _evaluate(channel: ChannelView) -> Result:
     policy, measured = channel.policy, _extremes(channel)
     bounds, are_defaults = _bounds(policy, measured, channel.series.state)
-    if not bounds and "code" not in measured:
+    has_code = fails_by_code(channel)
+    if not (bounds or has_code):
         return skipped(channel, "has no range; set min, max, warn_min or warn_max")
     unit = "%" if policy.kind is Kind.CLOCK_QUALITY else policy.unit
     if not channel.latest or (last := channel.latest.value) is None:
@@ -198,14 +197,14 @@ def _evaluate(channel: ChannelView) -> Result:
         value = last if is_still_out else worst
         if bound.sign * (value - limit) <= 0:
             continue
-        if worst == measured.get("code"):
+        if has_code and worst == measured["code"]:
             return _error_code(channel, bounds, severity)
         now, at_worst = quantity(value, unit, limit), quantity(worst, unit, limit)
         reason = f"{'was ' * (not is_still_out)}{now}, {word} {limit:,.10g} {unit}".strip()
         reason += f", and was {at_worst}" * (now != at_worst) + default_note(key) * are_defaults
         fault, remedy = _fault(channel, side, worst, is_still_out), _remedy(bounds, worst)
         return Result(channel, "failed", reason, value, limit, unit, severity, fault, remedy)
-    if "code" in measured:
+    if has_code:
         return _error_code(channel, bounds, "warning")
     nearest = min(bounds, key=lambda bound: abs(bound.limit - last))
     return Result(channel, "passed", "", last, nearest.limit, unit)
@@ -217,7 +216,8 @@ def _error_code(channel: ChannelView, bounds: list[_Bound], severity: Severity) 
     verb = "reads" if is_still else "read"
     reason = f"{verb} {as_in_file(code, channel.policy):g}, a logger's error code"
     fault = _fault(channel, "low" if code < 0 else "high", code, is_still)
-    remedy = _remedy(bounds, code)
+    hint = "If the code only marks a missing value, list it in `missing` under [[files]] instead."
+    remedy: dict[str, float | str] = {"#": hint, **_remedy(bounds, code)}
     if all(bound.sign * code < 0 for bound in bounds):
         remedy = {**remedy, "warn_min" if code < 0 else "warn_max": code}
     return Result(
@@ -225,7 +225,7 @@ def _error_code(channel: ChannelView, bounds: list[_Bound], severity: Severity) 
     )
 
 
-def _fault(channel: ChannelView, side: str, worst: float, is_still_out: bool) -> Fault:
+def _fault(channel: ChannelView, side: str, worst: float, is_still_out: bool) -> Fault | None:
     measured, latest = channel.measured("out_of_range"), channel.latest
     assert latest
     times = [latest.newest] * is_still_out
@@ -233,7 +233,7 @@ def _fault(channel: ChannelView, side: str, worst: float, is_still_out: bool) ->
         times += Fault.between(measured["from_s"], measured["until_s"])[:2]
     if latest.added and getattr(latest.added, side) == worst:
         times.append(getattr(latest.added, f"{side}_at") or latest.newest)
-    return Fault(min(times, default=latest.newest), max(times, default=latest.newest), worst, worst)
+    return Fault(min(times), max(times), worst, worst) if times else None
 
 
 def _remedy(bounds: list[_Bound], worst: float) -> dict[str, float]:
@@ -248,7 +248,8 @@ def _remedy(bounds: list[_Bound], worst: float) -> dict[str, float]:
 
 def fails_by_code(channel: ChannelView) -> bool:
     """Whether a channel holds an error code. Other checks then do not also report it."""
-    return "code" in channel.measured("out_of_range")
+    code = channel.measured("out_of_range").get("code")
+    return code is not None and not _is_allowed(np.array(code), channel.policy)
 
 
 def limits_of(channel: ChannelView) -> dict[str, float]:

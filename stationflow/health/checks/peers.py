@@ -16,7 +16,7 @@ from stationflow.health.summaries.days import DAYS_NEEDED, DAYS_OF_BASELINE, Day
 
 _MOST_PEERS = 12
 # A difference lies outside its earlier range by this many times that range.
-_BEYOND = 1.5
+_BEYOND = 2.0
 # Two sensors may agree to their last digit for weeks. A difference counts only from this share of
 # the range of the channel's own daily means.
 _LEAST_SHARE = 0.05
@@ -39,7 +39,9 @@ def compare(channel: ChannelView, station: StationView, patterns: Sequence[str])
         # Each peer's usual difference is taken out, so that a peer's gap does not move the median.
         apart = own - others
         apart -= quantile(apart, 0.5)[:, None]
-        differences = (quantile(apart.T, 0.5) - quantile(-apart.T, 0.5)) / 2
+        # Of two middle differences the smaller counts, so that one bad peer of two blames no other.
+        lower, upper = quantile(apart.T, 0.499), -quantile(-apart.T, 0.499)
+        differences = np.clip(0, lower, upper)
     known = np.flatnonzero(np.isfinite(differences))
     if len(known) <= DAYS_NEEDED:
         return learning(channel, min(len(known), DAYS_NEEDED - 1))
@@ -61,9 +63,9 @@ def compare(channel: ChannelView, station: StationView, patterns: Sequence[str])
     reason = (
         f"has departed from {listing([*peers], 2)} for {duration((end - first) / SECOND)}, "
         f"and reads {quantity(abs(off), unit)} {'higher' if off > 0 else 'lower'}; "
-        f"before that they agreed within {quantity(max(high - usual, usual - low), unit)}"
+        f"before that their difference varied by {quantity(max(high - usual, usual - low), unit)}"
     )
-    fault = Fault(first, min(end, channel.series.state.newest), float(off))
+    fault = Fault(first, min(end, channel.series.state.newest), float(off), end - first)
     return Result(
         channel, "failed", reason, score, limit, "", None, fault, sensitivity.remedy(score)
     )

@@ -37,7 +37,7 @@ def why_not(channel: ChannelView, kinds: Collection[Kind]) -> Result | None:
     if channel.series.state.series.measurement != "logger" and policy.kind not in DIGITIZED:
         return skipped(channel, "off for this kind of data")
     if policy.kind not in kinds and not is_asked_for(policy):
-        return skipped(channel, "may change at any speed; set its own sensitivity")
+        return skipped(channel, "off for a quantity that rests or bursts; set its own sensitivity")
     return None
 
 

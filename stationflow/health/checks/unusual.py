@@ -36,6 +36,10 @@ class Settings(sensitivity.Settings):
     """Patterns for other stations, whose channel of the same name should agree with this one. A
     pattern may also name a twin channel at this station."""
 
+    @property
+    def patterns(self) -> list[str]:
+        return [self.compare_with] if isinstance(self.compare_with, str) else self.compare_with
+
 
 class _Way(IntEnum):
     HIGH = 0
@@ -56,7 +60,7 @@ def learn(days: Days, channel: ChannelPolicy) -> Measured:
         if runs := [(run, way) for way, run in ways if run]:
             run, way = max(runs)
             found |= {"way": way, "score": run.score, "run": run.days}
-            found |= {"seen": run.seen, "usual": run.usual}
+            found |= {"seen": run.mildest, "worst": run.worst, "usual": run.usual}
     return found
 
 
@@ -97,12 +101,9 @@ def evaluate(station: StationView) -> Iterator[Result]:
         own = _evaluate(channel) if channel.latest else skipped(channel, "has had no value")
         limits = channel.policy.limits(Settings)
         if limits.compare_with and limits.sensitivity != "off" and own.outcome != "failed":
-            patterns = (
-                [limits.compare_with]
-                if isinstance(limits.compare_with, str)
-                else limits.compare_with
-            )
-            own = peers.compare(channel, station, patterns)
+            compared = peers.compare(channel, station, limits.patterns)
+            yield from [own] * (compared.outcome == "not_evaluated" and own.outcome == "passed")
+            own = compared
         yield own
 
 
@@ -134,7 +135,7 @@ def _evaluate(channel: ChannelView) -> Result:
         _Way.QUIET: f"has changed by only {seen} {noise}",
     }[_Way(round(learnt["way"]))]
     end = min(history.day * DAY, channel.series.state.newest)
-    fault = Fault(history.day * DAY - length, end, learnt["seen"], limit + learnt["run"])
+    fault = Fault(history.day * DAY - length, end, learnt["worst"], limit + learnt["run"])
     return Result(
         channel, "failed", reason, score, limit, "", None, fault, sensitivity.remedy(score)
     )

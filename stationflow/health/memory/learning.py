@@ -6,16 +6,20 @@ restart reads none of it.
 
 import logging
 from collections.abc import Generator, Iterator, Mapping, Sequence
+from functools import reduce
+from itertools import compress
 
 import numpy as np
 import xxhash
 
-from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Span
+from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Mask, Span
 from stationflow.health.checks import CHECKS
 from stationflow.health.checks.base import BROKEN
 from stationflow.health.memory.read_back import Request, fetch, read_samples
 from stationflow.health.memory.recent_stats import finite_only
-from stationflow.health.memory.series_memory import SeriesMemory
+from stationflow.health.memory.series_memory import SeriesMemory, consecutive
+from stationflow.health.series.channel import ChannelPolicy
+from stationflow.health.series.error_codes import code_places
 from stationflow.health.series.kinds import DIGITIZED
 from stationflow.health.series.recent_data import RecentData
 from stationflow.health.summaries.days import DAYS_READ, DailyTotals, Days, as_totals
@@ -56,16 +60,24 @@ def learn(
         for found in (yield from fetch(read_days, _without(whole, changed))):
             totals.add(found)
         totals.add(map(as_totals, fresh))
-        from_samples = totals.lacking_changes
+        coded = (_has_codes(totals.of(each.field, None), each) for each in data.policies)
+        from_samples = [*compress(days, reduce(np.logical_or, coded, totals.lacks_changes))]
     most_days = _MOST_CELLS * state.interval // (DAY * max(len(data.fields), 1))
-    if from_samples := from_samples[-most_days:] if most_days else []:
-        yield from _replace_by_samples(totals, range(from_samples[0], from_samples[-1] + 1), data)
+    for run in consecutive(from_samples[-most_days:] if most_days else []):
+        yield from _replace_by_samples(totals, run, data)
     scales = _scales(data, before)
     history = {}
     for name, channel in data.channels.items():
-        since = max(scales[name]["since_day"], state.arrivals.start // DAY)
-        history[name] = totals.of(name, channel.interval_s).only(np.array(days) >= since)
+        own = totals.of(name, channel.interval_s)
+        is_sound = ~_has_codes(own, data.policy(name))
+        history[name] = own.only(is_sound & (np.array(days) >= scales[name]["since_day"]))
     return Learnt(today, settings, _by_check(data, history), scales)
+
+
+def _has_codes(days: Days, channel: ChannelPolicy) -> Mask:
+    """The days on which an error code lies among a channel's values, and spoils its statistics."""
+    is_coded = code_places(days.low, channel) | code_places(days.high, channel)
+    return is_coded & (days.low < days.high) & (channel.kind not in DIGITIZED)
 
 
 def _waits_its_turn(data: RecentData) -> bool:
@@ -88,6 +100,14 @@ def _replace_by_samples(
 ) -> Generator[Request, None, None]:
     span = Span(data.state.series, days.start * DAY, days.stop * DAY)
     (samples,) = yield from fetch(read_samples, [(span, data.state)])
+    columns = samples.fields.items()
+    samples = samples.with_fields(
+        {
+            name: np.where(code_places(column, data.policy(name)), np.nan, column)
+            for name, column in columns
+            if name in data.fields
+        }
+    )
     edges = np.arange(span.start, span.stop, _WINDOW_OF_SAMPLES)
     if stats := measure(samples, data.state.profile, edges, _WINDOW_OF_SAMPLES, lambda *_: {}):
         totals.clear(days)

@@ -73,7 +73,8 @@ class Measurement:
         running = memory.running
         if running and running.stats:
             memory.load_summaries([running.number], [running.stats])
-        memory.approximate -= memory.stale - {running.number} if running else memory.stale
+        # Every stale window has now been measured whole, except one with a running summary.
+        memory.approximate -= memory.stale - ({running.number} if running else set())
         if memory.minutes:
             yield from self._load_minutes(memory.minutes, is_checked and is_live)
             memory.load_minutes(memory.stale, minute_means)
@@ -148,7 +149,8 @@ class Measurement:
     def _load_recent_samples(self) -> Job:
         """Loads the samples that the checks want.
 
-        That depends on the interval, which a table learns.
+        That depends on the interval, which a table learns from those samples. So a second round
+        loads more if the first has found a longer interval.
         """
         for _ in range(2):
             yield from self._load_samples(self._recent_windows)
@@ -179,6 +181,7 @@ class Measurement:
         numbers = self._stored(memory.missing(Part.MINUTES, minutes.windows_of(days)))
         numbers -= memory.empty.among(numbers)
         samples = memory.samples.all()
+        # A query for steps must name a field, even if none is known yet.
         fields = sorted({*memory.profile.channels, *(samples.fields if samples else ())} or "X")
         queries = (Query(*span, fields, MINUTE) for span in memory.spans(numbers))
         memory.load_minutes(numbers, (yield from fetch(read, queries)))

@@ -1,4 +1,9 @@
-"""A running summary of the start of a long window, so that its samples can leave memory."""
+"""A running summary of the start of a long window, so that its samples can leave memory.
+
+`reach.fold_old_samples` starts and extends it while the window is open. When the window closes,
+`SeriesMemory` lists the window as `approximate`. In a later turn `SeriesTracker.reopen` makes it
+stale, and the next measurement reads its samples back and summarises them whole.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

@@ -88,11 +88,11 @@ class DailyTotals:
             table[:, days.start - self.days.start : days.stop - self.days.start] = np.nan
 
     @property
-    def lacking_changes(self) -> list[int]:
+    def lacks_changes(self) -> Mask:
         """The days whose summaries were written by a release that did not measure changes."""
         tables = self._tables
         lacks = (tables["count"] > tables["windows"]) & np.isnan(tables["change"])
-        return [self.days[at] for at in np.flatnonzero(lacks.any(axis=0))]
+        return np.asarray(lacks.any(axis=0))
 
     def of(self, field: str, interval_s: float | None) -> Days:
         """A field's days. Those at another sample rate are left out, since they are not alike."""

@@ -23,11 +23,13 @@ _HOLDS_FROM = 0.5
 
 
 class Departure(NamedTuple):
-    """A run of the last `days` days, with its least departed value and the usual value."""
+    """The longest run of departed days."""
 
     score: float
+    """The highest score of any run, so that no run fails a limit above it."""
     days: int
-    seen: float
+    mildest: float
+    worst: float
     usual: float
 
 
@@ -61,6 +63,6 @@ def departure(
     run = int(max(np.flatnonzero(np.isfinite(whole) & (whole > limit)), default=fewest - 1))
     if not np.isfinite(whole[run]):
         return None
-    return Departure(
-        float(whole[run]), run + 1, float(latest[later[run].argmin()]), float(usual[run])
-    )
+    mildest, worst = latest[later[run].argmin()], latest[np.nanargmax(scores[run, : run + 1])]
+    highest = whole[np.isfinite(whole)].max()
+    return Departure(float(highest), run + 1, float(mildest), float(worst), float(usual[run]))

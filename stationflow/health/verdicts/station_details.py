@@ -106,16 +106,17 @@ def quieting_rules(verdict: Verdict) -> str:
     for failure in verdict.failures if verdict.view else ():
         check = CHECKS[failure.check]
         for result in failure.results:
-            limits = result.remedy or check.switch
-            is_of_series = limits.keys() <= {*check.series_settings, "silence_s"}
+            limits = result.remedy or {"#": f"This switches `{check.name}` off.", **check.switch}
+            is_of_series = limits.keys() <= {*check.series_settings, "silence_s", "#"}
             subject = result.subject
             channel = subject.policy.name if subject and not is_of_series else ""
-            by_channel.setdefault(channel, {}).update(limits)
+            named = {f"#{check.name}" if key == "#" else key: each for key, each in limits.items()}
+            by_channel.setdefault(channel, {}).update(named)
     rules = []
     for channel, limits in by_channel.items():
         names = {"station": verdict.station, "channel": channel}
         keys = {key: glob.escape(name) for key, name in names.items() if name} | limits
-        lines = (f"{key} = {_toml(value)}" for key, value in keys.items())
+        lines = (f"# {v}" if key[0] == "#" else f"{key} = {_toml(v)}" for key, v in keys.items())
         rules.append("\n".join(["[[limits]]", *lines]))
     return "\n\n".join(rules)
 

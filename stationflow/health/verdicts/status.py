@@ -132,7 +132,7 @@ class StatusReader:
         self._read_at = now
 
     def _read_positions(self, stations: set[str], now: int) -> None:
-        """Reads the positions. That is done hourly on InfluxDB 3, which opens a file for each."""
+        """Reads the stations' coordinates. On InfluxDB 3 that opens many files, so it is hourly."""
         if self._influx.server.limits_files and self._positions_of == (stations, now // HOUR):
             return
         self._positions = read_positions(self._influx)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from stationflow.core.names import matches, suggestion
-from stationflow.health.checks import CHECKS
+from stationflow.health.checks import CHECKS, unusual
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.settings import Limits
 from stationflow.store.series_state import SeriesState, channel_names
@@ -25,7 +25,19 @@ def unused_settings(policy: HealthPolicy, states: Sequence[SeriesState]) -> list
         for field in ("", *state.channels):
             for layer in policy.layers(state.series, field):
                 reach[layer.place].append((state, field))
-    return [*_of_rules(policy, states, reach), *_of_stations(policy, states, reach)]
+    lines = *_of_rules(policy, states, reach), *_of_stations(policy, states, reach)
+    return [*lines, *_of_comparisons(policy, states)]
+
+
+def _of_comparisons(policy: HealthPolicy, states: Sequence[SeriesState]) -> Iterator[str]:
+    patterns, names = dict[str, None](), {state.station for state in states}
+    for state in states:
+        for channel in map(policy.of(state.series, state.profile), state.channels):
+            patterns |= dict.fromkeys(channel.limits(unusual.Settings).patterns)
+            names.add(channel.name)
+    for pattern in (each for each in patterns if not any(matches(name, each) for name in names)):
+        advice = suggestion(pattern, sorted(names))
+        yield f"compare_with has no effect: no station or channel matches {pattern}; {advice}"
 
 
 def _of_rules(

@@ -97,7 +97,8 @@ class KafkaDestination:
                 yield part, records
 
     def _fits(self, messages: Sequence[Message]) -> bool:
-        """Sends messages. Returns False if a topic's size limit refuses any."""
+        """Sends messages. If a topic's size limit refuses any, none counts as sent, and the
+        connection is closed. It then returns False."""
         try:
             self._send(messages)
         except TOO_LARGE:

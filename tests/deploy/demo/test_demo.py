@@ -49,7 +49,7 @@ PAGES = {
     "SIM-flight": "airborne",
     "SEIS": "seismic",
     "B999": "borehole",
-    **dict.fromkeys(["MET", "SIM-weather"], "logger"),
+    **dict.fromkeys(["MET", "SIM-weather", "SIM-river"], "logger"),
 }
 
 

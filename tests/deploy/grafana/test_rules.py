@@ -33,6 +33,8 @@ FAULTY = {
     "out_of_range": "HIGH",
     "spikes": "SPIK",
     "step": "STEP",
+    "jump": "JUMP",
+    "unusual": "LOUD",
     "low_availability": "GAPS",
     "late": "SLOW",
     "rate_change": "RATE",
@@ -47,6 +49,7 @@ EXCUSES = HealthPolicy(
         "DEAD": StationSettings(min_std=1),
         "HIGH": StationSettings(max=0),
         "SLOW": StationSettings(late_s=60),
+        "LOUD": StationSettings(max_change=0),
     }
 )
 
@@ -88,6 +91,17 @@ def slowing_logger(station, now_s):
     return f"{station}.csv", "".join(["unix_time,station,level\n", *rows]), now_s
 
 
+def sonde(station, now_s):
+    seconds = now_s + np.arange(-20 * 96, 1) * 900
+    values = 370 + np.random.default_rng(0).normal(0, 1, len(seconds))
+    if station == "JUMP":
+        values[-1] = 900
+    else:
+        values[-3 * 96 :] = 370 + 10 * (values[-3 * 96 :] - 370)
+    rows = (f"{at},{station},{value:.2f}\n" for at, value in zip(seconds, values, strict=True))
+    return f"{station}.csv", "".join(["unix_time,station,Cond\n", *rows]), now_s
+
+
 def watcher_beat(sink, ago_s=0, failed_files=0):
     at = time.time_ns() - ago_s * SECOND
     facts = {"caught_up_s": at / SECOND, "failed_files": failed_files}
@@ -109,7 +123,7 @@ def network(influx, tmp_path_factory):
     strain += ["DEAD", "HIGH", "STEP", "SLOW"]
     files = [strainmeter(station, now_s) for station in strain]
     files += [observatory(station, now_s) for station in ("QUI", "DRF", "STM")]
-    files.append(slowing_logger("RATE", now_s))
+    files += [slowing_logger("RATE", now_s), sonde("JUMP", now_s), sonde("LOUD", now_s)]
     with new_sink(influx, folder, EXCUSES) as sink:
         for name, data, sent_s in files:
             store(sink, decode(folder / name, data).batches, sent_s * SECOND)
