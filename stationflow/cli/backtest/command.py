@@ -105,7 +105,7 @@ def _notes(settings: Settings, replay: Replay) -> Iterator[str]:
     yield f"at the end, values were checked on {checked:,} of {total:,} channels"
     results = (each for verdict in replay.verdicts for each in verdict.results["jump"])
     if young := sum(each.reason.startswith("learning") for each in results):
-        yield f"{young:,} of them had under {DAYS_NEEDED} days in their series, too few to learn from"
+        yield f"{young:,} channels had under {DAYS_NEEDED} days, too few to learn from"
     if quiet := [each.station for each in replay.verdicts if not each.raises_alerts]:
         yield f"retired, in maintenance or ended, and so without incidents: {listing(quiet, 10)}"
     views = (each.view for each in replay.verdicts if each.view)
