@@ -149,9 +149,9 @@ class Incident:
     """When this version of the incident was stored."""
     is_end_saved: bool = False
     spans: tuple[FaultSpan, ...] = ()
-    """Its failures in the order of their detection. An earlier release recorded none."""
+    """The failures in the order of their detection. An earlier release recorded none."""
     worst: Mapping[str, Worst] = field(default_factory=dict)
-    """By the channel's name. `reason` is made from these."""
+    """The worst result of each channel, by its name. `reason` is made from these."""
     returned: int = 0
     """When the incident was last reopened, because its fault came back within a day or so."""
 
@@ -165,7 +165,7 @@ class Incident:
         return min([self.raised, *(each.start for each in self.spans if each.is_open)])
 
     def period(self, now: int) -> tuple[int, int]:
-        """From the first sample at fault to the last. Without spans, from raising to clearing."""
+        """The times of the first and last sample at fault or, without spans, of start and end."""
         if not self.spans:
             return self.start, self.end or now
         return min(each.start for each in self.spans), max(each.end for each in self.spans)
@@ -217,7 +217,15 @@ class Incident:
 def acknowledgement(incidents: Sequence[Incident], actions: Iterable[Action]) -> Action | None:
     """The acknowledgement in force at a station. `incidents` has the latest of each check."""
     still_open = [each for each in incidents if each.is_open]
-    acks = [a for a in actions if a.kind == "ack" and any(map(a.concerns, still_open))]
+    # An acknowledgement does not reach beyond a recovery, to a fault that has come back.
+    acks = [
+        action
+        for action in actions
+        if action.kind == "ack"
+        and any(
+            action.concerns(each) and each.returned <= action.at + _ACK_AHEAD for each in still_open
+        )
+    ]
     if (ack := max(acks, key=lambda action: action.at, default=None)) is None:
         return None
     is_news = (

@@ -332,6 +332,17 @@ def test_a_fault_of_every_night_is_one_incident_and_is_sent_for_three_nights(hut
     assert len(incident.spans) == 5
 
 
+def test_an_acknowledgement_does_not_cover_the_next_nights_fault(hut):
+    hut.start()
+    set_battery(hut, 9.1, 30)
+    hut.act("ack", "HUT", checks=("out_of_range",))
+    assert hut.overview().acknowledgement("HUT")
+    set_battery(hut, 12.6, 24 * 3600, step=2 * 3600 * SECOND)
+    set_battery(hut, 9.1, 30)
+    assert [each.is_open for each in hut.incidents()] == [True]
+    assert hut.overview().acknowledgement("HUT") is None
+
+
 def test_a_listed_station_is_not_missed_until_the_watcher_has_read_its_files(world):
     world.policy.update(HealthPolicy(stations={n: StationSettings() for n in ("HUT", "GONE")}))
     world.start()

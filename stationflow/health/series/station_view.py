@@ -98,7 +98,7 @@ class StationView:
     series: Sequence[SeriesView]
     seen_until: int
     """The time up to which the pipeline has stored all that the station sent."""
-    network: Mapping[str, "StationView"]
+    network: Mapping[str, "StationView"] = field(compare=False, repr=False)
     """Every station by its name, this one too."""
 
 
