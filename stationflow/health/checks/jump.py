@@ -53,6 +53,8 @@ class Settings(sensitivity.Settings):
 
 def learn(days: Days, channel: ChannelPolicy) -> Measured:
     """The largest change of a usual day. Faults on up to a quarter of the days do not raise it."""
+    if not (channel.kind in _KINDS or sensitivity.is_asked_for(channel)):
+        return {}
     days = days.baseline
     varying = days.varying
     usual = np.maximum(quantile(varying.change, 0.75), channel.channel.resolution)
@@ -79,8 +81,7 @@ def learn(days: Days, channel: ChannelPolicy) -> Measured:
 def _limit(channel: ChannelPolicy, learnt: Measured) -> float | None:
     if (chosen := channel.limits(Settings).max_change) is not None:
         return chosen
-    is_judged = channel.kind in _KINDS or sensitivity.is_asked_for(channel)
-    if not is_judged or learnt.get("days", 0) < DAYS_NEEDED:
+    if learnt.get("days", 0) < DAYS_NEEDED:
         return None
     return sensitivity.lenience(channel) * learnt["limit"]
 

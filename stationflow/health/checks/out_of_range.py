@@ -25,7 +25,6 @@ from stationflow.health.series.error_codes import are_codes, as_in_file
 from stationflow.health.series.kinds import TABLES, Kind
 from stationflow.health.series.recent_data import RecentData
 from stationflow.health.series.station_view import ChannelView
-from stationflow.health.summaries.days import Days, quantile
 from stationflow.store.series_state import Measured, SeriesState
 
 # A battery counts as one of 12 V if its highest voltage lies between two full lithium cells and a
@@ -69,18 +68,13 @@ class _Bound(NamedTuple):
         return -1 if self.key.endswith("min") else 1
 
 
-def learn(days: Days, channel: ChannelPolicy) -> Measured:
-    """The channel's range, by which a reading is told from an error code."""
-    days = days.varying
-    return {"low": float(quantile(days.low, 0)), "high": float(quantile(days.high, 1))}
-
-
 def readings(data: RecentData, channel: ChannelPolicy, span: int) -> tuple[Times, Floats, Mask]:
     """A channel's times and values as in `values_or_extremes`, and which are error codes."""
     times, values = data.values_or_extremes(channel.field, span)
     if data.state.series.measurement not in TABLES or channel.kind is Kind.BOOKKEEPING:
         return times, values, np.zeros(len(values), bool)
-    usual = np.array([*data.state.learnt_by("out_of_range", channel.field).values()])
+    learnt = data.state.learnt_by("flat", channel.field)
+    usual = np.array([learnt[key] for key in ("least", "most") if key in learnt])
     return times, values, are_codes(values, channel, usual)
 
 
@@ -273,6 +267,6 @@ CHECK = Check(
     settings=Settings,
     switch={},
     is_of_values=True,
-    needs=Needs(measure, learn),
+    needs=Needs(measure),
     evaluate=each_channel(_evaluate),
 )

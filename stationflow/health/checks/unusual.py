@@ -27,6 +27,8 @@ _QUIET = 4.0
 _TO_ZERO = 0.95
 # Weather, a magnetic storm or an earthquake's aftershocks can explain fewer days than this.
 _LONG_RUN = 3
+# A lower score passes at any sensitivity, so its details need no memory.
+_LEAST_TO_DESCRIBE = 0.5
 
 
 class Settings(sensitivity.Settings):
@@ -53,14 +55,16 @@ def learn(days: Days, channel: ChannelPolicy) -> Measured:
     """The channel's greatest departure, with a score that is 1 at the normal limit."""
     found: dict[str, float] = peers.daily_means(days.baseline) if channel.is_compared else {}
     days = days.varying
-    found["days"] = days.baseline.known
     if channel.kind in _KINDS or sensitivity.is_asked_for(channel):
+        found["days"] = days.baseline.known
         limit = sensitivity.lenience(channel)
         ways = [(way, departure(*test, limit)) for way, test in _tests(days, channel).items()]
         if runs := [(run, way) for way, run in ways if run]:
             run, way = max(runs)
-            found |= {"way": way, "score": run.score, "run": run.days}
-            found |= {"seen": run.mildest, "worst": run.worst, "usual": run.usual}
+            found["score"] = run.score
+            if run.score > _LEAST_TO_DESCRIBE:
+                found |= {"way": way, "run": run.days, "usual": run.usual}
+                found |= {"seen": run.mildest, "worst": run.worst}
     return found
 
 

@@ -31,6 +31,7 @@ from stationflow.store.windows import WindowStats
 # Where summaries cannot serve, at most this many values are read in their place.
 _MOST_CELLS = 60_000
 _WINDOW_OF_SAMPLES = 6 * HOUR
+_UNCALIBRATED: Measured = {"gain": 1.0, "offset": 0.0, "since_day": 0.0}
 
 log = logging.getLogger(__name__)
 
@@ -69,8 +70,9 @@ def learn(
     history = {}
     for name, channel in data.channels.items():
         own = totals.of(name, channel.interval_s)
+        since_day = scales.get(name, _UNCALIBRATED)["since_day"]
         is_sound = ~_has_codes(own, data.policy(name))
-        history[name] = own.only(is_sound & (np.array(days) >= scales[name]["since_day"]))
+        history[name] = own.only(is_sound & (np.array(days) >= since_day))
     return Learnt(today, settings, _by_check(data, history), scales)
 
 
@@ -115,14 +117,18 @@ def _replace_by_samples(
 
 
 def _scales(data: RecentData, before: Learnt | None) -> dict[str, Measured]:
-    """Each channel's gain and offset, and the first whole day after they last changed."""
+    """Each channel's gain and offset, and the first whole day after they last changed.
+
+    A channel that has never been calibrated has no entry.
+    """
     scales: dict[str, Measured] = {}
     for policy in data.policies:
-        scale = {"gain": policy.channel.gain, "offset": policy.channel.offset}
-        old = before.scales.get(policy.field) if before else None
-        is_same = old is None or all(old[key] == scale[key] for key in scale)
-        since_day = (old or {}).get("since_day", 0) if is_same else data.end // DAY + 1
-        scales[policy.field] = scale | {"since_day": since_day}
+        scale = {**_UNCALIBRATED, "gain": policy.channel.gain, "offset": policy.channel.offset}
+        old = before.scales.get(policy.field, _UNCALIBRATED) if before else scale
+        is_same = (old["gain"], old["offset"]) == (scale["gain"], scale["offset"])
+        scale["since_day"] = old["since_day"] if is_same else data.end // DAY + 1
+        if scale != _UNCALIBRATED:
+            scales[policy.field] = scale
     return scales
 
 
