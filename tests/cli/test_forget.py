@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from stationflow.ingest.ledger.store import open_ledger
 from tests.ingest.folders import ramp, table
 from tests.support import eventually
 
@@ -126,6 +127,18 @@ def test_dropped_rows_go_on_request_but_not_those_that_another_file_has(loaded):
     eventually(lambda: counted_by_health(loaded, "south") == 11)
     assert loaded.json("files", path)[0]["dropped"] == 0
     assert "no rows have been" in loaded.run("forget", "--file", path, "--dropped").stdout
+
+
+def test_a_write_that_is_under_way_does_not_outlive_forget(direct):
+    path = write(direct, "north/met.csv", ramp(0, 5))
+    direct.run("load", path)
+    with open_ledger(direct.home) as ledger, ledger:
+        ledger.execute("UPDATE blocks SET confirmed = 0")
+    direct.run("forget", "--file", path, "--yes")
+    direct.run("load", path, "--home", direct.home / "late")  # It stands for the late write.
+    assert len(values(direct, "north")) == 5
+    direct.run("load", path)
+    assert values(direct, "north") == []
 
 
 def test_a_sites_own_measurements_and_policies_are_left_alone(direct):

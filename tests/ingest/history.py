@@ -150,6 +150,9 @@ class History:
     def _retime(self, file, rng):
         shift = rng.choice([-3600, 3600]) + next(self._numbers) % 59 + 1
         rows = {second + shift: row for second, row in file.rows.items()}
+        earlier = {*file.cells(), *(cell for _, cells in self._lost for cell in cells)}
+        if any((at, "ab"[row.index(None)]) in earlier for at, row in rows.items() if None in row):
+            return  # A missing value would land on a stored one, and so withdraw it.
         self._lose(file, [*file.rows])
         file.rows = rows
         self._write(file, rng)

@@ -27,7 +27,7 @@ def test_any_history_in_any_order_of_reading_gives_what_the_model_does(
     follow_and_compare(tmp_path_factory.mktemp("history"), random.Random(seed), plan)
 
 
-@pytest.mark.parametrize("seed", range(HISTORIES // 10))
+@pytest.mark.parametrize("seed", sorted({*range(HISTORIES // 10), 20, 29}))
 def test_a_long_history_with_many_versions_of_a_row_gives_what_the_model_does(tmp_path, seed):
     rng = random.Random(seed)
     plan = [(rng.choices(OPERATIONS, k=rng.randint(1, 3)), rng.choice(EVENTS)) for _ in range(55)]

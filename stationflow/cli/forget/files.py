@@ -118,6 +118,10 @@ def _remove(choice: _Choice, routes: Routes, dropped: bool) -> int:
     outbox = Outbox(ledger, "")
     for claim, keeps in choice.claims():
         removed += outbox.withdraw(choice.files[claim.file], claim, keeps)
+        if claim.block.fate is Fate.STORED and not claim.block.is_confirmed:
+            # A watcher's write may be under way, and land after this removal. So the watcher
+            # removes these values once more.
+            blocks.condemn(claim, claim.block.cells())
         fate = Fate.STORED if dropped else Fate.FORGOTTEN
         blocks.update(claim.id, replace(claim.block.unconfirmed(), fate=fate, stale=False))
         done = partial(blocks.delete, [claim.id]) if dropped else partial(blocks.confirm, claim.id)

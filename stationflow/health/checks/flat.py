@@ -158,7 +158,9 @@ def _column_limit_s(policy: ChannelPolicy, facts: Measured) -> float | None:
     if policy.kind is Kind.HUMIDITY and max(value, as_in_file(value, policy)) >= 93:
         return max(5 * _DAY_S, _FACTOR * usual_s)  # Fog.
     if policy.kind in _EVER_CHANGING:
-        return max(_TABLE_FLAT_S, _FACTOR * usual_s)
+        # A few days say too little of how long it may rest.
+        is_learnt = facts.get("days", 0) >= DAYS_NEEDED
+        return max(_TABLE_FLAT_S, (_FACTOR if is_learnt else 1) * usual_s)
     is_known = policy.kind not in (Kind.OTHER, Kind.BURSTING, Kind.SURGING)
     if facts.get("days", 0) >= DAYS_NEEDED:
         # Calm, darkness and a dry bed can last for a day.

@@ -224,7 +224,10 @@ class Identifier:
                 return match
             replaced = other.path.removesuffix(".gz") == self.record.path.removesuffix(".gz")
             if replaced and other.versions and not os.path.lexists(other.on_disk):
-                return Match(other, other.versions[0])
+                # The file that was packed to this path earlier keeps only its older versions.
+                own = self.record.versions
+                if not own or own[0].modified < other.versions[0].modified:
+                    return Match(other, other.versions[0])
         return None
 
     def _may_be_edit_of(self, other: FileRecord, version: Version) -> bool:
