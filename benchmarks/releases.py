@@ -16,6 +16,7 @@ _ROUTES = {"`load`": direct, "through Kafka": through_kafka}
 def _rate_with(python: str, route: IngestJob, corpus: Corpus, kafka: str) -> float:
     def run(site: Site, corpus: Corpus) -> float:
         site.python = python
+        del site.env["STATIONFLOW_WATCH_DISK_WARN_PERCENT"]  # An earlier release may not know it.
         return route(site, corpus)
 
     return rate(run, corpus, kafka)
