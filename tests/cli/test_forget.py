@@ -137,7 +137,7 @@ def test_a_write_that_is_under_way_does_not_outlive_forget(direct):
     direct.run("forget", "--file", path, "--yes")
     direct.run("load", path, "--home", direct.home / "late")  # It stands for the late write.
     assert len(values(direct, "north")) == 5
-    direct.run("load", direct.folder)
+    direct.run("load", path)
     assert values(direct, "north") == []
 
 

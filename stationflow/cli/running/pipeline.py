@@ -107,7 +107,7 @@ def load(settings: Settings, paths: Sequence[Path], *, use_kafka: bool) -> int:
     refused = [
         file
         for file in loaded.files
-        if file.state == "failed" or (file.state == "skipped" and file.path in real)
+        if file.state == "failed" or (file.state == "skipped" and file.reason and file.path in real)
     ]
     for file in refused:
         if file.updated < loaded.started:
