@@ -140,7 +140,7 @@ class Incident:
     earlier_starts: tuple[int, ...] = ()
     """The starts of this station's incidents of the same check in the hour before this one."""
     told: Mapping[str, Told] = field(default_factory=dict)
-    """By receiver, its last notification. An entry goes once the recovery has been sent."""
+    """The last notification of each receiver. An entry goes once the recovery has been sent."""
     owed: tuple[str, ...] = ()
     """The receivers to which a notification of this incident could not be delivered yet."""
     sent: tuple[Sent, ...] = ()

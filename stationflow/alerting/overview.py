@@ -26,7 +26,7 @@ class Overview:
 
     now: int
     incidents: Mapping[str, Sequence[Incident]] = field(default_factory=dict)
-    """By station, the latest incident of each check."""
+    """The latest incident of each check, by station."""
     actions: Sequence[Action] = ()
     problems: Sequence[str] = ()
     """Why notifications do not arrive: a line for each receiver that fails."""

@@ -38,7 +38,7 @@ class Item:
     since: int
     """When the trouble began, as this receiver was notified."""
     still_failing: Sequence[str] = ()
-    """For a recovery, the station's other checks that still fail."""
+    """The station's other checks that still fail. A recovery names them."""
     was_told: bool = True
 
 

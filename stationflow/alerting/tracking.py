@@ -83,7 +83,7 @@ def of_pipeline(latest: Incidents, failures: Sequence[Failure], now: int) -> Ite
 
 
 def brought_back(latest: Incidents, now: int) -> Iterator[Incident]:
-    """After the clock was set back, moves the future times of current incidents to the present.
+    """Moves the future times of current incidents to the present, after the clock was set back.
 
     Otherwise they could be neither notified nor cleared until those times had come.
     """

@@ -26,7 +26,7 @@ from stationflow.store.read import Query, pages, read
 from stationflow.store.series_state import SeriesState, channel_names
 
 Fields = Mapping[str, bool]
-"""By field name, whether the field holds text."""
+"""Whether each field holds text, by its name."""
 
 
 @dataclass

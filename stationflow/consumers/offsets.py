@@ -87,7 +87,7 @@ class Offsets:
     """The number of series in the last checkpoint."""
     unreported_cells: int = 0
     unmeasured: deque[tuple[float, dict[Any, int]]] = field(default_factory=deque)
-    """For each checkpoint, when it began and the offsets that were written by then."""
+    """The time at which each checkpoint began, and the offsets that were written by then."""
 
     def measured(self, until: float) -> dict[Any, int]:
         """The offsets to commit, once all that was written before `until` has its health."""

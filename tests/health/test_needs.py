@@ -9,7 +9,7 @@ from stationflow.core.batch import DAY, MINUTE, SECOND
 from stationflow.core.profile import Profile
 from stationflow.health.checks import CHECKS
 from stationflow.health.checks.base import Needs, Result, each_channel
-from stationflow.health.memory import learning
+from stationflow.health.memory import measurement
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.summaries import windows
 from stationflow.health.verdicts.status import StatusReader
@@ -53,13 +53,18 @@ def test_a_check_learns_from_months_of_summaries_and_their_corrections(
     assert seen[-1][0] == [-5 if number == 20 else number for number in range(10, 70)]
 
 
+def summarise_without_changes(*arguments):
+    stats = windows.measure(*arguments)
+    kept = {name: each for name, each in stats.columns.items() if name not in ("change", "noise")}
+    return replace(stats, columns=kept)
+
+
 def test_history_that_an_earlier_release_summarised_is_learnt_from_at_once(database, monkeypatch):
     ago = stories.ages(900, 21 * 86400)
     whole = stories.river(ago, Cond=stories.river(ago).fields["Cond"] - 185 * (ago < 900))
     whole = whole.with_tags({**whole.tags, "station": "S"})
     with monkeypatch.context() as earlier:
-        earlier.setattr(windows, "_changes", lambda segments: {})
-        earlier.setattr(learning, "_MOST_CELLS", 0)
+        earlier.setattr(measurement, "measure", summarise_without_changes)
         database.put(whole.take(ago > 86400), sent=stories.NOW - DAY)
     assert not any(key[-1] == "change" for key in database.stored("health"))
     database.restart()

@@ -25,7 +25,7 @@ class Replay:
         self._every, self._policy, self._store = every, policy, MemoryStore()
         self._deliveries: dict[int, dict[Series, list[Batch]]] = defaultdict(dict)
         self._ends: dict[Series, int] = {}
-        """For each series, a moment after its last record. Its last delivery comes then."""
+        """The time of each series' last delivery, which is a moment after its last record."""
         self._trackers: dict[Series, SeriesTracker] = {}
         self._latest: dict[Key, Incident] = {}
         self._incidents: dict[tuple[Key, int], Incident] = {}

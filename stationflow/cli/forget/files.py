@@ -36,7 +36,7 @@ class _Choice:
     ledger: Ledger
     files: dict[int, FileRecord]
     places: dict[int, int]
-    """By block id, the block's place in the order of removal."""
+    """Each block's place in the order of removal, by its id."""
 
     @classmethod
     def of(cls, ledger: Ledger, paths: Sequence[str], dropped: bool) -> "_Choice":

@@ -90,7 +90,7 @@ class Trace:
         return np.append(usual, usual[-1])
 
     def gaps(self) -> Mask:
-        """For each bucket, whether a gap follows it. The last bucket counts as followed by one."""
+        """Whether a gap follows each bucket. The last bucket counts as followed by one."""
         return np.append(self._jumps() > 1.5 * self.steps()[:-1], True)
 
     def _jumps(self) -> NDArray[np.float64]:

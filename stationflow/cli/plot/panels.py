@@ -111,7 +111,7 @@ def draw_spectrogram(by_hertz: Mapping[float, Trace], in_decibels: bool, axes: A
 
 
 def _resampled(data: Trace, edges: Times) -> Column:
-    """For each pixel column, the mean of the latest bucket that reaches into it, or NaN."""
+    """The mean of the latest bucket that reaches into each pixel column, or NaN."""
     buckets = data.buckets
     latest = np.searchsorted(buckets.first, edges[1:]) - 1
     reaches = ~data.gaps()[latest] | (buckets.last[latest] + data.steps()[latest] > edges[:-1])

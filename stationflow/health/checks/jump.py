@@ -96,9 +96,13 @@ def measure(data: RecentData) -> dict[str, Measured]:
         if len(times):
             at, over = int(np.abs(changes).argmax()), times[np.abs(changes) > limit]
             first, last = over[[0, -1]] if len(over) else times[[at, at]]
-            facts = {"at_s": times[at], "from_s": first, "until_s": last, "pause_s": pauses[at]}
-            found[policy.field] = {key: time / SECOND for key, time in facts.items()}
-            found[policy.field] = {**found[policy.field], "change": changes[at]}
+            found[policy.field] = {
+                "at_s": times[at] / SECOND,
+                "from_s": first / SECOND,
+                "until_s": last / SECOND,
+                "pause_s": pauses[at] / SECOND,
+                "change": changes[at],
+            }
         before = data.previous("jump", policy.field)
         has_left_memory = (
             data.end - span <= before.get("at_s", -np.inf) * SECOND <= data.samples_from
@@ -116,14 +120,15 @@ def _changes(data: RecentData, channel: ChannelPolicy, since: int) -> tuple[Time
     changes, pauses = np.diff(values), np.diff(times)
     interval = (data.channels[channel.field].interval_s or 0) * SECOND or data.state.interval
     wanted = times[1:] >= since
-    is_plain = channel.limits(Settings).max_change is not None
-    if not is_plain:
+    is_learnt = channel.limits(Settings).max_change is None
+    if is_learnt:
         is_beyond = np.abs(changes) > data.state.learnt_by("jump", channel.field)["range"]
         wanted &= (pauses <= _LONGEST_PAUSE * interval) | (is_beyond & (pauses <= DAY))
         wanted[wanted] = _is_sudden(values, np.flatnonzero(wanted), channel)
-        is_plain = channel.kind not in (*DIGITIZED, Kind.SURGING, Kind.TURBIDITY)
     found = times[1:][wanted], changes[wanted], pauses[wanted]
-    if not is_plain or data.has_samples_for(data.spans.latest):
+    # A summary has only the size of its largest change, which does not suffice for these kinds.
+    needs_samples = is_learnt and channel.kind in (*DIGITIZED, Kind.SURGING, Kind.TURBIDITY)
+    if needs_samples or data.has_samples_for(data.spans.latest):
         return found
     # The delivery is longer than the samples in memory, so its earlier windows are asked.
     sizes, starts = data.windows.stat("change", [channel.field])[0], data.windows.starts

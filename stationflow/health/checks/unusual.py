@@ -106,9 +106,11 @@ def evaluate(station: StationView) -> Iterator[Result]:
         limits = channel.policy.limits(Settings)
         if limits.compare_with and limits.sensitivity != "off" and own.outcome != "failed":
             compared = peers.compare(channel, station, limits.patterns)
-            yield from [own] * (compared.outcome == "not_evaluated" and own.outcome == "passed")
-            own = compared
-        yield own
+            if compared.outcome == "not_evaluated" and own.outcome == "passed":
+                yield own
+            yield compared
+        else:
+            yield own
 
 
 def _evaluate(channel: ChannelView) -> Result:
