@@ -33,7 +33,7 @@ lowest: | $(BIN)/pip ## run the main tests on the lowest version of each depende
 	.venv/lowest/bin/pytest $(or $(ARGS),tests/test_end_to_end.py tests/test_api.py tests/cli \
 		tests/core/test_arrow.py tests/ingest/sources tests/settings tests/stored)
 
-bench: .venv/installed-dev ## measure throughput and latency
+bench: .venv/installed-dev ## measure the headline figures; ARGS=--long measures all
 	$(BIN)/python -m benchmarks $(ARGS)
 
 chaos: .venv/installed-dev ## kill parts of the pipeline at random, and count what arrives

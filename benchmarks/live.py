@@ -21,6 +21,7 @@ from tests.site import Site
 
 # Past the first minute, in which tables are planned and each station's status is written whole.
 _WARM_UP_S = 70
+_BEFORE_MIDNIGHT_S = 40
 _PROBED_STATIONS = 20
 _PROBE_S = 0.02
 _MEMORY_MINUTES = 10
@@ -215,6 +216,14 @@ def minutely(stations: int) -> Iterator[Figure]:
     yield Figure(f"a row a minute, {stations} stations", str(few))
     yield Figure(f"a row a minute, {10 * stations} stations", str(many))
     yield Figure(f"cost at {10 * stations} / at {stations}", _ratio([many], [few]))
+
+
+def midnight(stations: int, kind: str = "csv") -> Iterator[Figure]:
+    """The 30 s after all stations have started a new file."""
+    with broker() as kafka:
+        network = Network(kind, stations, midnight_s=_BEFORE_MIDNIGHT_S)
+        found = run(kafka, ours, network, 30, warm_up_s=_BEFORE_MIDNIGHT_S)
+    yield Figure(f"a row a second, after {stations} tables start a new file", found.delays)
 
 
 def crowded(stations: int, seconds: int) -> Iterator[Figure]:

@@ -34,6 +34,15 @@ metric_buffer_limit = 3000000
 """
 _BULK, _LIVE = 'flush_interval = "200ms"\n', 'flush_interval = "100ms"\n'
 _KAFKA = 'version = "3.6.0"\n'
+_STATION_TABLE = f"""
+name_override = "logger"
+data_format = "csv"
+csv_header_row_count = 1
+csv_column_types = {json.dumps(["string", "string", *["float"] * VALUES])}
+csv_tag_columns = ["station"]
+csv_timestamp_column = "time"
+csv_timestamp_format = "2006-01-02T15:04:05Z07:00"
+"""
 _MAGPY = """
 import json, statistics, sys, time
 from magpy.stream import read
@@ -104,16 +113,15 @@ files = ["{site.folder}/*/*.csv"]
 initial_read_offset = "beginning"
 path_tag = ""
 max_undelivered_lines = 50000
-name_override = "{network.logger.measurement}"
-data_format = "csv"
-csv_header_row_count = 1
-csv_column_types = {json.dumps(["string", "string", *["float"] * VALUES])}
-csv_tag_columns = ["station"]
-csv_timestamp_column = "time"
-csv_timestamp_format = "2006-01-02T15:04:05Z07:00"
-"""
+{_STATION_TABLE}"""
     consumer = _start_consumer(binary, site, _LIVE)
     return [_start(site, _command(binary, site, "send", _LIVE + source + _send(site))), consumer]
+
+
+def load_tables(binary: Path, site: Site, folder: Path) -> list[str]:
+    """The command that loads the CSV files in each station's folder, once."""
+    source = f'[[inputs.file]]\nfiles = ["{folder}/*/*.csv"]\n{_STATION_TABLE}'
+    return [*_command(binary, site, "load", _BULK + source + _store(site)), "--once"]
 
 
 def _store(site: Site) -> str:

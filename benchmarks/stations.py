@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -74,14 +74,14 @@ LOGGERS = {
     "csv": Logger(
         "logger",
         "RH",
-        lambda station, _: f"{station}/met.csv",
+        lambda station, day: f"{station}/met_{day:%Y%m%d}.csv",
         lambda *_: f"time,station,{','.join(_NAMES)}\n".encode(),
         _csv,
     ),
     "toa5": Logger(
         "logger",
         "RH",
-        lambda station, _: f"{station}_Met.dat",
+        lambda station, day: f"{station}_Met_{day:%Y_%m_%d}.dat",
         lambda station, _: _TOA5.format(station).encode(),
         _toa5,
     ),
@@ -124,6 +124,8 @@ class Network:
     """How much earlier still their times are."""
     paced_s: int = 0
     """How long they first keep pace with time. Without that, health sees one endless delivery."""
+    midnight_s: int = 0
+    """After this many seconds, each station goes on in a file that is named for the next day."""
 
     @property
     def logger(self) -> Logger:
@@ -164,8 +166,9 @@ def _log(folder: Path, network: Network, first: int, seconds: int) -> None:
             rows = enumerate(noise, second - behind + 1 - len(noise))
             record = b"".join(logger.record(name, at, row) for at, row in rows)
             time.sleep(max(0, second + network.delay_s(number) - time.time()))
-            if count == 1:
-                (path := folder / logger.name(name, day)).parent.mkdir(exist_ok=True)
+            if count == 1 or second == first + network.midnight_s:
+                path = folder / logger.name(name, day + timedelta(count > 1))
+                path.parent.mkdir(exist_ok=True)
                 files[name] = os.open(path, os.O_WRONLY | os.O_CREAT)
                 past = enumerate(rng.normal(size=(network.history, VALUES)), -network.history)
                 earlier = (

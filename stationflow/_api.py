@@ -17,8 +17,9 @@ from stationflow.ingest.formats.common.interface import (
     Problem,
     Source,
 )
-from stationflow.ingest.reading.reader import Problems, read_file
+from stationflow.ingest.reading.reader import Problems
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.reading.whole import read_file
 from stationflow.settings.model import FileRule
 
 __all__ = [

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from stationflow.core.batch import Batch, present
-from stationflow.ingest.reading.reader import Problems, read_file
+from stationflow.ingest.reading.reader import Problems
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.reading.whole import read_file
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 

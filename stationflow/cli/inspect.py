@@ -14,8 +14,9 @@ from stationflow.core.names import printable
 from stationflow.core.wording import stamp
 from stationflow.ingest.formats.common.interface import ExplainedBatch
 from stationflow.ingest.formats.table.options import setting
-from stationflow.ingest.reading.reader import Problems, read_file
+from stationflow.ingest.reading.reader import Problems
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.reading.whole import read_file
 
 _FACTS = "station_info"
 _FACT_WIDTH = 100
@@ -96,7 +97,7 @@ def run(
 def advice(problems: Problems) -> list[str]:
     """The lines to propose for a `[[files]]` rule. For each key, the longest covers the others."""
     lines = [line for problem in problems.first for line in problem.settings]
-    return [*{line.partition(" ")[0]: line for line in sorted(lines, key=len)}.values()]
+    return [*{line.partition(" =")[0]: line for line in sorted(lines, key=len)}.values()]
 
 
 def _summarise(batches: Iterable[Batch]) -> dict[Series, _Summary]:

@@ -11,8 +11,8 @@ from stationflow.core.batch import Batch, Mask, in_order, only, presence, presen
 from stationflow.core.message import Message
 from stationflow.ingest.ledger.outbox import compare
 from stationflow.ingest.ledger.store import Ledger
-from stationflow.ingest.reading.reader import read_file
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.reading.whole import read_file
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.read import Query, read
 

@@ -18,7 +18,8 @@ from stationflow.core.times import parse_duration
 from stationflow.core.wording import listing, stamp
 from stationflow.health.summaries.days import DAYS_NEEDED
 from stationflow.health.verdicts.unused_settings import unused_settings
-from stationflow.ingest.reading.reader import Problems, read_file
+from stationflow.ingest.reading.reader import Problems
+from stationflow.ingest.reading.whole import read_file
 from stationflow.ingest.sources.scan import Selection, oldest_first
 from stationflow.settings.model import Settings
 

@@ -16,6 +16,10 @@ def after_arrivals(
     state: SeriesState | None, whole: Batch, parts: Sequence[Message], archive_after: float
 ) -> SeriesState | None:
     """The state once these messages have come. `whole` has all their records."""
+    if state is None and len(parts) > 3 and is_increasing(whole.times):
+        first, rest = parts[0].batch, whole.take(slice(len(parts[0].batch), None))
+        if np.array_equal(first.times, whole.times[: len(first)]):
+            state, whole, parts = after_arrival(None, parts[0], archive_after), rest, parts[1:]
     is_regular = (
         state is not None
         and len(parts) > 2

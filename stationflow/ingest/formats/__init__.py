@@ -40,8 +40,8 @@ def detect(source: Source) -> Format | None:
 
 
 def is_sidecar(name: str) -> bool:
-    name = _unpacked(name)
-    return any(name_matches(each.sidecars, name) for each in known_formats().values())
+    name, patterns = _unpacked(name), (each.sidecars for each in known_formats().values())
+    return any(name_matches(each, name) for each in patterns if each)
 
 
 def companion_users(label: Path) -> list[Path]:

@@ -62,6 +62,7 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
     naming = origin.naming(stated=own.get("station", ""), column=options.station_column)
     zone, zone_hint = stated.stated_zone(facts, prose)
     flags = stated.stated_flags(prose)
+    aside, foreign = stated.repeated_header(prose)
     # These are never real readings, whereas -999 could be a true count.
     usual = (-999.9, -999.99, -999.999) if options.missing != () else ()
     return Layout(
@@ -73,6 +74,8 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
         tags=own | naming.tags,
         flags=replace(flags, missing=(*flags.missing, *usual)),
         start=origin.start(origin.stem, *(f"{k}: {facts[k]}" for k in _START_KEYS if k in facts)),
+        aside=aside,
+        foreign=foreign,
         zone=zone,
         zone_hint=zone_hint,
         date_format=next((facts[key] for key in facts if re.fullmatch("date.*format", key)), ""),

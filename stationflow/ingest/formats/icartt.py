@@ -12,8 +12,15 @@ from stationflow.ingest.formats.common.interface import Format, FormatError, Sou
 from stationflow.ingest.formats.common.text import head_lines
 from stationflow.ingest.formats.table.cells import NUMBER, SPACES, Dialect, trimmed
 from stationflow.ingest.formats.table.decoder import TableDecoder
-from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Flags, Heading, Layout
-from stationflow.ingest.formats.table.options import TableOptions
+from stationflow.ingest.formats.table.header.name_lines import names_in
+from stationflow.ingest.formats.table.layout import (
+    CONVENTIONAL_FLAGS,
+    Flags,
+    Heading,
+    Layout,
+    is_unit,
+)
+from stationflow.ingest.formats.table.options import SINCE, TableOptions
 from stationflow.ingest.formats.table.origin import Origin, midnight
 
 Numbered = Iterator[tuple[int, str]]
@@ -24,8 +31,15 @@ _OPENING = re.compile(
 )
 _DATES = re.compile(r"\W*(\d{4})\W+(\d\d?)\W+(\d\d?)\W+\d{4}\W+\d\d?\W+\d\d?\W*")
 _FACTOR = re.compile(r"[-+]?(?=\.?\d)\d{0,40}(?:\.\d{0,40})?(?:[eE][-+]?0?\d\d?)?", re.ASCII)
-_SECONDS = re.compile(r"sec|\bs\b", re.IGNORECASE)
-_OTHER_UNIT = re.compile(r"\b(?:days?|hours?|minutes?|km|m|hPa|mb)\b", re.IGNORECASE)
+# Seconds anywhere in the line come first, since "seconds from 0 hours" names both.
+_UNIT = re.compile(
+    r"^(?=.*(?P<second>sec|\bs\b))|\b(?:(?P<other>day|hour|minute)s?|km|m|hPa|mb)\b", re.IGNORECASE
+)
+# The first day of a year may count as 0 or as 1, and a local hour needs its zone.
+_OF_YEAR = re.compile(r"(?i)year|julian|\bdoy\b|\bjan|number|local|month|since \D*\d{4}(?!-)")
+_TIME_NAME = re.compile(
+    r"(?i)time|sec|start|gmt|(?<![a-z])(?:ut|da[yt]|hour|hr|min|m?jd|doy|sod|t$)"
+)
 _TITLE_LINES = 5
 _DATE_WITHIN_LINES = 16
 
@@ -59,9 +73,17 @@ def _layout(origin: Origin, lines: Sequence[str], first: int, opening: re.Match[
     dated, day = _day(lines, first)
     rest = ((at, lines[at]) for at in range(dated + 1, len(lines)) if lines[at].strip(",; \t"))
     _next(rest)  # The interval, which is 0 for most files.
-    comments, listed = _variables(rest, dialect, check_time=not origin.options.time_columns)
+    at, line = _next(rest)
+    day, time_columns = origin.options.date or day, origin.options.time_columns
+    role = _time_role(line, day)
+    comments, listed = _variables(rest, dialect, _heading(line, dialect))
     end, names, dialect = _names(lines, comments, first + int(opening["lines"]), listed, dialect)
-    time_columns = origin.options.time_columns or {names[0]: "seconds_of_day"}
+    if not time_columns or time_columns == (names[0],):
+        if not role:
+            cause = f"cannot tell from when {line.strip()!r} counts: say so with `time_columns`"
+            example = f'{{ {names[0]} = "day_of_year" }} or "days since {day.year}-01-01"'
+            raise FormatError(f"{cause}, as in {example}", line=at + 1)
+        time_columns = time_columns if time_columns and " " not in role else {names[0]: role}
     return Layout(
         "airborne",
         lines[:end],
@@ -74,7 +96,7 @@ def _layout(origin: Origin, lines: Sequence[str], first: int, opening: re.Match[
             above=_flags(lines[comments:end], "ULOD") or CONVENTIONAL_FLAGS.above,
         ),
         conventional_flags=False,
-        start=midnight(origin.options.date or day),
+        start=midnight(day),
         foreign=r"\d+[, ]+1001(?:, *V.*| *(?=\n))" if len(names) > 2 else re.escape(names[0]),
     )
 
@@ -96,13 +118,23 @@ def _day(lines: Sequence[str], first: int) -> tuple[int, date]:
     raise FormatError("expected two dates, as in 2018, 04, 17, 2019, 04, 19", line=first + 7)
 
 
-def _variables(rest: Numbered, dialect: Dialect, *, check_time: bool) -> tuple[int, list[Heading]]:
+def _time_role(line: str, day: date) -> str:
+    """The role of the first column by its description, or "" if that does not settle it."""
+    if (stated := SINCE.search(line)) and not stated[0].lower().endswith(str(day)):
+        return stated[0].strip()
+    unit = _UNIT.search(line)
+    if not unit or unit["second"]:
+        return "seconds_of_day"
+    return (
+        f"{unit['other'].lower()}s since {day}"
+        if unit["other"] and not _OF_YEAR.search(line)
+        else ""
+    )
+
+
+def _variables(rest: Numbered, dialect: Dialect, time: Heading) -> tuple[int, list[Heading]]:
     """Every column as the header lists it, and where the comments start."""
-    at, line = _next(rest)
-    if check_time and _OTHER_UNIT.search(line) and not _SECONDS.search(line):
-        cause = f"expected seconds from midnight, found {line.strip()!r}: set `time_columns`"
-        raise FormatError(cause, line=at + 1)
-    headings = [_heading(line, dialect)]
+    headings, at = [time], 0
     count = int(_numbers(rest, 1, "the number of variables")[0])
     scales = _numbers(rest, count, f"{count} scale factors")
     flags = _numbers(rest, count, f"{count} missing-value flags")
@@ -126,7 +158,11 @@ def _numbers(rest: Numbered, count: int, what: str) -> list[Fraction]:
 
 def _heading(line: str, dialect: Dialect) -> Heading:
     marks = (mark for mark in (dialect.delimiter.strip(), ",", "\t") if mark and mark in line)
-    name, unit, *_ = *Dialect(next(marks, SPACES)).split(line), "", ""
+    cells = Dialect(mark := next(marks, SPACES)).split(line)
+    name, unit, *_ = *cells, "", ""
+    if mark == SPACES and len(cells) > 2 and not is_unit(unit):  # NASA Ames describes in words.
+        found = re.match(r"\s*([^(\[]+?)\s*[(\[](.*?)[)\]]", line)
+        name, unit = found.groups() if found else (name, "")
     return Heading(name, unit.strip("()[]"), "number")
 
 
@@ -144,13 +180,18 @@ def _names(
             if len(cells := trimmed(each.split(lines[at]))) != len(wanted):
                 continue
             if not NUMBER.fullmatch(cells[0]):
-                if cells[0].casefold() == wanted[0].casefold() or at + 1 == stated:
+                is_listed = cells[0].casefold() == wanted[0].casefold()
+                is_names = bool(_TIME_NAME.search(cells[0]) or set(cells) & set(wanted))
+                is_names &= sum(map(is_unit, cells[1:])) * 2 < len(cells) - 1
+                if is_listed or (
+                    is_names and 0 <= stated - at - 1 < 3 and names_in(lines[at], each)
+                ):
                     last = at + 1, cells, each
                     break
             elif last or at >= stated:
-                return last or (max(stated, comments), wanted, each)
+                return (at, *last[1:]) if last else (max(stated, comments), wanted, each)
         if last and at + 1 >= stated:
-            return last
+            return at + 1, *last[1:]
     raise _IncompleteError
 
 

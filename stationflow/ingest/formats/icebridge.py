@@ -2,19 +2,21 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from stationflow.core.batch import Column
-from stationflow.ingest.formats.common.interface import Format, FormatError, Source
+from stationflow.core.batch import SECOND, Column
+from stationflow.ingest.formats.common.interface import Chunk, Format, FormatError, Source
 from stationflow.ingest.formats.common.text import head_lines
-from stationflow.ingest.formats.table.cells import SPACES, Dialect, trimmed
+from stationflow.ingest.formats.table.cells import NUMBER, SPACES, Dialect, trimmed
 from stationflow.ingest.formats.table.decoder import TableDecoder
 from stationflow.ingest.formats.table.header.facts import (
     PROSE_CHARACTERS,
     facts_of,
+    gps_time_line,
     stated_flags,
     station_key,
 )
@@ -28,7 +30,7 @@ from stationflow.ingest.formats.table.layout import COMMENT_MARK, Flags, Kind, L
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.origin import Origin
 from stationflow.ingest.formats.table.roles import position_columns, station_column, time_roles
-from stationflow.ingest.formats.table.words import holds_value, is_comment, is_stamp
+from stationflow.ingest.formats.table.words import cells_of, holds_value, is_comment, is_stamp
 
 _ATM_COLUMNS = (
     "UTC_Seconds_Of_Day",
@@ -71,11 +73,10 @@ _DATE_KEY = re.compile(
     r"|start|date(?: of (?:flight|survey|acquisition|collection))?\s*(?:\(.*\)\s*)?[:=]?\s*\d)",
     re.IGNORECASE,
 )
-_GPS_TIME = re.compile(
-    r"\btime(?:s|[ _-]?(?:base|system|scale|standard|reference|stamps?|tags?))?"
-    r"\s*(?:[:=]|is|are|in)\s*(?:(?:given )?in )?GPS(?: time| seconds|\s*$|[.,;])",
-    re.IGNORECASE,
+_FLIGHT = re.compile(
+    r"(?i)flight|\bflt|aircraft|airborne|aeroplane|airplane|helicopter|ice ?bridge|\bOIB|aerogeo"
 )
+_MOVING_M_S, _FLYING_M_S, _JITTER_M, _EARTH_M = 2, 30, 20, 6_371_000
 
 
 def _table(stem: str, options: TableOptions, lines: Sequence[str], complete: bool) -> Table | None:
@@ -167,7 +168,7 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
     kinds: dict[int, Kind] = dict.fromkeys(position_columns(table.names) or (), "number")
     kinds |= {at: "text" for at, name in enumerate(plains) if name in ("frame", "season")}
     comments = [line[:PROSE_CHARACTERS] for line in table.header]
-    start = _start(origin, comments)
+    start, gps = _start(origin, comments), gps_time_line(comments)
     return Layout(
         "airborne",
         table.header,
@@ -178,7 +179,8 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
         tag_columns={"track": plains.index(_TRACK)} if _TRACK in plains else {},
         flags=_flags(comments, product),
         start=start,
-        gps_time=any(_GPS_TIME.search(line) and "UTC" not in line for line in comments),
+        zone="GPS" if gps else None,
+        zone_hint=gps,
         aside=_ASIDE,
         foreign=_another_day(start),
         repair=_repair,
@@ -188,7 +190,7 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
 
 
 def _recognises(source: Source) -> bool:
-    """Recognises a product's name or columns, or the convention: comments on top and a position."""
+    """Recognises a product's name or columns, or the convention in a flight's table."""
     lines = head_lines(source.head)
     if not lines or re.fullmatch(rf"{_SIDECARS}|.*\.(?:ict|md)|.*readme.*", source.name, re.I):
         return False
@@ -208,9 +210,37 @@ def _recognises(source: Source) -> bool:
         return False
     if "month" in roles and not (table.commented and "second" in roles):
         return False
-    if table.commented or roles & {"seconds_of_day", "elapsed"}:
-        return True
-    return any(map(is_comment, table.header)) and not any(map(is_stamp, table.first_row))
+    has_comments = any(map(is_comment, table.header)) and not any(map(is_stamp, table.first_row))
+    if not (table.commented or has_comments or roles & {"seconds_of_day", "elapsed"}):
+        return False
+    return any(map(_FLIGHT.search, (source.name, *table.header))) or _moves(source, table, lines)
+
+
+def _moves(source: Source, table: Table, lines: Sequence[str]) -> bool:
+    """Whether the first rows travel faster than a buoy drifts.
+
+    Without readable times, it is enough that they keep a direction. Before there are two rows,
+    only the convention's seconds of the day speak for a flight.
+    """
+    columns = position_columns(table.names) or ()
+    rows = (cells_of(line, table.dialect) for line in lines[len(table.header) :])
+    pairs = ([row[at] for at in columns] for row in rows if len(row) == len(table.first_row))
+    track = np.array([each for each in pairs if all(map(NUMBER.fullmatch, each))], float)
+    track = track.reshape(-1, 2)
+    # Receivers write 0, 0 or a fill value while they have no fix.
+    lat, lon = np.radians(track[(np.abs(track) <= (90, 360)).all(axis=1) & track.any(axis=1)].T)
+    points = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
+    reach = _EARTH_M * np.linalg.norm(points - points[:1], axis=1)
+    if len(lines) < len(table.header) + 3 and len(reach) < 2:
+        return "seconds_of_day" in time_roles(table.names)
+    if (metres := float(reach.max(initial=0))) < 1:
+        return False
+    with suppress(FormatError):
+        decoded = TableDecoder(_describe, source)(Chunk(source.head, 0, True, source.head))
+        timed = [each for each in decoded.batches if each.profile and "estimated" not in each.tags]
+        if timed and (seconds := np.ptp(np.concatenate([each.times for each in timed])) / SECOND):
+            return bool(metres / seconds > (_MOVING_M_S if metres > _JITTER_M else _FLYING_M_S))
+    return metres > max(_JITTER_M, float(np.abs(np.diff(reach)).sum()) / 2)
 
 
 FORMAT = Format(

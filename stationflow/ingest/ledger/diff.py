@@ -15,6 +15,7 @@ import xxhash
 from numpy.typing import NDArray
 
 from stationflow.core.batch import Batch, Column, Mask, Series, Times, is_text, presence
+from stationflow.core.copies import altered
 
 Digests = NDArray[np.uint64]
 
@@ -55,7 +56,7 @@ class Block:
     fate: Fate = Fate.STORED
 
     def unconfirmed(self) -> "Block":
-        return replace(self, is_confirmed=False)
+        return altered(self, is_confirmed=False)
 
     def presence_of(self, fields: tuple[str, ...]) -> Mask:
         if fields == self.fields:

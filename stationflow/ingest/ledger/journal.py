@@ -8,6 +8,7 @@ other work on that file or series, its appends are folded. After a crash, the ne
 import json
 import sqlite3
 from array import array
+from collections import defaultdict
 from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass, field, replace
 from itertools import groupby
@@ -89,6 +90,7 @@ class Journal:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection, self._sql = connection, connection.execute
         self._open: dict[int, _Open] = {}
+        self._by_key: defaultdict[Key, set[int]] = defaultdict(set)
         self._in_flight: dict[int, tuple[int, _Entry] | None] = {}
         """The unacknowledged entries. One that had to be folded meanwhile maps to its block."""
         self._others_commits = self._count_others_commits()
@@ -96,7 +98,9 @@ class Journal:
     def open(self, file: FileRecord, modified: int, on_close: Callable[[], None]) -> None:
         """Lets a file's appends go to the journal. It must have the newest record of its series."""
         series = Blocks(self._connection, "").series(file.id)
-        self._open[file.id] = _Open({*series, file.path, file.inode, modified}, on_close)
+        self._open[file.id] = opened = _Open({*series, file.path, file.inode, modified}, on_close)
+        for key in opened.keys:
+            self._by_key[key].add(file.id)
 
     def add(self, appends: Sequence[Appended]) -> range:
         """Records appends as unconfirmed. Returns the entries to confirm later."""
@@ -122,13 +126,18 @@ class Journal:
 
     def fold(self, *keys: Key) -> None:
         """Brings the ledger up to date for each open file that has one of these keys."""
-        wanted = set(keys)
-        for file, opened in [*self._open.items()]:
-            if opened.modified in wanted or not wanted.isdisjoint(opened.keys):
-                self._close(file)
+        files = {file for key in keys for file in self._by_key.get(key, ())}
+        if times := [key for key in keys if isinstance(key, int)]:
+            files.update(file for file, opened in self._open.items() if opened.modified in times)
+        for file in sorted(files):
+            self._close(file)
 
     def _close(self, file: int) -> None:
         opened = self._open.pop(file)
+        for key in opened.keys:
+            self._by_key[key].discard(file)
+            if not self._by_key[key]:
+                del self._by_key[key]
         if opened.entries:
             for block, entry in _fold(self._connection, json.dumps(opened.entries.tolist())):
                 if entry.id in self._in_flight:

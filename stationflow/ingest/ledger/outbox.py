@@ -183,12 +183,13 @@ class Outbox:
         self.samples += count_values(write)
         return counts
 
-    def add_new(self, file: FileRecord, batch: Batch, block: Block) -> None:
-        """Sends samples that overlap no block of the ledger."""
+    def add_new(self, file: FileRecord, batch: Batch, block: Block) -> int:
+        """Sends a batch that overlaps no block of the ledger. Returns the id of its block."""
         blocks = self.ledger.blocks
         block_id = blocks.insert(file.id, batch.series, block.unconfirmed())
         self.after_ack(partial(blocks.confirm, block_id))
         self._add_whole(file, batch, block.present, int(np.count_nonzero(block.present)))
+        return block_id
 
     def add_appends(self, appends: Sequence[Appended]) -> None:
         """Sends appends, and records them in the journal."""

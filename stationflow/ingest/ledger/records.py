@@ -112,12 +112,16 @@ class FileRecord:
 
     def has_left(self) -> bool:
         """Whether the file's path now leads to another file, or to none."""
-        try:
-            return str(os.stat(self.on_disk).st_ino) != self.inode and not self.bundle
-        except OSError:
-            return True
+        return has_left(self.path, self.inode, self.bundle)
 
     def readings(self, version: Version) -> tuple[int, int]:
         """The passes whose blocks belong to one of its versions: `start <= reading < stop`."""
         later = (each.reading for each in self.versions if each.reading > version.reading)
         return version.reading, min(later, default=2**63 - 1)
+
+
+def has_left(path: str | bytes, inode: str, bundle: str | bytes | None) -> bool:
+    try:
+        return str(os.stat(bundle or path).st_ino) != inode and not bundle
+    except OSError:
+        return True

@@ -6,12 +6,12 @@ stay. The decision rests on the ledger alone, so it is the same after a crash.
 
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import xxhash
 
 from stationflow.core.batch import DAY, Batch, Mask, Series, is_increasing
+from stationflow.core.copies import altered
 from stationflow.ingest.ledger.blocks import Blocks, Claim
 from stationflow.ingest.ledger.records import FileRecord, Version
 
@@ -46,8 +46,8 @@ class Outline:
         # Taking out a duplicate row ends a `repeat` series, wherever that row stood.
         ends = sorted(each for each in self.ends.items() if "repeat" not in dict(each[0].tags))
         digest = xxhash.xxh3_64_hexdigest(repr((ends, self._last_row)).encode())
-        version = replace(version, rows=self.rows, first=self.first, last=self.last)
-        return replace(version, ordered=self.ordered, ends=digest)
+        span = {"rows": self.rows, "first": self.first, "last": self.last}
+        return altered(version, **span, ordered=self.ordered, ends=digest)
 
 
 def removable(

@@ -10,12 +10,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from stationflow.core.copies import altered
 from stationflow.core.errors import ServiceError, UserError
 from stationflow.ingest.ledger.blocks import ABSENT_ROWS, Blocks
 from stationflow.ingest.ledger.diff import Fate
 from stationflow.ingest.ledger.expiry import folder_identity
 from stationflow.ingest.ledger.journal import LATEST_APPENDS, Journal, fold_all
-from stationflow.ingest.ledger.records import FileRecord, Identity, Outcome, Version, to_json
+from stationflow.ingest.ledger.records import (
+    FileRecord,
+    Identity,
+    Outcome,
+    Version,
+    has_left,
+    to_json,
+)
 from stationflow.ingest.ledger.schema import VERSION, migrate
 
 FILE_NAME = "ledger.sqlite"
@@ -178,10 +186,12 @@ class Ledger:
     def get(self, file: int) -> FileRecord:
         return next(self._where("destination = ? AND id = ?", file))
 
-    def lookalikes(self, inode: str, stamp: str) -> list[FileRecord]:
-        """The files that had this inode, or this name, size and modification time."""
+    def lookalikes(self, inode: str, stamp: str | None) -> list[FileRecord]:
+        """The files that have left their path, and had this inode or this name, size and time."""
         chosen = f"+destination = ? AND (inode = ? OR stamp = ?) LIMIT {_LOOKALIKES}"
-        return [*self._where(chosen, inode, stamp)]
+        query = f"SELECT id, path, inode, bundle FROM files WHERE {chosen}"
+        rows = self._sql(query, (self._destination, inode, stamp)).fetchall()
+        return [self.get(file) for file, *place in rows if has_left(*place)]
 
     def numbered(self, prefix: str) -> list[FileRecord]:
         """The first few files whose path is `prefix` and then a digit."""
@@ -223,7 +233,7 @@ class Ledger:
             "stamp, updated) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
             (self._destination, *place, *facts, time.time()),
         )
-        return replace(record, id=cursor.lastrowid or 0)
+        return altered(record, id=cursor.lastrowid or 0)
 
     def move(self, record: FileRecord) -> None:
         """Stores a file's new path, and leaves its blocks as they are."""

@@ -1,9 +1,12 @@
 """The files that wait to be read, in an order that keeps a backfill from holding up live ones."""
 
+import os
 import re
 from collections import OrderedDict
 from functools import lru_cache
 from typing import Literal
+
+from stationflow.ingest.formats.common.path_names import table_of
 
 Kind = Literal["live", "small", "large"]
 
@@ -21,7 +24,10 @@ class Backlog:
     """The queue of files to read. Instruments take turns, and each one's files stay in order."""
 
     def __init__(self, *, takes_turns: bool = True) -> None:
-        """Without `takes_turns`, small files share one queue, so a round touches fewer windows."""
+        """Without `takes_turns`, small files go instrument by instrument.
+
+        A round then touches few series, and health measures each of them few times.
+        """
         self._takes_turns = takes_turns
         self._lanes: dict[Kind, OrderedDict[tuple[str, bool], OrderedDict[str, None]]] = {
             "live": OrderedDict(),
@@ -43,7 +49,10 @@ class Backlog:
         kind: Kind = "large"
         if unread_bytes <= _SMALL_BYTES:
             kind = "live" if begun or (family in self._current and not at_start) else "small"
-        place = kind, (family if self._takes_turns or kind == "large" else "", at_start)
+        if kind != "large" and not self._takes_turns:
+            folder, name = os.path.split(path)
+            family = f"{folder}/{table_of(name)}"
+        place = kind, (family, at_start)
         if path in self._waiting:
             if at_start or self._waiting[path] == place:
                 return
@@ -60,7 +69,8 @@ class Backlog:
         if not lanes:
             return None
         key = next(iter(lanes))
-        lanes.move_to_end(key)
+        if self._takes_turns or kind == "large":
+            lanes.move_to_end(key)
         path = next(iter(lanes[key]))
         self._remove(path)
         return path

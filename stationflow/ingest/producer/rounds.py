@@ -24,13 +24,13 @@ from stationflow.ingest.reading.follower import Follower
 from stationflow.ingest.reading.passes import BLOCK_CELLS, Work
 
 # Large rounds and a long queue are cheaper, but a live sample may have to wait behind them.
-_ROUND_CELLS, _LIVE_ROUND_CELLS = 1_500_000, 200_000
+_ROUND_CELLS, _LOAD_CELLS, _LIVE_ROUND_CELLS = 1_500_000, 400_000, 200_000
 _QUEUE_S, _LIVE_QUEUE_S = 3.0, 0.6
 _LIVE_FOR_S = 150.0
 _ROUND_S = 0.25
 _LONGEST_ROUND_S = 2.0
 _OPEN_LARGE_FILES = 4
-_FILES_AT_ONCE, _APPENDS_AT_ONCE = 32, 48
+_FILES_AT_ONCE, _LOADED_AT_ONCE, _APPENDS_AT_ONCE = 32, 128, 48
 # A small file is read in one turn however slow the machine, so that the next file can be compared
 # with it.
 _FEW_STEPS = 8
@@ -189,12 +189,12 @@ class Producer:
             # While the last round is in flight, this one could not leave anyway.
             in_flight = self._in_flight is not None and not self._in_flight[1].done()
             # `load` has no live files, so it need not send a small round early.
-            waiting = (in_flight and not live) or (not self._name and outbox.cells < BLOCK_CELLS)
+            waiting = (in_flight and not live) or (not self._name and outbox.cells < _LOAD_CELLS)
             return time.monotonic() - started < (_LONGEST_ROUND_S if waiting else _ROUND_S)
 
         def serve(kind: Kind, cells: float, turns: float = math.inf) -> None:
             while turns and outbox.cells < cells and has_time():
-                count = 1 if kind == "large" else _FILES_AT_ONCE
+                count = 1 if kind == "large" else _FILES_AT_ONCE if self._name else _LOADED_AT_ONCE
                 if not (paths := [*islice(iter(partial(self._next, kind), None), count)]):
                     return
                 left = paths if kind == "large" else self._read_small_files(paths, outbox)

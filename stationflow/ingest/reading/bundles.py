@@ -1,6 +1,7 @@
 """Reads zip and tar bundles member by member, with nothing written to disk."""
 
 import os
+import re
 import struct
 import tarfile
 import time
@@ -29,6 +30,7 @@ MAX_INNER_BUNDLE_BYTES = 64 << 20
 MAX_INDEX_BYTES = 16 << 20
 MAX_LABEL_BYTES = 32 << 20
 _MAX_TAR_HEADER_BYTES = 64 << 10
+_DOCUMENT = re.compile(r"(?i)\.(?:(?:xls|doc|ppt)[xm]|od[stp]|jar|whl|npz|kmz)$")
 _ZIP_UNIX_TIME = 0x5455
 _ZIP_ERRORS = (
     zipfile.BadZipFile,
@@ -49,6 +51,14 @@ class Member:
     size: int
     open: Callable[[], Stream]
     """Opens the member. It works only until the next member is taken, and raises `FormatError`."""
+
+
+def holds_bundle(path: str, content: Stream) -> bool:
+    """Whether a file is a bundle, by its name or else by its first bytes."""
+    if is_bundle(path) or _DOCUMENT.search(path):
+        return is_bundle(path)
+    start = content.read(0, 262)
+    return start.startswith(b"PK\3\4") or start[257:] == b"ustar"
 
 
 class Bundle:
@@ -253,4 +263,5 @@ def _stream(raw: Read, size: int, mtime_s: float, bundle: Stream) -> Stream:
 
 def _member_path(bundle: str, name: str) -> str:
     """A member's path. No name can lead out of its bundle."""
+    bundle += "" if is_bundle(bundle) else "!"
     return "/".join([bundle, *(each for each in name.split("/") if each not in ("", ".", ".."))])

@@ -162,6 +162,11 @@ class Content(Stream):
             raise
         self.opened_at = opened_at
 
+    def in_memory(self) -> Stream:
+        """A copy of an uncompressed file's content, which outlasts the file's closing."""
+        data = self.read(0, self.size)
+        return Stream(lambda at, n: data[at : at + n], len(data), self.modified, self.stat)
+
     def __enter__(self) -> Self:
         return self
 

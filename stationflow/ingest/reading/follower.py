@@ -10,18 +10,19 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from stationflow.core.batch import Series
 from stationflow.ingest.formats import companion_users, is_sidecar
 from stationflow.ingest.formats.common.interface import FormatError
-from stationflow.ingest.formats.common.path_names import is_bundle
 from stationflow.ingest.ledger.outbox import Outbox
 from stationflow.ingest.ledger.records import FileRecord, FileState
 from stationflow.ingest.ledger.store import Ledger
-from stationflow.ingest.reading.bundles import Bundle
+from stationflow.ingest.reading.bundles import Bundle, holds_bundle
 from stationflow.ingest.reading.conflicts import SharedTableError, with_own_table
 from stationflow.ingest.reading.content import Content, Stream
 from stationflow.ingest.reading.file_states import FileStates, Steps
 from stationflow.ingest.reading.identity import Identifier
 from stationflow.ingest.reading.passes import Pass, Work
+from stationflow.ingest.reading.precedents import Precedents
 from stationflow.ingest.reading.reader import Problems, RewrittenError
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.reading.settling import Findings, NextState, Quiet, SettleTimes, next_state
@@ -52,7 +53,10 @@ class Follower:
         self.tails: dict[str, Tail] = {}
         self._ledger, self._rules, self._settle_times = ledger, rules, settle_times
         self._selection, self._roots = selection, roots
-        self.small_files = SmallFiles(ledger, rules, settle_times.final_s)
+        self._precedents = Precedents()
+        self.small_files = SmallFiles(ledger, rules, settle_times.final_s, self._precedents)
+        self._growing: set[Series] = set()
+        """The series to which some file has been appending."""
         self._passes: OrderedDict[str, Pass] = OrderedDict()
         self._being_read: set[str] = set()
 
@@ -185,7 +189,7 @@ class Follower:
             return (yield from self._states.finish(record, content, "sidecar", ""))
         if self._is_linked(record, content):
             return (yield from self._states.finish(record, content, "sidecar", ""))
-        if is_bundle(record.path):
+        if not record.bundle and holds_bundle(record.path, content):
             return (yield from self._read_bundle(record, content))
         identifier.by_path()
         match = identifier.match
@@ -205,7 +209,7 @@ class Follower:
         self._ledger.note(record)
         if record.modified < was:
             self._ledger.request_overruled(record.id)
-        if (reader := identifier.open(record)) is None:
+        if (reader := identifier.open(record, self._precedents)) is None:
             cause = "no known format" if content.size else "the file is empty"
             return (yield from self._reject(record, content, "skipped", cause))
         # A label is usually copied just after its file, and a moment's wait avoids renaming the
@@ -252,7 +256,7 @@ class Follower:
             cause = "" if formats else "no member is of a known format"
             return (yield from self._states.finish(record, content, state, cause))
         path, cause = next(iter(failures.items()))
-        cause = f"{path.removeprefix(record.path)}: {cause}".lstrip("/: ")
+        cause = f"{path.removeprefix(record.path)}: {cause}".lstrip("!/: ")
         cause += f"; and {len(failures) - 1:,} more members" * (len(failures) > 1)
         return (yield from self._reject(record, content, "failed", cause))
 
@@ -262,18 +266,25 @@ class Follower:
         if len(self._passes) > _PASSES_KEPT:
             self.forget(next(iter(self._passes)))
         start = reader.offset - bool(reader.held)
-        for batches in reader.advance(content):
+        is_finished = self._quiet(current, content).is_final
+        for batches in reader.advance(content, is_finished=is_finished):
             yield from current.deliver(batches)
             if reader.stopped:
                 break
+        if start <= 0 and not reader.problems.lost:
+            self._precedents.learn(reader.source, reader.format, reader.decoder)
         return (yield from self._finish(current, content, appended=0 < start < reader.offset))
+
+    def _quiet(self, current: Pass, content: Stream) -> Quiet:
+        timing = current.timing
+        times = SettleTimes() if current.record.bundle else self._settle_times
+        timing.changed_at = min(timing.changed_at, content.opened_at)  # The clock may be set back.
+        return Quiet(content.opened_at - timing.changed_at, times, timing.growing)
 
     def _finish(self, current: Pass, content: Stream, *, appended: bool) -> Steps:
         """Ends a read: does what the file's quiet time allows, and records its next state."""
         reader, timing = current.reader, current.timing
-        times = SettleTimes() if current.record.bundle else self._settle_times
-        timing.changed_at = min(timing.changed_at, content.opened_at)  # The clock may be set back.
-        quiet = Quiet(content.opened_at - timing.changed_at, times, timing.growing)
+        quiet = self._quiet(current, content)
         problems, may_give_more = reader.problems, True
         if quiet.is_final or not appended:
             problems, may_give_more = yield from self._read_ending(current, quiet)
@@ -286,6 +297,7 @@ class Follower:
             has_work_left=may_give_more or may_remove,
             may_be_copy=reader.stopped or any(v.patched for v in current.record.versions[:1]),
             is_unverified=bool(timing.unverified_since),
+            is_successor=not (current.may_revise or self._growing.isdisjoint(reader.series)),
         )
         return (yield from self._enter(next_state(quiet, found), current, content))
 
@@ -344,6 +356,7 @@ class Follower:
             and content.size == current.reader.offset
             and (newest := current.series_ended())
         ):
+            self._growing.update(newest)
             tail = self.tails[path] = Tail(current, newest, self._settle_times.final_s)
 
             def on_close() -> None:

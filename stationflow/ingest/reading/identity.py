@@ -26,6 +26,7 @@ from stationflow.ingest.ledger.records import FileRecord, Identity, Version
 from stationflow.ingest.ledger.schema import stamp_of
 from stationflow.ingest.ledger.store import Ledger
 from stationflow.ingest.reading.content import Stream
+from stationflow.ingest.reading.precedents import Precedents
 from stationflow.ingest.reading.reader import Reader, digest_of, open_reader
 from stationflow.ingest.reading.rules import Rules
 
@@ -145,7 +146,7 @@ class Identifier:
         if not self.match and (match := next(likely, None)):
             self._take_over(match, with_names=False)
 
-    def open(self, record: FileRecord) -> Reader | None:
+    def open(self, record: FileRecord, precedents: Precedents | None = None) -> Reader | None:
         """A reader of the content under a record's names. Raises `FormatError`."""
         return open_reader(
             Path(self.record.path),
@@ -155,6 +156,7 @@ class Identifier:
             named_by=Path(record.named_by),
             table=record.identity.table,
             labels=self.labels,
+            precedents=precedents,
         )
 
     def join_counted_files(self) -> None:
@@ -200,7 +202,7 @@ class Identifier:
         """
         record, status = self.record, self.content.stat
         for other in self.ledger.lookalikes(record.inode, record.stamp) if record.inode else ():
-            if other.id == record.id or not other.versions or not other.has_left():
+            if other.id == record.id or not other.versions:
                 continue
             if other.stamp.split()[:2] == record.stamp.split()[:2]:
                 is_exact = other.inode == record.inode or status.st_mtime_ns % SECOND

@@ -17,6 +17,7 @@ from stationflow.core.batch import (
     in_order,
     pieces,
 )
+from stationflow.core.copies import altered
 from stationflow.ingest.formats.common.interface import (
     Format,
     FormatError,
@@ -99,7 +100,7 @@ def with_header_facts(identity: Identity, path: str, format: Format, facts: Batc
     serial, header = (str(facts.fields.get(key, [""])[0] or "") for key in ("serial", "header"))
     name = unrotated(os.path.basename(path))
     keeps_header = format.is_table and table_of(name) == stem_of(name)
-    return replace(identity, serial=serial, header=header if keeps_header else identity.header)
+    return altered(identity, serial=serial, header=header if keeps_header else identity.header)
 
 
 def _turn(batch: Batch) -> tuple[bool, bool]:
@@ -153,6 +154,12 @@ class Pass:
     @property
     def _has_new_settings(self) -> bool:
         return self.record.rules not in ("", self._rules)
+
+    @property
+    def _is_copy(self) -> bool:
+        match = self._match
+        is_same = match is not None and match.is_same and match.file.id != self.record.id
+        return is_same and self.reader.format.is_table and not self._has_new_settings
 
     @property
     def phase(self) -> float:
@@ -335,6 +342,8 @@ class Pass:
             batch = placed or batch.take(batch.repeats_after == 0)
         for piece in filter(len, pieces(in_order(batch), BLOCK_CELLS)):
             compared = compare(self._ledger, self.record.id, piece)
+            if not (batch.profile or compared.own) and self._is_copy:
+                continue  # The original's header facts were left out as a repetition.
             if compared.withhold(_doubtful(batch, piece)):
                 self._remarks.add(self.record.path, "doubtful", _DOUBTFUL)
             if self._starts_later(piece) and compared.overwrites_own():

@@ -3,15 +3,15 @@
 import copy
 import logging
 import os
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeVar
 
 import xxhash
 
 from stationflow.core.batch import EARLIEST, LATEST, Batch, Series, is_storable
-from stationflow.ingest.formats import detect, is_sidecar, known_formats
+from stationflow.core.copies import altered
+from stationflow.ingest.formats import detect, known_formats
 from stationflow.ingest.formats.common.interface import (
     Chunk,
     Decoded,
@@ -23,13 +23,11 @@ from stationflow.ingest.formats.common.interface import (
     TakenBack,
     Tentative,
 )
-from stationflow.ingest.formats.common.path_names import is_bundle
 from stationflow.ingest.formats.common.text import head_lines
-from stationflow.ingest.formats.common.time_limit import in_time
-from stationflow.ingest.reading.bundles import Bundle
+from stationflow.ingest.formats.common.time_limit import guarded, in_time
 from stationflow.ingest.reading.content import Content, Stream
+from stationflow.ingest.reading.precedents import Precedents
 from stationflow.ingest.reading.rules import Rules
-from stationflow.ingest.sources.scan import Selection
 
 CHUNK_BYTES = 1 << 20
 MAX_RECORD_BYTES = 16 << 20
@@ -40,8 +38,6 @@ _EDGE_BYTES = 4096
 _TAIL_BYTES = 32
 _HOLE = bytes(4)
 _PROBLEMS_KEPT = 100
-
-Result = TypeVar("Result")
 
 log = logging.getLogger(__name__)
 
@@ -90,14 +86,16 @@ def open_reader(
     named_by: Path | None = None,
     table: str = "",
     labels: Mapping[str, bytes] | None = None,
+    precedents: Precedents | None = None,
 ) -> "Reader | None":
     """A reader at the file's start, or None if it is of no known format. Raises FormatError.
 
     A file that has moved is decoded as if it still lay at `named_by`. A member's label is one of
     the `labels` of its bundle.
     """
-    settings = rules.settings_for(*dict.fromkeys((named_by or path, path))) if rules.files else {}
-    source = Source(named_by or path, content.read(0, _DETECTION_BYTES), settings)
+    source = source_of(path, content, rules, named_by)
+    if precedents and (known := next(precedents.decoders([source]))):
+        return Reader(known[0], source, rules, table, known[1])
     forced = source.settings.get("format")
     found = known_formats()[forced] if forced else in_time(lambda: detect(source), 0)
     if found is None:
@@ -112,8 +110,13 @@ def open_reader(
     return Reader(found, source, rules, table)
 
 
+def source_of(path: Path, content: Stream, rules: Rules, named_by: Path | None = None) -> Source:
+    settings = rules.settings_for(*dict.fromkeys((named_by or path, path))) if rules.files else {}
+    return Source(named_by or path, content.read(0, _DETECTION_BYTES), settings)
+
+
 def _read_label(label: Path) -> bytes | None:
-    for name in sorted(os.listdir(label.parent)):
+    for name in [label.name] if label.exists() else sorted(os.listdir(label.parent)):
         if name.lower().removesuffix(".gz") == label.name.lower():
             try:
                 with Content(label.with_name(name)) as content:
@@ -143,26 +146,33 @@ def _steady(data: bytes, offset: int, volatile: range) -> bytes:
 class Reader:
     """A format's decoder with its offset in one file."""
 
-    def __init__(self, found: Format, source: Source, rules: Rules, table: str = "") -> None:
+    def __init__(
+        self,
+        found: Format,
+        source: Source,
+        rules: Rules,
+        table: str = "",
+        decoder: Decoder | None = None,
+    ) -> None:
         self.format = found
-        self.source = replace(source, head=b"")
+        self.source = altered(source, head=b"")
         self.offset = 0
         self.problems = Problems()
         self.series: set[Series] = set()
         self.stopped = False
         """True if decoding cannot go on, whatever is appended."""
-        self.is_tentative = False
-        """True while the decoder may yet retract all that it has given."""
         self.has_holes = False
         """True if the file is text with a run of NULs, as a power cut or a failed copy leaves."""
         self.held: list[Batch] = []
         """The batches that `hold` decoded. `advance` gives them, unless they are taken first."""
         self._rules, self._table = rules, {"table": table} if table else {}
-        self._decoder: Decoder = _guarded(found, lambda: found.decoder(source), 0)
+        self.decoder = decoder or guarded(found, lambda: found.decoder(source), 0)
         self._digest = xxhash.xxh3_64()
         self._head = self._unused = b""
         self._tail = bytearray()
-        self._ends_early = False
+        self._ends_early = self._is_tentative = False
+        self._guesses: list[Batch] = []
+        """A finished file's batches, for as long as the decoder may retract them."""
 
     def content_digest(self) -> tuple[str, int, str]:
         """The digest and the size of all that was read, and a digest of its last bytes."""
@@ -176,8 +186,11 @@ class Reader:
     def has_unused_bytes(self) -> bool:
         return bool(self._unused)
 
-    def advance(self, content: Stream) -> Iterator[list[Batch]]:
-        """Decodes from here to the file's end, giving the batches of one chunk at a time."""
+    def advance(self, content: Stream, *, is_finished: bool = False) -> Iterator[list[Batch]]:
+        """Decodes from here to the file's end, giving the batches of one chunk at a time.
+
+        Of a finished file, batches that rest on a guess wait until it is settled, or for the end.
+        """
         if self.held:
             held, self.held = self.held, []
             yield held
@@ -185,10 +198,15 @@ class Reader:
             for _ in content.check():
                 yield []
             self._head = content.read(0, _EDGE_BYTES)
-            yield from self._chunks(content)
+            for batches in self._chunks(content):
+                given = _upheld(self._guesses + batches) if self._guesses else batches
+                self._guesses = given if is_finished and self._is_tentative else []
+                yield [] if self._guesses else given
         except FormatError as error:
             self.problems.add(error.problem)
             self.stopped = True
+            batches, self._guesses = self._guesses, []
+            yield batches
         self._ends_early = content.ends_early
 
     def appended(self, descriptor: int, size: int, *, verify_all: bool) -> bytes | None:
@@ -227,12 +245,12 @@ class Reader:
 
     def end(self) -> list[Batch]:
         """Decodes the file's end as final. The reader cannot advance afterwards."""
-        return self._end(self._decoder, self.problems).batches
+        return self._end(self.decoder, self.problems).batches
 
     def ending(self) -> Ending:
         """Decodes the file's end on a copy of the decoder, so that the reader can still advance."""
         problems = replace(self.problems, first=list(self.problems.first))
-        return self._end(lambda chunk: copy.deepcopy(self._decoder)(chunk), problems)
+        return self._end(lambda chunk: copy.deepcopy(self.decoder)(chunk), problems)
 
     def _end(self, decoder: Decoder, problems: Problems) -> Ending:
         if self.stopped:
@@ -240,7 +258,7 @@ class Reader:
         chunk = Chunk(self._unused, self.offset, True, self._head)
         batches: list[Batch] = []
         try:
-            decoded = _guarded(self.format, lambda: decoder(chunk), self.offset)
+            decoded = guarded(self.format, lambda: decoder(chunk), self.offset)
             batches = self._accept(decoded, problems)
             if (left := len(chunk.data) - decoded.used) and not decoded.ended:
                 cause = f"the file ends {left} bytes into a record"
@@ -253,7 +271,7 @@ class Reader:
             batches = []
         elif size == 0 and not problems.lost:
             problems.add(Problem("the file is empty", 0))
-        return Ending(batches, problems)
+        return Ending(_upheld(self._guesses + batches) if self._guesses else batches, problems)
 
     def edges_unchanged(self, content: Stream) -> bool:
         """Whether the first and last bytes decoded are still there. The cost is constant."""
@@ -284,10 +302,10 @@ class Reader:
 
     def _decode(self, data: bytes) -> tuple[list[Batch], Decoded]:
         chunk = Chunk(data, self.offset, False, self._head)
-        decoded = _guarded(self.format, lambda: self._decoder(chunk), self.offset)
+        decoded = guarded(self.format, lambda: self.decoder(chunk), self.offset)
         batches = self._accept(decoded, self.problems)
         self._pass(data[: decoded.used])
-        self.is_tentative = isinstance(decoded, Tentative)
+        self._is_tentative = isinstance(decoded, Tentative)
         if not self.has_holes and _HOLE in data:
             self.has_holes = bool(head_lines(self._head.replace(b"\0", b"")))
         self._unused = b"" if decoded.ended else data[decoded.used :]
@@ -339,78 +357,7 @@ class Reader:
         return batch.take(inside)
 
 
-def _guarded(found: Format, call: Callable[[], Result], offset: int) -> Result:
-    """Calls a decoder, and turns a bug in it or in a plug-in into a failure of this file only."""
-    try:
-        return in_time(call, offset)
-    except FormatError:
-        raise
-    except Exception as error:
-        log.debug("the %s decoder broke", found.name, exc_info=True)
-        raise FormatError(f"the {found.name} decoder broke: {error!r}", offset=offset) from error
-
-
-def read_file(path: Path, rules: Rules, report: Callable[[Problems], None]) -> Iterator[Batch]:
-    """Every batch of a finished file or bundle; then `report` gets its problems. Raises OSError."""
-    with Content(path) as content:
-        if is_bundle(path.name):
-            problems = yield from _read_bundle(path, content, rules)
-        else:
-            unknown = Problem(f"no known format ({', '.join(known_formats())})", 0)
-            problems = (yield from _read_whole(path, content, rules)) or Problems(
-                [unknown], 1, True
-            )
-    report(problems)
-
-
-def _read_whole(
-    path: Path, content: Stream, rules: Rules, labels: Mapping[str, bytes] | None = None
-) -> Generator[Batch, None, Problems | None]:
-    held: list[Batch] = []
-    try:
-        reader = open_reader(path, content, rules, labels=labels)
-        if reader is None:
-            return None
-        for batches in reader.advance(content):
-            held = upheld(held + batches)
-            if not reader.is_tentative:
-                yield from held
-                held = []
-    except FormatError as error:
-        return Problems([error.problem], 1, lost=True)
-    except RewrittenError:
-        raise OSError("the file was rewritten while it was being read") from None
-    ending = reader.ending()
-    yield from upheld(held + ending.batches)
-    return ending.problems
-
-
-def upheld(batches: list[Batch]) -> list[Batch]:
+def _upheld(batches: list[Batch]) -> list[Batch]:
     """The batches that follow the last retraction."""
     last = max((at for at, each in enumerate(batches) if isinstance(each, TakenBack)), default=-1)
     return batches[last + 1 :]
-
-
-def _read_bundle(path: Path, content: Stream, rules: Rules) -> Generator[Batch, None, Problems]:
-    bundle, problems = Bundle(str(path), content, Selection().takes_member), Problems()
-
-    def add(member: str, problem: Problem) -> None:
-        name = member.removeprefix(str(path)).lstrip("/")
-        cause = f"{name}: {replace(problem, count=1)}" if name else problem.cause
-        problems.add(Problem(cause, count=problem.count, lost=problem.lost))
-
-    try:
-        for _ in bundle.check():
-            pass
-        for member in bundle.members():
-            if member.path not in bundle.damage and not is_sidecar(Path(member.path).name):
-                found = yield from _read_whole(
-                    Path(member.path), member.open(), rules, bundle.labels
-                )
-                for problem in found.first if found else ():
-                    add(member.path, problem)
-    except FormatError as error:
-        problems.add(error.problem)
-    for damaged, cause in bundle.damage.items():
-        add(damaged, Problem(cause))
-    return problems

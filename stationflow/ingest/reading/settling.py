@@ -58,6 +58,8 @@ class Findings:
     """The file looks like a copy that is half done."""
     is_unverified: bool
     """An append was read without a check of all the bytes before it."""
+    is_successor: bool = False
+    """The file is new, and goes on with a series to which another file was appending."""
 
 
 @dataclass(frozen=True)
@@ -87,8 +89,7 @@ def next_state(quiet: Quiet, found: Findings) -> NextState:
         waits = times.settle_s, times.copy_s * (is_lost or not quiet.is_growing), times.final_s
         recheck_s = next((s - quiet.seconds for s in waits if s > quiet.seconds), times.final_s)
     is_recent = times.final_s > 0 and quiet.seconds < max(_PASS_KEPT_S, times.final_s)
-    is_steady = (
-        quiet.is_growing and state != "waiting" and not (quiet.is_final or found.may_be_copy)
-    )
+    will_grow = quiet.is_growing or (found.is_successor and recheck_s is None)
+    is_steady = will_grow and state != "waiting" and not (quiet.is_final or found.may_be_copy)
     keeps_pass = recheck_s is not None or is_recent
     return NextState(state, reason, recheck_s, keeps_pass, is_steady and found.unused_from is None)

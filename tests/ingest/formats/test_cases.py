@@ -14,7 +14,7 @@ from tests.support import REAL_DATA, decode, ns
 CASES = REAL_DATA.with_name("cases")
 EXPECTED = {
     f"{folder}/{name}": wanted
-    for folder in ("tables", "instruments", "real")
+    for folder in ("tables", "more-tables", "instruments", "real")
     if CASES.is_dir()
     for name, wanted in json.loads((CASES / folder / "expected.json").read_text()).items()
 }
@@ -47,7 +47,9 @@ def test_a_case_is_read_right_as_it_is_or_with_the_settings_that_it_advises(name
     if reading.problems.lost:
         assert wanted.get("refusal_ok")
         assert not reading.batches
-    assert wanted.get("settings", {}).keys() <= advised(reading).keys()
+    if reading.problems.lost or not wanted.get("refusal_ok"):
+        named = " ".join(advice(reading.problems))
+        assert all(f"{key} = " in named for key in wanted.get("settings", {}))
     settings = {}
     for _ in range(2):  # Only rows that can be read show their fill values.
         new = {key: value for key, value in advised(reading).items() if key != "station"}
@@ -68,6 +70,8 @@ def test_a_case_is_read_right_as_it_is_or_with_the_settings_that_it_advises(name
         assert values == total(own)
     unrepeated = {batch.series for batch in batches if "repeat" not in batch.tags}
     assert len(unrepeated) >= wanted.get("series_at_least", 1)
+    for field, unit in wanted.get("units", {}).items():
+        assert batches[0].profile.channel(field).unit == unit
     if "station" in wanted:
         assert {batch.tags["station"] for batch in batches} == {wanted["station"]}
     if "measurement" in wanted:

@@ -74,7 +74,7 @@ def test_a_date_alone_stamps_the_start_of_its_day(path):
 def test_rows_of_one_date_with_no_known_clock_are_kept_with_a_warning(path):
     reading = decode(path, "date,slot,x\n2024-06-01,1000,1\n2024-06-01,1100,2\n", station="A")
     assert sorted(column(reading, "x")) == [1, 2]
-    assert str(reading.problems).startswith("line 3: found no time of day")
+    assert str(reading.problems).startswith("line 3: rows share a date")
 
 
 def test_unix_time_is_exact_and_may_be_negative(path):
@@ -476,7 +476,7 @@ def test_a_long_run_of_one_time_is_warned_of_among_many_good_rows(path):
         "2019-01-01 00:00"
     ] * 60
     reading = decode(path, "time,x\n" + "".join(f"{each},1\n" for each in stamps), station="A")
-    assert "many rows share their time" in str(reading.problems)
+    assert "many rows share their time" in str(reading.problems.first)
 
 
 def test_an_hour_of_one_digit_may_follow_the_date(path):
@@ -527,7 +527,7 @@ def test_decimal_years_are_proposed_for_rows_without_names(path):
 def test_a_date_that_is_not_written_again_moves_on_at_midnight(path):
     rows = "2024-06-13,23:00,1\n,00:00,2\n,23:30,3\n,00:30,4\n2024-06-13,00:10,5\n,01:00,6\n"
     read = {
-        row["x"]: row["time"] for row in rows_of(clean(path, f"date,time,x\n{rows}", station="A"))
+        row["x"]: row["time"] for row in rows_of(decode(path, f"date,time,x\n{rows}", station="A"))
     }
     assert [read[2], read[4], read[6]] == times(
         "2024-06-14", "2024-06-15T00:30", "2024-06-13T01:00"

@@ -81,7 +81,7 @@ def test_a_second_file_joined_on_is_not_read_under_the_first_date(path):
         (HEADER[:150], "ends inside its header"),
         (HEADER.replace("2018, 04, 17", "2018, 14, 17"), "line 7: expected two dates"),
         (HEADER.replace("1, 1, 0.01, 1", "1, 1, x, 1"), "line 11: expected 4 scale factors"),
-        (HEADER.replace("Time_Start, seconds", "Altitude, km"), "line 9: expected seconds"),
+        (HEADER.replace("Time_Start, seconds", "Altitude, km"), "line 9: cannot tell from when"),
         ("time,a\n2020-01-01,1\n", "line 1: not ICARTT"),
     ],
 )

@@ -21,7 +21,7 @@ def flight(*rows, names="LAT,LON,TIME,H", header=""):
 
 @pytest.fixture
 def path(tmp_path):
-    return tmp_path / "survey_20120508.txt"
+    return tmp_path / "flight_20120508.txt"
 
 
 def test_a_spreadsheet_error_at_the_start_of_a_row_is_no_comment(path):
@@ -79,7 +79,8 @@ def test_each_delimiter_of_the_convention_gives_the_same_row(delimiter, path):
     ],
 )
 def test_each_way_to_pass_midnight_gives_consecutive_seconds(names, cells, path):
-    reading = clean(path, flight(*(f"{cell},1" for cell in cells), names=f"LAT,LON,{names},H"))
+    reading = decode(path, flight(*(f"{cell},1" for cell in cells), names=f"LAT,LON,{names},H"))
+    assert len(reading.problems.first) == (cells[1] == "20120508,0")
     assert column(reading, "time") == times(
         "2012-05-08T23:59:59", "2012-05-09", "2012-05-09T00:00:01"
     )
@@ -87,7 +88,7 @@ def test_each_way_to_pass_midnight_gives_consecutive_seconds(names, cells, path)
 
 @pytest.mark.parametrize(("good", "damaged"), [(80000, 4), (10000, 80000), (10000, 910000)])
 def test_one_wild_time_shifts_no_later_row(good, damaged, path):
-    reading = clean(path, flight(f"{good},1", f"{damaged},2", f"{good + 1},3"))
+    reading = decode(path, flight(f"{good},1", f"{damaged},2", f"{good + 1},3"))
     (last,) = [row["time"] for row in rows_of(reading) if row["H"] == 3]
     assert last == ns("2012-05-08") + (good + 1) * 10**9
 
@@ -95,7 +96,7 @@ def test_one_wild_time_shifts_no_later_row(good, damaged, path):
 @pytest.mark.parametrize(
     ("header", "settings", "clock"),
     [
-        ("# Time base: GPS\n", {}, "00:01:25"),
+        ("# Time system: GPS\n", {}, "00:01:25"),
         ("# All times are GPS time.\n", {}, "00:01:25"),
         ("", {"time_zone": "GPS"}, "00:01:25"),
         ("# When aligning with GPS time tagged data, mind leap seconds.\n", {}, "00:01:40"),
@@ -117,7 +118,7 @@ def test_the_date_in_the_header_beats_the_one_in_the_name_of_a_copy(date, tmp_pa
 
 
 def test_a_file_without_any_date_is_refused_until_the_setting_gives_one(tmp_path):
-    path, data = tmp_path / "line7.txt", flight("100,1", header="# Processed: 2020-02-02\n")
+    path, data = tmp_path / "flight7.txt", flight("100,1", header="# Processed: 2020-02-02\n")
     assert "set `date`" in refusal(path, data)
     assert column(clean(path, data, date="2012-05-08"), "time") == times("2012-05-08T00:01:40")
 

@@ -218,7 +218,7 @@ def test_reading_the_ledger_writes_nothing_while_appends_wait_in_the_journal(rec
         path, ledger = grow(folder / "hut" / "met.csv", look), recorder.ledger
         waiting, file = journalled(recorder), ledger.find(str(path))
         (series,) = (each for each in ledger.blocks.series(file.id) if each.measurement == "logger")
-        assert ledger.lookalikes(file.inode, file.stamp) == [ledger.get(file.id)] == [file]
+        assert (ledger.lookalikes(file.inode, file.stamp), ledger.get(file.id)) == ([], file)
         assert ledger.blocks.overlapping(series, 0, 2**62)
         ledger.commit()
         assert journalled(recorder) == waiting > 0

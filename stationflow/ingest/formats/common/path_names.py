@@ -12,7 +12,8 @@ DATE = re.compile(
 )
 _KINDS = r"csv|tsv|tab|txt|dat|asc|xyz|ict"
 _EXTENSION = re.compile(rf"\.(?:{_KINDS})$", re.IGNORECASE)
-_BUNDLE = re.compile(r"\.(?:zip|tar|tgz|tar\.gz)$", re.IGNORECASE)
+# In its members' paths, a bundle with any other ending is followed by a "!".
+_BUNDLE = re.compile(r"\.(?:zip|tar|tgz|tar\.gz|\w+!)$", re.IGNORECASE)
 # What logrotate, loggers and editors add after the extension: .1, -20240613, .bak
 _ROTATION = re.compile(
     rf"(?<=.)(\.(?:{_KINDS}|log|min|sec|bin|mseed))(?:[-._](?:[\dT]+|bak|backup|old|orig))+$",
@@ -67,6 +68,7 @@ def is_bundle(path: str) -> bool:
     return _BUNDLE.search(path) is not None
 
 
+@lru_cache(maxsize=256)
 def unrotated(path: str) -> str:
     """A name or path as it was before it was rotated and gzipped: `met.csv` for `met.csv.2.gz`."""
     return _ROTATION.sub(r"\1", path[:-3] if path.lower().endswith(".gz") else path)
@@ -76,6 +78,7 @@ def stem_of(name: str) -> str:
     return _EXTENSION.sub("", name[:-3] if name.lower().endswith(".gz") else name)
 
 
+@lru_cache(maxsize=256)
 def table_of(name: str) -> str:
     """What the files of one table have in common: `met` for `met_240613.csv` and `met_v2.csv.1`."""
     return _without_stamp(_REVISION.sub("", stem_of(unrotated(name)))) or "data"
@@ -89,7 +92,7 @@ def numbered_table_of(name: str) -> str:
 def counted(path: str) -> tuple[str, str] | None:
     """The parts before and after the number, if a name ends in one that may be a counter."""
     found = _COUNTED.fullmatch(path)
-    name = PurePath(path).name
+    name = path.rpartition("/")[2]
     return (found[1], found[2]) if found and not any(f.search(name) for f in _STAMPS[:-1]) else None
 
 

@@ -64,6 +64,11 @@ class LineCutter:
     after_return: bool = False
     garbled: bool = False
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the text so far is UTF-8 or Western European."""
+        return self.encoding == "utf-8" and not self.garbled
+
     def cut(self, chunk: Chunk) -> Text:
         start = 0
         if not chunk.data:
@@ -110,10 +115,16 @@ class LineCutter:
 def head_lines(head: bytes) -> tuple[str, ...]:
     """The lines of `Source.head` for a detector; the last may be cut. Binary data has none."""
     encoding, start = _sniff(head)
-    if encoding == "utf-8" and len(re.findall(rb"[\x00-\x08\x0e-\x19]", head[:512])) > 8:
+    if encoding == "utf-8" and _is_binary(head):
         return ()
     cutter = LineCutter(encoding)
     return tuple(cutter.cut(Chunk(head[start:], start, True, head)).lines())
+
+
+def _is_binary(head: bytes) -> bool:
+    """Whether the first bytes hold many control codes, apart from a power cut's run of NULs."""
+    first = b"".join(re.split(rb"\x00{9,}", head, maxsplit=2))[:512]
+    return len(re.findall(rb"[\x00-\x08\x0e-\x19]", first)) > 8
 
 
 def count_line_feeds(data: bytes) -> int:

@@ -1,19 +1,22 @@
-"""Ends a detector or decoder that takes too long, so that no file holds up the others.
+"""Ends a decoder that breaks or takes too long, so that no file holds up the others.
 
 Only a signal can interrupt a regular expression, since that holds the interpreter's lock.
 """
 
+import logging
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from stationflow.ingest.formats.common.interface import FormatError
+from stationflow.ingest.formats.common.interface import Format, FormatError
 
 LIMIT_S = 10.0
 _TICKS = 5
 
 Result = TypeVar("Result")
+
+log = logging.getLogger(__name__)
 
 _ticks: int | None = None
 """How many ticks the present call has lasted. None between calls."""
@@ -34,6 +37,17 @@ def in_time(call: Callable[[], Result], offset: int) -> Result:
         raise FormatError(cause, offset=offset) from None
     finally:
         _ticks = None
+
+
+def guarded(found: Format, call: Callable[[], Result], offset: int) -> Result:
+    """Calls a decoder, and turns a bug in it or in a plug-in into a failure of this file only."""
+    try:
+        return in_time(call, offset)
+    except FormatError:
+        raise
+    except Exception as error:
+        log.debug("the %s decoder broke", found.name, exc_info=True)
+        raise FormatError(f"the {found.name} decoder broke: {error!r}", offset=offset) from error
 
 
 @contextmanager

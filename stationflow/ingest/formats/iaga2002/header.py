@@ -38,6 +38,7 @@ NAME = re.compile(
     re.IGNORECASE,
 )
 
+_REMARKED = re.compile(r"(?:(\w{3,5})(?=\W)\s*)?(?:[(\[,;#*]|(?<=\s)(?:[-/]|\w{3}))")
 _KIND = re.compile(r"[vrpaqd]$|var|rep|raw|prov|adj|q[-\su]?[ad]|def")
 _UNITS_S = {"ms": 0.001, "millis": 0.001, "sec": 1, "min": 60, "hour": 3600}
 _UNITS_S |= {"day": 86400, "daily": 86400, "month": MONTH_S}
@@ -92,7 +93,10 @@ def _header(
     """Builds the header. It is cached, since a station's minute files all have the same one."""
     labels, columns = dict(lines), re.findall(r"[^\s\",;|]+", column_names.upper())
     prefix = _shared_code(columns)
-    station = (labels.get("iaga code", "") or prefix or in_name).upper()
+    code = labels.get("iaga code", "").upper()
+    if remarked := _REMARKED.match(code):
+        code = remarked[1] or ""
+    station = code or prefix or in_name.upper()
     letters = legal_names(tuple(_element(name, station, prefix) for name in columns))
     elements = tuple(None if letter.startswith("NUL") else letter for letter in letters)
     kind = _kind(labels.get("data type", "") or kind or "")

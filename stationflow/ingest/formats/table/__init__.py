@@ -9,6 +9,8 @@
 `decoder` runs these on a file's first rows. From there `rows.body` streams the rest. Each module
 called `..._check` watches those rows for one sign that the plan is wrong.
 
+`precedent` lets a table's next files reuse its plan, and `trial` tries advice before it is given.
+
 `cells`, `words` and `roles` serve every stage: they split a line, and say what a cell looks like
 and what a name means.
 """

@@ -1,8 +1,10 @@
 """The decoder of every table format: it plans how to read the table, then streams it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from stationflow.core.batch import Batch, Column, blank
 from stationflow.ingest.formats.common.interface import (
@@ -19,10 +21,12 @@ from stationflow.ingest.formats.table.cells import Report
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.origin import Origin, origin_of
 from stationflow.ingest.formats.table.plan import Plan, make_plan
+from stationflow.ingest.formats.table.precedent import Precedent, precedent_of
 from stationflow.ingest.formats.table.rows.appends import Appends
 from stationflow.ingest.formats.table.rows.body import Body, RowReader
 from stationflow.ingest.formats.table.rows.lines import QuotedLines, line_count
-from stationflow.ingest.formats.table.times.columns import UndecidedError
+from stationflow.ingest.formats.table.times.refusal import UndecidedError
+from stationflow.ingest.formats.table.trial import Trials, tried_refusal
 
 MAX_OPENING_BYTES = 8 << 20
 MAX_HEADER_LINES = 20_000
@@ -44,8 +48,11 @@ class TableDecoder:
     further rows change the plan, it retracts what it gave and reads the start again.
     """
 
-    def __init__(self, describe: Describe, source: Source, *, multiline: bool = False) -> None:
-        self._describe, self._origin = describe, origin_of(source)
+    def __init__(
+        self, describe: Describe, source: Source, *, multiline: bool = False, is_trial: bool = False
+    ) -> None:
+        self._describe, self._source = describe, replace(source, head=b"")
+        self._origin, self._trials = origin_of(source), None if is_trial else Trials()
         self._cutter = LineCutter()
         self._quoted = QuotedLines() if multiline else None
         self._body: Body | None = None
@@ -65,15 +72,42 @@ class TableDecoder:
         if self._quoted:
             text = self._quoted.joined(text, final=chunk.final)
         ends = chunk.final and bool(chunk.offset or chunk.data)
-        if self._opening is not None and (text.data or (ends and not self._body)):
-            batches = self._open(self._opening + text.data, text, chunk, report)
-        else:
-            batches = self._appends.decode(text, report) if self._appends and text.data else []
+        read = partial(self._try, self._opening, text.data)
+        try:
+            if self._opening is not None and (text.data or (ends and not self._body)):
+                batches = self._open(self._opening + text.data, text, chunk, report)
+            else:
+                batches = self._appends.decode(text, report) if self._appends and text.data else []
+        except FormatError as error:
+            raise tried_refusal(error, read) if self._trials else error from None
         if self._opening is None or chunk.final:
             report.problems, self._held = self._held + report.problems, []
+        if self._trials and report.problems:
+            report.problems = self._trials.tried(report.problems, read)
         report.problems.sort(key=lambda problem: problem.line or 0)
         kind = Decoded if self._opening is None else Tentative
         return kind(text.used, batches, report.problems)
+
+    def precedent(self) -> Precedent | None:
+        """The plan, for further files of the same table."""
+        anew = partial(TableDecoder, self._describe, multiline=self._quoted is not None)
+        return precedent_of(self._body, anew) if self._body else None
+
+    def _try(self, opening: bytes | None, rows: bytes, settings: Mapping[str, Any]) -> Decoded:
+        """Decodes the file's opening, or else its header, and these rows with other settings."""
+        if opening is None and self._body:
+            plan = self._body.plan
+            opening, settings = (
+                plan.layout.header_bytes,
+                {"date_order": plan.timing.date_order, **settings},
+            )
+        data = (opening or b"") + rows
+        source = replace(self._source, settings={**self._source.settings, **settings})
+        try:
+            decoder = TableDecoder(self._describe, source, is_trial=True)
+        except ValueError as error:
+            raise FormatError(str(error)) from None
+        return decoder(Chunk(data, 0, True, b""))
 
     def _open(self, opening: bytes, text: Text, chunk: Chunk, report: Report) -> list[Batch]:
         """Plans and reads the file from its start.
@@ -124,7 +158,7 @@ class TableDecoder:
         layout = self._describe(self._origin, lines, last_try or len(lines) == MAX_HEADER_LINES)
         if layout is None:
             return None
-        header = "".join(f"{line}\n" for line in layout.header).encode()
+        header = layout.header_bytes
         text = Text(0, data[len(header) :], 1 + line_count(header), cut)
         rows, marks = RowReader(layout).read(text, trial := Report())
         if len(rows):

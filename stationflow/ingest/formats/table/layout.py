@@ -75,7 +75,6 @@ class Layout:
     """Whether -9999, -8888, -7777 and their longer forms are flags without being declared."""
     start: int | None = None
     """When the file starts by its header or name, in nanoseconds; midnight if only the day."""
-    gps_time: bool = False
     aside: str = rf"[ \t]*{COMMENT_MARK}.*"
     """A regular expression for lines among the rows that hold no data."""
     foreign: str = "(?!)"
@@ -117,6 +116,10 @@ class Layout:
         return self.options.least_cells(len(self.headings), self.least)
 
     @cached_property
+    def header_bytes(self) -> bytes:
+        return "".join(f"{line}\n" for line in self.header).encode()
+
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(heading.name for heading in self.headings)
 
@@ -132,9 +135,12 @@ class Layout:
 
 
 def unit_in(name: str) -> str:
-    """The unit in `Height(m)` or `T [K]`. The brackets of `temp(1)` hold an index."""
+    """The unit in `Height(m)`, `T [K]` or `T, °C`. Brackets may hold an index or a serial too."""
     found = _UNIT.search(name)
-    return found[1].strip() if found else ""
+    if found and not re.search(r"S/N|: ?\d{3}", found[1]):
+        return found[1].strip()
+    _, comma, last = _UNIT.sub("", name).rpartition(", ")
+    return last.strip() if comma and (found or is_unit(last)) else ""
 
 
 def is_unit(word: str) -> bool:

@@ -9,30 +9,16 @@ from typing import Literal
 from zoneinfo import ZoneInfo
 
 DateOrder = Literal["dmy", "mdy", "ymd", "ydm"]
-TimeRole = Literal[
-    "stamp",
-    "date",
-    "year",
-    "month",
-    "day",
-    "day_of_year",
-    "hour",
-    "minute",
-    "second",
-    "hhmm",
-    "hhmmss",
-    "minutes_of_day",
-    "seconds_of_day",
-    "unix_s",
-    "unix_ms",
-    "unix_us",
-    "unix_ns",
-    "nanosecond",
-    "mjd",
-    "decimal_year",
-    "spreadsheet_days",
-]
-
+_ROLES = (
+    *("stamp", "date", "year", "month", "day", "day_of_year", "hour", "minute", "second", "hhmm"),
+    *("hhmmss", "minutes_of_day", "seconds_of_day", "unix_s", "unix_ms", "unix_us", "unix_ns"),
+    *("nanosecond", "mjd", "decimal_year", "spreadsheet_days", "gps_week", "gps_seconds"),
+)
+SINCE = re.compile(
+    r"\b(day|hour|minute|(?:milli|micro)?second|tick)s? since (\d{4})-(\d\d?)-(\d\d?)"
+    r"(?:[ T]([\d:.]+ ?(?:[-+][\d:]+)?))?",
+    re.IGNORECASE,
+)
 FIXED_ZONE = re.compile(r"(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?", re.IGNORECASE)
 
 
@@ -40,7 +26,7 @@ FIXED_ZONE = re.compile(r"(?:UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?", re.IGN
 class TableOptions:
     """The `[[files]]` keys that say how to read a table."""
 
-    time_columns: tuple[str, ...] | Mapping[str, TimeRole] = ()
+    time_columns: tuple[str, ...] | Mapping[str, str] = ()
     """The columns that hold a row's time: a list, or a table that also says what each holds."""
     date: datetime.date | None = None
     """The day on which the file starts, for rows that hold only a time of day."""
@@ -115,10 +101,13 @@ def _toml(value: object) -> str:
     return json.dumps(value, ensure_ascii=not str(value).isprintable())
 
 
-def _check_roles(roles: list[TimeRole]) -> None:
+def _check_roles(roles: list[str]) -> None:
     needs = {"second": {"minute", "hhmm"}, "minute": {"hour"}, "day": {"month"}}
-    needs |= {"month": {"year", "day"}, "nanosecond": {"unix_s"}}
+    needs |= {"month": {"year", "day"}, "nanosecond": {"unix_s"}, "gps_week": {"gps_seconds"}}
     for role in roles:
+        if role not in _ROLES and not SINCE.fullmatch(role):
+            known = f'{", ".join(_ROLES)}, or a count such as "seconds since 1904-01-01"'
+            raise ValueError(f"time_columns has the role {role!r}, which is none of {known}")
         if roles.count(role) > 1:
             raise ValueError(f"time_columns has more than one {role}")
         if role in needs and needs[role].isdisjoint(roles):

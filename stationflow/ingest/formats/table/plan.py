@@ -1,16 +1,19 @@
 """Infers from a table's first rows all that its header leaves open."""
 
 import re
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from stationflow.core.batch import Mask
+from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.table.cells import Rows
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.roles import is_textual, long_form_keys
+from stationflow.ingest.formats.table.rows.points import Schema
 from stationflow.ingest.formats.table.times.columns import TimeColumns, choose_time_columns
 from stationflow.ingest.formats.table.words import NO_NUMBER
 
@@ -25,9 +28,16 @@ class Plan:
 
     layout: Layout
     timing: TimeColumns
+    by_first_row: bool = field(default=False, compare=False)
+    """Whether the first row alone decided how to read the times."""
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
+
+    @cached_property
+    def schema(self) -> Schema:
+        roles = self.timing.columns.items()
+        return Schema(self.layout, frozenset(at for role, at in roles if role != "frame"))
 
     @cached_property
     def explanation(self) -> dict[str, str]:
@@ -71,11 +81,21 @@ def make_plan(layout: Layout, rows: Rows, absent: Mask, *, last_try: bool) -> tu
     Each decision depends on a fixed number of first rows.
     """
     timing, wanted = choose_time_columns(layout, rows, absent, last_try=last_try)
+    for_tags = for_kinds = 0
     if layout.free_form:
         layout, for_tags = _with_long_form_tags(layout, rows)
         layout, for_kinds = _with_kinds(layout, rows, absent, {*timing.columns.values()})
-        wanted = max(wanted, for_tags, for_kinds)
-    return Plan(layout, timing), len(rows) >= wanted
+    by_first_row = not wanted and _first_row_decides(layout, rows, absent, timing)
+    return Plan(layout, timing, by_first_row), len(rows) >= max(wanted, for_tags, for_kinds)
+
+
+def _first_row_decides(layout: Layout, rows: Rows, absent: Mask, timing: TimeColumns) -> bool:
+    if absent[[*timing.columns.values()], 0].any():
+        return False
+    with suppress(FormatError):
+        first = rows.take(np.arange(len(rows)) == 0) if timing.date_order else None
+        return not first or choose_time_columns(layout, first, absent, last_try=True)[0] == timing
+    return False
 
 
 def _with_long_form_tags(layout: Layout, rows: Rows) -> tuple[Layout, int]:

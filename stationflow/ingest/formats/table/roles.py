@@ -28,6 +28,8 @@ _TIME_NAMES = {
     "minute": r"minutes?|min|mn",
     "second": r"sec(?:ond)?s?|ss",
     "nanosecond": r"nanosec(?:ond)?s?",
+    "week": r"week(?:n[or]|number)?|wk|wnc?",
+    "week_seconds": r"[ts]ow|(?:time|sec(?:ond)?s?)of(?:the)?week|weeksec(?:ond)?s?",
     "mjd": r"mjd",
     "decimal_year": r"dec(?:imal)?(?:year|date)|(?:time|year|date)decimal|yyyyyyyy",
     "zone": r"tz(?:cd|code)?|timezone(?:code|cd)?|(?:tz|timezone)offset",
@@ -79,7 +81,7 @@ def _time_roles(names: tuple[str, ...]) -> tuple[str, ...]:
     for name, full in zip(plains, names, strict=True):
         bare = _QUALIFIER.sub("", name)
         found = _ROLES.fullmatch(bare)
-        role = found.lastgroup or "" if found else "time" * (name in ("utc", "gmt"))
+        role = found.lastgroup or "" if found else "time" * (name in ("utc", "gmt", "gpst"))
         before = roles[-1] if roles else ""
         if name in ("utcoffset", "gmtoffset", "offsetutc"):
             role = "zone"
@@ -87,8 +89,10 @@ def _time_roles(names: tuple[str, ...]) -> tuple[str, ...]:
             role = "year"
         elif bare in _LETTERS:
             role = _LETTERS[bare].get(before, "")
-        elif bare == "min" and (before != "hour" or "max" in plains):
-            role = ""
+        elif bare == "min":  # Beside a maximum it may be a minimum, unless seconds follow.
+            after = "".join(plains[len(roles) + 1 : len(roles) + 2])
+            is_part = "max" not in plains or re.fullmatch(_TIME_NAMES["second"], after)
+            role = "minute" if before == "hour" and is_part else ""
         elif re.match(r"(?:date[ _]?)?time\W+(?:GMT|UTC)", full, re.IGNORECASE):
             role = "time"
         roles.append(role)
@@ -102,20 +106,8 @@ def _words(name: str) -> list[str]:
 
 
 def is_clock_like(name: str) -> bool:
-    words = {
-        "time",
-        "hour",
-        "hr",
-        "hm",
-        "clock",
-        "zeit",
-        "uhrzeit",
-        "lst",
-        "lt",
-        "local",
-        "heure",
-        "hora",
-    }
+    words = {"time", "hour", "hr", "hm", "clock", "zeit", "uhrzeit", "lst", "lt", "local"}
+    words |= {"heure", "hora"}
     return name in ZONE_CODES or not words.isdisjoint(_words(name))
 
 

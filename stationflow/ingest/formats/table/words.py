@@ -14,6 +14,10 @@ NO_NUMBER = (
 )
 """Words that mean "no value" in a numeric column, but may be values in a text column."""
 COMMENT = re.compile(rf'\s*(?:{COMMENT_MARK}|/|%|!|"#(?=.*"))[#/%!\s]*')
+NO_ROW = re.compile(
+    r'\s*(?:"?[^\W\d][^\d,;\t|]{0,60}?(?:=|:(?![^\s,;"]))|\[[A-Za-z][-\w ]*\]|\[*\{|<[A-Za-z?!/])'
+)
+"""The start of a key with its value, a section's title, JSON, or markup."""
 
 _MISSING = re.compile("|".join(each.removeprefix("(?i)") for each in (NO_VALUE, NO_NUMBER)), re.I)
 

@@ -119,7 +119,7 @@ def test_of_two_unknown_stamps_the_one_in_utc_is_proposed(path):
 
 def test_month_day_time_is_no_mountain_daylight_time(path):
     data = "Year,Month,Day,Time [Local time],x\n2024,6,13,14:05,1.5\n"
-    assert advised(decode(path, data, station="A")) == {"time_zone": "UTC"}
+    assert '# time_zone = "..."' in str(decode(path, data, station="A").problems)
 
 
 def test_a_key_above_the_rows_is_warned_of_also_where_the_stamp_has_no_name(path):

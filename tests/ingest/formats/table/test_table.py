@@ -133,7 +133,7 @@ def test_a_last_line_without_a_line_end_is_kept_unless_it_looks_cut(last, kept, 
 
 
 def test_rows_that_repeat_a_time_get_a_counter_even_after_a_step_back(path):
-    reading = clean(path, stamped(*(f"2024-06-0{day}T10:00" for day in (1, 1, 2, 3, 1, 2))))
+    reading = clean(path, stamped(*(f"2024-06-01T0{hour}:00" for hour in (1, 1, 2, 3, 1, 2))))
     repeats = {row["x"]: row.get("repeat") for row in rows_of(reading)}
     assert repeats == {0: None, 1: "1", 2: None, 3: None, 4: "2", 5: "1"}
 

@@ -8,13 +8,19 @@ from math import inf
 
 from stationflow.ingest.formats.table.cells import NUMBER, Dialect, trimmed
 from stationflow.ingest.formats.table.header.names import Table
-from stationflow.ingest.formats.table.layout import Flags, Heading, kind_by_unit, plain
+from stationflow.ingest.formats.table.layout import (
+    COMMENT_MARK,
+    Flags,
+    Heading,
+    kind_by_unit,
+    plain,
+)
 from stationflow.ingest.formats.table.roles import time_roles
 from stationflow.ingest.formats.table.times.zones import LOCAL, zone_named
 from stationflow.ingest.formats.table.words import holds_value, is_comment, is_value
 
 PROSE_CHARACTERS = 2000
-_MOST_SITE_NUMBERS = 8
+_MOST_SITE_NUMBERS, _MOST_REPEATED_LINES = 8, 200
 
 _FACT = re.compile(
     r'[\W_]*+(?P<key>[^\W_](?:[^:=,;\t"]|:_){0,60}?)["\s]*'
@@ -32,6 +38,12 @@ _ZONE_SAID = re.compile(
     r"((?:UTC|GMT)\b(?: ?[-+] ?[\d:]+)?)",
     re.IGNORECASE,
 )
+_GPS_SAID = re.compile(
+    r"\btime(?:s|[ _-]?(?:base|sys(?:tem)?|scale|standard|reference|stamps?|tags?))?"
+    r"\s*(?:[:=]|is|are|in)\s*(?:(?:given )?in )?GPS(?:T\b| time| seconds|\s*$|[.,;])",
+    re.IGNORECASE,
+)
+_UTC_KEY = re.compile(r"(?i)\btime[\w ]{0,12}[:=]\s*UTC\b")
 _LOCAL_SAID = re.compile(
     r"(?i:\b(?:local|standard|daylight|summer|solar)(?: \w+)? time|\btime ?zone)|\bLS?T\b"
     r"|(?:UTC|GMT) ?[-+] ?0?[1-9]"
@@ -40,7 +52,7 @@ _DECLARATIONS = {
     "below": r"\bLLOD|lower (?:LOD|limit of detection|detection limit)|below .*(?:LOD|detection)",
     "above": r"\bULOD|upper (?:LOD|limit of detection|detection limit)|above .*(?:LOD|detection)",
     "missing": r"missing|(?:\b|_)fill(?:\b|_?value)|no[ _-]?(?:data|value)|\bnull\b|indicates no\b"
-    r"|bad[ _](?:value|flag)",
+    r"|bad[ _](?:value|flag)|undet",
 }
 _FLAG_SHAPE = r"-(?:([789])\1+|32768|32767|1(?:\.0*)?e\+?3\d)(?:\.(?:0*|9+))?|9{4,}(?:\.(?:0*|9+))?"
 _FLAG = re.compile(rf"(?<![\w.-])(?:{_FLAG_SHAPE})(?![\w-]|\.\d)", re.IGNORECASE)
@@ -76,6 +88,23 @@ def _tabled(lines: Sequence[str], dialect: Dialect) -> Iterator[tuple[str, str]]
             yield from zip(map(plain, keys), values, strict=False)
 
 
+def repeated_header(lines: Sequence[str]) -> tuple[str, str]:
+    """Patterns for header lines that come again among the rows, as in joined files.
+
+    The first is for those that hold no data: comments, and keys with any value. The second is for
+    a time zone that differs, after which the rows cannot be read as before.
+    """
+    forms, zones = {rf"[ \t]*{COMMENT_MARK}.*"}, ["(?!)"]
+    for line in lines[:_MOST_REPEATED_LINES]:
+        if mark := re.match(r"\s*([/%!])", line):
+            forms.add(rf"[ \t]*{mark[1]}+[^\w\n]*(?:[^\W\d].*)?")
+        if key := re.match(r"[^\w\n]*[^\W\d][^:=,;\t]{0,60}[:=]", line):
+            forms.add(f"{re.escape(key[0])}.*")
+            if _ZONE_KEY.fullmatch(plain(key[0])):
+                zones.append(f"(?!{re.escape(line)}\n){re.escape(key[0])}")
+    return "|".join(sorted(forms)), "|".join(zones)
+
+
 def station_key(facts: Mapping[str, str], names: Sequence[str]) -> str:
     """The key that names the station. A key that is also a column's name describes that column."""
     columns = set(map(plain, names))
@@ -104,6 +133,8 @@ def stated_zone(facts: Mapping[str, str], lines: Sequence[str]) -> tuple[str | N
     """
     for said in filter(None, map(_ZONE_SAID.search, lines)):
         return zone_named(said[1]), said.string
+    if gps := gps_time_line(lines):
+        return "GPS", gps
     for key, value in reversed([*facts.items()]):
         if (named := _ZONE_KEY.fullmatch(key)) and not _is_blank(value):
             per_hour = {"sec": 3600, "min": 60}.get(named[1][:3])
@@ -113,6 +144,13 @@ def stated_zone(facts: Mapping[str, str], lines: Sequence[str]) -> tuple[str | N
             return zone_named(hours), f"{key}: {value}"
     hints = (line for line in lines if _LOCAL_SAID.search(line) or _has_local_time(line))
     return None, next(chain(hints, filter(None, map(_offset_beside_position, lines[:1]))), "")
+
+
+def gps_time_line(lines: Sequence[str]) -> str:
+    """The line that says that times are GPS time, unless another says that they are UTC."""
+    in_utc = (line for line in lines if _ZONE_SAID.search(line) or _UTC_KEY.search(line))
+    stated = (line for line in lines if _GPS_SAID.search(line) and "UTC" not in line)
+    return "" if any(in_utc) else next(stated, "")
 
 
 def _offset_beside_position(line: str) -> str:

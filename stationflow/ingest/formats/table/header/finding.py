@@ -1,6 +1,5 @@
 """Finds the table in a free-form file, by testing each candidate against the rows."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice, product
@@ -15,7 +14,7 @@ from stationflow.ingest.formats.table.header.names import (
 )
 from stationflow.ingest.formats.table.layout import MAX_COLUMNS
 from stationflow.ingest.formats.table.options import TableOptions
-from stationflow.ingest.formats.table.words import cells_of, holds_value, is_comment, is_row
+from stationflow.ingest.formats.table.words import NO_ROW, cells_of, holds_value, is_comment, is_row
 
 MAX_BARE_LINES = 1000
 """How many lines other than comments may come before the first whole row."""
@@ -24,8 +23,6 @@ ENOUGH_ROWS = 20
 
 _ROWS_TRIED = 200
 _CELLS_TRIED = 10 * MAX_COLUMNS
-# A key with its value, JSON, or markup.
-_NO_ROW = re.compile(r'\s*(?:"?[^\W\d][^\d,;\t|]{0,60}?(?:=|:(?![^\s,;"]))|\[*\{|<[A-Za-z?!/])')
 
 
 def candidates(lines: Sequence[str], options: TableOptions) -> Iterator[Table]:
@@ -34,7 +31,7 @@ def candidates(lines: Sequence[str], options: TableOptions) -> Iterator[Table]:
     unnamed: dict[tuple[Dialect, int], Table | None] = {}
     bare = (at for at, line in enumerate(lines) if line.strip() and not is_comment(line))
     for at in islice(bare, MAX_BARE_LINES):
-        if _NO_ROW.match(lines[at]):
+        if NO_ROW.match(lines[at]):
             continue
         rows = [(each, cells_of(lines[at], each)) for each in DIALECTS]
         if (budget := budget - sum(len(cells) for _, cells in rows)) < 0:

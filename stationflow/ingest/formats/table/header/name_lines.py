@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import takewhile
 
 from stationflow.ingest.formats.table.cells import SPACES, Dialect, trimmed
 from stationflow.ingest.formats.table.layout import MAX_COLUMNS
@@ -61,6 +62,19 @@ def listed_names(lines: Sequence[str]) -> tuple[int, list[str]]:
         elif found and found[0] == len(names) + 1:
             names.append(found[1])
     return first, names
+
+
+def section(lines: Sequence[str], title: str) -> tuple[int, list[str]]:
+    """The line index and the entries of a section such as `[CHANNELS]`, with one to a line.
+
+    Of entries such as `site:meter:gravity`, the last parts are kept if those differ.
+    """
+    for n, line in enumerate(lines):
+        if line[:1] == "[" and re.fullmatch(rf"(?i)\[(?:{title})\]\s*", line):
+            entries = [*takewhile(lambda each: each[:1] not in "[", map(str.strip, lines[n + 1 :]))]
+            short = [each.rpartition(":")[2].strip() for each in entries]
+            return n, short if len(set(short)) == len(set(entries)) else entries
+    return 0, []
 
 
 @lru_cache(maxsize=1024)

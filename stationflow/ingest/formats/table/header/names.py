@@ -13,8 +13,10 @@ from stationflow.ingest.formats.table.header.name_lines import (
     is_prose,
     listed_names,
     names_in,
+    section,
     under,
 )
+from stationflow.ingest.formats.table.header.widths import needed_columns, with_stamp_parted
 from stationflow.ingest.formats.table.layout import (
     Heading,
     is_unit,
@@ -25,13 +27,13 @@ from stationflow.ingest.formats.table.layout import (
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.roles import (
     is_clock_like,
-    is_textual,
     position_columns,
     time_roles,
 )
 from stationflow.ingest.formats.table.times.parsing import parts_of
 from stationflow.ingest.formats.table.times.weighing import proposed_time
 from stationflow.ingest.formats.table.words import (
+    NO_ROW,
     cells_of,
     has_many_values,
     holds_value,
@@ -47,6 +49,8 @@ _TIME_WITHIN = 40
 """How many columns are searched for a time that has no known name."""
 _SPARE_COLUMNS = 4
 _REMARK = re.compile(r"(?i)comment|remark|note|event|message")
+_TIME_WORD = re.compile(r"(?i)date|time|zeit")
+_TYPE = re.compile(r"(?i)|\W.*|float\d*|double|int\w*|num(?:ber|eric)|real|string|feet|met[er]+s")
 _RULE = re.compile(r"[\W_]*")
 _ROLE_NAMES = {"stamp": "time", "unix_s": "unix", "unix_ms": "unix"}
 
@@ -121,7 +125,7 @@ def table_at(
 ) -> Table | None:
     """The table with line `at` as its row, if its names are written in this way."""
     if given := list(options.column_names):
-        least = min(_needed(given), options.least_columns or len(given))
+        least = min(needed_columns(given), options.least_columns or len(given))
         fits = way is Names.ALIKE and len(trimmed(cells)) <= len(given) and least <= len(cells)
         return (
             _table(_above_rows(lines, at), dialect, given, (), cells, options, 0) if fits else None
@@ -144,14 +148,17 @@ def table_at(
     names, end = fitting[best], best + 1
     units: list[str] = []
     while end < at and _is_header(lines[end], dialect, cells):
-        found = _with_stamp_parted(names_in(lines[end], dialect), dialect, cells)
+        found = with_stamp_parted(names_in(lines[end], dialect), dialect, cells)
         # Between spaces, a short line does not tell which columns it leaves out.
         is_whole = len(found) >= len(trimmed(names))
-        is_whole |= dialect.delimiter != SPACES and _has_units(found)
+        is_whole |= dialect.delimiter != SPACES and _count_units(found) > 1
         if not units and is_whole and len(names) >= len(trimmed(found)):
-            units = [] if _RULE.fullmatch(lines[end]) else found
+            is_key = NO_ROW.match(lines[end]) and any(map(is_value, found))
+            units = [] if is_key or _RULE.fullmatch(lines[end]) else found
         end += 1
-    if best:
+    if not units and _count_units(fitting.get(best - 1, [])) > 1:
+        units = fitting[best - 1]
+    elif best:
         names = under(lines[best - 1], lines[best], dialect, names)
     return _table(lines[:end], dialect, names, units, cells, options, best + 1)
 
@@ -174,12 +181,24 @@ def _listed_table(
 ) -> Table | None:
     top = max(at - 2 * len(cells) - _LINES_BACK, 0)
     first, listed = listed_names(lines[top:at])
+    end, units = top + first + len(listed), list[str]()
+    if not listed:  # A section lists the readings, and the columns before them are the time.
+        first, listed = section(lines[top:at], "channels|columns|column names|variables")
+        if listed and (times := cells[: max(len(cells) - len(listed), 0)]):
+            listed = [_ROLE_NAMES.get(role, role) for role in _time_parts(times)] + listed
+        end, (_, units) = at, section(lines[top:at], "(?:channel |column )?units")
+        units = [""] * len(times) + units if listed and len(times + units) == len(cells) else []
     if not (names := _fit(listed, dialect, cells, options, short=False)):
         return None
-    end = top + first + len(listed)
     while end < at and (not lines[end].strip() or _is_header(lines[end], dialect, cells)):
         end += 1
-    return _table(lines[:end], dialect, names, (), cells, options, top + first + 1)
+    return _table(lines[:end], dialect, names, units, cells, options, top + first + 1)
+
+
+def _time_parts(cells: list[str]) -> list[str]:
+    if 2 < len(cells) < 7 and re.fullmatch(r"(?:19|20)\d\d", cells[0]):
+        return ["year", "month", "day", "hour", "minute", "second"][: len(cells)]
+    return [*proposed_time([cells])]
 
 
 def unnamed_table(
@@ -229,7 +248,7 @@ def _table(
     # Codes such as 15s and 14n give a column's width and type.
     stated = [re.sub(r"^\d+[sdn]$", "", unit).strip("()[]") for unit in units] + [""] * len(names)
     found = [(name, unit or unit_in(name)) for name, unit in zip(names, stated, strict=False)]
-    needed = _needed(names)
+    needed = needed_columns(names)
     chosen = {name.casefold() for name in options.time_columns}
     times = frozenset(
         plain(name)
@@ -276,22 +295,34 @@ def _best(
     between = range(min(fitting), nearest if not is_comment(lines[nearest]) else 0)
     # Names above an earlier row are those of another table.
     top = max((n for n in between if not _may_be_names(lines[n], dialect)), default=-1)
+    if _follows_keys(fitting[nearest]):
+        return nearest
     best = max(fitting, key=lambda n: (known[n] > 0 and n > top, n))
+    if best + 1 in known and _count_units(fitting[best]) > 1 + _count_units(fitting[best + 1]):
+        return best + 1
     while best - 1 in known and is_comment(lines[best - 1]) == is_comment(lines[best]):
-        units, above = (sum(map(is_unit, fitting[n])) for n in (best, best - 1))
-        if known[best - 1] < known[best] and not units > above + (not known[best - 1]):
+        units, above = (_count_units(fitting[n]) for n in (best, best - 1))
+        is_less_known = known[best - 1] < known[best] and units <= above + (not known[best - 1])
+        if is_less_known or above > units:
             break
         best -= 1
     return best
+
+
+def _follows_keys(names: list[str]) -> bool:
+    """Whether a narrow line is plainly of names, even if a key above it, such as `Datum`, fits."""
+    width = len(trimmed(names))
+    is_description = any(is_unit(name) or _TYPE.fullmatch(name) for name in names[:width])
+    return width < 4 and not is_description and any(map(_TIME_WORD.search, names))
 
 
 def _fit(
     names: list[str], dialect: Dialect, cells: list[str], options: TableOptions, *, short: bool
 ) -> list[str] | None:
     """The names without most of their padding, or None if they cannot head a row of these cells."""
-    is_known, names = bool(_known(names, options)), _with_stamp_parted(names, dialect, cells)
+    is_known, names = bool(_known(names, options)), with_stamp_parted(names, dialect, cells)
     width = max(len(trimmed(names)), len(trimmed(cells)))
-    if width < 2 or len(names) < width or short != (len(cells) < _needed(names)):
+    if width < 2 or len(names) < width or short != (len(cells) < needed_columns(names)):
         return None
     # With spaces as the delimiter, one name too many is as likely a name with a space in it.
     left_out = trimmed(names)[len(cells) :]
@@ -316,42 +347,6 @@ def _fit(
     return None if unlikely or not has_many_values(cells) else spare
 
 
-def _with_stamp_parted(names: list[str], dialect: Dialect, cells: list[str]) -> list[str]:
-    """Adds names for an unnamed index, and for the cells of a time stamp that spaces split."""
-    if len(names) < 2 or len(cells) <= _needed(names):
-        return names
-    is_index = len(cells) == len(names) + 1 and {"date", "clock"} <= parts_of(cells[0])
-    if (is_index and not any(time_roles(names))) or _is_numbered(names, dialect, cells):
-        return ["", *names]
-    for n, cell in enumerate(cells[1:] if dialect.delimiter == SPACES else (), 1):
-        if n > len(names) or len(cells) <= _needed(names) or not is_stamp(cells[n - 1]):
-            continue
-        name = "".join(names[n : n + 1])
-        is_clock = is_stamp(cell) and "date" not in parts_of(cell)
-        if cell.upper() in ("AM", "PM") and "ampm" not in plain(name):
-            names = [*names[:n], "AM/PM", *names[n:]]
-        elif is_clock and not (is_clock_like(name) or "hh" in name.lower()):
-            unsure = len(cells) <= len(names) and not time_roles(names)[n - 1]
-            names = names if unsure else [*names[: n - 1], "date", *names[n - 1 :]]
-    return names
-
-
-def _is_numbered(names: list[str], dialect: Dialect, cells: list[str]) -> bool:
-    """Whether each row starts with an unnamed row number, as R writes them."""
-    if dialect.delimiter == SPACES or len(cells) != len(names) + 1 or not cells[0].isdecimal():
-        return False
-    timed = (n for n, role in enumerate(time_roles(names)) if role)
-    return any(is_stamp(cells[n + 1]) and not is_stamp(cells[n]) for n in timed)
-
-
-def _needed(names: list[str]) -> int:
-    """How many columns a row must have: last ones for remarks and flags may be left out."""
-    needed = len(names)
-    while needed > 2 and (names[needed - 1][-1:] in ("", ":") or is_textual(names[needed - 1])):
-        needed -= 1
-    return needed
-
-
 def _known(names: list[str], options: TableOptions) -> set[int]:
     chosen = {name.casefold() for name in options.time_columns}
     roles = enumerate(zip(names, time_roles(names), strict=True))
@@ -364,15 +359,15 @@ def _known(names: list[str], options: TableOptions) -> set[int]:
 def _is_header(line: str, dialect: Dialect, row: list[str]) -> bool:
     """Whether a line between the names and the first row describes columns, and is not a damaged
     row."""
-    if is_comment(line) or _RULE.fullmatch(line) or re.fullmatch(r"\[\w+\]\W*", line):
+    if is_comment(line) or _RULE.fullmatch(line) or NO_ROW.match(line):
         return True
     cells = cells_of(line, dialect)
     if any(map(is_value, cells)):
         labelled = not (holds_value(cells[0]) or cells[0] == row[0] or is_value(row[0]))
         return labelled and any(map(is_stamp, row)) and not any(map(is_stamp, cells))
-    is_as_long = len(cells) >= len(trimmed(row)) - 1 or _has_units(cells)
+    is_as_long = len(cells) >= len(trimmed(row)) - 1 or _count_units(cells) > 1
     return is_as_long and (len(cells) > 1 or not re.search(r"\d", line))
 
 
-def _has_units(cells: list[str]) -> bool:
-    return sum(map(is_unit, cells)) > 1
+def _count_units(cells: list[str]) -> int:
+    return sum(map(is_unit, cells))

@@ -8,18 +8,18 @@ import math
 import re
 import zlib
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from stationflow.core.batch import DAY, MINUTE, Batch
+from stationflow.core.batch import DAY, EARLIEST, MINUTE, Batch
 from stationflow.ingest.formats.common.interface import UncertainBatch
 from stationflow.ingest.formats.common.text import Text
 from stationflow.ingest.formats.table.cells import SPACES, Report
 from stationflow.ingest.formats.table.rows.body import Body
 from stationflow.ingest.formats.table.times.columns import TimeColumns
-from stationflow.ingest.formats.table.times.parsing import NONE, split_clock
-from stationflow.ingest.formats.table.times.row_timer import UNIX_PLACES
+from stationflow.ingest.formats.table.times.epochs import UNIX_PLACES
+from stationflow.ingest.formats.table.times.parsing import NONE, parse_times, split_clock
 from stationflow.ingest.formats.table.times.zones import offset_of
 
 _MOST_ROWS, _MOST_BYTES = 64, 16 << 10
@@ -70,11 +70,7 @@ class Appends:
     def decode(self, text: Text, report: Report) -> list[Batch]:
         is_small = len(text.data) <= _MOST_BYTES and not text.unterminated
         lines = text.data.split(b"\n")[:-1] if is_small else []
-        if (
-            0 < len(lines) <= _MOST_ROWS
-            and self._model
-            and (batch := self._alike(self._model, lines))
-        ):
+        if batch := self.alike(lines):
             self._unread_from = self._unread_from if self._unread else text.first_line
             self._unread += lines
             # Each file catches up after a different count, or a whole network would do so at once.
@@ -85,18 +81,52 @@ class Appends:
         problems, batches = len(report.problems), self.body.decode(text, report)
         self._model = None
         is_plain = len(batches) == 1 and len(batches[0]) == len(lines) and _is_timed(batches[0])
-        if is_plain and len(report.problems) == problems:
-            last = batches[0].take(np.array([-1]))
-            self._model, self._latest = _model(self.body, lines[-1], last), int(last.times[0])
-            self._values = [column.item() for column in last.fields.values()]
+        if (
+            is_plain
+            and len(report.problems) == problems
+            and batches[0].times[-1] == self.body.latest
+        ):
+            self.follow(lines[-1], batches[0])
         return batches
+
+    def follow(self, line: bytes, batch: Batch) -> None:
+        """Takes a line that `body` has read, the last of this batch, as the model."""
+        last = batch.take(np.array([-1]))
+        self._model, self._latest = _model(self.body, line, last), int(last.times[0])
+        self._values = [column.item() for column in last.fields.values()]
+
+    def restarted(self, line: bytes, fixed: Collection[int]) -> "Appends | None":
+        """A copy for a new file that starts with this line, which may be of another day.
+
+        Only its `alike` may be used. None unless the model holds these columns fixed.
+        """
+        model, timing = self._model, self.body.plan.timing
+        cells = line.split(model.delimiter) if model else []
+        if not (model and len(cells) == len(model.cells) and {*model.fixed}.issuperset(fixed)):
+            return None
+        pair = [each[model.time_column] for each in (model.cells, cells)]
+        if not (clock := model.clock(pair[1])):
+            return None
+        origin = model.origin
+        if "stamp" in timing.columns and clock[0] != model.frame:
+            read = parse_times(np.array([each.strip(b' "') for each in pair]), timing.date_order)
+            is_alike = len({re.sub(rb"\d", b"0", each) for each in pair}) == 1
+            is_alike &= read.offset[0] == read.offset[1] and timing.zone_column is None
+            if not (is_alike and _has_fixed_zone(timing)) or NONE in read.day:
+                return None
+            origin += int(read.day[1] - read.day[0])
+        model = replace(model, frame=clock[0], origin=origin)
+        return replace(self, _model=model, _latest=EARLIEST)
 
     def _catch_up(self, report: Report) -> None:
         if self._unread:
             self.body.decode(Text(0, b"\n".join([*self._unread, b""]), self._unread_from), report)
             self._unread = []
 
-    def _alike(self, model: _Model, lines: list[bytes]) -> Batch | None:
+    def alike(self, lines: list[bytes]) -> Batch | None:
+        """The batch of these lines, if they are few and like the model."""
+        if not ((model := self._model) and 0 < len(lines) <= _MOST_ROWS):
+            return None
         times, rows, latest = [], [], self._latest
         for line in lines:
             cells = line.split(model.delimiter)
@@ -144,7 +174,7 @@ def _model(body: Body, line: bytes, batch: Batch) -> _Model | None:
     cells, time = line.split(delimiter), int(batch.times[0])
     if layout.airborne or layout.dialect.widths or not all(map(_WHOLE_CELL.fullmatch, cells)):
         return None
-    if batch.tags.keys() & {"repeat", "estimated"} or time != body.latest:
+    if batch.tags.keys() & {"repeat", "estimated"}:
         return None
     role = next((role for role in (*UNIX_PLACES, "stamp") if role in timing.columns), None)
     if role is None or (time_column := timing.columns[role]) >= len(cells) or timing.zone == "GPS":
@@ -179,10 +209,14 @@ def _model(body: Body, line: bytes, batch: Batch) -> _Model | None:
     )
 
 
+def _has_fixed_zone(timing: TimeColumns) -> bool:
+    is_whole = timing.dated and "half" not in timing.columns
+    return is_whole and offset_of(timing.zone) != NONE
+
+
 def _stamp_clock(timing: TimeColumns) -> Clock:
     """A `Clock` for time stamps. A time zone changes its offset only at a full quarter hour."""
-    is_plain = timing.dated and offset_of(timing.zone) != NONE and "half" not in timing.columns
-    reach = DAY if is_plain else 15 * MINUTE
+    reach = DAY if _has_fixed_zone(timing) else 15 * MINUTE
     return lambda cell: split_clock(cell.strip(b' "'), reach)
 
 

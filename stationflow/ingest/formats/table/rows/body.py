@@ -2,9 +2,12 @@
 
 import re
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from stationflow.core.batch import Batch, Column, Mask, Times, present
-from stationflow.ingest.formats.common.interface import UncertainBatch
+from stationflow.ingest.formats.common.interface import Problem, UncertainBatch
 from stationflow.ingest.formats.common.text import Text
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows
 from stationflow.ingest.formats.table.header.facts import fact_in, station_tags
@@ -12,21 +15,28 @@ from stationflow.ingest.formats.table.header.name_check import check_names
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.plan import Plan
-from stationflow.ingest.formats.table.rows.lines import Footer, LastCells, NonDataLines, line_count
+from stationflow.ingest.formats.table.rows.lines import (
+    Footer,
+    LastCells,
+    NonDataLines,
+    all_start_with_numbers,
+    line_count,
+)
 from stationflow.ingest.formats.table.rows.mixing_check import MixingCheck
-from stationflow.ingest.formats.table.rows.points import Schema
 from stationflow.ingest.formats.table.rows.series import MAX_TAG_SETS, Repeats, TagSets, groups
 from stationflow.ingest.formats.table.rows.splitting import split_rows
+from stationflow.ingest.formats.table.times.order_check import OrderCheck
 from stationflow.ingest.formats.table.times.parsing import NONE
 from stationflow.ingest.formats.table.times.row_timer import RowTimer
-from stationflow.ingest.formats.table.times.zone_choice import zone_advice
+from stationflow.ingest.formats.table.times.weighing import DATE_ROLES
 from stationflow.ingest.formats.table.values.numerals import Numerals
 from stationflow.ingest.formats.table.values.reader import Marks, ValueReader
 
 _CUT = "the last row has no line end, and its last value looks cut"
+_KEY_LINE = re.compile(rb"(?m)^(?:#|[^\d\n:=]{1,60}[:=]).*")
 _MANY_UNTIMED = 10
 _UNTIMED = "many rows have no time, so each is put just after the one before: check `time_columns`"
-_NO_CLOCK = "found no time of day to tell the rows apart: if they have one, set `time_columns`"
+_NO_CLOCK = "rows share a date or an hour: if a column holds more of the time, set `time_columns`"
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,15 @@ class _Doubts:
             return batch
         parts = batch.measurement, batch.tags, batch.times, batch.fields, batch.profile
         return UncertainBatch(*parts, doubtful=cells, repeats_after=after)
+
+
+class FirstRow(NamedTuple):
+    """The first row of a table with one series, and the batches that it gave."""
+
+    line: bytes
+    cells: list[str]
+    facts: Batch
+    batch: Batch
 
 
 @dataclass
@@ -81,23 +100,28 @@ class Body:
 
     def __init__(self, plan: Plan) -> None:
         layout, timing = plan.layout, plan.timing
-        times = frozenset(at for role, at in timing.columns.items() if role != "frame")
-        self.plan, self.reader = plan, RowReader(layout)
-        self.schema = Schema(layout, times)
-        self._clock = RowTimer(layout, timing)
+        self.plan, self.reader, self.schema = plan, RowReader(layout), plan.schema
+        self._clock, self._order = RowTimer(layout, timing), OrderCheck(layout, timing)
         self._tag_sets = TagSets(self.schema.tag_columns)
-        self._mixing = MixingCheck(layout, times | self.schema.tags_only)
+        self._mixing = MixingCheck(layout, self.schema.time_columns | self.schema.tags_only)
         self._repeats = Repeats()
         last = layout.least_cells - 1
         self._last_cells = LastCells(last, timing.columns.get("stamp") == last)
         self._estimated = 0
+        self.first: FirstRow | None = None
+        self.plan_warnings: list[Problem] = []
+        """The warnings that any file with this plan gets."""
         self._stations: set[str] = set()
-        self._may_lack_clock = self._clock.dates_only
+        self._may_lack_clock = timing.columns.keys() <= {*DATE_ROLES, "hour"}
 
     @property
     def latest(self) -> int:
         """The latest time of all rows so far."""
         return self._repeats.latest
+
+    @property
+    def met_repeated_hour(self) -> bool:
+        return self._clock.zone.met_repeated_hour
 
     @property
     def keys(self) -> list[int]:
@@ -108,7 +132,8 @@ class Body:
         """Decodes whole lines. The header of a joined file may name another station for its
         rows."""
         key, batches, start, line = self.plan.layout.station_key, [], 0, text.first_line
-        for comment in re.finditer(rb"(?m)^#.*", text.data) if key and b"#" in text.data else ():
+        has_keys = key and text.data and not all_start_with_numbers(text.data)
+        for comment in _KEY_LINE.finditer(text.data) if has_keys else ():
             if (fact := fact_in(comment[0].decode())) and fact[0] == key and fact[1]:
                 above = text.data[start : comment.start()]
                 batches += self._decode(Text(0, above, line), report)
@@ -123,7 +148,10 @@ class Body:
     def _decode(self, text: Text, report: Report) -> list[Batch]:
         if self.reader.ended or not text.data:
             return []
-        rows, marks = self.reader.read(text, report)
+        return self.decode_rows(*self.reader.read(text, report), text, report)
+
+    def decode_rows(self, rows: Rows, marks: Marks, text: Text, report: Report) -> list[Batch]:
+        """Decodes the rows that `reader` has found in a text."""
         open_line = rows.lines[-1] if len(rows) and _may_be_cut(text) else 0
         rows, marks = _kept(rows, marks, self._whole(rows, marks, text, report))
         if not len(rows):
@@ -144,8 +172,10 @@ class Body:
         series, times = (series * 2 + estimated)[timed], times[timed]
         repeats = self._repeats.count(series, times, rows.lines, report)
         self._mixing.watch(rows, series // 2, repeats, report)
+        self._order.watch(rows, times, series, report)
         if not self._stations:
-            self._warn_of_plan(int(rows.lines[0]), report)
+            self._warn_of_plan(int(rows.lines[0]), Report(self.plan_warnings))
+            report.problems += self.plan_warnings
         before, self._estimated = self._estimated, self._estimated + int(estimated.sum())
         if before < _MANY_UNTIMED <= self._estimated and self.plan.layout.free_form:
             report.add(_UNTIMED, rows.lines[estimated[timed]][:1], lost=False)
@@ -153,13 +183,17 @@ class Body:
             self._may_lack_clock = False
             report.add(_NO_CLOCK, rows.lines[suspect][:1], lost=False)
         doubts = _Doubts(self.schema.by_field(doubtful, fields), repeats_after[timed])
-        return self._batches(series * MAX_TAG_SETS + repeats, times, fields, doubts)
+        is_first = not self._stations
+        batches = self._batches(series * MAX_TAG_SETS + repeats, times, fields, doubts)
+        if is_first and len(batches) == 2 and b"\r" not in text.data:
+            at = int(rows.lines[0]) - text.first_line
+            line, cells = text.data.split(b"\n", at + 1)[at], rows.cells.head(rows.width).to_list()
+            self.first = FirstRow(line, cells, batches[0], batches[1].take(np.array([0])))
+        return batches
 
     def _warn_of_plan(self, line: int, report: Report) -> None:
-        layout, doubt = self.plan.layout, self.plan.timing.doubt
-        if doubt:
-            cause = f"{doubt}: set `time_zone`"
-            report.add(cause, [line], lost=False, settings=[zone_advice(doubt)])
+        layout = self.plan.layout
+        report.problems += [replace(doubt, line=line) for doubt in self.plan.timing.doubts]
         if layout.free_form:
             check_names(layout, line, report)
         if layout.warning:

@@ -28,7 +28,7 @@ _QUOTED_CELL = re.compile(rb'(?<![^\n,;\t|])"(?:[^"]++|"")*+(?:"(?=[\n,;\t|])|\Z
 _ALL_BUT_QUOTES = bytes(set(range(256)) - set(b'"\n'))
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _OTHER_LINE = re.compile(rb'\n(?![ \t"]*+-?\d)')
-_NAMES_WATCHED = 16
+_NAMES_WATCHED, _LINES_WATCHED = 16, 50
 
 
 @dataclass
@@ -60,7 +60,7 @@ def line_count(data: bytes) -> int:
     return count_line_feeds(data) + data.count(INNER_NEWLINE.encode())
 
 
-def _all_start_with_numbers(lines: bytes) -> bool:
+def all_start_with_numbers(lines: bytes) -> bool:
     raw = np.frombuffer(lines, np.uint8)
     initials = raw[1:][raw[:-1] == ord("\n")]
     if lines[:1].isdigit() and ((initials >= ord("0")) & (initials <= ord("9"))).all():
@@ -80,7 +80,7 @@ class NonDataLines:
     def blanked(self, text: Text) -> tuple[bytes, int | None]:
         """The text with non-data lines blanked, and the line at which another file starts, if
         any."""
-        if self._has_worded_header and _all_start_with_numbers(text.data):
+        if self._has_worded_header and all_start_with_numbers(text.data):
             return text.data, None
         data = b"\n" + text.data
         suspects = self._suspects.finditer(data)
@@ -97,7 +97,7 @@ class NonDataLines:
     @cached_property
     def _asides(self) -> re.Pattern[bytes]:
         """A pattern for comments and for repeated header lines, which a restarted logger writes."""
-        repeated = {line for line in self.layout.header[-5:] if line.strip()}
+        repeated = {line for line in self.layout.header[-_LINES_WATCHED:] if line.strip()}
         forms = "|".join([self.layout.aside, *map(re.escape, sorted(repeated))])
         return re.compile(rf"\n(?:{forms})(?=\n)".encode())
 

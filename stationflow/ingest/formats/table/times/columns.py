@@ -1,23 +1,36 @@
 """Decides which columns hold a row's time, and how to read them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from stationflow.core.batch import Mask
-from stationflow.ingest.formats.common.interface import FormatError
+from stationflow.core.batch import MINUTE, Column, Mask
+from stationflow.ingest.formats.common.interface import FormatError, Problem
 from stationflow.ingest.formats.table.cells import NUMBER, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout, plain
-from stationflow.ingest.formats.table.options import DateOrder, setting
+from stationflow.ingest.formats.table.options import DateOrder
 from stationflow.ingest.formats.table.roles import is_clock_like, time_roles
+from stationflow.ingest.formats.table.times.doubts import epoch_doubts, second_time_in
+from stationflow.ingest.formats.table.times.epochs import (
+    UNIX_PLACES,
+    Epoch,
+    epoch_of,
+)
 from stationflow.ingest.formats.table.times.parsing import (
     CALENDAR_DIGITS,
     NONE,
     PARTED_CLOCK,
     frame_days,
+    parse_times,
     parts_of,
+)
+from stationflow.ingest.formats.table.times.refusal import (
+    DATE_ADVICE,
+    UndecidedError,
+    guess_time,
+    no_time,
 )
 from stationflow.ingest.formats.table.times.weighing import (
     CLOCK_ROWS,
@@ -27,24 +40,17 @@ from stationflow.ingest.formats.table.times.weighing import (
     clock_of,
     count_of,
     date_order,
-    proposed_time,
-    stated_epoch,
 )
 from stationflow.ingest.formats.table.times.zone_choice import choose_zone, time_label, zone_advice
 from stationflow.ingest.formats.table.times.zones import (
     LOCAL,
     with_upper_codes,
 )
-from stationflow.ingest.formats.table.words import is_stamp
 
 _ROWS_TRIED = 1000
 _HHMMSS = re.compile(r"(?:[01]\d|2[0-3])[0-5]\d[0-5]\d(?:\.\d*)?")
 _NO_DATE = "no date in the rows, the header or the name: set `date` in a [[files]] rule"
-_DATE_ADVICE = ("date = 2024-06-13  # the day on which the file starts",)
-
-
-class UndecidedError(FormatError):
-    """Raised when the rows so far do not show how to read their times. A later row may."""
+_NO_YEAR = "no year in the rows, the header or the name: set `date` in a [[files]] rule"
 
 
 @dataclass(frozen=True)
@@ -52,7 +58,7 @@ class TimeColumns:
     """The columns that hold a row's time, with their zone and date order."""
 
     columns: Mapping[str, int]
-    """The column of each role: a `TimeRole`, "since", "half" (AM or PM), "frame" or "lvis_id"."""
+    """The column of role: one of `time_columns`, "since", "half", "frame" or "lvis_id"."""
     zone: str
     date_order: DateOrder | None
     dated: bool
@@ -60,8 +66,12 @@ class TimeColumns:
     zone_from: str
     zone_column: int | None = None
     """The column that is, or that ends in, each row's zone."""
-    doubt: str = ""
-    """A reason to doubt the zone, or ""."""
+    epoch: Epoch | None = None
+    """The epoch of the role "since"."""
+    second_time: tuple[str, int] | None = None
+    """The role and the place of another column that states each row's whole time."""
+    doubts: tuple[Problem, ...] = ()
+    """Warnings that the zone or the epoch may be another."""
 
 
 def choose_time_columns(
@@ -69,26 +79,42 @@ def choose_time_columns(
 ) -> tuple[TimeColumns, int]:
     """The choice, and how many rows it takes until further rows cannot change it."""
     chosen, wanted = layout.options.time_columns, 0
+    epoch, doubts = None, []
     if isinstance(chosen, Mapping):
-        columns = {str(role): layout.index(name, "time_columns") for name, role in chosen.items()}
+        epoch = next((epoch_of(role) for role in chosen.values() if " " in role), None)
+        columns = {
+            "since" if " " in role else role: layout.index(name, "time_columns")
+            for name, role in chosen.items()
+        }
     else:
         columns, wanted = _columns(layout, rows, absent, last_try)
+        epoch = epoch_of(time_label(layout, {"": columns["since"]})) if "since" in columns else None
+        doubts = epoch_doubts(layout, rows, columns)
     firsts = {columns[role]: "" for role in ("stamp", "date") if role in columns}
     firsts = {at: _first_time(rows, at, last_try) for at in firsts}
     stamp = firsts.get(columns.get("stamp", -1), "")
+    if "no year" in parts_of(stamp) and layout.start is None:
+        raise FormatError(_NO_YEAR, line=int(rows.lines[0]), settings=DATE_ADVICE)
     if columns.keys() & COUNT_ROLES or "date" in parts_of(stamp):
         columns = {role: at for role, at in columns.items() if role not in DATE_ROLES}
         dated = True
     else:
         dated = bool(columns.keys() & {"date", "year", "month", "day_of_year"})
         if layout.start is None and not columns.keys() & {"date", "year", "frame", "lvis_id"}:
-            raise FormatError(_NO_DATE, line=int(rows.lines[0]), settings=_DATE_ADVICE)
+            raise FormatError(_NO_DATE, line=int(rows.lines[0]), settings=DATE_ADVICE)
     after = columns.get("stamp", rows.width) + 1
     if after < rows.width and re.fullmatch(r"(?i)[ap]\.?m\.?", rows.cell(0, after)):
         columns["half"] = after
+    second_time = None if chosen else second_time_in(layout, rows, columns)
     order = _date_order(layout, rows, columns, firsts)
     zone, source, column, doubt = choose_zone(layout, rows, columns, stamp)
-    return TimeColumns(columns, zone, order, dated, source, column, doubt), wanted
+    if doubt:
+        advice = (zone_advice(doubt),)
+        doubts.append(Problem(f"{doubt}: set `time_zone`", lost=False, settings=advice))
+    timing = TimeColumns(
+        columns, zone, order, dated, source, column, epoch, second_time, (*doubts,)
+    )
+    return timing, wanted
 
 
 def _first_time(rows: Rows, column: int, last_try: bool) -> str:
@@ -112,51 +138,47 @@ def _columns(
             )
             if "year" in named.values() and layout.free_form and not has_date:
                 break  # The rows hold a date that has not been found.
+            if {"date", "stamp"} <= columns.keys() and (
+                "clock" in parts_of(cells[columns["date"]])
+                and "date" not in parts_of(cells[columns["stamp"]])
+            ):
+                return _whole_or_joined(rows, columns), CLOCK_ROWS
             if layout.airborne or not columns.keys() <= {*DATE_ROLES, "hour"}:
                 return columns, 0
             if columns.keys() & {"date", "year", "month", "day_of_year", "hour"}:
                 return _weighed(layout, rows, columns, named), CLOCK_ROWS
             break
+    if gps := _gps_week(rows, named):
+        return gps, 0
     clocks = [at for at, role in named.items() if role in ("time", "unix")]
     enough = last_try or len(rows) >= _ROWS_TRIED
     if enough and layout.airborne and absent[clocks, :_ROWS_TRIED].all():
         return _date_columns(named, {}) | ({"seconds_of_day": clocks[0]} if clocks else {}), 0
     seen = f", and cannot read {shown(rows.cell(0, clocks[0]))} as one" if clocks else ""
-    raise _no_time(layout, rows, f"found no column with a time{seen}", _guess(layout, rows, clocks))
+    raise no_time(
+        layout, rows, f"found no column with a time{seen}", guess_time(layout, rows, clocks)
+    )
 
 
-def _guess(layout: Layout, rows: Rows, clocks: list[int]) -> dict[str, int]:
-    """Columns to propose: those that look like a time, or else a count that rises."""
-    top = [[rows.cell(n, at) for at in range(rows.width)] for n in range(min(len(rows), 10))]
-    in_utc = [at for at, name in enumerate(layout.names) if re.search("(?i)utc|gmt", name)]
-    found = proposed_time([[row[at] for at in in_utc] for row in top])
-    guesses = [{"stamp": in_utc[found["stamp"]]} if "stamp" in found else proposed_time(top)]
-    if clocks and guesses[0].keys() <= DATE_ROLES:
-        role = "stamp" if is_stamp(top[0][clocks[0]]) else best_clock(rows, clocks[0])[0]
-        guesses = [guesses[0] | ({role: clocks[0]} if role else {})]
-    for at in (0, *clocks[::-1]):
-        count = count_of(layout, at, top[0][at])
-        if (
-            count
-            and (at in clocks or not guesses[0])
-            and (np.diff(rows.numbers[at, :10]) > 0).all()
-        ):
-            guesses.append({count: at})
-    return guesses[-1]
+def _whole_or_joined(rows: Rows, columns: dict[str, int]) -> dict[str, int]:
+    """Takes a date column's own clock if that runs, and is not the other column's."""
+    dates, times = (rows.spelling(columns[role])[:CLOCK_ROWS] for role in ("date", "stamp"))
+    own, other = (
+        np.max([parse_times(each, order).clock for order in ("dmy", "mdy", "ymd")], axis=0)
+        for each in (dates, times)
+    )
+    differs = (own > 0) & (np.abs(own - np.maximum(other, 0)) >= MINUTE)
+    runs = len(np.unique(dates)) >= len(np.unique(times)) or len(np.unique(own)) > 2
+    return {"stamp": columns["date"]} if differs.any() and runs else columns
 
 
-def _no_time(layout: Layout, rows: Rows, cause: str, guess: Mapping[str, int]) -> UndecidedError:
-    cause += ": say which columns hold what with `time_columns`"
-    if not guess or "" in guess:
-        cause += ', as in { when = "unix_ms" } or { day = "date", t = "hhmmss" }'
-        return UndecidedError(cause, line=int(rows.lines[0]))
-    advice = [setting("time_columns", {layout.names[at]: role for role, at in guess.items()})]
-    if LOCAL.search(label := time_label(layout, guess)) and not layout.options.time_zone:
-        advice.append(zone_advice(label))
-    is_dated = "stamp" in guess and "date" in parts_of(rows.cell(0, guess["stamp"]))
-    if not (is_dated or guess.keys() & {*DATE_ROLES, *COUNT_ROLES}) and layout.start is None:
-        advice += _DATE_ADVICE
-    return UndecidedError(cause, line=int(rows.lines[0]), settings=tuple(advice))
+def _gps_week(rows: Rows, named: Mapping[int, str]) -> dict[str, int]:
+    first, numbers = _first_of_each(named), rows.numbers[:, 0]
+    if (week := first.get("week")) is not None and 1000 <= numbers[week] < 4000:
+        at = first.get("week_seconds", week + 1)
+        if named.get(at) in ("week_seconds", "time", "second") and 0 <= numbers[at] <= 7 * 86400:
+            return {"gps_week": week, "gps_seconds": at}
+    return {}
 
 
 def _weighed(
@@ -170,7 +192,7 @@ def _weighed(
         if plain(layout.names[at]) == "hours" and len(rows) > 1 and not repeated:
             return columns  # The column is a duration, such as hours of sunshine.
         if not (rows.numbers[at, :CLOCK_ROWS] > 24).sum() > 1:
-            return columns | {"hour": at}
+            return columns | {"hour": at} | _minutes_beside(layout, rows, at, dates)
         clocks = [at]
     else:
         clocks = [at for at, role in named.items() if role in ("time", "second", "minute")]
@@ -188,11 +210,23 @@ def _weighed(
             return columns | {role: at}
         if named[at] in ("time", "hour") or (role and repeated):
             cause = f"cannot tell how {layout.names[at] or 'a column'} holds the time of day"
-            raise _no_time(layout, rows, cause, columns | {role: at})
+            raise no_time(layout, rows, cause, columns | {role: at})
     for at in named if repeated else ():
         if re.match(r"\d\d?:\d\d", rows.cell(0, at)):
-            raise _no_time(layout, rows, f"cannot read {shown(rows.cell(0, at))} as a time", {})
+            raise no_time(layout, rows, f"cannot read {shown(rows.cell(0, at))} as a time", {})
     return columns
+
+
+def _minutes_beside(
+    layout: Layout, rows: Rows, hour: int, dates: Sequence[Column]
+) -> dict[str, int]:
+    """A `min` after the hour is the minute, and no minimum, if hours repeat or it is constant."""
+    if [*map(plain, layout.names[hour + 1 : hour + 2])] != ["min"]:
+        return {}
+    hours, values = rows.numbers[hour : hour + 2, :CLOCK_ROWS]
+    repeats = np.all([each[1:] == each[:-1] for each in (*dates, hours)], axis=0)
+    fits = (repeats & (np.diff(values) != 0)).any() or (len(values) > 2 and not np.ptp(values))
+    return {"minute": hour + 1} if fits and np.isin(values, range(60)).all() else {}
 
 
 def _named_roles(layout: Layout) -> dict[int, str]:
@@ -224,7 +258,7 @@ def _absolute_time(
     for at in sorted(named, key=lambda at: named[at] != "unix"):
         role, cell = named[at], cells[at]
         is_time = role in ("unix", "time", "date") or (at == 0 and not role)
-        if is_time and NUMBER.fullmatch(cell) and stated_epoch(layout.headings[at]):
+        if is_time and NUMBER.fullmatch(cell) and epoch_of(time_label(layout, {"": at})):
             return {"since": at}
         if is_time and {"date", "clock", "zone"} <= parts_of(cell):
             return {"stamp": at}
@@ -299,7 +333,7 @@ def _content(layout: Layout, at: int, role: str, cell: str) -> str | None:
         return spelt
     if role != "unix" and (digits := CALENDAR_DIGITS.fullmatch(number.partition(".")[0])):
         return "stamp" if digits[1] else "date"
-    if (count := count_of(layout, at, number) or "").startswith("unix"):
+    if (count := count_of(layout, at, number)) in (*UNIX_PLACES, "gps_seconds"):
         return count
     if role == "unix":
         return "unix_s" if abs(float(number)) < 1e8 else None

@@ -21,6 +21,8 @@ from stationflow.ingest.formats.table.cells import MAX_SPELLING, Bytes, Indexes
 from stationflow.ingest.formats.table.options import DateOrder
 
 NONE = np.iinfo(np.int64).min
+NO_YEAR = 1704
+"""The leap year in which a date is put that states none."""
 CALENDAR_DIGITS = re.compile(
     r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])((?:[01]\d|2[0-4])(?:[0-5]\d){0,2})?"
 )
@@ -39,7 +41,7 @@ _ZONE = (
 )
 _CLOCK = (
     rf"(?P<hour>00?):(?P<minute>00?)(?::(?P<second>00?){_FRACTION})?"
-    r"(?: *(?P<half>[AP])(?:\.?M\.?)?)?"
+    r"(?: *(?P<half>[AP])(?:\.? *M\.?)?)?"
 )
 _BASIC_CLOCK = rf"(?P<hour>00)(?:(?P<minute>00)(?:(?P<second>00){_FRACTION})?)?"
 _DOTTED_CLOCK = rf"(?P<hour>00?)[-.h](?P<minute>00)(?:[-.](?P<second>00){_FRACTION})?"
@@ -70,10 +72,12 @@ _WHOLE_FORMS = (
     *(f"{_CLOCK}{_ZONE},? +{date}" for date in _DATES),
     f"T(?=0000){_BASIC_CLOCK}{_ZONE}",
     rf"{_WEEKDAY}{_NAME} +(?P<day>00?) {_CLOCK}{_ZONE} (?P<year>0000)",
+    rf"{_WEEKDAY}{_NAME}[- ]+(?P<day>00?),? +{_CLOCK}{_ZONE}",
+    rf"{_WEEKDAY}(?P<day>00?)[- ]?{_NAME},? +{_CLOCK}{_ZONE}",
 )
 _PLAUSIBLE = re.compile(rf"(?=.*0.*0.*0){_WEEKDAY}(?:T?0|{_NAME})", re.IGNORECASE)
 _PARTS = {
-    "date": {"year", "last"},
+    "date": {"year", "last", "name"},
     "clock": {"hour"},
     "zone": {"utc", "sign"},
     "zone code": {"code"},
@@ -123,9 +127,10 @@ def _compiled(form: str) -> re.Pattern[str]:
 
 
 def parts_of(cell: str) -> set[str]:
-    """Which of "date", "clock", "zone", "zone code" and "open order" the shape of one cell has."""
+    """Which keys of `_PARTS` the shape of one cell has, and "no year" for a date without one."""
     found = _match(cell[:MAX_SPELLING].encode().translate(_DIGITS_TO_ZERO))
-    return {part for part, names in _PARTS.items() if names & found.keys()} if found else set()
+    parts = {part for part, names in _PARTS.items() if names & found.keys()} if found else set()
+    return parts | {"no year"} if "name" in found and "year" not in found else parts
 
 
 def parse_times(texts: Column, order: DateOrder | None) -> ParsedTimes:
@@ -203,7 +208,7 @@ class _Shape:
 def _read(shape: _Shape, order: DateOrder | None) -> Times:
     parts = np.full((3, len(shape.digits)), NONE)
     valid = np.ones(len(shape.digits), bool)
-    if shape.text("year") or shape.text("last"):
+    if shape.text("year") or shape.text("last") or shape.text("name"):
         parts[0] = _day(shape, order)
         valid &= parts[0] != NONE
     if shape.text("hour"):
@@ -227,7 +232,9 @@ def _day(shape: _Shape, order: DateOrder | None) -> Times:
     elif shape.text("month") and order == ("mdy" if shape.has_year_last else "ydm"):
         groups |= {"m": "day", "d": "month"}
     year, month, day = (shape.number(groups[part]) for part in "ymd")
-    if len(shape.text(groups["y"])) <= 2:
+    if not shape.text(groups["y"]):
+        year += NO_YEAR
+    elif len(shape.text(groups["y"])) <= 2:
         year = full_year(year)
     if shape.text("ordinal"):
         return ordinal_days(year, shape.number("ordinal"))

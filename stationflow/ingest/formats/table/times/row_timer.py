@@ -4,11 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, SECOND, Mask, Times
+from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND, Column, Mask, Times
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.times.columns import TimeColumns, UndecidedError
+from stationflow.ingest.formats.table.times.columns import TimeColumns
+from stationflow.ingest.formats.table.times.epochs import UNIX_PLACES, epoch_of
 from stationflow.ingest.formats.table.times.parsing import (
+    NO_YEAR,
     NONE,
     PARTED_CLOCK,
     ParsedTimes,
@@ -20,8 +22,9 @@ from stationflow.ingest.formats.table.times.parsing import (
     parse_times,
     scaled,
 )
+from stationflow.ingest.formats.table.times.refusal import UndecidedError
 from stationflow.ingest.formats.table.times.swap_check import SwapCheck
-from stationflow.ingest.formats.table.times.weighing import COUNT_ROLES, DATE_ROLES, stated_epoch
+from stationflow.ingest.formats.table.times.weighing import COUNT_ROLES, DATE_ROLES
 from stationflow.ingest.formats.table.times.zones import Zone, offset_of, zone_named
 from stationflow.ingest.formats.table.words import holds_value
 
@@ -29,8 +32,10 @@ _ESTIMATE_STEP = 1000
 _MIDNIGHT_STEP = 18 * HOUR
 _LONGEST_CLOCK = 3660 * DAY
 _MJD_OF_1970 = 40587
-_EPOCHS = {"mjd": (DAY, -_MJD_OF_1970 * DAY), "spreadsheet_days": (DAY, -25569 * DAY)}
-UNIX_PLACES = {"unix_s": 9, "unix_ms": 6, "unix_us": 3, "unix_ns": 0}
+_AFTER_NO_YEAR = int(np.datetime64(str(NO_YEAR + 1), "ns").astype(np.int64))
+# Rows that state their date are moved to the next only if the clock runs on through midnight.
+_DATED_MIDNIGHT_STEP = DAY - 10 * MINUTE
+_WRAPPED = "the clock passes midnight while the date stays, so the rows from here get the next day"
 
 
 def _last_where(marked: Mask) -> Indexes:
@@ -49,6 +54,7 @@ class Midnights:
     clock: int = 0
     counted_from: int = NONE
     passed: int = 0
+    least_step: int = _MIDNIGHT_STEP
 
     def days(self, day: Times, clock: Times) -> Times:
         if not len(day):
@@ -58,7 +64,7 @@ class Midnights:
         twice = (day - DAY == before) & (clock >= DAY) & (np.abs(step) < DAY - _MIDNIGHT_STEP)
         fresh = (day != before) & ~twice
         since = _last_where(fresh)
-        passed = np.cumsum((step < -_MIDNIGHT_STEP).astype(np.int64) - (step > _MIDNIGHT_STEP))
+        passed = np.cumsum((step < -self.least_step).astype(np.int64) - (step > self.least_step))
         passed -= np.append(-self.passed, passed)[since]
         counted_from = np.append(self.counted_from, day)[since]
         self.day, self.clock = int(day[-1]), int(clock[-1])
@@ -73,7 +79,7 @@ class RowTimer:
 
     layout: Layout
     timing: TimeColumns
-    _zone: Zone = field(init=False)
+    zone: Zone = field(init=False)
     _swaps: SwapCheck = field(init=False)
     _midnights: Midnights = field(default_factory=Midnights)
     _start: int = NONE
@@ -82,11 +88,18 @@ class RowTimer:
     _latest: int = NONE
     _untimed: int = 0
     """How many rows have had no time since the `_latest` that had one."""
+    _year: int = 0
+    _month: float = np.nan
+    """The year and the month of the last row, where rows state no year."""
+    _has_wrapped: bool = False
 
     def __post_init__(self) -> None:
-        self._zone, self._swaps = Zone(self.timing.zone), SwapCheck(self.layout, self.timing)
+        if self.timing.dated:
+            self._midnights.least_step = _DATED_MIDNIGHT_STEP
+        self.zone, self._swaps = Zone(self.timing.zone), SwapCheck(self.layout, self.timing)
         if (start := self.layout.start) is not None:
             self._start, clock = start, start % DAY
+            self._year = int(np.datetime64(start, "ns").astype("M8[Y]").astype(int)) + 1970
             if clock > _MIDNIGHT_STEP and not self.timing.columns.keys() & DATE_ROLES:
                 self._midnights = Midnights(start - clock, clock, start - clock)
 
@@ -107,6 +120,9 @@ class RowTimer:
         lacking = absent[columns] & ~((numbers >= 0) & (numbers < 86400))
         flagged = (lacking & np.isfinite(numbers))[self._essential()].any(axis=0)
         local = self._local(own_day, np.where(flagged, NONE, stamps.clock))
+        if self._midnights.passed > 0 and self.timing.dated and not self._has_wrapped:
+            self._has_wrapped = True
+            report.add(_WRAPPED, rows.lines[local >= own_day + DAY][:1], lost=False)
         times, repeats_after = self._utc(local, stamps.offset, series, rows)
         # A logger may well sample once a day, but an aircraft's rows then lack their time.
         timeless = self.layout.airborne and self.dates_only
@@ -129,6 +145,15 @@ class RowTimer:
     @property
     def dates_only(self) -> bool:
         return self.timing.columns.keys() <= DATE_ROLES
+
+    def _years(self, months: Column) -> Times:
+        """The years of rows that state none. They start in the file's, and follow the months."""
+        known = months > 0
+        last = np.append(self._month, months)[np.append(0, _last_where(known))]
+        steps = np.diff(last)
+        years: Times = self._year + np.cumsum((steps < -9).astype(np.int64) - (steps > 9))
+        self._year, self._month = int(years[-1]), float(last[-1])
+        return years
 
     def _carried(self, days: Times, clock: Times, blank: Mask) -> Times:
         """Fills blank dates, which some tables write only where they change, or only once."""
@@ -165,7 +190,7 @@ class RowTimer:
         times = np.where(local != NONE, local - offset, NONE)
         unzoned = (local != NONE) & (offset == NONE)
         repeats_after = np.zeros_like(times)
-        times[unzoned], repeats_after[unzoned] = self._zone.to_utc(local[unzoned], series[unzoned])
+        times[unzoned], repeats_after[unzoned] = self.zone.to_utc(local[unzoned], series[unzoned])
         return times, repeats_after
 
     def _count(self, rows: Rows, role: str) -> Times:
@@ -176,9 +201,12 @@ class RowTimer:
                 fine = self._whole(rows, "nanosecond")
                 return np.where((times == NONE) | (fine < 0), NONE, times + fine)
             return times
-        at = self.timing.columns[role]
-        counts = rows.numbers[at]
-        step, epoch = _EPOCHS.get(role) or stated_epoch(self.layout.headings[at]) or (DAY, 0)
+        counts = rows.numbers[self.timing.columns[role]]
+        step, epoch = epoch_of(role) or self.timing.epoch or (DAY, 0)
+        if role == "gps_seconds":
+            weeks = self._whole(rows, "gps_week") * ("gps_week" in self.timing.columns)
+            valid = (counts >= 0) & (counts < 3e9) & (weeks >= 0) & (weeks < 5000)
+            return np.where(valid, epoch + weeks * 7 * DAY + self._exact(rows, role), NONE)
         if role == "decimal_year":
             year, part = np.divmod(np.clip(np.nan_to_num(counts), 0, 9999), 1)
             years = (year + np.array([[-1970], [-1969]])).astype(np.int64).view("M8[Y]")
@@ -186,6 +214,8 @@ class RowTimer:
             counts = start + part * (end - start)
         # A float holds such a count to about a millisecond.
         milliseconds = np.clip(counts, -1e18, 1e18) * (step / 1e6) + epoch / 1e6
+        if self.layout.airborne and step == DAY:  # NASA Ames has six decimals of a day.
+            milliseconds = milliseconds.round(-3)
         valid = np.abs(milliseconds) < 9e12
         return np.where(
             valid, np.rint(np.where(valid, milliseconds, 0)).astype(np.int64) * 10**6, NONE
@@ -204,6 +234,11 @@ class RowTimer:
             if "half" in columns:
                 texts = np.strings.add(texts, rows.spelling(columns["half"]))
             stamps = parse_times(texts, self.timing.date_order)
+            if (yearless := (stamps.day != NONE) & (stamps.day < _AFTER_NO_YEAR)).any():
+                days = stamps.day[yearless].view("M8[ns]").astype("M8[D]")
+                months = days.astype("M8[M]")
+                month, day = months.astype(np.int64) % 12 + 1, (days - months).astype(np.int64) + 1
+                stamps.day[yearless] = calendar_days(self._years(month), month, day)
             # Spreadsheets leave the time off at midnight.
             stamps.clock[(stamps.clock == NONE) & (stamps.day != NONE)] = 0
             return stamps
@@ -249,8 +284,10 @@ class RowTimer:
         if "year" in columns:
             year = self._whole(rows, "year")
             year = np.where((year >= 0) & (year < 100), full_year(year), year)
-        elif start is not None:
-            year = np.full(len(rows), np.datetime64(start, "ns").astype("M8[Y]").astype(int) + 1970)
+        elif start is not None and "day_of_year" in columns:
+            year = self._years(rows.numbers[columns["day_of_year"]] / 30.5)
+        elif start is not None and "month" in columns:
+            year = self._years(self._whole(rows, "month"))
         else:
             return np.full(len(rows), NONE)
         if "day_of_year" in columns:

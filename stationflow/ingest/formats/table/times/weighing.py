@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND
+from stationflow.core.batch import DAY
 from stationflow.ingest.formats.table.cells import NUMBER, Rows
-from stationflow.ingest.formats.table.layout import Heading, Layout
+from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.options import DateOrder
 from stationflow.ingest.formats.table.times.parsing import (
     CALENDAR_DIGITS,
@@ -28,7 +28,9 @@ COUNT_ROLES = {
     "decimal_year": (1800, 2200),
     "spreadsheet_days": (25_000, 50_000),
     "mjd": (50_000, 70_000),
-    "since": (0, 0),  # Only the column's unit identifies this role.
+    # Only a column's name or unit identifies these roles.
+    "since": (0, 0),
+    "gps_seconds": (0, 0),
 }
 
 _PART_CELLS = {"year": range(1800, 2200), "month": range(1, 13), "day": range(1, 32)}
@@ -58,22 +60,10 @@ def count_of(layout: Layout, column: int, cell: str) -> str | None:
     """The count since 1970, or since another usual epoch, that this number could be."""
     heading, number = layout.headings[column], cell.replace(",", ".")
     other_epoch = re.search(r"(?i)gps|since (?!1970)|1904|2000", f"{heading.name} {heading.unit}")
-    if other_epoch or not NUMBER.fullmatch(number):
-        return None
-    size = abs(float(number))
+    size = abs(float(number)) if NUMBER.fullmatch(number) else 0
+    if other_epoch:
+        return "gps_seconds" if other_epoch[0].lower() == "gps" and 1e8 <= size < 3e9 else None
     return next((role for role, (low, high) in COUNT_ROLES.items() if low <= size < high), None)
-
-
-def stated_epoch(heading: Heading) -> tuple[int, int] | None:
-    """The step and the start, in nanoseconds, of a unit such as `days since 1950-01-01`."""
-    stamp = r"\d{4}-\d\d?-\d\d?(?:[ T][\d:.]+ ?(?:[-+][\d:]+)?)?"
-    form = rf"(?i)\b(second|minute|hour|day)s? since ({stamp})"
-    if not (found := re.search(form, f"{heading.name} {heading.unit}")):
-        return None
-    start = parse_times(np.array([found[2].strip().encode()]), None)
-    day, clock, offset = (int(each[0]) for each in (start.day, start.clock, start.offset))
-    step = {"second": SECOND, "minute": MINUTE, "hour": HOUR, "day": DAY}[found[1].lower()]
-    return None if day == NONE else (step, day + max(clock, 0) - (offset if offset != NONE else 0))
 
 
 def proposed_time(rows: Sequence[Sequence[str]]) -> dict[str, int]:

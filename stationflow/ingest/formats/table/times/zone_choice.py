@@ -28,8 +28,9 @@ def time_label(layout: Layout, columns: Mapping[str, int]) -> str:
 def zone_advice(hint: str) -> str:
     initials = re.sub(r"([A-Z])[a-z]+ (S(?=tandard)|D(?=aylight))[a-z]+ Time", r"\1\2T", hint)
     code = next((word for word in re.findall("[A-Z]+", initials) if ZONE_CODES.get(word)), "")
-    zone = zone_named(code) or zone_in_label(hint) or "UTC"
-    return f'time_zone = "{zone}"  # the clock\'s own: an offset, or a name such as "Europe/Oslo"'
+    if zone := zone_named(code) or zone_in_label(hint):
+        return f'time_zone = "{zone}"  # the clock\'s own offset, or a name such as "Europe/Oslo"'
+    return '# time_zone = "..."  (the clock\'s own: "UTC", "GPS", "+01:00" or "Europe/Oslo")'
 
 
 def choose_zone(
@@ -42,6 +43,8 @@ def choose_zone(
         return layout.options.time_zone, "the settings", None, ""
     if said := zone_in_label(label):
         return said, "the column's name", None, ""
+    if "gps_seconds" in columns or re.search(r"(?i)(?<![a-z])GPST(?![a-z])", label):
+        return "GPS", "the column's name", None, ""
     if "zone" in parts or any(role.startswith("unix") for role in columns):
         return "UTC", "each time itself", None, ""
     own = [at for at, role in enumerate(time_roles(layout.names)) if role == "zone"]
@@ -55,11 +58,16 @@ def choose_zone(
             return zone, f"the column {layout.names[own[0]]!r}", column, doubt
         label = f"{said} (local)"
     if layout.zone and has_clock:
-        return layout.zone, "the header", None, ""
+        is_source = layout.zone == "GPS" and "base" in layout.zone_hint.lower()
+        doubt = "times are taken as GPS time, but a time base may only name the clock's source"
+        return layout.zone, "the header", None, doubt * is_source
     if LOCAL.search(label) and (has_clock or not layout.free_form):
         cause = f"{shown(label)} is a local time: say where with `time_zone`"
         raise FormatError(cause, line=len(layout.header), settings=(zone_advice(label),))
-    if layout.gps_time or (layout.airborne and "gps" in label.lower()):
-        return "GPS", "the header", None, ""
+    if "gps" in label.lower() and has_clock:
+        doubt = f"{shown(label)} may be GPS time, but is taken as UTC"
+        return (
+            ("GPS", "the header", None, "") if layout.airborne else ("UTC", "default", None, doubt)
+        )
     hint = layout.zone_hint.strip(' \t#",;')[:100] if has_clock else ""
     return "UTC", "default", None, hint and f"the header says {hint!r}, but times are taken as UTC"

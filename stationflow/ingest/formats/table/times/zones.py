@@ -107,6 +107,10 @@ class Zone:
     """How many more steps have gone forward in time than back."""
 
     @property
+    def met_repeated_hour(self) -> bool:
+        return bool(self._hours)
+
+    @property
     def _falls(self) -> bool:
         """Whether the file has its newest rows first."""
         return self._trend < 0

@@ -1,11 +1,11 @@
 """Notices fill values that nothing declares, and names the setting to use."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from stationflow.core.batch import Column
+from stationflow.core.batch import Column, Mask
 from stationflow.ingest.formats.table.cells import Report, Rows
 from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Layout
 from stationflow.ingest.formats.table.options import setting
@@ -68,7 +68,7 @@ class FillCheck:
                 low[at], high[at] = np.fmin.reduce(others), np.fmax.reduce(others)
         self._low, self._high = np.fmin(self._low, low), np.fmax(self._high, high)
         found = [
-            (at, value, rows.lines[numbers[at] == value][0])
+            (at, value, rows.lines[(numbers[at] == value).argmax()])
             for at, marked in suspects.items()
             for value, count in zip(
                 *np.unique(numbers[at][marked], return_counts=True), strict=True
@@ -106,3 +106,14 @@ def _stands_apart(column: Column, end: float) -> bool:
         return False
     low, high = others.min(), others.max()
     return bool(max(low - end, end - high) > 2 * (high - low)) and len(np.unique(others)) >= _VARIED
+
+
+def may_hold_fills(numbers: Column, starts: Sequence[int]) -> Mask:
+    """For each run of rows, whether `FillCheck` could find anything in it alone."""
+    lengths = np.diff([*starts, numbers.shape[1]])
+    suspect = np.zeros(len(starts), bool)
+    for extreme in (np.fmin, np.fmax):
+        ends = extreme.reduceat(numbers, starts, axis=1)
+        counts = np.add.reduceat(numbers == ends.repeat(lengths, axis=1), starts, axis=1, dtype=int)
+        suspect |= ((counts > 2) | np.isin(ends, [*ALL_FILLS])).any(axis=0)
+    return suspect

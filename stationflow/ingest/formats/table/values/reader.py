@@ -57,6 +57,9 @@ class ValueReader:
     """Parses cells as numbers or text, and remembers each column's type."""
 
     layout: Layout
+    watches_fills: bool = True
+    unwatched: set[int] = field(default_factory=set)
+    """The columns that hold no readings, and so no fill values."""
     _kinds: dict[int, Kind] = field(init=False)
     _flags: Flags = field(init=False)
     _own_flags: dict[int, list[float]] = field(init=False)
@@ -117,7 +120,7 @@ class ValueReader:
         strays."""
         words = ~np.isfinite(rows.numbers) & ~marks.absent
         if len(self._kinds) < rows.width:
-            self._learn_kinds(rows, words, marks)
+            self._learn_kinds(rows, words, marks, elsewhere)
         numbers = np.where(words | marks.absent, np.nan, rows.numbers)
         blanks, strays = self._strays(rows, words, elsewhere, report)
         texts = {}
@@ -126,8 +129,9 @@ class ValueReader:
                 kept = ~(marks.absent[at] | blanks[at] | strays[at])
                 texts[at] = np.where(kept, rows.text(at).to_numpy(), np.array(None))
                 self._warn_of_numbers(rows, at, np.isfinite(numbers[at]), report)
-        ignored = {*elsewhere, *texts, *auxiliary_columns(self.layout.names)}
-        self._fills.watch(numbers, ignored, rows, report)
+        self.unwatched = {*elsewhere, *texts, *auxiliary_columns(self.layout.names)}
+        if self.watches_fills:
+            self._fills.watch(numbers, self.unwatched, rows, report)
         for at in self._scaled:
             scale = self.layout.headings[at].scale
             numbers[at] = numbers[at] * float(scale.numerator) / float(scale.denominator)
@@ -156,16 +160,20 @@ class ValueReader:
         flags, own = self._flags, self._own_flags.values()
         return _union(ALL_FILLS, flags.missing, flags.below, flags.above, *map(tuple, own))
 
-    def _learn_kinds(self, rows: Rows, words: Mask, marks: Marks) -> None:
+    def _learn_kinds(self, rows: Rows, words: Mask, marks: Marks, elsewhere: set[int]) -> None:
         """A column's first value settles its kind."""
         undecided = np.ones((rows.width, 1), bool)
         undecided[list(self._kinds)] = False
         telling = undecided & (~marks.absent | (marks.limit != 0))
-        if (doubtful := telling & words & np.isnan(rows.numbers)).any():
+        doubtful = telling & words & np.isnan(rows.numbers)
+        judged = doubtful.copy()
+        # A column of times or tags that holds only words is text, and needs no patterns.
+        judged[[at for at in elsewhere if doubtful[at].all()]] = False
+        if judged.any():
             textual = np.array([[is_textual(name)] for name in self.layout.names])
-            textual = np.broadcast_to(textual, doubtful.shape)[doubtful]
-            blank = _matches(rows, doubtful, NO_NUMBER)
-            telling[doubtful] = np.where(blank, textual, ~_matches(rows, doubtful, _FAULT))
+            textual = np.broadcast_to(textual, judged.shape)[judged]
+            blank = _matches(rows, judged, NO_NUMBER)
+            telling[judged] = np.where(blank, textual, ~_matches(rows, judged, _FAULT))
         for at in np.flatnonzero(telling.any(axis=1)).tolist():
             row = telling[at].argmax()
             self._kinds[at] = "text" if doubtful[at, row] else "number"

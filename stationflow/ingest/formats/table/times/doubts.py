@@ -1,0 +1,68 @@
+"""Looks for reasons to doubt the chosen time: a likelier epoch, or a second column of times."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from stationflow.ingest.formats.common.interface import FormatError, Problem
+from stationflow.ingest.formats.table.cells import Rows, shown
+from stationflow.ingest.formats.table.layout import Layout, plain
+from stationflow.ingest.formats.table.options import setting
+from stationflow.ingest.formats.table.roles import time_roles
+from stationflow.ingest.formats.table.times.epochs import (
+    UNIX_PLACES,
+    better_epochs,
+    stated_days,
+)
+from stationflow.ingest.formats.table.times.parsing import (
+    CALENDAR_DIGITS,
+    parts_of,
+)
+from stationflow.ingest.formats.table.times.weighing import (
+    DATE_ROLES,
+    count_of,
+)
+from stationflow.ingest.formats.table.words import is_stamp
+
+
+def known_days(header: Sequence[str], start: int | None) -> list[int]:
+    """The days that a file's header and name speak of."""
+    return stated_days(tuple(header)) + ([] if start is None else [start])
+
+
+def epoch_doubts(layout: Layout, rows: Rows, columns: Mapping[str, int]) -> list[Problem]:
+    """Warns of a count for which another epoch is likelier, and refuses an impossible one."""
+    for role in columns.keys() & {*UNIX_PLACES, "spreadsheet_days"}:
+        counts, name = rows.numbers[columns[role]], layout.names[columns[role]]
+        row = int((counts > 0).argmax())
+        fitting, is_wrong = better_epochs(
+            counts[row], role, known_days(layout.header, layout.start)
+        )
+        if is_wrong or (fitting and not re.search("(?i)unix|posix", name)):
+            cause = (
+                f"{name} holds {shown(rows.cell(row, columns[role]))}, which as {role} is an"
+                f" unlikely time for this file; it may count {' or '.join(fitting) or 'otherwise'}:"
+                " say how with `time_columns`"
+            )
+            advice = tuple(setting("time_columns", {name: each}) for each in fitting[:1])
+            if is_wrong:
+                raise FormatError(cause, line=int(rows.lines[row]), settings=advice)
+            return [Problem(cause, lost=False)]
+    return []
+
+
+def second_time_in(
+    layout: Layout, rows: Rows, columns: Mapping[str, int]
+) -> tuple[str, int] | None:
+    for at, role in enumerate(time_roles(layout.names)):
+        is_other = at not in columns.values() and "start" not in plain(layout.names[at])
+        if is_other and role in ("time", "unix", "date") and not columns.keys() <= DATE_ROLES:
+            cell = rows.cell(0, at)
+            if is_stamp(cell) and {"date", "clock"} <= parts_of(cell):
+                return "stamp", at
+            if is_stamp(cell) and role == "date" and "date" in parts_of(cell):
+                return "date", at
+            if (
+                count := count_of(layout, at, cell)
+            ) in UNIX_PLACES and not CALENDAR_DIGITS.fullmatch(cell):
+                return count, at
+    return None

@@ -1,0 +1,218 @@
+"""Times that could be misread: each is read right, or draws a refusal or a warning."""
+
+import io
+import tarfile
+import zipfile
+
+import pytest
+
+from tests.ingest.formats.tables import advised, clean, column, refusal, rows_of, times
+from tests.ingest.recorder import Recorder
+from tests.support import decode
+
+AT_TEN = times("2024-06-13T10:00")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "table.csv"
+
+
+def read(path, data, **settings):
+    return decode(path, data, station="A", **settings)
+
+
+@pytest.mark.parametrize(
+    ("title", "count", "role"),
+    [
+        ("# 13/06/2024\n", 3801117600, "seconds since 1904-01-01"),
+        ("", 3801117600000, "milliseconds since 1904-01-01"),
+        ("# 2024-06-13\n", 3927261600, "seconds since 1900-01-01"),
+        ("# 2024-06-13\n", 771588000, "seconds since 2000-01-01"),
+        ("# 2024-06-13\n", 1402308018, "gps_seconds"),
+        ("# 2024-06-13\n", 133627464000000000, "ticks since 1601-01-01"),
+        ("", 13362746400000000, "microseconds since 1601-01-01"),
+        ("# 2024-06-13\n", 638538696000000000, "ticks since 0001-01-01"),
+    ],
+)
+def test_a_count_from_another_epoch_is_refused_with_the_one_that_fits(title, count, role, path):
+    data = f"{title}time,x\n{count},1.5\n"
+    reading = read(path, data)
+    assert (reading.batches, advised(reading)) == ([], {"time_columns": {"time": role}})
+    assert [row["x"] for row in rows_of(read(path, data, **advised(reading)))] == [1.5]
+    assert read(path, data, **advised(reading)).batches[-1].times.tolist() == AT_TEN
+
+
+@pytest.mark.parametrize("count", [771588000, 133627464000000000])
+def test_an_old_unix_time_that_a_recent_count_would_explain_draws_a_warning(count, path):
+    reading = read(path, f"time,x\n{count},1.5\n")
+    assert not reading.problems.lost
+    assert "an unlikely time" in str(reading.problems)
+    clean(path, f"unix,x\n{count},1.5\n", station="A")
+
+
+@pytest.mark.parametrize(
+    ("names", "cells"),
+    [
+        ("GPS week,TOW", "2318,381618"),
+        ("week,seconds", "2318,381618.0"),
+        ("gps_time", "1402308018"),
+        ("GPST", "2024-06-13 10:00:18"),
+        ("Date,Time", "2024-06-13 10:00,09:52"),
+        ("Date,Time", "2024-06-13 00:00,10:00"),
+        ("year,month,day,hour,min,sec,max", "2024,6,13,10,0,0,3"),
+        ("Fecha,Hora", "13/06/2024,10:00 a.\u00a0m."),
+    ],
+)
+def test_each_of_these_is_ten_o_clock(names, cells, path):
+    assert clean(path, f"{names},x\n{cells},1\n", station="A").batches[-1].times.tolist() == AT_TEN
+
+
+def test_a_stamp_at_midnight_is_not_joined_to_the_time_of_a_gust(path):
+    data = "Date,Gust,Time\n2024-06-13 00:00,6,23:52\n2024-06-13 00:15,7,00:03\n"
+    assert column(clean(path, data, station="A"), "time") == times("2024-06-13", "2024-06-13T00:15")
+
+
+@pytest.mark.parametrize(
+    ("cells", "clocks"),
+    [(["10,10", "10,20"], ["10:10", "10:20"]), (["10,10", "11,20"], ["10:00", "11:00"])],
+)
+def test_min_beside_max_is_the_minute_only_if_hours_repeat(cells, clocks, path):
+    data = "year,month,day,hour,min,max\n" + "".join(f"2024,6,13,{each},30\n" for each in cells)
+    wanted = times(*(f"2024-06-13T{clock}" for clock in clocks))
+    assert column(clean(path, data, station="A"), "time") == wanted
+
+
+@pytest.mark.parametrize("cells", [("Dec 31 23:59", "Jan 1 00:00"), ("365,23,59", "1,0,0")])
+def test_rows_without_a_year_go_on_into_the_next(cells, path):
+    data = ("time" if ":" in cells[0] else "doy,hour,minute") + ",x\n" + ",1\n".join([*cells, ""])
+    assert "set `date`" in refusal(path, data)
+    reading = clean(path, data, station="A", date="2023-12-31")
+    assert column(reading, "time") == times("2023-12-31T23:59", "2024-01-01")
+
+
+@pytest.mark.parametrize(
+    ("data", "warning"),
+    [
+        ("time,x\n2024-06-13 23:40,1\n2024-06-13 23:50,1\n2024-06-13 00:00,2\n", "far before"),
+        ("time,x\n2024-06-13 10:00,1\n2024-06-13 10:01,1\n2000-01-01 00:00,2\n", "far before"),
+        ("time,x\n2124-06-13 10:00,1\n", "over a year ahead"),
+        ("time,epoch,x\n2024-06-13T11:00Z,1718272800,1\n", "disagrees with"),
+        ("time,epoch,x\n2024-06-14 12:00,1718272800,1\n", "disagrees with"),
+        ("Date,Time,x\n2024-06-13,1899-12-30 10:00:00,1\n", "disagrees with"),
+        ("GPS time,x\n2024-06-13 10:00:18,1\n", "may be GPS time"),
+        ("time,epoch,x\n2024-06-13 15:45,1718272800,1\n", None),
+        ("time,x\n2024-06-15,1\n2024-06-14,1\n2024-06-13,2\n", None),
+    ],
+)
+def test_unlikely_times_are_stored_with_a_warning(data, warning, path):
+    reading = read(path, data)
+    assert len(rows_of(reading)) == data.count("\n") - 1
+    assert [warning in each.cause for each in reading.problems.first] == [True] * bool(warning)
+
+
+def track(step_degrees, seconds, title=""):
+    clocks = (f"10:{n * seconds // 60:02}:{n * seconds % 60:02}" for n in range(5))
+    rows = (f"2024-06-13T{at} {47 + n * step_degrees:.8f} 8.0 5\n" for n, at in enumerate(clocks))
+    return f"{title}# time lat lon height\n" + "".join(rows)
+
+
+@pytest.mark.parametrize(
+    ("data", "measurement"),
+    [
+        (track(1e-8, 1), "logger"),
+        (track(1e-3, 600), "logger"),
+        (track(1e-3, 1), "airborne"),
+        (track(0, 1, "# Flight 12, before take-off\n"), "airborne"),
+    ],
+    ids=["roof", "drifting buoy", "moving", "says so"],
+)
+def test_only_what_moves_or_says_so_is_a_flight(data, measurement, tmp_path):
+    assert read(tmp_path / "track.txt", data).batches[-1].measurement == measurement
+
+
+def test_the_rows_of_a_map_product_keep_their_own_date_in_any_order(tmp_path):
+    data = "# LAT,LON,DATE,TIME,H\n70,310,20120508,80000,1\n71,310,20120508,100,2\n"
+    wanted = times("2012-05-08T00:01:40", "2012-05-08T22:13:20")
+    assert column(read(tmp_path / "flight.txt", data), "time") == wanted
+
+
+def test_a_time_base_of_gps_yields_to_a_line_that_says_utc_and_else_draws_a_warning(tmp_path):
+    path, data = tmp_path / "flight_20120508.txt", "# Time base: GPS\n# LAT,LON,TIME\n70,310,100\n"
+    assert column(clean(path, f"# All times are UTC\n{data}"), "time") == times(
+        "2012-05-08T00:01:40"
+    )
+    assert "clock's source" in str(read(path, data).problems)
+    assert column(read(path, data), "time") == times("2012-05-08T00:01:25")
+
+
+AMES = "{} 1001\nA\nB\nC\nD\n1 1\n2024 06 13 2024 07 01\n0\n{}\n1\n1\n999\nWind speed (m/s)\n0\n{}"
+
+
+@pytest.mark.parametrize(
+    ("unit", "count", "comments", "name"),
+    [
+        ("Time in hours from 0 UT", "10", ["time wspd", "h m/s"], "wspd"),
+        ("days from file reference point", "0.416667", ["start_time wspd"], "wspd"),
+        ("Time (minutes)", "600", ["Preliminary data"], "Wind speed"),
+        ("seconds since 1970-01-01", "1718272800", [], "Wind speed"),
+    ],
+)
+def test_nasa_ames_counts_any_unit_and_takes_no_comment_for_names(
+    unit, count, comments, name, path
+):
+    header = AMES.format(15 + len(comments), unit, "\n".join([str(len(comments)), *comments]))
+    batch = clean(path, f"{header}\n{count} 4.5\n").batches[-1]
+    assert (batch.times.tolist(), batch.fields[name].tolist()) == (AT_TEN, [4.5])
+    assert batch.profile.channel(name).unit == "m/s"
+
+
+@pytest.mark.parametrize(
+    ("header", "name", "unit"),
+    [
+        ("Datum,NAVD88\nDate,level\n", "level", ""),
+        ("Time,UTC\nTimestamp,level (m)\n", "level (m)", "m"),
+        ("time,level\nUTC,m\n", "level", "m"),
+        ('time,"level, m (S/N: 1234)"\n', "level, m (S/N: 1234)", "m"),
+        ("time,level\noffset = 0\n[DATA]\n", "level", ""),
+        ("[COLUMNS]\nlevel\n\n[UNITS]\nm\n\n[DATA]\n", "level", "m"),
+    ],
+)
+def test_the_names_are_found_among_keys_and_units(header, name, unit, path):
+    batch = clean(path, f"{header}2024-06-13 10:00,1.5\n", station="A").batches[-1]
+    assert (batch.fields[name].tolist(), batch.profile.channel(name).unit) == ([1.5], unit)
+
+
+def test_a_joined_header_may_change_the_station_but_not_the_zone(path):
+    part = "Station: {}\nTimezone: {}\ntime,x\n2024-06-13 10:00,1\n"
+    reading = decode(path, "".join(part.format(*each) for each in (("A", 0), ("B", 0), ("C", 2))))
+    assert [row["station"] for row in rows_of(reading)] == ["A", "B"]
+    assert "line 10: a different header starts here" in str(reading.problems)
+
+
+def test_advice_is_tried_and_comes_whole_or_not_at_all(path):
+    unnamed = "".join(f"03/04/2024 10:0{n},1.{n}\n" for n in range(6))
+    assert advised(read(path, unnamed)).keys() == {"column_names", "date_order"}
+    unread = "Date,Time,x\n" + "".join(f"2024-06-13,1{n}h,{n}\n" for n in range(4))
+    assert (read(path, unread).problems.lost, advised(read(path, unread))) == (True, {})
+    words = [*"1234", "ab", "cd", "ef", "gh", *"56789"]
+    mixed = "time,x\n" + "".join(f"2024-06-13 10:{n:02},{x}\n" for n, x in enumerate(words))
+    assert (read(path, mixed).problems.lost, advised(read(path, mixed))) == (True, {})
+
+
+@pytest.mark.parametrize("kind", ["zip", "tar"])
+def test_a_bundle_under_another_ending_is_read_as_under_its_own(kind, tmp_path):
+    path, data = tmp_path / "tower" / "2024-06-13_AIU.ghg", b"time,x\n2024-06-13 10:00,1.5\n"
+    path.parent.mkdir()
+    if kind == "zip":
+        with zipfile.ZipFile(path, "w") as bundle:
+            bundle.writestr("flux.data", data)
+    else:
+        with tarfile.open(path, "w") as bundle:
+            (member := tarfile.TarInfo("flux.data")).size = len(data)
+            bundle.addfile(member, io.BytesIO(data))
+    (recorder := Recorder(tmp_path / "home")).load(path)
+    assert [(dict(key[0].tags)["station"], x) for key, x in recorder.stored.items()] == [
+        ("tower", 1.5)
+    ]
+    assert column(decode(path), "station") == ["tower"]
