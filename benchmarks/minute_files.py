@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -9,6 +10,7 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
+import psutil
 
 from benchmarks import rivals
 from benchmarks.rig import Figure, fresh_site, require, scratch
@@ -69,11 +71,15 @@ def write_files(folder: Path, kind: str, files: int) -> Files:
 
 def _cost(files: Files, telegraf: Path | None = None) -> Cost:
     with fresh_site() as site:
-        child = _start(site, files, telegraf)
-        _, status, usage = os.wait4(child.pid, 0)
+        process, peak = psutil.Process(_start(site, files, telegraf).pid), 0
+        # The peak that the system reports for a child includes its parent's.
+        while process.status() != psutil.STATUS_ZOMBIE:
+            peak = max(peak, process.memory_info().rss)
+            time.sleep(0.05)
+        _, status, usage = os.wait4(process.pid, 0)
         require(status, 0, "the exit status")
         require(site.count(files.measurement, files.field), files.rows, "the stored count")
-    return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000)
+    return Cost(usage.ru_utime + usage.ru_stime, peak / 1e6)
 
 
 def _start(site: Site, files: Files, telegraf: Path | None) -> subprocess.Popen[bytes]:

@@ -144,15 +144,17 @@ def _load(
         unreadable.append(path)
         log.error("%s %s", path, cause)
 
-    found = [file for path in job.paths for file in _files_of(path, job.selection, report)]
-    sizes = {path: status.st_size for path, status in found}
-    left, total, done = dict(sizes), sum(sizes.values()), 0
+    sizes = oldest_first(
+        file for path in job.paths for file in _files_of(path, job.selection, report)
+    )
+    total, done = sum(sizes.values()), 0
     with _running(job, Sender(""), SettleTimes(), give_up_s, stop) as (ledger, _, producer):
         producer.take_requests()
-        for path in oldest_first(found):
+        for path in sizes:
             producer.add(path, at_start=True)
         while producer.busy and not stop.is_set():
-            done += sum(left.pop(path, 0) for path in producer.send_next_round(stop))
+            for path in sizes.keys() & producer.send_next_round(stop):
+                done, sizes[path] = done + sizes[path], 0
             progress(min(done + producer.open_bytes, total), total)
             if not producer.waiting:
                 producer.take_requests()

@@ -76,7 +76,7 @@ def _files(settings: Settings, paths: Sequence[Path], failed: list[str]) -> list
             raise UserError(f"{path} does not exist")
         name = str(path.absolute())
         found += selection.scan(name, report) if path.is_dir() else [(name, path.stat())]
-    return oldest_first(found)
+    return [*oldest_first(found)]
 
 
 def _read(settings: Settings, files: Sequence[str], failed: list[str]) -> Iterator[Batch]:

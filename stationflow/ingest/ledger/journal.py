@@ -78,10 +78,13 @@ class _Open:
     """A file whose appends may go to the journal."""
 
     keys: Set[Key]
+    newest: int
+    """The latest time of any of its records."""
+    on_end: Callable[[], None]
     on_close: Callable[[], None]
-    entries: "array[int]" = field(default_factory=lambda: array("q"))
-    modified: int | None = None
+    modified: int
     """The modification time at the latest append."""
+    entries: "array[int]" = field(default_factory=lambda: array("q"))
 
 
 class Journal:
@@ -95,10 +98,21 @@ class Journal:
         """The unacknowledged entries. One that had to be folded meanwhile maps to its block."""
         self._others_commits = self._count_others_commits()
 
-    def open(self, file: FileRecord, modified: int, on_close: Callable[[], None]) -> None:
-        """Lets a file's appends go to the journal. It must have the newest record of its series."""
+    def open(
+        self,
+        file: FileRecord,
+        modified: int,
+        on_end: Callable[[], None],
+        on_close: Callable[[], None],
+    ) -> None:
+        """Lets a file's appends go to the journal. It must have the newest record of its series.
+
+        After `on_end` it must add no more, and at `on_close` its appends have been folded.
+        """
         series = Blocks(self._connection, "").series(file.id)
-        self._open[file.id] = opened = _Open({*series, file.path, file.inode, modified}, on_close)
+        keys: set[Key] = {*series, file.path, file.inode, modified}
+        newest = file.versions[0].last
+        self._open[file.id] = opened = _Open(keys, newest, on_end, on_close, modified)
         for key in opened.keys:
             self._by_key[key].add(file.id)
 
@@ -115,7 +129,10 @@ class Journal:
         for entry, each in zip(entries, appends, strict=True):
             opened = self._open[each.file.id]
             opened.entries.append(entry)
+            opened.newest = max(opened.newest, each.append.last)
+            self._unlist(each.file.id, {opened.modified} - opened.keys)
             opened.modified, self._in_flight[entry] = each.append.modified, None
+            self._by_key[opened.modified].add(each.file.id)
         return entries
 
     def confirm(self, entries: Sequence[int]) -> None:
@@ -127,22 +144,35 @@ class Journal:
     def fold(self, *keys: Key) -> None:
         """Brings the ledger up to date for each open file that has one of these keys."""
         files = {file for key in keys for file in self._by_key.get(key, ())}
-        if times := [key for key in keys if isinstance(key, int)]:
-            files.update(file for file, opened in self._open.items() if opened.modified in times)
         for file in sorted(files):
             self._close(file)
 
+    def fold_from(self, series: Series, start: int) -> None:
+        """Like `fold`, for work on a series that touches no time before `start`.
+
+        A file that ends before then only stops appending. So at midnight the new day's files need
+        not wait until the old ones are folded.
+        """
+        for file in sorted(self._by_key.get(series, ())):
+            if self._open[file].newest < start:
+                self._open[file].on_end()
+            else:
+                self._close(file)
+
     def _close(self, file: int) -> None:
         opened = self._open.pop(file)
-        for key in opened.keys:
-            self._by_key[key].discard(file)
-            if not self._by_key[key]:
-                del self._by_key[key]
+        self._unlist(file, {*opened.keys, opened.modified})
         if opened.entries:
             for block, entry in _fold(self._connection, json.dumps(opened.entries.tolist())):
                 if entry.id in self._in_flight:
                     self._in_flight[entry.id] = block, entry
         opened.on_close()
+
+    def _unlist(self, file: int, keys: Set[Key]) -> None:
+        for key in keys:
+            self._by_key[key].discard(file)
+            if not self._by_key[key]:
+                del self._by_key[key]
 
     def close_all(self) -> None:
         for file in [*self._open]:

@@ -40,6 +40,10 @@ class Backlog:
     def __len__(self) -> int:
         return len(self._waiting)
 
+    @property
+    def has_live(self) -> bool:
+        return bool(self._lanes["live"])
+
     def add(self, path: str, unread_bytes: int, *, begun: bool, at_start: bool = False) -> None:
         """Queues a file. `begun`: part of it was read already.
 

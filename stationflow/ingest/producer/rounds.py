@@ -27,7 +27,7 @@ from stationflow.ingest.reading.passes import BLOCK_CELLS, Work
 _ROUND_CELLS, _LOAD_CELLS, _LIVE_ROUND_CELLS = 1_500_000, 400_000, 200_000
 _QUEUE_S, _LIVE_QUEUE_S = 3.0, 0.6
 _LIVE_FOR_S = 150.0
-_ROUND_S = 0.25
+_ROUND_S, _LIVE_ROUND_S = 0.25, 0.1
 _LONGEST_ROUND_S = 2.0
 _OPEN_LARGE_FILES = 4
 _FILES_AT_ONCE, _LOADED_AT_ONCE, _APPENDS_AT_ONCE = 32, 128, 48
@@ -190,16 +190,19 @@ class Producer:
             in_flight = self._in_flight is not None and not self._in_flight[1].done()
             # `load` has no live files, so it need not send a small round early.
             waiting = (in_flight and not live) or (not self._name and outbox.cells < _LOAD_CELLS)
-            return time.monotonic() - started < (_LONGEST_ROUND_S if waiting else _ROUND_S)
+            usual_s = _LIVE_ROUND_S if live and self._backlog.has_live else _ROUND_S
+            return time.monotonic() - started < (_LONGEST_ROUND_S if waiting else usual_s)
 
         def serve(kind: Kind, cells: float, turns: float = math.inf) -> None:
-            while turns and outbox.cells < cells and has_time():
+            # Live files get one turn however long the appends took.
+            is_owed = kind == "live"
+            while turns and outbox.cells < cells and (is_owed or has_time()):
                 count = 1 if kind == "large" else _FILES_AT_ONCE if self._name else _LOADED_AT_ONCE
                 if not (paths := [*islice(iter(partial(self._next, kind), None), count)]):
                     return
                 left = paths if kind == "large" else self._read_small_files(paths, outbox)
                 finished.extend(p for p in paths if p not in left or self._read_block(p, outbox))
-                turns -= 1
+                turns, is_owed = turns - 1, False
 
         most, queue_s = (_LIVE_ROUND_CELLS, _LIVE_QUEUE_S) if live else (_ROUND_CELLS, _QUEUE_S)
         self._read_appends(outbox, most)

@@ -363,7 +363,8 @@ class Follower:
                 del self.tails[path]
                 tail.close()
 
-            self._ledger.journal.open(current.record, content.stat.st_mtime_ns, on_close)
+            modified = content.stat.st_mtime_ns
+            self._ledger.journal.open(current.record, modified, tail.give_up, on_close)
 
     def _reject(self, record: FileRecord, content: Stream, state: FileState, cause: str) -> Steps:
         self.forget(record.path)

@@ -198,7 +198,8 @@ class Pass:
             return {}
         if len(outline.ends) > _TAILED_SERIES or blocks.has_stale(file.id):
             return {}
-        self._ledger.journal.fold(*outline.ends)
+        for series, (_, last) in outline.ends.items():
+            self._ledger.journal.fold_from(series, last)
         newest = ((series, last) for series, (_, last) in outline.ends.items())
         return {each: at for each, at in newest if not blocks.overlapping(each, at + 1, LATEST)}
 
@@ -333,7 +334,8 @@ class Pass:
             log.warning("%s: %s", record.path, _LEFT_BY_SETTINGS)
 
     def _deliver(self, batch: Batch) -> Iterator[Work]:
-        self._ledger.journal.fold(batch.series)
+        fold = partial(self._ledger.journal.fold_from, batch.series, int(batch.times.min()))
+        fold()
         if self._identifier and batch.profile:
             self._identify(self._identifier, next(pieces(in_order(batch), BLOCK_CELLS)))
         if isinstance(batch, UncertainBatch) and batch.repeats_after.any():
@@ -353,7 +355,7 @@ class Pass:
                 self.record = replace(self.record, identity=replace(identity, serial=self._serial))
                 self._ledger.note_identity(self.record)
             yield partial(self._send, compared)
-            self._ledger.journal.fold(batch.series)  # Other files have had a turn meanwhile.
+            fold()  # Other files have had a turn meanwhile.
         if isinstance(batch, TakenBack):
             self._outline, self.counts.samples = Outline(), 0
         elif len(batch):

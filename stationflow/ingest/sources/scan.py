@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -124,6 +124,7 @@ class Selection:
         return not self.exclude or not any(path_matches(path, each) for each in self.exclude)
 
 
-def oldest_first(found: Sequence[tuple[str, os.stat_result]]) -> list[str]:
-    """The order in which to read, so that a file is met before its copies and corrections."""
-    return [path for _, path in sorted((status.st_mtime_ns, path) for path, status in found)]
+def oldest_first(found: Iterable[tuple[str, os.stat_result]]) -> dict[str, int]:
+    """The files' sizes, in an order in which a file is met before its copies and corrections."""
+    files = sorted((status.st_mtime_ns, path, status.st_size) for path, status in found)
+    return {path: size for _, path, size in files}

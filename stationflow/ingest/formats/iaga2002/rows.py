@@ -148,7 +148,10 @@ def _all_at_once(data: bytes, first_line: int) -> tuple[Rows, list[tuple[int, by
     ends = np.flatnonzero(characters == ord("\n"))
     starts = np.append(0, ends[:-1] + 1)
     chosen = np.flatnonzero(ends - starts == WIDTH)
-    by_position = sliding_window_view(characters, WIDTH)[starts[chosen]].T.copy()
+    if len(chosen) * (WIDTH + 1) == len(data):
+        by_position = characters.reshape(-1, WIDTH + 1)[:, :WIDTH].T.copy()
+    else:
+        by_position = sliding_window_view(characters, WIDTH)[starts[chosen]].T.copy()
     times, good_stamps = _stamps(by_position[: len(STAMP)])
     fields = by_position[len(STAMP) :].reshape(COLUMNS, VALUE_WIDTH, -1).swapaxes(0, 1)
     values, good_values = _hundredths(fields)
@@ -172,13 +175,26 @@ def _integers(digits: NDArray[np.uint8]) -> NDArray[np.int32]:
     return numbers
 
 
+_TEMPLATE = np.frombuffer(STAMP, np.uint8)[:, None]
+_HIGHEST = np.where(ord("0") == _TEMPLATE, 9, 0).astype(np.uint8)
+# For each number of a stamp, what each of the stamp's characters counts in it.
+_WEIGHTS = np.array(
+    [
+        [
+            10 ** (run.end() - 1 - at) if run.start() <= at < run.end() else 0
+            for at in range(len(STAMP))
+        ]
+        for run in re.finditer(b"0+", STAMP)
+    ],
+    np.float32,
+)
+
+
 def _stamps(text: NDArray[np.uint8]) -> tuple[Times, Mask]:
-    template = np.frombuffer(STAMP, np.uint8)[:, None]
-    digits = text - template
-    good = (digits <= np.where(template == ord("0"), 9, 0).astype(np.uint8)).all(axis=0)
-    spans = (found.span() for found in re.finditer(b"0+", STAMP))
-    year, month, day, hour, minute, second, milli, day_of_year = (
-        _integers(digits[start:stop]) for start, stop in spans
+    digits = text - _TEMPLATE
+    good = (digits <= _HIGHEST).all(axis=0)
+    year, month, day, hour, minute, second, milli, day_of_year = (_WEIGHTS @ digits).astype(
+        np.int32
     )
     firsts = np.flatnonzero(np.diff((year * 100 + month) * 100 + day, prepend=-1))
     dates = zip(year[firsts].tolist(), month[firsts].tolist(), day[firsts].tolist(), strict=True)
