@@ -46,7 +46,7 @@ class _Handler(BaseHTTPRequestHandler):
         if path in self.server.hung:
             self.server.release.wait()
         status = self.server.statuses.get(path, 200)
-        if status == 200:
+        if status in (200, 500):  # With 500, it has broken after it took the message.
             self.server.received.append((path, json.loads(body or "{}")))
         self.send_response(status)
         self.send_header("Content-Length", "0")
@@ -66,6 +66,12 @@ class Mailbox:
     @property
     def url(self):
         return f"mailto://127.0.0.1:{self.port}?from=flow@example.org&to=duty@example.org"
+
+    async def handle_RCPT(self, server, session, envelope, address, options):  # noqa: N802
+        if address.startswith("gone@"):
+            return "550 No such user"
+        envelope.rcpt_tos.append(address)
+        return "250 OK"
 
     async def handle_DATA(self, server, session, envelope):  # noqa: N802
         self.messages.append(

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from stationflow.alerting import heartbeat, planning, store, tracking
+from stationflow.alerting.delivery import News
 from stationflow.alerting.incident import Action, Incident
 from stationflow.alerting.incident_log import IncidentLog
 from stationflow.alerting.lease import Lease
-from stationflow.alerting.message import compose
 from stationflow.alerting.receivers import Receiver, receivers_of
 from stationflow.alerting.sender import Sender
 from stationflow.alerting.settings import NotifySettings
@@ -123,10 +123,10 @@ class Alerter:
             self._log.save()
         incidents = list(self._log.latest.values())
         if self.lease.is_held(now) and self._failing_since is None and self._due(incidents, now):
-            self._actions = store.latest_actions(
-                self._influx
-            )  # A new mute must take effect at once.
+            # A new mute must take effect at once.
+            self._actions = store.latest_actions(self._influx)
             self._start(incidents, now)
+            self._log.save()  # After a crash, the pages that were opened are still known.
 
     def wait(self, timeout_s: float) -> None:
         """Waits for the notifications in flight."""
@@ -166,30 +166,31 @@ class Alerter:
                 items = planning.due_items(
                     receiver.id, receiver.routes, incidents, self._actions, settings, now
                 )
-                if items:
+                if items or sender.needs_refresh(now):
                     found.append((sender, items))
-                elif not self._is_cut_off:
-                    sender.failure = None  # No notification is waiting for this receiver any more.
+                elif not (self._is_cut_off or receiver.service.refresh_s):
+                    sender.rest(now)
         return found
 
     def _start(self, incidents: Sequence[Incident], now: int) -> None:
         for sender, items in self._due(incidents, now):
             receiver, latest = sender.receiver, self._log.latest
-            sender.start(compose(items, now, self.config.page_url, receiver.fits), items, now)
-            tried = (planning.after_attempt(latest[i.incident.key], i, receiver.id) for i in items)
-            self._log.put(tried, now)
+            news = News(receiver.id, items, [*latest.values()], now, self.config.page_url)
+            sender.start(parcels := receiver.service.parcels(news), now)
+            for item, page in (pair for parcel in parcels for pair in parcel.items):
+                tried = planning.after_attempt(latest[item.incident.key], item, receiver.id, page)
+                self._log.put([tried], now)
 
     def _collect(self, now: int) -> bool:
         has_arrived = False
         for sender in self._senders.values():
-            if attempt := sender.delivered(now):
-                has_arrived, receiver = True, sender.receiver
-                for item in attempt.items:
-                    current = self._log.latest.get(item.incident.key, item.incident)
-                    told = planning.after_delivery(
-                        current, item, receiver.id, receiver.name, attempt.at
-                    )
-                    self._log.put([told], now)
+            for each in sender.delivered(now):
+                has_arrived, receiver, item = True, sender.receiver, each.item
+                current = self._log.latest.get(item.incident.key, item.incident)
+                told = planning.after_delivery(
+                    current, item, receiver.id, receiver.name, each.at, is_sure=each.is_sure
+                )
+                self._log.put([told], now)
         return has_arrived
 
     def _problems(self, now: int) -> list[str]:

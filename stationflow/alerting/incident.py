@@ -71,6 +71,10 @@ class Told:
     at: int
     since: int
     severity: Severity
+    doubts: int = 0
+    """How often in a row the receiver has left open whether this notification arrived."""
+    is_recovery: bool = False
+    """Whether that doubtful notification was the recovery."""
 
 
 @dataclass(frozen=True)
@@ -143,6 +147,8 @@ class Incident:
     """The last notification of each receiver. An entry goes once the recovery has been sent."""
     owed: tuple[str, ...] = ()
     """The receivers to which a notification of this incident could not be delivered yet."""
+    pages: Mapping[str, str] = field(default_factory=dict)
+    """By receiver, the key of the page that it may have open for this check, until resolved."""
     sent: tuple[Sent, ...] = ()
     actions: tuple[Action, ...] = ()
     saved: int = 0

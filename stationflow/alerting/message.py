@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from itertools import groupby
 from typing import Literal
@@ -29,20 +29,24 @@ class Notification:
     title: str
     body: str
     kind: Literal["failure", "warning", "success", "info"] = "info"
+    link: str = ""
+    """The address with which the body may end."""
 
 
 def compose(
-    items: Sequence[Item], now: int, page_url: str | None, fits: Callable[[str, str], bool]
+    items: Sequence[Item], now: int, page_url: str | None, fits: Callable[[Notification], bool]
 ) -> Notification:
     """Writes one notification for the items, in as much detail as the receiver has room for."""
     items = sorted(items, key=_order)
-    title = _title(items)
-    bodies = _bodies(items, now, _link(items, page_url))
-    body = next(each for each in bodies if not each or fits(title, each))
+    title, link = _title(items), _link(items, page_url)
     failing = {item.incident.severity for item in items if item.kind != "recovery"}
-    if not failing:
-        return Notification(title, body or "Recovered", "success")
-    return Notification(title, body or "Failing", "failure" if "alarm" in failing else "warning")
+    shortest = Notification(title, "Recovered", "success", link)
+    if failing:
+        shortest = Notification(
+            title, "Failing", "failure" if "alarm" in failing else "warning", link
+        )
+    versions = (replace(shortest, body=body) for body in _bodies(items, now, link))
+    return next(filter(fits, versions), shortest)
 
 
 def _order(item: Item) -> tuple[int, bool, str, str]:
@@ -77,7 +81,7 @@ def _name(incident: Incident) -> str:
 
 
 def _bodies(items: Sequence[Item], now: int, link: str) -> Iterator[str]:
-    """Yields ever shorter versions of the body. The last is empty."""
+    """Yields ever shorter versions of the body."""
     advice = _advice(items)
     if len(items) <= _MOST_IN_FULL:
         entries = [_entry(item, now) for item in items]
@@ -92,7 +96,6 @@ def _bodies(items: Sequence[Item], now: int, link: str) -> Iterator[str]:
     shortest = _paragraphs(*_summaries(items, now, 3))
     for length in (len(shortest), *range(len(shortest) // 10 * 10, 0, -10)):
         yield shortest[:length]
-    yield ""
 
 
 def _entry(item: Item, now: int) -> str:
@@ -149,7 +152,11 @@ def _link(items: Sequence[Item], page_url: str | None) -> str:
         return ""
     (station, *others) = {item.incident.station for item in items}
     is_one = not others and not items[0].incident.is_pipeline
-    return page_url.rstrip("/") + "/" + (station_path(station) if is_one else "")
+    path = station_path(station) if is_one else ""
+    # Markdown would take these characters for emphasis, or for the end of the link.
+    return (
+        page_url.rstrip("/") + "/" + re.sub(r"[_~]|(?<!\.)\.$", lambda m: f"%{ord(m[0]):X}", path)
+    )
 
 
 def _lasted(item: Item) -> str:

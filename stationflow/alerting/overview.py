@@ -5,10 +5,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from stationflow.alerting import store
-from stationflow.alerting.incident import Action, Incident, acknowledgement, mute_of, stamp
+from stationflow.alerting.incident import (
+    PIPELINE,
+    Action,
+    Incident,
+    acknowledgement,
+    mute_of,
+    stamp,
+)
 from stationflow.alerting.lease import read_problems
 from stationflow.core import wording
-from stationflow.health.verdicts.verdict import Verdict
+from stationflow.health.verdicts.verdict import Failure, Verdict
 from stationflow.store.influx.client import InfluxClient
 
 _VERDICT_KEYS = (
@@ -68,6 +75,12 @@ def read_overview(influx: InfluxClient, now: int, *, has_receivers: bool = False
     if (problems := read_problems(influx, now)) is None:
         problems = [_NOBODY_NOTIFIED] if has_receivers else []
     return Overview(now, dict(incidents), store.latest_actions(influx), problems)
+
+
+def covers(actions: Sequence[Action], now: int, verdict: Verdict | None, failure: Failure) -> bool:
+    """Whether a mute covers a failure of a station, or with None of the pipeline."""
+    mute = mute_of(verdict.station if verdict else PIPELINE, actions)
+    return mute is not None and mute.until > now
 
 
 def status_json(verdict: Verdict, overview: Overview) -> dict[str, object]:

@@ -26,6 +26,8 @@ from stationflow.core.batch import MINUTE, SECOND
 FLAPPING_FROM = 3
 """This many incidents of one check within an hour are notified as one."""
 FLAPPING_ENDS_AFTER = 15 * MINUTE
+REPEATS_IN_DOUBT = (MINUTE, 30 * MINUTE)
+"""A notification that may have arrived is sent again after these times, and then no more."""
 _SENT_KEPT = 30
 
 
@@ -70,7 +72,9 @@ def due_items(
     for station, own in by_station.items():
         wanted = [each for each in own if _concerns(receiver, routes, each)]
         mute = mute_of(station, actions) if wanted else None
-        if not wanted or (mute and mute.until > now):
+        if mute and mute.until > now:  # To resolve a page wakes nobody.
+            wanted = [each for each in wanted if not each.is_open and receiver in each.pages]
+        if not wanted:
             continue
         is_acknowledged = acknowledgement(own, actions) is not None
         for incident in wanted:
@@ -88,24 +92,36 @@ def due_items(
     return [item for ready, _, item in waiting if ready <= now]
 
 
-def after_attempt(incident: Incident, item: Item, receiver: str) -> Incident:
+def after_attempt(incident: Incident, item: Item, receiver: str, page: str = "") -> Incident:
     """Notes that a failure is being sent, so that it is still owed if the incident ends first."""
+    if page and item.kind != "recovery":
+        incident = replace(incident, pages={**incident.pages, receiver: page})
     if item.kind != "failure" or receiver in incident.owed:
         return incident
     return replace(incident, owed=(*incident.owed, receiver))
 
 
-def after_delivery(incident: Incident, item: Item, receiver: str, name: str, at: int) -> Incident:
+def after_delivery(
+    incident: Incident, item: Item, receiver: str, name: str, at: int, *, is_sure: bool = True
+) -> Incident:
     """Records a delivery in the latest incident of the item's station and check.
 
-    That may be a newer incident than the item's.
+    That may be a newer incident than the item's. Without `is_sure`, it may not have arrived.
     """
-    told = {key: each for key, each in incident.told.items() if key != receiver}
-    if item.kind != "recovery":
-        told[receiver] = Told(at, item.since, item.incident.severity)
+    told, pages, is_recovery = dict(incident.told), dict(incident.pages), item.kind == "recovery"
+    before = told.pop(receiver, None)
+    is_repeat = before and before.is_recovery == is_recovery and incident.escalated <= before.at
+    doubts = 1 + (before.doubts if before and is_repeat else 0)
+    if is_sure or item.kind == "reminder" or doubts > len(REPEATS_IN_DOUBT):
+        doubts = 0
+    if doubts or not is_recovery:
+        told[receiver] = Told(at, item.since, item.incident.severity, doubts, is_recovery)
+    else:
+        pages.pop(receiver, None)
     return replace(
         incident,
         told=told,
+        pages=pages,
         owed=tuple(each for each in incident.owed if each != receiver),
         sent=(*incident.sent, Sent(at, name, item.kind))[-_SENT_KEPT:],
     )
@@ -113,7 +129,7 @@ def after_delivery(incident: Incident, item: Item, receiver: str, name: str, at:
 
 def _concerns(receiver: str, routes: Sequence[Route], incident: Incident) -> bool:
     if not incident.is_open:
-        return receiver in incident.told or receiver in incident.owed
+        return any(receiver in each for each in (incident.told, incident.owed, incident.pages))
     return any(
         route.takes_severity(incident.severity)
         and (incident.check == "down" or route.takes_station(incident.station, incident.group))
@@ -126,6 +142,9 @@ def _next(
 ) -> tuple[Kind, float, float]:
     """The kind of the next notification, when it may join another, and when it is due."""
     wait, repeat = settings.group_wait_s * SECOND, settings.repeat_s * SECOND or inf
+    again = told.at + REPEATS_IN_DOUBT[told.doubts - 1] if told and told.doubts else None
+    if told and again and told.is_recovery:
+        return "recovery", again, again
     if incident.end is not None:
         calm = RETURNS_WITHIN if is_daily(incident) else FLAPPING_ENDS_AFTER * is_flapping(incident)
         ready = incident.end + calm
@@ -136,4 +155,6 @@ def _next(
     if incident.escalated > told.at or (incident.severity, told.severity) == ("alarm", "warning"):
         ready = max(incident.escalated, incident.start)
         return "failure", ready, ready + wait
+    if again:
+        return "failure", again, again
     return "reminder", told.at + repeat / 2, told.at + repeat

@@ -12,19 +12,21 @@ from itertools import pairwise
 from pydantic import TypeAdapter
 
 from stationflow.alerting.incident import Action, Incident
-from stationflow.core.batch import EARLIEST, Batch, Series
+from stationflow.core.batch import EARLIEST, Batch, Series, single
 from stationflow.core.errors import ServiceError
 from stationflow.core.names import legal_text
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.write import Writer
 from stationflow.store.notes import Tags, note_point, read_history, read_notes
 
-INCIDENTS, ACTIONS = "incidents", "incident_actions"
+INCIDENTS, SPANS, ACTIONS = "incidents", "incident_spans", "incident_actions"
 
 
 def save_incidents(writer: Writer, incidents: Sequence[Incident]) -> None:
     """Stores incidents in order. The last of a station and check becomes the current one."""
-    _write(writer, [_point(writer.influx, each) for each in incidents])
+    ended = (each for each in incidents if not (each.is_open or each.is_end_saved))
+    spans = [point for each in ended for point in _span_points(each)]
+    _write(writer, [*(_point(writer.influx, each) for each in incidents), *spans])
 
 
 def save_action(writer: Writer, action: Action) -> None:
@@ -109,6 +111,15 @@ def _point(influx: InfluxClient, incident: Incident) -> Batch:
     }
     tags = ("check", incident.check), ("station", incident.station)
     return note_point(influx, Series(INCIDENTS, tags), fields)
+
+
+def _span_points(incident: Incident) -> Iterator[Batch]:
+    """A point at the end of each span, for Grafana to shade the samples at fault."""
+    for span in incident.spans:
+        tags = {"station": incident.station, "check": incident.check, "channel": span.name}
+        worst = incident.worst.get(span.name)
+        reason = f"{span.name} {worst.reason}".strip() if worst else incident.reason
+        yield single(SPANS, tags, span.end, {"start_ms": span.start // 1_000_000, "reason": reason})
 
 
 def _write(writer: Writer, points: Sequence[Batch]) -> None:

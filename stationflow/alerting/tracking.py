@@ -11,7 +11,6 @@ from stationflow.alerting.incident import (
     FaultSpan,
     Incident,
     Key,
-    Told,
 )
 from stationflow.core.batch import HOUR, MINUTE, SECOND
 from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
@@ -43,6 +42,7 @@ def of_stations(latest: Incidents, verdicts: Sequence[Verdict], now: int) -> Ite
         judged = by_station.get(incident.station)
         if judged is None or not judged.raises_alerts:
             # The station was retired, put in maintenance or forgotten, so no recovery is sent.
+            # Its pages are still resolved.
             yield replace(incident, end=now, told={}, owed=(), spans=closed(incident.spans))
         elif incident.check not in judged.faults and _can_clear(incident, judged):
             yield replace(incident, end=now, spans=_ended(incident, judged))
@@ -87,7 +87,9 @@ def brought_back(latest: Incidents, now: int) -> Iterator[Incident]:
 
     Otherwise they could be neither notified nor cleared until those times had come.
     """
-    for each in (each for each in latest.values() if each.is_open or each.told or each.owed):
+    for each in (
+        each for each in latest.values() if each.is_open or each.told or each.owed or each.pages
+    ):
         told = each.told.items()
         if max(each.end or each.start, each.escalated, *(t.at for _, t in told)) > now + MINUTE:
             yield replace(
@@ -97,7 +99,7 @@ def brought_back(latest: Incidents, now: int) -> Iterator[Incident]:
                 escalated=min(each.escalated, now),
                 returned=min(each.returned, now),
                 quiet_until=min(each.quiet_until, now + _AFTERMATH_LASTS),
-                told={to: Told(min(t.at, now), min(t.since, now), t.severity) for to, t in told},
+                told={to: replace(t, at=min(t.at, now), since=min(t.since, now)) for to, t in told},
             )
 
 
@@ -111,6 +113,8 @@ def _failing(
     latest: Incidents, station: str, group: str | None, failure: Failure, now: int, lasts: int
 ) -> Iterator[Incident]:
     before = latest.get((station, failure.check))
+    if before and not before.is_open:  # A receiver may have had the recovery, so it is told anew.
+        before = replace(before, told={to: t for to, t in before.told.items() if not t.is_recovery})
     if before and not before.is_open and _has_come_back(before, failure, now):
         before = replace(before, end=None, returned=now, is_end_saved=False)
     if before and before.is_open:
@@ -143,7 +147,9 @@ def _failing(
         # If a receiver was not notified of the last incident's end, it needs no notification of
         # this start.
         starts = tuple(each for each in (*before.earlier_starts, before.start) if now - each < HOUR)
-        incident = replace(incident, earlier_starts=starts, told=before.told, owed=before.owed)
+        incident = replace(
+            incident, earlier_starts=starts, told=before.told, owed=before.owed, pages=before.pages
+        )
     yield with_failure(incident, failure, now)
 
 

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from stationflow.alerting import heartbeat
+from stationflow.alerting.delivery import DeliveryError
 from stationflow.alerting.message import Notification
-from stationflow.alerting.receivers import DeliveryError, Receiver, receivers_of
+from stationflow.alerting.receivers import Receiver, receivers_of
 from stationflow.alerting.settings import Route
 from stationflow.core.errors import ServiceError, UserError
 from stationflow.settings.model import Settings
@@ -26,6 +27,7 @@ def trials(settings: Settings, send: bool) -> Iterator[tuple[str, Callable[[], s
         )
     elif not send:
         found = f"receivers: {len(receivers)}; `check --notify` sends each a test"
+        found += "".join(f"; {r.name}: {r.service.remark}" for r in receivers if r.service.remark)
         yield "notify", lambda: found if receivers else "nobody is notified; see urls in [notify]"
         return
     for receiver in receivers:
@@ -42,10 +44,10 @@ def _send(receiver: Receiver) -> str:
     takes = ", and ".join(map(_describe, receiver.routes))
     body = f"This is a test from {socket.gethostname()}. You will be notified of {takes}."
     try:
-        receiver.send(Notification("TEST: stationflow can reach you", body))
+        receiver.service.test(Notification("TEST: stationflow can reach you", body))
     except DeliveryError as error:
         raise ServiceError(str(error)) from None
-    return "a test message was sent"
+    return "; ".join(filter(None, ["a test message was sent", receiver.service.remark]))
 
 
 def _describe(route: Route) -> str:

@@ -4,11 +4,14 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from threading import Event, Thread
 
 from stationflow.alerting.alerter import OUTAGE_AFTER, Alerter, NotifyConfig
+from stationflow.alerting.overview import covers
+from stationflow.alerting.store import latest_actions
 from stationflow.core.batch import MINUTE, SECOND
 from stationflow.core.clock import Clock
 from stationflow.core.disks import Disks
@@ -93,7 +96,8 @@ class StatusLoop:
         if leads:
             self.alerter.observe(network, lasting_error("Kafka", OUTAGE_AFTER / SECOND))
         if writes_status:
-            points, refusals = self._points.batches(network, self._reader.positions), []
+            is_muted = partial(covers, latest_actions(self._influx), network.now)
+            points, refusals = self._points.batches(network, self._reader.positions, is_muted), []
             while some := [*islice(points, _POINTS_AT_ONCE)]:
                 refusals += self._writer.write(some)
             if refusals:

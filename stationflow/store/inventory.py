@@ -22,7 +22,7 @@ _ROWS_AT_ONCE = 20_000
 # What stationflow stores about a station beside its samples.
 _DERIVED = (
     *("health", "geomag_activity", "geomag_k_estimate", "series_state", "channel_info"),
-    *("station_status", "station_failures", "incidents"),
+    *("station_status", "station_failures", "incidents", "incident_spans"),
 )
 
 

@@ -47,7 +47,9 @@ class World:
         given = {"urls": [self.hooks.url()], "repeat_s": 0} | settings
         config = NotifyConfig.of(NotifySettings(**given), "https://example.org/flow")
         for receiver in config.receivers:
-            receiver.service.request_rate_per_sec = 0  # Apprise's pause is by the wall clock.
+            messenger = getattr(receiver.service, "messenger", receiver.service)
+            if hasattr(messenger, "plugin"):
+                messenger.plugin.request_rate_per_sec = 0  # Apprise's pause is by the wall clock.
         return config
 
     def start(self, home="a", **settings):

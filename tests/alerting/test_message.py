@@ -1,11 +1,16 @@
 """A message fits its receiver, and a bad URL or a failure is explained without the secret."""
 
-import pytest
+import json
 
+import pytest
+import requests
+from markdown_it import MarkdownIt
+
+from stationflow.alerting.delivery import DeliveryError
 from stationflow.alerting.incident import Incident
 from stationflow.alerting.message import Notification, compose
 from stationflow.alerting.planning import Item
-from stationflow.alerting.receivers import DeliveryError, receivers_of
+from stationflow.alerting.receivers import receivers_of
 from stationflow.alerting.settings import NotifySettings
 from stationflow.core.errors import UserError
 from stationflow.deploy.servers.ports import free_ports
@@ -16,7 +21,7 @@ NOW = ns("2024-06-13T14:37")
 
 def receiver(url):
     (found,) = receivers_of(NotifySettings(urls=[url]))
-    return found
+    return found.service
 
 
 @pytest.mark.parametrize("count", [1, 9, 500])
@@ -84,3 +89,76 @@ def test_a_failure_gives_its_cause(hooks):
         with pytest.raises(DeliveryError) as failure:
             receiver(url).send(Notification("refused", "timed out with error=404"))
         assert str(failure.value) == cause
+
+
+def outage(count, station="STATION_{:03}"):
+    reason = "silent for 50 s (limit 45 s)"
+    incidents = (Incident(station.format(n), "silent", NOW, "alarm", reason) for n in range(count))
+    return [Item("failure", each, NOW) for each in incidents]
+
+
+@pytest.fixture
+def posted(monkeypatch):
+    """The bodies of requests to services whose address is fixed. None leaves this process."""
+    bodies, answer = [], requests.Response()
+    answer.status_code, answer._content = 200, b"{}"
+    monkeypatch.setattr(
+        requests, "post", lambda _, data, **__: bodies.append(json.loads(data)) or answer
+    )
+    return bodies
+
+
+DISCORD = "discord://1234567890/abcdefghijklmnopqrstuvwxyz"
+
+
+def test_no_size_of_outage_is_too_long_for_discord(posted):
+    discord = receiver(DISCORD)
+    discord.plugin.request_rate_per_sec = 0
+    for count in range(100, 500, 7):
+        discord.send(compose(outage(count, "S{:03}"), NOW, "https://example.org", discord.fits))
+    assert 1900 < max(len(each["content"]) for each in posted) <= 2000
+
+
+@pytest.mark.parametrize("url", [DISCORD, "mmost://127.0.0.1/abc", "workflow://127.0.0.1:443/a/b"])
+def test_the_link_survives_markdown(url, posted):
+    service = receiver(url)
+    service.send(compose(outage(1, "_a_*b*."), NOW, "https://my-status.example.org", service.fits))
+    (body,) = posted
+    card = body.get("attachments", [{}])[0].get("content", {}).get("body", [{}])[-1]
+    tokens = MarkdownIt().parseInline(card.get("text") or body.get("content") or body["text"])
+    shown = tokens[0].children
+    address = "https://my-status.example.org/station/%5Fa%5F%2Ab%2A%2E"
+    assert "em_open" not in [each.type for each in shown]
+    if card:
+        assert [each.attrs["href"] for each in shown if each.type == "link_open"] == [address]
+    else:
+        assert tokens[0].content.endswith(f"\n{address}")
+
+
+@pytest.mark.parametrize(
+    ("url", "password"),
+    [
+        ("mailtos://me:a;b,c@example.org", "a;b,c"),
+        ("mailtos://example.org?user=me&pass=a%3Bb,c", "a;b,c"),
+        ("mailtos://example.org?user=me&pass=a;to=duty@example.org", "a"),
+        ("mailtos://example.org?user=me&pass=a;b,c", None),
+        ("mailtos://example.org?user=me&pass=a;b=c", None),
+        ("json://me:a:b@127.0.0.1", None),
+        ("mailtos://me:a@b@example.org", None),
+    ],
+)
+def test_a_password_is_taken_whole_or_refused_with_how_to_escape_it(url, password):
+    if password:
+        assert receiver(url).plugin.password == password
+    else:
+        with pytest.raises(UserError, match="write ; as %3B"):
+            receiver(url)
+
+
+def test_a_receiver_has_longer_to_answer_than_apprise_gives_it():
+    assert receiver("json://127.0.0.1").plugin.request_timeout[1] == 30
+    assert receiver("json://127.0.0.1?rto=2").plugin.request_timeout[1] == 2
+
+
+def test_a_pager_that_cannot_be_resolved_says_so():
+    assert "cannot resolve" in receiver(f"spike://{'a' * 32}").remark

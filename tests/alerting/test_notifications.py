@@ -362,3 +362,22 @@ def test_an_unmute_is_not_shown_as_a_second_mute(hut):
     hut.act("mute", "HUT", until=hut.now)
     (incident,) = hut.incidents()
     assert [each["action"] for each in incident.as_json()["actions"]] == ["mute", "unmute"]
+
+
+def test_a_message_that_may_have_arrived_is_sent_three_times_at_most(hut, hooks):
+    hooks.statuses["all"] = 500
+    hut.start()
+    set_battery(hut, 9.1, 300, step=15 * SECOND)
+    assert hooks.titles() == [FAILS] * 2
+    hut.run(3 * 3600, step=900 * SECOND)
+    assert "HTTP status 500; each is sent at most 3 times" in hut.overview().problems[0]
+    set_battery(hut, 12.6, 3 * 3600, step=900 * SECOND)
+    assert hooks.titles() == [FAILS] * 3 + [RECOVERS] * 3
+
+
+def test_one_refused_address_repeats_nothing_to_the_others_and_shows(hut):
+    with mail_server() as mailbox:
+        hut.start(urls=[f"{mailbox.url},gone@example.org"])
+        set_battery(hut, 9.1, 300, step=15 * SECOND)
+    assert [each["Subject"] for each in mailbox.messages] == [FAILS]
+    assert "only some of its addresses" in hut.overview().problems[0]

@@ -46,13 +46,12 @@ def test_live_station_always_has_its_state_and_its_flags_when_they_matter():
     }
 
 
-def test_failure_is_one_series_until_its_channels_change():
+def test_the_tags_of_a_failure_hold_none_of_its_figures():
     def verdict_at(second):
-        channels = ["a", "b"][: 1 + (second >= 50)]
-        return replace(SILENT, failures=[Failure("flat", "alarm", f"for {second} s\\", channels)])
+        failure = Failure("flat", "alarm", f"for {second} s", ["a", "b"])
+        return replace(SILENT, failures=[failure]) if second % 20 else WELL
 
-    found = written(verdict_at, 100, "station_failures")
+    found = written(verdict_at, 100, "station_failures").values()
 
-    assert [each.tags["reason"] for each in found.values()] == (
-        ["for 0 s%5C"] * 5 + ["for 50 s%5C"] * 5
-    )
+    assert len({each.series for each in found}) == 1
+    assert [each.fields["detail"][0] for each in found] == [f"for {n} s" for n in range(10, 99, 20)]

@@ -8,13 +8,14 @@ import polars as pl
 from stationflow.cli.terminal import output
 from stationflow.core.batch import Batch, Series
 from stationflow.core.frames import to_series
+from stationflow.core.names import legal_names
 
 
 def print_records(fields_of: Mapping[Series, Iterable[str]], batches: Iterable[Batch]) -> None:
     """Prints the records of the series in `fields_of` as CSV."""
     tags = list(dict.fromkeys(key for series in fields_of for key, _ in series.tags))
     fields = list(dict.fromkeys(name for names in fields_of.values() for name in names))
-    output.print_csv([["time", "measurement", *tags, *fields]])
+    output.print_csv([["time", *legal_names(("measurement", *tags), tuple(fields)), *fields]])
     sys.stdout.flush()
     for batch in batches:
         if batch.series not in fields_of:

@@ -111,7 +111,10 @@ def _datasource(influx: InfluxSettings) -> dict[str, Any]:
 def _alerting(groups: list[dict[str, Any]], alerts: AlertSettings) -> dict[str, Any]:
     """The alerting file. Each rule names its contact point, so the site's own policies stay."""
     urls = _hook_urls(alerts)
-    settings = {kind: {"url": f"${name}"} for kind, name in _HOOKS.items() if name in urls}
+    # An empty URL would stop Grafana at its start. The fragment prevents that, and is never sent.
+    settings = {
+        kind: {"url": f"${name}#stationflow"} for kind, name in _HOOKS.items() if name in urls
+    }
     if alerts.email:
         settings["email"] = {"addresses": _literal(";".join(alerts.email))}
     document: dict[str, Any] = {"groups": groups}

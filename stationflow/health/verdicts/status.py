@@ -46,11 +46,11 @@ class NetworkStatus:
     @property
     def failures(self) -> list[Failure]:
         """The pipeline's own checks that fail."""
-        behind_s = self.pipeline["behind_s"]
+        behind_s = self.pipeline.get("behind_s", 0)
         return [
             pipeline_failure(name, count, behind_s, self.details.get(name, ""))
             for name in PIPELINE_CHECKS
-            if (count := self.pipeline[name])
+            if (count := self.pipeline.get(name))
         ]
 
 

@@ -4,7 +4,7 @@ Only what a query may want at once is written each time. The rest is written whe
 then again just often enough to be found.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,8 @@ from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Batch, single
 from stationflow.core.names import legal_tags
 from stationflow.health.checks import CHECKS
 from stationflow.health.verdicts.dashboard_links import link_fields
-from stationflow.health.verdicts.verdict import LEVELS, Verdict
+from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
+from stationflow.health.verdicts.verdict import LEVELS, Failure, Verdict
 from stationflow.store.windows import health_tags
 
 if TYPE_CHECKING:
@@ -30,6 +31,8 @@ _REPEAT = MINUTE
 
 Fields = dict[str, float | str | None]
 Position = tuple[float | None, float | None]
+IsMuted = Callable[[Verdict | None, Failure], bool]
+"""Whether a mute covers a failure of a station, or with None of the pipeline."""
 
 
 @dataclass
@@ -55,8 +58,8 @@ class _Written:
 
     whole: _Schedule = field(default_factory=_Schedule)
     units: _Schedule = field(default_factory=_Schedule)
-    reasons: dict[object, str] = field(default_factory=dict)
-    """For each failure, the reason that it had when it began."""
+    severities: dict[str, dict[str, str]] = field(default_factory=dict)
+    """For each check that fails, each severity that it has had, with its `reason` tag then."""
 
 
 class StatusPoints:
@@ -66,19 +69,27 @@ class StatusPoints:
         self._stations: dict[str, _Written] = {}
 
     def batches(
-        self, network: "NetworkStatus", positions: Mapping[str, tuple[float, float]]
+        self,
+        network: "NetworkStatus",
+        positions: Mapping[str, tuple[float, float]],
+        is_muted: IsMuted = lambda *_: False,
     ) -> Iterator[Batch]:
         # A round time, so that two consumers that both act as leader write one point.
         stamp = network.now // (PERIOD_S * SECOND) * PERIOD_S * SECOND
-        yield single("pipeline", {"role": "status"}, stamp, network.pipeline)
+        muted = {each.check for each in network.failures if is_muted(None, each)}
+        facts = {**network.pipeline} | {
+            f"alert_{name}": network.pipeline.get(name, 0) * (name not in muted)
+            for name in PIPELINE_CHECKS
+        }
+        yield single("pipeline", {"role": "status"}, stamp, facts)
         # With this, a rule's query tells "nothing fails" from "nobody is judging".
-        yield single("station_failures", {"check": "none"}, stamp, {"failing": 0})
+        yield single("station_failures", {"check": "none"}, stamp, {"failing": 0, "alert": 0})
         before, self._stations = self._stations, {}
         for verdict in network.verdicts:
             written = self._stations[verdict.station] = before.get(verdict.station) or _Written()
             position = positions.get(verdict.station, (None, None))
             yield from _station(verdict, position, written, stamp)
-            yield from _failures(verdict, written, stamp)
+            yield from _failures(verdict, written, stamp, is_muted)
 
 
 def _station(
@@ -139,19 +150,30 @@ def _details(verdict: Verdict, now: int) -> Fields:
     }
 
 
-def _failures(verdict: Verdict, written: _Written, stamp: int) -> Iterator[Batch]:
-    """A point for each failure, with its reason as a tag, since a rule can quote only tags.
+def _failures(
+    verdict: Verdict, written: _Written, stamp: int, is_muted: IsMuted
+) -> Iterator[Batch]:
+    """A point for each failure, and for each other severity that it has had.
 
-    Each distinct text makes a series, so a failure keeps its first reason.
+    Grafana tells alerts apart by their severity, and calls one resolved when its points stop.
     """
-    before, written.reasons = written.reasons, {}
+    before, written.severities = written.severities, {}
     for failure in verdict.failures:
-        key = failure.check, failure.severity, frozenset(failure.channels)
-        reason = written.reasons[key] = before.get(key, failure.reason)
-        tags = {
-            "station": verdict.station,
-            "check": failure.check,
-            "severity": SEVERITY_LABELS[failure.severity],
-            "reason": reason,
-        }
-        yield single("station_failures", dict(legal_tags((*tags.items(),))), stamp, {"failing": 1})
+        had = written.severities[failure.check] = before.get(failure.check, {})
+        had.setdefault(failure.severity, _short_reason(failure))
+        alert: Fields = {"alert": float(not is_muted(verdict, failure))}
+        for severity, reason in had.items():
+            tags = {"station": verdict.station, "check": failure.check, "reason": reason}
+            tags["severity"] = SEVERITY_LABELS[severity]
+            own: Fields = (
+                {"failing": 1, "detail": failure.reason} if severity == failure.severity else {}
+            )
+            yield single("station_failures", dict(legal_tags((*tags.items(),))), stamp, alert | own)
+
+
+def _short_reason(failure: Failure) -> str:
+    """The first channel and the check. A rule can quote only tags, and each text is a series."""
+    title = CHECKS[failure.check].title.lower() if failure.check in CHECKS else failure.check
+    if not failure.channels:
+        return title
+    return f"{failure.channels[0]}{' and others' * (len(failure.channels) > 1)}, {title}"

@@ -45,8 +45,11 @@ def files_of(home: Path, series: Sequence[Series]) -> list[SourceFile]:
     if not os.path.exists(path):
         return []
     keys = json.dumps([json.dumps(each, separators=(",", ":")) for each in series])
+    # SQLite must create the write-ahead log to read a closed ledger, unless that cannot change.
+    is_closed = not os.path.exists(f"{path}-wal") and not os.access(home, os.W_OK)
+    address = f"{path.as_uri()}?{'immutable=1' if is_closed else 'mode=ro'}"
     try:
-        with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True, timeout=2)) as ledger:
+        with closing(sqlite3.connect(address, uri=True, timeout=2)) as ledger:
             if ledger.execute("PRAGMA user_version").fetchone() != (VERSION,):
                 raise sqlite3.Error("it is of another version of stationflow")
             own, failed = (

@@ -358,6 +358,7 @@ class Pass:
             fold()  # Other files have had a turn meanwhile.
         if isinstance(batch, TakenBack):
             self._outline, self.counts.samples = Outline(), 0
+            self._log_removal("its further rows show that they were misread")
         elif len(batch):
             self._outline.add(batch)
             self.counts.samples += count_values(batch) if batch.profile else 0

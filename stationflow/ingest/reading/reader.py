@@ -64,7 +64,8 @@ class Problems:
         """The first loss, or else the first warning, and how many more there are."""
         if not self.first:
             return ""
-        shown = next((problem for problem in self.first if problem.lost), self.first[0])
+        # Every file of a folder may lack its station, and that must not hide what is its own.
+        shown = min(self.first, key=lambda each: (not each.lost, "names no station" in each.cause))
         others = self.count - shown.count
         return f"{shown}; and {others} more" if others else str(shown)
 

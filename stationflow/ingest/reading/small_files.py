@@ -75,6 +75,7 @@ class SmallFiles:
     ) -> None:
         self._ledger, self._rules, self._final_s = ledger, rules, final_s
         self._precedents, self._blank = precedents, altered(_BLANK, rules=rules.digest)
+        self._warned = "", ""
         self._done = metrics.FILES.labels("done")
         self._facts: dict[object, _Facts] = {}
         """The header facts last sent, by series and day."""
@@ -189,7 +190,9 @@ class SmallFiles:
                 self._send_facts(file, batch, outbox)
         outbox.after_ack(partial(self._ledger.save, file))
         self._done.inc()
-        if file.reason:
+        # A warning that one file after another has is logged for the first.
+        if file.reason and (warning := (os.path.dirname(file.path), file.reason)) != self._warned:
+            self._warned = warning
             log.warning("%s: %s", file.path, file.reason)
 
     def _send_facts(self, file: FileRecord, batch: Batch, outbox: Outbox) -> None:

@@ -125,6 +125,7 @@ def open_dashboard(influx, name, span_ms=None, **wanted):
         key, options = variable["name"], variable["query"].split(",")
         if variable["type"] == "query":
             tables = influx.query(view.expand(variable["query"]))
+            assert all(None not in row for each in tables for row in each.rows), "Grafana breaks"
             options = list(dict.fromkeys(map(_as_text, values_in(tables))))
             options += [each["value"] for each in variable.get("staticOptions", ())]
         default = (options if variable["includeAll"] else options[:1]) or [""]

@@ -98,7 +98,7 @@ def test_rules_notify_the_contacts_in_the_settings_and_others_are_deleted():
 
     (contact,) = document["contactPoints"]
     assert {each["type"]: each["settings"] for each in contact["receivers"]} == {
-        "slack": {"url": HOOK},
+        "slack": {"url": f"{HOOK}#stationflow"},  # It is not empty even without the variable.
         "email": {"addresses": "a$b@example.org;duty@example.org"},
     }
     (group,) = document["groups"]
@@ -191,3 +191,12 @@ def test_samples_are_read_only_as_aggregates_of_one_station_over_the_time_range(
     assert of_samples
     for query in of_samples:
         assert re.search(r"\$\{station:regex\}.*\$timeFilter.*GROUP BY time\(", query), query
+
+
+def test_the_frame_that_gives_a_unit_is_never_left_to_be_drawn():
+    panels = (panel for board in DASHBOARDS.values() for panel in board["panels"])
+    steps = [[each["id"] for each in panel.get("transformations", ())] for panel in panels]
+    after_unit = [
+        each[each.index("configFromData") + 1] for each in steps if "configFromData" in each
+    ]
+    assert set(after_unit) == {"filterByRefId"}

@@ -165,15 +165,18 @@ def test_notification_gives_the_channel_and_the_reason(network):
     ((labels, summary),) = alerts(network, RULES["clipping"])
 
     assert labels == {"station": "CLIP", "check": "clipping", "severity": "critical"}
-    assert summary.startswith("CLIP: ch01 ")
-    assert "60" in summary
+    assert summary == "CLIP: ch01, clipping"
 
 
-def judged(points, ago_s, *failures):
+def judged(points, ago_s, *failures, is_muted=False):
     verdict = Verdict("S", "warning" if failures else "ok", [], list(failures))
     flags = dict.fromkeys(["down", "lagging", "behind_s", "failed_files", "dead_letters"], 0)
     return list(
-        points.batches(NetworkStatus(time.time_ns() - ago_s * SECOND, [verdict], flags), {})
+        points.batches(
+            NetworkStatus(time.time_ns() - ago_s * SECOND, [verdict], flags),
+            {},
+            lambda *_: is_muted,
+        )
     )
 
 
@@ -199,3 +202,43 @@ def test_history_of_pipeline_down_shows_when_no_consumer_wrote(sink):
     down = [ago_ms for ago_ms in down if ago_ms <= 800_000]
     assert 9 <= len(down) <= 10
     assert all(300_000 < ago_ms <= 620_000 for ago_ms in down)
+
+
+def test_a_warning_that_becomes_an_alarm_is_not_resolved_and_a_mute_silences_both(sink):
+    points, seen = StatusPoints(), []
+    for ago_s in range(1500, 0, -60):
+        low = Failure(
+            "out_of_range", "warning" if ago_s > 1400 else "alarm", f"{ago_s} V", ["BattV"]
+        )
+        sink.writer.write(judged(points, ago_s, low, is_muted=ago_s < 500))
+        found = alerts(sink.influx, RULES["out_of_range"], -ago_s)
+        seen.append(sorted(labels["severity"] for labels, _ in found))
+
+    assert (seen[:2], seen[2:17], seen[-2:]) == (
+        [["warning"]] * 2,
+        [["critical", "warning"]] * 15,
+        [[]] * 2,
+    )
+    saved = sink.influx.query(
+        'SELECT count("failing") FROM station_failures GROUP BY "severity", "reason"'
+    )
+    counts = {(each.tags["severity"], each.tags["reason"]): each.rows[0][1] for each in saved}
+    assert counts == {
+        ("warning", "BattV, out of range"): 2,
+        ("critical", "BattV, out of range"): 23,
+        ("", ""): 25,
+    }
+
+
+def test_a_mute_of_the_pipeline_silences_its_rules(sink):
+    network = NetworkStatus(time.time_ns(), [], {"down": 0, "behind_s": 0, "failed_files": 2})
+    sink.writer.write(list(StatusPoints().batches(network, {}, lambda *_: True)))
+    assert outcomes(sink.influx) == {}
+
+
+def test_a_file_of_two_rows_leaves_no_variable_null(sink, tmp_path):
+    rows = "time,station,x\n2024-06-13 10:00,S,1\n2024-06-13 10:01,S,2\n"
+    store(sink, decode(tmp_path / "two.csv", rows).batches)
+    for name in DASHBOARDS:
+        view = open_dashboard(sink.influx, name)
+        assert all(isinstance(view.run(panel), list) for panel in view.dashboard["panels"])

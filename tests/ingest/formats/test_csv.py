@@ -331,7 +331,7 @@ def test_groups_of_thousands_are_read_where_they_leave_no_doubt(path):
 
 def test_one_sensor_in_long_form_keeps_its_series_and_a_second_gets_tags(path):
     one = hourly("temp,1", "temp,2", names="sensor,value")
-    assert "sensor" not in clean(path, one, station="A").batches[-1].tags
+    assert "sensor" not in decode(path, one, station="A").batches[-1].tags
     steps = follow(path, [one.encode(), (one + "2024-06-13 01:00,rh,80\n").encode()])
     arrived = Reading([batch for step in steps for batch in step], None)
     assert standing(arrived) == standing(decode(path))

@@ -79,4 +79,6 @@ def with_unit(panel: timeseries.Panel, *conditions: str) -> timeseries.Panel:
     query = Query(select(latest("axis_unit"), "channel_info", *conditions, UNITS_KEPT))
     mappings = [{"fieldName": "axis_unit", "handlerKey": "unit"}]
     unit = panels.transformation("configFromData", configRefId="unit", mappings=mappings)
-    return panel.with_target(replace(query.as_table(), ref_id="unit")).with_transformation(unit)
+    panel.with_target(replace(query.as_table(), ref_id="unit")).with_transformation(unit)
+    # Where there are no samples, Grafana would keep the unit's frame and try to draw that.
+    return panel.with_transformation(panels.transformation("filterByRefId", exclude="unit"))

@@ -26,6 +26,7 @@ class _Marks(Dataquery):
     """An annotation query of the InfluxDB data source, which calls a column `measurement.name`."""
 
     text: str
+    source: str = "incidents"
 
     def to_json(self) -> dict[str, object]:
         return {
@@ -33,9 +34,9 @@ class _Marks(Dataquery):
             "query": self.text,
             "rawQuery": True,
             "fromAnnotations": True,
-            "titleColumn": "incidents.check",
+            "titleColumn": f"{self.source}.check",
             "textColumn": "reason",
-            "timeEndColumn": "incidents.start_ms",
+            "timeEndColumn": f"{self.source}.start_ms",
         }
 
 
@@ -46,8 +47,11 @@ def marks() -> list[AnnotationQuery]:
         'last("open") AS "open", "start_ms", "reason"', "incidents", _STATION, _LATELY, by=_EACH
     )
     queries = {
-        ("Open incidents", "red"): select(columns, f"({newest})", '"open" = 1', _LATELY),
-        ("Past incidents", "orange"): select(columns, "incidents", _STATION, *_PAST),
+        ("Open incidents", "red"): _Marks(select(columns, f"({newest})", '"open" = 1', _LATELY)),
+        ("Past incidents", "orange"): _Marks(select(columns, "incidents", _STATION, *_PAST)),
+        ("Samples at fault", "purple"): _Marks(
+            select(columns, "incident_spans", _STATION, *_PAST[1:]), "incident_spans"
+        ),
     }
     # The data source starts a span at the point's time, which is where an incident ends.
     field = model.AnnotationEventFieldSource.FIELD
@@ -56,9 +60,9 @@ def marks() -> list[AnnotationQuery]:
         for key, value in (("time", "timeEnd"), ("timeEnd", "time"))
     }
     found = []
-    for (name, colour), text in queries.items():
+    for (name, colour), query in queries.items():
         found.append(AnnotationQuery().name(name).datasource(DATASOURCE).icon_color(colour))
-        found[-1].build().target, found[-1].build().mappings = _Marks(text), swapped
+        found[-1].build().target, found[-1].build().mappings = query, swapped
     return found
 
 

@@ -123,12 +123,12 @@ def _steps(rule: Rule) -> list[dict[str, object]]:
     threshold = expr.TypeThreshold().ref_id("C").expression("B").conditions([condition])
     decision = {"refId": "C", "datasourceUid": "__expr__", "model": threshold.build()}
     if not rule.per_station:
-        column = f'{rule.function}("{rule.field}")'
+        column = f'{rule.function}("alert_{rule.field}")'
         query = select(column, "pipeline", PIPELINE_STATUS, "$timeFilter")
         return [*_reduced(rule, query, "A", "B"), decision]
     own = f"(\"check\" = '{rule.field}' OR \"check\" = 'none')"
     query = select(
-        'max("failing")', "station_failures", own, "$timeFilter", by='"station", "severity"'
+        'max("alert")', "station_failures", own, "$timeFilter", by='"station", "severity"'
     )
     # The reason has a query of its own, since as a label each new text would make a new alert.
     reasons = _reduced(rule, f'{query}, "reason"', "D", "E")

@@ -78,7 +78,10 @@ def window(*conditions: str) -> QueryVariable:
     The count times the interval, divided by the availability, comes close to it. The sum rounds
     that to a length in use: each term is 0 or the step to the next length.
     """
-    fullest = select('max("count") AS "n", "interval_s", "availability"', "health", *conditions)
+    known = '"interval_s" > 0 AND "availability" > 0'  # Grafana cannot take a null.
+    fullest = select(
+        'max("count") AS "n", "interval_s", "availability"', "health", *conditions, known
+    )
     rough = '"n" * "interval_s" * 100 / "availability"'
     steps = " + ".join(
         f"{longer - shorter} * ceil(floor({rough} / {isqrt(shorter * longer)}) / 1000000000)"

@@ -25,6 +25,7 @@ from stationflow.ingest.formats.table.precedent import Precedent, precedent_of
 from stationflow.ingest.formats.table.rows.appends import Appends
 from stationflow.ingest.formats.table.rows.body import Body, RowReader
 from stationflow.ingest.formats.table.rows.lines import QuotedLines, line_count
+from stationflow.ingest.formats.table.rows.mixing_check import check_lone_key
 from stationflow.ingest.formats.table.times.refusal import UndecidedError
 from stationflow.ingest.formats.table.trial import Trials, tried_refusal
 
@@ -80,6 +81,8 @@ class TableDecoder:
                 batches = self._appends.decode(text, report) if self._appends and text.data else []
         except FormatError as error:
             raise tried_refusal(error, read) if self._trials else error from None
+        if chunk.final and self._body and self._opening and line_count(self._opening) < _FEW_ROWS:
+            check_lone_key(self._body.plan.layout, report)
         if self._opening is None or chunk.final:
             report.problems, self._held = self._held + report.problems, []
         if self._trials and report.problems:

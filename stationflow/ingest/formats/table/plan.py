@@ -94,7 +94,7 @@ def _first_row_decides(layout: Layout, rows: Rows, absent: Mask, timing: TimeCol
         return False
     with suppress(FormatError):
         first = rows.take(np.arange(len(rows)) == 0) if timing.date_order else None
-        return not first or choose_time_columns(layout, first, absent, last_try=True)[0] == timing
+        return not first or choose_time_columns(layout, first, absent, last_try=False)[0] == timing
     return False
 
 

@@ -140,7 +140,7 @@ class Precedent:
         """Whether the rows hold numbers but for the fixed cells, and write their times alike."""
         layout, model = self.plan.layout, self.first.cells
         words = ~(np.isfinite(rows.numbers) | marks.absent).all(axis=1)
-        if not _has_sure_decimals(body):
+        if not _has_sure_decimals(body) or (b"," in rows.data and self._has_points(rows)):
             return False
         if marks.limit.any() or not self.worded.issuperset(np.flatnonzero(words).tolist()):
             return False
@@ -155,6 +155,11 @@ class Precedent:
             and not marks.absent[[*timed]][:, firsts].any()
             and all(_has_form(rows.spelling(at)[firsts].tolist(), model[at]) for at in timed)
         )
+
+    def _has_points(self, rows: Rows) -> bool:
+        """Whether any reading has a decimal point, which casts doubt on a comma in its file."""
+        readings = (at for at in range(rows.width) if at not in self.worded)
+        return b"." in rows.data and any(rows.text(at).str.contains(r"\.").any() for at in readings)
 
     def _suits(self, source: Source, first_time: int) -> bool:
         """Whether a file's own date leaves the order of dates and the epoch as they were."""
@@ -206,6 +211,8 @@ def precedent_of(body: Body, anew: Callable[[Source], Decoder]) -> Precedent | N
     )
     if layout.airborne or not (plan.by_first_row and has_year and _has_sure_decimals(body)):
         return None
+    if layout.free_form and long_form_keys(layout.names):
+        return None
     if layout.free_form and any(t.is_timed for t in candidates(layout.header, layout.options)):
         return None  # In a short file, this table of facts could pass for the data.
     open_date = None
@@ -220,7 +227,7 @@ def precedent_of(body: Body, anew: Callable[[Source], Decoder]) -> Precedent | N
     if not layout.free_form:
         texts |= {at for at, heading in enumerate(layout.headings) if heading.kind == "text"}
     fixed = {at for at, cell in enumerate(row) if not _is_number(cell)} - times - texts
-    fixed |= {*body.keys, *long_form_keys(layout.names), *(position_columns(layout.names) or ())}
+    fixed |= {*body.keys, *(position_columns(layout.names) or ())}
     fixed |= {at for at in range(len(row)) if at == timing.zone_column} - times
     (appends := Appends(body)).follow(body.first.line, body.first.batch)
     worded = fixed | times | texts

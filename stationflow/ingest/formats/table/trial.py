@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from stationflow.core.batch import Batch, count_values, is_text
+from stationflow.core.batch import Batch, count_values, is_text, present
 from stationflow.ingest.formats.common.interface import Decoded, FormatError, Problem
 
 # A line that only a person can fill in is a comment. A trial uses these values for it.
@@ -62,6 +62,8 @@ def _helps(line: str, problem: Problem, read: Read) -> bool:
         return False
     if any(each.cause == problem.cause for each in after.problems) or _lost(after) > _lost(before):
         return False
+    if _key(line) == "missing":
+        return _words(after) >= _words(before)
     return _key(line) != "text_columns" or _numbers(before) - _numbers(after) <= _lost(before)
 
 
@@ -85,6 +87,16 @@ def _numbers(decoded: Decoded) -> int:
         for batch in _samples(decoded)
     )
     return count_values(*numeric)
+
+
+def _words(decoded: Decoded) -> int:
+    """How many values the text columns have, apart from those that hold stray words."""
+    return sum(
+        int(present(batch.fields[name]).sum())
+        for batch in _samples(decoded)
+        for name in batch.text_fields
+        if name.removesuffix("_text") not in batch.fields.keys() - {name}
+    )
 
 
 def _lost(decoded: Decoded) -> int:

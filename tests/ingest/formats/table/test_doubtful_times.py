@@ -100,6 +100,9 @@ def test_rows_without_a_year_go_on_into_the_next(cells, path):
         ("time,epoch,x\n2024-06-13T11:00Z,1718272800,1\n", "disagrees with"),
         ("time,epoch,x\n2024-06-14 12:00,1718272800,1\n", "disagrees with"),
         ("Date,Time,x\n2024-06-13,1899-12-30 10:00:00,1\n", "disagrees with"),
+        ("time,A_SECONDS,x\n2024-06-13 12:00,1718272800,1\n", "disagrees with"),
+        ("time,sensor,value\n2024-06-13 12:00,temp,1\n", "has one value here"),
+        ("time,x\n13 - Jun - 2024 10:00:00,1\n", None),
         ("GPS time,x\n2024-06-13 10:00:18,1\n", "may be GPS time"),
         ("time,epoch,x\n2024-06-13 15:45,1718272800,1\n", None),
         ("time,x\n2024-06-15,1\n2024-06-14,1\n2024-06-13,2\n", None),
@@ -216,3 +219,20 @@ def test_a_bundle_under_another_ending_is_read_as_under_its_own(kind, tmp_path):
         ("tower", 1.5)
     ]
     assert column(decode(path), "station") == ["tower"]
+
+
+def test_directions_under_a_unit_are_advised_as_text_and_not_as_missing(path):
+    rows = (f"2024-06-13 1{n}:00,{word},{word}\n" for n, word in enumerate(["S", "SE", "SSE", "S"]))
+    assert advised(read(path, "time,swell,wind (deg)\n" + "".join(rows))) == {
+        "text_columns": ["wind (deg)"]
+    }
+
+
+def test_a_doubtful_comma_under_decimal_points_is_reported(path):
+    reading = read(path, "time;x\n2024-06-13 10:00;19.05\n2024-06-13 10:01;1,250\n")
+    assert (column(reading, "x"), reading.problems.lost) == ([19.05, None], True)
+
+
+def test_a_date_that_is_the_files_day_in_both_orders_is_read(tmp_path):
+    reading = clean(tmp_path / "met_20240505.csv", "time,x\n05/05/2024 10:00,1\n", station="A")
+    assert column(reading, "time") == times("2024-05-05T10:00")

@@ -9,7 +9,7 @@ from stationflow.core.batch import Mask
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout, plain
 from stationflow.ingest.formats.table.options import setting
-from stationflow.ingest.formats.table.roles import is_key, is_unit_column
+from stationflow.ingest.formats.table.roles import is_key, is_unit_column, long_form_keys
 
 _MANY_REPEATS, _MANY_AT_ONE_TIME = 10, 50
 _LONGEST_LABEL = 40
@@ -88,3 +88,15 @@ class MixingCheck:
         words = levels + [at for at in first if np.isnan(rows.numbers[at, row])]
         short = (at for at in words if 0 < len(first[at]) <= _LONGEST_LABEL)
         return [at for at in short if first[at] != rows.cell(row, at)]
+
+
+def check_lone_key(layout: Layout, report: Report) -> None:
+    """Warns of a short file in long form that has one sensor, since its siblings may have more."""
+    keys = [layout.names[at] for at in long_form_keys(layout.names)]
+    if layout.free_form and layout.options.tag_columns is None and keys:
+        cause = (
+            f"{keys[0]} has one value here, so it is no tag: if it has more in this table's other"
+            " files, list it in `tag_columns` to keep them in one series"
+        )
+        advice = [setting("tag_columns", keys)]
+        report.add(cause, [len(layout.header) + 1], lost=False, settings=advice)

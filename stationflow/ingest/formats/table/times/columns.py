@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stationflow.core.batch import MINUTE, Column, Mask
+from stationflow.core.batch import DAY, MINUTE, Column, Mask
 from stationflow.ingest.formats.common.interface import FormatError, Problem
 from stationflow.ingest.formats.table.cells import NUMBER, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout, plain
@@ -106,7 +106,7 @@ def choose_time_columns(
     if after < rows.width and re.fullmatch(r"(?i)[ap]\.?m\.?", rows.cell(0, after)):
         columns["half"] = after
     second_time = None if chosen else second_time_in(layout, rows, columns)
-    order = _date_order(layout, rows, columns, firsts)
+    order = _date_order(layout, rows, columns, firsts, last_try)
     zone, source, column, doubt = choose_zone(layout, rows, columns, stamp)
     if doubt:
         advice = (zone_advice(doubt),)
@@ -376,7 +376,11 @@ def _date_columns(named: Mapping[int, str], cells: Mapping[int, str]) -> dict[st
 
 
 def _date_order(
-    layout: Layout, rows: Rows, columns: Mapping[str, int], firsts: Mapping[int, str]
+    layout: Layout,
+    rows: Rows,
+    columns: Mapping[str, int],
+    firsts: Mapping[int, str],
+    last_try: bool,
 ) -> DateOrder | None:
     dated = [at for at in columns.values() if "date" in parts_of(firsts.get(at, ""))]
     if layout.options.date_order or not dated:
@@ -389,9 +393,18 @@ def _date_order(
     order, is_sure = date_order(rows, columns, at, hint, known)
     if is_sure or "open order" not in parts_of(firsts[at]):
         return order if is_sure else None
+    if last_try and _is_named_day(rows.spelling(at), known):
+        return "dmy"
     cause = f"the date {shown(firsts[at])} can be read in more than one order"
     raise UndecidedError(
         f'{cause}: set `date_order` to "dmy", "mdy" or "ymd"',
         line=int(rows.lines[0]),
         settings=(f'date_order = "{order}"  # check this: "dmy", "mdy" or "ymd"',),
     )
+
+
+def _is_named_day(dates: Column, start: int | None) -> bool:
+    """Whether all dates are the file's own day in both orders, as 05/05/2024 is."""
+    orders: tuple[DateOrder, ...] = ("dmy", "mdy")
+    days = np.array([parse_times(dates, order).day for order in orders])
+    return start is not None and bool((days == start // DAY * DAY).all())

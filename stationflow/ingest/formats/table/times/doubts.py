@@ -1,6 +1,7 @@
 """Looks for reasons to doubt the chosen time: a likelier epoch, or a second column of times."""
 
 import re
+import time
 from collections.abc import Mapping, Sequence
 
 from stationflow.ingest.formats.common.interface import FormatError, Problem
@@ -55,8 +56,12 @@ def second_time_in(
 ) -> tuple[str, int] | None:
     for at, role in enumerate(time_roles(layout.names)):
         is_other = at not in columns.values() and "start" not in plain(layout.names[at])
-        if is_other and role in ("time", "unix", "date") and not columns.keys() <= DATE_ROLES:
-            cell = rows.cell(0, at)
+        if is_other and not role and re.search("(?i)sec|time|epoch|unix", layout.names[at]):
+            if 1e9 < rows.numbers[at, 0] < time.time() and "stamp" in columns:
+                return "unix_s", at
+        elif is_other and role in ("time", "unix", "date") and not columns.keys() <= DATE_ROLES:
+            if not re.search(r"\d{4}", cell := rows.cell(0, at)):
+                continue  # With two digits for its year, a date may be read in another order.
             if is_stamp(cell) and {"date", "clock"} <= parts_of(cell):
                 return "stamp", at
             if is_stamp(cell) and role == "date" and "date" in parts_of(cell):

@@ -60,7 +60,7 @@ class OrderCheck:
         return (steps < -_LONG_STEP) & (self._trend >= 0)
 
     def _differs(self, rows: Rows, times: Times, role: str, at: int) -> Mask:
-        """Where a second column is off by more than a minute, and not by a time zone."""
+        """Where a second column is off by more than a minute, and its zone cannot explain that."""
         if role in UNIX_PLACES:
             others, has_zone = np.clip(rows.numbers[at], 0, 1e19) * 10 ** UNIX_PLACES[role], True
         else:
@@ -72,7 +72,7 @@ class OrderCheck:
             others = read.day + read.clock - np.where(read.offset == NONE, 0, read.offset)
             others = np.where((read.day == NONE) | (read.clock == NONE), np.nan, others)
         apart = np.abs(np.where(others == 0, np.nan, others) - times)
-        if not (has_zone and self.timing.zone_from != "default"):
+        if not has_zone:
             apart -= np.minimum(np.rint(apart / _ZONE_STEP) * _ZONE_STEP, _WIDEST_ZONE)
         differs: Mask = np.abs(apart) > MINUTE
         return differs

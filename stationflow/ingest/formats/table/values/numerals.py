@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stationflow.core.batch import Mask
 from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import Rows
 from stationflow.ingest.formats.table.layout import Layout
@@ -38,17 +39,26 @@ def _may_be_grouped(data: bytes) -> bool:
     return bool((raw[at[:, None] + (1, 2, 3)] - ord("0") < 10).all(axis=1).any())
 
 
+def _have_points(rows: Rows) -> Mask:
+    found: Mask = rows.cells.str.contains(r"^[-+]?\d*\.\d+$").to_numpy()
+    return found.reshape(len(rows), rows.width)
+
+
 @dataclass
 class Numerals:
     """Rewrites numbers for the parser. A comma is decimal from the first row that shows it."""
 
     layout: Layout
     comma_seen: bool = False
+    _pointed: Mask | bool = False
+    """By column, whether it has had a decimal point before any decimal comma came."""
 
     def respelt(self, rows: Rows) -> Rows:
         data, numerals, mark = rows.data, rows.cells, self.layout.options.decimal_mark
         if mark == "," or (mark is None and (b"," in data or self.comma_seen)):
             numerals = self._with_points(rows, mark == ",")
+        elif self.layout.dialect.delimiter == ";" and b"." in data:
+            self._pointed = np.asarray(self._pointed | _have_points(rows).any(axis=0))
         if mark or _may_be_grouped(data):
             numerals = self._ungrouped(rows, numerals)
         if not data.isascii():
@@ -77,7 +87,10 @@ class Numerals:
         if not (self.comma_seen or declared or comma.any()):
             return rows.cells
         doubtful = rows.cells.str.contains(_MAYBE_THOUSANDS).to_numpy().reshape(shape)
-        proof = comma if self.layout.dialect.delimiter == ";" else comma & ~doubtful
+        proof = comma & ~doubtful
+        if self.layout.dialect.delimiter == ";":
+            pointed = np.logical_or.accumulate(_have_points(rows)) | self._pointed
+            proof |= comma & ~pointed
         seen = np.logical_or.accumulate(proof.any(axis=1)) | self.comma_seen | declared
         self.comma_seen |= bool(seen.any())
         points = rows.cells.str.replace(",", ".", literal=True)

@@ -204,7 +204,8 @@ class ValueReader:
             rows.text(at).filter(strays).unique(maintain_order=True).head(_FEW_WORDS + 1).to_list()
         )
         is_numeral = re.fullmatch(r"[-+]?[\d.,]+", words[0])
-        is_text = strays.all() and len(rows) > _FEW_WORDS and not self.layout.headings[at].kind
+        is_varied = len(words) > 1 or not self.layout.headings[at].kind
+        is_text = strays.all() and len(rows) > _FEW_WORDS and is_varied
         if is_numeral and not is_textual(name):
             advice, line = "set `decimal_mark`", setting("decimal_mark", ",."["," in words[0]])
         elif is_numeral or is_text or len(words) > _FEW_WORDS:

@@ -1,0 +1,1 @@
+"""The kinds of receiver: those that take messages, pagers, and Alertmanager."""
