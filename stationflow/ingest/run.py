@@ -58,6 +58,8 @@ class IngestJob:
     destination: Destination
     forget_after_s: float = WatchSettings().forget_after_s
     disks: Disks = field(default_factory=Disks)
+    is_outdated: Callable[[], bool] = lambda: False
+    """Whether the rules have changed, so that a watcher must start again with the new ones."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class LoadResult:
 def watch(
     job: IngestJob, sender: Sender, intervals: ScanIntervals, settle_times: SettleTimes, stop: Event
 ) -> None:
-    """Follows the folders until `stop` is set."""
+    """Follows the folders until `stop` is set or the job is outdated."""
     _to_any_database(job, lambda: _watch(job, sender, intervals, settle_times, stop))
 
 
@@ -110,7 +112,7 @@ def _watch(
         log.info("watching %s", ", ".join(job.paths))
         next_chores = last_heartbeat = caught_up = 0.0
         started, expiry = time.monotonic(), _expiry(job)
-        while not stop.is_set():
+        while not (stop.is_set() or job.is_outdated()):
             now, scanned = time.time(), watcher.scanned.is_set()
             watcher.hinted.clear()
             for _ in range(min(len(watcher.hints), 10_000)):

@@ -18,6 +18,7 @@ from stationflow.health.policy import HealthPolicy
 from stationflow.health.settings import LimitRule, Limits, StationSettings
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.sources.remote.settings import SourceSettings
 from stationflow.ingest.sources.settings import WatchSettings
 from stationflow.store.influx.settings import InfluxSettings
 from stationflow.web.settings import WebSettings
@@ -118,6 +119,7 @@ class Settings(SettingsSection):
     limits: list[LimitRule] = Field(default_factory=list)
     stations: dict[str, StationSettings] = Field(default_factory=dict)
     files: list[FileRule] = Field(default_factory=list)
+    sources: list[SourceSettings] = Field(default_factory=list)
 
     _origin: Origin = PrivateAttr(default_factory=Origin)
     _policy: HealthPolicy | None = PrivateAttr(default=None)

@@ -73,11 +73,6 @@ def needing_restart(old: Settings, new: Settings) -> Iterator[str]:
             yield from (f"{name}.{key}" for key, value in before if value != getattr(after, key))
         elif before != after:
             yield name
-    for station in sorted(old.stations.keys() | new.stations.keys()):
-        both = (each.stations.get(station) for each in (old, new))
-        before, after = (each.calibrations() if each else {} for each in both)
-        if before != after:
-            yield f"the calibrations in stations.{station}"
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from pydantic import BaseModel, SecretStr
 from stationflow.alerting.settings import Route
 from stationflow.health.checks import CHECKS, sensitivity
 from stationflow.health.settings import ChannelSettings, LimitRule, Limits, StationSettings
+from stationflow.ingest.sources.remote.settings import SourceSettings
 from stationflow.settings.model import FileRule, Settings, format_options
 from stationflow.settings.sources import PREFIX
 
@@ -51,6 +52,7 @@ def sample_file() -> str:
         ("[[limits]]", LimitRule),
         ("[stations.ABC]", StationSettings),
         ("[stations.ABC.channels.ch01]", ChannelSettings),
+        ("[[sources]]", SourceSettings),
         ("[[files]]", FileRule),
     ):
         lines += ["", *_comment(table.__doc__), f"#{header}", *_settings(table)]

@@ -80,8 +80,8 @@ def _read(file: Path | None) -> Layer:
     except ValueError as error:
         raise UserError(f"{file} is not valid TOML: {error}") from None
     tables = [layer, *(value for value in layer.values() if isinstance(value, dict))]
-    routes = (table.get("routes") for table in list(tables))
-    tables += [each for found in routes if isinstance(found, list) for each in found]
+    lists = [value for table in tables for value in table.values()]
+    tables += [each for found in lists if isinstance(found, list) for each in found]
     for table in (each for each in tables if isinstance(each, dict)):
         for key, value in table.items():
             if key in ("home", "folders") or key.endswith("_file"):

@@ -63,4 +63,4 @@ def test_a_bad_file_is_refused_once_with_its_key_and_cause(running, caplog, text
 
 def test_a_key_that_needs_a_restart_says_so(running, caplog):
     running("[kafka]\npartitions = 9\n[stations.A]\nflat_s = 1\nchannels.x.gain = 2")
-    assert "change of kafka.partitions, the calibrations in stations.A" in caplog.text
+    assert "change of kafka.partitions\n" in caplog.text

@@ -18,11 +18,14 @@ def notify_config(settings: Settings) -> NotifyConfig:
 
 @contextmanager
 def judging(
-    settings: Settings, reload: Event, writes_status: Callable[[], bool] = lambda: True
+    settings: Settings,
+    reload: Event,
+    writes_status: Callable[[], bool] = lambda: True,
+    also: Callable[[Settings], None] = lambda new: None,
 ) -> Iterator[None]:
     """Runs the status loop in the background, and applies reloaded settings.
 
-    They also reach `settings.policy()`, which the sink shares.
+    They also reach `settings.policy()`, which the sink shares, and `also`.
     """
     policy = settings.policy()
     influx = connections.influx(settings)
@@ -38,6 +41,7 @@ def judging(
     def apply(new: Settings) -> None:
         loop.alerter.config = notify_config(new)
         policy.update(new.policy())
+        also(new)
 
     with reloading(settings, apply, reload), running(loop):
         yield

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from stationflow.cli import connections
 from stationflow.cli.running.endpoints import serving
+from stationflow.cli.running.live_rules import LiveRules
 from stationflow.cli.running.runtime import keep_heap_trimmed
 from stationflow.cli.terminal.signals import reload_on_sighup, stop_on_signals
 from stationflow.core.disks import used_percent
@@ -37,16 +38,16 @@ def watch(settings: Settings, *, use_kafka: bool) -> None:
     chosen, stop, reload = settings.watch, stop_on_signals(), reload_on_sighup()
     folders = connections.folders(chosen.folders)
     sender, target = Sender.of(settings.home, chosen.name), destination(settings, use_kafka)
+    rules = LiveRules(settings)
     keep_heap_trimmed()
     with ExitStack() as stack, suppress(StoppedError):
         stack.enter_context(serving(settings.metrics.listen, PORTS["watch"]))
         if target.name == "InfluxDB":
             from stationflow.cli.running.judging import judging
 
-            stack.enter_context(judging(settings, reload))
+            stack.enter_context(judging(settings, reload, also=rules.apply))
         else:
-            # A watcher applies no settings while it runs, but logs which changes need a restart.
-            stack.enter_context(reloading(settings, lambda _: None, reload))
+            stack.enter_context(reloading(settings, rules.apply, reload))
         intervals = ScanIntervals(chosen.rescan_s, chosen.poll_s)
         times, disk = SettleTimes(chosen.settle_s, chosen.final_s), Retry("the home's disk")
         full_percent = inf
@@ -55,7 +56,7 @@ def watch(settings: Settings, *, use_kafka: bool) -> None:
                 with _job(settings, folders, target) as job:
                     if used_percent(settings.home) < full_percent:
                         disk.succeeded()
-                    ingest.watch(job, sender, intervals, times, stop)
+                    ingest.watch(rules.for_job(job), sender, intervals, times, stop)
             except ServiceError as error:
                 if (full_percent := used_percent(settings.home)) < _FULL_PERCENT:
                     raise

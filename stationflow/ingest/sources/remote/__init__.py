@@ -1,0 +1,1 @@
+"""Sources: fetches files from other machines into the spool, which is watched like any folder."""
