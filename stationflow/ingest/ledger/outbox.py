@@ -203,6 +203,9 @@ class Outbox:
             batch = only(batch, present) if count else _ends(batch)
         self.add(batch, file.path)
 
+    def give_way(self) -> None:
+        """The work of a file that waits for another process. It ends the file's turn."""
+
     def add_next_removal(self) -> bool:
         """Sends the removal of the next condemned block. False if none waits."""
         if claim := self.ledger.blocks.next_condemned(self.ledger.last_condemned):

@@ -204,6 +204,17 @@ class Ledger:
         chosen = "(rules != ? OR identity LIKE '%\"named_by_version_1\"%') AND versions != '[]'"
         return [*self._where(f"destination = ? AND {chosen}", rules)]
 
+    def reopen_skipped(self, start: str, present: str) -> None:
+        """Has the files read again, with their bundles, whose reason for being skipped begins with
+        `start` and is not the `present` one."""
+        chosen = "state = 'skipped' AND instr(reason, ?) = 1 AND reason != ?"
+        self._sql(
+            f"WITH outdated AS (SELECT path, bundle FROM files WHERE destination = ? AND {chosen}) "
+            "UPDATE files SET signature = NULL WHERE destination = ? "
+            "AND path IN (SELECT path FROM outdated UNION SELECT bundle FROM outdated)",
+            (self._destination, start, present, self._destination),
+        )
+
     def failed(self) -> list[str]:
         """The paths of the files that failed. A bundle stands for its members."""
         query = (

@@ -265,7 +265,8 @@ class Producer:
         deadline = time.monotonic() + _ROUND_S
         for count, work in enumerate(steps):
             work(outbox)
-            if outbox.cells >= enough or (count > _FEW_STEPS and time.monotonic() > deadline):
+            is_late = count > _FEW_STEPS and time.monotonic() > deadline
+            if outbox.cells >= enough or is_late or work is Outbox.give_way:
                 self._open[path] = steps
                 return False
         self._learn(path, outbox.messages[posted:])
