@@ -31,7 +31,7 @@ lowest: | $(BIN)/pip ## run the main tests on the lowest version of each depende
 		--editable '.[all]'
 	.venv/lowest/bin/python -m compileall -q stationflow
 	.venv/lowest/bin/pytest $(or $(ARGS),tests/test_end_to_end.py tests/test_api.py tests/cli \
-		tests/core/test_arrow.py tests/ingest/sources tests/settings tests/stored)
+		tests/core/test_arrow.py tests/ingest/sources/test_watching.py tests/settings tests/stored)
 
 bench: .venv/installed-dev ## measure the headline figures; ARGS=--long measures all
 	$(BIN)/python -m benchmarks $(ARGS)

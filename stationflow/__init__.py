@@ -14,13 +14,19 @@ if TYPE_CHECKING:
         Decoded,
         Format,
         FormatError,
+        Frame,
         Message,
         MessageError,
+        Network,
         Problem,
         Profile,
+        ServiceError,
         Source,
+        UserError,
+        connect,
         decode_message,
         read,
+        read_frame,
     )
 
 __all__ = [
@@ -30,13 +36,19 @@ __all__ = [
     "Decoded",
     "Format",
     "FormatError",
+    "Frame",
     "Message",
     "MessageError",
+    "Network",
     "Problem",
     "Profile",
+    "ServiceError",
     "Source",
+    "UserError",
+    "connect",
     "decode_message",
     "read",
+    "read_frame",
 ]
 
 

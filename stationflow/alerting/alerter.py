@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from stationflow.alerting import heartbeat, planning, store, tracking
@@ -92,7 +92,11 @@ class Alerter:
             failures = [Failure("down", "alarm", kafka_fault), *others]
         log.put(tracking.of_pipeline(log.latest, failures, now), now)
         log.put(tracking.of_stations(log.latest, network.verdicts, now), now)
-        log.put((i.with_actions(self._actions) for i in log.latest.values() if i.is_open), now)
+        stations = {verdict.station: verdict.own for verdict in network.verdicts}
+        for each in [each for each in log.latest.values() if each.is_open]:
+            if own := stations.get(each.station):
+                each = replace(each, groups=tuple(own.group), facts=own.facts)
+            log.put([each.with_actions(self._actions, now)], now)
         log.renew_open(now)
         log.save()
         self._failing_since, self._is_cut_off = None, False
@@ -115,6 +119,7 @@ class Alerter:
         """Records the notifications that arrived, and starts those due. Raises `ServiceError`."""
         self._adopt_receivers()
         has_arrived = self._collect(now)
+        self._note_owed(now)
         if self._is_cut_off:
             self._start([each for each in self._log.latest.values() if each.is_pipeline], now)
             self._log.spool()
@@ -162,15 +167,28 @@ class Alerter:
         found = []
         for sender in self._senders.values():
             if sender.is_ready(now):
-                receiver, settings = sender.receiver, self.config.settings
-                items = planning.due_items(
-                    receiver.id, receiver.routes, incidents, self._actions, settings, now
-                )
+                receiver, items = sender.receiver, self._items(sender, incidents, now)
                 if items or sender.needs_refresh(now):
                     found.append((sender, items))
                 elif not (self._is_cut_off or receiver.service.refresh_s):
                     sender.rest(now)
         return found
+
+    def _items(
+        self, sender: Sender, incidents: Sequence[Incident], now: int
+    ) -> list[planning.Item]:
+        receiver, settings = sender.receiver, self.config.settings
+        return planning.due_items(
+            receiver.id, receiver.routes, incidents, self._actions, settings, now
+        )
+
+    def _note_owed(self, now: int) -> None:
+        """Notes the failures that fall due between two attempts, since they may soon end."""
+        for sender in self._senders.values() if self.lease.is_held(now) else ():
+            if not sender.is_ready(now):
+                for item in self._items(sender, [*self._log.latest.values()], now):
+                    owed = planning.after_attempt(item.incident, item, sender.receiver.id)
+                    self._log.put([owed], now)
 
     def _start(self, incidents: Sequence[Incident], now: int) -> None:
         for sender, items in self._due(incidents, now):

@@ -15,7 +15,7 @@ ANSWER_S = 30
 Arrival = Literal["no", "maybe", "in part"]
 
 _CAUSES = (
-    (r"refused", "the connection is refused"),
+    (r"connection ?refused", "the connection is refused"),
     (r"timed? ?out", "it does not answer in time"),
     (r"name or service|resolve|nodename|getaddrinfo|name resolution", "its host is unknown"),
     (r"unreachable|no route", "its host is unreachable"),

@@ -7,9 +7,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+import xxhash
+
+from stationflow.alerting.schedule import Repetition
 from stationflow.core import wording
-from stationflow.core.batch import HOUR, SECOND
-from stationflow.core.names import matches
+from stationflow.core.batch import HOUR, LATEST, SECOND
+from stationflow.core.names import is_among, matches
+from stationflow.core.periods import Period
 from stationflow.health.checks import CHECKS
 from stationflow.health.checks.base import Check, Severity
 from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS, PipelineCheck
@@ -40,28 +44,98 @@ class Action:
     until: int = 0
     """The end of a mute. `unmute` stores a mute that ends at once, in place of the earlier one."""
     checks: tuple[str, ...] = ()
-    """The checks that an acknowledgement covers."""
+    """The checks that it covers. A mute without any covers all."""
+    start: int | None = None
+    """The start of a planned mute. Any other starts when it is given."""
+    repeat: Repetition | None = None
+    group: str = ""
+    channels: tuple[str, ...] = ()
+    """Patterns. A mute with any covers a failure only while all its channels match one."""
 
     @property
     def name(self) -> str:
         return "unmute" if self.kind == "mute" and self.until <= self.at else self.kind
 
-    def mutes(self, station: str) -> bool:
-        return self.kind == "mute" and matches(station, self.target)
+    @property
+    def id(self) -> str:
+        return xxhash.xxh32_hexdigest(repr((self.kind, self.target, self.at, self.plan)).encode())
 
-    def concerns(self, incident: "Incident") -> bool:
+    @property
+    def plan(self) -> str:
+        """What tells this mute from others of its pattern. A new one with the same replaces it."""
+        parts = (
+            self.start,
+            self.repeat and self.repeat.every,
+            self.group,
+            self.checks,
+            self.channels,
+        )
+        is_planned = self.kind == "mute" and any(parts)
+        return xxhash.xxh32_hexdigest(repr(parts).encode()) if is_planned else ""
+
+    @property
+    def scope(self) -> str:
+        """The checks and channels of a mute, or "" if it covers all."""
+        return " on ".join(", ".join(each) for each in (self.checks, self.channels) if each)
+
+    def ended(self, by: str, now: int) -> "Action":
+        """The mute that takes this one's place, to end it now."""
+        return replace(self, at=now, by=by, note="", until=now)
+
+    def period(self, now: int) -> Period | None:
+        """The last period of a mute that has begun by now, even if it is over."""
+        if self.kind != "mute" or (self.start is not None and self.start > min(now, self.until)):
+            return None
+        if not (self.repeat and self.start):
+            return self.start or self.at, self.until
+        start, end = self.repeat.latest(self.start, max(min(now, self.until - 1), self.start))
+        return start, min(end, self.until)
+
+    def ends(self, now: int) -> int:
+        """The end of `period`, or 0."""
+        return (self.period(now) or (0, 0))[1]
+
+    def takes_station(self, station: str, groups: Sequence[str]) -> bool:
+        return matches(station, self.target) and (not self.group or is_among(groups, self.group))
+
+    def takes_failure(self, check: str, channels: Sequence[str]) -> bool:
+        # A reason may put a table or a seismic location before a channel's name.
+        patterns = [form for each in self.channels for form in (each, f"* {each}", f"*.{each}")]
+        are_named = channels and all(any(matches(n, each) for each in patterns) for n in channels)
+        return (not self.checks or check in self.checks) and bool(are_named or not self.channels)
+
+    def mutes(self, incident: "Incident") -> bool:
+        return (
+            self.kind == "mute"
+            and self.takes_station(incident.station, incident.all_groups)
+            and self.takes_failure(incident.check, incident.channels)
+        )
+
+    def concerns(self, incident: "Incident", now: int = LATEST) -> bool:
         if incident.end is not None and self.at > incident.end:
             return False
         if self.kind == "mute":
-            return self.mutes(incident.station) and self.until > incident.start
+            return self.mutes(incident) and self.ends(incident.end or now) > incident.start
         is_named = self.target == incident.station and incident.check in self.checks
         return is_named and incident.start <= self.at + _ACK_AHEAD
 
     def as_json(self) -> dict[str, Any]:
         facts = {"action": self.name, "time": stamp(self.at), "by": self.by, "note": self.note}
-        if self.kind == "mute":
-            return facts | {"pattern": self.target, "until": stamp(self.until)}
-        return facts
+        if self.kind != "mute":
+            return facts
+        planned = {
+            "from": self.start and stamp(self.start),
+            "repeat": self.repeat and self.repeat.every,
+            "group": self.group,
+            "checks": [*self.checks],
+            "channels": [*self.channels],
+        }
+        given = {key: value for key, value in planned.items() if value}
+        return (
+            facts
+            | {"pattern": self.target, "until": stamp(self.until) if self.until < LATEST else None}
+            | given
+        )
 
 
 @dataclass(frozen=True)
@@ -160,6 +234,14 @@ class Incident:
     """The worst result of each channel, by its name. `reason` is made from these."""
     returned: int = 0
     """When the incident was last reopened, because its fault came back within a day or so."""
+    groups: tuple[str, ...] = ()
+    """All the station's groups, of which `group` is the first. An earlier release had only that."""
+    facts: Mapping[str, str] = field(default_factory=dict)
+    """What the list of stations says of the station, for messages."""
+
+    @property
+    def all_groups(self) -> Sequence[str]:
+        return self.groups or [*filter(None, [self.group])]
 
     @property
     def raised(self) -> int:
@@ -197,8 +279,8 @@ class Incident:
     def notes(self) -> list[str]:
         return [action.note for action in self.actions if action.note]
 
-    def with_actions(self, actions: Iterable[Action]) -> "Incident":
-        new = [each for each in actions if each.concerns(self) and each not in self.actions]
+    def with_actions(self, actions: Iterable[Action], now: int) -> "Incident":
+        new = [each for each in actions if each.concerns(self, now) and each not in self.actions]
         if not new:
             return self
         ordered = sorted(dict.fromkeys([*self.actions, *new]), key=lambda action: action.at)
@@ -241,9 +323,9 @@ def acknowledgement(incidents: Sequence[Incident], actions: Iterable[Action]) ->
     return None if any(is_news) else ack
 
 
-def mute_of(station: str, actions: Iterable[Action]) -> Action | None:
-    """The mute that matches the station and has the latest end, even if it is over."""
-    return max((a for a in actions if a.mutes(station)), key=lambda a: a.until, default=None)
+def muted_until(incident: Incident, actions: Iterable[Action], now: int) -> int:
+    """The latest end of the mutes of an incident that have begun, even if it is over, or 0."""
+    return max((each.ends(now) for each in actions if each.mutes(incident)), default=0)
 
 
 def stamp(time: int) -> str:

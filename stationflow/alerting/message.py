@@ -51,12 +51,19 @@ def compose(
 
 def _order(item: Item) -> tuple[int, bool, str, str]:
     incident = item.incident
-    return _KINDS.index(item.kind), incident.severity != "alarm", incident.check, incident.station
+    return (
+        _KINDS.index(item.kind) + item.is_withdrawn,
+        incident.severity != "alarm",
+        incident.check,
+        incident.station,
+    )
 
 
 def _title(items: Sequence[Item]) -> str:
-    recovered = [item for item in items if item.kind == "recovery"]
+    recovered = [item for item in items if item.kind == "recovery" and not item.is_withdrawn]
     failing = [item for item in items if item.kind != "recovery"]
+    if not (failing or recovered):
+        return f"NO LONGER JUDGED: {_subject(items)}"
     if not failing:
         is_whole = not any(item.still_failing for item in recovered)
         return f"{'RECOVERED' if is_whole else 'PARTLY RECOVERED'}: {_subject(recovered)}"
@@ -101,6 +108,8 @@ def _bodies(items: Sequence[Item], now: int, link: str) -> Iterator[str]:
 def _entry(item: Item, now: int) -> str:
     incident = item.incident
     station, reason = printable(incident.station), printable(incident.reason)
+    if item.is_withdrawn:
+        return f"{station} is no longer judged: it is out of service, or in maintenance."
     if incident.end is not None:
         lines = [f"{station} recovered after {_lasted(item)}.", f"Reason: {reason}"]
         if not item.was_told:
@@ -118,16 +127,22 @@ def _entry(item: Item, now: int) -> str:
         lines.append(
             f"It has failed {count} times in an hour. No more is sent until it is well for {calm}."
         )
+    lines += [
+        printable(f"{label[:1].upper()}{label[1:]}: {text}")
+        for label, text in incident.facts.items()
+    ]
     return "\n".join([*lines, *(f"Note: {printable(note)}" for note in incident.notes[-2:])])
 
 
 def _summaries(items: Sequence[Item], now: int, most: int) -> Iterator[str]:
     """Yields a paragraph for each check, with its stations and the first station's reason."""
-    for (kind, _), members in groupby(items, lambda item: (item.kind, item.incident.check)):
+    for (kind, *_), members in groupby(items, lambda e: (e.kind, e.is_withdrawn, e.incident.check)):
         group = list(members)
         first, name = group[0].incident, _name(group[0].incident)
         names = listing([printable(item.incident.station) for item in group], most)
-        if kind == "recovery":
+        if group[0].is_withdrawn:
+            yield f"No longer judged ({name}): {names}"
+        elif kind == "recovery":
             longest = max(group, key=lambda item: (item.incident.end or 0) - item.since)
             yield f"Recovered ({name}) after up to {_lasted(longest)}: {names}"
         else:

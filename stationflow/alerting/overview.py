@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from stationflow.alerting import store
 from stationflow.alerting.incident import (
@@ -10,7 +11,6 @@ from stationflow.alerting.incident import (
     Action,
     Incident,
     acknowledgement,
-    mute_of,
     stamp,
 )
 from stationflow.alerting.lease import read_problems
@@ -37,6 +37,8 @@ class Overview:
     actions: Sequence[Action] = ()
     problems: Sequence[str] = ()
     """Why notifications do not arrive: a line for each receiver that fails."""
+    groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """The groups of each station."""
 
     def open_incidents(self, station: str) -> list[Incident]:
         return [each for each in self.incidents.get(station, ()) if each.is_open]
@@ -49,47 +51,62 @@ class Overview:
     def acknowledgement(self, station: str) -> Action | None:
         return acknowledgement(self.incidents.get(station, ()), self.actions)
 
-    def mute(self, station: str) -> Action | None:
-        return mute_of(station, self.mutes)
+    def mutes_of(self, station: str) -> list[Action]:
+        """The station's mutes that are in force. The one that ends last is first."""
+        groups = self.groups.get(station, ())
+        own = (each for each in self.mutes if each.takes_station(station, groups))
+        in_force = (each for each in own if each.ends(self.now) > self.now)
+        return sorted(in_force, key=lambda each: -each.ends(self.now))
 
-    @property
+    @cached_property
     def mutes(self) -> list[Action]:
-        """The mutes that are in force."""
+        """The mutes that are in force or planned."""
         return [each for each in self.actions if each.kind == "mute" and each.until > self.now]
 
     def remarks(self, station: str) -> list[str]:
-        """Sentences that describe the station's acknowledgement and mute."""
+        """Sentences that describe the station's acknowledgement and mutes."""
         found = []
         if ack := self.acknowledgement(station):
             found.append(f"acknowledged by {ack.by}{f': {ack.note}' * bool(ack.note)}")
-        if mute := self.mute(station):
-            found.append(f"muted until {stamp(mute.until)}{f': {mute.note}' * bool(mute.note)}")
+        for mute in self.mutes_of(station):
+            note = f": {mute.note}" * bool(mute.note)
+            found.append(f"{mute.scope} muted until {stamp(mute.ends(self.now))}{note}".lstrip())
         return found
 
 
-def read_overview(influx: InfluxClient, now: int, *, has_receivers: bool = False) -> Overview:
+def read_overview(
+    influx: InfluxClient, now: int, verdicts: Sequence[Verdict] = (), *, has_receivers: bool = False
+) -> Overview:
     """Reads the overview. With `has_receivers`, it is a problem if no process is notifying."""
     incidents: dict[str, list[Incident]] = defaultdict(list)
     for incident in store.latest_incidents(influx):
         incidents[incident.station].append(incident)
     if (problems := read_problems(influx, now)) is None:
         problems = [_NOBODY_NOTIFIED] if has_receivers else []
-    return Overview(now, dict(incidents), store.latest_actions(influx), problems)
+    groups = {each.station: each.own.group for each in verdicts}
+    return Overview(now, dict(incidents), store.latest_actions(influx), problems, groups)
 
 
 def covers(actions: Sequence[Action], now: int, verdict: Verdict | None, failure: Failure) -> bool:
     """Whether a mute covers a failure of a station, or with None of the pipeline."""
-    mute = mute_of(verdict.station if verdict else PIPELINE, actions)
-    return mute is not None and mute.until > now
+    station, groups = (verdict.station, verdict.own.group) if verdict else (PIPELINE, [])
+    return any(
+        each.takes_station(station, groups)
+        and each.takes_failure(failure.check, failure.channels)
+        and each.ends(now) > now
+        for each in actions
+    )
 
 
 def status_json(verdict: Verdict, overview: Overview) -> dict[str, object]:
     """One station of `status --json`."""
     since, ack = overview.since(verdict), overview.acknowledgement(verdict.station)
-    mute = overview.mute(verdict.station)
+    mute, own = next(iter(overview.mutes_of(verdict.station)), None), verdict.own
     return {key: getattr(verdict, key) for key in _VERDICT_KEYS} | {
         "newest": None if verdict.newest is None else wording.stamp(verdict.newest),
         "since": None if since is None else stamp(since),
         "acknowledged": ack.as_json() if ack else None,
-        "muted": mute.as_json() if mute else None,
+        "muted": mute and mute.as_json() | {"until": stamp(mute.ends(overview.now))},
+        "groups": own.group,
+        **{key: getattr(own, key) for key in ("name", "lat", "lon", "elevation", "details")},
     }

@@ -18,7 +18,7 @@ from stationflow.alerting.incident import (
     Sent,
     Told,
     acknowledgement,
-    mute_of,
+    muted_until,
 )
 from stationflow.alerting.settings import NotifySettings, Route
 from stationflow.core.batch import MINUTE, SECOND
@@ -29,6 +29,8 @@ FLAPPING_ENDS_AFTER = 15 * MINUTE
 REPEATS_IN_DOUBT = (MINUTE, 30 * MINUTE)
 """A notification that may have arrived is sent again after these times, and then no more."""
 _SENT_KEPT = 30
+# These silence the alarms of stations, so they go to every route, whichever stations it takes.
+_OUTAGES = ("down", "source_down")
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Item:
     still_failing: Sequence[str] = ()
     """The station's other checks that still fail. A recovery names them."""
     was_told: bool = True
+    is_withdrawn: bool = False
+    """Whether the incident ended only because its station is no longer judged."""
 
 
 def is_flapping(incident: Incident) -> bool:
@@ -69,24 +73,27 @@ def due_items(
     for incident in incidents:
         by_station[incident.station].append(incident)
     waiting: list[tuple[float, float, Item]] = []
-    for station, own in by_station.items():
+    for own in by_station.values():
         wanted = [each for each in own if _concerns(receiver, routes, each)]
-        mute = mute_of(station, actions) if wanted else None
-        if mute and mute.until > now:  # To resolve a page wakes nobody.
-            wanted = [each for each in wanted if not each.is_open and receiver in each.pages]
         if not wanted:
             continue
         is_acknowledged = acknowledgement(own, actions) is not None
         for incident in wanted:
+            muted = muted_until(incident, actions, now)
+            # To resolve a page wakes nobody.
+            if muted > now and (incident.is_open or receiver not in incident.pages):
+                continue
             told = incident.told.get(receiver)
             kind, ready, due = _next(incident, told, settings)
             if kind == "reminder" and is_acknowledged:
                 continue
-            if kind == "reminder" and told and mute and told.at < mute.until:
-                ready = due = mute.until
+            if kind == "reminder" and told and told.at < muted:
+                ready = due = muted
             others = [each.check for each in own if each.is_open and each.quiet_until <= now]
             since = told.since if told else incident.since
-            waiting.append((ready, due, Item(kind, incident, since, others, told is not None)))
+            is_withdrawn = kind == "recovery" and not told and receiver not in incident.owed
+            item = Item(kind, incident, since, others, told is not None, is_withdrawn)
+            waiting.append((ready, due, item))
     if not any(due <= now for _, due, _ in waiting):
         return []
     return [item for ready, _, item in waiting if ready <= now]
@@ -132,7 +139,9 @@ def _concerns(receiver: str, routes: Sequence[Route], incident: Incident) -> boo
         return any(receiver in each for each in (incident.told, incident.owed, incident.pages))
     return any(
         route.takes_severity(incident.severity)
-        and (incident.check == "down" or route.takes_station(incident.station, incident.group))
+        and (
+            incident.check in _OUTAGES or route.takes_station(incident.station, incident.all_groups)
+        )
         for route in routes
     )
 

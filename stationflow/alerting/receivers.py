@@ -21,7 +21,8 @@ _COMMON_SCHEMES = [
     *("discord", "mmost", "pagerduty", "opsgenie", "splunk", "alertmanager", "alertmanagers"),
 ]
 _ESCAPES = (
-    "in a password, write ; as %3B, : as %3A, @ as %40, / as %2F, ? as %3F, # as %23, & as %26"
+    "in a password, write ; as %3B, : as %3A, @ as %40, / as %2F, ? as %3F, # as %23, & as %26, "
+    "[ as %5B and % as %25, and put it before the host"
 )
 
 
@@ -73,7 +74,7 @@ def _receiver(url: str, place: str) -> Receiver:
         if scheme in ("http", "https"):
             scheme = protocols if isinstance(protocols, str) else protocols[0]
         if _is_password_cut(url, service):
-            raise UserError(f"{place} would send only part of its password: {_ESCAPES}")
+            raise UserError(f"{place} would not send its password as it is: {_ESCAPES}")
         if not re.search("[?&;]rto=", url):
             service.socket_read_timeout = ANSWER_S
         messenger = Messenger(scheme, service)
@@ -94,14 +95,16 @@ def _receiver(url: str, place: str) -> Receiver:
 
 
 def _is_password_cut(url: str, service: Any) -> bool:
-    """Whether Apprise has ended the password at a character that it takes for a separator."""
+    """Whether Apprise has ended the password at a supposed separator, or decoded it twice."""
     address, _, query = url.partition("://")[2].partition("?")
     stated = re.search(r"(?:^|[&;])pass(?:word)?=([^&]*)", query)
-    if stated:  # Apprise also accepts a semicolon between keys.
+    if stated and service.password:  # Apprise also accepts a semicolon between keys.
         keys = "|".join([*map(re.escape, service.template_args), "user", "from", "to"])
-        return re.search(f";(?!(?:{keys})=)", stated[1]) is not None
+        return bool(service.password != unquote(re.split(f";(?:{keys})=", stated[1])[0]))
     written = unquote(address.partition("/")[0].rpartition("@")[0].partition(":")[2])
-    return bool(service.password) and written.startswith(f"{service.password}:")
+    return bool(service.password) and written.startswith(
+        (f"{service.password}:", f"{service.password}@")
+    )
 
 
 @cache

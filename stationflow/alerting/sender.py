@@ -91,7 +91,8 @@ class Sender:
                 log.warning("cannot notify %s: %s%s", name, cause, retry)
             self.failure = self.failure[0] if self.failure else attempt.at, cause
             self._shown_until = now + DAY if error.arrival != "no" else 0
-            self._delay = min(max(2 * self._delay, _FIRST_DELAY), _LONGEST_DELAY)
+            longer = min(max(2 * self._delay, _FIRST_DELAY), _LONGEST_DELAY)
+            self._delay = 0 if error.arrival == "in part" else longer
             self._retry_at = now + self._delay
         else:
             self.failure, self._delay = None, 0

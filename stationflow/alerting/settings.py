@@ -1,14 +1,13 @@
 """The `[notify]` settings."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, FilePath, SecretStr, model_validator
+from pydantic import Field, FilePath, SecretStr, model_validator
 
-from stationflow.core.names import matches
-from stationflow.core.settings_base import SettingsSection, secret
-
-OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+from stationflow.core.names import is_among, matches
+from stationflow.core.settings_base import OneOrMore, SettingsSection, secret
 
 
 def _urls(given: list[SecretStr], file: Path | None) -> list[str]:
@@ -43,9 +42,9 @@ class Route(SettingsSection):
     def secret_urls(self) -> list[str]:
         return _urls(self.urls, self.urls_file)
 
-    def takes_station(self, station: str, group: str | None) -> bool:
+    def takes_station(self, station: str, groups: Sequence[str]) -> bool:
         is_named = not self.station or any(matches(station, each) for each in self.station)
-        return is_named and (not self.group or group in self.group)
+        return is_named and (not self.group or any(is_among(groups, each) for each in self.group))
 
     def takes_severity(self, severity: str) -> bool:
         return not self.severity or severity in self.severity

@@ -4,6 +4,7 @@ Each change is a new point, since InfluxDB 3 does not let a later write win. The
 holds the whole of it as JSON; the other fields are for Grafana.
 """
 
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
@@ -30,10 +31,12 @@ def save_incidents(writer: Writer, incidents: Sequence[Incident]) -> None:
 
 
 def save_action(writer: Writer, action: Action) -> None:
-    series = Series(ACTIONS, (("action", action.kind), ("target", action.target)))
+    series = Series(
+        ACTIONS, (("action", action.kind), ("plan", action.plan), ("target", action.target))
+    )
     # This learns the last note's time, which the new note must follow.
     read_notes(writer.influx, ACTIONS)
-    record = _actions().dump_json(action).decode()
+    record = _actions().dump_json(action, exclude_defaults=True).decode()
     _write(writer, [note_point(writer.influx, series, {"record": record})])
 
 
@@ -49,7 +52,7 @@ def latest_incidents(
 
 
 def latest_actions(influx: InfluxClient) -> list[Action]:
-    """The last acknowledgement of each station, and the last mute of each pattern."""
+    """The last acknowledgement of each station, and the last mute of each pattern and plan."""
     notes = read_notes(influx, ACTIONS)
     return [_actions().validate_json(str(note.fields["record"])) for note in notes]
 
@@ -72,9 +75,14 @@ def read_incidents(
     if not incidents:
         return []
     first = min(each.start for each in incidents)
-    lately = map(_actions().validate_json, read_history(influx, ACTIONS, "record", [], first))
-    actions = list(dict.fromkeys([*lately, *latest_actions(influx)]))
-    return sorted((each.with_actions(actions) for each in incidents), key=lambda each: each.start)
+    actions, now = read_actions(influx, first), time.time_ns()
+    return sorted((e.with_actions(actions, now) for e in incidents), key=lambda each: each.start)
+
+
+def read_actions(influx: InfluxClient, since: int | None = None) -> list[Action]:
+    """The actions since a time and the latest ones, oldest first."""
+    lately = map(_actions().validate_json, read_history(influx, ACTIONS, "record", [], since))
+    return sorted(dict.fromkeys([*lately, *latest_actions(influx)]), key=lambda each: each.at)
 
 
 def _last_versions(versions: Sequence[Incident]) -> Iterator[Incident]:

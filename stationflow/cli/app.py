@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from typer import Exit, Option, Typer
 from typer.core import TyperArgument, TyperGroup
 
-from stationflow.cli.commands import data, files, incidents, pipeline, setup, stations
+from stationflow.cli.commands import data, files, incidents, log, pipeline, setup, stations
 
 
 class _Commands(TyperGroup):
@@ -48,5 +48,5 @@ def _options(
     pass
 
 
-for group in (pipeline, stations, incidents, data, files, setup):
+for group in (pipeline, stations, incidents, log, data, files, setup):
     app.add_typer(group.app)

@@ -57,7 +57,8 @@ def sink(settings: Settings, *, behind_kafka: bool) -> "Sink":
     from stationflow.consumers.sink import Sink
 
     letters = dead_letters(settings, in_kafka=behind_kafka)
-    return Sink(influx(settings), settings.policy(), letters, settings.disks())
+    retention = settings.retention if settings.retention.samples else None
+    return Sink(influx(settings), settings.policy(), letters, settings.disks(), retention)
 
 
 def folders(paths: Sequence[Path]) -> list[str]:

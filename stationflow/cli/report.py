@@ -11,10 +11,12 @@ from stationflow.cli.terminal.output import with_progress
 from stationflow.core.batch import DAY, SECOND
 from stationflow.core.errors import UserError
 from stationflow.core.times import parse_time
-from stationflow.core.wording import duration, listing, stamp
+from stationflow.core.wording import duration, listing, percent, stamp
+from stationflow.record.coverage import coverage_of
+from stationflow.record.report import chosen_stations
 from stationflow.settings.model import Settings
-from stationflow.store.availability import Coverage, Gap, series_report, total_length
-from stationflow.store.catalog import find_series
+from stationflow.store.availability import Coverage, Gap, total_length
+from stationflow.store.catalog import by_station, read_states
 
 _GAPS_SHOWN = 50
 _USUAL_DAYS = 7
@@ -27,6 +29,7 @@ def run(
     end: str | None,
     style: output.Style,
     daily: bool = False,
+    group: str | None = None,
 ) -> None:
     now = time.time_ns()
     stop = parse_time("--end", end) if end else now
@@ -34,12 +37,19 @@ def run(
     if end and stop <= first:
         raise UserError("--end must come after --start")
     influx = connections.existing_database(settings)
-    states = find_series(influx, pattern)
+    states, policy = by_station(read_states(influx)), settings.policy()
+    names = chosen_stations([*states, *policy.unheard(states)], policy, pattern, group)
     found = [
         each
-        for state in with_progress(states, "reading")
-        for each in series_report(
-            influx, state, first if start else max(first, state.oldest), stop, now
+        for name in with_progress(names, "reading")
+        for each in coverage_of(
+            influx,
+            name,
+            states.get(name, []),
+            policy.station(name),
+            (first, stop),
+            now,
+            bool(start),
         )
     ]
     if daily:
@@ -48,7 +58,7 @@ def run(
         output.print_json([_as_json(each, daily) for each in found])
     elif style == "csv":
         output.print_csv(_daily_csv(found) if daily else _gaps_csv(found))
-    elif found and (daily or len({state.station for state in states}) > 1):
+    elif found and (daily or len(names) > 1):
         _print_series(found, daily)
     elif found:
         _print_channels(found)
@@ -74,7 +84,8 @@ def _day(coverage: Coverage) -> str:
 
 
 def _series(coverage: Coverage) -> str:
-    return f"{coverage.measurement} {output.describe_tags(coverage.tags.items())}".strip()
+    named = f"{coverage.measurement} {output.describe_tags(coverage.tags.items())}".strip()
+    return named or "has never reported"
 
 
 def _as_json(each: Coverage, daily: bool) -> dict[str, object]:
@@ -122,8 +133,7 @@ def _daily_csv(found: list[Coverage]) -> Iterator[Sequence[object]]:
 
 
 def _percent(share: float) -> str:
-    """Formats an availability, and never rounds one with a gap up to 100 %."""
-    return f"{share if share == 100 else min(share, 99.999):.3f} %"
+    return percent(share, 3)
 
 
 def _print_series(found: list[Coverage], daily: bool) -> None:

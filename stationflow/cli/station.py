@@ -24,7 +24,9 @@ def run(settings: Settings, station: str, as_json: bool) -> int:
     influx = connections.existing_database(settings)
     network = StatusReader(influx, settings.policy()).read()
     verdict = details.find_station({each.station: each for each in network.verdicts}, station)
-    overview = read_overview(influx, network.now, has_receivers=settings.notify.has_receivers)
+    overview = read_overview(
+        influx, network.now, network.verdicts, has_receivers=settings.notify.has_receivers
+    )
     if as_json:
         output.print_json(status_json(verdict, overview) | _details_json(verdict))
     else:
@@ -38,8 +40,10 @@ def _print(verdict: Verdict, overview: Overview, *, draw: bool) -> None:
     since = overview.since(verdict)
     began = f" since {stamp(since // SECOND * SECOND)}" if since else ""
     print(printable(f"{verdict.station}: {verdict.state}{began}"))
+    facts = {**verdict.own.facts, "groups": ", ".join(verdict.own.group)}
+    about = (f"{label}: {text}" for label, text in facts.items() if text)
     for line in filter(
-        None, (*verdict.reasons, verdict.coverage, *overview.remarks(verdict.station))
+        None, (*verdict.reasons, verdict.coverage, *overview.remarks(verdict.station), *about)
     ):
         print(printable(f"  {line}"))
     if channels := details.channels_of(verdict):

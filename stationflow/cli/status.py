@@ -9,10 +9,14 @@ from stationflow.alerting.incident import PIPELINE
 from stationflow.alerting.overview import Overview, read_overview, status_json
 from stationflow.cli import connections
 from stationflow.cli.terminal import output
-from stationflow.core.names import printable
-from stationflow.core.wording import duration
+from stationflow.core.errors import UserError
+from stationflow.core.names import printable, suggestion
+from stationflow.core.times import parse_time_or_age
+from stationflow.core.wording import duration, listing
 from stationflow.health.verdicts.status import NetworkStatus, StatusReader
-from stationflow.health.verdicts.verdict import Verdict
+from stationflow.health.verdicts.verdict import LEVELS, Verdict
+from stationflow.record.changes import Change, read_changes
+from stationflow.record.report import chosen_stations
 from stationflow.settings.model import Settings
 
 _HEADINGS = ("station", "state", ">age", ">avail.", "recent", "reason")
@@ -21,20 +25,49 @@ COLOURS = {"alarm": "bold red", "warning": "bold yellow", "ok": "green", "archiv
 BARS = str.maketrans("01234567", "▁▂▃▄▅▆▇█")
 
 
-def run(settings: Settings, as_json: bool) -> int:
+def run(
+    settings: Settings,
+    as_json: bool,
+    group: str | None = None,
+    states: Sequence[str] = (),
+    since: str | None = None,
+) -> int:
+    """With `since`, it shows only the stations that have changed since then."""
+    for state in (each for each in states if each not in LEVELS):
+        raise UserError(f"there is no state {state}; {suggestion(state, [*LEVELS])}")
     influx = connections.existing_database(settings)
     reader = StatusReader(influx, settings.policy())
     network = reader.read()
-    overview = read_overview(influx, network.now, has_receivers=settings.notify.has_receivers)
+    has_receivers, verdicts = settings.notify.has_receivers, network.verdicts
+    overview = read_overview(influx, network.now, verdicts, has_receivers=has_receivers)
+    if group and verdicts:
+        names = {*chosen_stations([e.station for e in verdicts], settings.policy(), "*", group)}
+        verdicts = [each for each in verdicts if each.station in names]
+    verdicts = [each for each in verdicts if not states or each.state in states]
+    changes = {}
+    if since:
+        changes = read_changes(influx, verdicts, parse_time_or_age("--since", since, network.now))
+        verdicts = [each for each in verdicts if each.station in changes]
     if as_json:
-        output.print_json([status_json(verdict, overview) for verdict in network.verdicts])
+        more = {name: {"was": e.was, "changes": e.events} for name, e in changes.items()}
+        output.print_json([status_json(e, overview) | more.get(e.station, {}) for e in verdicts])
+    elif verdicts and since:
+        rows = (_change_row(each, changes[each.station]) for each in verdicts)
+        output.print_table(("station", "was", "state", "changes"), rows)
+    elif verdicts:
+        output.print_table(*table(verdicts, overview, draw=sys.stdout.isatty()))
     elif network.verdicts:
-        output.print_table(*table(network.verdicts, overview, draw=sys.stdout.isatty()))
+        print("nothing has changed" if since else "no station matches")
     else:
         print("no station has reported yet")
     for notice in (*notices(network, overview), *reader.unused_settings()):
         print(printable(notice), file=sys.stderr)
-    return int(any(verdict.state == "alarm" for verdict in network.verdicts))
+    return int(any(verdict.state == "alarm" for verdict in verdicts))
+
+
+def _change_row(verdict: Verdict, change: Change) -> list[output.Cell]:
+    state = Text(verdict.state, COLOURS[verdict.state])
+    return [verdict.station, change.was, state, listing(change.events, 6, "; ")]
 
 
 def table(

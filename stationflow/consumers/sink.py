@@ -1,5 +1,6 @@
 """The sink: writes messages to InfluxDB in order, with their health. Both routes end here."""
 
+import logging
 import time
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -34,12 +35,16 @@ from stationflow.store.influx.field_types import FieldTypes
 from stationflow.store.influx.refusals import Refusal
 from stationflow.store.influx.write import PendingRequests, Writer
 from stationflow.store.notes import forget_note
+from stationflow.store.retention.pruning import without_pruned
+from stationflow.store.retention.settings import RetentionSettings
 from stationflow.store.summaries import delete_stats
 
 _IDENTITY_CHECK_S = 5.0
 
 Step = Sequence[Sequence[Message]]
 """The messages of each series."""
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +73,11 @@ class Sink:
         policy: HealthPolicy,
         dead_letters: DeadLetterStore,
         disks: Disks | None = None,
+        retention: RetentionSettings | None = None,
     ) -> None:
         self.influx, self.dead_letters, self._disks = influx, dead_letters, disks or Disks()
         self.writer = Writer(influx)
+        self._retention, self._has_left_out = retention, set[Series]()
         self.recovery = Recovery(self.writer)
         self._identity = Identity(self.writer)
         self._connected_to, self._identity_due, self._checks = "", 0.0, 0
@@ -189,12 +196,25 @@ class Sink:
             yield message if batch is message.batch else replace(message, batch=batch)
 
     def _store(self, messages: Sequence[Message]) -> None:
-        for step in _steps(messages):
+        for step in _steps([*map(self._unpruned, messages)] if self._retention else messages):
             merged = [*map(_merged, step)]
             if merged[0].action == "remove":
                 self._remove(merged, step)
             else:
                 self._write(merged, step)
+
+    def _unpruned(self, message: Message) -> Message:
+        assert self._retention
+        batch = without_pruned(self.influx, self._retention, message.batch, time.time_ns())
+        if batch is message.batch:
+            return message
+        if batch.series not in self._has_left_out:
+            self._has_left_out.add(batch.series)
+            log.warning(
+                "%s has records of days that [retention] has pruned, so those are left out",
+                message.source,
+            )
+        return replace(message, batch=batch)
 
     def _obey(self, notices: Sequence[Message]) -> None:
         """Retires or forgets series. One without a state is in no verdict until it sends again."""

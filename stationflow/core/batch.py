@@ -34,6 +34,14 @@ class Series(NamedTuple):
     tags: tuple[tuple[str, str], ...]
 
 
+def channel_names(series: Series, field: str) -> list[str]:
+    """The names by which settings may call a channel, or its series for "". The usual is first."""
+    tags, names = dict(series.tags), [field] if field else []
+    if series.measurement != "seismic" or not (code := tags.get("channel")):
+        return names
+    return [code, f"{tags.get('location', '')}.{code}", *names]
+
+
 class Span(NamedTuple):
     """A series and a time range, `start <= time < stop`."""
 
@@ -198,6 +206,18 @@ def only(batch: Batch, cells: Mask) -> Batch:
         for (name, column), kept, is_whole in compress(columns, used)
     }
     return batch.with_fields(fields)
+
+
+def under_present_names(batch: Batch, former: Mapping[str, Sequence[str]]) -> Batch:
+    """Moves the values of renamed fields to their present names, where those have none."""
+    if not any(old in batch.fields for names in former.values() for old in names):
+        return batch
+    fields = dict(batch.fields)
+    for name, names in former.items():
+        for old in (fields.pop(each) for each in names if each in fields):
+            new = fields.get(name, old)
+            fields[name] = np.where(present(new), new, old) if new.dtype == old.dtype else new
+    return replace(batch, fields=fields)
 
 
 def pieces(batch: Batch, max_cells: int) -> Iterator[Batch]:

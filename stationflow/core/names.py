@@ -56,6 +56,14 @@ def matches(name: str, pattern: str) -> bool:
     return name == pattern or fnmatchcase(name.lower(), pattern.lower())
 
 
+def is_pattern(text: str) -> bool:
+    return "*" in text or "?" in text
+
+
+def is_among(names: Iterable[str], pattern: str) -> bool:
+    return any(matches(name, pattern) for name in names)
+
+
 def nearest(word: str, choices: Iterable[str], most: int = 3) -> list[str]:
     spellings = {choice.lower(): choice for choice in choices}
     return [spellings[each] for each in get_close_matches(word.lower(), spellings, most)]

@@ -4,9 +4,28 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import TypeAdapter
+
+
+class Scale(NamedTuple):
+    """What a channel's stored values mean, from a time on."""
+
+    since: int
+    unit: str
+    gain: float = 1.0
+    offset: float = 0.0
+    raw_unit: str = ""
+    """The unit in the file."""
+    sensor: str = ""
+    by: str = ""
+    """The author of the calibration, or "" for values that are stored as the file has them."""
+
+    @property
+    def numbers(self) -> tuple[float, float, str]:
+        """What decides the stored numbers. Scales that agree in this differ only in labels."""
+        return self.gain, self.offset, self.raw_unit
 
 
 @dataclass(frozen=True)
@@ -30,6 +49,10 @@ class Channel:
     """Has a value where the instrument itself reports that a record is clipped."""
     calibration: tuple[float, float, str] | None = None
     """The gain and the offset that the settings have applied, and the unit before that."""
+    scales: tuple[Scale, ...] = ()
+    """The scales that the settings give to each period, if they calibrate the channel."""
+    former: tuple[str, ...] = ()
+    """The other names that the settings give as this channel's, such as that in the file."""
 
     @property
     def gain(self) -> float:

@@ -1,7 +1,7 @@
 """Parses the times and durations that people type in flags, in settings and on the page."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
 
 from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND
@@ -16,8 +16,8 @@ _PART = re.compile(r" ?([0-9]{1,15}(?:\.[0-9]{1,15})?) ?(min|[smhdwy])")
 _BLANK_FOR_PLUS = re.compile(r"(?<=:\d\d) (?=\d\d:?\d\d$)")
 
 
-def parse_time(name: str, text: str) -> int:
-    """An ISO 8601 time in nanoseconds since 1970. It is UTC unless it has a time zone.
+def parse_time(name: str, text: str, zone: tzinfo = UTC) -> int:
+    """An ISO 8601 time in nanoseconds since 1970. It is in `zone` unless it has an offset.
 
     `name` is the flag or key that an error mentions.
     """
@@ -25,9 +25,9 @@ def parse_time(name: str, text: str) -> int:
         moment = datetime.fromisoformat(_BLANK_FOR_PLUS.sub("+", text.strip()))
     except ValueError:
         raise UserError(f"{name} “{text}” is not a time such as 2024-03-01T12:00") from None
-    since = moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH
     finer = re.search(r"[.,]\d{6}(\d{1,3})", text)  # datetime stops at microseconds.
-    time = since // timedelta(microseconds=1) * 1000 + int(finer[1].ljust(3, "0") if finer else 0)
+    time = nanoseconds(moment.replace(tzinfo=moment.tzinfo or zone))
+    time += int(finer[1].ljust(3, "0") if finer else 0)
     if not EARLIEST <= time <= LATEST:
         raise UserError(f"{name} “{text}” lies outside the years 1700 to 2249")
     return time
@@ -54,3 +54,12 @@ def parse_time_or_age(name: str, text: str, now: int) -> int:
 
 def _plain(text: str) -> str:
     return " ".join(text.lower().split())
+
+
+def nanoseconds(moment: datetime) -> int:
+    """The nanoseconds since 1970 of a time that has a zone."""
+    return (moment - EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def as_datetime(time: int) -> datetime:
+    return EPOCH + timedelta(microseconds=time // 1000)

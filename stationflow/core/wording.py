@@ -55,6 +55,11 @@ def quantity(value: float, unit: str = "", unlike: float | None = None) -> str:
     return f"{text} {unit}".strip()
 
 
+def percent(share: float, digits: int) -> str:
+    """An availability. One with any gap is never rounded up to 100 %."""
+    return f"{share if share == 100 else min(share, 100 - 10**-digits):.{digits}f} %"
+
+
 def rounded_beyond(value: float, sign: int = 1) -> float:
     """The next number of three digits above a value or, with the sign -1, below it."""
     step = 10.0 ** (math.floor(math.log10(abs(value) or 1)) - 2)

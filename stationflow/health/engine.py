@@ -17,11 +17,13 @@ from stationflow.health.policy import HealthPolicy
 from stationflow.store.catalog import read_states_of, state_series, to_batch
 from stationflow.store.influx.revisions import Revisions
 from stationflow.store.influx.write import Writer
+from stationflow.store.log import Entry, read_flags
 from stationflow.store.notes import forget_note
 from stationflow.store.summaries import remove_outdated
 
 # The most values kept in memory, in total, for the series that expect no delivery soon.
 SPARE_CELLS_HELD = 4_000_000
+FLAGS_EVERY_S = 10.0
 _IDLE_S = 900.0
 # A tracker without any sample takes as much memory as this many values.
 _CELLS_OF_A_TRACKER = 100
@@ -48,6 +50,8 @@ class Engine:
         self._trackers: dict[Series, SeriesTracker] = {}
         self._revisions = Revisions()
         self._has_warned = False
+        self._flags: Mapping[str, Sequence[Entry]] = {}
+        self._flags_read_at = -inf
         self.unmeasured_cells = 0
 
     @property
@@ -130,13 +134,13 @@ class Engine:
 
     def precompute(self, series: Sequence[Series]) -> None:
         """Measures the series that need no read. It may run while samples are being written."""
-        for tracker in self._tracking(series):
+        for tracker in self._with_flags(series):
             if tracker.memory.stale:
                 advance(tracker.series, tracker.measure())
 
     def measure(self, series: Sequence[Series]) -> None:
         """Stores the summaries of these series' stale windows, and then their states."""
-        chosen = [tracker for tracker in self._tracking(series) if tracker.memory.stale]
+        chosen = [tracker for tracker in self._with_flags(series) if tracker.memory.stale]
         run_together(self._influx, {tracker.series: tracker.measure() for tracker in chosen})
         points, states, server = [], [], self._influx.server
         self._revisions.advance()
@@ -159,6 +163,15 @@ class Engine:
 
     def _tracking(self, series: Iterable[Series]) -> list[SeriesTracker]:
         return [*filter(None, map(self._trackers.get, series))]
+
+    def _with_flags(self, series: Iterable[Series]) -> list[SeriesTracker]:
+        trackers = self._tracking(series)
+        is_old = time.monotonic() - self._flags_read_at > FLAGS_EVERY_S
+        if is_old and any(each.is_live for each in trackers):
+            self._flags, self._flags_read_at = read_flags(self._influx), time.monotonic()
+        for each in trackers:
+            each.flags = self._flags.get(each.state.station, ()) if each.state else ()
+        return trackers
 
     def _stale(self) -> list[SeriesTracker]:
         self._evict()

@@ -1,17 +1,19 @@
 """Each channel's limits: its format's, `[health]`, `[[limits]]`, then its station's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
 
-from stationflow.core.batch import Series
-from stationflow.core.names import matches
+from stationflow.core.batch import Series, channel_names
+from stationflow.core.calibration import CalibrationRule
+from stationflow.core.names import is_among, matches
 from stationflow.core.profile import Profile
 from stationflow.health.series.channel import ChannelPolicy, Policies
 from stationflow.health.series.kinds import meaning_of
-from stationflow.health.settings import LimitRule, Limits, StationSettings
-from stationflow.store.series_state import channel_names
+from stationflow.health.settings import LimitRule, Limits, ListedStation, StationSettings
+
+_UNLISTED = StationSettings()
 
 
 class Layer(NamedTuple):
@@ -32,8 +34,9 @@ class HealthPolicy:
         defaults: Limits | None = None,
         stations: Mapping[str, StationSettings] | None = None,
         rules: Sequence[LimitRule] = (),
+        calibrations: Sequence[CalibrationRule] = (),
     ) -> None:
-        self._resolver = _Resolver(defaults or Limits(), stations or {}, rules)
+        self._resolver = _Resolver(defaults or Limits(), stations or {}, rules, calibrations)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, HealthPolicy) and self._resolver == other._resolver
@@ -45,6 +48,22 @@ class HealthPolicy:
     @property
     def rules(self) -> Sequence[LimitRule]:
         return self._resolver.rules
+
+    @property
+    def calibrations(self) -> Sequence[CalibrationRule]:
+        return self._resolver.calibrations
+
+    def station(self, name: str) -> StationSettings:
+        """A station's own settings. A station that has none gets the defaults."""
+        return self._resolver.station(name) or _UNLISTED
+
+    def is_listed(self, name: str) -> bool:
+        return self._resolver.station(name) is not None
+
+    def unheard(self, reported: Iterable[str]) -> list[str]:
+        """The stations of the settings that are not among these."""
+        heard = {*map(self._resolver.key, reported)}
+        return [name for name in self.stations if name not in heard]
 
     def update(self, other: "HealthPolicy") -> None:
         """Replaces these settings with another policy's, atomically for other threads."""
@@ -63,6 +82,7 @@ class _Resolver:
     defaults: Limits
     stations: Mapping[str, StationSettings]
     rules: Sequence[LimitRule]
+    calibrations: Sequence[CalibrationRule]
     _merged: dict[object, tuple[Limits, frozenset[str], frozenset[str]]] = field(
         default_factory=dict, compare=False
     )
@@ -76,19 +96,37 @@ class _Resolver:
             known = self._channels[series] = profile, {}
         return partial(self._channel, series, *known)
 
+    def key(self, station: str) -> str:
+        """The station's name as the settings spell it."""
+        return station if station in self.stations else self._listed.get(station.lower(), station)
+
+    def station(self, name: str) -> StationSettings | None:
+        return self.stations.get(self.key(name))
+
+    @cached_property
+    def _listed(self) -> dict[str, str]:
+        listed = (key for key, each in self.stations.items() if isinstance(each, ListedStation))
+        return {key.lower(): key for key in listed}
+
     def layers(self, series: Series, field: str) -> list[Layer]:
         station, names = dict(series.tags).get("station", ""), channel_names(series, field)
-        own = self.stations.get(station)
+        own = self.station(station)
         channels = own.channels if own else {}
         # A rule may go by the name that a channel has in its file.
         names += [key for key, each in channels.items() if each.name in names]
+        names += [
+            each.channel
+            for each in self.calibrations
+            if each.given.name in names and matches(station, each.station)
+        ]
         found = [Layer(("health",), self.defaults, False)]
         for number, rule in enumerate(self.rules, 1):
             is_general = rule.channel == "*"
-            if matches(station, rule.station) and (
-                is_general or any(matches(name, rule.channel) for name in names)
+            if rule.takes(station, own.group if own else ()) and (
+                is_general or is_among(names, rule.channel)
             ):
                 found.append(Layer(("limits", number), rule, not is_general))
+        station = self.key(station)
         found += [Layer(("stations", station), own, False)] if own else []
         named = (key for key in channels if key in names)
         return found + [Layer(("stations", station, key), channels[key], True) for key in named]

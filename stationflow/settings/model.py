@@ -20,7 +20,9 @@ from stationflow.ingest.formats import known_formats
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.sources.remote.settings import SourceSettings
 from stationflow.ingest.sources.settings import WatchSettings
+from stationflow.settings.calibrations import CalibrationSettings, require_no_overlap
 from stationflow.store.influx.settings import InfluxSettings
+from stationflow.store.retention.settings import RetentionSettings
 from stationflow.web.settings import WebSettings
 
 
@@ -106,6 +108,8 @@ class Settings(SettingsSection):
     )
     """The folder for the ledger, and the data and logs of local servers. By default in your data
     folder."""
+    stations_file: Path | None = Field(default=None, examples=["stations.csv"])
+    """A list of stations, as CSV or StationXML."""
     watch: WatchSettings = Field(default_factory=WatchSettings)
     load: LoadSettings = Field(default_factory=LoadSettings)
     kafka: KafkaSettings = Field(default_factory=KafkaSettings)
@@ -115,14 +119,22 @@ class Settings(SettingsSection):
     log: LogSettings = Field(default_factory=LogSettings)
     notify: NotifySettings = Field(default_factory=NotifySettings)
     alerts: AlertSettings = Field(default_factory=AlertSettings)
+    retention: RetentionSettings = Field(default_factory=RetentionSettings)
     health: Limits = Field(default_factory=Limits)
     limits: list[LimitRule] = Field(default_factory=list)
     stations: dict[str, StationSettings] = Field(default_factory=dict)
+    calibrations: list[CalibrationSettings] = Field(default_factory=list)
     files: list[FileRule] = Field(default_factory=list)
     sources: list[SourceSettings] = Field(default_factory=list)
 
     _origin: Origin = PrivateAttr(default_factory=Origin)
     _policy: HealthPolicy | None = PrivateAttr(default=None)
+
+    @field_validator("calibrations")
+    @classmethod
+    def _do_not_overlap(cls, given: list[CalibrationSettings]) -> list[CalibrationSettings]:
+        require_no_overlap([each.rule() for each in given])
+        return given
 
     @property
     def origin(self) -> Origin:
@@ -131,7 +143,8 @@ class Settings(SettingsSection):
     def rules(self) -> Rules:
         calibrations = {name: station.calibrations() for name, station in self.stations.items()}
         files = [rule.model_dump(exclude_unset=True) for rule in self.files]
-        return Rules(files, {name: each for name, each in calibrations.items() if each})
+        own = {name: each for name, each in calibrations.items() if each}
+        return Rules(files, own, [each.rule() for each in self.calibrations])
 
     def disks(self) -> Disks:
         return Disks((self.home, *self.watch.folders), self.watch.disk_warn_percent)
@@ -139,5 +152,7 @@ class Settings(SettingsSection):
     def policy(self) -> HealthPolicy:
         """The health policy. It is always the same object, so that an update reaches all its
         users."""
-        self._policy = self._policy or HealthPolicy(self.health, self.stations, self.limits)
+        self._policy = self._policy or HealthPolicy(
+            self.health, self.stations, self.limits, [each.rule() for each in self.calibrations]
+        )
         return self._policy

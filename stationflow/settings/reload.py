@@ -12,8 +12,9 @@ from pydantic import BaseModel
 from stationflow.core.errors import UserError
 from stationflow.settings.model import Settings
 from stationflow.settings.sources import find_file, load_settings
+from stationflow.settings.station_list import StationListError
 
-_LIVE_SECTIONS = ("health", "limits", "stations", "notify")
+_LIVE_SECTIONS = ("health", "limits", "stations", "stations_file", "calibrations", "notify")
 _POLL_S = 1.0
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,8 @@ class Reloader:
         """Set `quiet` if another process reads the same file, and logs the result."""
         self._started_with = self._current = settings
         self._apply, self._is_quiet = apply, quiet
+        self._refused_list: Path | None = None
+        """A list of stations that the settings name now, and that is watched until it is mended."""
         self._loaded = self._seen = self._signature()
 
     def poll(self, is_asked: bool = False) -> None:
@@ -37,9 +40,9 @@ class Reloader:
         """
         seen, self._seen = self._seen, self._signature()
         if is_asked or seen == self._seen != self._loaded:
-            self._loaded, files = self._seen, self._current.notify.files()
+            self._loaded, files = self._seen, self._files()
             self._reload()
-            if files != self._current.notify.files():
+            if files != self._files():
                 self._loaded = self._seen = self._signature()
 
     def _reload(self) -> None:
@@ -48,11 +51,13 @@ class Reloader:
             settings = load_settings(origin.file, origin.flags, find_up=origin.find_up)
             self._apply(settings)
         except UserError as error:
+            if isinstance(error, StationListError):
+                self._refused_list = error.path
             self._say(
                 logging.ERROR, f"the new settings are refused, and the old ones stay: {error}"
             )
             return
-        self._current = settings
+        self._current, self._refused_list = settings, None
         self._say(logging.INFO, "the settings were read again")
         if keys := list(needing_restart(self._started_with, settings)):
             self._say(logging.WARNING, f"restart to apply the change of {', '.join(keys)}")
@@ -61,8 +66,12 @@ class Reloader:
         log.log(logging.DEBUG if self._is_quiet else level, "%s", text)
 
     def _signature(self) -> list[object]:
-        files = [find_file(self._started_with.origin.file), *self._current.notify.files()]
-        return [_status(path) for path in files if path]
+        return [_status(path) for path in self._files() if path]
+
+    def _files(self) -> list[Path | None]:
+        current = self._current
+        listed = self._refused_list or current.stations_file
+        return [find_file(self._started_with.origin.file), listed, *current.notify.files()]
 
 
 def needing_restart(old: Settings, new: Settings) -> Iterator[str]:

@@ -14,9 +14,11 @@ from typing import get_args
 from pydantic import BaseModel, SecretStr
 
 from stationflow.alerting.settings import Route
+from stationflow.core.settings_base import Period
 from stationflow.health.checks import CHECKS, sensitivity
 from stationflow.health.settings import ChannelSettings, LimitRule, Limits, StationSettings
 from stationflow.ingest.sources.remote.settings import SourceSettings
+from stationflow.settings.calibrations import CalibrationSettings
 from stationflow.settings.model import FileRule, Settings, format_options
 from stationflow.settings.sources import PREFIX
 
@@ -52,10 +54,12 @@ def sample_file() -> str:
         ("[[limits]]", LimitRule),
         ("[stations.ABC]", StationSettings),
         ("[stations.ABC.channels.ch01]", ChannelSettings),
+        ("[[calibrations]]", CalibrationSettings),
         ("[[sources]]", SourceSettings),
         ("[[files]]", FileRule),
     ):
         lines += ["", *_comment(table.__doc__), f"#{header}", *_settings(table)]
+        lines += _settings(Period) if issubclass(table, Period) else ()
     return "\n".join([*lines, *_format_options()]) + "\n"
 
 
@@ -68,7 +72,9 @@ def _toml(value: object) -> str:
         return "{ " + ", ".join(toml_pair(*pair) for pair in value.items()) + " }"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_toml, value))}]"
-    if isinstance(value, float | date):
+    if isinstance(value, date):
+        return value.isoformat()
+    if isinstance(value, float):
         return str(value)
     return json.dumps(value, ensure_ascii=False, default=str)
 

@@ -13,6 +13,7 @@ from stationflow.core.errors import UserError
 from stationflow.core.names import suggestion
 from stationflow.deploy.servers.home import announced
 from stationflow.settings.model import Origin, Settings
+from stationflow.settings.station_list import with_listed
 
 FILE_NAME = "stationflow.toml"
 PREFIX = "STATIONFLOW_"
@@ -44,7 +45,10 @@ def load_settings(
             file = Path(running["config"])
             layer = _overridden(_read(file), above)
         settings = _validated(_merge(_that_apply(running["settings"], layer), layer), file)
-    settings = settings.model_copy(update={"home": home})
+    stations = settings.stations
+    if settings.stations_file:
+        stations = with_listed(settings.stations_file, stations)
+    settings = settings.model_copy(update={"home": home, "stations": stations})
     settings._origin = Origin(file, flags, find_up)
     return settings
 
@@ -126,7 +130,7 @@ def _parsed(name: str, value: str) -> object:
 def _nested(flat: Mapping[str, Any]) -> Layer:
     layer: Layer = {}
     for name, value in flat.items():
-        section, _, key = name.partition("_")
+        section, _, key = (name, "", "") if name in Settings.model_fields else name.partition("_")
         layer = _merge(layer, {section: {key: value} if key else value})
     return layer
 

@@ -7,21 +7,23 @@ is fast enough for a whole network. It can differ by less than one interval for 
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import groupby
+from dataclasses import astuple, dataclass, field, replace
+from itertools import compress, groupby, islice
 
 import numpy as np
 
-from stationflow.core.batch import DAY, SECOND, Batch, Series
+from stationflow.core.batch import DAY, EARLIEST, SECOND, Batch, Series, Span, under_present_names
+from stationflow.core.periods import union, within, without
 from stationflow.core.profile import Profile
 from stationflow.core.segments import Floats, Indices, Segments, cut, fields_with_role
-from stationflow.store.catalog import read_states
+from stationflow.store.catalog import Search, have_values, read_states
 from stationflow.store.gaps import GAP_FACTOR, Runs, find_gaps, intervals, runs_of
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.select import Select, by_period, select
 from stationflow.store.read import Query, cut_into_pages, read
+from stationflow.store.retention.kept import Kept, KeptChannel, read_kept
 from stationflow.store.series_state import SeriesState
-from stationflow.store.summaries import Sizes, read_sizes
+from stationflow.store.summaries import Sizes, health_series, read_sizes
 from stationflow.store.windows import MEASUREMENT, health_tags, window_length
 
 _DELIVERY_SLACK = 15 * SECOND
@@ -61,6 +63,12 @@ class Coverage:
     def availability(self) -> float:
         return 100 * (1 - total_length(self.gaps) / (self.end - self.start))
 
+    def part(self, start: int, end: int) -> "Coverage":
+        """The coverage of some whole days."""
+        days = {day: n for day, n in self.samples_by_day.items() if start <= day * DAY < end}
+        gaps, overlaps = ([*_within(each, start, end)] for each in (self.gaps, self.overlaps))
+        return Coverage(self.measurement, self.tags, self.field, start, end, days, gaps, overlaps)
+
     def days(self) -> Iterator["Coverage"]:
         """Yields the part of the coverage that lies in each UTC day."""
         gaps, overlaps = _by_day(self.gaps), _by_day(self.overlaps)
@@ -98,15 +106,45 @@ def series_report(
     is_elsewhere = not state.profile.continuous and (state.newest < start or state.oldest >= end)
     if end <= start or is_elsewhere:
         return []
-    return [
-        Coverage(
-            *(state.series.measurement, dict(state.series.tags), name, start, end),
-            found.samples,
-            list(_within(_gaps(sorted(found.runs), start, end), start, end)),
-            list(_within(found.overlaps, start, end)),
+    return exact_coverage(influx, state, start, end)
+
+
+def exact_coverage(
+    influx: InfluxClient, state: SeriesState, start: int, end: int
+) -> list[Coverage]:
+    """Each channel's coverage: from its samples, or from what pruning has kept of them."""
+    pruned = read_kept(influx, Span(state.series, start, end))
+    parts = [*pruned]
+    for first, stop in without([(start, end)], [(each.start, each.stop) for each in pruned]):
+        found = _read(influx, state, first, stop).items()
+        channels = {
+            name: KeptChannel(
+                each.samples,
+                [*map(astuple, _within(_gaps(sorted(each.runs), first, stop), first, stop))],
+                [*map(astuple, _within(each.overlaps, first, stop))],
+            )
+            for name, each in found
+        }
+        parts.append(Kept(first, stop, channels))
+    formers = {old for names in state.former.values() for old in names}
+    names = {*state.recent.channels, *(name for part in parts for name in part.channels)} - formers
+    return [_joined(state, name, parts, start, end) for name in sorted(names)]
+
+
+def _joined(state: SeriesState, name: str, parts: Sequence[Kept], start: int, end: int) -> Coverage:
+    samples, gaps, overlaps = Counter[int](), [], []
+    for part in parts:
+        held = (part.channels.get(each) for each in (name, *state.former.get(name, ())))
+        own = next(filter(None, held), KeptChannel({}, [(part.start, part.stop)], []))
+        samples.update(
+            {d: n for d, n in own.samples_by_day.items() if start < (d + 1) * DAY < end + DAY}
         )
-        for name, found in sorted(_read(influx, state, start, end).items())
-    ]
+        gaps += own.gaps
+        overlaps += own.overlaps
+    spans = ([Gap(*each) for each in within(own, start, end)] for own in (gaps, overlaps))
+    return Coverage(
+        state.series.measurement, dict(state.series.tags), name, start, end, samples, *spans
+    )
 
 
 def due_until(state: SeriesState, now: int) -> int:
@@ -129,10 +167,9 @@ def covered_by_day(
         if 2 * state.interval <= window_length(state.profile) <= DAY:
             summarised[frozenset(health_tags(state.series).items())] = state
         # Its windows are too long to tell the days apart.
-        elif state.newest + state.interval > start:
-            for name, found in _read(influx, state, start - state.interval, stop).items():
-                gaps = _by_day(_within(_gaps(sorted(found.runs), start, stop), start, stop))
-                covered[state.series, name][:] = [DAY - total_length(gaps[day]) for day in days]
+        elif state.newest + state.interval > start and state.oldest < stop:
+            for each in exact_coverage(influx, state, start - state.interval, stop):
+                covered[state.series, each.field][:] = _covered(each, days)
     for since in range(start, stop, _DAYS_AT_ONCE * DAY):
         until = min(since + _DAYS_AT_ONCE * DAY, stop)
         sums = Select("sum(availability)", MEASUREMENT, (), since, until, by_period(DAY), DAY)
@@ -142,7 +179,46 @@ def covered_by_day(
                 row, length = covered[own.series, table.tags["field"]], window_length(own.profile)
                 for day, percent in table.rows:
                     row[day // DAY - days.start] = (percent or 0) / 100 * length
+    for state in (state for state in summarised.values() if state.former):
+        _join_former(influx, state, covered, days)
     return covered
+
+
+def _covered(coverage: Coverage, days: range) -> list[int]:
+    gaps = _by_day(coverage.gaps)
+    return [DAY - total_length(gaps[day]) for day in days]
+
+
+def _join_former(
+    influx: InfluxClient, state: SeriesState, covered: dict[tuple[Series, str], Floats], days: range
+) -> None:
+    """Joins a renamed channel's days. The samples tell, where two names each have part of a day."""
+    doubtful = np.zeros(len(days), bool)
+    for name, former in state.former.items():
+        rows = np.array([covered[state.series, each] for each in (name, *former)])
+        covered[state.series, name] = most = rows.max(axis=0)
+        doubtful |= (rows.sum(axis=0) > most) & (most < DAY - state.interval)
+    for start, stop in union((day * DAY, (day + 1) * DAY) for day in compress(days, doubtful)):
+        run = range(start // DAY, stop // DAY)
+        for each in exact_coverage(influx, state, start, stop):
+            covered[state.series, each.field][run.start - days.start :][: len(run)] = _covered(
+                each, run
+            )
+
+
+def had_samples(
+    influx: InfluxClient, channels: Sequence[tuple[SeriesState, str]], before: int
+) -> list[bool]:
+    """Whether each channel has a summary before a time, under any of its names."""
+    searches = [
+        [
+            Search(Span(health_series(state.series, name), EARLIEST, before), ["count"])
+            for name in (field, *state.former.get(field, ()))
+        ]
+        for state, field in channels
+    ]
+    found = iter(have_values(influx, [each for own in searches for each in own]))
+    return [sum(islice(found, len(own))) > 0 for own in searches]
 
 
 def _read(influx: InfluxClient, state: SeriesState, start: int, end: int) -> dict[str, _Found]:
@@ -150,12 +226,14 @@ def _read(influx: InfluxClient, state: SeriesState, start: int, end: int) -> dic
     found: dict[str, _Found] = defaultdict(_Found, {n: _Found() for n in state.recent.channels})
     position, stop = start // length * length - length, -(-end // length) * length
     sizes = read_sizes(influx, state, position, stop)
+    present = {old: name for name, former in state.former.items() for old in former}
     for stretch in (*_complete_stretches(sizes, length, start, end), range(stop, stop)):
         for page in cut_into_pages(Query(state.series, position, stretch.start), sizes):
             for batch in filter(len, read(influx, [page])):
-                for part, profile in _by_rate(batch, state):
+                for part, profile in _by_rate(under_present_names(batch, state.former), state):
                     _add_samples(found, part, profile, length, range(start, end))
-        for name, size in sizes[stretch.start].items() if stretch else ():
+        own = sizes[stretch.start].items() if stretch else ()
+        for name, size in {present.get(name, name): size for name, size in own}.items():
             interval = length // size.samples
             found[name].runs.append(
                 (stretch.start - interval, stretch.stop - 1, interval, interval)

@@ -4,19 +4,22 @@ Its source is the measurement `series_state`, which has one JSON text for each s
 """
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import xxhash
 from pydantic import TypeAdapter
 
 from stationflow.core.batch import HOUR, Batch, Series, Span
+from stationflow.core.calibration import Timeline
 from stationflow.core.errors import UserError
 from stationflow.core.names import matches, suggestion
 from stationflow.core.profile import parse_profile
 from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.influxql import name
 from stationflow.store.influx.results import ResultSeries, own_tables
 from stationflow.store.influx.select import (
     FIRST_POINT,
@@ -52,6 +55,8 @@ class _Stored:
     rate_change: RateChange | None = None
     is_migrated: bool = False
     learnt: Learnt | None = None
+    scales: Mapping[str, Timeline] | None = None
+    former: Mapping[str, tuple[str, ...]] | None = None
 
 
 @lru_cache(maxsize=65536)
@@ -62,12 +67,20 @@ def state_series(series: Series) -> Series:
 
 def to_batch(state: SeriesState, influx: InfluxClient) -> Batch:
     facts: dict[str, Any] = vars(state) | {"profile": state.profile.json}
+    facts |= {key: facts[key] or None for key in ("scales", "former")}
     text = _adapter().dump_json(_Stored(VERSION, **facts), exclude_none=True).decode()
     return note_point(influx, state_series(state.series), {"state": text}, HOUR)
 
 
 def read_states(influx: InfluxClient, station: str | None = None) -> list[SeriesState]:
     return [*each_state(influx, station)]
+
+
+def by_station(states: Iterable[SeriesState]) -> dict[str, list[SeriesState]]:
+    found: dict[str, list[SeriesState]] = {}
+    for state in sorted(states, key=lambda each: (each.station, each.series)):
+        found.setdefault(state.station, []).append(state)
+    return found
 
 
 def each_state(
@@ -94,7 +107,7 @@ def parse_state(text: str) -> SeriesState:
     stored = _adapter().validate_json(text)
     facts: dict[str, Any] = vars(stored) | {"profile": parse_profile(stored.profile)}
     del facts["version"]
-    return SeriesState(**facts)
+    return SeriesState(**{key: value for key, value in facts.items() if value is not None})
 
 
 @cache
@@ -141,6 +154,26 @@ def stored_fields(influx: InfluxClient, span: Span) -> dict[str, bool]:
         for column, value in zip(table.columns[1:], row[1:], strict=True)
         if value is not None
     }
+
+
+class Search(NamedTuple):
+    """Asks whether any of these fields has a value in a span, apart from the value `unlike`."""
+
+    span: Span
+    fields: Sequence[str]
+    unlike: float | None = None
+
+
+def have_values(influx: InfluxClient, searches: Sequence[Search]) -> list[bool]:
+    def statement(search: Search, field: str) -> Select:
+        value = search.unlike
+        other = "" if value is None else f"AND {name(field)} != {value:.17f} "
+        return Select(name(field), *search.span.series, *search.span[1:], other + FIRST_POINT)
+
+    asked = [statement(each, field) for each in searches for field in each.fields]
+    answers = iter(select_many(influx, asked))
+    found = [([*islice(answers, len(each.fields))], each.span.series.tags) for each in searches]
+    return [any(table for each in own for table in own_tables(each, tags)) for own, tags in found]
 
 
 def read_positions(influx: InfluxClient) -> dict[str, tuple[float, float]]:

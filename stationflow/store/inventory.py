@@ -23,6 +23,7 @@ _ROWS_AT_ONCE = 20_000
 _DERIVED = (
     *("health", "geomag_activity", "geomag_k_estimate", "series_state", "channel_info"),
     *("station_status", "station_failures", "incidents", "incident_spans"),
+    *("station_log", "log_marks", "pruned"),
 )
 
 
@@ -31,10 +32,10 @@ def all_stations(influx: InfluxClient) -> list[str]:
 
 
 def delete_derived(writer: Writer, station: str) -> None:
-    """Deletes a station's summaries, states, status points and incidents."""
+    """Deletes a station's summaries, states, status points, incidents and log."""
     for measurement in _DERIVED:
         everything = Span(Series(measurement, (("station", station),)), EARLIEST, LATEST)
-        delete_span(writer, everything, any_value_of=_tag_keys(writer.influx, measurement))
+        delete_span(writer, everything, any_value_of=tag_keys(writer.influx, measurement))
 
 
 def stored_spans(influx: InfluxClient, station: str, start: int, stop: int) -> Iterator[Span]:
@@ -63,7 +64,7 @@ def count_stored(influx: InfluxClient, spans: list[Span]) -> Counter[Series]:
 def removals_of(influx: InfluxClient, span: Span) -> Iterator[Message]:
     """Yields messages that remove all that a series has in a span, a part at a time."""
     series, start, stop = span
-    absent = dict.fromkeys(_tag_keys(influx, series.measurement), "")
+    absent = dict.fromkeys(tag_keys(influx, series.measurement), "")
     tags, limit = [*(absent | dict(series.tags)).items()], f"GROUP BY * LIMIT {_ROWS_AT_ONCE}"
     while tables := select(influx, Select("*", series.measurement, tags, start, stop, limit)):
         times = np.array([row[0] for row in tables[0].rows])
@@ -77,6 +78,6 @@ def _tag_values(influx: InfluxClient, source: str, key: str) -> set[str]:
     return {row[1] for table in tables for row in table.rows}
 
 
-def _tag_keys(influx: InfluxClient, measurement: str) -> list[str]:
+def tag_keys(influx: InfluxClient, measurement: str) -> list[str]:
     tables = influx.query(f"SHOW TAG KEYS FROM {name(measurement)}")
     return [key for table in tables for (key,) in table.rows]

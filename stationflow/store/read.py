@@ -32,7 +32,7 @@ from stationflow.store.series_state import SeriesState
 from stationflow.store.summaries import Sizes, read_sizes
 from stationflow.store.windows import MEASUREMENT, health_tags, window_length
 
-How = Literal["mean", "min", "max", "count", "availability"]
+How = Literal["mean", "min", "max", "count", "sum", "last", "availability"]
 
 _PAGE_CELLS = 300_000
 # What is asked of the summaries for each statistic. A second column is the weight of the first.
@@ -69,7 +69,7 @@ class Query:
     @property
     def uses_summaries(self) -> bool:
         """Whether the step is made of whole windows, and all fields are channels."""
-        if not (self.profile and self.step and self.fields):
+        if not (self.profile and self.step and self.fields and self.how in _OF_SUMMARIES):
             return False
         roles = {self.profile.channel(field).role for field in self.fields}
         return roles == {"signal"} and self.step % window_length(self.profile) == 0

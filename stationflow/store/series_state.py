@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from stationflow.core.batch import HOUR, SECOND, Series
+from stationflow.core.calibration import Timeline, joined, scales_within, timeline_of
 from stationflow.core.profile import Profile
 
 Measured = Mapping[str, float]
@@ -152,7 +153,8 @@ class Learnt:
     checks: Mapping[str, Mapping[str, Measured]]
     """By check, then by field."""
     scales: Mapping[str, Measured]
-    """By field, its calibration, since the days before a change of that are not comparable."""
+    """By field, `since_day`: the first day of its present gain, if that changed under a release
+    that kept no timeline of scales."""
 
 
 @dataclass(frozen=True)
@@ -177,6 +179,10 @@ class SeriesState:
     """Whether the state came from version 1, which recorded neither text fields nor
     replacements."""
     learnt: Learnt | None = None
+    scales: Mapping[str, Timeline] = field(default_factory=dict)
+    """By field, the scales of the stored values, where they are not simply the profile's."""
+    former: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """By field, the names under which its earlier values may be stored, the latest first."""
 
     @property
     def station(self) -> str:
@@ -208,16 +214,15 @@ class SeriesState:
         names = dict.fromkeys([*(() if self.is_migrated else listed), *self.recent.channels])
         return [n for n in names if n in self.recent.channels or n not in self.text_fields]
 
+    def timeline(self, field: str) -> Timeline:
+        """What the stored values of a field mean at each time."""
+        if stored := self.scales.get(field):
+            return stored
+        wanted = timeline_of(self.profile.channel(field))
+        return joined(scales_within(wanted, self.oldest, self.newest + 1))
+
     def learnt_by(self, check: str, field: str) -> Measured:
         return self.learnt.checks.get(check, {}).get(field, {}) if self.learnt else {}
 
     def tag(self, key: str) -> str:
         return next((value for name, value in self.series.tags if name == key), "")
-
-
-def channel_names(series: Series, field: str) -> list[str]:
-    """The names by which settings may call a channel, or its series for "". The usual is first."""
-    tags, names = dict(series.tags), [field] if field else []
-    if series.measurement != "seismic" or not (code := tags.get("channel")):
-        return names
-    return [code, f"{tags.get('location', '')}.{code}", *names]

@@ -22,6 +22,7 @@ from stationflow.store.influx.results import ResultSeries, own_tables
 from stationflow.store.influx.revisions import read_revised
 from stationflow.store.influx.select import Select, by_period, read_families, select, select_many
 from stationflow.store.influx.write import Writer
+from stationflow.store.retention import kept
 from stationflow.store.series_state import SeriesState
 from stationflow.store.windows import (
     DAILY,
@@ -37,7 +38,7 @@ def read_windows(
     influx: InfluxClient, spans: Sequence[tuple[Span, int]]
 ) -> list[list[WindowStats]]:
     """For each span and its windows' length, the statistics of each of its series' channels."""
-    wanted = [(span._replace(series=_health_series(span.series)), length) for span, length in spans]
+    wanted = [(span._replace(series=health_series(span.series)), length) for span, length in spans]
     return [
         [
             WindowStats([each.tags["field"]], np.zeros(len(each), np.intp), each.times, each.fields)
@@ -50,7 +51,7 @@ def read_windows(
 def read_days(influx: InfluxClient, spans: Sequence[Span]) -> list[list[WindowStats]]:
     """For each span and each of its series' channels, the `DAILY` totals of each UTC day."""
     columns = ", ".join(f'{how}("{name}")' for how, name in DAILY.values())
-    wanted = [span._replace(series=_health_series(span.series)) for span in spans]
+    wanted = [span._replace(series=health_series(span.series)) for span in spans]
     statements = [
         Select(columns, *series, start, stop, by_period(DAY), DAY) for series, start, stop in wanted
     ]
@@ -69,7 +70,8 @@ def read_days(influx: InfluxClient, spans: Sequence[Span]) -> list[list[WindowSt
 
 def delete_stats(writer: Writer, span: Span) -> None:
     """Deletes all statistics of a series in a span."""
-    for series in _derived_series(span.series):
+    pruned = health_series(span.series)._replace(measurement=kept.MEASUREMENT)
+    for series in (*_derived_series(span.series), pruned):
         delete_span(writer, span._replace(series=series), any_value_of=["field"])
 
 
@@ -91,13 +93,15 @@ def remove_outdated(writer: Writer, spans: Iterable[Span], current: Sequence[Bat
         remove_values(writer, overlay(marks))
 
 
-def _health_series(series: Series) -> Series:
-    return Series(MEASUREMENT, tuple(sorted(health_tags(series).items())))
+def health_series(series: Series, field: str = "") -> Series:
+    """The series of a channel's summaries or, without a field, the tags that all channels share."""
+    tags = health_tags(series) | ({"field": field} if field else {})
+    return Series(MEASUREMENT, tuple(sorted(tags.items())))
 
 
 def _derived_series(series: Series) -> list[Series]:
     magnetic = MAGNETIC if series.measurement == "geomag" else ()
-    return [_health_series(series), *(Series(each, series.tags) for each in magnetic)]
+    return [health_series(series), *(Series(each, series.tags) for each in magnetic)]
 
 
 class Size(NamedTuple):

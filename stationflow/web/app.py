@@ -18,6 +18,7 @@ from stationflow.alerting.overview import status_json
 from stationflow.core.errors import ServiceError, UserError
 from stationflow.core.names import nearest
 from stationflow.health.verdicts.station_details import UnknownStationError
+from stationflow.web.hapi.routes import Hapi
 from stationflow.web.metrics import StatusCollector
 from stationflow.web.pages import incidents, network, station
 from stationflow.web.rendering import environment
@@ -43,6 +44,7 @@ def create_app(settings: WebSettings, source: Source) -> Starlette:
             Route("/healthz", site.healthz),
             Route("/readyz", site.readyz),
             Route("/static/{name}", site.static),
+            *Hapi(settings, source, site.hapi_landing).routes,
         ],
         middleware=[Middleware(GZipMiddleware, compresslevel=4)],
         exception_handlers={UserError: site.error, HTTPException: site.error},
@@ -69,6 +71,9 @@ class _Site:
 
     def incidents(self, request: Request) -> Response:
         return self._page("incidents.html", incidents.context, request.query_params)
+
+    def hapi_landing(self) -> str:
+        return self._render("hapi.html", self._source.snapshot())
 
     def api_status(self, _: Request) -> Response:
         snapshot = self._fresh_snapshot()

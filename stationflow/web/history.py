@@ -8,12 +8,11 @@ import numpy as np
 
 from stationflow.alerting.store import read_incidents
 from stationflow.core.batch import DAY, Mask
-from stationflow.core.segments import Floats
-from stationflow.health.series.kinds import Kind
-from stationflow.health.series.station_view import ChannelView, Mode
-from stationflow.health.verdicts.station_details import expected_until
+from stationflow.health.policy import HealthPolicy
 from stationflow.health.verdicts.status import NetworkStatus
-from stationflow.store.availability import covered_by_day
+from stationflow.record.availability import Days, day_edges, read_days
+from stationflow.record.due import due_of
+from stationflow.store.catalog import by_station, read_states
 from stationflow.store.influx.client import InfluxClient
 
 DAYS = 30
@@ -30,38 +29,24 @@ class History:
     """Whether an incident was open on each day."""
 
 
-def read_histories(influx: InfluxClient, network: NetworkStatus) -> dict[str, History]:
-    today = network.now // DAY
-    edges = np.arange(today + 1 - DAYS, today + 2) * DAY
-    states = [each.state for v in network.verdicts if v.view for each in v.view.series]
-    covered = covered_by_day(influx, states, range(today + 1 - DAYS, today + 1))
+def read_histories(
+    influx: InfluxClient, network: NetworkStatus, policy: HealthPolicy
+) -> dict[str, History]:
+    edges = day_edges(network.now - (DAYS - 1) * DAY, network.now + 1)
+    states = by_station(read_states(influx))
+    due = {
+        each.station: due_of(states[each.station], policy, each.view.seen_until)
+        for each in network.verdicts
+        if each.view and each.station in states
+    }
+    found = read_days(influx, due, edges, {})
     marks: dict[str, Mask] = defaultdict(lambda: np.zeros(DAYS, bool))
     for each in read_incidents(influx, since=int(edges[0])):
         marks[each.station] |= (edges[1:] > each.start) & (edges[:-1] <= (each.end or network.now))
     histories = {}
-    for verdict in network.verdicts:
-        had, due = np.zeros((2, DAYS))
-        for series in verdict.view.series if verdict.view else ():
-            if series.mode is Mode.TRIGGERED or not series.state.interval:
-                continue
-            until = expected_until(series, verdict)
-            channels = [each for each in series.channels if _is_steady(each)]
-            times = np.array([covered[each.key] for each in channels]).reshape(-1, DAYS)
-            spans = np.diff(edges.clip(series.state.oldest, until)) * _existed(times)
-            had += np.minimum(times, spans).sum(axis=0)
-            due += spans.sum(axis=0)
-        days = [100 * a / b if b else None for a, b in zip(had.tolist(), due.tolist(), strict=True)]
-        whole = float(100 * had.sum() / due.sum()) if due.any() else None
-        histories[verdict.station] = History(days, whole, marks[verdict.station].tolist())
+    for station in (verdict.station for verdict in network.verdicts):
+        days = found.get(station) or Days.without_samples([], edges)
+        histories[station] = History(
+            days.daily, days.percent(days.covered), marks[station].tolist()
+        )
     return histories
-
-
-def _is_steady(channel: ChannelView) -> bool:
-    return channel.latest is not None and channel.policy.kind is not Kind.INTERMITTENT
-
-
-def _existed(covered: Floats) -> Mask:
-    """Whether each channel existed on each day. One that began after the others was added then."""
-    begun = covered.cumsum(axis=1) > 0
-    existed: Mask = begun | ~begun.any(axis=0) | ~begun.any(axis=1, keepdims=True)
-    return existed

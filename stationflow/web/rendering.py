@@ -9,11 +9,12 @@ from markupsafe import Markup, escape
 from stationflow.core import links
 from stationflow.core.batch import MINUTE, SECOND
 from stationflow.core.names import printable
+from stationflow.core.times import as_datetime
 from stationflow.core.wording import duration
 from stationflow.health.checks import CHECKS
 from stationflow.health.verdicts import station_details
 from stationflow.web.plots import chart, small
-from stationflow.web.plots.ranges import TimeRange, as_datetime
+from stationflow.web.plots.ranges import TimeRange
 from stationflow.web.source import REFRESH_S
 
 # What a link to an incident shows on each side of it, at least.

@@ -19,6 +19,12 @@ class WebSettings(SettingsSection):
     """Where people reach the page, for links in notifications. Its path is the page's sub-path."""
     hosts: list[str] = Field(default_factory=list, examples=[["status.example.org"]])
     """Host names that the page answers to, beside loopback and that of `url`."""
+    hapi_downloads: int = Field(default=2, ge=0, le=16)
+    """How many HAPI downloads may run at once. 0 switches /hapi off."""
+    hapi_values: int = Field(default=200_000_000, gt=0)
+    """The most values that one HAPI request may cover."""
+    hapi_contact: str = "the operator of this network"
+    """Whom HAPI clients should tell of a fault, such as a mail address."""
 
     @field_validator("listen")
     @classmethod

@@ -94,7 +94,9 @@ class Source:
     def read_status(self) -> Snapshot:
         try:
             network = self._reader.read()
-            overview = read_overview(self.influx, network.now, has_receivers=self.has_receivers)
+            overview = read_overview(
+                self.influx, network.now, network.verdicts, has_receivers=self.has_receivers
+            )
             self._snapshot = Snapshot(network, overview, tuple(self._reader.unused_settings()))
         except UserError as error:
             self._snapshot = replace(self._snapshot, error=str(error))
@@ -108,7 +110,7 @@ class Source:
         snapshot = self.snapshot()
         try:
             if snapshot.network and not snapshot.error:
-                self._histories = read_histories(self.influx, snapshot.network)
+                self._histories = read_histories(self.influx, snapshot.network, self.policy)
         except UserError as error:
             log.warning("the last 30 days could not be read: %s", error)
         except Exception:

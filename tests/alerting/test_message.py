@@ -139,6 +139,8 @@ def test_the_link_survives_markdown(url, posted):
     ("url", "password"),
     [
         ("mailtos://me:a;b,c@example.org", "a;b,c"),
+        ("json://me:a@b@127.0.0.1/x", None),
+        ("mailtos://example.org?user=me&pass=a%2541", None),
         ("mailtos://example.org?user=me&pass=a%3Bb,c", "a;b,c"),
         ("mailtos://example.org?user=me&pass=a;to=duty@example.org", "a"),
         ("mailtos://example.org?user=me&pass=a;b,c", None),

@@ -381,3 +381,22 @@ def test_one_refused_address_repeats_nothing_to_the_others_and_shows(hut):
         set_battery(hut, 9.1, 300, step=15 * SECOND)
     assert [each["Subject"] for each in mailbox.messages] == [FAILS]
     assert "only some of its addresses" in hut.overview().problems[0]
+
+
+def test_a_planned_mute_holds_back_only_its_group_check_channel_and_time(hut, hooks):
+    listed = {"HUT": StationSettings(group=["a", "north"], name="Ridge", details={"key": "shed"})}
+    hut.policy.update(HealthPolicy(stations=listed, rules=RULES))
+    hut.start(group_wait_s=0)
+    start, scope = hut.now + 20 * SECOND, {"group": "north", "checks": ("out_of_range",)}
+    hut.act("mute", "*", start=start, until=start + 60 * SECOND, channels=("Batt*",), **scope)
+    hut.act("mute", "HUT", until=start + 900 * SECOND, checks=("flat",))
+    hut.act("mute", "HUT", until=start + 900 * SECOND, channels=("level",))
+    hut.act("mute", "WELL", start=start + 900 * SECOND, until=start + 990 * SECOND)
+    hut.run(20)
+    hut.values["WELL"]["BattV"] = 9.1
+    set_battery(hut, 9.1, 50)
+    assert hooks.titles() == ["ALARM: WELL, out of range"]
+    hut.run(30)
+    assert hooks.titles()[1:] == [FAILS]
+    assert "Name: Ridge\nKey: shed" in hooks.messages()[1]["message"]
+    assert [len(each.actions) for each in hut.incidents(station="WELL")] == [0]

@@ -9,11 +9,13 @@ import pytest
 from typer.main import get_command
 from typer.testing import CliRunner
 
+from stationflow.access.request import Request
 from stationflow.cli import export
 from stationflow.cli.app import app
 from stationflow.settings.sources import load_settings
 from stationflow.store import read
 from tests import samples
+from tests.support import ns
 
 DAYS = "--start=2020-01-01", "--end=2020-01-04"
 TABLE = """time,station,level,"T ""in"" (C)",note
@@ -62,7 +64,7 @@ def test_export_in_many_pages_has_each_sample_of_a_seismic_channel_once(direct, 
     monkeypatch.setattr(read, "_PAGE_CELLS", 1000)
     out, settings = direct.root / "out.parquet", load_settings(None, {})
 
-    export.run(settings, "TST", wanted["time"][0], "2030-01-01", ["bhn"], out)
+    export.run(settings, ["TST"], Request(ns(wanted["time"][0])), ["bhn"], out)
 
     assert pl.read_parquet(out)["counts"].to_list() == wanted["counts"].to_list()
 

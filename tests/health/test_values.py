@@ -372,7 +372,7 @@ def test_a_new_calibration_is_no_jump_and_starts_the_learning_again():
     batch, rules = table(t, x=cond(t)), Rules(calibrations={"S": {"x": Calibration(None, 10)}})
     replay = play(batch.take(t < 20), rules.calibrate(batch.take(t >= 20)))
     assert failures(replay) == []
-    assert answer(replay, "jump", "x").reason == "learning, 2 of 14 days"
+    assert answer(replay, "jump", "x").reason == "learning, 4 of 14 days"
 
 
 # Incidents

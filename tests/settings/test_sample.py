@@ -50,8 +50,9 @@ def test_the_sample_as_written_gives_the_defaults(tmp_path):
 
 def test_every_value_that_is_not_marked_as_an_example_is_the_default(tmp_path):
     kept = [line for line in sample_file().splitlines() if not line.endswith("# example")]
-    kept.remove("#[[notify.routes]]")  # A route has only examples.
-    settings = loaded(tmp_path, uncommented("\n".join(kept)) + '\nmatch = "*"')
+    # These tables have keys that must be given, and so have only examples.
+    text = re.sub(r"#\[\[(notify.routes|calibrations|sources)]]\n(.+\n)*", "", "\n".join(kept))
+    settings = loaded(tmp_path, uncommented(text) + '\nmatch = "*"')
     tables = {"limits", "stations", "files"}
     assert settings.model_dump(exclude=tables) == Settings().model_dump(exclude=tables)
     station = StationSettings(channels={"ch01": ChannelSettings()})
@@ -61,7 +62,7 @@ def test_every_value_that_is_not_marked_as_an_example_is_the_default(tmp_path):
 
 
 def test_the_sample_with_every_line_uncommented_is_valid(tmp_path):
-    (tmp_path / "present").touch()
+    (tmp_path / "present").write_text("station")
     text = re.sub(r'_file = "[^"]+"', '_file = "present"', uncommented(sample_file()))
     settings = loaded(tmp_path, text)
     assert settings.influx.url == "http://localhost:8086"

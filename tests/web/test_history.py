@@ -18,7 +18,7 @@ TODAY = NOW - 12 * HOUR
 
 def history(database, now=NOW):
     network = StatusReader(database.influx, database.policy, lambda: now).read()
-    return read_histories(database.influx, network)["S"]
+    return read_histories(database.influx, network, database.policy)["S"]
 
 
 # The windows of the slower two are longer than a day.

@@ -82,7 +82,8 @@ def _label_sets(incident: Incident, receiver: str) -> list[Labels]:
     earlier: list[Labels] = json.loads(incident.pages.get(receiver, "[]"))
     labels = {"alertname": incident.check, "check": incident.check, "station": incident.station}
     labels |= {"severity": SEVERITY_LABELS[incident.severity]}
-    labels |= {"group": incident.group} if incident.group else {}
+    group = earlier[0].get("group") if earlier else incident.group
+    labels |= {"group": group} if group else {}
     return earlier if labels in earlier else [*earlier, labels]
 
 

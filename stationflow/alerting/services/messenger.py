@@ -28,6 +28,7 @@ _DOUBTFUL = re.compile(
     r"Read ?time|RemoteDisconnected|Connection (?:aborted|reset|unexpectedly)|^TIMEOUT"
     r"|(?:error|status|code)[=: ]+(?:code )?(?:50[04]|52\d)\b"
 )
+_PARTLY_SENT = re.compile(r"Sent |SMTP recipient .* was refused")
 _NOTHING_SENT = re.compile(r"(?i)\bno \w+ notification sent")
 
 
@@ -79,7 +80,7 @@ class Messenger:
         text = " ".join([result.status.name, *lines])
         if not result:
             arrival: Arrival = "maybe" if _DOUBTFUL.search(text) else "no"
-            is_partial = any(line.startswith("Sent ") for line in lines)
+            is_partial = any(map(_PARTLY_SENT.match, lines))
             raise DeliveryError(cause_in(text), "in part" if is_partial else arrival)
         if _NOTHING_SENT.search(text):
             raise DeliveryError("Apprise made no request for this URL")

@@ -17,6 +17,7 @@ from stationflow.alerting.services.messenger import Messenger
 OUTAGE_FROM = 5
 """This many stations that fail one check together share a page."""
 
+_USUAL_PRIORITY = 3
 # By the module of Apprise's plug-in, the attribute that holds the key.
 _KEYS = {"splunk": "entity_id", "opsgenie": "alias", "jira": "alias", "signl4": "external_id"}
 _KEYS |= dict.fromkeys(("pagerduty", "ilert", "incidentio", "squadcast", "goalert"), "dedup")
@@ -56,6 +57,8 @@ class Pager:
         if _KEYS[self.module] == "alias":
             if notification.kind == "success":
                 return self._close_by_alias(notification, key)
+            if notification.kind == "failure" and plugin.priority == _USUAL_PRIORITY:
+                plugin.priority = 1
             # With one alias, a request for each responder would reach only the first.
             plugin.action, plugin.batch_size = "new", plugin.default_batch_size
         try:

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from stationflow.core.batch import Batch, Series, Span, overlay
+from stationflow.core.batch import EARLIEST, Batch, Series, Span, overlay
 from stationflow.health.memory.read_back import Reader, read_samples
 from stationflow.health.summaries.days import as_totals
 from stationflow.health.summaries.geomagnetic import minute_means
+from stationflow.store.catalog import have_values
 from stationflow.store.read import read
+from stationflow.store.retention.kept import pruned_until
 from stationflow.store.summaries import read_days, read_windows
 from stationflow.store.windows import MEASUREMENT, WindowStats
 
@@ -37,6 +39,10 @@ class MemoryStore:
             return [self._windows(span) for span, _ in questions]
         if reader is read_days:
             return [[*map(as_totals, self._windows(span))] for span in questions]
+        if reader is pruned_until:
+            return [EARLIEST for _ in questions]
+        if reader is have_values:  # A replay rewrites no sample, so each scale has its own.
+            return [True for _ in questions]
         assert reader is read  # Health reads only a magnetometer's minute means in this way.
         found = (self._read(Span(each.series, each.start, each.stop)) for each in questions)
         return [minute_means(each) if len(each) else each for each in found]

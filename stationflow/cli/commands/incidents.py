@@ -1,14 +1,16 @@
 """The commands that list incidents, and that hold back their notifications."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Exit, Option, Typer
 
 from stationflow.cli.commands.options import (
+    By,
     Config,
     Csv,
     Database,
+    Group,
     Home,
     Influx,
     Json,
@@ -74,6 +76,7 @@ def backtest(
 def ack(
     station: Annotated[str, Argument(metavar="STATION", help="`stationflow` for the pipeline.")],
     note: Note = "",
+    by: By = None,
     config: Config = None,
     home: Home = None,
     influx: Influx = None,
@@ -85,19 +88,45 @@ def ack(
     """
     from stationflow.cli.incidents import acknowledge
 
-    acknowledge(settings_from(config, home, None, influx, database), station, note)
+    acknowledge(settings_from(config, home, None, influx, database), station, note, by)
 
 
 @app.command()
 def mute(
-    pattern: Annotated[str, Argument(metavar="PATTERN", help="A station, or such as 'N*'.")],
+    pattern: Annotated[
+        str | None, Argument(metavar="PATTERN", help="A station, or such as 'N*'.")
+    ] = None,
     length: Annotated[
         str | None, Option("--for", metavar="DURATION", help="Such as 30m, 2h or 1d.")
     ] = None,
     until: Annotated[
-        str | None, Option(metavar="TIME", help="ISO 8601; UTC unless it has a zone.")
+        str | None,
+        Option(metavar="TIME", help="The end. With --for and --repeat, that of the repetition."),
+    ] = None,
+    start: Annotated[
+        str | None, Option("--from", metavar="TIME", help="The start. By default now.")
+    ] = None,
+    repeat: Annotated[
+        Literal["daily", "weekly", "monthly"] | None,
+        Option(metavar="daily|weekly|monthly", help="Repeat at the same local hour."),
+    ] = None,
+    time_zone: Annotated[
+        str | None,
+        Option(
+            metavar="ZONE",
+            help="Such as Europe/Oslo. Without it, times are UTC unless they have an offset, and "
+            "--repeat keeps this machine's hour.",
+        ),
+    ] = None,
+    group: Group = None,
+    check: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Only this check. May be repeated.")
+    ] = None,
+    channel: Annotated[
+        list[str] | None, Option(metavar="PATTERN", help="Only these channels. May be repeated.")
     ] = None,
     note: Note = "",
+    by: By = None,
     config: Config = None,
     home: Home = None,
     influx: Influx = None,
@@ -107,11 +136,11 @@ def mute(
 
     Checks that still fail at the end of the mute are notified then.
     """
-    from stationflow.cli import incidents
+    from stationflow.cli.record import mutes
 
-    incidents.mute(
-        settings_from(config, home, None, influx, database), pattern, length, until, note
-    )
+    settings = settings_from(config, home, None, influx, database)
+    when = mutes.When(start, length, until, repeat, time_zone)
+    mutes.mute(settings, pattern, when, group or "", check or [], channel or [], note, by)
 
 
 @app.command()
@@ -119,12 +148,16 @@ def unmute(
     pattern: Annotated[
         str | None, Argument(metavar="PATTERN", help="As given to `mute`. By default all.")
     ] = None,
+    by: By = None,
     config: Config = None,
     home: Home = None,
     influx: Influx = None,
     database: Database = None,
 ) -> None:
-    """End a mute early."""
-    from stationflow.cli import incidents
+    """End mutes early, and cancel the planned ones.
 
-    incidents.unmute(settings_from(config, home, None, influx, database), pattern)
+    `log --undo ID` ends just one.
+    """
+    from stationflow.cli.record import mutes
+
+    mutes.unmute(settings_from(config, home, None, influx, database), pattern, by)

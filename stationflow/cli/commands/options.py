@@ -22,6 +22,10 @@ NoKafka = Annotated[bool, Option("--no-kafka", help="Write straight to InfluxDB.
 Listen = Annotated[
     str | None, Option(metavar="HOST:PORT", help="Where /healthz, /readyz and /metrics answer.")
 ]
+By = Annotated[
+    str | None, Option(metavar="NAME", help="The author. By default your account and machine.")
+]
+Group = Annotated[str | None, Option(metavar="NAME", help="Only the stations of this group.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Csv = Annotated[bool, Option("--csv", help="Print CSV.")]
 

@@ -1,6 +1,5 @@
 """The steps that each kind of `forget` shares: list, ask, send, and say what was done."""
 
-import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -10,6 +9,7 @@ from threading import Event
 from stationflow.cli import connections
 from stationflow.cli.running.pipeline import destination
 from stationflow.cli.terminal import output
+from stationflow.cli.terminal.prompts import confirm
 from stationflow.cli.terminal.signals import stop_on_signals
 from stationflow.core.batch import Series
 from stationflow.core.errors import UserError
@@ -87,9 +87,4 @@ def is_confirmed(counts: Counter[Series], spans: Mapping[Series, Iterable[int]],
     if rows:
         output.print_table(("station", "measurement", "tags", "first", "last", ">values"), rows)
     print(f"{counts.total():,} values would go, with their health")
-    if not yes:
-        print("Remove them? [y/N] ", end="", flush=True)
-        yes = sys.stdin.readline().strip().lower() in ("y", "yes")
-    if not yes:
-        print("\nnothing was removed; answer yes, or give --yes")
-    return yes
+    return confirm(yes)

@@ -9,12 +9,20 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from stationflow.alerting.incident import Incident
-from stationflow.core.batch import Batch, Column, Mask, Series, Times, is_increasing, is_text
+from stationflow.core.batch import (
+    Batch,
+    Column,
+    Mask,
+    Series,
+    Times,
+    channel_names,
+    is_increasing,
+    is_text,
+)
 from stationflow.core.names import matches
 from stationflow.core.profile import Profile
 from stationflow.health.series.kinds import meaning_of
 from stationflow.health.verdicts.interest import dullness
-from stationflow.store.series_state import channel_names
 
 MAX_BUCKETS = 4000
 MAX_TRACES = 600

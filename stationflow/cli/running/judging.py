@@ -1,5 +1,6 @@
 """Starts what judges stations and notifies beside a consumer, and keeps its settings up to date."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Event
@@ -9,6 +10,7 @@ from stationflow.cli import connections
 from stationflow.consumers.status_loop import StatusLoop, running
 from stationflow.settings.model import Settings
 from stationflow.settings.reload import reloading
+from stationflow.store.retention.daily import pruning
 
 
 def notify_config(settings: Settings) -> NotifyConfig:
@@ -23,7 +25,7 @@ def judging(
     writes_status: Callable[[], bool] = lambda: True,
     also: Callable[[Settings], None] = lambda new: None,
 ) -> Iterator[None]:
-    """Runs the status loop in the background, and applies reloaded settings.
+    """Runs the status loop and the daily pruning in the background, and applies reloaded settings.
 
     They also reach `settings.policy()`, which the sink shares, and `also`.
     """
@@ -43,5 +45,6 @@ def judging(
         policy.update(new.policy())
         also(new)
 
-    with reloading(settings, apply, reload), running(loop):
+    daily = pruning(influx, settings.retention, lambda: loop.alerter.lease.is_held(time.time_ns()))
+    with reloading(settings, apply, reload), running(loop), daily:
         yield

@@ -11,6 +11,7 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
+from stationflow.core.batch import Batch
 from stationflow.core.errors import UserError
 from stationflow.core.names import printable
 
@@ -82,6 +83,23 @@ def describe_tags(tags: Iterable[tuple[str, str]]) -> str:
 
 def with_progress(items: Sequence[Item], label: str) -> Iterator[Item]:
     """Yields the items. In a terminal, a bar on standard error shows the progress."""
-    console, is_hidden = Console(stderr=True), not sys.stderr.isatty()
-    with Progress(console=console, transient=True, redirect_stdout=False, disable=is_hidden) as bar:
+    with _progress() as bar:
         yield from bar.track(items, description=label)
+
+
+def progress_through(
+    streams: Iterable[Iterable[Batch]], spans: Sequence[tuple[int, int]], label: str
+) -> Iterator[Batch]:
+    """Yields the batches of each stream. The bar shows how far each has come through its span."""
+    with _progress() as bar:
+        task = bar.add_task(label, total=len(spans))
+        for number, (stream, (start, stop)) in enumerate(zip(streams, spans, strict=True)):
+            for batch in stream:
+                share = (int(batch.times[-1]) - start) / max(stop - start, 1)
+                bar.update(task, completed=number + min(max(share, 0), 1))
+                yield batch
+
+
+def _progress() -> Progress:
+    console, is_hidden = Console(stderr=True), not sys.stderr.isatty()
+    return Progress(console=console, transient=True, redirect_stdout=False, disable=is_hidden)

@@ -1,4 +1,4 @@
-"""Yes-or-no prompts that time out, and that remember a no."""
+"""Yes-or-no prompts."""
 
 import select
 import sys
@@ -21,3 +21,13 @@ def ask(home: Path, question: str) -> bool:
             file.write(f"{question}\n")
     print(f"To be asked again, delete {declined}" if answer else "")
     return False
+
+
+def confirm(yes: bool) -> bool:
+    """Asks whether to remove what has been listed, unless `yes` is given."""
+    if not yes:
+        print("Remove them? [y/N] ", end="", flush=True)
+        yes = sys.stdin.readline().strip().lower() in ("y", "yes")
+    if not yes:
+        print("\nnothing was removed; answer yes, or give --yes")
+    return yes

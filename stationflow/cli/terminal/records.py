@@ -11,11 +11,16 @@ from stationflow.core.frames import to_series
 from stationflow.core.names import legal_names
 
 
-def print_records(fields_of: Mapping[Series, Iterable[str]], batches: Iterable[Batch]) -> None:
-    """Prints the records of the series in `fields_of` as CSV."""
+def print_records(
+    fields_of: Mapping[Series, Iterable[str]],
+    batches: Iterable[Batch],
+    units: Mapping[str, str] | None = None,
+) -> None:
+    """Prints the records of the series in `fields_of` as CSV. `units` follow the fields' names."""
     tags = list(dict.fromkeys(key for series in fields_of for key, _ in series.tags))
     fields = list(dict.fromkeys(name for names in fields_of.values() for name in names))
-    output.print_csv([["time", *legal_names(("measurement", *tags), tuple(fields)), *fields]])
+    titles = (f"{n} [{units[n]}]" if units and n in units else n for n in fields)
+    output.print_csv([["time", *legal_names(("measurement", *tags), tuple(fields)), *titles]])
     sys.stdout.flush()
     for batch in batches:
         if batch.series not in fields_of:

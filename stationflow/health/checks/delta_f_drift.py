@@ -35,7 +35,8 @@ def measure(data: RecentData) -> dict[str, Measured]:
         return {}
     reach = max(_HOLD, min(data.spans.latest, DAY))
     times = data.minutes.times
-    minutes = data.minutes.take((times >= data.end - reach - DAY) & (times <= data.state.newest))
+    since = max(data.end - reach - DAY, *map(data.scaled_since, ["", *data.fields]))
+    minutes = data.minutes.take((times >= since) & (times <= data.state.newest))
     values = geomagnetic.delta_f(minutes.fields)
     times, values = minutes.times[np.isfinite(values)], values[np.isfinite(values)]
     if not len(values) or times[-1] < data.end - reach:

@@ -104,9 +104,8 @@ def measure(data: RecentData) -> dict[str, Measured]:
                 "change": changes[at],
             }
         before = data.previous("jump", policy.field)
-        has_left_memory = (
-            data.end - span <= before.get("at_s", -np.inf) * SECOND <= data.samples_from
-        )
+        since = max(data.end - span, data.scaled_since(policy.field) + data.windows.length)
+        has_left_memory = since <= before.get("at_s", -np.inf) * SECOND <= data.samples_from
         if has_left_memory and abs(before["change"]) > np.abs(changes).max(initial=0):
             found[policy.field] = before
     return found
@@ -133,6 +132,7 @@ def _changes(data: RecentData, channel: ChannelPolicy, since: int) -> tuple[Time
     # The delivery is longer than the samples in memory, so its earlier windows are asked.
     sizes, starts = data.windows.stat("change", [channel.field])[0], data.windows.starts
     earlier = data.windows_within(data.spans.latest) & (starts < data.samples_from) & (sizes > 0)
+    earlier &= starts >= data.scaled_since(channel.field)
     for extremes in (data.windows.stat(name, [channel.field])[0] for name in ("min", "max")):
         earlier &= ~(code_places(extremes, channel) | _is_impossible(extremes, channel))
     return (

@@ -70,6 +70,8 @@ def measure(data: RecentData) -> dict[str, Measured]:
             continue
         shown = _SHOWN_IF_MAGNETIC if policy.kind is Kind.MAGNETIC else _SHOWN
         since = data.end - max(shown, data.spans.recent)
+        reach = REACH * (MINUTE if data.minutes else data.state.interval)
+        since = max(since, data.scaled_since(policy.field) + reach)
         steps = [step for step in _steps(data, row, since) if step.at >= since]
         before = data.previous("step", policy.field)
         # Keep an earlier step whose samples are no longer in memory.

@@ -7,12 +7,13 @@ restart reads none of it.
 import logging
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from functools import reduce
-from itertools import compress
+from itertools import chain, compress
 
 import numpy as np
 import xxhash
 
-from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Mask, Span
+from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Mask, Span, under_present_names
+from stationflow.core.periods import Period, within
 from stationflow.health.checks import CHECKS
 from stationflow.health.checks.base import BROKEN
 from stationflow.health.memory.read_back import Request, fetch, read_samples
@@ -22,8 +23,10 @@ from stationflow.health.series.channel import ChannelPolicy
 from stationflow.health.series.error_codes import code_places
 from stationflow.health.series.kinds import DIGITIZED
 from stationflow.health.series.recent_data import RecentData
+from stationflow.health.series.scales import comparable_since
 from stationflow.health.summaries.days import DAYS_READ, DailyTotals, Days, as_totals
 from stationflow.health.summaries.windows import measure
+from stationflow.store.log import Entry, flagged_periods
 from stationflow.store.series_state import Learnt, Measured
 from stationflow.store.summaries import read_days
 from stationflow.store.windows import WindowStats
@@ -31,13 +34,12 @@ from stationflow.store.windows import WindowStats
 # Where summaries cannot serve, at most this many values are read in their place.
 _MOST_CELLS = 60_000
 _WINDOW_OF_SAMPLES = 6 * HOUR
-_UNCALIBRATED: Measured = {"gain": 1.0, "offset": 0.0, "since_day": 0.0}
 
 log = logging.getLogger(__name__)
 
 
 def learn(
-    data: RecentData, memory: SeriesMemory, fresh: Sequence[WindowStats]
+    data: RecentData, memory: SeriesMemory, fresh: Sequence[WindowStats], flags: Sequence[Entry]
 ) -> Generator[Request, None, Learnt | None]:
     """What the checks have learnt. `fresh` are the summaries that InfluxDB lacks so far."""
     state, before, today = data.state, data.state.learnt, data.end // DAY
@@ -47,14 +49,18 @@ def learn(
     )
     if not (is_learning and state.profile.continuous and state.oldest < today * DAY):
         return None
-    settings = _digest(data)
+    flagged = {
+        name: within(flagged_periods(flags, state, name), days.start * DAY, today * DAY)
+        for name in (data.fields if flags else ())
+    }
+    settings = _digest(data, flagged)
     changed = [*memory.spans(memory.stale)]
     has_changed = any(each.start < today * DAY and each.stop > days.start * DAY for each in changed)
     if before and (before.day, before.settings) == (today, settings) and not has_changed:
         return before
     if before and (before.day, before.settings) == (today - 1, settings) and _waits_its_turn(data):
         return before
-    totals = DailyTotals(data.fields, days)
+    totals = DailyTotals([*data.fields, *chain(*state.former.values())], days)
     from_samples = [*days]
     if DAY % memory.length == 0:
         whole = Span(state.series, max(days.start, state.oldest // DAY) * DAY, today * DAY)
@@ -66,13 +72,19 @@ def learn(
     most_days = _MOST_CELLS * state.interval // (DAY * max(len(data.fields), 1))
     for run in consecutive(from_samples[-most_days:] if most_days else []):
         yield from _replace_by_samples(totals, run, data)
-    scales = _scales(data, before)
-    history = {}
+    totals.join(state.former)
+    scales = (
+        {n: s for n, s in before.scales.items() if s["since_day"] > days.start} if before else {}
+    )
+    history, starts = {}, np.array(days) * DAY
     for name, channel in data.channels.items():
         own = totals.of(name, channel.interval_s)
-        since_day = scales.get(name, _UNCALIBRATED)["since_day"]
         is_sound = ~_has_codes(own, data.policy(name))
-        history[name] = own.only(is_sound & (np.array(days) >= since_day))
+        is_sound &= starts >= (comparable_since(state, name) or starts[0])
+        is_sound &= starts >= scales.get(name, {}).get("since_day", 0) * DAY
+        for start, stop in flagged.get(name, ()):
+            is_sound &= (starts >= stop) | (starts + DAY <= start)
+        history[name] = own.only(is_sound)
     return Learnt(today, settings, _by_check(data, history), scales)
 
 
@@ -102,6 +114,7 @@ def _replace_by_samples(
 ) -> Generator[Request, None, None]:
     span = Span(data.state.series, days.start * DAY, days.stop * DAY)
     (samples,) = yield from fetch(read_samples, [(span, data.state)])
+    samples = under_present_names(samples, data.state.former)
     columns = samples.fields.items()
     samples = samples.with_fields(
         {
@@ -114,22 +127,6 @@ def _replace_by_samples(
     if stats := measure(samples, data.state.profile, edges, _WINDOW_OF_SAMPLES, lambda *_: {}):
         totals.clear(days)
         totals.add([as_totals(stats)])
-
-
-def _scales(data: RecentData, before: Learnt | None) -> dict[str, Measured]:
-    """Each channel's gain and offset, and the first whole day after they last changed.
-
-    A channel that has never been calibrated has no entry.
-    """
-    scales: dict[str, Measured] = {}
-    for policy in data.policies:
-        scale = {**_UNCALIBRATED, "gain": policy.channel.gain, "offset": policy.channel.offset}
-        old = before.scales.get(policy.field, _UNCALIBRATED) if before else scale
-        is_same = (old["gain"], old["offset"]) == (scale["gain"], scale["offset"])
-        scale["since_day"] = old["since_day"] if is_same else data.end // DAY + 1
-        if scale != _UNCALIBRATED:
-            scales[policy.field] = scale
-    return scales
 
 
 def _by_check(data: RecentData, history: Mapping[str, Days]) -> dict[str, Mapping[str, Measured]]:
@@ -145,14 +142,15 @@ def _by_check(data: RecentData, history: Mapping[str, Days]) -> dict[str, Mappin
     return found
 
 
-def _digest(data: RecentData) -> str:
-    """A digest of the channels and of their settings. When it changes, the checks learn again."""
+def _digest(data: RecentData, flagged: Mapping[str, list[Period]]) -> str:
+    """A digest of the channels, settings and flags. When it changes, the checks learn again."""
     facts = [
         (
             each.field,
             each.kind,
             each.channel.calibration,
             each.is_compared,
+            *flagged.get(each.field, ()),
             sorted(each.specific),
             [(key, getattr(each.all_limits, key)) for key in sorted(each.given)],
         )

@@ -17,6 +17,7 @@ from stationflow.core.batch import (
     Span,
     concatenate,
     filled,
+    under_present_names,
 )
 from stationflow.health.checks import storm
 from stationflow.health.memory import reach
@@ -25,6 +26,7 @@ from stationflow.health.memory.minute_means import MinuteMeans
 from stationflow.health.memory.read_back import Job, fetch, read_samples
 from stationflow.health.memory.recent_stats import recent_stats, window_stats_of_checks
 from stationflow.health.memory.series_memory import Part, SeriesMemory, consecutive
+from stationflow.health.memory.stale_scales import without_stale_scales
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.series.channel import Policies
 from stationflow.health.series.recent_data import RecentData
@@ -33,6 +35,7 @@ from stationflow.health.summaries.cadence import learnt_interval
 from stationflow.health.summaries.days import DAYS_READ
 from stationflow.health.summaries.windows import flag_counts, measure
 from stationflow.store.catalog import last_times
+from stationflow.store.log import Entry
 from stationflow.store.read import Query, read
 from stationflow.store.series_state import SeriesState
 from stationflow.store.summaries import read_windows
@@ -52,6 +55,8 @@ class Measurement:
     """Updated as the measurement goes. None if the series has no value, or has lost its last."""
     policy: HealthPolicy
     has_removals: bool
+    has_new_scales: bool
+    flags: Sequence[Entry]
     points: list[Batch] = field(default_factory=list)
     """The summaries to store."""
 
@@ -64,6 +69,8 @@ class Measurement:
         yield from self._load_samples(self._recent_windows if is_live else ())
         if self.has_removals:
             yield from self._find_newest()
+        if self.state and self.has_new_scales:
+            self.state = yield from without_stale_scales(self.state, memory.profile)
         stats, minute_means = self._summarise()
         is_checked = bool(self._recent_windows)
         if is_checked:
@@ -82,7 +89,7 @@ class Measurement:
             self.points += [k] if k else []
         if self.state and is_checked and (samples := self._recent_samples()):
             data = self._data(self.state, samples)
-            learnt = (yield from learn(data, memory, stats)) if is_live else None
+            learnt = (yield from learn(data, memory, stats, self.flags)) if is_live else None
             if learnt is not self.state.learnt:
                 data = replace(data, state=replace(self.state, learnt=learnt))
             self.state = replace(data.state, recent=recent_stats(data))
@@ -198,8 +205,8 @@ class Measurement:
     def _k(self, minutes: MinuteMeans, days: set[int]) -> Batch | None:
         if not (k9_nt := self._k9_nt):
             return None
-        own = self.policy.stations.get(dict(self.memory.series.tags).get("station", ""))
-        longitude = self.memory.profile.longitude if own is None or own.lon is None else own.lon
+        own = self.policy.station(dict(self.memory.series.tags).get("station", ""))
+        longitude = self.memory.profile.longitude if own.lon is None else own.lon
         runs = consecutive(filter(minutes.has_data, days))
         around = (minutes.batch(range(run.start - 1, run.stop + 1)) for run in runs)
         found = [geomagnetic.k_estimates(each, k9_nt, longitude) for each in around]
@@ -215,6 +222,7 @@ class Measurement:
             return None
         bounds = self._samples_from, self.state.newest + 1
         samples = samples.take(slice(*np.searchsorted(samples.times, bounds)))
+        samples = under_present_names(samples, self.state.former)
         rows = filled(samples)
         return samples if rows.all() else samples.take(rows)
 

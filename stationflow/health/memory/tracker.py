@@ -20,6 +20,7 @@ from stationflow.health.series.state import after_arrivals
 from stationflow.health.settings import Limits
 from stationflow.health.summaries import geomagnetic
 from stationflow.store.catalog import first_times
+from stationflow.store.log import Entry
 from stationflow.store.series_state import SeriesState
 from stationflow.store.windows import window_length
 
@@ -38,6 +39,8 @@ class SeriesTracker:
         self.memory = SeriesMemory(series, profile)
         self.has_removals = False
         """Values were removed, so a stale window may have a stored summary that must go."""
+        self.flags: Sequence[Entry] = ()
+        """The flags of the series' station. Checks learn nothing from the days that they touch."""
         self.new_cells, self.touched_at = 0, 0.0
         self.stale_since: float | None = None
         """The monotonic time of the first write since the series was last measured."""
@@ -132,7 +135,11 @@ class SeriesTracker:
         """Measures the stale windows. The job may be dropped at any pause, and started again."""
         self._drain()
         if self._measured is None:
-            measurement = Measurement(self.memory, self.state, self._policy, self.has_removals)
+            state, stored = self.state, self._stored
+            has_new_scales = bool(state and state.scales != (stored.scales if stored else {}))
+            measurement = Measurement(
+                self.memory, state, self._policy, self.has_removals, has_new_scales, self.flags
+            )
             yield from measurement.run()
             self._measured = measurement
 

@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Batch, Mask, Times
+from stationflow.core.batch import DAY, EARLIEST, HOUR, MINUTE, SECOND, Batch, Mask, Times
 from stationflow.core.segments import Floats, Indices, Segments, cut, fields_with_role
 from stationflow.health.series.channel import ChannelPolicy, Policies
 from stationflow.health.summaries.cadence import is_regular
@@ -161,9 +161,21 @@ class RecentData:
         assert self.segments
         return intervals(self.segments, self.recent_samples, self.fields, self.state.profile)
 
+    def scaled_since(self, field: str) -> int:
+        """The time of a channel's last change of calibration. Checks compare nothing across it."""
+        return self._rescaled.get(field, EARLIEST)
+
+    @cached_property
+    def _rescaled(self) -> dict[str, int]:
+        state = self.state
+        names = (n for n in self.fields if n in state.scales or state.profile.channel(n).scales)
+        return {
+            name: since for name in names if (since := state.timeline(name)[-1].since) > EARLIEST
+        }
+
     def column(self, field: str, since: int = 0) -> tuple[Times, Floats]:
-        """The times and values of one channel, from `since` or else all in memory."""
-        samples = self.since(since or self.start)
+        """The times and values of one channel in its present scale, from `since` or else all."""
+        samples = self.since(max(since or self.start, self.scaled_since(field)))
         values = samples.fields.get(field, np.full(len(samples), np.nan))
         found = np.isfinite(values)
         return (samples.times, values) if found.all() else (samples.times[found], values[found])
@@ -178,6 +190,7 @@ class RecentData:
         if self.has_samples_for(span):
             return times, values
         earlier = self._windows_in_reach & (self.windows.starts < self.samples_from)
+        earlier &= self.windows.starts >= self.scaled_since(field)
         pairs = np.array([self.windows.stat(name, [field])[0, earlier] for name in ("min", "max")])
         starts, extremes = self.windows.starts[earlier].repeat(2), pairs.T.ravel()
         found = np.isfinite(extremes)
@@ -187,6 +200,8 @@ class RecentData:
         """A statistic by channel and window."""
         table = self.windows.stat(name, self.fields)
         table[:, ~self._windows_in_reach] = np.nan
+        for field, since in self._rescaled.items():
+            table[self.fields.index(field), self.windows.starts < since] = np.nan
         return table
 
     def windows_within(self, span: int) -> Mask:

@@ -9,6 +9,7 @@ from stationflow.core.batch import Batch, Times, is_increasing
 from stationflow.core.message import Message
 from stationflow.core.profile import Profile
 from stationflow.health.series.arrivals import after_missing_values, after_values, on_clock
+from stationflow.health.series.scales import with_scales
 from stationflow.store.series_state import Arrivals, RateChange, SeriesState
 
 
@@ -35,7 +36,8 @@ def after_arrivals(
             arrivals = after_values(
                 arrivals, part.batch.times, part.sent, part.watcher, archive_after
             )
-        return replace(state, arrivals=_with_last_record(arrivals, arrivals.newest, parts[-1].sent))
+        arrivals = _with_last_record(arrivals, arrivals.newest, parts[-1].sent)
+        return with_scales(state, replace(state, arrivals=arrivals), whole)
     for part in parts:
         state = after_arrival(state, part, archive_after)
     return state
@@ -43,6 +45,10 @@ def after_arrivals(
 
 def after_arrival(state: SeriesState | None, message: Message, archive_after: float) -> SeriesState:
     """The state once a message has come."""
+    return with_scales(state, _with_times(state, message, archive_after), message.batch)
+
+
+def _with_times(state: SeriesState | None, message: Message, archive_after: float) -> SeriesState:
     batch, before = message.batch, state.arrivals if state else None
     profile = batch.profile or Profile()
     known = state.text_fields if state else ()

@@ -9,13 +9,12 @@ from functools import cached_property
 from stationflow.core.batch import HOUR, MINUTE, SECOND, Series
 from stationflow.health.series.channel import ChannelPolicy, Policies
 from stationflow.health.series.kinds import Kind
+from stationflow.store.lineage import successors
 from stationflow.store.series_state import ChannelStats, Measured, SeriesState
 
 # A flight's granule or a triggered record describes its instrument for this long after its end.
 ENDED_AFTER = HOUR
 _ARCHIVE_HORIZON = 72 * HOUR
-# Tags in which a series may differ from the one that it replaces.
-_MAY_CHANGE = ("interval", "table", "kind", "format", "granule")
 
 
 ChannelKey = tuple[Series, str]
@@ -109,14 +108,21 @@ def view_of(
     network: Mapping[str, StationView],
 ) -> StationView:
     candidates = [state for state in states if state.arrivals.live] or _latest_archives(states)
-    views = [
-        SeriesView(state, policies(state), _mode(state, policies(state), candidates))
-        for state in sorted(candidates, key=lambda each: each.series)
-        if not _summarises(state, candidates)
-    ]
+    views = all_series(candidates, policies)
     newest = max(view.state.newest for view in views)
     views = [view for view in views if not _has_ended(view, newest)]
     return StationView(_labelled(_without_replaced(views)), seen_until, network)
+
+
+def all_series(
+    states: Sequence[SeriesState], policies: Callable[[SeriesState], Policies]
+) -> list[SeriesView]:
+    """A station's series of all times, except those that only summarise others."""
+    return [
+        SeriesView(state, policies(state), _mode(state, policies(state), states))
+        for state in sorted(states, key=lambda each: each.series)
+        if not _summarises(state, states)
+    ]
 
 
 def _latest_archives(states: Sequence[SeriesState]) -> list[SeriesState]:
@@ -164,35 +170,14 @@ def _without_replaced(views: Sequence[SeriesView]) -> list[SeriesView]:
     """Leaves out each series that stopped before a new one with the same channels began."""
     if len(views) == 1:
         return [*views]
-    families: dict[object, list[SeriesView]] = {}
-    for view in views:
-        tags = dict(view.state.series.tags)
-        # The first letter of a seismic code tells the sample rate.
-        identity = {key: tags[key] for key in tags if key not in _MAY_CHANGE}
-        identity["channel"] = tags.get("channel", "")[1:]
-        families.setdefault((view.state.series.measurement, *identity.items()), []).append(view)
-    predecessors: dict[Series, SeriesState] = {}
-    replaced = set()
-    for family in families.values():
-        for old in family if len(family) > 1 else ():
-            if new := next((each for each in family if _replaces(each.state, old.state)), None):
-                predecessors[new.state.series] = old.state
-                replaced.add(old.state.series)
+    replaced = successors([view.state for view in views])
+    predecessors = {
+        replaced[view.state.series].series: view.state
+        for view in views
+        if view.state.series in replaced
+    }
     kept = (view for view in views if view.state.series not in replaced)
     return [replace(view, predecessor=predecessors.get(view.state.series)) for view in kept]
-
-
-def _replaces(new: SeriesState, old: SeriesState) -> bool:
-    if new.newest <= old.newest:
-        return False
-    was_unknown = new.arrivals.first_sent > old.arrivals.advanced
-    began_after = new.oldest > old.oldest and new.oldest >= old.newest - 2 * new.interval
-    # A logger's fast table gets ahead of its slow one, until the next row of that is due.
-    is_beside = new.tag("table") != old.tag("table") and new.interval != old.interval
-    if is_beside and new.newest - old.newest <= 2 * old.cadence:
-        return False
-    names = set(old.recent.channels)
-    return (was_unknown or began_after) and 2 * len(names & set(new.channels)) > len(names)
 
 
 def _labelled(views: Sequence[SeriesView]) -> list[SeriesView]:

@@ -1,6 +1,6 @@
 """Each channel's statistics by UTC day, from which checks learn what is usual."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -82,6 +82,14 @@ class DailyTotals:
                 else:
                     table[place] = np.nan_to_num(table[place])
                     np.add.at(table, place, np.nan_to_num(values))
+
+    def join(self, former: Mapping[str, Sequence[str]]) -> None:
+        """Gives each renamed field the days on which only one of its former names has samples."""
+        for row, old in ((self._rows.get(n), self._rows[e]) for n in former for e in former[n]):
+            if row is not None:
+                lacking = ~(self._tables["count"][row] > 0)
+                for table in self._tables.values():
+                    table[row, lacking] = table[old, lacking]
 
     def clear(self, days: range) -> None:
         for table in self._tables.values():

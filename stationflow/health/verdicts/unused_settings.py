@@ -3,11 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-from stationflow.core.names import matches, suggestion
+from stationflow.core.batch import channel_names
+from stationflow.core.names import is_among, matches, suggestion
 from stationflow.health.checks import CHECKS, unusual
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.settings import Limits
-from stationflow.store.series_state import SeriesState, channel_names
+from stationflow.store.series_state import SeriesState
 
 _OF_SERIES = {"archive_after_s", *(key for c in CHECKS.values() for key in c.series_settings)}
 _MAGNETIC = {*CHECKS["storm"].series_settings, *CHECKS["delta_f_drift"].series_settings}
@@ -18,7 +19,7 @@ Reach = list[tuple[SeriesState, str]]
 
 def unused_settings(policy: HealthPolicy, states: Sequence[SeriesState]) -> list[str]:
     """A line for each such setting, judged by the stations that have reported."""
-    if not states or not (policy.rules or policy.stations):
+    if not states or not (policy.rules or policy.stations or policy.calibrations):
         return []
     reach: dict[object, Reach] = defaultdict(list)
     for state in states:
@@ -26,7 +27,24 @@ def unused_settings(policy: HealthPolicy, states: Sequence[SeriesState]) -> list
             for layer in policy.layers(state.series, field):
                 reach[layer.place].append((state, field))
     lines = *_of_rules(policy, states, reach), *_of_stations(policy, states, reach)
-    return [*lines, *_of_comparisons(policy, states)]
+    return [*lines, *_of_comparisons(policy, states), *_of_calibrations(policy, states)]
+
+
+def _of_calibrations(policy: HealthPolicy, states: Sequence[SeriesState]) -> Iterator[str]:
+    for number, rule in enumerate(policy.calibrations, 1):
+        place = f"[[calibrations]] number {number} has no effect"
+        if not (chosen := [state for state in states if matches(state.station, rule.station)]):
+            advice = suggestion(rule.station, sorted({state.station for state in states}))
+            yield f"{place}: no station matches {rule.station}; {advice}"
+            continue
+        names = (
+            name
+            for state in chosen
+            for field in (*state.profile.channels, *state.channels, *state.scales)
+            for name in (*channel_names(state.series, field), *state.profile.channel(field).former)
+        )
+        if not is_among(names, rule.channel):
+            yield f"{place}: {_no_channel(rule.channel, chosen)}"
 
 
 def _of_comparisons(policy: HealthPolicy, states: Sequence[SeriesState]) -> Iterator[str]:
@@ -48,9 +66,14 @@ def _of_rules(
         if not (chosen := [state for state in states if matches(state.station, rule.station)]):
             advice = suggestion(rule.station, sorted({state.station for state in states}))
             yield f"{place} has no effect: no station matches {rule.station}; {advice}"
+        elif not any(rule.takes(e.station, policy.station(e.station).group) for e in chosen):
+            groups = sorted({name for each in policy.stations.values() for name in each.group})
+            if rule.group and not is_among(groups, rule.group):
+                advice = suggestion(rule.group, groups)
+                yield f"{place} has no effect: no group matches {rule.group}; {advice}"
         elif not reach["limits", number]:
             yield f"{place} has no effect: {_no_channel(rule.channel, chosen)}"
-        elif not rule.model_fields_set - {"station", "channel"}:
+        elif not rule.model_fields_set - {"station", "group", "channel"}:
             yield f"{place} has no effect: it sets no limit"
         else:
             yield from _of_keys(place, rule, reach["limits", number])
@@ -73,7 +96,10 @@ def _of_stations(
                 if not is_field or channel.model_fields_set & Limits.model_fields.keys():
                     yield f"{place} has no effect: {_no_channel(name, own)}"
             elif is_calibrated and (channel.name or name) not in fields:
-                yield f"the calibration in {place} has no effect: it goes by a field's name"
+                yield (
+                    f"the calibration in {place} has no effect: it goes by a field's name; "
+                    "for a seismic code, use [[calibrations]]"
+                )
             else:
                 yield from _of_keys(place, channel, reach["stations", station, name])
 

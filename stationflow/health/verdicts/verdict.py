@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from stationflow.core.batch import SECOND
-from stationflow.core.wording import duration, listing
+from stationflow.core.wording import duration, listing, stamp
 from stationflow.health.checks import CHECKS, silent
 from stationflow.health.checks.base import BROKEN, Check, Result, Severity, skipped
 from stationflow.health.policy import HealthPolicy
@@ -20,6 +20,7 @@ from stationflow.health.series.station_view import (
     StationView,
     view_of,
 )
+from stationflow.health.settings import StationSettings
 from stationflow.health.verdicts.interest import is_named, place
 from stationflow.store.heartbeats import STALLED_AFTER
 from stationflow.store.series_state import SeriesState
@@ -62,7 +63,8 @@ class Verdict:
     reasons: list[str]
     failures: list[Failure] = field(default_factory=list)
     """The failures, worst first. Empty for a station that raises no alert."""
-    group: str | None = None
+    own: StationSettings = field(default_factory=StationSettings)
+    """What the settings and the list of stations say of it."""
     format: str = ""
     measurement: str = ""
     newest: int | None = None
@@ -73,7 +75,7 @@ class Verdict:
     availability: float | None = None
     magnetism: Mapping[str, float] = field(default_factory=dict)
     raises_alerts: bool = True
-    """False for an archive, and for a station that is retired or in maintenance."""
+    """False for an archive, and for a station that is out of service or in maintenance."""
     is_stalled: bool = False
     """The pipeline is stopped or behind, so the station may have changed since."""
     view: StationView | None = None
@@ -86,6 +88,11 @@ class Verdict:
     channel_count: int = 0
     checked_channels: int = 0
     """How many channels have their values checked, for more than holding one value."""
+
+    @property
+    def group(self) -> str | None:
+        """The station's first group."""
+        return next(iter(self.own.group), None)
 
     @property
     def coverage(self) -> str:
@@ -143,9 +150,9 @@ def judge(
     cases: Sequence[Case], policy: HealthPolicy, now: int, pause: Callable[[], None] = lambda: None
 ) -> Iterator[Verdict]:
     """Judges a few stations at a time, and calls `pause` in between."""
-
-    yield from (_never_reported(case, policy) for case in cases if not case.states)
     reported = [case for case in cases if case.states]
+    unheard = {*policy.unheard(case.station for case in reported)}
+    yield from (_never_reported(case, policy, now) for case in cases if case.station in unheard)
     network = _Network({case.station: case for case in reported}, policy)
     for start in range(0, len(reported), _STATIONS_AT_ONCE):
         if start:
@@ -158,28 +165,32 @@ def judge(
             yield _verdict(station, each, dict(zip(CHECKS, results, strict=True)), policy, now)
 
 
-def _service(station: str, policy: HealthPolicy) -> tuple[str, str | None]:
-    own = policy.stations.get(station)
-    return (own.state, own.group) if own else ("active", None)
+def _service(own: StationSettings, now: int) -> str:
+    """The station's `state`, or else why it is out of service now."""
+    if own.state == "retired" or any(start <= now < end for start, end in own.service):
+        return own.state
+    if coming := [start for start, _ in own.service if start > now]:
+        return f"not in service until {stamp(coming[0])}"
+    return f"out of service since {stamp(own.service[-1][1])}" if own.service else "retired"
 
 
-def _never_reported(case: Case, policy: HealthPolicy) -> Verdict:
-    service, group = _service(case.station, policy)
+def _never_reported(case: Case, policy: HealthPolicy, now: int) -> Verdict:
+    service = _service(own := policy.station(case.station), now)
     if case.may_be_queued and service == "active":
         waiting = "has not reported yet; files are still being read"
-        return Verdict(case.station, "warning", [waiting], group=group, is_stalled=True)
+        return Verdict(case.station, "warning", [waiting], own=own, is_stalled=True)
     reason = f"listed in the settings, but has never reported{case.hint}"
     results = {"silent": [Result(None, "failed", reason)]}
     conclusion = _conclusion(_failures(_failed(results)), service, "", 0)
     return Verdict(
-        case.station, *conclusion, group=group, raises_alerts=service == "active", results=results
+        case.station, *conclusion, own=own, raises_alerts=service == "active", results=results
     )
 
 
 def _verdict(
     station: str, view: StationView, results: Results, policy: HealthPolicy, now: int
 ) -> Verdict:
-    (service, group), seen_until = _service(station, policy), view.seen_until
+    service, seen_until = _service(own := policy.station(station), now), view.seen_until
     failed = _failed(results)
     failures = _failures(failed)
     main = min(view.series, key=_importance)
@@ -194,7 +205,7 @@ def _verdict(
         state,
         reasons,
         failures,
-        group=group,
+        own=own,
         format=main.state.tag("format"),
         measurement=main.state.series.measurement,
         newest=freshest.newest,
@@ -307,8 +318,8 @@ def _conclusion(
     failures: list[Failure], service: str, why_archive: str, stalled_s: float
 ) -> tuple[State, list[str], list[Failure]]:
     reasons = [failure.reason for failure in failures]
-    if service == "retired":
-        return "archive", ["retired"], []
+    if service not in ("active", "maintenance"):
+        return "archive", [service], []
     if why_archive:
         return "archive", [why_archive, *reasons], []
     if service == "maintenance":

@@ -3,11 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from itertools import groupby
+from typing import Any, get_args
 
 from stationflow.alerting.incident import Incident
 from stationflow.core.batch import SECOND
+from stationflow.core.calibration import scales_within
 from stationflow.core.errors import ServiceError
+from stationflow.core.profile import Scale
 from stationflow.core.wording import listing
 from stationflow.health.checks import clipping, out_of_range
 from stationflow.health.checks.base import Result
@@ -16,7 +19,9 @@ from stationflow.health.verdicts import station_details as details
 from stationflow.health.verdicts.interest import place
 from stationflow.health.verdicts.verdict import Verdict
 from stationflow.ingest.ledger.lookup import files_of
+from stationflow.record.log import read_log
 from stationflow.store.catalog import read_states
+from stationflow.store.log import Quality, flagged_periods, read_entries
 from stationflow.store.series_state import SeriesState
 from stationflow.web.pages.incidents import chosen_incidents, most_urgent_first
 from stationflow.web.pages.network import is_wanted
@@ -44,6 +49,27 @@ class Plot:
     limits: Mapping[str, float]
     incidents: str
     """An SVG path over the times of the channel's incidents."""
+    flagged: Mapping[str, str]
+    """An SVG path over the times that are flagged, for each quality."""
+    scales: Sequence[Scale]
+    """What the values mean. The range may hold several calibrations, and so several units."""
+    rescaled: str
+    """An SVG path over the times at which the calibration changes."""
+
+    @property
+    def unit(self) -> str:
+        """The unit of all values on view, or "" if they have several."""
+        (first, *others) = dict.fromkeys(each.unit for each in self.scales)
+        if others:
+            return ""
+        is_present = first == self.channel.policy.channel.unit
+        return self.channel.policy.unit if is_present else first
+
+    @property
+    def unit_changes(self) -> list[Scale]:
+        """The first scale of each unit, if there are several."""
+        changes = [next(run) for _, run in groupby(self.scales, lambda each: each.unit)]
+        return changes if len(changes) > 1 else []
 
 
 def context(source: Source, snapshot: Snapshot, query: Mapping[str, str]) -> dict[str, Any]:
@@ -59,6 +85,8 @@ def context(source: Source, snapshot: Snapshot, query: Mapping[str, str]) -> dic
     try:
         incidents = chosen_incidents(source, snapshot, {"station": name})
         found["incidents"] = most_urgent_first(incidents)
+        log = source.cache.get(("log", name), partial(read_log, source.influx, source.policy, name))
+        found["log"] = [each for each in reversed(log) if each.kind not in ("incident", "ack")]
         if verdict.view:
             stored = source.cache.get(("states", name), partial(read_states, source.influx, name))
             stored = stored or [each.state for each in verdict.view.series]
@@ -105,12 +133,23 @@ def _plots(
         ("traces", span, *((state.series, field) for state, field in fields)),
         partial(read_traces, source.influx, fields, span),
     )
+    name = verdict.station
+    entries = source.cache.get(("entries", name), partial(read_entries, source.influx, name))
     plots = []
     for channel, trace in zip(page.items, traces, strict=True):
         limits, due = _limits(channel), _due(channel.series, verdict, current)
         marks = shading((own for each in incidents for own in _periods(each, channel, now)), span)
-        chart = draw_chart(trace, span, due, limits)
-        plots.append(Plot(channel, results.get(channel.key, ()), trace, chart, limits, marks))
+        state, field = channel.series.state, channel.policy.field
+        scales = scales_within(state.timeline(field), span.start, span.stop)
+        if any(each.unit != channel.policy.channel.unit for each in scales):
+            limits = {}  # They are in the present unit.
+        flagged: dict[str, str] = {
+            quality: shading(flagged_periods(entries, state, field, quality), span)
+            for quality in get_args(Quality)
+        }
+        rescaled = shading(((each.since, each.since + 1) for each in scales[1:]), span)
+        chart, own = draw_chart(trace, span, due, limits), results.get(channel.key, ())
+        plots.append(Plot(channel, own, trace, chart, limits, marks, flagged, scales, rescaled))
     spectra = [each for each in series if has_spectra(each.state)][:_MOST_SPECTROGRAMS]
     return {
         "span": span,

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND
-from stationflow.web.plots.ranges import TimeRange, as_datetime
+from stationflow.core.times import as_datetime
+from stationflow.web.plots.ranges import TimeRange
 
 _MOST_TICKS = 6
 _STEPS = [

@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
 
 from stationflow.core.batch import EARLIEST, LATEST, MINUTE, SECOND
 from stationflow.core.errors import UserError
-from stationflow.core.times import EPOCH, YEAR, parse_duration, parse_time
+from stationflow.core.times import YEAR, parse_duration, parse_time
 from stationflow.store.series_state import SeriesState
 
 PRESETS = ("1m", "10m", "1h", "6h", "24h", "7d", "30d", "1y")
@@ -34,10 +33,6 @@ class TimeRange:
         """The range with each end moved later by a share of its length."""
         start, stop = self.start + int(before * self.length), self.stop + int(after * self.length)
         return _whole_seconds(start, stop)
-
-
-def as_datetime(time: int) -> datetime:
-    return EPOCH + timedelta(microseconds=time // 1000)
 
 
 def chosen_range(

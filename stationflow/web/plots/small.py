@@ -4,9 +4,8 @@ import re
 from collections.abc import Iterable
 from itertools import groupby
 
+from stationflow.record.availability import GRADES, grade_of
 from stationflow.web.history import History
-
-_GRADES = (("whole", 99.0), ("most", 90.0), ("some", 1e-9), ("none", 0.0))
 
 
 def sparkline(trace: str) -> str:
@@ -19,11 +18,8 @@ def sparkline(trace: str) -> str:
 
 def bar(history: History) -> dict[str, str]:
     """A path for each grade of availability."""
-    grades = [
-        None if percent is None else next(name for name, least in _GRADES if percent >= least)
-        for percent in history.days
-    ]
-    return {name: days(each == name for each in grades) for name, _ in _GRADES if name in grades}
+    grades = [*map(grade_of, history.days)]
+    return {name: days(each == name for each in grades) for name in GRADES if name in grades}
 
 
 def days(marked: Iterable[bool]) -> str:

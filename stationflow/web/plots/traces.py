@@ -6,10 +6,11 @@ from functools import reduce
 
 import numpy as np
 
-from stationflow.core.batch import SECOND, Batch, Mask, Series, Times
+from stationflow.core.batch import SECOND, Batch, Mask, Series, Times, under_present_names
 from stationflow.core.segments import Floats
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.read import How, Query, read
+from stationflow.store.retention.kept import pruned_until
 from stationflow.store.series_state import SeriesState
 from stationflow.store.windows import window_length
 from stationflow.web.plots.ranges import TimeRange
@@ -59,18 +60,25 @@ def step_for(span: TimeRange, interval: int) -> int:
 def read_traces(
     influx: InfluxClient, channels: Sequence[tuple[SeriesState, str]], span: TimeRange
 ) -> list[Trace]:
-    """One trace for each series and field. Long ranges come from the summaries."""
+    """One trace for each series and field. Long and pruned ranges come from the summaries."""
+    states = {state.series: state for state, _ in channels}
+    pruned = dict(zip(states, pruned_until(influx, [*states]), strict=True))
     groups: dict[tuple[Series, int], list[str]] = {}
     for state, field in channels:
-        groups.setdefault((state.series, _step(state, field, span)), []).append(field)
-    profiles = {state.series: state.profile for state, _ in channels}
+        step = _step(state, field, span, is_pruned=span.start < pruned[state.series])
+        groups.setdefault((state.series, step), []).extend([field, *state.former.get(field, ())])
     queries = []
     for (series, step), fields in groups.items():
-        query = Query(series, span.start, span.stop, fields, step, profile=profiles[series])
+        start, stop, profile = span.start, span.stop, states[series].profile
+        if start < pruned[series]:  # Only whole windows are left of these samples.
+            start -= start % window_length(profile)
+            stop += -stop % window_length(profile) * (stop < pruned[series])
+        query = Query(series, start, stop, fields, step, profile=profile)
         statistics = *_VALUES, _completeness(query)
         queries += [replace(query, how=how) for how in statistics]
     found: dict[tuple[Series, str], list[tuple[Query, Batch]]] = {}
     for query, batch in zip(queries, read(influx, queries), strict=True):
+        batch = under_present_names(batch, states[query.series].former)
         for field in query.fields:
             found.setdefault((query.series, field), []).append((query, batch))
     return [_trace(state, field, found[state.series, field]) for state, field in channels]
@@ -86,9 +94,9 @@ def _interval(state: SeriesState, field: str) -> int:
     return round(own_s * SECOND) if own_s else state.interval
 
 
-def _step(state: SeriesState, field: str, span: TimeRange) -> int:
+def _step(state: SeriesState, field: str, span: TimeRange, *, is_pruned: bool) -> int:
     window, interval = window_length(state.profile), _interval(state, field)
-    if span.length >= _FEWEST_WINDOWS * window and window > 2 * interval:
+    if is_pruned or (span.length >= _FEWEST_WINDOWS * window and window > 2 * interval):
         return _multiple(span.length // _STEPS, window)
     return step_for(span, interval)
 

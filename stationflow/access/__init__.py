@@ -1,0 +1,1 @@
+"""Stored data for scientists: columns by name, frames, and netCDF files."""

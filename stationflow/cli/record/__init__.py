@@ -1,0 +1,1 @@
+"""The commands about a station's record: its log, its mutes, the report's totals and pruning."""

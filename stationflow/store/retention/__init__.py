@@ -1,0 +1,1 @@
+"""Retention: removes old samples and status points, and keeps what reports need of them."""

@@ -1,0 +1,1 @@
+"""HAPI 3.3, the Heliophysics API for time series, under `/hapi`."""
