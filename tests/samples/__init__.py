@@ -7,6 +7,8 @@ of noisy data, with roughly that many values, for a station of three or four cap
 import pkgutil
 from dataclasses import dataclass, field
 from importlib import import_module
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from stationflow.core.batch import Batch
 
@@ -27,6 +29,13 @@ class Sample:
         for name, data in {**self.companions, self.name: self.data}.items():
             (folder / name).write_bytes(data)
         return folder / self.name
+
+
+def written(write, suffix):
+    """The bytes of the file that a library writes when it is given a path."""
+    with TemporaryDirectory() as folder:
+        write(path := Path(folder, f"sample{suffix}"))
+        return path.read_bytes()
 
 
 def make(format_name, station="TST", values=2000, seed=0):

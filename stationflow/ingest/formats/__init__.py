@@ -12,6 +12,7 @@ from pathlib import Path
 from stationflow.ingest.formats.common.interface import Format, Source
 
 ENTRY_POINT_GROUP = "stationflow.formats"
+NO_FORMAT = "no known format"
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +38,11 @@ def detect(source: Source) -> Format | None:
         (each for each in formats if each.fallback and _recognises(each, source)),
     )
     return next((each for group in candidates for each in group), None)
+
+
+def unknown_format() -> str:
+    """Why a file is skipped. The words change with the formats, and it is then tried again."""
+    return f"{NO_FORMAT} ({', '.join(known_formats())})"
 
 
 def is_sidecar(name: str) -> bool:

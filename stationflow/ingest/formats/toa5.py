@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import zip_longest
 
@@ -30,7 +31,7 @@ def _opening(lines: Sequence[str]) -> tuple[int, Dialect] | None:
     return None
 
 
-def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | None:
+def describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | None:
     if not (opening := _opening(lines)):
         if complete or len(lines) >= _TITLE_LINES:
             raise FormatError('not TOA5: expected a first line that starts with "TOA5"', line=1)
@@ -50,6 +51,10 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
     facts = dict(zip(_FACTS, details[1:], strict=False))
     station, table = facts.pop("station", ""), facts.pop("table", "")
     same_table = rf"[^\w\n]+{re.escape(station)}\W.*\W{re.escape(table)}\W*$"
+    options = origin.options
+    # An analyser's own clock, in columns such as `seconds` and `nanoseconds`, is not the record's.
+    if (*names[:1], *units[:1]) == ("TIMESTAMP", "TS") and not options.time_columns:
+        options = replace(options, time_columns=("TIMESTAMP",))
     return Layout(
         "logger",
         lines[: filled[-1] + 1],
@@ -58,7 +63,7 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
             Heading(name, unit, _KINDS.get(process.lower()) or kind_by_unit(unit))
             for name, unit, process in columns
         ],
-        origin.options,
+        options,
         tags={"station": origin.station or station, "table": table},
         conventional_flags=False,
         start=origin.start(),
@@ -75,7 +80,7 @@ def _recognises(source: Source) -> bool:
 FORMAT = Format(
     name="toa5",
     recognises=_recognises,
-    decoder=partial(TableDecoder, _describe),
+    decoder=partial(TableDecoder, describe),
     names=r"TOA5_.*\.dat",
     options=TableOptions,
     is_table=True,

@@ -31,6 +31,8 @@ MAX_INDEX_BYTES = 16 << 20
 MAX_LABEL_BYTES = 32 << 20
 _MAX_TAR_HEADER_BYTES = 64 << 10
 _DOCUMENT = re.compile(r"(?i)\.(?:(?:xls|doc|ppt)[xm]|od[stp]|jar|whl|npz|kmz)$")
+_OFFICE_PART = re.compile(rb"\[Content_Types]\.xml|_rels/|docProps/|xl/")
+_ZIP_FIRST_NAME = 30
 _ZIP_UNIX_TIME = 0x5455
 _ZIP_ERRORS = (
     zipfile.BadZipFile,
@@ -55,10 +57,11 @@ class Member:
 
 def holds_bundle(path: str, content: Stream) -> bool:
     """Whether a file is a bundle, by its name or else by its first bytes."""
-    if is_bundle(path) or _DOCUMENT.search(path):
+    if is_bundle(path) or _DOCUMENT.search(path.removesuffix(".gz")):
         return is_bundle(path)
     start = content.read(0, 262)
-    return start.startswith(b"PK\3\4") or start[257:] == b"ustar"
+    is_zip = start.startswith(b"PK\3\4") and not _OFFICE_PART.match(start, _ZIP_FIRST_NAME)
+    return is_zip or start[257:] == b"ustar"
 
 
 class Bundle:

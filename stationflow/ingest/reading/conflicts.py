@@ -90,6 +90,9 @@ class Conflicts:
         self._rows[batch.series] += len(batch)
         self._newest[batch.series] = int(batch.times[-1])
 
+    def _has_guessed_names(self, batch: Batch) -> bool:
+        return self.named_by_path and "table" in batch.tags
+
     def _check_source(
         self, file: FileRecord, serial: str, batch: Batch, other: FileRecord, *, is_seam: bool
     ) -> None:
@@ -98,7 +101,7 @@ class Conflicts:
         differing = self._differing[batch.series, other.id]
         their_rows = other.versions[0].rows if other.versions else len(batch)
         is_correction = 2 * differing <= min(self._rows[batch.series], their_rows)
-        if not self.named_by_path or (is_correction and other.id in self._alike):
+        if not self._has_guessed_names(batch) or (is_correction and other.id in self._alike):
             return
         mine, theirs = PurePath(file.path), PurePath(other.path)
         guessed = (
@@ -117,7 +120,7 @@ class Conflicts:
     def _check_turns(self, file: FileRecord, batch: Batch) -> None:
         """Separates numbered files whose rows alternate in time, since they are from two
         loggers."""
-        if not self.named_by_path or not counted(file.named_by):
+        if not self._has_guessed_names(batch) or not counted(file.named_by):
             return
         times = np.append(self._newest.get(batch.series, batch.times[0]), batch.times)
         self._newest[batch.series] = int(times[-1])

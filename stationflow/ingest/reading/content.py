@@ -101,6 +101,8 @@ class Stream:
         self.opened_at = time.time()
         self.size, self.stat = size, status
         """The size as stored, and the stat of the file on disk that holds the content."""
+        self.path: str | None = None
+        """Where the file lies, unless it is a member or is held in memory."""
         self.header, self.hole = b"", 0
         """A restored header, which is read in place of the first `hole` bytes."""
         start = raw(0, 8)
@@ -160,7 +162,7 @@ class Content(Stream):
         except OSError:
             os.close(descriptor)
             raise
-        self.opened_at = opened_at
+        self.opened_at, self.path = opened_at, os.path.abspath(path)
 
     def in_memory(self) -> Stream:
         """A copy of an uncompressed file's content, which outlasts the file's closing."""

@@ -11,8 +11,8 @@ from functools import partial
 from pathlib import Path
 
 from stationflow.core.batch import Series
-from stationflow.ingest.formats import companion_users, is_sidecar
-from stationflow.ingest.formats.common.interface import FormatError
+from stationflow.ingest.formats import NO_FORMAT, companion_users, is_sidecar, unknown_format
+from stationflow.ingest.formats.common.interface import FormatError, NoSamples
 from stationflow.ingest.ledger.outbox import Outbox
 from stationflow.ingest.ledger.records import FileRecord, FileState
 from stationflow.ingest.ledger.store import Ledger
@@ -59,6 +59,7 @@ class Follower:
         """The series to which some file has been appending."""
         self._passes: OrderedDict[str, Pass] = OrderedDict()
         self._being_read: set[str] = set()
+        ledger.reopen_skipped(NO_FORMAT, unknown_format())
 
     def offset(self, path: str) -> int:
         current = self._passes.get(path)
@@ -148,7 +149,9 @@ class Follower:
         since = timing.unverified_since or now
         is_due = current.is_due_for_verifying(now, self._settle_times.final_s)
         large = reader.offset > ALWAYS_VERIFIED_BYTES and not content.packed
-        if large and unchanged and not timing.unverified_since:
+        if reader.format.read_whole:
+            intact = unchanged and reader.all_unchanged(content)
+        elif large and unchanged and not timing.unverified_since:
             intact = reader.edges_unchanged(content)
         elif large and (grown or unchanged) and not is_due:
             intact, timing.unverified_since = reader.edges_unchanged(content), since
@@ -210,7 +213,7 @@ class Follower:
         if record.modified < was:
             self._ledger.request_overruled(record.id)
         if (reader := identifier.open(record, self._precedents)) is None:
-            cause = "no known format" if content.size else "the file is empty"
+            cause = unknown_format() if content.size else "the file is empty"
             return (yield from self._reject(record, content, "skipped", cause))
         # A label is usually copied just after its file, and a moment's wait avoids renaming the
         # series.
@@ -268,7 +271,7 @@ class Follower:
         start = reader.offset - bool(reader.held)
         is_finished = self._quiet(current, content).is_final
         for batches in reader.advance(content, is_finished=is_finished):
-            yield from current.deliver(batches)
+            yield from [Outbox.give_way] if reader.is_held_up else current.deliver(batches)
             if reader.stopped:
                 break
         if start <= 0 and not reader.problems.lost:
@@ -339,13 +342,16 @@ class Follower:
             self._states.recheck(record.path, after.recheck_s)
         if not after.keeps_pass:
             self.forget(record.path)
+        is_document = any(isinstance(each, NoSamples) for each in reader.problems.first)
+        if is_document and after.state == "failed" and not record.versions:
+            after = replace(after, state="skipped")
         record = replace(record, format=reader.format.name, samples=current.counts.samples)
         if reader.series:
             record = replace(record, companion=reader.source.companion)
         current.record = yield from self._states.save(
             record, after.state, after.reason, signature, current.remarks
         )
-        if after.takes_fast_path and record.path in self._passes:
+        if after.takes_fast_path and record.path in self._passes and not reader.format.read_whole:
             self._open_tail(current, content)
         return current.record
 

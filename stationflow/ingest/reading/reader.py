@@ -3,7 +3,9 @@
 import copy
 import logging
 import os
+import time
 from collections.abc import Iterator, Mapping
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -22,15 +24,19 @@ from stationflow.ingest.formats.common.interface import (
     Source,
     TakenBack,
     Tentative,
+    WholeReader,
 )
 from stationflow.ingest.formats.common.text import head_lines
 from stationflow.ingest.formats.common.time_limit import guarded, in_time
 from stationflow.ingest.reading.content import Content, Stream
+from stationflow.ingest.reading.isolation import read_isolated, scratch_folder
 from stationflow.ingest.reading.precedents import Precedents
 from stationflow.ingest.reading.rules import Rules
+from stationflow.ingest.sources.scan import signature
 
 CHUNK_BYTES = 1 << 20
 MAX_RECORD_BYTES = 16 << 20
+MAX_WHOLE_FILE_BYTES = 2 << 30
 MAX_SERIES_PER_FILE = 10_000
 MAX_COMPANION_BYTES = 1 << 20
 _DETECTION_BYTES = 256 << 10
@@ -38,6 +44,7 @@ _EDGE_BYTES = 4096
 _TAIL_BYTES = 32
 _HOLE = bytes(4)
 _PROBLEMS_KEPT = 100
+_PATIENCE_S = 1.0
 
 log = logging.getLogger(__name__)
 
@@ -164,6 +171,8 @@ class Reader:
         """True if decoding cannot go on, whatever is appended."""
         self.has_holes = False
         """True if the file is text with a run of NULs, as a power cut or a failed copy leaves."""
+        self.is_held_up = False
+        """True while a worker process takes so long that other files should go first."""
         self.held: list[Batch] = []
         """The batches that `hold` decoded. `advance` gives them, unless they are taken first."""
         self._rules, self._table = rules, {"table": table} if table else {}
@@ -199,13 +208,15 @@ class Reader:
             for _ in content.check():
                 yield []
             self._head = content.read(0, _EDGE_BYTES)
-            for batches in self._chunks(content):
+            if read := self.format.read_whole:
+                yield from () if self.offset else self._whole(read, content, is_finished)
+            for batches in () if read else self._chunks(content):
                 given = _upheld(self._guesses + batches) if self._guesses else batches
                 self._guesses = given if is_finished and self._is_tentative else []
                 yield [] if self._guesses else given
         except FormatError as error:
             self.problems.add(error.problem)
-            self.stopped = True
+            self.stopped, self.is_held_up = True, False
             batches, self._guesses = self._guesses, []
             yield batches
         self._ends_early = content.ends_early
@@ -300,6 +311,41 @@ class Reader:
                 cause = f"no record ends within the limit of {MAX_RECORD_BYTES >> 20} MiB"
                 raise FormatError(cause, offset=self.offset)
             size = len(self._unused) + CHUNK_BYTES
+
+    def _whole(
+        self, read: WholeReader, content: Stream, is_finished: bool
+    ) -> Iterator[list[Batch]]:
+        """Has a worker process read the file: a finished one in place, and any other as a copy."""
+        original = content.path if is_finished and not content.packed else None
+        with scratch_folder() as folder:
+            path = Path(folder, "content")
+            with path.open("wb") as copied:
+                for data in self._all_bytes(content):
+                    copied.write(b"" if original else data)
+                    yield []
+            if original:
+                path.unlink()
+                path.symlink_to(original)
+            elif not (is_finished or self.all_unchanged(content)):
+                raise RewrittenError
+            with closing(read_isolated(read, self.source, path)) as answers:
+                started = time.monotonic()
+                for answer in answers:
+                    self.is_held_up = answer is None and time.monotonic() > started + _PATIENCE_S
+                    if original and signature(os.stat(original)) != signature(content.stat):
+                        raise RewrittenError
+                    if isinstance(answer, Problem):
+                        self.problems.add(answer)
+                    batches = [answer] if isinstance(answer, Batch) else []
+                    yield self._accept(Decoded(0, batches), self.problems)
+
+    def _all_bytes(self, content: Stream) -> Iterator[bytes]:
+        while data := content.read(self.offset, CHUNK_BYTES):
+            self._pass(data)
+            if max(self.offset, content.size) > MAX_WHOLE_FILE_BYTES:
+                limit = f"the limit of {MAX_WHOLE_FILE_BYTES >> 30} GiB"
+                raise FormatError(f"is larger than {limit} for {self.format.name} files; split it")
+            yield data
 
     def _decode(self, data: bytes) -> tuple[list[Batch], Decoded]:
         chunk = Chunk(data, self.offset, False, self._head)

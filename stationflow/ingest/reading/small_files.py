@@ -148,7 +148,7 @@ class SmallFiles:
                 reader: Reader | None = Reader(known[0], source, self._rules, decoder=known[1])
             else:
                 reader = open_reader(source.path, content, self._rules)
-            if not reader or reader.format.companion:
+            if not reader or reader.format.companion or reader.format.read_whole:
                 return None
             if reader.format.is_table and counted(file.path):
                 return None

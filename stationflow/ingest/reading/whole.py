@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from stationflow.core.batch import Batch
-from stationflow.ingest.formats import is_sidecar, known_formats
+from stationflow.ingest.formats import is_sidecar, unknown_format
 from stationflow.ingest.formats.common.interface import FormatError, Problem
 from stationflow.ingest.reading.bundles import Bundle, holds_bundle
 from stationflow.ingest.reading.content import Content, Stream
@@ -20,7 +20,7 @@ def read_file(path: Path, rules: Rules, report: Callable[[Problems], None]) -> I
         if holds_bundle(path.name, content):
             problems = yield from _read_bundle(path, content, rules)
         else:
-            unknown = Problem(f"no known format ({', '.join(known_formats())})", 0)
+            unknown = Problem(unknown_format(), 0)
             problems = (yield from _read_whole(path, content, rules)) or Problems(
                 [unknown], 1, True
             )

@@ -2,6 +2,7 @@
 
 import gzip
 import random
+import re
 
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.formats.common.interface import FormatError, Source
+from stationflow.ingest.reading import isolation
 from stationflow.ingest.reading import reader as reader_module
 from stationflow.ingest.reading.content import Content
 from stationflow.ingest.reading.reader import open_reader
@@ -17,6 +19,7 @@ from tests import samples
 from tests.support import REAL_DATA, decode, needs_real_data, points
 
 each_format = pytest.mark.parametrize("name", samples.FORMATS)
+WHOLE = [name for name, found in known_formats().items() if found.read_whole]
 seeded = settings(
     derandomize=True,
     database=None,
@@ -106,7 +109,16 @@ def test_a_file_that_arrives_in_slices_never_gives_a_wrong_point(name, seed, tmp
     assert ending.problems.first == []
 
 
-@each_format
+@pytest.mark.parametrize("name", WHOLE)
+@pytest.mark.parametrize("missing_bytes", [5, 1000, 4000])
+def test_a_cut_file_that_is_read_whole_gives_nothing_and_fails(name, missing_bytes, tmp_path):
+    sample = samples.make(name)
+    reading = decode(sample.write(tmp_path), sample.data[:-missing_bytes])
+    assert reading.batches == []
+    assert re.search("cut short|file ends", str(reading.problems))
+
+
+@pytest.mark.parametrize("name", [name for name in samples.FORMATS if name not in WHOLE])
 def test_a_cut_file_keeps_its_whole_records_and_says_where_it_ends(name, tmp_path):
     sample = samples.make(name)
     cut = len(sample.data) * 3 // 4
@@ -123,7 +135,8 @@ def test_a_cut_file_keeps_its_whole_records_and_says_where_it_ends(name, tmp_pat
 @each_format
 @seeded
 @given(choices=st.data())
-def test_damaged_bytes_give_batches_or_a_format_error(name, tmp_path, choices):
+def test_damaged_bytes_give_batches_or_a_format_error(name, tmp_path, monkeypatch, choices):
+    monkeypatch.setattr(isolation, "STEP_LIMIT_S", 0.5)
     sample = samples.make(name, values=400)
     data = bytearray(sample.data)
     places = st.integers(0, 300) | st.integers(0, len(data) - 1)

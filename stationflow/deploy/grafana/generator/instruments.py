@@ -255,7 +255,7 @@ def _logger() -> Page:
     return _page(
         "logger",
         "Logger columns",
-        "Any numeric column of a TOA5 or CSV table.",
+        "Any numeric column of a table or a workbook, or variable of a netCDF or CDF file.",
         "24h",
         [channels.samples("logger", table)],
         [

@@ -1,6 +1,6 @@
 """What a file format implements: "is it mine?" and "decode these bytes"."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache
 from pathlib import Path
@@ -37,6 +37,10 @@ class Problem:
         count = f" ({self.count} records)" if self.count > 1 else ""
         advice = f". In [[files]]: {'; '.join(self.settings)}" if self.settings else ""
         return place + self.cause + count + advice
+
+
+class NoSamples(Problem):
+    """Says that a file is a document and holds no data. It is skipped, and does not fail."""
 
 
 class FormatError(ValueError):
@@ -145,6 +149,11 @@ class Tentative(Decoded):
 
 
 Decoder = Callable[[Chunk], Decoded]
+WholeReader = Callable[[Source, Path], Iterable[Batch | Problem]]
+
+
+def _no_decoder(source: Source) -> Decoder:
+    return lambda chunk: Decoded(0)
 
 
 @dataclass(frozen=True)
@@ -159,7 +168,7 @@ class Format:
     """Stored as the `format` tag of every point."""
     recognises: Callable[[Source], bool]
     """Whether the content, or the name where content cannot tell, is of this format."""
-    decoder: Callable[[Source], Decoder]
+    decoder: Callable[[Source], Decoder] = _no_decoder
     """Makes the decoder for one file. Either may raise `FormatError`."""
     names: str | None = None
     """A regular expression for whole file names, in any case, that promise this format. A file so
@@ -180,3 +189,6 @@ class Format:
     named_by_path: bool = False
     """The `table` tag, and often the station, are guessed from the path. So two files with other
     values for the same samples may be two sources, and are not simply taken for a correction."""
+    read_whole: WholeReader | None = None
+    """Takes the place of `decoder` where a library needs the whole file, whose path it gets. It is
+    a module's function, and runs in a worker process each time that the file has changed."""

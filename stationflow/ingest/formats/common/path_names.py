@@ -11,7 +11,7 @@ DATE = re.compile(
     r"[-_:]?(?P<second>[0-5]\d)?Z?)?)(?!\d)"
 )
 _KINDS = r"csv|tsv|tab|txt|dat|asc|xyz|ict"
-_EXTENSION = re.compile(rf"\.(?:{_KINDS})$", re.IGNORECASE)
+_EXTENSION = re.compile(rf"\.(?:{_KINDS}|nc4?|cdf|xls[xm])$", re.IGNORECASE)
 # In its members' paths, a bundle with any other ending is followed by a "!".
 _BUNDLE = re.compile(r"\.(?:zip|tar|tgz|tar\.gz|\w+!)$", re.IGNORECASE)
 # What logrotate, loggers and editors add after the extension: .1, -20240613, .bak

@@ -89,9 +89,7 @@ class Schema:
             if layout.conventional_flags or layout.flags.below or layout.flags.above:
                 channels[self._keys[at, "_lod"]] = Channel(role="auxiliary")
         channels |= dict.fromkeys(self._position, Channel("deg", "auxiliary"))
-        interval_s = layout.options.interval_s
-        window_s = None if interval_s else _WINDOWS_S[layout.measurement]
-        return Profile(interval_s, window_s, not layout.airborne, channels, _LIMITS)
+        return table_profile(layout.measurement, layout.options.interval_s, channels)
 
     @cached_property
     def _sporadic_profile(self) -> Profile:
@@ -142,13 +140,22 @@ class Schema:
             "header": "\n".join(layout.header).strip(),
             "units": json.dumps(units, ensure_ascii=False) if units else "",
         }
-        facts = {
-            name: text.encode()[:_MAX_TEXT_BYTES].decode(errors="ignore")
-            for name, text in texts.items()
-        }
+        facts = {name: shortened(text) for name, text in texts.items()}
         tags = {**layout.tags, "station": station} if station else layout.tags
         info = single("station_info", tags, time, facts)
         return ExplainedBatch(info.measurement, info.tags, info.times, info.fields, reading=reading)
+
+
+def table_profile(
+    measurement: str, interval_s: float | None, channels: Mapping[str, Channel]
+) -> Profile:
+    window_s = None if interval_s else _WINDOWS_S[measurement]
+    return Profile(interval_s, window_s, measurement != "airborne", channels, _LIMITS)
+
+
+def shortened(fact: str) -> str:
+    """As much of a header's text as one field can hold."""
+    return fact.encode()[:_MAX_TEXT_BYTES].decode(errors="ignore")
 
 
 def _coordinates(lat: Column, lon: Column, lines: Indexes, report: Report) -> dict[str, Column]:

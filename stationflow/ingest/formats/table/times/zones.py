@@ -51,6 +51,7 @@ _OFFSET = re.compile(
 @lru_cache(maxsize=256)
 def zone_named(text: str) -> str | None:
     """The `time_zone` value for an offset in hours, a code such as MST, or a name."""
+    text = re.sub(r"(?i)^(?:\(UTC\) )?Coordinated Universal Time$", "UTC", text)
     if (code := text.upper().strip("()")) in ZONE_CODES:
         text = str(ZONE_CODES[code])
     if found := _OFFSET.fullmatch(text):

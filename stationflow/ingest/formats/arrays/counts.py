@@ -1,0 +1,32 @@
+"""Turns counts since an epoch into times, without the error of floating-point arithmetic."""
+
+import numpy as np
+
+from stationflow.core.batch import EARLIEST, LATEST, SECOND, Column, Times
+from stationflow.ingest.formats.arrays.variables import NO_TIME
+
+_MICROSECOND = 1000
+
+
+def counted_times(counts: Column, step: int, start: int) -> Times:
+    """`start + counts * step` in nanoseconds. A fraction of a step is rounded to a microsecond."""
+    usable = (counts >= np.float64((EARLIEST - start) / step)) & (
+        counts < np.float64((LATEST - start) / step)
+    )
+    if not (are_usable := usable.all()):
+        counts = np.where(usable, counts, 0)
+    # A start in the year 1 is too early for 64 bits of nanoseconds, so it is added in steps.
+    steps, rest = divmod(start, step)
+    if abs(steps) >= 2**62:
+        return np.full(len(counts), NO_TIME)
+    whole = counts.astype(np.int64)
+    times: Times = (whole + steps) * step + rest
+    if counts.dtype.kind == "f" and (whole != counts).any():
+        quantum = min(step, _MICROSECOND)
+        parts = np.rint((counts.astype(np.float64) - whole) * (step // quantum)).astype(np.int64)
+        times += parts * quantum
+        # A double cannot hold a second of a day exactly, least of all after many centuries.
+        off = (times + SECOND // 2) % SECOND - SECOND // 2
+        error = np.abs(np.spacing(counts.astype(np.float64))) * step + quantum * (step > SECOND)
+        times -= off * (np.abs(off) <= error)
+    return times if are_usable else np.where(usable, times, NO_TIME)
