@@ -11,6 +11,7 @@ from typing import Any
 
 from stationflow.core.batch import Batch
 from stationflow.core.names import matches
+from stationflow.core.profile import sporadic
 from stationflow.ingest.formats import csv
 from stationflow.ingest.formats.common.extras import require_extra
 from stationflow.ingest.formats.common.interface import (
@@ -25,6 +26,9 @@ from stationflow.ingest.formats.common.interface import (
 )
 from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.common.path_names import stem_of, without_dates
+from stationflow.ingest.formats.common.text import head_lines
+from stationflow.ingest.formats.table.header.finding import find_table
+from stationflow.ingest.formats.table.options import TableOptions
 
 MAX_UNPACKED_BYTES = 512 << 20
 MAX_CELLS = 50_000_000
@@ -34,6 +38,8 @@ _HEAD_BYTES = 256 << 10
 _PART = re.compile(rb"xl/(?:workbook\.xml|worksheets/[^/.]+\.xml)")
 _DIMENSION = re.compile(rb'dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,10})"')
 _DEFAULT_NAME = re.compile(r"(?i)(?:sheet|tabelle|feuil|hoja|foglio|blad|planilha|ark|лист) ?1")
+# Rows come to such a sheet only now and then, so health must not wait for them.
+_DIARY = re.compile(r"(?i)events?|notes?|comments?|calibrations?")
 _STAMP = r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(\.\d+)?$"
 # A time of day is a moment of the workbook's day 0, in either date system. Day 1 begins at 24:00.
 _DAY_0, _DAY_1 = r"^(1899-12-3[01]|1904-01-01) ", r"^(1900-01-01|1904-01-02) 00:00:00$"
@@ -56,7 +62,8 @@ def _read(source: Source, path: Path) -> Iterator[Batch | Problem]:
     names = [n for n in book.sheet_names if any(matches(n, each) for each in wanted or ["*"])]
     if not names:
         raise FormatError(f"`sheets` matches none of its sheets: {', '.join(book.sheet_names)}")
-    tags, others, has_table = _sheet_tags(book.sheet_names, source), [], False
+    tags, others, untimed = _sheet_tags(book.sheet_names, source), [], []
+    has_table = False
     for name in names:
         sheet = replace(source, head=(text := _as_csv(book, name))[:_HEAD_BYTES])
         if text and (wanted or csv.FORMAT.recognises(sheet)):
@@ -64,15 +71,25 @@ def _read(source: Source, path: Path) -> Iterator[Batch | Problem]:
                 for each in _read_sheet(sheet, text, tags[name]):
                     yield _in_sheet(name, each) if isinstance(each, Problem) else each
             except FormatError as error:
+                if not (wanted or _is_timed(sheet)):
+                    untimed.append(_in_sheet(name, error.problem))
+                    others.append(repr(name))
+                    continue
                 yield _in_sheet(name, error.problem)
             has_table = True
         elif text:
             others.append(repr(name))
-    if others:
-        cause = f"these sheets hold no table, and are left out: {', '.join(others)}; see `sheets`"
-        yield Problem(cause, lost=False) if has_table else NoSamples(cause)
-    elif not has_table:
-        yield NoSamples("its sheets are empty")
+    # Numbers without times are a logger's settings if they lie beside a table, and else a fault.
+    cause = f"these sheets hold no table, and are left out: {', '.join(others)}; see `sheets`"
+    if has_table:
+        yield from [Problem(cause, lost=False)] if others else []
+    else:
+        yield from untimed or [NoSamples(cause if others else "its sheets are empty")]
+
+
+def _is_timed(sheet: Source) -> bool:
+    table = find_table(head_lines(sheet.head), sheet.options(TableOptions))
+    return table is not None and table.is_timed
 
 
 def _check_sizes(path: Path) -> None:
@@ -146,9 +163,15 @@ def _read_sheet(source: Source, text: bytes, tag: str) -> Iterator[Batch | Probl
         for batch in decoded.batches:
             waiting = [] if isinstance(batch, TakenBack) else [*waiting, batch]
         if end is None or not isinstance(decoded, Tentative):
-            yield from (each.with_tags({**each.tags, "sheet": tag}) for each in waiting)
+            yield from (_of_sheet(each, tag) for each in waiting)
             waiting = []
         yield from decoded.problems
+
+
+def _of_sheet(batch: Batch, tag: str) -> Batch:
+    if batch.profile and _DIARY.fullmatch(tag):
+        batch = replace(batch, profile=sporadic(batch.profile))
+    return batch.with_tags({**batch.tags, "sheet": tag})
 
 
 def _in_sheet(name: str, problem: Problem) -> Problem:

@@ -1,10 +1,11 @@
 """Runs a format's library in a worker process, where a crash or a hang costs only one file.
 
-A worker reads one file after another. It gets a job as a pickle on its standard input, and answers
-with a pickle for each batch or problem.
+A worker reads one file after another. It gets a request as a pickle on its standard input, and
+answers with a pickle for each batch or problem. For each file, a thread takes those answers.
 """
 
 import atexit
+import fcntl
 import gc
 import os
 import pickle
@@ -13,13 +14,12 @@ import signal
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Generator, Iterator
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
-from queue import Empty, Queue
-from threading import Thread
+from queue import Empty, Full, Queue
+from threading import Semaphore, Thread
 
 from stationflow.core.batch import Batch
 from stationflow.ingest.formats.common.interface import FormatError, Problem, Source, WholeReader
@@ -30,8 +30,11 @@ FURTHER_S_PER_MB = 2
 MAX_MEMORY_BYTES = 4 << 30
 MAX_BUSY_WORKERS = 4
 
+_IDLE_WORKERS = 2
 _SILENCE_LIMIT_S = 600.0
 _POLL_S = 0.02
+_GROUP_CELLS = 400_000
+_PIPE_BYTES = 1 << 20
 # A lock of ours would keep a logger from opening its own file.
 _ENVIRONMENT = {"HDF5_USE_FILE_LOCKING": "FALSE"}
 _ENVIRONMENT |= {"OPENBLAS_NUM_THREADS": "1", "POLARS_MAX_THREADS": "1"}
@@ -39,63 +42,81 @@ _ENVIRONMENT |= {"OPENBLAS_NUM_THREADS": "1", "POLARS_MAX_THREADS": "1"}
 
 @dataclass(frozen=True)
 class _End:
-    """A worker's last answer about a file."""
+    """The last answer about a file."""
 
     failure: Problem | None = None
-    is_reusable: bool = True
-    has_died: bool = False
+    is_reusable: bool = False
+    has_crashed: bool = False
 
 
-class _Worker:
-    """A worker process, and the thread that takes its answers."""
+_Answer = Batch | Problem | _End
+_Worker = subprocess.Popen[bytes]
 
-    def __init__(self) -> None:
-        self.process = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env=os.environ | _ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(sys.path)},
-            start_new_session=True,
-        )
-        self.answers: Queue[Batch | Problem | _End] = Queue(2)
-        self._listener = Thread(target=self._listen, name="format worker", daemon=True)
-        self._listener.start()
+_workers: set[_Worker] = set()
+_idle: list[_Worker] = []
+_turns = Semaphore(MAX_BUSY_WORKERS)
 
-    def ask(self, job: object) -> None:
-        assert self.process.stdin
-        with suppress(BrokenPipeError):
-            self.process.stdin.write(pickle.dumps(job))
-            self.process.stdin.flush()
 
-    def answers_left(self, within_s: float) -> _End | None:
-        """Discards answers up to the last one, if that comes soon."""
-        deadline = time.monotonic() + within_s
-        with suppress(Empty):
-            while (left_s := deadline - time.monotonic()) > 0:
-                if isinstance(answer := self.answers.get(timeout=left_s), _End):
-                    return answer
+@dataclass
+class _Job:
+    """One file's way through a worker."""
+
+    request: bytes
+    groups: Queue[list[_Answer]] = field(default_factory=lambda: Queue(2))
+    worker: _Worker | None = None
+    is_wanted: bool = True
+
+    def run(self) -> None:
+        """Queues the answers in groups, so that a small file never keeps a worker waiting."""
+        group, cells = list[_Answer](), 0
+        with ExitStack() as turn:
+            turn.enter_context(_turns)
+            for answer in self._answers() if self.is_wanted else ():
+                group.append(answer)
+                cells += answer.cells if isinstance(answer, Batch) else 0
+                if cells >= _GROUP_CELLS or isinstance(answer, _End):
+                    turn.close()  # The caller may read another file before it takes these.
+                    self._put(group)
+                    group, cells = [], 0
+
+    def _put(self, group: list[_Answer]) -> None:
+        while self.is_wanted:
+            with suppress(Full):
+                return self.groups.put(group, timeout=_POLL_S)
         return None
 
-    def stop(self) -> None:
-        self.process.kill()
-        deadline = time.monotonic() + 1
-        while self._listener.is_alive() and time.monotonic() < deadline:
-            self.answers_left(0.002)
-        with suppress(BrokenPipeError):
-            assert self.process.stdin
-            self.process.stdin.close()
+    def _answers(self) -> Iterator[_Answer]:
+        end = None
+        with suppress(IndexError):
+            end = yield from self._ask(_idle.pop())
+        # An earlier file may have damaged a worker, so only a new one's crash is this file's fault.
+        if end is None or (end.has_crashed and self.is_wanted):
+            try:
+                end = yield from self._ask(_start())
+            except OSError as error:
+                end = _End(Problem(f"no worker process can be started: {error.strerror}"))
+        yield end
 
-    def _listen(self) -> None:
-        assert self.process.stdout
-        with self.process.stdout as pipe, suppress(EOFError, pickle.UnpicklingError):
-            while True:
-                self.answers.put(pickle.load(pipe))
-        self.answers.put(_End(Problem(_cause_of_death(self.process.wait())), False, True))
-
-
-_idle: list[_Worker] = []
-_working: list[_Worker] = []
+    def _ask(self, worker: _Worker) -> Generator[_Answer, None, _End]:
+        assert worker.stdin
+        assert worker.stdout
+        self.worker, is_first = worker, True
+        try:
+            worker.stdin.write(self.request)
+            worker.stdin.flush()
+            while not isinstance(answer := pickle.load(worker.stdout), _End):
+                is_first = False
+                yield answer
+        except Exception:  # A worker that dies may leave any part of a pickle.
+            worker.kill()
+            status = worker.wait()
+            answer = _End(_death(status), has_crashed=is_first and status != -signal.SIGPROF)
+        self.worker = None
+        if answer.is_reusable and len(_idle) < _IDLE_WORKERS:
+            _idle.append(worker)
+        else:
+            _stop(worker)
+        return answer
 
 
 def scratch_folder() -> tempfile.TemporaryDirectory[str]:
@@ -113,69 +134,75 @@ def read_isolated(
 
     The folder of `path` takes the library's temporary files.
     """
-    # A worker whose answers wait is not counted, since only this thread could move it on.
-    while sum(each.answers.empty() for each in _working) >= MAX_BUSY_WORKERS:
-        time.sleep(_POLL_S)
-        yield None
     limit_s = STEP_LIMIT_S + FURTHER_S_PER_MB * (path.stat().st_size // 10**6)
-    job, end, count = (read, source, path, limit_s), None, 0
-    with suppress(IndexError):
-        end, count = yield from _run(_idle.pop(), job)
-    # An earlier file may have damaged the worker, so only a new one's death is this file's fault.
-    if end is None or (end.has_died and not count):
-        end, _ = yield from _run(_Worker(), job)
-    if end.failure:
-        cause, at, settings = end.failure.cause, end.failure.offset, end.failure.settings
-        raise FormatError(cause, offset=at, line=end.failure.line, settings=settings)
-
-
-def _run(worker: _Worker, job: object) -> Generator[Batch | Problem | None, None, tuple[_End, int]]:
-    """Yields a job's answers. Returns the last one, and how many came before it."""
-    end, count, silent_s = None, 0, 0.0
-    _working.append(worker)
     try:
-        worker.ask(job)
-        while silent_s < _SILENCE_LIMIT_S:
+        job, silent_s = _Job(pickle.dumps((read, source, path, limit_s))), 0.0
+    except (pickle.PicklingError, AttributeError) as error:
+        raise FormatError(f"its format's `read_whole` is no module's function: {error}") from None
+    (thread := Thread(target=job.run, name="format worker", daemon=True)).start()
+    try:
+        while silent_s < _SILENCE_LIMIT_S + limit_s:
             try:
-                answer = worker.answers.get(timeout=_POLL_S)
+                group, silent_s = job.groups.get(timeout=_POLL_S), 0.0
             except Empty:
-                silent_s += _POLL_S
+                silent_s += _POLL_S * bool(job.worker)
                 yield None
                 continue
-            if isinstance(answer, _End):
-                return (end := answer), count
-            count, silent_s = count + 1, 0.0
-            yield answer
-        return _End(Problem(f"its library gave no answer for {_SILENCE_LIMIT_S:g} s")), count
+            yield from (each for each in group if not isinstance(each, _End))
+            if isinstance(end := group[-1], _End):
+                if why := end.failure:
+                    raise FormatError(
+                        why.cause, offset=why.offset, line=why.line, settings=why.settings
+                    )
+                return
+        raise FormatError(f"its library gave no answer for {silent_s:.0f} s")
     finally:
-        _working.remove(worker)
-        end = end or worker.answers_left(5 * _POLL_S)
-        if end and end.is_reusable and not _idle:
-            _idle.append(worker)
-        else:
-            worker.stop()
+        job.is_wanted = False
+        thread.join(2 * _POLL_S)
+        if worker := job.worker:
+            worker.kill()
 
 
-def _cause_of_death(status: int) -> str:
+def _start() -> _Worker:
+    worker = subprocess.Popen(
+        [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | _ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+        start_new_session=True,
+    )
+    _workers.add(worker)
+    assert worker.stdout
+    with suppress(OSError, AttributeError):  # A larger pipe is only faster.
+        fcntl.fcntl(worker.stdout, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+    return worker
+
+
+def _stop(worker: _Worker) -> None:
+    _workers.discard(worker)
+    with suppress(BrokenPipeError), worker:
+        worker.kill()
+
+
+def _death(status: int) -> Problem:
     if status == -signal.SIGPROF:
-        return "its library did not finish within the time limit, so it may be damaged"
+        return Problem("its library did not finish within the time limit, so it may be damaged")
     how = signal.strsignal(-status) if status < 0 else f"exit status {status}"
     limit = f"the limit of {MAX_MEMORY_BYTES >> 30} GiB of memory"
-    return f"its library crashed ({how}), so it is damaged or needs more than {limit}"
+    return Problem(f"its library crashed ({how}), so it is damaged or needs more than {limit}")
 
 
 @atexit.register
 def _stop_all() -> None:
-    for worker in (*_idle, *_working):
-        worker.stop()
+    while _idle:
+        _stop(_idle.pop())
+    for worker in [*_workers]:
+        worker.kill()
 
 
-def _forget_all() -> None:
-    _idle.clear()
-    _working.clear()
-
-
-os.register_at_fork(after_in_child=_forget_all)
+os.register_at_fork(after_in_child=_workers.clear)
+os.register_at_fork(after_in_child=_idle.clear)
 
 
 def serve() -> None:
@@ -191,13 +218,13 @@ def serve() -> None:
             tempfile.tempdir = str(path.parent)
             # With no handler, the timer's signal ends the process even inside a library.
             signal.setitimer(signal.ITIMER_PROF, limit_s)
-            for answer in _answers(read, source, path):
+            for answer in _read(read, source, path):
                 signal.setitimer(signal.ITIMER_PROF, limit_s)
                 pickle.dump(answer, answers, protocol=5)
                 answers.flush()
 
 
-def _answers(read: WholeReader, source: Source, path: Path) -> Iterator[Batch | Problem | _End]:
+def _read(read: WholeReader, source: Source, path: Path) -> Iterator[_Answer]:
     failure = None
     try:
         yield from read(source, path)

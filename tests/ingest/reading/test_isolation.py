@@ -30,6 +30,7 @@ def unruly(source, path):
     elif word == "allocate":
         bytes(2 * isolation.MAX_MEMORY_BYTES)
     while word == "wait" and not source.path.with_name(".go").exists():
+        source.path.with_name(".begun").touch()
         time.sleep(0.01)
     print("noise", flush=True)
     yield Batch("logger", {"station": word}, [10**18], {"T": [1.5]}, Profile())
@@ -66,7 +67,7 @@ def test_other_files_are_read_while_a_library_hangs(recorder, folder, monkeypatc
     monkeypatch.setattr(reader, "_PATIENCE_S", 0.1)
     (folder / "a.unruly").write_text("wait")
     with recorder.watching(folder):
-        eventually(lambda: len(isolation._working) == 1)
+        eventually((folder / ".begun").exists)
         for name in ("toa5", "netcdf"):
             samples.make(name).write(folder)
         truth = points(batch for name in ("toa5", "netcdf") for batch in samples.make(name).truth)
@@ -74,6 +75,15 @@ def test_other_files_are_read_while_a_library_hangs(recorder, folder, monkeypatc
         before = len(recorder.stored)
         (folder / ".go").touch()
         eventually(lambda: len(recorder.stored) > before)
+
+
+def test_many_small_files_share_a_few_workers(recorder, folder, monkeypatch):
+    started, start = [], isolation._start
+    monkeypatch.setattr(isolation, "_start", lambda: started.append(1) or start())
+    for number in range(30):
+        samples.make("netcdf", f"S{number:02}", values=60).write(folder)
+    assert {each.state for each in recorder.load(folder).files} == {"done"}
+    assert len(started) <= 2 * isolation.MAX_BUSY_WORKERS
 
 
 @pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF4"])

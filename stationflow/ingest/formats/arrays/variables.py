@@ -136,8 +136,9 @@ def numbers_in(attribute: object, like: np.dtype[Any] | None = None) -> Column:
 
 
 def text_of(attribute: object) -> str:
-    parts = np.ravel(np.asarray(() if attribute is None else attribute, object))
-    return " ".join(map(str, parts)).replace("\0", "").strip()
+    if attribute is not None and not isinstance(attribute, str):
+        attribute = " ".join(map(str, np.ravel(np.asarray(attribute, object))))
+    return (attribute or "").replace("\0", "").strip()
 
 
 def as_texts(values: Column) -> Column:

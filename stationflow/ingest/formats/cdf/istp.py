@@ -60,6 +60,7 @@ def contents_of(file: Any, options: ArrayOptions, invalid: dict[str, int]) -> Co
             kind = records[name].Data_Type
             times, how = epoch_times(np.ravel(file.varget(keys[name])), kind), KINDS[kind]
         else:
+            check_count(variables[name].count, name)
             times, how = counted_times(variables[name].read(), SECOND, 0), "Unix seconds"
         return Axis(name, {_RECORDS: len(times)}, times, how)
 

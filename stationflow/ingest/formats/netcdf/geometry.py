@@ -75,8 +75,10 @@ def contents_of(
     described |= _note_positions(contents, fixed, stations)
     for variable in (each for each in variables if each not in described):
         along = (axis for clock, axis in axes.items() if _runs_along(variable, clock))
-        axis = None if variable.name in bounds else next(along, None)
-        contents.add(variable, axis, options)
+        if variable.name not in bounds:
+            contents.add(variable, next(along, None), options)
+        elif not options.variables:
+            contents.left_out[variable.name] = "the bounds of a coordinate"
     _note_labels(contents, variables)
     return contents
 

@@ -5,7 +5,8 @@ fill value on as a reading.
 """
 
 from collections.abc import Iterator, Mapping
-from functools import partial
+from functools import cache, partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -31,10 +32,12 @@ def variables_of(dataset: Any, invalid: dict[str, int]) -> tuple[list[Variable],
     Reading a variable counts its values outside the valid range in `invalid`.
     """
     found, unreadable = [], {}
-    shared = {_path(d) for each in _walk(dataset) if not _is_char(each) for d in each.get_dims()}
-    for stored in _walk(dataset):
+    # The library searches all variables for the length of an unlimited dimension.
+    measured = cache(lambda dimension: (_path(dimension), len(dimension)))
+    shapes = {each: [*map(measured, each.get_dims())] for each in _walk(dataset)}
+    shared = {name for each, shape in shapes.items() if not _is_char(each) for name, _ in shape}
+    for stored, dimensions in shapes.items():
         name, attributes = _path(stored), stored.__dict__
-        dimensions = [(_path(each), len(each)) for each in stored.get_dims()]
         is_plain = isinstance(stored.datatype, np.dtype) or hasattr(stored.datatype, "enum_dict")
         # A letter for each record, as many flags are, has no dimension for its characters.
         has_characters = _is_char(stored) and dimensions and dimensions[-1][0] not in shared
@@ -45,7 +48,8 @@ def variables_of(dataset: Any, invalid: dict[str, int]) -> tuple[list[Variable],
         unit = text_of(attributes.get("units", attributes.get("unit")))
         is_flag = any(key.startswith("flag_") for key in attributes) or " since " in unit
         is_flag |= "qc" in stored.name.lower().split("_")
-        read = partial(_read, stored, name, attributes, bool(has_characters), invalid)
+        count = prod(size for _, size in dimensions) * characters
+        read = partial(_read, stored, name, count, attributes, bool(has_characters), invalid)
         unit = "" if unit.lower() in _NO_UNITS else unit
         found.append(Variable(name, dict(dimensions), attributes, read, unit, is_flag, characters))
     return found, unreadable
@@ -68,11 +72,12 @@ def _path(member: Any) -> str:
 def _read(
     stored: Any,
     name: str,
+    count: int,
     attributes: Mapping[str, Any],
     has_characters: bool,
     invalid: dict[str, int],
 ) -> Column:
-    check_count(int(np.prod(stored.shape, dtype=object)), name)
+    check_count(count, name)
     values = np.asarray(stored[...])
     if values.dtype.kind == "S":
         if has_characters and values.shape[-1]:
