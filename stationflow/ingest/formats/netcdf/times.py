@@ -64,7 +64,7 @@ def times_of(variable: Variable, zone: str | None) -> Times:
     if counts.dtype.kind == "O":
         raise FormatError(f"{variable.name} counts {units!r}, but holds text")
     times = counted_times(counts.ravel(), step, start)
-    if counts.ndim == 1:
+    if [*variable.sizes] == [variable.name]:
         times[_unwritten_from(counts) :] = NO_TIME
     if zone and not found["zone"].strip() and (timed := times != NO_TIME).any():
         utc, _ = Zone(zone).to_utc(times[timed], np.zeros(timed.sum(), np.int64))
