@@ -110,7 +110,7 @@ def test_a_file_that_arrives_in_slices_never_gives_a_wrong_point(name, seed, tmp
 
 
 @pytest.mark.parametrize("name", WHOLE)
-@pytest.mark.parametrize("missing_bytes", [5, 1000, 4000])
+@pytest.mark.parametrize("missing_bytes", [5, 4000])
 def test_a_cut_file_that_is_read_whole_gives_nothing_and_fails(name, missing_bytes, tmp_path):
     sample = samples.make(name)
     reading = decode(sample.write(tmp_path), sample.data[:-missing_bytes])

@@ -236,6 +236,8 @@ def test_two_axes_are_two_series_and_flags_are_no_signals(read):
 
 def test_a_file_of_one_moment(read):
     assert hourly(read({"time": ("", 2.0, HOURS), "T": ("", 5.5)})) == {2: 5.5}
+    grid = read({"time": ("", 2.0, HOURS), "y": ("y", [1, 2]), "T": ("y x", np.ones((2, 2)))})
+    assert (grid.batches, grid.problems.lost) == ([], True)
 
 
 def test_a_declared_size_past_the_limit_is_refused(tmp_path):

@@ -15,7 +15,12 @@ NOTES = [["Serviced by Ann"], ["The wiper was changed."]]
 @pytest.mark.parametrize("date_1904", [False, True])
 def test_date_and_time_cells_under_title_rows(date_1904, tmp_path):
     rows = [
-        *([], ["Sonde export"], ["Site", "Weir"], []),
+        *(
+            [],
+            ["Sonde export"],
+            ["Site", "Weir"],
+            ["Time Zone", "(UTC) Coordinated Universal Time"],
+        ),
         ["Date (MM/DD/YYYY)", "Time", "C", "Note"],
         [date(2021, 3, 4), time(23, 59, 30), 1.234e-12, 'a "b", c'],
         [date(2021, 3, 5), time(0), 0.1234567890123, None],

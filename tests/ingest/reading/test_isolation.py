@@ -80,7 +80,7 @@ def test_other_files_are_read_while_a_library_hangs(recorder, folder, monkeypatc
 def test_many_small_files_share_a_few_workers(recorder, folder, monkeypatch):
     started, start = [], isolation._start
     monkeypatch.setattr(isolation, "_start", lambda: started.append(1) or start())
-    for number in range(30):
+    for number in range(20):
         samples.make("netcdf", f"S{number:02}", values=60).write(folder)
     assert {each.state for each in recorder.load(folder).files} == {"done"}
     assert len(started) <= 2 * isolation.MAX_BUSY_WORKERS

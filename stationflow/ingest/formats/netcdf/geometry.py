@@ -101,8 +101,8 @@ def _clocks(variables: Sequence[Variable], stations: _Stations) -> list[Variable
 
     clocks: list[Variable] = []
     timed = [each for each in variables if is_time(each) and each.sizes]
-    if not any("time" in map(str.lower, each.sizes) for each in variables):
-        # A file may hold one moment.
+    if all(each.sizes.keys() <= stations.sizes.keys() for each in variables):
+        # The file may hold one moment of its stations.
         timed = timed or [each for each in variables if is_time(each) and each.name == "time"]
     for each in sorted(timed, key=rank, reverse=True):
         is_detail = each.sizes == stations.sizes or any(_runs_along(each, c) for c in clocks)
