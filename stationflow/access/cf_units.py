@@ -2,7 +2,7 @@
 
 import re
 
-from stationflow.health.series.kinds import _usual_spelling as usual_spelling
+from stationflow.health.series.kinds import usual_spelling
 
 # By the usual spelling of `kinds.py`. To UDUNITS, C is a coulomb and mph alone is unknown.
 _KNOWN = {

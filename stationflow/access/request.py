@@ -10,8 +10,7 @@ from stationflow.core.errors import UserError
 from stationflow.core.names import suggestion
 from stationflow.core.times import parse_duration
 from stationflow.core.wording import duration, stamp
-from stationflow.health.series.kinds import Kind, meaning_of, words_of
-from stationflow.health.series.kinds import _usual_spelling as usual_spelling
+from stationflow.health.series.kinds import Kind, meaning_of, usual_spelling, words_of
 from stationflow.store.history import Selection, read_records
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.log import Entry

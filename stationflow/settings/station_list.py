@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from stationflow.core.errors import UserError
 from stationflow.health.settings import Limits, ListedStation, StationSettings
-from stationflow.ingest.formats.common import text as _decoding  # noqa: F401 - For its handler.
+from stationflow.ingest.formats.common.text import OR_WINDOWS_1252
 
 Row = tuple[str, str, dict[str, Any]]
 """A station's place in the file, its code, and its settings."""
@@ -64,7 +64,7 @@ def with_listed(
         raise StationListError(
             path, f": cannot read this list of stations: {error.strerror}"
         ) from None
-    text = data.decode("utf-8-sig", "stationflow-1252")
+    text = data.decode("utf-8-sig", OR_WINDOWS_1252)
     spellings, places = {code.lower(): code for code in configured}, dict[str, str]()
     stations = dict(configured)
     for place, code, values in (

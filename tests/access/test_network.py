@@ -1,5 +1,6 @@
 """`connect`, `read_frame` and `export` give what went in, and means that are right."""
 
+import re
 import subprocess
 import sys
 from datetime import date, timedelta
@@ -12,9 +13,11 @@ import xarray
 import stationflow
 from stationflow.access.cf_units import cf_unit
 from stationflow.core.batch import DAY, HOUR, MINUTE
+from stationflow.ingest.formats.common.geomagnetic import k_batch
 from stationflow.store import read, steps
 from tests import samples
 from tests.record.conftest import NOV, rows, toa5, wave
+from tests.support import REAL_DATA, expected, needs_real_data
 from tests.test_manual import DOCS, blocks
 
 TIMES = np.delete(rows(0, 3, 1), range(700, 1000))
@@ -54,6 +57,16 @@ def test_each_statistic_equals_that_of_the_good_samples(network, monkeypatch, fr
     hours = network.read("HUT", "T", date(2020, 11, 2), "2020-11-02T08:00", every="1h")["T"]
     assert hours.is_null().to_list() == [False, *[True] * 6, False]
     assert network.read("HUT", "wind*", every="1d")["WindDir"].to_list() == pytest.approx([5] * 3)
+
+
+def test_k_holds_for_its_three_hours(desk, new_database):
+    k = k_batch("BEL", NOV + np.array([0, 3, 9]) * HOUR, np.array([1.0, 5, 2]))
+    new_database(database=desk.site.name).put(k)
+    with stationflow.connect() as network:
+        hourly = network.read("BEL", start="2020-11-01T01:00", end="2020-11-01T11:00", every="1h")
+    assert hourly.select(pl.col("time").dt.hour(), "K").rows() == [
+        *((1, 1), (2, 1), (3, 5), (4, 5), (5, 5), (9, 2), (10, 2))
+    ]
 
 
 def test_the_finest_series_is_read_unless_tags_choose_another(network, monkeypatch):
@@ -166,16 +179,9 @@ def test_a_folder_is_one_frame_with_the_calibrations_of_a_settings_file(tmp_path
         stationflow.read_frame(folder)
 
 
-def test_the_guide_goes_from_connect_to_a_plot_and_k_holds_for_its_three_hours(desk):
+def test_the_guide_goes_from_connect_to_a_plot(desk):
     field, *_ = (sample := samples.make("iaf", "BEL")).truth
     desk.site.run("load", sample.write(desk.site.folder))
-    batches = stationflow.read(next(desk.site.folder.iterdir()))
-    k = next(each for each in batches if each.measurement == "geomag_k")
-    with stationflow.connect() as network:
-        hourly = network.read("BEL", ["X", "K"], every="1h")
-    np.testing.assert_array_equal(hourly["K"].to_numpy()[:24], k.fields["K"].repeat(3)[:24])
-    assert hourly["X"][0] == pytest.approx(field.fields["X"][:60].mean())
-
     month = field.times[:1].view("M8[ns]").astype("M8[M]")[0]
     code = "\n".join(blocks(DOCS / "guides" / "python.md", "python"))
     code = code.replace("2009-02", str(month + 1)).replace("2009-01", str(month))
@@ -183,3 +189,34 @@ def test_the_guide_goes_from_connect_to_a_plot_and_k_holds_for_its_three_hours(d
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "'X': 'nT'" in done.stdout, done.stderr
     assert (desk.root / "bel.png").stat().st_size > 10_000
+
+
+@needs_real_data
+def test_what_comes_out_equals_an_independent_reading_of_real_files(desk, serve, new_database):
+    names = "iaf/bel09jan.bin", "dka/aaa10k.dka", "miniseed/gaps.mseed"
+    desk.site.run("load", *(REAL_DATA / name for name in names))
+    wanted = {"BEL": expected(names[0])["values"][:4], "AAA": expected(names[1])["values"]}
+    wanted["BGLD"] = [expected(names[2])["values"][0] | {"field": "EHE"}]
+    served = serve(database=new_database(database=desk.site.name))
+    catalogue = [each["id"] for each in served.get("hapi/catalog").json()["catalog"]]
+    with stationflow.connect() as network:
+        for station, totals in wanted.items():
+            desk.run(
+                "export", f"--station={station}", "--start=2000-01-01", "--end=2020-01-01", "x.nc"
+            )
+            (dataset, *_) = (e for e in catalogue if station in e and not re.search("-1[hd]", e))
+            for each in totals:
+                name, asked = each["field"], f"dataset={dataset}&start=2000&stop=2020"
+                text = served.get(f"hapi/data?{asked}&parameters={name}").data
+                by_hapi = pl.read_csv(text, has_header=False, infer_schema_length=None)[
+                    :, 1
+                ].to_numpy()
+                with xarray.open_dataset("x.nc") as file:
+                    ways = network.read(station)[name].to_numpy(), file[name].values, by_hapi
+                for values in (way[way > -1e30] for way in ways):
+                    assert (len(values), values.sum()) == (
+                        each["count"],
+                        pytest.approx(each["sum"]),
+                    )
+        held = network.read("AAA", every="1h")["K"]
+    assert (held.count(), held.sum()) == (3 * 2771, 3 * 4364)

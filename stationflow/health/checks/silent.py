@@ -205,7 +205,7 @@ CHECK = Check(
         "transfer.",
         "If there are, `stationflow files` tells what became of them. If they hold only missing "
         "values, check the sensors' power and cables.",
-        "For planned work, set the station's `state` to `maintenance`.",
+        "For planned work, use `stationflow mute`, or set the station's `state` to `maintenance`.",
     ),
     settings=Settings,
     switch={"silence_s": 0},

@@ -165,9 +165,9 @@ def _seismic(code: str, interval_s: float) -> Kind:
 @lru_cache(maxsize=16384)
 def _by_name(name: str, stated_unit: str) -> Meaning:
     in_name, words = _UNIT_IN_NAME.fullmatch(name), words_of(name)
-    unit = stated = _usual_spelling(stated_unit) or stated_unit
+    unit = stated = usual_spelling(stated_unit) or stated_unit
     if not unit and in_name:
-        unit = _usual_spelling(in_name[1] or in_name[2]) or in_name[1] or ""
+        unit = usual_spelling(in_name[1] or in_name[2]) or in_name[1] or ""
     if in_name and in_name[1]:
         words = words_of(name[: in_name.start(1)])
     unit = unit or ("°C" if re.search(r"\btc\b", words) else "")
@@ -190,6 +190,7 @@ def _by_name(name: str, stated_unit: str) -> Meaning:
     return Meaning(kind, usual_unit, tuple(quantity.ranges.get(unit, ())))
 
 
-def _usual_spelling(unit: str) -> str:
+def usual_spelling(unit: str) -> str:
+    """A unit as this manual spells it, or "" if it is not known."""
     text = re.sub(r"[\s.]", "", unit).lower()
     return next((usual for usual, others in _UNITS.items() if re.fullmatch(others, text)), "")

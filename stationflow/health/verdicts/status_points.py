@@ -6,11 +6,13 @@ then again just often enough to be found.
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
-from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Batch, single
+from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND, Batch, single
 from stationflow.core.names import legal_tags
 from stationflow.health.checks import CHECKS
+from stationflow.health.series.station_view import ChannelView
 from stationflow.health.verdicts.dashboard_links import link_fields
 from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
 from stationflow.health.verdicts.verdict import LEVELS, Failure, Verdict
@@ -110,17 +112,32 @@ def _channels(verdict: Verdict, written: _Written, stamp: int) -> Iterator[Batch
     """Each current channel's unit. The point is stamped with the day, so a repeat overwrites it."""
     live = {} if verdict.state == "archive" else {"live_station": verdict.station}
     units = {
-        (series.state.series, each.policy.field): each.policy.unit
+        (series.state.series, each.policy.field): (each.policy.unit, _unit_since(each))
         for series in (verdict.view.series if verdict.view else ())
         for each in series.channels
         if each.latest
     }
     if written.units.is_due((units, live), DAY, stamp):
-        for (series, name), unit in units.items():
+        for (series, name), (unit, since) in units.items():
             # Without `suffix:`, Grafana would take m for minutes.
-            fields = {"unit": unit, "axis_unit": f"suffix:{unit}" if unit else "none"}
+            fields: Fields = {"unit": unit, "axis_unit": f"suffix:{unit}" if unit else "none"}
+            fields["unit_since_ms"] = since // 1_000_000
             tags = health_tags(series) | live | {"field": name}
             yield single("channel_info", tags, stamp // DAY * DAY, fields)
+
+
+def _unit_since(channel: ChannelView) -> int:
+    """The time from which all the channel's stored values are in its present unit."""
+    timeline, unit = (
+        channel.series.state.timeline(channel.policy.field),
+        channel.policy.channel.unit,
+    )
+    ends = (
+        new.since if new else LATEST
+        for old, new in pairwise([*timeline, None])
+        if old and old.unit != unit
+    )
+    return max(ends, default=EARLIEST)
 
 
 def _summary(verdict: Verdict, position: Position) -> Fields:

@@ -1,6 +1,7 @@
 """The dashboards' queries, in a real InfluxDB."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from stationflow.health.settings import StationSettings
 from stationflow.health.verdicts.status import NetworkStatus
 from stationflow.health.verdicts.status_points import StatusPoints
 from stationflow.health.verdicts.verdict import Verdict
+from stationflow.store.log import Entry, save_entry
 from stationflow.store.windows import window_length
 from tests import samples
 from tests.deploy.grafana.model import (
@@ -273,11 +275,17 @@ def test_incidents_are_listed_and_marked_as_open_or_past(sink):
         sink.influx, "station", (now_ms - 3_600_000, now_ms - 45 * 60_000), station="S"
     )
     assert [row["reason"] for row in view.rows("Past incidents")] == ["flat 50"]
+    start = (now_ms - 3_300_000) * 10**6
+    flag = Entry("a", "S", start, start + 400 * DAY, "ice", "me", 0, "bad")
+    for entry in (flag, replace(flag, id="b"), replace(flag, id="b", undone_by="me")):
+        save_entry(sink.writer, entry)
     marks = {
-        name: [(row["check"], row["start_ms"]) for row in rows]
+        name: [(row.get("check") or row["reason"], row["start_ms"]) for row in rows]
         for name, rows in view.marks().items()
     }
     assert marks == {
         "Open incidents": [("flat", now_ms - 600_000)],
         "Past incidents": [("flat", now_ms - 3_000_000)],
+        "Samples at fault": [],
+        "Flags and notes": [("all channels bad: ice (me)", now_ms - 3_300_000)],
     }

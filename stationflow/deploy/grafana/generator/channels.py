@@ -75,8 +75,14 @@ def per_window(
 
 
 def with_unit(panel: timeseries.Panel, *conditions: str) -> timeseries.Panel:
-    """Gives the panel's axis the unit of the channel that the conditions select."""
-    query = Query(select(latest("axis_unit"), "channel_info", *conditions, UNITS_KEPT))
+    """Gives the panel's axis the unit of the channel that the conditions select.
+
+    A range that reaches back into another unit gets none.
+    """
+    newest = select(
+        f'{latest("axis_unit")}, "unit_since_ms"', "channel_info", *conditions, UNITS_KEPT
+    )
+    query = Query(select('"axis_unit"', f"({newest})", '"unit_since_ms" <= ${__from}', UNITS_KEPT))
     mappings = [{"fieldName": "axis_unit", "handlerKey": "unit"}]
     unit = panels.transformation("configFromData", configRefId="unit", mappings=mappings)
     panel.with_target(replace(query.as_table(), ref_id="unit")).with_transformation(unit)

@@ -27,6 +27,7 @@ class _Marks(Dataquery):
 
     text: str
     source: str = "incidents"
+    title: str = "check"
 
     def to_json(self) -> dict[str, object]:
         return {
@@ -34,14 +35,14 @@ class _Marks(Dataquery):
             "query": self.text,
             "rawQuery": True,
             "fromAnnotations": True,
-            "titleColumn": f"{self.source}.check",
+            "titleColumn": f"{self.source}.{self.title}",
             "textColumn": "reason",
             "timeEndColumn": f"{self.source}.start_ms",
         }
 
 
 def marks() -> list[AnnotationQuery]:
-    """A shaded span for each of the chosen station's incidents."""
+    """A shaded span for each of the chosen station's incidents, flags and notes."""
     columns = '"start_ms", "check", "reason"'
     newest = select(
         'last("open") AS "open", "start_ms", "reason"', "incidents", _STATION, _LATELY, by=_EACH
@@ -51,6 +52,16 @@ def marks() -> list[AnnotationQuery]:
         ("Past incidents", "orange"): _Marks(select(columns, "incidents", _STATION, *_PAST)),
         ("Samples at fault", "purple"): _Marks(
             select(columns, "incident_spans", _STATION, *_PAST[1:]), "incident_spans"
+        ),
+        # A flag may end in the future.
+        ("Flags and notes", "gray"): _Marks(
+            select(
+                '"start_ms", "kind", "reason"',
+                "log_marks",
+                *(_STATION, '"undone" = 0', _PAST[1], "time <= now() + 5200w", _PAST[3]),
+            ),
+            "log_marks",
+            "kind",
         ),
     }
     # The data source starts a span at the point's time, which is where an incident ends.

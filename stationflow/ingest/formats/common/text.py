@@ -33,7 +33,9 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
     return stray.decode("cp1252", "replace"), error.end
 
 
-codecs.register_error("stationflow-1252", _as_windows_1252)
+OR_WINDOWS_1252 = "stationflow-1252"
+"""The error handler with which bytes that are not UTF-8 are read as Windows-1252."""
+codecs.register_error(OR_WINDOWS_1252, _as_windows_1252)
 
 
 @dataclass(frozen=True)
@@ -160,4 +162,4 @@ def _end_of_last_line(data: bytes, encoding: str) -> int:
 def _to_utf8(data: bytes, encoding: str) -> bytes:
     if encoding != "utf-8":
         return data.decode(encoding, "replace").encode()
-    return data if data.isascii() else data.decode("utf-8", "stationflow-1252").encode()
+    return data if data.isascii() else data.decode("utf-8", OR_WINDOWS_1252).encode()
