@@ -124,7 +124,10 @@ def _failing(
             with_failure(before, failure, now),
             severity="alarm" if before.severity == "alarm" else failure.severity,
             group=group,
-            channels=(*before.channels, *new_channels),
+            # A source that is back is left out, so that its next outage is news again.
+            channels=tuple(failure.channels)
+            if failure.check == "source_down"
+            else (*before.channels, *new_channels),
             escalated=now if is_worse else before.escalated,
         )
         if after != latest[station, failure.check]:

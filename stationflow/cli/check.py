@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from functools import partial
 from itertools import chain
 from pathlib import Path
 
-from stationflow.cli import check_notify, connections
+from stationflow.cli import check_notify, connections, sources
 from stationflow.core.disks import HAS_ROOM, Disks, used_percent
 from stationflow.core.errors import ServiceError, SetupError, UserError
 from stationflow.core.kafka import rights as kafka_rights
@@ -17,10 +18,16 @@ from stationflow.deploy.servers.cache import NotInstalledError
 from stationflow.deploy.servers.kafka import find_java
 from stationflow.ingest.formats import known_formats
 from stationflow.ingest.ledger.store import FILE_NAME, open_ledger
+from stationflow.ingest.sources.remote.once import survey
+from stationflow.ingest.sources.remote.progress import Status
+from stationflow.ingest.sources.remote.settings import SourceSettings, require_distinct_names
 from stationflow.settings.model import Settings
 from stationflow.store.identity import read_identity
 from stationflow.store.influx import advice
 from stationflow.store.influx.responses import Outcome, classify
+
+# OpenSSH drops logins when more than ten are under way.
+_SOURCES_AT_ONCE = 8
 
 
 class _Warning(Exception):  # noqa: N818
@@ -56,6 +63,12 @@ def _trials(
     yield "home", partial(_home, settings.home)
     for folder in settings.watch.folders:
         yield "folder", partial(_folder, folder)
+    require_distinct_names(settings.sources)
+    with ThreadPoolExecutor(_SOURCES_AT_ONCE) as pool:
+        surveys = [pool.submit(survey, source) for source in settings.sources]
+        known = sources.statuses(settings.home, settings.sources)
+        for (source, status), found in zip(known, surveys, strict=True):
+            yield f"source {source.name}", partial(_source, source, status, found, warnings)
     yield "disks", partial(_disks, settings.disks())
     yield "Kafka", partial(_kafka, settings, warnings)
     yield "InfluxDB", partial(_influx, settings, warnings)
@@ -86,6 +99,21 @@ def _folder(folder: Path) -> str:
     return path
 
 
+def _source(
+    source: SourceSettings,
+    status: Status,
+    found: Future[tuple[str, list[str]]],
+    warnings: list[str],
+) -> str:
+    history = f"last success: {sources.last_success(status)}; bytes fetched: {status.bytes:,}"
+    try:
+        summary, more = found.result()
+    except ServiceError as error:
+        raise ServiceError(f"{history}; {error}") from None
+    warnings += [*more, *([f"the watcher's last error: {status.error}"] if status.error else ())]
+    return f"{source.address}: {summary}; {history}"
+
+
 def _kafka(settings: Settings, warnings: list[str]) -> str:
     if not settings.kafka.servers:
         return f"none is named, so `up` starts one with {find_java()}"
@@ -111,7 +139,7 @@ def _kafka(settings: Settings, warnings: list[str]) -> str:
 
 
 def _kafka_rights(settings: Settings, cluster: KafkaCluster, warnings: list[str]) -> str:
-    """Checks the rights to consume if InfluxDB is named, and to produce if folders are or it is
+    """Checks the rights to consume if InfluxDB is named, and to produce if inputs are or it is
     not."""
     identity = None
     if consumes := bool(settings.influx.url):
@@ -122,7 +150,10 @@ def _kafka_rights(settings: Settings, cluster: KafkaCluster, warnings: list[str]
         "produce": kafka_rights.missing_to_produce(cluster),
         "consume": kafka_rights.missing_to_consume(cluster, group),
     }
-    needed = {"produce": bool(settings.watch.folders) or not consumes, "consume": consumes}
+    needed = {
+        "produce": bool(settings.watch.folders or settings.sources) or not consumes,
+        "consume": consumes,
+    }
     if missing := [right for job, rights in lacking.items() if needed[job] for right in rights]:
         raise SetupError(f"{settings.kafka.servers} refuses this user: grant {'; '.join(missing)}")
     if consumes and (missing := kafka_rights.missing_to_discard(cluster)):

@@ -2,9 +2,11 @@
 
 import os
 import sqlite3
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from stationflow.cli.sources import statuses
 from stationflow.cli.terminal import output
 from stationflow.core.batch import SECOND
 from stationflow.core.errors import UserError
@@ -13,11 +15,21 @@ from stationflow.ingest.formats import known_formats
 from stationflow.ingest.formats.common.path_names import station_of, table_of
 from stationflow.ingest.ledger import store
 from stationflow.ingest.ledger.records import FileRecord
+from stationflow.ingest.sources.remote.fetchers import spool_of
+from stationflow.ingest.sources.remote.settings import SourceSettings
 
 
-def show(home: Path, paths: Sequence[Path], *, failed_only: bool, as_json: bool) -> None:
+def show(
+    home: Path,
+    paths: Sequence[Path],
+    sources: Sequence[SourceSettings] = (),
+    *,
+    failed_only: bool,
+    as_json: bool,
+) -> None:
     with store.open_ledger(home) as connection:
         records = _chosen(connection, paths, failed_only)
+    unfetched = _unfetched(home, paths, sources)
     if as_json:
         keys = ("path", "state", "format", "samples", "reason", "dropped")
         output.print_json(
@@ -26,9 +38,15 @@ def show(home: Path, paths: Sequence[Path], *, failed_only: bool, as_json: bool)
                 | {"updated": stamp(int(record.updated) * SECOND)}
                 for record in records
             ]
+            + [
+                dict(zip(keys, (path, "failed", "", 0, reason, 0), strict=True))
+                | {"updated": stamp(int(time.time()) * SECOND)}
+                for path, reason in unfetched.items()
+            ]
         )
-    elif records:
+    elif records or unfetched:
         rows = [(r.path, r.state, r.format, f"{r.samples:,}", _remark(r)) for r in records]
+        rows += [(path, "failed", "", "0", reason) for path, reason in unfetched.items()]
         output.print_table(("file", "state", "format", ">samples", "reason"), rows)
     else:
         print("no failed files" if failed_only else f"the ledger in {home} lists no such files")
@@ -45,6 +63,19 @@ def request(home: Path, paths: Sequence[Path], *, failed_only: bool, resend: boo
         store.request(connection, [record.path for record in records], resend=resend)
     action = "send again in full" if resend else "try again"
     print(f"files to {action}: {len(records):,}; a running watcher does so now, or else the next")
+
+
+def _unfetched(
+    home: Path, paths: Sequence[Path], sources: Sequence[SourceSettings]
+) -> dict[str, str]:
+    """The reason for each file that a source refuses, by the path that it would have."""
+    roots = tuple(os.path.join(path.resolve(), "") for path in paths)
+    reasons = {
+        f"{spool_of(home)}/{source.name}/{name}": f"not fetched: {cause}"
+        for source, status in statuses(home, sources)
+        for name, cause in status.problems.items()
+    }
+    return {path: text for path, text in reasons.items() if f"{path}/".startswith(roots or "")}
 
 
 def _remark(record: FileRecord) -> str:

@@ -9,6 +9,8 @@ from stationflow.core.errors import UserError
 from stationflow.core.names import printable
 from stationflow.deploy.project import folder as project
 from stationflow.deploy.project.files import INBOX, SECRETS, Site, deployment_files
+from stationflow.deploy.project.sources import shortcomings
+from stationflow.ingest.sources.remote.settings import require_distinct_names
 from stationflow.settings.model import Settings
 from stationflow.settings.sample import sample_file, toml_pair
 from stationflow.settings.sources import FILE_NAME, find_file, load_settings
@@ -27,6 +29,7 @@ _HOST_ONLY: dict[str, Any] = {
     "home": True,
     "alerts": True,
     "metrics": True,
+    "sources": True,
     "watch": {"folders", "name"},
     "web": {"listen", "hosts"},
 }
@@ -52,6 +55,7 @@ def _initialise(folder: Path, config: Path | None) -> None:
         config = Path(remembered)
     file = find_file(config or (own if os.path.lexists(own) else None))
     settings = load_settings(file, {}, find_up=False)
+    require_distinct_names(settings.sources)
 
     project.make_folder(folder)
     if file is None:
@@ -68,12 +72,14 @@ def _initialise(folder: Path, config: Path | None) -> None:
         settings.notify,
         hosts,
         portable,
+        settings.sources,
     )
     elsewhere = str(file) if file and file.resolve() != own.resolve() else None
     changes = project.renew(folder, deployment_files(site, token), elsewhere)
     if file is None:
         changes.written.append(FILE_NAME)
-    for line in (*_summary(folder, changes), "", *_next_steps(folder, file or own, settings)):
+    notes = *_summary(folder, changes), *shortcomings(settings.sources)
+    for line in (*notes, "", *_next_steps(folder, file or own, settings)):
         print(printable(line))
 
 

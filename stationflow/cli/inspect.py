@@ -3,8 +3,11 @@
 import glob
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from threading import Event
 from typing import Any
 
 from stationflow.cli.terminal import output
@@ -17,6 +20,9 @@ from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.reading.reader import Problems
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.reading.whole import read_file
+from stationflow.ingest.sources.remote.address import Address, is_url
+from stationflow.ingest.sources.remote.once import download
+from stationflow.ingest.sources.remote.settings import SourceSettings
 
 _FACTS = "station_info"
 _FACT_WIDTH = 100
@@ -47,9 +53,34 @@ class _Summary:
                 known["sum"] = min(max(total, -sys.float_info.max), sys.float_info.max)
 
 
+@contextmanager
+def local_copy(place: str, sources: Sequence[SourceSettings]) -> Iterator[tuple[Path, str]]:
+    """A file's path, and what to call it. Of a URL with several files, the newest is fetched."""
+    if not is_url(place):
+        yield Path(place), ""
+        return
+    with TemporaryDirectory(prefix="stationflow-") as root:
+        found, address = (
+            download(place, sources, Path(root), Event(), most_files=1),
+            Address.parse(place),
+        )
+        if not found.paths:
+            causes = (f"{name}: {cause}" for name, cause in found.problems.items())
+            raise UserError(f"cannot read {address}: {next(causes, 'it has no file')}")
+        path = Path(found.paths[0])
+        is_named = address.place.path.endswith(f"/{path.name}")
+        yield path, str(address) if is_named else f"{path.name} at {address}"
+
+
 def run(
-    file: Path, rules: Rules, style: output.Style, plot: Path | None, channels: Sequence[str] = ()
+    file: Path,
+    rules: Rules,
+    style: output.Style,
+    plot: Path | None,
+    channels: Sequence[str] = (),
+    label: str = "",
 ) -> int:
+    name = label or str(file)
     if channels and not plot:
         raise UserError("--channel chooses what --plot draws: give both")
     found: list[Problems] = []
@@ -61,7 +92,7 @@ def run(
                 reading.update(batch.reading if isinstance(batch, ExplainedBatch) else {})
                 yield batch
         except OSError as error:
-            raise UserError(f"cannot read {file}: {error.strerror or error}") from None
+            raise UserError(f"cannot read {name}: {error.strerror or error}") from None
 
     summaries = _summarise(batches())
     problems = found[0]
@@ -71,16 +102,16 @@ def run(
         samples = {key: each.fields for key, each in summaries.items() if key.measurement != _FACTS}
         print_records(samples, batches())
     elif style == "json":
-        output.print_json(_as_json(file, summaries, problems) | {"reading": reading})
+        output.print_json(_as_json(name, summaries, problems) | {"reading": reading})
     elif summaries:
-        _print_summary(file, summaries, reading)
+        _print_summary(name, summaries, reading)
     for problem in problems.first:
         kind = "" if problem.lost else "warning: "
-        print(printable(f"{file}: {kind}{replace(problem, settings=())}"), file=sys.stderr)
+        print(printable(f"{name}: {kind}{replace(problem, settings=())}"), file=sys.stderr)
     if unlisted := problems.count - sum(problem.count for problem in problems.first):
-        print(printable(f"{file}: and {unlisted} more"), file=sys.stderr)
+        print(printable(f"{name}: and {unlisted} more"), file=sys.stderr)
     if not summaries and not problems.lost:
-        print(printable(f"{file}: holds no records"), file=sys.stderr)
+        print(printable(f"{name}: holds no records"), file=sys.stderr)
     if lines := advice(problems):
         rule = ["[[files]]", setting("match", glob.escape(file.name)), *lines]
         print(
@@ -112,9 +143,9 @@ def _tag(summaries: Iterable[Series], key: str) -> str:
     return ", ".join(dict.fromkeys(dict(series.tags)[key] for series in summaries))
 
 
-def _as_json(file: Path, summaries: dict[Series, _Summary], problems: Problems) -> dict[str, Any]:
+def _as_json(file: str, summaries: dict[Series, _Summary], problems: Problems) -> dict[str, Any]:
     return {
-        "file": str(file),
+        "file": file,
         "format": _tag(summaries, "format") or None,
         "series": [
             {"measurement": series.measurement, "tags": dict(series.tags), **vars(summary)}
@@ -125,7 +156,7 @@ def _as_json(file: Path, summaries: dict[Series, _Summary], problems: Problems) 
     }
 
 
-def _print_summary(file: Path, summaries: dict[Series, _Summary], reading: dict[str, str]) -> None:
+def _print_summary(file: str, summaries: dict[Series, _Summary], reading: dict[str, str]) -> None:
     print(printable(f"{file}: {_tag(summaries, 'format')}, station {_tag(summaries, 'station')}"))
     for topic, how in reading.items():
         print(printable(f"  {topic + ':':13}{how}"))

@@ -12,6 +12,14 @@ LAG = Gauge("stationflow_consumer_lag_messages", "Messages that this consumer ha
 RETRIES = Counter("stationflow_retries", "Failed attempts that are made again", ["service"])
 DEAD_LETTERS = Counter("stationflow_dead_letters", "Refused batches and unreadable messages")
 EXPIRED_MESSAGES = Counter("stationflow_expired_messages", "Messages that Kafka dropped unread")
+SOURCE_UP = Gauge("stationflow_source_up", "Whether a source's last attempt worked", ["source"])
+SOURCE_LAST_SUCCESS = Gauge(
+    "stationflow_source_last_success_timestamp_seconds",
+    "When all that a source had was last fetched",
+    ["source"],
+)
+SOURCE_BYTES = Counter("stationflow_source_bytes", "Bytes of fetched files and records", ["source"])
+SOURCE_ERRORS = Counter("stationflow_source_errors", "Failed attempts to fetch", ["source"])
 _SERVICE_UP = Gauge("stationflow_service_up", "Whether the last attempt worked", ["service"])
 
 _available: dict[str, bool] = {}

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import repeat
+from pathlib import Path
 from threading import Event
 from typing import TypeVar
 
@@ -17,7 +19,7 @@ from stationflow.core.disks import Disks
 from stationflow.core.errors import UserError
 from stationflow.core.message import ReplacedError
 from stationflow.core.retry import Retry
-from stationflow.ingest.formats import known_formats
+from stationflow.ingest.formats import companion_users, known_formats
 from stationflow.ingest.ledger.expiry import expire
 from stationflow.ingest.ledger.records import Outcome
 from stationflow.ingest.ledger.store import Ledger
@@ -27,6 +29,8 @@ from stationflow.ingest.reading.renames import review_names
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.reading.settling import SettleTimes
 from stationflow.ingest.sender import Sender
+from stationflow.ingest.sources.remote.fetchers import Fetchers
+from stationflow.ingest.sources.remote.reports import Reporter
 from stationflow.ingest.sources.scan import Selection, oldest_first
 from stationflow.ingest.sources.settings import WatchSettings
 from stationflow.ingest.sources.watcher import ScanIntervals, Watcher
@@ -60,6 +64,8 @@ class IngestJob:
     disks: Disks = field(default_factory=Disks)
     is_outdated: Callable[[], bool] = lambda: False
     """Whether the rules have changed, so that a watcher must start again with the new ones."""
+    fetchers: Fetchers | None = None
+    """The sources that fill the spool, which is among the paths."""
 
 
 @dataclass(frozen=True)
@@ -112,6 +118,7 @@ def _watch(
         log.info("watching %s", ", ".join(job.paths))
         next_chores = last_heartbeat = caught_up = 0.0
         started, expiry = time.monotonic(), _expiry(job)
+        reporter, cleaning = _follow_sources(job, ledger, producer, sender)
         while not (stop.is_set() or job.is_outdated()):
             now, scanned = time.time(), watcher.scanned.is_set()
             watcher.hinted.clear()
@@ -123,10 +130,11 @@ def _watch(
                 # Until the watcher has caught up, a file that seems gone may only have moved.
                 if caught_up:
                     next(expiry)
+                    next(cleaning)
             may_speak = caught_up or time.monotonic() - started > _LONGEST_CATCH_UP_S
             if may_speak and abs(now - last_heartbeat) >= HEARTBEAT_S:
                 last_heartbeat, until = now, min(max(caught_up, now - _LONGEST_CATCH_UP_S), now)
-                _heartbeat(job, producer, ledger, sender, until)
+                _heartbeat(job, producer, ledger, sender, until, reporter)
             producer.send_next_round(stop)
             if scanned and not producer.waiting:
                 caught_up = now
@@ -190,6 +198,24 @@ def _expiry(job: IngestJob) -> Iterator[None]:
             yield
 
 
+def _follow_sources(
+    job: IngestJob, ledger: Ledger, producer: Producer, sender: Sender
+) -> tuple[Reporter | None, Iterator[None]]:
+    """What reports the sources to health, and the steps that keep their spool bounded."""
+    if not job.fetchers:
+        return None, repeat(None)
+
+    def is_delivered(path: str, signature: str) -> bool:
+        record = ledger.find(path)
+        if not record or record.requested or record.signature != signature:
+            return False
+        is_spent = record.state == "sidecar" and not any(companion_users(Path(path)))
+        return record.rules == job.rules.digest and (record.state == "done" or is_spent)
+
+    producer.on_round = job.fetchers.note_stations
+    return Reporter(job.fetchers.reports, sender.name), job.fetchers.cleaning(is_delivered)
+
+
 def _files_of(
     path: str, selection: Selection, report: Callable[[str, str], None]
 ) -> Iterator[tuple[str, os.stat_result]]:
@@ -214,7 +240,12 @@ def _housekeeping(
 
 
 def _heartbeat(
-    job: IngestJob, producer: Producer, ledger: Ledger, sender: Sender, caught_up: float
+    job: IngestJob,
+    producer: Producer,
+    ledger: Ledger,
+    sender: Sender,
+    caught_up: float,
+    reporter: Reporter | None,
 ) -> None:
     """Sends this watcher's heartbeat, with the time up to which it has seen every file."""
     sender.save()
@@ -227,6 +258,10 @@ def _heartbeat(
         "failed_files": sum(map(os.path.lexists, ledger.failed())),
         "samples": producer.samples_sent,
     }
+    if reporter:
+        if reports := reporter.news(now):
+            producer.send_heartbeat(reports)
+        facts["sources_ms"] = reporter.sent_ms
     producer.send_heartbeat(
         single("pipeline", {"role": "watcher", "process": sender.name}, now, facts)
     )

@@ -1,9 +1,11 @@
 """The heartbeats of watchers and consumers, and the time up to which they let health judge."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import takewhile
+from typing import Any
 
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Series, single
 from stationflow.core.clock import AHEAD
@@ -26,6 +28,7 @@ _WATCHER_GONE = 10 * MINUTE
 # A watcher that has a backlog at its start sends its first heartbeat after a minute.
 _FIRST_HEARD_WITHIN, _CATCHES_UP_WITHIN = 75 * SECOND, 20 * SECOND
 _STARTS = "pipeline_starts"
+_MS, _REPORT_VERSION = 1_000_000, 1
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,36 @@ class Heartbeat:
     """The number of failed files, or of dead letters."""
     disk: str = HAS_ROOM
     clock_steps_s: int | None = None
+    sources_at: int = 0
+    """The time of a watcher's latest reports of its sources. 0 if it has none."""
+
+
+@dataclass(frozen=True)
+class SourceReport:
+    """What a watcher says of one of its sources. A time of 0 means never."""
+
+    watcher: str
+    name: str
+    url: str
+    state: str
+    """One of "ok", "fetching", "failing" and "down"."""
+    error: str = ""
+    stations: Sequence[str] = ()
+    """The stations that its files have given."""
+    patterns: Sequence[str] = ()
+    """The stations that its settings name. They replace the others."""
+    behind_since: int = 0
+    """The start of its latest delay: an outage, or a poll that took long."""
+    recovered: int = 0
+    """When the backlog of that delay had been fetched."""
+    last_success: int = 0
+    bytes: int = 0
+    refused: int = 0
+    """The number of files that it cannot fetch."""
+
+    @property
+    def is_down(self) -> bool:
+        return self.state == "down"
 
 
 @dataclass(frozen=True)
@@ -103,7 +136,7 @@ def read_heartbeats(influx: InfluxClient, now: int) -> Heartbeats:
     statements = [
         Select("last(caught_up_s), failed_files", "pipeline", watcher, now - DAY),
         Select(
-            "max(steady_s), caught_up_s, failed_files, disk_state",
+            "max(steady_s), caught_up_s, failed_files, disk_state, sources_ms",
             "pipeline",
             watcher,
             now - 2 * HOUR,
@@ -125,6 +158,40 @@ def read_heartbeats(influx: InfluxClient, now: int) -> Heartbeats:
     retired = {note.tags["process"]: note.time for note in read_notes(influx, _RETIRED)}
     by_name = {table.tags["process"]: _heartbeat(*table.rows[-1]) for table in consumers}
     return Heartbeats(now, watchers, by_name, retired)
+
+
+class SourceReader:
+    """Reads the running watchers' reports of their sources, each batch only once."""
+
+    def __init__(self, influx: InfluxClient) -> None:
+        self._influx = influx
+        self._latest: dict[str, tuple[int, list[SourceReport]]] = {}
+
+    def read(self, heartbeats: Heartbeats) -> list[SourceReport]:
+        reports = []
+        for watcher, heard in sorted(heartbeats.running_watchers.items()):
+            at, known = self._latest.get(watcher, (0, []))
+            # A heartbeat can be stored before its reports are. The earlier ones hold until then.
+            if heard.sources_at not in (0, at) and (new := self._batch(watcher, heard.sources_at)):
+                _, known = self._latest[watcher] = heard.sources_at, new
+            reports += known if heard.sources_at else []
+        return reports
+
+    def _batch(self, watcher: str, at: int) -> list[SourceReport]:
+        tags = [("process", watcher), ("role", "sources")]
+        (tables,) = select_many(self._influx, [Select("report", "pipeline", tags, at, at + _MS)])
+        found = {row[0]: json.loads(row[1]) for table in tables for row in table.rows}.values()
+        is_whole = all(
+            each["version"] == _REPORT_VERSION and each["of"] == len(found) for each in found
+        )
+        return [_source_report(watcher, each) for each in found] if is_whole else []
+
+
+def _source_report(watcher: str, facts: Mapping[str, Any]) -> SourceReport:
+    plain = ("name", "url", "state", "error", "stations", "patterns", "bytes", "refused")
+    times = ("behind_since", "recovered", "last_success")
+    values = {key: facts[key] for key in plain} | {key: round(facts[key] * SECOND) for key in times}
+    return SourceReport(watcher, **values)
 
 
 def note_start(writer: Writer, now: int) -> None:
@@ -168,5 +235,6 @@ def _heartbeat(
 
 
 def _steady_heartbeat(table: ResultSeries) -> Heartbeat:
-    at, steady_s, caught_up_s, problems, disk = max(table.rows, key=lambda row: row[1])
-    return _heartbeat(at, caught_up_s, problems, disk, round(at / SECOND - steady_s))
+    at, steady_s, caught_up_s, problems, disk, sources_ms = max(table.rows, key=lambda row: row[1])
+    heard = _heartbeat(at, caught_up_s, problems, disk, round(at / SECOND - steady_s))
+    return replace(heard, sources_at=int(sources_ms or 0) * _MS)

@@ -1,14 +1,15 @@
 """The stations as Prometheus metrics."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from stationflow.core.batch import SECOND
 from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS
 from stationflow.health.verdicts.verdict import LEVELS
+from stationflow.store.heartbeats import SourceReport
 from stationflow.web.source import Snapshot
 
 
@@ -48,3 +49,19 @@ class StatusCollector(Collector):
             if verdict.newest is not None:
                 age.add_metric([station], (network.now - verdict.newest) / SECOND)
         yield from (pipeline, level, failed, age, info)
+        yield from _of_sources(network.sources)
+
+
+def _of_sources(sources: Sequence[SourceReport]) -> Iterator[Metric]:
+    labels = "source", "watcher"
+    up = _gauge("source_up", "1 while the source's last attempt has worked", *labels)
+    last = _gauge("source_last_success_timestamp_seconds", "When all was last fetched", *labels)
+    fetched = CounterMetricFamily("stationflow_source_bytes", "Bytes fetched", labels=labels)
+    info = _gauge("source_info", "1, for joining", *labels, "url", "state", "error")
+    for source in sources:
+        names = [source.name, source.watcher]
+        up.add_metric(names, bool(source.last_success and not source.error))
+        last.add_metric(names, source.last_success / SECOND)
+        fetched.add_metric(names, source.bytes)
+        info.add_metric([*names, source.url, source.state, source.error], 1)
+    yield from (up, last, fetched, info) if sources else ()

@@ -21,7 +21,7 @@ app = Typer()
 
 @app.command()
 def inspect(
-    file: Annotated[Path, Argument(metavar="FILE")],
+    file: Annotated[str, Argument(metavar="FILE", help="A file or a URL.")],
     as_json: Json = False,
     as_csv: Annotated[bool, Option("--csv", help="Print every record as CSV.")] = False,
     plot: Annotated[Path | None, Option(metavar="PNG", help="Draw the data.")] = None,
@@ -32,11 +32,13 @@ def inspect(
     home: Home = None,
 ) -> None:
     """Show what is in a file. Needs no server."""
-    from stationflow.cli.inspect import run
+    from stationflow.cli.inspect import local_copy, run
     from stationflow.cli.terminal.output import chosen_style
 
-    rules, style = settings_from(config, home).rules(), chosen_style(as_json, as_csv)
-    raise Exit(run(file, rules, style, plot, channel or []))
+    settings, style = settings_from(config, home), chosen_style(as_json, as_csv)
+    with local_copy(file, settings.sources) as (path, label):
+        status = run(path, settings.rules(), style, plot, channel or [], label)
+    raise Exit(status)
 
 
 @app.command()
@@ -54,11 +56,21 @@ def files(
     """Show what became of each file, and why."""
     from stationflow.cli import files
 
-    home = settings_from(config, home).home
+    settings = settings_from(config, home)
     if retry or resend:
-        files.request(home, paths or [], failed_only=failed, resend=resend)
+        files.request(settings.home, paths or [], failed_only=failed, resend=resend)
     else:
-        files.show(home, paths or [], failed_only=failed, as_json=as_json)
+        files.show(
+            settings.home, paths or [], settings.sources, failed_only=failed, as_json=as_json
+        )
+
+
+@app.command()
+def sources(as_json: Json = False, config: Config = None, home: Home = None) -> None:
+    """Show each source's last success, bytes and error. The status is 1 if one is down."""
+    from stationflow.cli.sources import run
+
+    raise Exit(run(settings_from(config, home), as_json))
 
 
 @app.command()

@@ -1,6 +1,5 @@
 """The commands that run the pipeline."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Exit, Option, Typer
@@ -57,7 +56,7 @@ def watch(
     influx: Influx = None,
     database: Database = None,
 ) -> None:
-    """Follow folders and publish their samples to Kafka."""
+    """Follow folders and sources, and publish their samples to Kafka."""
     from stationflow.cli.running import pipeline
 
     others = {"watch_folders": folders or None, "watch_poll_s": poll, "metrics_listen": listen}
@@ -98,7 +97,7 @@ def web(
 
 @app.command()
 def load(
-    paths: Annotated[list[Path], Argument(metavar="PATH", help="Files or folders.")],
+    paths: Annotated[list[str], Argument(metavar="PATH", help="Files, folders or URLs.")],
     no_kafka: NoKafka = False,
     config: Config = None,
     home: Home = None,
@@ -106,7 +105,7 @@ def load(
     influx: Influx = None,
     database: Database = None,
 ) -> None:
-    """Read files or folders once, then exit.
+    """Read files, folders or URLs once, then exit.
 
     With only --influx, the samples go straight to InfluxDB. If a service stays unreachable for
     load.give_up_s (30 s), the exit status is 3.

@@ -6,8 +6,10 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
 from math import inf
 from pathlib import Path
+from threading import Event
 
 from stationflow.cli import connections
 from stationflow.cli.running.endpoints import serving
@@ -21,22 +23,26 @@ from stationflow.core.names import printable
 from stationflow.core.retry import Retry, StoppedError
 from stationflow.ingest import run as ingest
 from stationflow.ingest.formats.common import time_limit
-from stationflow.ingest.ledger.store import open_ledger
+from stationflow.ingest.ledger.store import all_files, open_ledger
 from stationflow.ingest.producer.rounds import Destination
 from stationflow.ingest.reading.settling import SettleTimes
 from stationflow.ingest.sender import Sender
-from stationflow.ingest.sources.scan import Selection
+from stationflow.ingest.sources.remote.address import is_url
+from stationflow.ingest.sources.remote.fetchers import fetching, spool_of
+from stationflow.ingest.sources.remote.once import Download, download
+from stationflow.ingest.sources.scan import Selection, signature
 from stationflow.ingest.sources.watcher import ScanIntervals
 from stationflow.settings.model import Settings
 from stationflow.settings.reload import reloading
 
 _INTERRUPTED = 130
+_DOWNLOADS = "downloads"
 _FULL_PERCENT, _FULL_DISK_PAUSE_S = 90, 10.0
 
 
 def watch(settings: Settings, *, use_kafka: bool) -> None:
     chosen, stop, reload = settings.watch, stop_on_signals(), reload_on_sighup()
-    folders = connections.folders(chosen.folders)
+    folders = connections.folders(chosen.folders) if chosen.folders or not settings.sources else []
     sender, target = Sender.of(settings.home, chosen.name), destination(settings, use_kafka)
     rules = LiveRules(settings)
     keep_heap_trimmed()
@@ -48,6 +54,10 @@ def watch(settings: Settings, *, use_kafka: bool) -> None:
             stack.enter_context(judging(settings, reload, also=rules.apply))
         else:
             stack.enter_context(reloading(settings, rules.apply, reload))
+        fetchers = None
+        if settings.sources:
+            fetchers = stack.enter_context(fetching(settings.sources, settings.home))
+            folders.append(fetchers.root)
         intervals = ScanIntervals(chosen.rescan_s, chosen.poll_s)
         times, disk = SettleTimes(chosen.settle_s, chosen.final_s), Retry("the home's disk")
         full_percent = inf
@@ -56,7 +66,8 @@ def watch(settings: Settings, *, use_kafka: bool) -> None:
                 with _job(settings, folders, target) as job:
                     if used_percent(settings.home) < full_percent:
                         disk.succeeded()
-                    ingest.watch(rules.for_job(job), sender, intervals, times, stop)
+                    job = replace(rules.for_job(job), fetchers=fetchers)
+                    ingest.watch(job, sender, intervals, times, stop)
             except ServiceError as error:
                 if (full_percent := used_percent(settings.home)) < _FULL_PERCENT:
                     raise
@@ -82,16 +93,22 @@ def consume(settings: Settings) -> None:
             consumer.run(stop)
 
 
-def load(settings: Settings, paths: Sequence[Path], *, use_kafka: bool) -> int:
+def load(settings: Settings, places: Sequence[str | Path], *, use_kafka: bool) -> int:
+    urls = [str(each) for each in places if is_url(str(each))]
+    paths = [Path(each) for each in places if each not in urls]
     for path in paths:
         if not path.exists():
             raise UserError(f"cannot load {path}: no such file or folder")
     # A link to a file keeps its own name, which may be what dates it.
     real = [str(p.resolve() if p.is_dir() else p.parent.resolve() / p.name) for p in paths]
     stop, started = stop_on_signals(), time.monotonic()
+    target = destination(settings, use_kafka)
+    downloads = [_download(settings, url, stop) for url in urls]
+    fetched = [path for each in downloads for path in each.paths]
+    real += fetched if len(fetched) == 1 else []
     try:
         with (
-            _job(settings, real, destination(settings, use_kafka)) as job,
+            _job(settings, [*dict.fromkeys(real + fetched)], target) as job,
             _progress_bar() as progress,
         ):
             loaded = ingest.load(job, settings.load.give_up_s, progress, stop)
@@ -99,6 +116,7 @@ def load(settings: Settings, paths: Sequence[Path], *, use_kafka: bool) -> int:
         return _INTERRUPTED
     if stop.is_set():
         return _INTERRUPTED
+    _remove_delivered(settings.home, downloads)
     states = Counter(file.state for file in loaded.files if file.state != "sidecar")
     counts = ", ".join(f"{count:,} {state}" for state, count in states.items()) or "none found"
     news = f"{loaded.samples_sent:,} values sent to {job.destination.name}"
@@ -113,7 +131,28 @@ def load(settings: Settings, paths: Sequence[Path], *, use_kafka: bool) -> int:
     for file in refused:
         if file.updated < loaded.started:
             print(printable(f"{file.path}: {file.reason}"), file=sys.stderr)
-    return int(bool(refused or loaded.unreadable or job.destination.refusals))
+    unfetched = any(each.problems for each in downloads)
+    return int(bool(refused or unfetched or loaded.unreadable or job.destination.refusals))
+
+
+def _download(settings: Settings, url: str, stop: Event) -> Download:
+    """Fetches a URL to the same path each time, so that the ledger notices corrections."""
+    root = Path(os.path.realpath(settings.home), _DOWNLOADS)
+    found = download(url, settings.sources, root, stop, give_up_s=settings.load.give_up_s)
+    for name, cause in found.problems.items():
+        print(printable(f"{name} is not fetched: {cause}"), file=sys.stderr)
+    return found
+
+
+def _remove_delivered(home: Path, downloads: Sequence[Download]) -> None:
+    """Removes the downloaded files, except those that failed."""
+    if downloads:
+        with open_ledger(home) as ledger:
+            failed = {each.path for each in all_files(ledger) if each.state == "failed"}
+        for each in downloads:
+            for path in set(each.paths) - failed:
+                with suppress(OSError):
+                    each.spool.remove(path, signature(os.stat(path)))
 
 
 @contextmanager
@@ -121,7 +160,8 @@ def _job(
     settings: Settings, paths: Sequence[str], target: Destination
 ) -> Iterator[ingest.IngestJob]:
     chosen = settings.watch
-    selection = Selection(chosen.include, chosen.exclude, os.path.realpath(settings.home))
+    home, spool = os.path.realpath(settings.home), f"{spool_of(settings.home)}/"
+    selection = Selection(chosen.include, chosen.exclude, home, spool)
     with open_ledger(settings.home) as ledger, time_limit.enforced():
         yield ingest.IngestJob(
             paths,

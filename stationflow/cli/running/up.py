@@ -17,11 +17,14 @@ from stationflow.cli.running.live import LogTail, Screen
 from stationflow.cli.terminal.prompts import ask
 from stationflow.cli.terminal.signals import interrupt_on_signals, reload_on_sighup, stop_on_signals
 from stationflow.core.errors import ServiceError
+from stationflow.core.wording import listing
+from stationflow.deploy.demo import server as demo_server
 from stationflow.deploy.demo import stations as simulation
 from stationflow.deploy.servers import home as homes
 from stationflow.deploy.servers.leftovers import stop_leftovers
 from stationflow.deploy.servers.process import Service
 from stationflow.deploy.stack import Stack, child, start_servers
+from stationflow.ingest.sources.remote.fetchers import require_usable
 from stationflow.settings.model import Settings
 from stationflow.settings.reload import reloading
 from stationflow.settings.sources import load_settings
@@ -36,7 +39,10 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
     home, screen = settings.home, Screen()
     inbox = home / "incoming"
     named = settings.watch.folders
-    folders = connections.folders(named) if named or not demo else []
+    folders = connections.folders(named) if named or not (demo or settings.sources) else []
+    require_usable(settings.sources)
+    # The user's own sources would replace the demo's, whose station then stays in its folder.
+    served = home / "demo-server" if demo and not settings.sources else None
     notify_config(settings)  # Refuse a bad URL here, or a child would fail on it at each restart.
     with homes.lock(home), ExitStack() as running:
         for name in stop_leftovers(home):
@@ -60,6 +66,8 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
         )
         stop, reload, reload_here = stop_on_signals(), reload_on_sighup(), Event()
         overlay = _overlay(stack, inbox, demo)
+        if served:
+            overlay["sources"] = [running.enter_context(demo_server.serving(served))]
         homes.announce(home, {"config": config and str(config), "settings": overlay})
         flags = {"home": home, "kafka_servers": stack.kafka, "influx_url": stack.influx.url}
         settings = load_settings(config, flags | {"influx_database": stack.influx.database})
@@ -72,7 +80,10 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
             notify_config(new)
             source.policy.update(new.policy())
 
-        footer = [("Folder", folder) for folder in folders] + stack.addresses()
+        footer = [("Folder", folder) for folder in folders]
+        if names := [each.name for each in settings.sources]:
+            footer.append(("Sources", listing(names, 8)))
+        footer += stack.addresses()
         with (
             screen.showing([*footer, ("Status", page)]),
             reloading(settings, apply, reload_here, quiet=True),
@@ -80,7 +91,7 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
         ):
             if demo:
                 screen.say(f"Stations called SIM-* are simulated. Copy your own files into {inbox}")
-                Thread(target=_simulate, args=(inbox, stop), daemon=True).start()
+                Thread(target=_simulate, args=(inbox, served, stop), daemon=True).start()
             _supervise(stack.services, children, screen, stop, (reload, reload_here))
 
 
@@ -149,8 +160,8 @@ def _supervise(
                 screen.say(news)
 
 
-def _simulate(inbox: Path, stop: Event) -> None:
-    demo = simulation.Demo(inbox, time.time())
+def _simulate(inbox: Path, served: Path | None, stop: Event) -> None:
+    demo = simulation.Demo(inbox, time.time(), served)
     while not stop.is_set():
         demo.write_until(time.time())
         stop.wait(1.01 - time.time() % 1)

@@ -15,6 +15,8 @@ from stationflow.deploy.demo.writers import iaf, iaga2002, ice9, ice_plasma, ice
 
 FOLDER = "simulated"
 FAULTS_AFTER_S = 20
+REMOTE_STATION = "SIM-flight"
+"""The station that is fetched from a web server."""
 
 _DAY_S = 86400
 _HOUR_MS = 3_600_000
@@ -207,17 +209,23 @@ RULES = [{"match": f"{FOLDER}/{name}/*", "station": name} for name in STATIONS]
 class Demo:
     """All simulated stations, writing into one folder."""
 
-    def __init__(self, folder: Path, now_s: float) -> None:
-        """Starts anew in the subfolder `simulated`, and touches nothing beside it."""
-        self._folder = folder / FOLDER
+    def __init__(self, folder: Path, now_s: float, served: Path | None = None) -> None:
+        """Starts anew in the subfolder `simulated`, and touches nothing beside it.
+
+        With `served`, one station writes into that folder instead.
+        """
+        self._folders = {name: folder / FOLDER / name for name in STATIONS}
+        if served:
+            self._folders[REMOTE_STATION] = served / REMOTE_STATION
         self._faults_from = int(now_s) + FAULTS_AFTER_S
         self._next = {name: int(now_s) - each.history_s for name, each in STATIONS.items()}
         self._rng = np.random.default_rng(0)
-        shutil.rmtree(self._folder, ignore_errors=True)
+        for old in (folder / FOLDER, self._folders[REMOTE_STATION]):
+            shutil.rmtree(old, ignore_errors=True)
 
     def write_until(self, now_s: float) -> None:
         for name, station in STATIONS.items():
-            folder = self._folder / name
+            folder = self._folders[name]
             folder.mkdir(parents=True, exist_ok=True)
             # After a laptop's sleep, write no more history than at the start.
             first = max(self._next[name], int(now_s) - station.history_s)

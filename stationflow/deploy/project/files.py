@@ -18,7 +18,8 @@ from stationflow.deploy.grafana.provisioning import (
     provisioning_files,
 )
 from stationflow.deploy.grafana.settings import AlertSettings
-from stationflow.deploy.project import image
+from stationflow.deploy.project import image, sources
+from stationflow.ingest.sources.remote.settings import SourceSettings
 from stationflow.store.influx.settings import InfluxSettings
 
 INBOX = "incoming"
@@ -27,6 +28,7 @@ GENERATED_SECRETS = ("grafana_password", "influx_password", "influx_token")
 
 _INFLUX_URL = "http://influxdb:8086"
 _GRAFANA_FOLDER = "/etc/grafana/stationflow"
+_SOURCES_FOLDER = "/etc/stationflow/sources"
 _UNITS = {
     "watch": "instrument files to Kafka",
     "consume": "Kafka to InfluxDB",
@@ -54,6 +56,7 @@ class Site:
     web_hosts: Sequence[str]
     container_settings: str
     """A settings file that names no server, secret or path of the host."""
+    sources: Sequence[SourceSettings] = ()
 
 
 class _Template(Template):
@@ -79,12 +82,36 @@ def deployment_files(site: Site, influx_token: str) -> dict[str, File]:
     for command, description in _UNITS.items():
         unit = _filled("stationflow.service", command=command, description=description)
         texts[f"systemd/stationflow-{command}.service"] = unit
-    return {path: File(text.encode()) for path, text in texts.items()} | {
-        f"compose/image/{wheel_name}": File(wheel),
-        f"{SECRETS}/notify.env": _environment(_notify_environment(site.notify)),
-        f"{SECRETS}/grafana.env": _environment(grafana_environment(own, site.alerts)),
-        "existing-grafana/grafana.env": _environment(grafana_environment(site.influx, site.alerts)),
+    return (
+        {path: File(text.encode()) for path, text in texts.items()}
+        | _of_sources(site)
+        | {
+            f"compose/image/{wheel_name}": File(wheel),
+            f"{SECRETS}/notify.env": _environment(_notify_environment(site.notify)),
+            f"{SECRETS}/grafana.env": _environment(grafana_environment(own, site.alerts)),
+            "existing-grafana/grafana.env": _environment(
+                grafana_environment(site.influx, site.alerts)
+            ),
+        }
+    )
+
+
+def _of_sources(site: Site) -> dict[str, File]:
+    """The sources and their secrets, once for Compose and once for systemd."""
+    if not site.sources:
+        return {}
+    value, secrets = sources.carried(site.sources, _SOURCES_FOLDER)
+    variables = _environment({sources.VARIABLE: value})
+    files = {
+        f"{SECRETS}/sources.env": variables,
+        f"{SECRETS}/sources/.gitignore": File(b"*\n"),
+        "systemd/sources/.gitignore": File(b"*\n"),
+        "systemd/sources/environment": variables,
     }
+    for name, content in secrets.items():
+        files[f"{SECRETS}/sources/{name}"] = File(content)  # The folder above is closed.
+        files[f"systemd/sources/{name}"] = File(content, private=True)
+    return files
 
 
 def _compose(site: Site) -> str:
@@ -95,8 +122,11 @@ def _compose(site: Site) -> str:
         f"- {{type: bind, source: {_yaml(source)}, target: {_yaml(target)}, read_only: true}}"
         for source, target in inputs.items()
     ]
+    if site.sources:
+        mounts.append(f"- ./{SECRETS}/sources:{_SOURCES_FOLDER}:ro")
     return _filled(
         "compose.yaml",
+        sources_env=f"\n    env_file: [{SECRETS}/sources.env]" * bool(site.sources),
         watch_command=_yaml(["watch", *inputs.values()]),
         watch_name=_yaml(site.watch_name or "compose"),
         inputs="\n      ".join(mounts),

@@ -55,7 +55,8 @@ PIPELINE_CHECKS = {
             "Failed files",
             "warning",
             "failed files: {count:.0f}; see `stationflow files --failed`",
-            "A file in a watched folder could not be decoded, or only in part.",
+            "A file in a watched folder could not be decoded, or only in part, or a source's file "
+            "could not be fetched.",
             (
                 "`stationflow files --failed` gives each reason, and `stationflow inspect` the "
                 "details.",
@@ -87,11 +88,27 @@ PIPELINE_CHECKS = {
                 "`stationflow check` shows how full the disks are.",
             ),
         ),
+        PipelineCheck(
+            "source_down",
+            "Source down",
+            "alarm",
+            "{detail}",
+            "A source could not be fetched for 30 s (its `down_after_s`). The stations behind it "
+            "raise no alarms of silence meanwhile.",
+            (
+                "Check the link, and that the server runs. `stationflow check` tries each source "
+                "now, and `stationflow sources` gives its last success.",
+                "When the link is back, the backlog is fetched without any further step.",
+                "For a link that is often away, raise the source's `down_after_s`.",
+            ),
+        ),
     )
 }
 
 
-def pipeline_failure(name: str, count: float = 1, behind_s: float = 0, detail: str = "") -> Failure:
+def pipeline_failure(
+    name: str, count: float = 1, behind_s: float = 0, detail: str = "", channels: Sequence[str] = ()
+) -> Failure:
     check = PIPELINE_CHECKS[name]
     reason = check.reason.format(count=count, behind=duration(behind_s), detail=detail)
-    return Failure(name, check.severity, reason)
+    return Failure(name, check.severity, reason, channels)

@@ -16,12 +16,15 @@ from stationflow.core.wording import duration, listing
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.series.arrivals import on_clock
 from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS, pipeline_failure
+from stationflow.health.verdicts.sources import delayed, excused, outage
 from stationflow.health.verdicts.unused_settings import unused_settings
 from stationflow.health.verdicts.verdict import LEVELS, Case, Failure, Verdict, judge
 from stationflow.store.catalog import each_state, read_positions
 from stationflow.store.heartbeats import (
     STALLED_AFTER,
     Heartbeats,
+    SourceReader,
+    SourceReport,
     has_unstored_files,
     read_heartbeats,
 )
@@ -39,16 +42,18 @@ class NetworkStatus:
     verdicts: list[Verdict]
     """The verdicts, worst first."""
     pipeline: Mapping[str, float]
-    """The flags `down` and `lagging`, `behind_s`, `disk`, `failed_files` and `dead_letters`."""
+    """The flags `down` and `lagging`, `behind_s`, and the count of each other pipeline check."""
     details: Mapping[str, str] = field(default_factory=dict)
     """By pipeline check, the words that name the process or the disk at fault."""
+    sources: Sequence[SourceReport] = ()
 
     @property
     def failures(self) -> list[Failure]:
         """The pipeline's own checks that fail."""
         behind_s = self.pipeline.get("behind_s", 0)
+        parts = {"source_down": [each.name for each in self.sources if each.is_down]}
         return [
-            pipeline_failure(name, count, behind_s, self.details.get(name, ""))
+            pipeline_failure(name, count, behind_s, self.details.get(name, ""), parts.get(name, ()))
             for name in PIPELINE_CHECKS
             if (count := self.pipeline.get(name))
         ]
@@ -71,6 +76,7 @@ class StatusReader:
         self._pause = pause
         self._influx, self._policy, self._clock = influx, policy, clock
         self._states: dict[Series, SeriesState] = {}
+        self._sources = SourceReader(influx)
         self._read_at = self._full_read_at = 0
         self._positions: dict[str, tuple[float, float]] = {}
         self._positions_of: tuple[set[str], int] | None = None
@@ -92,6 +98,7 @@ class StatusReader:
         now = self._clock()
         # Heartbeats are read first, so that the states are at least as new as the heartbeats claim.
         heartbeats = read_heartbeats(self._influx, now)
+        sources = self._sources.read(heartbeats)
         self._refresh()
         by_station: dict[str, list[SeriesState]] = {name: [] for name in self._policy.stations}
         for state in self._states.values():
@@ -99,19 +106,29 @@ class StatusReader:
         may_be_queued = not all(by_station.values()) and has_unstored_files(
             self._influx, heartbeats
         )
+        delays = delayed(sources, heartbeats, by_station)
         cases, latest = [], dict[str, Arrivals]()
         for station, states in by_station.items():
             if states:
                 arrivals = (state.arrivals for state in states)
                 latest[station] = max(arrivals, key=lambda each: (each.live, each.advanced))
-                cases.append(Case(station, states, heartbeats.seen_until(latest[station])))
+                until = heartbeats.seen_until(latest[station])
+                if station in delays:
+                    until = min(until, delays[station].behind_since)
+                cases.append(Case(station, states, until))
             else:
                 cases.append(Case(station, states, now, self._hint(station), may_be_queued))
-        judged = judge(cases, self._policy, now, self._pause)
+        judged = (
+            excused(each, delays, now) for each in judge(cases, self._policy, now, self._pause)
+        )
         verdicts = [each.brief() if brief else each for each in judged]
         verdicts.sort(key=lambda verdict: (-LEVELS[verdict.state], verdict.station))
         awaited = (latest.get(each.station) for each in verdicts if each.state != "archive")
-        return NetworkStatus(now, verdicts, *_pipeline(heartbeats, [*filter(None, awaited)]))
+        facts, details = _pipeline(heartbeats, [*filter(None, awaited)])
+        facts["source_down"] = sum(each.is_down for each in sources)
+        facts["failed_files"] += sum(each.refused for each in sources)
+        details["source_down"] = outage(sources, verdicts)
+        return NetworkStatus(now, verdicts, facts, details, sources)
 
     def _hint(self, station: str) -> str:
         unlisted = {state.station for state in self._states.values()} - self._policy.stations.keys()

@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import partial
@@ -73,6 +73,8 @@ class Producer:
         clock: Clock | None = None,
     ) -> None:
         self.samples_sent = 0
+        self.on_round: Callable[[Sequence[Message]], None] = lambda messages: None
+        """Gets the messages that were read for each round."""
         self._ledger, self._follower, self._name = ledger, follower, name
         self._destination, self._retry, self._clock = destination, retry, clock or Clock()
         self._live_until = 0.0
@@ -81,7 +83,7 @@ class Producer:
         self._appended: dict[str, None] = {}
         self._changed_while_open: set[str] = set()
         self._work: list[Work] = []
-        self._heartbeats: deque[Batch] = deque(maxlen=1)
+        self._heartbeats: deque[Batch] = deque()
         self._sender = ThreadPoolExecutor(1, "sender")
         self._in_flight: tuple[Outbox, Future[Sequence[Rejection]]] | None = None
         self._cancelled = Event()
@@ -152,6 +154,7 @@ class Producer:
             self._work.pop(0)(outbox)
             self.take_requests()
         finished = self._fill_round(outbox)
+        self.on_round(outbox.messages)
         while self._heartbeats:
             outbox.add(self._heartbeats.popleft())
         self._ledger.commit()

@@ -6,7 +6,8 @@ from typing import Any
 
 from stationflow.core.errors import UserError
 from stationflow.core.names import matches
-from stationflow.health.verdicts.verdict import LEVELS, Verdict
+from stationflow.health.verdicts.verdict import LEVELS, State, Verdict
+from stationflow.store.heartbeats import SourceReport
 from stationflow.web.paging import page_of
 from stationflow.web.source import Snapshot, Source
 
@@ -38,4 +39,16 @@ def context(source: Source, snapshot: Snapshot, query: Mapping[str, str]) -> dic
         "groups": sorted({each for each in (group, *(v.group for v in verdicts)) if each}),
         "page": page_of(shown, _STATIONS_PER_PAGE, query),
         "histories": source.histories(),
+        "sources": _sources(snapshot),
     }
+
+
+def _sources(snapshot: Snapshot) -> list[tuple[State, SourceReport]]:
+    """Each source with the state in whose colour it is shown, worst first."""
+    reports = snapshot.network.sources if snapshot.network else ()
+    rows = [(_tone(each), each) for each in reports]
+    return sorted(rows, key=lambda row: (-LEVELS[row[0]], row[1].name))
+
+
+def _tone(source: SourceReport) -> State:
+    return "alarm" if source.is_down else "warning" if source.error or source.refused else "ok"

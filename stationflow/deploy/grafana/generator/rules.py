@@ -81,6 +81,7 @@ RULES = (
     _of_pipeline("failed_files", "Files that failed to decode: {{ .Values.B.Value }}."),
     _of_pipeline("dead_letters", "Messages that were not stored: {{ .Values.B.Value }}."),
     _of_pipeline("disk", "Disks that are nearly full: {{ .Values.B.Value }}."),
+    _of_pipeline("source_down", "Sources that cannot be fetched: {{ .Values.B.Value }}."),
 )
 
 

@@ -39,7 +39,7 @@ x-stationflow-environment: &stationflow-environment
 services:
   watch:
     <<: *stationflow
-    command: %watch_command
+    command: %watch_command%sources_env
     environment:
       <<: *stationflow-environment
       # A container's host name changes, and health would wait for the watcher of the former one.
