@@ -1,5 +1,5 @@
 """Writes files of every format in random slices, and moves, rotates, revises and bundles others,
-while killing every process at random.
+while killing every process at random and cutting the links of sources.
 
 Then InfluxDB must hold exactly the values that were written: none lost, wrong or extra.
 """
@@ -35,9 +35,12 @@ from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
 from stationflow.ingest.ledger.diff import Fate
 from stationflow.ingest.ledger.store import all_files, open_ledger
+from stationflow.ingest.sources.remote.spool import size_of
 from stationflow.ingest.sources.scan import signature
 from tests import samples
 from tests.ingest.history import OPERATIONS, History
+from tests.ingest.sources.remote import rings
+from tests.ingest.sources.remote.servers import Link, Servers, as_toml
 from tests.site import Site
 from tests.support import ns, points
 
@@ -50,6 +53,7 @@ _HISTORIES_PER_SET = 2
 _EXAMPLES = 20
 _HEADER = b"time,station,a,b\n"
 _FORGET_EVERY_KILLS = 10
+_KINDS, _REMOTE_DAY = ("sftp", "ftp", "https"), "2022-05-01"
 # Importing takes most of a start, so each process is forked from one that has done it.
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
@@ -60,6 +64,7 @@ _FORKS.set_forkserver_preload(
         "stationflow.cli.forget.files",
         "stationflow.ingest.producer.kafka",
         "stationflow.consumers.consumer",
+        "asyncssh",
     ]
 )
 
@@ -159,6 +164,93 @@ class _Loggers(Thread):
         ]
 
 
+class _Remotes(Thread):
+    """A growing table behind each of three sources, files that are rewritten there, and a SeedLink
+    stream. The links are slow, and are cut at random."""
+
+    def __init__(self, stack: ExitStack, home: Path, seed: int) -> None:
+        super().__init__(daemon=True)
+        servers = stack.enter_context(Servers(home / "remote"))
+        self._ring = stack.enter_context(rings.StandIn(1_000_000))
+        self._rng, self._done = random.Random(seed), Event()
+        self._links = {kind: stack.enter_context(Link(servers.port(kind))) for kind in _KINDS}
+        sources = [
+            {"name": k} | servers.settings(k, f"{k}/", link.port) for k, link in self._links.items()
+        ]
+        self._links["seedlink"] = stream = stack.enter_context(Link(self._ring.port))
+        url = f"seedlink://127.0.0.1:{stream.port}"
+        sources.append({"name": "net", "url": url, "include": ["XX_NET"], "start": "2020-01-01"})
+        self.settings = as_toml(*(each | {"every_s": 0.2, "timeout_s": 5} for each in sources))
+        for link in self._links.values():
+            link.bytes_per_s = 100_000
+        self._files, self._drafts = servers.files, home / "site/home/spool/.drafts"
+        self._values: dict[tuple[str, str], list[float]] = {}
+        self._seconds = self.cuts = 0
+        stack.callback(self._done.set)
+
+    @property
+    def is_in_transfer(self) -> bool:
+        return any(size_of(str(path)) for path in self._drafts.glob("*/*"))
+
+    def run(self) -> None:
+        rng = self._rng
+        while not self._done.wait(0.1):
+            start = ns(_REMOTE_DAY) + self._seconds * SECOND
+            self._ring.write(rings.record("XX_NET_00_B_H_Z", start, self._counts(self._seconds)))
+            for kind in _KINDS:
+                self._grow(kind)
+                if self._seconds % 40 == 0:
+                    self._rewrite(kind)
+            self._seconds += 1
+            if rng.random() < 0.2:
+                rng.choice([*self._links.values()]).cut()
+                self.cuts += 1
+
+    def _grow(self, kind: str) -> None:
+        values = self._values.setdefault((kind, "grown"), [])
+        path, first = self._files / kind / "grown.csv", len(values)
+        path.parent.mkdir(exist_ok=True)
+        values += [self._rng.randrange(10**6) / 100 for _ in range(5)]
+        _append(path, self._lines(kind, values, first))
+
+    def _rewrite(self, kind: str) -> None:
+        """Replaces the file with a longer one that has other values throughout."""
+        count = 3000 + self._seconds // 40
+        values = self._values[kind, "rewritten"] = [
+            self._rng.randrange(10**6) / 100 for _ in range(count)
+        ]
+        (draft := self._files / kind / ".draft").write_bytes(self._lines(kind, values, 0))
+        draft.rename(draft.with_name("rewritten.csv"))
+
+    def _lines(self, kind: str, values: list[float], first: int) -> bytes:
+        day = np.datetime64(_REMOTE_DAY, "s")
+        rows = (f"{day + n}Z,{kind},{values[n]}\n" for n in range(first, len(values)))
+        return b"time,station,a\n" * (not first) + "".join(rows).encode()
+
+    def _counts(self, second: int) -> np.ndarray:
+        return (second * rings.RATE_HZ + np.arange(rings.RATE_HZ)) * 7919 % 1009
+
+    def truth(self) -> list[Batch]:
+        """Ends the writing and the cuts."""
+        self._done.set()
+        self.join()
+        counts = np.concatenate([*map(self._counts, range(self._seconds))])
+        times = ns(_REMOTE_DAY) + np.arange(len(counts)) * (SECOND // rings.RATE_HZ)
+        tags = {"network": "XX", "station": "NET", "location": "00", "channel": "BHZ"}
+        return [
+            Batch("seismic", tags | {"format": "miniseed"}, times, {"counts": counts}),
+            *(
+                Batch(
+                    "logger",
+                    {"station": kind, "format": "csv", "table": table},
+                    ns(_REMOTE_DAY) + np.arange(len(values)) * SECOND,
+                    {"a": np.array(values)},
+                )
+                for (kind, table), values in self._values.items()
+            ),
+        ]
+
+
 def _plan(root: Path, sets: int, rng: random.Random) -> tuple[list[Step], list[Batch]]:
     """Each file's steps in order, spread over a random part of the run."""
     timed_steps, truth = [], []
@@ -194,7 +286,11 @@ class _Half:
 
     def __init__(self, name: str, site: Site, home: Path) -> None:
         self.name, self.log_path = name, home / f"{name}.log"
-        self._arguments = ["watch", str(site.folder)] if name == "watch" else ["consume"]
+        self._arguments = (
+            ["watch", str(site.folder), f"--config={site.root}/stationflow.toml"]
+            if name == "watch"
+            else ["consume"]
+        )
         quick = {"STATIONFLOW_KAFKA_SESSION_TIMEOUT_S": "2", "STATIONFLOW_WATCH_SETTLE_S": "0.3"}
         self._env = site.env | quick
         self.start()
@@ -288,6 +384,8 @@ def run(home: Path, seed: int, kill_count: int, sets: int, most_s: float = math.
         kafka = stack.enter_context(local_kafka(home, quiet, port=0))
         influx = stack.enter_context(local_influx(home, quiet, port=0))
         site = Site(home / "site", influx.address, influx.token, influx.org, kafka.address)
+        (remotes := _Remotes(stack, home, seed)).start()
+        site.configure(remotes.settings)
         halves = [_Half(name, site, home) for name in ("watch", "consume-1", "consume-2")]
         for half in halves:
             stack.callback(half.kill)
@@ -324,11 +422,15 @@ def run(home: Path, seed: int, kill_count: int, sets: int, most_s: float = math.
             time.sleep(rng.uniform(0, 0.3))
             if not services[victim].running:
                 raise SystemExit(f"{victim} died by itself: see {services[victim].log_path}")
+            operations["fetcher killed in mid-transfer"] += (
+                victim == "watch" and remotes.is_in_transfer
+            )
             services[victim].kill()
             kills[victim] += 1
             services[victim].start()
         influx.wait_ready()
-        wanted = points([*truth, *loggers.truth()])
+        wanted = points([*truth, *loggers.truth(), *remotes.truth()])
+        operations["link cut"] = remotes.cuts
         operations["value withdrawn beside live rows"] = len(loggers.withdrawn)
         wait_for(lambda: _are_strays_read(site), 300)
         wait_for(lambda: (last := _forget_strays(site, home)).join() or not last.exitcode, 300)
@@ -361,7 +463,9 @@ def main() -> None:
             options.keep or home, options.seed, options.kills, options.sets, 60 * options.minutes
         )
     print(f"{outcome.kills.total()} kills: {dict(outcome.kills)}")
-    print(f"{outcome.operations.total()} operations on folders: {dict(outcome.operations)}")
+    print(
+        f"{outcome.operations.total()} operations on folders and links: {dict(outcome.operations)}"
+    )
     print(f"{outcome.values:,} values; {outcome.stored_at_last_kill:,} stored by the last kill")
     print(f"{outcome.lost} lost, {outcome.wrong} wrong, {outcome.extra} extra")
     print(f"health's count of geomagnetic values is off by {outcome.miscounted_by_health}")

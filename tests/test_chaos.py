@@ -12,5 +12,5 @@ def test_a_short_chaos_run_loses_and_alters_nothing(tmp_path, kafka, influx):
         "kafka",
     }
     assert outcome.values > 100_000
-    assert outcome.operations
+    assert outcome.operations["link cut"]
     assert outcome.is_clean, outcome

@@ -30,9 +30,9 @@ def shortcomings(sources: Sequence[SourceSettings]) -> Iterator[str]:
     for source in (each for each in sources if each.address.scheme == "sftp"):
         user, password = source.login()
         if not (user and (password or source.key_file)):
-            yield f"The source {source.name} needs a user, and a key_file or a password, to be deployed."
+            yield f"The source {source.name} needs a user, and a key_file or a password."
         if not os.path.exists(source.known_hosts):
-            yield f"The source {source.name} has no host key yet: run `check`, and then `init` again."
+            yield f"The source {source.name} has no host key: run `check`, then `init` again."
 
 
 def _secrets(source: SourceSettings) -> Iterator[tuple[str, bytes]]:

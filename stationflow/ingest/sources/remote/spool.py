@@ -143,7 +143,7 @@ class Spool:
         return not is_kept or held != size
 
     def remove(self, path: str, delivered: str) -> None:
-        """Removes a file if it still has the signature that was delivered, and its empty folders."""
+        """Removes a file that still has the delivered signature, and its empty folders."""
         with self.lock, suppress(OSError):
             if signature(os.stat(path)) == delivered:
                 os.unlink(path)

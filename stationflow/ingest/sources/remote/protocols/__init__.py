@@ -15,7 +15,8 @@ def require_library(source: SourceSettings) -> None:
     extra = source.address.scheme
     if extra in _LIBRARIES and not find_spec(_LIBRARIES[extra]):
         raise UserError(
-            f"the source {source.name} needs the extra `{extra}`: pip install 'stationflow[{extra}]'"
+            f"the source {source.name} needs the extra `{extra}`: "
+            f"pip install 'stationflow[{extra}]'"
         )
 
 

@@ -123,7 +123,7 @@ class Client:
                 ftp.prot_p()
             ftp.voidcmd("TYPE I")
             self._home = ftp.pwd().rstrip("/")
-        except (*ftplib.all_errors, ValueError) as error:
+        except (ftplib.Error, OSError, EOFError, ValueError) as error:
             ftp.close()
             if isinstance(error, ftplib.error_perm):
                 raise LoginError(f"the server refuses the login: {error}") from None
