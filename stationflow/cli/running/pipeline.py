@@ -104,11 +104,11 @@ def load(settings: Settings, places: Sequence[str | Path], *, use_kafka: bool) -
     stop, started = stop_on_signals(), time.monotonic()
     target = destination(settings, use_kafka)
     downloads = [_download(settings, url, stop) for url in urls]
-    fetched = [path for each in downloads for path in each.paths]
-    real += fetched if len(fetched) == 1 else []
+    for each in downloads:
+        real += each.paths if len(each.paths) < 2 else [str(each.spool.folder)]
     try:
         with (
-            _job(settings, [*dict.fromkeys(real + fetched)], target) as job,
+            _job(settings, real, target) as job,
             _progress_bar() as progress,
         ):
             loaded = ingest.load(job, settings.load.give_up_s, progress, stop)
@@ -160,8 +160,9 @@ def _job(
     settings: Settings, paths: Sequence[str], target: Destination
 ) -> Iterator[ingest.IngestJob]:
     chosen = settings.watch
-    home, spool = os.path.realpath(settings.home), f"{spool_of(settings.home)}/"
-    selection = Selection(chosen.include, chosen.exclude, home, spool)
+    home = os.path.realpath(settings.home)
+    fetched = f"{spool_of(settings.home)}/", f"{home}/{_DOWNLOADS}/"
+    selection = Selection(chosen.include, chosen.exclude, home, fetched)
     with open_ledger(settings.home) as ledger, time_limit.enforced():
         yield ingest.IngestJob(
             paths,

@@ -10,6 +10,7 @@ from dataclasses import replace
 from stationflow.core.batch import SECOND
 from stationflow.core.names import matches
 from stationflow.core.wording import listing
+from stationflow.health.checks.base import skipped
 from stationflow.health.verdicts.verdict import Verdict
 from stationflow.store.heartbeats import STALLED_AFTER, Heartbeats, SourceReport
 
@@ -51,17 +52,19 @@ def excused(verdict: Verdict, delays: Mapping[str, SourceReport], now: int) -> V
     )
     is_old = max(arrivals, default=now) <= source.behind_since
     failures = [each for each in verdict.failures if is_old or each.check not in _OF_DELIVERIES]
-    dropped = {each.check for each in verdict.failures} - {each.check for each in failures}
     trouble = "cannot be reached" if source.error else "is still being fetched"
+    cause = f"the source {source.name} {trouble}"
+    dropped = {*verdict.faults} - {each.check for each in failures}
+    waived = {
+        check: [skipped(each.subject, cause) for each in verdict.results[check]]
+        for check in dropped
+    }
     return replace(
         verdict,
         state=failures[0].severity if failures else "warning",
-        reasons=[
-            *(f.reason for f in failures),
-            f"state unknown: the source {source.name} {trouble}",
-        ],
+        reasons=[*(each.reason for each in failures), f"state unknown: {cause}"],
         failures=failures,
-        results={check: each for check, each in verdict.results.items() if check not in dropped},
+        results={**verdict.results, **waived},
         is_stalled=True,
     )
 

@@ -43,8 +43,8 @@ class Selection:
     exclude: Sequence[str] = ()
     home: str = ""
     """The home, which is left out if it lies inside a watched folder."""
-    spool: str = ""
-    """The spool's path with a slash. The patterns do not apply there, since sources have theirs."""
+    fetched: tuple[str, ...] = ()
+    """The folders that sources fill, each with a slash. Sources have patterns of their own."""
 
     def enters(self, folder: str) -> bool:
         return folder != self.home and self._allowed(folder)
@@ -54,7 +54,7 @@ class Selection:
             return False
         return self._allowed(path) and (
             not self.include
-            or self._is_spooled(path)
+            or path.startswith(self.fetched)
             or any(path_matches(path, pattern) for pattern in self.include)
         )
 
@@ -125,12 +125,9 @@ class Selection:
     def _allowed(self, path: str) -> bool:
         if _TEMPORARY.fullmatch(path, path.rfind(os.sep) + 1):
             return False
-        if not self.exclude or self._is_spooled(path):
+        if not self.exclude or path.startswith(self.fetched):
             return True
         return not any(path_matches(path, each) for each in self.exclude)
-
-    def _is_spooled(self, path: str) -> bool:
-        return bool(self.spool) and path.startswith(self.spool)
 
 
 def oldest_first(found: Iterable[tuple[str, os.stat_result]]) -> dict[str, int]:

@@ -59,6 +59,7 @@ class Run:
     status: subprocess.CompletedProcess
     seconds_to_alerts: float
     page_url: str
+    sources: subprocess.CompletedProcess
 
 
 def record_with_a_poor_clock():
@@ -114,7 +115,10 @@ def run(kafka, influx, tmp_path_factory):
                 wait_for(lambda: "SIM-strain-3" in outcomes(database).get("silent", ""))
                 seconds = time.monotonic() - started
                 (url,) = re.findall(r"^Status: (.+)", (folder / "up.log").read_text(), re.M)
-                yield Run(database, command("status", "--json", "--home=home"), seconds, url)
+                status, sources = (
+                    command(c, "--json", "--home=home") for c in ("status", "sources")
+                )
+                yield Run(database, status, seconds, url, sources)
             finally:
                 up.terminate()
 
@@ -127,6 +131,13 @@ def test_status_finds_each_fault_of_the_demo_and_no_other(run):
     well = {station for station, row in rows.items() if row["state"] == "ok"}
     assert well == stations.STATIONS.keys() - stations.FAULTS.keys()
     assert run.status.returncode == 1
+
+
+def test_one_station_of_the_demo_comes_through_a_source(run, page):
+    (source,) = json.loads(run.sources.stdout)
+    assert (source["state"], source["stations"]) == ("ok", [stations.REMOTE_STATION])
+    page.goto(run.page_url)
+    expect(page.locator("#sources")).to_contain_text(source["url"])
 
 
 def test_alert_rules_fire_for_each_fault_of_the_demo_and_no_other_within_two_minutes(run):

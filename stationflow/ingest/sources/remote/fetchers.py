@@ -59,10 +59,11 @@ class _Source:
             try:
                 if self._attempt(stop):
                     wait_s = began + every_s - time.monotonic()
-                delay_s, is_connected = 0, every_s <= _KEEPS_CONNECTION_S
+                is_connected = every_s <= _KEEPS_CONNECTION_S
             except Exception as error:  # Whatever a server provokes must not end the thread.
                 # A connection from an earlier poll may merely have been dropped while idle.
                 if not (is_connected or stop.is_set()):
+                    delay_s = delay_s if self.progress.status.error else 0
                     self.progress.note_failure(error)
                     delay_s = min(max(2 * delay_s, _FIRST_DELAY_S), every_s, _LONGEST_DELAY_S)
                     wait_s = _pause_s(error, delay_s, every_s)

@@ -5,7 +5,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from threading import Event, Thread
 
@@ -17,12 +17,16 @@ from stationflow.ingest.sources.remote.protocols.interface import (
     FileError,
     LinkError,
     MissingError,
+    ReadsAhead,
 )
 from stationflow.ingest.sources.remote.settings import SourceSettings
 from stationflow.ingest.sources.remote.spool import Spool, size_of
 from stationflow.ingest.sources.remote.state import KnownFile, State
-from stationflow.ingest.sources.remote.transfer import Transfer
+from stationflow.ingest.sources.remote.transfer import Transfer, is_one_read
 
+Group = list[Found]
+
+_GROUP_FILES, _GROUP_BYTES = 64, 256 << 10
 # During a backlog, the search for newer files may take this share of the time.
 _LISTING_SHARE = 0.1
 _LONGEST_REFUSAL_S = 3600
@@ -39,6 +43,11 @@ class _Refusal:
     looks: str
     since: float
     last: float
+
+    @property
+    def is_certain(self) -> bool:
+        """A file that is missing only once has just vanished between the listing and its turn."""
+        return self.last != self.since or self.cause != str(MissingError())
 
     def holds(self, found: Found, now: float) -> bool:
         pause_s = min(self.last - self.since, _LONGEST_REFUSAL_S)
@@ -89,9 +98,9 @@ class Mirror:
             has_enough = len(self._known) >= (most_files or math.inf)
             return not (stop.is_set() or has_enough or time.monotonic() > deadline)
 
-        left = _for_each(
-            wanted, self._look_at, 1 if most_files else self._remote.at_once, may_go_on
-        )
+        groups = [[each] for each in wanted] if most_files else self._grouped(wanted)
+        at_once = 1 if most_files else self._remote.at_once
+        left = sum(map(len, _for_each(groups, self._look_at_all, at_once, may_go_on)))
         self._conclude(listing, wanted[: len(wanted) - left])
         if not left:
             self._finder.note_fetched(listing)
@@ -155,19 +164,41 @@ class Mirror:
         is_resting = now - known.fetched > self._source.keep_s / 2
         return (is_due or is_resting) and size_of(self._spool.path(name)) is not None
 
+    def _grouped(self, files: Sequence[Found]) -> list[Group]:
+        """Joins new small files that follow each other, if the remote can read them together."""
+        groups, room, can_join = list[Group](), 0, isinstance(self._remote, ReadsAhead)
+        most = self._source.max_file_mb * 1e6
+        for found in files:
+            size, is_new = found.entry.size or 0, found.name not in self._known
+            is_small = can_join and is_new and is_one_read(found.entry) and size <= most
+            if not (is_small and size <= room and len(groups[-1]) < _GROUP_FILES):
+                groups.append([])
+                room = _GROUP_BYTES
+            groups[-1].append(found)
+            room = room - size if is_small else 0
+        return groups
+
+    def _look_at_all(self, group: Group) -> None:
+        with ExitStack() as stack:
+            if len(group) > 1 and isinstance(self._remote, ReadsAhead):
+                sizes = {each.place: each.entry.size or 0 for each in group}
+                stack.enter_context(self._remote.reading_ahead(sizes))
+            for found in group:
+                self._look_at(found)
+
     def _look_at(self, found: Found) -> None:
         name, now = found.name, time.time()
         self._broke_link.add(name)
         try:
             self._update(found)
-        except MissingError:
-            self._refusals.pop(name, None)
         except (FileError, OSError) as error:
             if isinstance(error, OSError) and error.errno not in _FAULTS_OF_A_NAME:
                 raise
             cause = f"cannot be stored: {error.strerror}" if isinstance(error, OSError) else error
             since = self._refusals[name].since if name in self._refusals else now
             self._refusals[name] = _Refusal(str(cause), _looks(found), since, now)
+            if found.period and isinstance(error, MissingError):
+                del self._refusals[name]
         else:
             self._refusals.pop(name, None)
         self._broke_link.discard(name)
@@ -185,9 +216,10 @@ class Mirror:
             known = self._fetched(found, entry, known, may_append=not must_verify)
         elif known.hint == found.entry.hint:
             return
-        has_left = size_of(self._spool.path(name)) is None
+        else:
+            known = known._replace(has_left=size_of(self._spool.path(name)) is None)
         is_settled = abs(entry.seen - (entry.modified or 0)) > _HINT_HOLDS_AFTER_S
-        known = known._replace(hint=found.entry.hint * is_settled, has_left=has_left)
+        known = known._replace(hint=found.entry.hint * is_settled)
         self._state.save_file(self._source.name, name, known)
         self._known[name] = known
 
@@ -223,7 +255,7 @@ class Mirror:
             raise LinkError(f"{refused[0]}: {cause}")
         for name in guessed:
             del self._refusals[name]
-        causes = {name: refusal.cause for name, refusal in self._refusals.items()}
+        causes = {name: each.cause for name, each in self._refusals.items() if each.is_certain}
         self._progress.note_files(len(known), listing.problems | causes)
 
     def _forget_vanished(self, listing: Listing) -> None:
@@ -245,29 +277,29 @@ def _looks(found: Found) -> str:
 
 
 def _for_each(
-    files: Sequence[Found],
-    act: Callable[[Found], None],
+    groups: Sequence[Group],
+    act: Callable[[Group], None],
     at_once: int,
     may_go_on: Callable[[], bool],
-) -> int:
-    """Acts on the files in order and in several threads. Returns how many were left.
+) -> Sequence[Group]:
+    """Acts on the groups in order and in several threads. Returns those that were left.
 
     The threads are daemons, unlike an executor's, so that a hanging link cannot delay an exit.
     """
-    waiting, errors = deque(files), list[Exception]()
+    waiting, errors = deque(groups), list[Exception]()
 
     def work() -> None:
         while not errors and may_go_on():
             try:
-                found = waiting.popleft()
+                group = waiting.popleft()
             except IndexError:
                 return
             try:
-                act(found)
+                act(group)
             except Exception as error:
                 errors.append(error)
 
-    helpers = [Thread(target=work, daemon=True) for _ in range(min(at_once, len(files)) - 1)]
+    helpers = [Thread(target=work, daemon=True) for _ in range(min(at_once, len(groups)) - 1)]
     for helper in helpers:
         helper.start()
     work()
@@ -275,4 +307,4 @@ def _for_each(
         helper.join()
     if errors:
         raise errors[0]
-    return len(waiting)
+    return waiting

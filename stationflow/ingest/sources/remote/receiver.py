@@ -5,6 +5,7 @@ it still holds. So the receiver asks for its own last record again. If another o
 connects anew and asks by time.
 """
 
+import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -28,6 +29,8 @@ _KEEPALIVES_PER_TIMEOUT = 3
 # The library looks at its keepalive timer once a second.
 _KEEPALIVE_SLACK_S = 2.0
 _MINISEED = ("2", "3")
+
+log = logging.getLogger(__name__)
 
 
 class _InterruptError(Exception):
@@ -131,7 +134,7 @@ class Receiver:
         except (SeedLinkError, ValueError) as error:
             # Asking for the record again would only stop the stream at it for good.
             name = f"record {packet.seqnum} of {packet.station_id}"
-            self._progress.note_files(0, {name: str(error)})
+            log.error("the source %s: %s is left out: %s", self._source.name, name, error)
             return
         if not self._wants(source_id):
             return

@@ -3,10 +3,10 @@
 import hashlib
 import os
 import re
-import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
 from threading import Lock
@@ -94,7 +94,8 @@ class Spool:
         return f"{self.folder}/{name}"
 
     def require_room(self, size: int) -> None:
-        if shutil.disk_usage(self.folder).free < size + _RESERVE_BYTES:
+        disk = os.statvfs(self.folder)
+        if disk.f_bavail * disk.f_frsize < size + _RESERVE_BYTES:
             raise LinkError(f"the disk of {self.folder} is too full: free some space")
 
     def resumable(self, name: str, entry: Entry) -> Draft | None:
@@ -133,9 +134,12 @@ class Spool:
             is_kept = held is not None and (draft.base or _starts_with(draft.path, target, held))
             if held is None or not is_kept:
                 os.utime(draft.path, times)
-                if held is None:
+                try:
+                    os.replace(draft.path, target)
+                except FileNotFoundError:
                     os.makedirs(os.path.dirname(target), exist_ok=True)
-                os.replace(draft.path, target)
+                    os.replace(draft.path, target)
+                del self._drafts[_digest(name)]
             elif held < size:
                 append(target, draft.chunks(held, size))
                 os.utime(target, times)
@@ -182,5 +186,6 @@ def _starts_with(path: str, other: str, size: int) -> bool:
     return (size_of(path) or 0) >= size and all(one == two for one, two in pairs)
 
 
+@lru_cache(maxsize=64)
 def _digest(text: str) -> str:
     return xxhash.xxh3_128_hexdigest(os.fsencode(text))

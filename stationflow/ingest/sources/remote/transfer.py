@@ -6,7 +6,12 @@ from contextlib import closing
 from dataclasses import dataclass
 
 from stationflow.ingest.sources.remote.address import Place
-from stationflow.ingest.sources.remote.protocols.interface import Entry, FileError, Remote
+from stationflow.ingest.sources.remote.protocols.interface import (
+    CHUNK_BYTES,
+    Entry,
+    FileError,
+    Remote,
+)
 from stationflow.ingest.sources.remote.spool import Draft, Spool, size_of
 
 HEAD_BYTES, OVERLAP_BYTES = 1024, 4096
@@ -97,10 +102,10 @@ class Transfer:
         """Adds the rest of the file to a draft. Returns False if the draft's bytes are not its."""
         start = max(held - OVERLAP_BYTES, 0)
         head = min(start, HEAD_BYTES) if self.remote.has_ranges else 0
-        if b"".join(self._read(0, head)) != b"".join(draft.chunks(0, head)):
+        if head and b"".join(self._read(0, head)) != b"".join(draft.chunks(0, head)):
             return False
         expected = b"".join(draft.chunks(start, held))
-        with open(draft.path, "ab") as file:
+        with open(draft.path, "ab", CHUNK_BYTES) as file:
             for chunk in self._read(start, stop):
                 shared = min(len(expected), len(chunk))
                 if chunk[:shared] != expected[:shared]:
@@ -127,6 +132,15 @@ class Transfer:
         if size > self.most_bytes:
             raise FileError(f"it is larger than max_file_mb, {self.most_bytes / 1e6:g} MB")
         self.spool.require_room(size)
+
+
+def is_one_read(entry: Entry) -> bool:
+    """Whether a file is small, and old enough to be read without a wait."""
+    return (
+        bool(entry.version)
+        and 0 < (entry.size or 0) <= _ONE_READ_BYTES
+        and not _rest_of_second(entry)
+    )
 
 
 def _rest_of_second(entry: Entry) -> float:

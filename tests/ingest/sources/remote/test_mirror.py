@@ -116,8 +116,8 @@ def test_an_unchanged_folder_costs_one_request(place_on, kind):
 
 
 def test_a_change_within_the_minute_that_a_listing_shows_is_noticed(place_on):
-    place, minute = place_on("http"), (time.time() - 5) // 60 * 60
-    for second, data in ((minute + 60, b"first"), (minute + 61, b"other")):
+    place, even = place_on("http"), (time.time() - 10) // 2 * 2
+    for second, data in ((even, b"first"), (even + 1, b"other")):
         place.put("a.dat", data, second)
         place.fetch()
         assert place.copies == {"a.dat": data}
@@ -259,6 +259,30 @@ def test_a_url_may_name_one_file_or_a_folder_without_its_slash(place):
     place.start("absent.dat")
     with pytest.raises(LinkError, match=r"absent\.dat: no such file"):
         place.fetch()
+
+
+def test_many_small_files_are_read_ahead_and_survive_a_link_that_keeps_breaking(place_on):
+    place = place_on("sftp")
+    wanted = {f"{number}.dat": DATA[number : 2 * number + 2000] for number in range(150)}
+    for name, data in wanted.items():
+        place.put(name, data)
+    place.link.budget = 200_000
+    with pytest.raises(LinkError):
+        place.fetch()
+    assert set() < place.copies.items() < wanted.items()
+    place.link.budget = None
+    place.fetch()
+    assert place.copies == wanted
+    assert place.progress.status.bytes == sum(map(len, wanted.values()))
+
+
+def test_a_listed_file_that_stays_missing_is_reported(place_on):
+    place = place_on("pages")
+    place.put("links.html", b'<a href="gone.dat">x</a>')
+    place.fetch()
+    assert place.problems == {}
+    place.fetch()
+    assert place.problems == {"gone.dat": "no such file or folder"}
 
 
 def test_a_bucket_is_listed_page_by_page(place_on):

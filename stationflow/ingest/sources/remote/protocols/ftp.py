@@ -179,7 +179,8 @@ def _errors() -> Iterator[None]:
             raise _UnsupportedError(answer) from None
         if str(error).startswith("530"):
             raise LoginError(answer) from None
-        if re.search("no such|not found|not exist|not retrievable|change dir", answer, re.I):
+        # Servers use 550 for all that is unavailable, and word a missing file in many ways.
+        if str(error).startswith("550") and not re.search("permission|denied", answer, re.I):
             raise MissingError from None
         raise FileError(answer) from None
     except ftplib.all_errors as error:

@@ -3,13 +3,13 @@
 import re
 import ssl
 import time
-from collections.abc import Generator, Iterator
-from contextlib import suppress
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from stationflow.core.errors import ServiceError, SetupError
 from stationflow.ingest.sources.remote.address import Place
@@ -86,6 +86,14 @@ class Remote(Protocol):
         """The bytes from `start` on, at least up to `stop` if the file has so many."""
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class ReadsAhead(Protocol):
+    """A remote that can ask for many small files at once, which saves round trips and threads."""
+
+    def reading_ahead(self, sizes: Mapping[Place, int]) -> AbstractContextManager[None]:
+        """Fetches these files whole. Within the block, `read` gives their bytes from memory."""
 
 
 @cache

@@ -6,9 +6,9 @@ import shlex
 import socket
 import stat
 import time
-from collections.abc import AsyncIterator, Coroutine, Iterator
+from collections.abc import AsyncIterator, Coroutine, Iterator, Mapping
 from concurrent.futures import wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from threading import Lock, Thread
 from typing import Any, TypeVar
 
@@ -31,6 +31,7 @@ Result = TypeVar("Result")
 # A broken transfer loses its last block, so blocks grow only while they come quickly.
 _FIRST_BLOCK, _LARGEST_BLOCK, _QUICK_S = 32 << 10, 2 << 20, 1.0
 _NAMES_AT_ONCE = 1000
+_QUICKEST_CIPHERS = "^aes128-gcm@openssh.com,aes256-gcm@openssh.com"
 
 _LOOP = asyncio.new_event_loop()
 Thread(target=_LOOP.run_forever, name="sftp", daemon=True).start()
@@ -72,7 +73,10 @@ class Client:
         self._socket: _Socket | None = None
         self._connection: asyncssh.SSHClientConnection | None = None
         self._sftp: asyncssh.SFTPClient | None = None
-        self._connecting = Lock()
+        self._connecting, self._reading_ahead = Lock(), Lock()
+        self._failure: LinkError | None = None
+        """Until `close`, the other threads get this error too, and do not try the link again."""
+        self._ahead: dict[Place, bytes] = {}
 
     def list(self, folder: Place) -> Iterator[Entry]:
         names = self._session().scandir(_path(folder))
@@ -94,6 +98,9 @@ class Client:
         return _entry(name, attributes)
 
     def read(self, place: Place, start: int, stop: int | None) -> Chunks:
+        if not start and (data := self._ahead.pop(place, None)):
+            yield data
+            return
         sftp, block = self._session(), _FIRST_BLOCK
         if stop is not None and stop - start <= block:
             yield self._run(_read_once(sftp, _path(place), start, stop - start))
@@ -111,19 +118,41 @@ class Client:
         finally:
             asyncio.run_coroutine_threadsafe(_close(file), _LOOP)
 
+    @contextmanager
+    def reading_ahead(self, sizes: Mapping[Place, int]) -> Iterator[None]:
+        """One group at a time, since more threads would only contend for the interpreter."""
+
+        async def read(sftp: asyncssh.SFTPClient, place: Place) -> None:
+            with suppress(asyncssh.Error, OSError):  # `read` meets the error again, and names it.
+                ahead[place] = await _read_once(sftp, _path(place), 0, sizes[place])
+
+        async def read_all(sftp: asyncssh.SFTPClient) -> None:
+            await asyncio.gather(*(read(sftp, place) for place in sizes))
+
+        ahead: dict[Place, bytes] = {}
+        with self._reading_ahead:
+            self._run(read_all(self._session()))
+            self._ahead = ahead
+            try:
+                yield
+            finally:
+                self._ahead = {}
+
     def close(self) -> None:
         if self._connection:
             _LOOP.call_soon_threadsafe(self._connection.abort)
-        self._connection = self._sftp = None
+        self._connection = self._sftp = self._failure = None
 
     def _session(self) -> asyncssh.SFTPClient:
         with self._connecting:
-            if self._sftp is None:
-                self._connection = connection = self._connect()
+            if not (self._sftp or self._failure):
                 try:
+                    self._connection = connection = self._connect()
                     self._sftp = self._run(_start_sftp(connection))
-                except FileError as error:
-                    raise LinkError(str(error)) from None
+                except (FileError, LinkError) as error:
+                    self._failure = error if isinstance(error, LinkError) else LinkError(str(error))
+            if self._failure or not self._sftp:
+                raise self._failure or LinkError("the connection was closed")
             return self._sftp
 
     def _connect(self) -> asyncssh.SSHClientConnection:
@@ -147,6 +176,7 @@ class Client:
                     gss_host=None,
                     x509_trusted_certs=None,
                     login_timeout=0,
+                    encryption_algs=_QUICKEST_CIPHERS,
                     **options,
                 )
             except asyncssh.HostKeyNotVerifiable:
@@ -194,7 +224,8 @@ class Client:
             heard = max(began, self._socket.heard if self._socket else 0)
             if (left_s := heard + self._source.timeout_s - time.monotonic()) <= 0:
                 future.cancel()
-                raise link_error(TimeoutError())
+                self._failure = link_error(TimeoutError())
+                raise self._failure
             wait([future], left_s)
         try:
             return future.result()
@@ -244,6 +275,8 @@ async def _close(file: Any) -> None:
 
 
 async def _read_once(sftp: asyncssh.SFTPClient, path: bytes, start: int, size: int) -> bytes:
-    async with sftp.open(path, "rb") as file:
-        data: bytes = await file.read(size, start)
-        return data
+    data = b""
+    async with sftp.open(path, "rb", block_size=0) as file:
+        while len(data) < size and (more := await file.read(size - len(data), start + len(data))):
+            data += more
+    return data
