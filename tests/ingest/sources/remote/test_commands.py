@@ -3,8 +3,10 @@
 import json
 import os
 import re
+import sqlite3
 import stat
 import time
+from contextlib import closing
 from pathlib import Path
 from threading import Event
 from urllib.request import urlopen
@@ -20,6 +22,7 @@ from stationflow.ingest.sources.remote.fetchers import fetching, require_usable
 from stationflow.ingest.sources.remote.once import download, survey
 from stationflow.ingest.sources.remote.progress import without_secrets
 from stationflow.ingest.sources.remote.settings import SourceSettings
+from stationflow.ingest.sources.remote.state import FILE_NAME, VERSION, State
 from stationflow.settings.sources import load_settings
 from tests.ingest.sources.remote import rings
 from tests.ingest.sources.remote.servers import PASSWORD, as_toml
@@ -82,7 +85,7 @@ def test_a_watcher_fetches_reports_and_cleans_up_while_another_source_hangs(dire
     eventually(lambda: "is down: the server does not answer" in urlopen(url).read().decode())
     shown, metrics = (urlopen(url + each).read().decode() for each in ("", "metrics"))
     assert "<h2>Sources</h2>" in shown
-    assert re.search(rf'source_bytes_total{{source="hut",[^}}]+}} {well["bytes"]}', metrics)
+    assert re.search(r'source_info{error="the server does not answer",source="stuck"', metrics)
     assert watcher.stop() == 0
     assert [path.name for path in direct.home.glob("spool/hut/*")] == ["broken.csv.gz"]
     assert levels(direct, "hut") == [0.5, 2.5, 3.5, 4.5]
@@ -186,6 +189,16 @@ def test_sources_that_cannot_work_are_refused_at_the_start(tmp_path, monkeypatch
     monkeypatch.setattr(protocols, "find_spec", lambda name: None)
     with pytest.raises(UserError, match=r"a-b needs the extra `sftp`"):
         require_usable([one])
+
+
+def test_a_later_or_damaged_record_of_sources_is_refused_with_advice(tmp_path):
+    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as later:
+        later.execute(f"PRAGMA user_version = {VERSION + 1}")
+    with pytest.raises(UserError, match="upgrade stationflow"):
+        State(tmp_path)
+    (tmp_path / FILE_NAME).write_bytes(b"no database" * 100)
+    with pytest.raises(UserError, match=r"is damaged.*Move it away"):
+        State(tmp_path)
 
 
 def test_an_error_loses_passwords_queries_and_control_characters(monkeypatch):

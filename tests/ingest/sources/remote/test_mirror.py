@@ -276,6 +276,18 @@ def test_many_small_files_are_read_ahead_and_survive_a_link_that_keeps_breaking(
     assert place.progress.status.bytes == sum(map(len, wanted.values()))
 
 
+def test_a_listing_in_a_table_vouches_for_its_files_too(place_on):
+    place = place_on("pages")
+    row = '<tr><td><img></td><td><a href="{0}">{0}</a></td><td>2024-03-0{1} 10:00</td><td>1.2K</td>'
+    place.put("links.html", f"<table>{row.format('a.dat', 2)}{row.format('b.dat', 1)}".encode())
+    for name in ("a.dat", "b.dat"):
+        place.put(name, b"x")
+    place.fetch(most_files=1)
+    assert place.copies == {"a.dat": b"x"}
+    place.put("a.dat", b"changed behind the listing's back")
+    assert place.fetch() == 1
+
+
 def test_a_listed_file_that_stays_missing_is_reported(place_on):
     place = place_on("pages")
     place.put("links.html", b'<a href="gone.dat">x</a>')

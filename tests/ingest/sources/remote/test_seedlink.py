@@ -48,9 +48,6 @@ class Station(ExitStack):
     def receiving(self, **more):
         with fetching([SourceSettings(**self.settings | more)], self.home) as fetchers:
             yield lambda: fetchers.reports()[0]
-            self.link.is_down = True
-            self.link.cut()  # Otherwise the receiver would take up to a second to stop.
-        self.link.is_down = False
 
     def received(self):
         files = [path.read_bytes() for path in self.home.glob("spool/net/*/*")]
@@ -59,6 +56,11 @@ class Station(ExitStack):
     def has_all_once(self):
         eventually(lambda: len(self.received()) >= len(self.written), 20)
         assert self.received() == sorted(self.written)
+
+
+@pytest.fixture(autouse=True)
+def _quick_waits(monkeypatch):
+    monkeypatch.setattr("seedlink_client.client._POLL_INTERVAL", 0.02)
 
 
 @pytest.fixture(params=["stand-in", *["ringserver"] * (rings.VARIABLE in os.environ)])
@@ -144,7 +146,6 @@ def test_a_server_whose_numbers_begin_anew_loses_nothing(station):
 
 
 def test_quiet_stations_are_no_fault_and_a_hanging_link_is(station, monkeypatch):
-    monkeypatch.setattr("seedlink_client.client._POLL_INTERVAL", 0.02)
     monkeypatch.setattr(receiver, "_KEEPALIVE_SLACK_S", 0.2)
     monkeypatch.setattr(receiver, "_SAVE_EVERY_S", 0.02)
     station.write()
