@@ -277,6 +277,9 @@ async def _close(file: Any) -> None:
 async def _read_once(sftp: asyncssh.SFTPClient, path: bytes, start: int, size: int) -> bytes:
     data = b""
     async with sftp.open(path, "rb", block_size=0) as file:
-        while len(data) < size and (more := await file.read(size - len(data), start + len(data))):
+        while len(data) < size:
+            more: bytes = await file.read(size - len(data), start + len(data))
+            if not more:
+                break
             data += more
     return data
