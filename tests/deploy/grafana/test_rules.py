@@ -141,7 +141,9 @@ def test_stopped_consumer_raises_one_alert_and_station_alerts_stay_firing(networ
     firing = {check: {station} for check, station in FAULTY.items()}
     assert outcomes(network, later_s=40) == firing | {"down": "Alerting"}
 
-    kept = dict.fromkeys([*FAULTY, "disk", "failed_files", "dead_letters"], "KeepLast")
+    kept = dict.fromkeys(
+        [*FAULTY, "disk", "source_down", "failed_files", "dead_letters"], "KeepLast"
+    )
     assert outcomes(network, later_s=3600) == kept | {"down": "Alerting", "lagging": "OK"}
 
 
