@@ -121,8 +121,9 @@ def _cause(text: str) -> str:
         return f"its TLS certificate is not trusted ({found[1]}): see ca_file"
     if "TimedOut" in text or "timed out" in text:
         return "the server does not answer"
-    reasons = re.findall(r'message: "([^"]+)"', text)
-    return str(reasons[-1].lower()) if reasons else text.partition("\n")[0]
+    if reasons := re.findall(r'(?:message|error): "([^"]+)"', text):
+        return f"the connection failed: {reasons[-1].lower()}"
+    return "the connection was closed" if "HTTP error" in text else text.partition("\n")[0]
 
 
 def _entry(name: str, meta: "ObjectMeta") -> Entry:
