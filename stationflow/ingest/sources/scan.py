@@ -43,6 +43,8 @@ class Selection:
     exclude: Sequence[str] = ()
     home: str = ""
     """The home, which is left out if it lies inside a watched folder."""
+    fetched: tuple[str, ...] = ()
+    """The folders that sources fill, each with a slash. Sources have patterns of their own."""
 
     def enters(self, folder: str) -> bool:
         return folder != self.home and self._allowed(folder)
@@ -51,7 +53,9 @@ class Selection:
         if _MADE_UP.fullmatch(path, path.rfind(os.sep) + 1):
             return False
         return self._allowed(path) and (
-            not self.include or any(path_matches(path, pattern) for pattern in self.include)
+            not self.include
+            or path.startswith(self.fetched)
+            or any(path_matches(path, pattern) for pattern in self.include)
         )
 
     def takes_member(self, path: str) -> bool:
@@ -121,7 +125,9 @@ class Selection:
     def _allowed(self, path: str) -> bool:
         if _TEMPORARY.fullmatch(path, path.rfind(os.sep) + 1):
             return False
-        return not self.exclude or not any(path_matches(path, each) for each in self.exclude)
+        if not self.exclude or path.startswith(self.fetched):
+            return True
+        return not any(path_matches(path, each) for each in self.exclude)
 
 
 def oldest_first(found: Iterable[tuple[str, os.stat_result]]) -> dict[str, int]:
