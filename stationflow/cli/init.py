@@ -30,6 +30,7 @@ _HOST_ONLY: dict[str, Any] = {
     "alerts": True,
     "metrics": True,
     "sources": True,
+    "stations_file": True,  # Its stations are carried over as `[stations]`.
     "watch": {"folders", "name"},
     "web": {"listen", "hosts"},
 }

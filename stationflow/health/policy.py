@@ -11,7 +11,7 @@ from stationflow.core.names import is_among, matches
 from stationflow.core.profile import Profile
 from stationflow.health.series.channel import ChannelPolicy, Policies
 from stationflow.health.series.kinds import meaning_of
-from stationflow.health.settings import LimitRule, Limits, ListedStation, StationSettings
+from stationflow.health.settings import LimitRule, Limits, StationSettings
 
 _UNLISTED = StationSettings()
 
@@ -56,9 +56,6 @@ class HealthPolicy:
     def station(self, name: str) -> StationSettings:
         """A station's own settings. A station that has none gets the defaults."""
         return self._resolver.station(name) or _UNLISTED
-
-    def is_listed(self, name: str) -> bool:
-        return self._resolver.station(name) is not None
 
     def unheard(self, reported: Iterable[str]) -> list[str]:
         """The stations of the settings that are not among these."""
@@ -105,7 +102,7 @@ class _Resolver:
 
     @cached_property
     def _listed(self) -> dict[str, str]:
-        listed = (key for key, each in self.stations.items() if isinstance(each, ListedStation))
+        listed = (key for key, each in self.stations.items() if each.listed)
         return {key.lower(): key for key in listed}
 
     def layers(self, series: Series, field: str) -> list[Layer]:

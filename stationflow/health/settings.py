@@ -83,6 +83,8 @@ class StationSettings(Limits, Period):
     """Metres above sea level."""
     details: dict[str, str] = Field(default_factory=dict, examples=[{"contact": "duty phone 112"}])
     """Texts of your own, which the page and the messages show."""
+    listed: bool = False
+    """Treat it as a station of `stations_file`, whose name matches in any letter case."""
     channels: dict[str, ChannelSettings] = Field(default_factory=dict)
 
     @cached_property
@@ -113,7 +115,3 @@ class StationSettings(Limits, Period):
             for name, channel in self.channels.items()
         }
         return {name: each for name, each in given.items() if each != Calibration()}
-
-
-class ListedStation(StationSettings):
-    """A station of `stations_file`. Its code matches in any letter case."""

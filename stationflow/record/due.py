@@ -8,7 +8,7 @@ from stationflow.core.periods import Period, within
 from stationflow.health.checks import silent
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.series.station_view import Mode, SeriesView, all_series
-from stationflow.health.settings import ListedStation, StationSettings
+from stationflow.health.settings import StationSettings
 from stationflow.store.availability import due_until
 from stationflow.store.lineage import successors
 from stationflow.store.series_state import SeriesState
@@ -67,5 +67,5 @@ def _has_ended(
         return True
     if own.state == "retired" and not own.end:
         return True
-    is_expected = is_last and bool(own.start or own.end or isinstance(own, ListedStation))
+    is_expected = is_last and bool(own.start or own.end or own.listed)
     return not state.arrivals.live and state.newest < archive_before and not is_expected

@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 from pydantic import ValidationError
 
 from stationflow.core.errors import UserError
-from stationflow.health.settings import Limits, ListedStation, StationSettings
+from stationflow.health.settings import Limits, StationSettings
 from stationflow.ingest.formats.common.text import OR_WINDOWS_1252
 
 Row = tuple[str, str, dict[str, Any]]
@@ -78,7 +78,7 @@ def with_listed(
             details = values.get("details", {}) | own.details
             values |= own.model_dump(exclude_unset=True) | {"details": details}
         try:
-            stations[code] = ListedStation.model_validate(values)
+            stations[code] = StationSettings.model_validate(values | {"listed": True})
         except ValidationError as invalid:
             fault = invalid.errors()[0]
             key = f"{fault['loc'][0]} “{fault['input']}”: " if fault["loc"] else ""

@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from stationflow.cli.init import _portable
 from stationflow.core.batch import DAY
 from stationflow.core.errors import UserError
 from stationflow.settings.reload import Reloader
@@ -113,3 +114,15 @@ def test_service_groups_and_details_decide_the_status(desk):
     changed = {each["station"]: each["changes"] for each in desk.json("status", "--changed")}
     assert changed["HUT"] == ["first reported", "out_of_range fails now"]
     assert "OLD" not in changed
+
+
+def test_init_carries_the_list_and_dated_calibrations_into_compose(tmp_path):
+    more = '[[calibrations]]\nchannel = "Rad"\nstart = 2020-11-01T09:30:00+01:00\ngain = 2'
+    own = listed(tmp_path, XML, f'retention.samples = {{ logger = "9d" }}\n{more}')
+    (tmp_path / "inside.toml").write_text(_portable(own))
+    inside = load_settings(tmp_path / "inside.toml", {})
+    assert (inside.policy(), inside.rules(), inside.retention) == (
+        own.policy(),
+        own.rules(),
+        own.retention,
+    )

@@ -84,11 +84,8 @@ class StatusReader:
     @property
     def positions(self) -> dict[str, tuple[float, float]]:
         """Latitude and longitude by station, from the settings or else from its files."""
-        return self._positions | {
-            name: (each.lat, each.lon - 360 * (each.lon > 180))
-            for name, each in self._policy.stations.items()
-            if each.lat is not None and each.lon is not None
-        }
+        names = {*self._policy.stations, *(state.station for state in self._states.values())}
+        return self._positions | {n: at for n in names if (at := self._policy.station(n).position)}
 
     def unused_settings(self) -> list[str]:
         """The settings that match no channel, as of the last `read`."""

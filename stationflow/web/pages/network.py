@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from stationflow.core.errors import UserError
-from stationflow.core.names import matches
+from stationflow.core.names import is_among, matches
 from stationflow.health.verdicts.verdict import LEVELS, State, Verdict
 from stationflow.store.heartbeats import SourceReport
 from stationflow.web.paging import page_of
@@ -26,7 +26,11 @@ def context(source: Source, snapshot: Snapshot, query: Mapping[str, str]) -> dic
     if state and state not in STATES:
         raise UserError(f"The state “{state}” is none of {', '.join(STATES)}.")
     verdicts = snapshot.verdicts.values()
-    named = [v for v in verdicts if is_wanted(v.station, name) and group in ("", v.group)]
+    named = [
+        v
+        for v in verdicts
+        if is_wanted(v.station, name) and (not group or is_among(v.own.group, group))
+    ]
 
     def urgency(verdict: Verdict) -> tuple[int, bool]:
         return -LEVELS[verdict.state], bool(snapshot.overview.remarks(verdict.station))
@@ -36,7 +40,9 @@ def context(source: Source, snapshot: Snapshot, query: Mapping[str, str]) -> dic
     return {
         "filters": {"name": name, "group": group, "state": state},
         "counts": {each: counts[each] for each in STATES},
-        "groups": sorted({each for each in (group, *(v.group for v in verdicts)) if each}),
+        "groups": sorted(
+            {each for each in (group, *(g for v in verdicts for g in v.own.group)) if each}
+        ),
         "page": page_of(shown, _STATIONS_PER_PAGE, query),
         "histories": source.histories(),
         "sources": _sources(snapshot),
