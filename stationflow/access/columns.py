@@ -1,7 +1,7 @@
 """Chooses the series behind each column of a station's table, and names the columns."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from stationflow.core.batch import channel_names
 from stationflow.core.errors import UserError
@@ -54,6 +54,20 @@ def choose_columns(
             raise UserError(f"no channel matches {pattern}; {suggestion(pattern, names, 3)}")
         chosen |= {id(each): each for each in found}
     return [*chosen.values()]
+
+
+def holding(state: SeriesState, stored: Mapping[str, bool]) -> SeriesState:
+    """The state with these stored fields, each with whether it is text.
+
+    A channel that its files list but never fill is then read only if it is named.
+    """
+    filled = {*stored, *state.recent.channels}
+    filled |= {name for name, former in state.former.items() if not filled.isdisjoint(former)}
+    channels = {name: state.profile.channel(name) for name in (*fields_of(state), *stored)}
+    quiet = {n: replace(each, role="auxiliary") for n, each in channels.items() if n not in filled}
+    texts = dict.fromkeys([*state.text_fields, *(name for name in stored if stored[name])])
+    profile = replace(state.profile, channels=channels | quiet)
+    return replace(state, profile=profile, text_fields=(*texts,))
 
 
 def fields_of(state: SeriesState) -> list[str]:

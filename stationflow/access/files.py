@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import inf
 
-from stationflow.access.columns import choose_columns
+from stationflow.access.columns import choose_columns, holding
 from stationflow.access.frames import Frame, frames, whole
 from stationflow.access.request import Request
 from stationflow.core.batch import (
@@ -13,7 +13,9 @@ from stationflow.core.batch import (
     SECOND,
     Batch,
     Series,
+    is_text,
     overlay,
+    present,
     under_present_names,
 )
 from stationflow.core.message import Message
@@ -35,10 +37,9 @@ def frame_of(batches: Iterable[Batch], patterns: Sequence[str], tags: Mapping[st
     records = {series: overlay(own) for series, own in parts.items()}
     for series, batch in records.items():
         state, times = states[series], batch.times
-        listed = {name: state.profile.channel(name) for name in batch.fields}
+        stored = {name: is_text(each) for name, each in batch.fields.items() if present(each).any()}
         states[series] = replace(
-            state,
-            profile=replace(state.profile, channels={**state.profile.channels, **listed}),
+            holding(state, stored),
             arrivals=replace(state.arrivals, oldest=int(times[0]), newest=int(times[-1])),
             recent=RecentStats(interval_s=learnt_interval(times) / SECOND),
         )

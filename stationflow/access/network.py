@@ -10,17 +10,23 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from stationflow.access.columns import choose_columns
+from stationflow.access.columns import choose_columns, holding
 from stationflow.access.frames import Frame, frames, whole
 from stationflow.access.request import Flagged, Request, parse_step
 from stationflow.alerting.store import read_incidents
-from stationflow.core.batch import EARLIEST, LATEST, SECOND, channel_names
+from stationflow.core.batch import EARLIEST, LATEST, SECOND, Span, channel_names
 from stationflow.core.frames import TIME
 from stationflow.core.times import parse_time, parse_time_or_age
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.verdicts.status import StatusReader
 from stationflow.record.report import chosen_stations
-from stationflow.store.catalog import by_station, find_series, read_positions, read_states
+from stationflow.store.catalog import (
+    by_station,
+    find_series,
+    read_positions,
+    read_states,
+    stored_fields,
+)
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.log import read_flags
 from stationflow.store.series_state import SeriesState
@@ -84,6 +90,7 @@ class Network:
             )
             for each in states
             for field in each.channels
+            if field in each.recent.channels
         ]
         schema = dict.fromkeys(("station", "channel", "unit"), _TEXT) | {"interval_s": _NUMBER}
         tags = pl.Struct(dict.fromkeys(keys or ["format"], _TEXT))
@@ -174,7 +181,12 @@ class Network:
         text = f"{every.total_seconds():f}s" if isinstance(every, timedelta) else every
         step = 0 if text is None else parse_step("every", text)
         request = Request(first, stop, step, how, flagged, read_flags(self._influx))
-        columns = choose_columns(self._states(station), listed(channels), tags or {}, first, stop)
+
+        def in_range(state: SeriesState) -> SeriesState:
+            return holding(state, stored_fields(self._influx, Span(state.series, first, stop)))
+
+        held = {name: [*map(in_range, own)] for name, own in self._states(station).items()}
+        columns = choose_columns(held, listed(channels), tags or {}, first, stop)
         states = {state.series: state for each in columns for state, _ in each.sources}
         for notice in request.notices(self._influx, [*states.values()]):
             log.warning("%s", notice)

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 import polars as pl
 
-from stationflow.access.columns import choose_columns, fields_of
+from stationflow.access.columns import choose_columns, fields_of, holding
 from stationflow.access.frames import with_schema
 from stationflow.access.netcdf import Place, write_netcdf
 from stationflow.access.request import Request
@@ -215,7 +215,7 @@ def _write_netcdf(
     export: _Export, path: Path, policy: HealthPolicy, patterns: Sequence[str]
 ) -> None:
     influx, request = export.influx, export.request
-    states = by_station(each.state for each in export.selections)
+    states = by_station(holding(e.state, export.stored[e.state.series]) for e in export.selections)
     columns = choose_columns(states, patterns, {}, request.start, request.stop)
     if not any(not each.is_text for each in columns):
         raise UserError("netCDF takes only numeric channels, and none is chosen")

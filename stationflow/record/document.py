@@ -47,6 +47,8 @@ def render(report: Report) -> str:
         months=_months(dates),
         daily=dict(zip(dates, report.network.days.daily, strict=True)),
         incidents=[each for each in report.incidents if id(each) in shown],
+        counted=[each for each in report.stations if each.availability is not None],
+        idle=[each for each in report.stations if each.availability is None],
         second=SECOND,
     )
 

@@ -210,6 +210,12 @@ def _remark(
             else "no regular samples"
         )
     if service != [(start, stop)]:
-        dates = (f"{stamp(first)[:10]} to {stamp(last - 1)[:10]}" for first, last in service)
+        dates = (
+            " ".join(
+                [f"from {stamp(first)[:10]}"] * (first > start)
+                + [f"to {stamp(last - 1)[:10]}"] * (last < stop)
+            )
+            for first, last in service
+        )
         return f"in service {' and '.join(dates)}"
     return f"first sample on {stamp(oldest)[:10]}" if oldest >= start + DAY else ""

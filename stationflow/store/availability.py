@@ -19,6 +19,7 @@ from stationflow.core.segments import Floats, Indices, Segments, cut, fields_wit
 from stationflow.store.catalog import Search, have_values, read_states
 from stationflow.store.gaps import GAP_FACTOR, Runs, find_gaps, intervals, runs_of
 from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.results import ResultSeries
 from stationflow.store.influx.select import Select, by_period, select
 from stationflow.store.read import Query, cut_into_pages, read
 from stationflow.store.retention.kept import Kept, KeptChannel, read_kept
@@ -28,6 +29,7 @@ from stationflow.store.windows import MEASUREMENT, health_tags, window_length
 
 _DELIVERY_SLACK = 15 * SECOND
 _DAYS_AT_ONCE = 10
+_SAMPLES_OF_A_RATE = 4
 
 _Run = tuple[int, int, float, float]
 """The times and intervals of one of `Runs`."""
@@ -174,13 +176,18 @@ def covered_by_day(
         until = min(since + _DAYS_AT_ONCE * DAY, stop)
         sums = Select("sum(availability)", MEASUREMENT, (), since, until, by_period(DAY), DAY)
         for table in select(influx, sums):
-            tags = frozenset(tag for tag in table.tags.items() if tag[1] and tag[0] != "field")
-            if own := summarised.get(tags):
+            if own := summarised.get(_owner(table)):
                 row, length = covered[own.series, table.tags["field"]], window_length(own.profile)
                 for day, percent in table.rows:
                     row[day // DAY - days.start] = (percent or 0) / 100 * length
-    for state in (state for state in summarised.values() if state.former):
-        _join_former(influx, state, covered, days)
+    doubtful = _days_of_sparse_windows(influx, summarised, start, stop)
+    for state in summarised.values():
+        exact = {*doubtful[state.series], *_join_former(state, covered, days)}
+        for first, last in union((day * DAY, (day + 1) * DAY) for day in exact):
+            run = range(first // DAY, last // DAY)
+            for each in exact_coverage(influx, state, first - DAY, last):
+                row = covered[state.series, each.field]
+                row[run.start - days.start : run.stop - days.start] = _covered(each, run)
     return covered
 
 
@@ -189,21 +196,41 @@ def _covered(coverage: Coverage, days: range) -> list[int]:
     return [DAY - total_length(gaps[day]) for day in days]
 
 
+def _owner(table: ResultSeries) -> frozenset[tuple[str, str]]:
+    return frozenset(tag for tag in table.tags.items() if tag[1] and tag[0] != "field")
+
+
+def _days_of_sparse_windows(
+    influx: InfluxClient,
+    states: Mapping[frozenset[tuple[str, str]], SeriesState],
+    start: int,
+    stop: int,
+) -> Mapping[Series, set[int]]:
+    """The days with a window of so few samples that it may take a gap for their interval."""
+    found: dict[Series, set[int]] = defaultdict(set)
+    learning = {each.series.measurement for each in states.values() if not each.profile.interval_s}
+    sparse = f'AND "count" > 1 AND "count" < {_SAMPLES_OF_A_RATE} GROUP BY *'
+    for measurement in learning:
+        windows = Select(
+            '"count"', MEASUREMENT, [("measurement", measurement)], start, stop, sparse
+        )
+        for table in select(influx, windows):
+            if (state := states.get(_owner(table))) and not state.profile.interval_s:
+                latest = state.recent.channels.get(table.tags["field"])
+                interval = latest.interval_s * SECOND if latest and latest.interval_s else DAY
+                if _SAMPLES_OF_A_RATE * interval <= window_length(state.profile):
+                    found[state.series] |= {window // DAY for window, _ in table.rows}
+    return found
+
+
 def _join_former(
-    influx: InfluxClient, state: SeriesState, covered: dict[tuple[Series, str], Floats], days: range
-) -> None:
-    """Joins a renamed channel's days. The samples tell, where two names each have part of a day."""
-    doubtful = np.zeros(len(days), bool)
+    state: SeriesState, covered: dict[tuple[Series, str], Floats], days: range
+) -> Iterator[int]:
+    """Joins a renamed channel's days. Yields those of which two names each have a part."""
     for name, former in state.former.items():
         rows = np.array([covered[state.series, each] for each in (name, *former)])
         covered[state.series, name] = most = rows.max(axis=0)
-        doubtful |= (rows.sum(axis=0) > most) & (most < DAY - state.interval)
-    for start, stop in union((day * DAY, (day + 1) * DAY) for day in compress(days, doubtful)):
-        run = range(start // DAY, stop // DAY)
-        for each in exact_coverage(influx, state, start, stop):
-            covered[state.series, each.field][run.start - days.start :][: len(run)] = _covered(
-                each, run
-            )
+        yield from compress(days, (rows.sum(axis=0) > most) & (most < DAY - state.interval))
 
 
 def had_samples(
@@ -319,14 +346,26 @@ def _by_day(spans: Iterable[Gap]) -> Mapping[int, list[Gap]]:
     return found
 
 
+def _without_false_rates(runs: Sequence[_Run]) -> Iterator[_Run]:
+    """Takes apart a run of two or three samples that is far slower than the runs on both sides."""
+    for number, (first, last, interval, _) in enumerate(runs):
+        beside = [run[3] for run in runs[max(number - 1, 0) : number + 2] if run[0] != first]
+        usual = max((each for each in beside if each > 0), default=np.nan)
+        if interval > 2 * usual and 0 < (pauses := round((last - first) / interval)) < 3:
+            times = (first + (last - first) * each // pauses for each in range(pauses + 1))
+            yield from ((time, time, usual, usual) for time in times)
+        else:
+            yield runs[number]
+
+
 def _gaps(runs: list[_Run], start: int, end: int) -> list[Gap]:
     if not runs:
         return [Gap(start, end)]
-    firsts, lasts, *intervals = map(np.array, zip(*runs, strict=True))
+    firsts, lasts, *intervals = map(np.array, zip(*_without_false_rates(runs), strict=True))
     known = intervals[1][intervals[1] > 0]
     # Where no window holds two samples, the interval shows only between the windows.
     usual = np.median(known if len(known) else np.diff(firsts) if len(runs) > 1 else SECOND)
     first_intervals, last_intervals = (np.where(each > 0, each, usual) for each in intervals)
-    whole = Runs(np.zeros(len(runs), np.intp), firsts, lasts, first_intervals, last_intervals)
+    whole = Runs(np.zeros(len(firsts), np.intp), firsts, lasts, first_intervals, last_intervals)
     gaps = find_gaps(whole, np.array([start]), np.array([end]))
     return [*map(Gap, gaps.start.tolist(), gaps.stop.tolist())]

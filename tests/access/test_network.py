@@ -220,3 +220,12 @@ def test_what_comes_out_equals_an_independent_reading_of_real_files(desk, serve,
                     )
         held = network.read("AAA", every="1h")["K"]
     assert (held.count(), held.sum()) == (3 * 2771, 3 * 4364)
+
+
+def test_a_column_that_only_older_files_have_is_read_with_its_unit(desk):
+    desk.deliver(
+        toa5(rows(1, 2), T=("C", 1.0), Spare=("", np.nan)), toa5(rows(0, 1), Old=("mV", 2.0))
+    )
+    with stationflow.connect() as network:
+        frame = network.read("HUT")
+    assert (frame.units, frame["Old"].sum(), frame.width) == ({"T": "C", "Old": "mV"}, 288, 4)

@@ -177,3 +177,16 @@ def test_a_pipeline_prunes_by_itself_but_not_by_a_clock_that_is_years_ahead(desk
     monkeypatch.setattr(daily, "FIRST_AFTER_S", 0)
     with daily.pruning(desk.influx, desk.settings.retention, lambda: True):
         eventually(lambda: desk.site.count("logger", "T") == 5.5 * 144)
+
+
+@pytest.mark.parametrize("hours", [(0.5, 5.5), (0.5, 2.5, 3, 5.5), (0.5, 21.5), (1, 5.5)])
+def test_a_gap_that_nearly_fills_a_window_is_not_taken_for_a_slower_rate(desk, hours):
+    times = rows(-1, 31, 30)
+    is_lost = (
+        np.searchsorted(NOV + 5 * DAY + (np.array(hours) * HOUR).astype(int), times, "right") % 2
+        > 0
+    )
+    desk.deliver(table("HUT", times[~is_lost]))
+    wanted = 100 - 100 * is_lost.sum() / 1440
+    assert desk.totals()["HUT"]["availability"] == pytest.approx(wanted, abs=100.1 / 1440)
+    assert desk.json("report", *MONTH)[0]["availability"] == pytest.approx(wanted)

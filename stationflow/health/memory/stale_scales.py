@@ -43,7 +43,8 @@ def without_stale_scales(
             earlier = (each for each in stored if each.since < new.since)
             scales[field] = joined([*earlier, new, *rest, *(e for e in stored if e.since > stop)])
     plain = replace(state, scales={})
-    return replace(state, scales={f: s for f, s in scales.items() if s != plain.timeline(f)})
+    usual = {f for f in state.profile.channels if scales.get(f) == plain.timeline(f)}
+    return replace(state, scales={f: s for f, s in scales.items() if f not in usual})
 
 
 def _unchanged(old: Scale, new: Scale) -> float | None:

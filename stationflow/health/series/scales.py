@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from stationflow.core.batch import Batch
-from stationflow.core.calibration import Timeline, joined, scale_at, timeline_of
+from stationflow.core.calibration import Timeline, joined, scale_at, scales_within, timeline_of
 from stationflow.core.profile import Profile, Scale
 from stationflow.store.series_state import SeriesState
 
@@ -28,14 +28,15 @@ def with_scales(before: SeriesState | None, after: SeriesState, batch: Batch) ->
     first, last = int(batch.times.min()), int(batch.times.max())
     for field in before.scales if is_alike else known | profile.channels.keys():
         names = (field, *former.get(field, ()), *profile.channel(field).former)
-        if (held := next((name for name in names if name in known), None)) is None:
-            continue
-        timeline = before.timeline(held)
+        wanted = timeline_of(profile.channel(field))
+        held = next((name for name in names if name in known), None)
+        timeline = before.timeline(held) if held else joined(scales_within(wanted, first, last + 1))
         if field in batch.fields:
-            wanted = timeline_of(profile.channel(field))
             start = first if first > before.oldest else None
             timeline = _painted(timeline, wanted, start, last, max(last, before.newest))
-        if timeline != plain.timeline(field):
+        # A column that only older files have is remembered here, since the profile lacks it.
+        is_past = bool(after.profile.channels) and field not in after.profile.channels
+        if is_past or timeline != plain.timeline(field):
             scales[field] = timeline
     return replace(plain, scales=scales)
 

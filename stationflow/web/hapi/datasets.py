@@ -56,8 +56,8 @@ class Dataset:
     @property
     def title(self) -> str:
         measurement, tags = self.state.series
-        others = ", ".join(f"{key} {value}" for key, value in tags if key != "station")
-        return f"{self.state.station} {measurement} ({others})"
+        others = (value for key, value in tags if key != "station")
+        return " ".join([self.state.station, measurement, *others])
 
     @cached_property
     def parameters(self) -> list[Parameter]:
