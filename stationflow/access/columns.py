@@ -46,7 +46,8 @@ def choose_columns(
         for column in _of_station(own, start, stop)
     ]
     if not patterns:
-        return [each for each in offered if _is_usual(each)]
+        # Health watches no field of repeated or occasional rows, so those have no usual channel.
+        return [*filter(_is_usual, offered)] or [e for e in offered if tags and not e.is_text]
     chosen: dict[int, Column] = {}
     for pattern in patterns:
         if not (found := [each for each in offered if _is_named(each, pattern)]):
@@ -54,6 +55,40 @@ def choose_columns(
             raise UserError(f"no channel matches {pattern}; {suggestion(pattern, names, 3)}")
         chosen |= {id(each): each for each in found}
     return [*chosen.values()]
+
+
+def passed_over(
+    states: Mapping[str, Sequence[SeriesState]],
+    columns: Sequence[Column],
+    tags: Mapping[str, str],
+    start: int,
+    stop: int,
+) -> Iterator[str]:
+    """A sentence for each series that is not read, and has a column's samples at other times."""
+    read = {state.series for each in columns for state, _ in each.sources}
+    for state in (each for own in _with_tags(states, tags).values() for each in own):
+        first, last = max(state.oldest, start), min(state.newest, stop - 1)
+        if state.series in read or first > last:
+            continue
+        kin = [
+            source
+            for each in columns
+            for source, field in each.sources
+            if (each.station, source.series[0]) == (state.station, state.series[0])
+            and channel_names(source.series, field)[0] in _offered_names(state)
+        ]
+        slack = 2 * state.interval
+        if kin and (
+            state.tag("repeat")
+            or first + slack < min(each.oldest for each in kin)
+            or last - slack > max(each.newest for each in kin)
+        ):
+            own = dict(sorted({*state.series.tags} - {*kin[0].series.tags}))
+            yield f"{state.station} has further samples in this range, under the tags {own}"
+
+
+def _offered_names(state: SeriesState) -> set[str]:
+    return {channel_names(state.series, field)[0] for field in fields_of(state)}
 
 
 def holding(state: SeriesState, stored: Mapping[str, bool]) -> SeriesState:

@@ -1,10 +1,11 @@
 """Joins the batches of files into one frame, with the columns that the database would give."""
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import inf
 
-from stationflow.access.columns import choose_columns, holding
+from stationflow.access.columns import choose_columns, holding, passed_over
 from stationflow.access.frames import Frame, frames, whole
 from stationflow.access.request import Request
 from stationflow.core.batch import (
@@ -47,5 +48,7 @@ def frame_of(batches: Iterable[Batch], patterns: Sequence[str], tags: Mapping[st
     def read(chosen: Selection) -> Iterator[Batch]:
         yield under_present_names(records[chosen.state.series], chosen.state.former)
 
-    columns = choose_columns(by_station(states.values()), patterns, tags, EARLIEST, LATEST)
+    columns = choose_columns(held := by_station(states.values()), patterns, tags, EARLIEST, LATEST)
+    for notice in passed_over(held, columns, tags, EARLIEST, LATEST):
+        logging.getLogger("stationflow").warning("%s", notice)
     return whole(frames(columns, Request(), read))

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from stationflow.access.columns import choose_columns, holding
+from stationflow.access.columns import choose_columns, holding, passed_over
 from stationflow.access.frames import Frame, frames, whole
 from stationflow.access.request import Flagged, Request, parse_step
 from stationflow.alerting.store import read_incidents
@@ -179,7 +179,7 @@ class Network:
         first = EARLIEST if start is None else parse_time("start", str(start))
         stop = LATEST if end is None else parse_time("end", str(end))
         text = f"{every.total_seconds():f}s" if isinstance(every, timedelta) else every
-        step = 0 if text is None else parse_step("every", text)
+        step = 0 if text is None else parse_step("every", str(text))
         request = Request(first, stop, step, how, flagged, read_flags(self._influx))
 
         def in_range(state: SeriesState) -> SeriesState:
@@ -188,7 +188,8 @@ class Network:
         held = {name: [*map(in_range, own)] for name, own in self._states(station).items()}
         columns = choose_columns(held, listed(channels), tags or {}, first, stop)
         states = {state.series: state for each in columns for state, _ in each.sources}
-        for notice in request.notices(self._influx, [*states.values()]):
+        unread = passed_over(held, columns, tags or {}, first, stop)
+        for notice in (*request.notices(self._influx, [*states.values()]), *unread):
             log.warning("%s", notice)
         return frames(columns, request, partial(request.read, self._influx))
 

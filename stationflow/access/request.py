@@ -16,7 +16,7 @@ from stationflow.store.influx.client import InfluxClient
 from stationflow.store.log import Entry
 from stationflow.store.retention.kept import pruned_until
 from stationflow.store.series_state import SeriesState
-from stationflow.store.steps import Statistic, read_steps
+from stationflow.store.steps import LONGITUDE, Statistic, read_steps
 from stationflow.store.windows import window_length
 
 Flagged = Literal["drop", "keep"]
@@ -42,6 +42,8 @@ class Request:
         for name, kind in (("how", Statistic), ("flagged", Flagged)):
             if (word := getattr(self, name)) not in get_args(kind):
                 raise UserError(f"{name} cannot be {word}; {suggestion(str(word), get_args(kind))}")
+        if self.how != "mean" and not self.step:
+            raise UserError("how needs every")
         if self.stop <= self.start:
             raise UserError("the end must come after the start")
 
@@ -75,6 +77,8 @@ class Request:
 
 
 def parse_step(name: str, text: str) -> int:
+    if re.search(r"M(?![Ii])|[yY]", text):
+        raise UserError(f"{name} takes no months or years, whose lengths vary; m is for minutes")
     if (step := parse_duration(name, text)) % 1_000_000 or not step:
         raise UserError(f"{name} must be a millisecond or a multiple of one")
     return step
@@ -82,7 +86,14 @@ def parse_step(name: str, text: str) -> int:
 
 def is_direction(state: SeriesState, name: str) -> bool:
     """Whether a field holds degrees around a circle, as its name and unit say."""
+    if name == LONGITUDE:
+        return True
+    # In a table of the long form, a tag names the quantity.
+    named = [
+        value for key, value in state.series.tags if key not in ("station", "table", "granule")
+    ]
     kind, words = meaning_of(state.series, state.profile, name).kind, words_of(name)
+    words = words_of(" ".join(named)) if words in ("value", "result", "reading") else words
     unit = state.profile.channel(name).unit
     is_named = _DIRECTION.search(words) if usual_spelling(unit) == "°" else None
     return bool(is_named or (not unit and _OF_WIND.search(words))) and kind is not Kind.BURSTING

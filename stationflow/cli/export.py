@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 import polars as pl
 
-from stationflow.access.columns import choose_columns, fields_of, holding
+from stationflow.access.columns import choose_columns, fields_of, holding, passed_over
 from stationflow.access.frames import with_schema
 from stationflow.access.netcdf import Place, write_netcdf
 from stationflow.access.request import Request
@@ -55,10 +55,11 @@ class _Export:
             found.setdefault(name, set()).update(self.request.units(chosen, name))
         return found
 
-    def labelled(self, with_units: bool) -> list[str]:
-        """The columns beside which a second one gives each value's unit, since that changes."""
+    @cached_property
+    def labelled(self) -> list[str]:
+        """The columns that have several units. A second column gives the unit of each value."""
         changing = (n for e in self.selections for n in e.fields if self.request.units(e, n)[1:])
-        mixed = (name for name, own in self.units.items() if with_units and len(own) > 1)
+        mixed = (name for name, own in self.units.items() if len(own - {""}) > 1)
         return [*dict.fromkeys([*changing, *mixed])]
 
     def fields(self, labelled: Sequence[str]) -> dict[Series, Fields]:
@@ -137,7 +138,7 @@ def run(
         notices.append(f"wrote {export.records:,} records to {file}")
     if flagged := [*dict.fromkeys(n for each in selections for n in each.fields if each.bad(n))]:
         notices.insert(0, f"samples of {listing(flagged)} that are flagged as bad are left out")
-    for name in export.labelled(with_units=False):
+    for name in export.labelled:
         units = " and ".join(sorted(each or "no unit" for each in export.units[name]))
         notices.insert(0, f"{name} has values in {units}")
     for notice in notices:
@@ -186,14 +187,14 @@ def _single_units(export: _Export) -> dict[str, str]:
 
 
 def _print(export: _Export, with_units: bool) -> None:
-    labelled = export.labelled(with_units)
+    labelled = export.labelled
     units = _single_units(export) if with_units else {}
     print_records(export.fields(labelled), export.batches(labelled), units)
 
 
 def _write_parquet(export: _Export, path: Path) -> None:
     """The file has the columns of the CSV export."""
-    labelled, is_text = export.labelled(with_units=False), dict[str, bool]()
+    labelled, is_text = export.labelled, dict[str, bool]()
     for field, holds_text in (e for own in export.fields(labelled).values() for e in own.items()):
         is_text[field] = holds_text or is_text.get(field, False)
     keys = tuple(dict.fromkeys(key for e in export.selections for key, _ in e.state.series.tags))
@@ -219,6 +220,8 @@ def _write_netcdf(
     columns = choose_columns(states, patterns, {}, request.start, request.stop)
     if not any(not each.is_text for each in columns):
         raise UserError("netCDF takes only numeric channels, and none is chosen")
+    for notice in passed_over(states, columns, {}, request.start, request.stop):
+        print(printable(f"{notice}; CSV and Parquet have those too"), file=sys.stderr)
     positions, places = read_positions(influx), {}
     for name, series in states.items():
         own, moves = policy.station(name), any("lat" in fields_of(each) for each in series)

@@ -26,6 +26,9 @@ from stationflow.store.windows import window_length
 
 Statistic = Literal["mean", "min", "max", "sum", "count", "last"]
 
+LONGITUDE = "lon"
+"""The one direction that runs from -180 to 180. The others run from 0 to 360."""
+
 _CELLS_AT_ONCE = 300_000
 # Above this many values, summaries serve in place of the samples wherever they fit the steps.
 _MOST_VALUES = 5_000_000
@@ -84,7 +87,8 @@ def _of_piece(
     for name in (each for each in chosen.fields if parts.get(each)):
         times, values, counts = _merged(parts[name], step, how)
         if name in circular:  # Directions that cancel out have no mean.
-            degrees = np.angle(values, deg=True).round(9) % 360
+            degrees = np.angle(values, deg=True).round(9)
+            degrees = degrees if name == LONGITUDE else degrees % 360
             values = np.where(np.abs(values) > 1e-9, degrees, np.nan)
         values = np.where(inside(times, _mixed_steps(chosen, name, step)), np.nan, values)
         column = counts if how == "count" else values

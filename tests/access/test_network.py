@@ -229,3 +229,26 @@ def test_a_column_that_only_older_files_have_is_read_with_its_unit(desk):
     with stationflow.connect() as network:
         frame = network.read("HUT")
     assert (frame.units, frame["Old"].sum(), frame.width) == ({"T": "C", "Old": "mV"}, 288, 4)
+
+
+def test_other_units_coarser_series_longitudes_and_the_long_form_mislead_nobody(desk, caplog):
+    lines = (
+        f"2020-11-01T00:{n}0Z,LONG,wind_direction,{(350, 10)[n % 2]}\n"
+        f"2020-11-01T00:{n}0Z,LONG,rh,{n}\n"
+        for n in range(6)
+    )
+    desk.deliver(
+        toa5(rows(2, 3), T=("Deg C", 1.0), lon=("", np.resize([179.0, -179.0], 144))),
+        toa5(rows(0, 3, 60), table="Hourly", T=("Deg C", 1.0)),
+        toa5(rows(2, 3), "BAR", T=("Deg F", 33.8)),
+        "".join(["time,station,sensor,value\n", *lines]),
+    )
+    both = "--station=HUT", "--station=BAR", "--start=2020-11-03", "--end=2020-11-04"
+    table = pl.read_csv(desk.run("export", *both, "--channel=T", "-").stdout.encode())
+    assert {*table.select("T", "T_unit").rows()} == {(1, "Deg C"), (33.8, "Deg F")}
+    with stationflow.connect() as network:
+        assert network.read("HUT", every="1d")["lon"].abs().to_list() == [180]
+        assert "further samples in this range, under the tags {'table': 'Hourly'}" in caplog.text
+        assert network.read("LONG", every="1h").row(0)[2:] == (2.5, 0)
+        with pytest.raises(stationflow.UserError, match="no months"):
+            network.read("HUT", every="1M")

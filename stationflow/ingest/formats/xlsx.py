@@ -142,6 +142,7 @@ def _cells(texts: pl.Series, numbers: pl.Series) -> pl.Series:
     # The library prints a number with nine decimals at most.
     is_rounded = (texts.cast(pl.Float64, strict=False) != numbers).fill_null(False)
     texts = numbers.cast(pl.String).zip_with(is_rounded, texts).rename(texts.name)
+    texts = texts.str.replace_all(r"\s*[\r\n]\s*", " ")  # A cell's text may be wrapped.
     is_stamp = texts.str.contains(_STAMP).fill_null(False)
     stamps = texts.filter(is_stamp)
     if stamps.is_empty():

@@ -1,7 +1,7 @@
 """Each series as a HAPI data set, and its fields as parameters."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -45,6 +45,8 @@ class Dataset:
     """One series."""
 
     state: SeriesState
+    stored: Collection[str] | None = None
+    """The fields that have a value. Files may list others, which they never fill."""
 
     @cached_property
     def id(self) -> str:
@@ -64,7 +66,9 @@ class Dataset:
         """Text fields are left out, since HAPI needs their greatest length in advance."""
         state, found, taken = self.state, [], {TIME.lower()}
         fields = [each for each in fields_of(state) if each not in state.text_fields]
-        for label, own, unit, hertz in (*_spectrum(state, fields), *_scalars(state, fields)):
+        filled = {*(fields if self.stored is None else self.stored), *state.recent.channels}
+        scalars = [each for each in fields if {each, *state.former.get(each, ())} & filled]
+        for label, own, unit, hertz in (*_spectrum(state, fields), *_scalars(state, scalars)):
             name = _plain(label, "", is_taken=label.lower() in taken)
             taken.add(name.lower())
             found.append(Parameter(name, label, own, unit, hertz))

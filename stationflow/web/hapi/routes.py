@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from itertools import chain, islice
 from threading import BoundedSemaphore
 from typing import Any
@@ -19,9 +20,9 @@ from starlette.responses import (
 from starlette.routing import Route
 from starlette.types import Message, Receive, Scope, Send
 
-from stationflow.core.batch import Batch
+from stationflow.core.batch import EARLIEST, LATEST, Batch, Span
 from stationflow.core.errors import ServiceError
-from stationflow.store.catalog import read_positions, read_states
+from stationflow.store.catalog import read_positions, read_states, stored_fields
 from stationflow.store.history import Selection, read_records
 from stationflow.store.log import read_flags
 from stationflow.store.retention.kept import pruned_until
@@ -100,7 +101,7 @@ class Hapi:
         datasets = [*self._datasets().values()]
         items: list[dict[str, Any]] = [{"id": each.id, "title": each.title} for each in datasets]
         if depth == "all":
-            infos = self._infos([(each, each.parameters) for each in datasets])
+            infos = self._infos([(each, each.parameters) for each in map(self._filled, datasets)])
             items = [item | {"info": info} for item, info in zip(items, infos, strict=True)]
         return JSONResponse(envelope() | {"catalog": items})
 
@@ -146,7 +147,14 @@ class Hapi:
             raise HapiError(1400, "The request names no dataset")
         if not (dataset := self._datasets().get(asked["dataset"])):
             raise HapiError(1406)
+        dataset = self._filled(dataset)
         return dataset, dataset.chosen(asked.get("parameters", ""))
+
+    def _filled(self, dataset: Dataset) -> Dataset:
+        read = partial(
+            stored_fields, self._source.influx, Span(dataset.state.series, EARLIEST, LATEST)
+        )
+        return Dataset(dataset.state, self._source.cache.get(("fields", dataset.id), read))
 
     def _datasets(self) -> dict[str, Dataset]:
         def read() -> dict[str, Dataset]:

@@ -246,3 +246,16 @@ def test_a_declared_size_past_the_limit_is_refused(tmp_path):
         file.createVariable("time", "f8", ["time"], chunksizes=[10]).setncatts(HOURS)
     cause = str(decode(tmp_path / "huge.nc").problems)
     assert cause.startswith("declares 1,000,000,000,000 values for its times, more than the limit")
+
+
+def test_casts_numbers_an_unpacked_missing_value_and_a_local_time_are_not_misread(read):
+    packed = {"scale_factor": 0.1, "missing_value": -999.9}
+    reading = read(
+        {
+            "time": (*TIME[:2], HOURS | {"time_zone": "UTC-7"}),
+            "station": ("time", [1, 2, 3]),
+            "T": ("time", np.int16([10, -9999, 30]), packed),
+        }
+    )
+    assert hourly(reading, station="HUT") == {0: 1, 2: 3}
+    assert "speak of a local time" in str(reading.problems)

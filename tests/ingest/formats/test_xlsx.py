@@ -66,3 +66,10 @@ def test_a_declared_size_past_the_limit_is_refused(tmp_path):
         for name in source.namelist():
             changed.writestr(name, source.read(name).replace(b"A1:B3", b"A1:XFD1048576"))
     assert "declares 17,179,869,184 cells" in str(decode(tmp_path / "a.xlsx").problems)
+
+
+def test_line_breaks_in_cells_are_blanks(tmp_path):
+    rows = [["Time", "Air temp\n(°C)", "note"], *([*row, "dry, cold\nwindy"] for row in TABLE[1:])]
+    reading = decode(tmp_path / "a.xlsx", workbook({"Sheet1": rows}), station="HUT")
+    assert [value for _, value in reading.values("logger", "Air temp (°C)")] == [1.5, 2.5]
+    assert reading.values("logger", "note")[0][1] == "dry, cold windy"

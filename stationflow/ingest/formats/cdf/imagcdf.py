@@ -88,6 +88,8 @@ def _letter(variable: Variable) -> str:
 
 def _values(element: Variable, flagged: dict[str, int]) -> Column:
     """An element in nT or, if it is an angle, in arc minutes."""
+    if re.fullmatch(r"(?i)(?:[uµμmp]|micro|milli|pico)? ?t(?:esla)?|m?g(?:auss)?", element.unit):
+        raise FormatError(f"{element.name} is in {element.unit}, but ImagCDF has nT")
     values = element.read().astype(np.float64)
     if (is_flag := np.abs(values) >= _LEAST_FLAG).any():
         values[is_flag], flagged[element.name] = np.nan, int(is_flag.sum())

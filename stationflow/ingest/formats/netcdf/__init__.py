@@ -11,6 +11,7 @@ from stationflow.ingest.formats.common.extras import require_extra
 from stationflow.ingest.formats.common.interface import Format, FormatError, Problem, Source
 from stationflow.ingest.formats.netcdf.classic import check_length
 from stationflow.ingest.formats.netcdf.geometry import contents_of
+from stationflow.ingest.formats.netcdf.times import says_local
 from stationflow.ingest.formats.netcdf.values import variables_of
 from stationflow.ingest.formats.table.origin import origin_of
 
@@ -45,6 +46,12 @@ def _read(source: Source, path: Path) -> Iterator[Batch | Problem]:
         contents = contents_of(variables, dataset.__dict__, options, zone)
         contents.left_out |= {} if options.variables else unreadable
         yield from table_points(contents, origin)
+    clocks = {axis.name for axis in contents.axes}
+    for name in (each.name for each in variables if each.name in clocks and says_local(each)):
+        cause = (
+            f"{name} is read as UTC, though its attributes speak of a local time: set `time_zone`"
+        )
+        yield from [] if zone else [Problem(cause, lost=False)]
     yield from left_out(contents)
     if invalid:
         counts = counted(invalid)

@@ -58,8 +58,8 @@ def contents_of(
     zone: str | None,
 ) -> Contents:
     """Sorts the variables by their axis. Raises `FormatError` if the file has no usable time."""
-    stations = _stations(variables)
     contents = Contents(attributes=attributes, station=_stated_station(attributes))
+    stations = _stations(variables, is_stated=bool(contents.station))
     bounds = {_text(each, key) for each in variables for key in ("bounds", "climatology")}
     clocks = _clocks([each for each in variables if each.name not in bounds], stations)
     check_count(sum(clock.count for clock in clocks), "its times")
@@ -117,9 +117,13 @@ def _clocks(variables: Sequence[Variable], stations: _Stations) -> list[Variable
     return clocks
 
 
-def _stations(variables: Sequence[Variable]) -> _Stations:
+def _stations(variables: Sequence[Variable], *, is_stated: bool) -> _Stations:
     lists = [each for each in variables if len(each.sizes) < 2]
-    by_name = {each.name.lower(): each for each in lists}
+    # In a file that states its station, a `station` at each time is a cast's number or the like.
+    timed = [
+        each.sizes for each in lists if is_stated and is_time(each) and [*each.sizes] == [each.name]
+    ]
+    by_name = {each.name.lower(): each for each in lists if each.sizes not in timed}
     candidates = (
         *(each for each in lists if _text(each, "cf_role") in ("timeseries_id", "trajectory_id")),
         *(each for each in lists if _text(each, "standard_name") in ("station_id", "platform_id")),

@@ -37,6 +37,17 @@ def is_time(variable: Variable) -> bool:
     return " since " in variable.unit.lower()
 
 
+def says_local(variable: Variable) -> bool:
+    """Whether a time's units name no zone, while its other attributes speak of a local one."""
+    texts = {
+        key.lower().replace("_", ""): text_of(each) for key, each in variable.attributes.items()
+    }
+    is_other = not re.fullmatch(r"(?i)(?:utc?|gmt|z)?(?: ?[-+]?0[0:]*)?", texts.get("timezone", ""))
+    is_local = re.search(r"(?i)\blocal\b|\blst\b", texts.get("longname", ""))
+    found = _UNITS.fullmatch(variable.unit)
+    return bool(found and not found["zone"].strip() and (is_other or is_local))
+
+
 def times_of(variable: Variable, zone: str | None) -> Times:
     """A time variable in UTC. `zone` holds if its units name none. Raises `FormatError`."""
     import cftime

@@ -111,6 +111,9 @@ def _unpacked(name: str, values: Column, attributes: Mapping[str, Any]) -> tuple
     packed = values
     if scale not in (None, 1) or offset:
         values = values.astype(np.float64) * (1 if scale is None else scale) + (offset or 0)
+        # Some writers state the missing value unpacked. A fraction can be nothing else.
+        for fill in (each for each in fills[1] if kind.kind != "f" and each % 1):
+            missing |= np.abs(values - fill) < abs(scale or 1) / 2
     # CF states the range as packed. Some writers state it unpacked, in the type of the scale.
     is_unpacked = kind.kind != "f" and any(len(x) and x.dtype.kind == "f" for x in (low, high))
     outside = _outside(values if is_unpacked else packed, low, high)

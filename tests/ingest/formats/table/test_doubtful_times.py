@@ -236,3 +236,11 @@ def test_a_doubtful_comma_under_decimal_points_is_reported(path):
 def test_a_date_that_is_the_files_day_in_both_orders_is_read(tmp_path):
     reading = clean(tmp_path / "met_20240505.csv", "time,x\n05/05/2024 10:00,1\n", station="A")
     assert column(reading, "time") == times("2024-05-05T10:00")
+
+
+@pytest.mark.parametrize(
+    ("name", "warns"), [("sunshine", True), ("Time of max", True), ("Time", False)]
+)
+def test_a_clock_that_may_be_a_duration_or_an_event_draws_a_warning(tmp_path, name, warns):
+    text = f"Date,station,T,{name}\n2024-03-04,A,1,06:00\n2024-03-05,A,1,07:12\n"
+    assert ("may be a duration" in str(decode(tmp_path / "a.csv", text).problems)) == warns

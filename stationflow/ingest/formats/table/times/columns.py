@@ -12,7 +12,7 @@ from stationflow.ingest.formats.table.cells import NUMBER, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout, plain
 from stationflow.ingest.formats.table.options import DateOrder
 from stationflow.ingest.formats.table.roles import is_clock_like, time_roles
-from stationflow.ingest.formats.table.times.doubts import epoch_doubts, second_time_in
+from stationflow.ingest.formats.table.times.doubts import clock_doubts, epoch_doubts, second_time_in
 from stationflow.ingest.formats.table.times.epochs import (
     UNIX_PLACES,
     Epoch,
@@ -89,7 +89,7 @@ def choose_time_columns(
     else:
         columns, wanted = _columns(layout, rows, absent, last_try)
         epoch = epoch_of(time_label(layout, {"": columns["since"]})) if "since" in columns else None
-        doubts = epoch_doubts(layout, rows, columns)
+        doubts = [*epoch_doubts(layout, rows, columns), *clock_doubts(layout, columns)]
     firsts = {columns[role]: "" for role in ("stamp", "date") if role in columns}
     firsts = {at: _first_time(rows, at, last_try) for at in firsts}
     stamp = firsts.get(columns.get("stamp", -1), "")

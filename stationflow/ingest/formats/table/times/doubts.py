@@ -24,6 +24,8 @@ from stationflow.ingest.formats.table.times.weighing import (
 )
 from stationflow.ingest.formats.table.words import is_stamp
 
+_OF_AN_EVENT = re.compile(r"(?i)max|min(?!ute)|peak|gust|sun|duration|length")
+
 
 def known_days(header: Sequence[str], start: int | None) -> list[int]:
     """The days that a file's header and name speak of."""
@@ -49,6 +51,22 @@ def epoch_doubts(layout: Layout, rows: Rows, columns: Mapping[str, int]) -> list
                 raise FormatError(cause, line=int(rows.lines[row]), settings=advice)
             return [Problem(cause, lost=False)]
     return []
+
+
+def clock_doubts(layout: Layout, columns: Mapping[str, int]) -> list[Problem]:
+    """Warns where a date is joined to a column that may be a duration, or the time of an event."""
+    if not columns.keys() >= {"date", "stamp"} or not (name := layout.names[columns["stamp"]]):
+        return []
+    is_placed = (
+        time_roles(layout.names)[columns["stamp"]] or abs(columns["stamp"] - columns["date"]) == 1
+    )
+    if is_placed and not _OF_AN_EVENT.search(name):
+        return []
+    cause = (
+        f"{name} is taken for each row's time of day, but may be a duration or the time of an "
+        "event: say which columns hold the time with `time_columns`"
+    )
+    return [Problem(cause, lost=False)]
 
 
 def second_time_in(
