@@ -45,7 +45,7 @@ def run(
         for each in coverage_of(
             influx,
             name,
-            states.get(name, []),
+            states,
             policy.station(name),
             (first, stop),
             now,

@@ -95,12 +95,12 @@ def periods_of(rules: Sequence[CalibrationRule]) -> list[tuple[int, Given]]:
 def _merged(rules: Sequence[CalibrationRule]) -> Given:
     """A later rule overrides an earlier one, key by key.
 
-    But a rule with a gain or an offset for the same patterns describes another sensor. That one
-    inherits only the name and the unit.
+    But a later rule with a gain for the same patterns describes another sensor. That one inherits
+    only the name and the unit.
     """
-    sensors = [each for each in rules if (each.given.gain, each.given.offset) != (None, None)]
-    latest = {(each.station.lower(), each.channel.lower()): each for each in sensors}
-    replaced = [each for each in sensors if each not in latest.values()]
+    places = [(each.station.lower(), each.channel.lower()) for each in rules]
+    sensors = {place: at for at, place in enumerate(places) if rules[at].given.gain}
+    replaced = [each for at, each in enumerate(rules) if at < sensors.get(places[at], 0)]
     values = {
         key.name: value
         for rule in rules

@@ -1,6 +1,6 @@
 """A station's exact gaps and overlaps, within its time of service."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from stationflow.core.batch import EARLIEST
 from stationflow.core.periods import Period, within
@@ -15,7 +15,7 @@ from stationflow.store.series_state import SeriesState
 def coverage_of(
     influx: InfluxClient,
     station: str,
-    states: Sequence[SeriesState],
+    network: Mapping[str, Sequence[SeriesState]],
     own: StationSettings,
     span: Period,
     now: int,
@@ -25,8 +25,8 @@ def coverage_of(
 
     Unless the start is given, the time before a series' first sample is no gap.
     """
-    if not states:
-        for start, end in within(due_of_unheard(own, now), *span):
+    if not (states := network.get(station, ())):
+        for start, end in within(due_of_unheard(own, network.values(), now), *span):
             yield Coverage("", {"station": station}, "", start, end, {}, [Gap(start, end)], [])
     following = successors([each for each in states if each.profile.continuous])
     takers = {each.series for each in following.values()}

@@ -1,6 +1,6 @@
 """When a station's samples are due. Time in which none is due is neither a gap nor available."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from stationflow.core.batch import DAY, EARLIEST, LATEST
@@ -54,9 +54,17 @@ def due_of(
     return found
 
 
-def due_of_unheard(own: StationSettings, now: int) -> list[Period]:
-    """When a listed station that has never reported should have."""
-    return [] if own.state == "retired" and not own.end else within(own.service, EARLIEST, now)
+def due_of_unheard(
+    own: StationSettings, network: Iterable[Sequence[SeriesState]], now: int
+) -> list[Period]:
+    """When a listed station that has never reported should have.
+
+    Without a start of its own, it is due from the day of the network's first sample.
+    """
+    if own.state == "retired" and not own.end:
+        return []
+    first = min((each.oldest for states in network for each in states), default=EARLIEST)
+    return within(own.service, EARLIEST if own.start else first // DAY * DAY, now)
 
 
 def _has_ended(

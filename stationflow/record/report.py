@@ -131,7 +131,9 @@ def read_report(
     stations = []
     for name in names:
         own = policy.station(name)
-        found = days.get(name) or Days.without_samples(due_of_unheard(own, now), edges)
+        found = days.get(name) or Days.without_samples(
+            due_of_unheard(own, states.values(), now), edges
+        )
         flagged = (
             length(within(((e.start, e.end) for e in entries[name] if e.quality == q), start, stop))
             for q in ("bad", "suspect")
@@ -209,13 +211,12 @@ def _remark(
             if newest < start
             else "no regular samples"
         )
-    if service != [(start, stop)]:
-        dates = (
-            " ".join(
-                [f"from {stamp(first)[:10]}"] * (first > start)
-                + [f"to {stamp(last - 1)[:10]}"] * (last < stop)
-            )
-            for first, last in service
+    dates = (
+        " ".join(
+            [f"from {stamp(first)[:10]}"] * (first > start)
+            + [f"to {stamp(last - 1)[:10]}"] * (last < stop)
         )
-        return f"in service {' and '.join(dates)}"
-    return f"first sample on {stamp(oldest)[:10]}" if oldest >= start + DAY else ""
+        for first, last in service
+    )
+    remarks = [f"first sample on {stamp(oldest)[:10]}"] * (oldest >= start + DAY and not own.start)
+    return ", ".join(remarks + [f"in service {' and '.join(dates)}"] * (service != [(start, stop)]))

@@ -57,5 +57,5 @@ def require_no_overlap(rules: Sequence[CalibrationRule]) -> None:
 
 
 def _keys(rule: CalibrationRule) -> set[str]:
-    given = (key for key, value in vars(rule.given).items() if value is not None and key != "by")
-    return {"gain" if key == "offset" else key for key in given}
+    given = {key for key, value in vars(rule.given).items() if value is not None and key != "by"}
+    return given | {"offset"} if "gain" in given else given

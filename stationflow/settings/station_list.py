@@ -2,8 +2,10 @@
 
 import csv
 import io
+import logging
 import re
 from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -39,8 +41,11 @@ _ELEMENTS = {
     "elevation": "{*}Elevation",
 }
 _NO_END = "2200"
+_ALIKE = 0.85
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+")
 _YEAR_LAST = re.compile(r"(\d\d?)([./])(\d\d?)\2(\d{4})(?: +(\d\d?)(:.*))?")
+
+log = logging.getLogger(__name__)
 
 
 class StationListError(UserError):
@@ -94,6 +99,9 @@ def _of_csv(path: Path, text: str) -> Iterator[Row]:
         title for title, key in zip(header, keys, strict=True) if key and keys.count(key) > 1
     ]:
         raise StationListError(path, f": the columns {' and '.join(twice)} mean the same")
+    for title in (key for key in keys if key not in _KEYS):
+        for meant in get_close_matches(_word(title), _KEYS, 1, _ALIKE):
+            log.warning("%s: the column %s is kept as text; did you mean %s?", path, title, meant)
     dates = [c for _, row in rows for k, c in zip(keys, row, strict=False) if k in ("start", "end")]
     for number, row in rows:
         place, keyed = f"line {number}", keys + [""] * (len(row) - len(keys))

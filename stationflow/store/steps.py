@@ -7,7 +7,7 @@ are then merged here, each with the weight of its count.
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -68,12 +68,12 @@ def read_steps(
     length = max(_CELLS_AT_ONCE // len(chosen.fields) * finest // step, 1) * step
     for at in range(start // step * step, stop, length):
         piece = replace(chosen, start=max(at, start), stop=min(at + length, stop))
-        if batches := [*_of_piece(influx, piece, step, how, summarised)]:
+        if batches := [*_of_piece(influx, piece, step, how, summarised, pruned)]:
             yield overlay(batches) if len(batches) > 1 else batches[0]
 
 
 def _of_piece(
-    influx: InfluxClient, chosen: Selection, step: int, how: Statistic, summarised: int
+    influx: InfluxClient, chosen: Selection, step: int, how: Statistic, summarised: int, pruned: int
 ) -> Iterator[Batch]:
     series = chosen.state.series
     circular = [name for name in chosen.fields if name in chosen.directions and how == "mean"]
@@ -92,6 +92,14 @@ def _of_piece(
             values = np.where(np.abs(values) > 1e-9, degrees, np.nan)
         values = np.where(inside(times, _mixed_steps(chosen, name, step)), np.nan, values)
         column = counts if how == "count" else values
+        if how in ("sum", "count"):  # A pruned window cannot be divided at a flag or at an end.
+            edges = (chosen.start, chosen.stop, *chain(*chosen.bad(name)))
+            cut = [
+                at - at % step
+                for at in edges
+                if at < pruned and at % window_length(chosen.state.profile)
+            ]
+            column = np.where(np.isin(times, cut), np.nan, column)
         if len(times):
             yield Batch(series.measurement, dict(series.tags), times, {name: column})
 

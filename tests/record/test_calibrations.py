@@ -39,6 +39,8 @@ def ones(measurement="logger", **tags):
         (f"{RAD}start = 2020-11-02\nend = 2020-11-04T01:00:00+01:00\ngain = 8", [1, 8, 8, 1]),
         (f'{RAD}gain = 2\noffset = 1\n{RAD}start = "2020-11-03"\ngain = 8', [3, 3, 8, 8]),
         (f"stations.HUT.channels.Rad.gain = 5\n{RAD}start = 2020-11-04\ngain = 8", [5, 5, 5, 8]),
+        (f"{RAD}gain = 2\n{RAD}start = 2020-11-03\noffset = 1", [2, 2, 3, 3]),
+        (f'{RAD}name = "RECORD"\ngain = 2', [2, 2, 2, 2]),
         (f'[[calibrations]]\nchannel = "*"\ngain = 2\n{RAD}offset = 1', [3, 3, 3, 3]),
         (f"{RAD}start = 2020-11-02\ngain = 2\n{RAD}start = 2020-11-03\ngain = 3", [1, 2, 3, 3]),
     ],

@@ -159,6 +159,11 @@ def test_pruning_keeps_reports_and_long_plots_and_the_samples_stay_gone(desk):
         "export", "--station=HUT", days[0], f"--end={np.datetime64(today - 20 * DAY, 'ns')}", "-"
     )
 
+    hour = (f"{np.datetime64(today - 20 * DAY + n * HOUR, 'ns')}" for n in (7, 8))
+    desk.run("flag", "HUT", "--start", next(hour), "--end", next(hour))
+    with stationflow.connect() as network:
+        assert network.read("HUT", every="1d", how="sum")["T"].null_count() == 1
+
     desk.configure(f'{retention}[[calibrations]]\nchannel = "T"\ngain = 2')
     desk.deliver(text, table("OTHER", rows(0, 1)))
     assert desk.site.count("logger", "T") == kept + 144, "an archive is summarised before it goes"

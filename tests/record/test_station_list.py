@@ -93,15 +93,18 @@ def test_service_groups_and_details_decide_the_status(desk):
     desk.configure(
         '[[limits]]\ngroup = "NORTH"\nchannel = "T"\nmax = 1',
         "station;group;start;end;contact\nhut;coast,north;;;duty phone\nWELL;south\n"
-        "OLD;north;;2020-01-01\nNEW;north;2200-01-01\nMUTE;south",
+        "OLD;north;;2020-01-01\nNEW;north;2200-01-01\nMUTE;south\nDEAD;south;2020-01-01",
     )
     times = (own := rows(-1, 1, origin=today))[own < now]
     desk.deliver(*(toa5(times, name, T=("", wave(times))) for name in ("HUT", "WELL")))
+
+    desk.deliver(toa5(rows(0, 1), "DEAD", T=("", 1.0)))
 
     found = {each["station"]: each for each in desk.json("status")}
     assert {name: each["state"] for name, each in found.items()} == {
         "HUT": "alarm",
         "MUTE": "alarm",
+        "DEAD": "alarm",
         "WELL": "ok",
         "OLD": "archive",
         "NEW": "archive",

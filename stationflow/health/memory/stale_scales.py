@@ -33,7 +33,10 @@ def without_stale_scales(
     if not doubts:
         return state
     (pruned,) = yield from fetch(pruned_until, [state.series])
-    doubts = [each for each in doubts if each[1].since >= pruned]
+    # A pruned period has lost its values, but not its summaries.
+    doubts = [
+        e for e in doubts if e[1].since >= pruned or e[2].span.stop - e[1].since < state.interval
+    ]
     found = yield from fetch(have_values, [search for *_, search in doubts])
     scales = dict(state.scales)
     for (field, new, search), has_values in zip(doubts, found, strict=True):

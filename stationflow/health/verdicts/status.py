@@ -100,9 +100,11 @@ class StatusReader:
         by_station: dict[str, list[SeriesState]] = {name: [] for name in self._policy.stations}
         for state in self._states.values():
             by_station.setdefault(state.station, []).append(_on_its_clock(state, heartbeats))
-        may_be_queued = not all(by_station.values()) and has_unstored_files(
-            self._influx, heartbeats
+        expected = (own for name, own in by_station.items() if self._policy.station(name).start)
+        is_awaited = not all(by_station.values()) or any(
+            not any(s.arrivals.live for s in own) for own in expected
         )
+        may_be_queued = is_awaited and has_unstored_files(self._influx, heartbeats)
         delays = delayed(sources, heartbeats, by_station)
         cases, latest = [], dict[str, Arrivals]()
         for station, states in by_station.items():
@@ -112,7 +114,7 @@ class StatusReader:
                 until = heartbeats.seen_until(latest[station])
                 if station in delays:
                     until = min(until, delays[station].behind_since)
-                cases.append(Case(station, states, until))
+                cases.append(Case(station, states, until, "", may_be_queued))
             else:
                 cases.append(Case(station, states, now, self._hint(station), may_be_queued))
         judged = (

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from stationflow.core.batch import SECOND
 from stationflow.core.wording import duration, listing, stamp
 from stationflow.health.checks import CHECKS, silent
-from stationflow.health.checks.base import BROKEN, Check, Result, Severity, skipped
+from stationflow.health.checks.base import BROKEN, Check, Fault, Result, Severity, skipped
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.series.kinds import Kind
 from stationflow.health.series.recent_data import RECENT
@@ -153,6 +153,7 @@ def judge(
     reported = [case for case in cases if case.states]
     unheard = {*policy.unheard(case.station for case in reported)}
     yield from (_never_reported(case, policy, now) for case in cases if case.station in unheard)
+    queued = {case.station for case in reported if case.may_be_queued}
     network = _Network({case.station: case for case in reported}, policy)
     for start in range(0, len(reported), _STATIONS_AT_ONCE):
         if start:
@@ -162,7 +163,8 @@ def judge(
         # Each check runs on all these stations in turn, which suits the processor's caches.
         by_check = [[_run(check, each) for each in views.values()] for check in CHECKS.values()]
         for (station, each), *results in zip(views.items(), *by_check, strict=True):
-            yield _verdict(station, each, dict(zip(CHECKS, results, strict=True)), policy, now)
+            named = dict(zip(CHECKS, results, strict=True))
+            yield _verdict(station, each, named, policy, now, station in queued)
 
 
 def _service(own: StationSettings, now: int) -> str:
@@ -188,9 +190,17 @@ def _never_reported(case: Case, policy: HealthPolicy, now: int) -> Verdict:
 
 
 def _verdict(
-    station: str, view: StationView, results: Results, policy: HealthPolicy, now: int
+    station: str,
+    view: StationView,
+    results: Results,
+    policy: HealthPolicy,
+    now: int,
+    may_be_queued: bool,
 ) -> Verdict:
     service, seen_until = _service(own := policy.station(station), now), view.seen_until
+    why_archive = _why_archive(view, now)
+    if why_archive and own.start and not may_be_queued and (overdue := _overdue(view, own, now)):
+        results, why_archive = {check: [] for check in results} | {"silent": [overdue]}, ""
     failed = _failed(results)
     failures = _failures(failed)
     main = min(view.series, key=_importance)
@@ -199,7 +209,7 @@ def _verdict(
     stalled = now - max(seen_until, advanced)
     stalled_s = stalled / SECOND if stalled > STALLED_AFTER else 0
     limit, notable = silent.limit_of(main), _notable(failed, view, main)
-    state, reasons, failures = _conclusion(failures, service, _why_archive(view, now), stalled_s)
+    state, reasons, failures = _conclusion(failures, service, why_archive, stalled_s)
     return Verdict(
         station,
         state,
@@ -312,6 +322,18 @@ def _why_archive(view: StationView, now: int) -> str:
         for each in view.series
     )
     return "has ended" if has_ended else ""
+
+
+def _overdue(view: StationView, own: StationSettings, now: int) -> Result | None:
+    """The silence of a station that has a start of service, and has sent only old data."""
+    watched = [each.state for each in view.series if each.mode is Mode.CONTINUOUS]
+    if not watched or view.series[0].whole.policy.limits(silent.Settings).silence_s == 0:
+        return None
+    last = max(each.newest + each.interval for each in watched)
+    if now - last < 2 * max(each.interval for each in watched):
+        return None
+    reason = f"is in service, but its newest sample is {duration((now - last) / SECOND)} old"
+    return Result(None, "failed", reason, fault=Fault(max(last, own.span[0]), now))
 
 
 def _conclusion(

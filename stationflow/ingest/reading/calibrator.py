@@ -1,5 +1,6 @@
 """Applies to each record of a batch the calibration of its own time."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -15,10 +16,12 @@ from stationflow.core.calibration import (
     periods_of,
     rules_for,
 )
-from stationflow.core.names import is_pattern, legal_names, matches
+from stationflow.core.names import is_among, is_pattern, legal_names, matches
 from stationflow.core.profile import Channel
 
 _SERIES_KEPT = 16384
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,8 @@ class Calibrator:
     def _plans_of(self, series: Series, listed: Sequence[tuple[str, Channel]]) -> dict[str, _Plan]:
         station = dict(series.tags).get("station", "")
         own = self._own.get(station, {})
-        dated = [rule for rule in self._dated if matches(station, rule.station)]
+        chosen = (rule for rule in self._dated if matches(station, rule.station))
+        dated = [_without_clash(rule, series, [name for name, _ in listed]) for rule in chosen]
         plans = {}
         for field, channel in listed:
             rules = [_as_rule(station, field, own[field])] if field in own else []
@@ -73,6 +77,20 @@ class Calibrator:
             if rules or any(rule.given.name == field for rule in dated):
                 plans[field] = _plan(field, channel, rules, dated)
         return plans
+
+
+def _without_clash(rule: CalibrationRule, series: Series, fields: Sequence[str]) -> CalibrationRule:
+    """The rule without its name, if that would put one column in the place of another."""
+    others = (
+        name for each in fields if each != rule.given.name for name in channel_names(series, each)
+    )
+    if rule.given.name not in fields or not is_among(others, rule.channel):
+        return rule
+    log.warning(
+        "%s of %s is not renamed to %s, since its file has a column of that name too",
+        *(rule.channel, dict(series.tags).get("station"), rule.given.name),
+    )
+    return replace(rule, given=replace(rule.given, name=None))
 
 
 def _as_rule(station: str, field: str, own: Calibration) -> CalibrationRule:
