@@ -111,6 +111,8 @@ def _source(
     except ServiceError as error:
         raise ServiceError(f"{history}; {error}") from None
     warnings += [*more, *([f"the watcher's last error: {status.error}"] if status.error else ())]
+    if status.refused:
+        warnings.append(f"files that are not fetched: {status.refused:,}; see `files --failed`")
     return f"{source.address}: {summary}; {history}"
 
 

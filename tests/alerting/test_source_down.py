@@ -1,5 +1,6 @@
 """A dead link is one incident. The sources' real reports go through InfluxDB, on a moved clock."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,6 +10,7 @@ from stationflow.core.batch import SECOND, Batch, single
 from stationflow.core.message import Message
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.settings import StationSettings
+from stationflow.health.verdicts.sources import outage
 from stationflow.health.verdicts.status import StatusReader
 from stationflow.ingest.sources.remote import progress
 from stationflow.ingest.sources.remote.protocols.interface import LinkError
@@ -148,3 +150,12 @@ def test_each_outage_of_a_second_source_is_news(world, links):
         escalations.add(incident.escalated)
         links.mend("lake")
     assert len(escalations - {0}) == 2
+
+
+def test_every_source_that_is_down_is_named(world, links):
+    links.cut("hut")
+    links.run(60)
+    reports = StatusReader(world.database.influx, world.policy, lambda: world.now).read().sources
+    (down,) = (each for each in reports if each.is_down)
+    reason = outage([replace(down, name=f"hut{number}") for number in range(5)], [])
+    assert reason.endswith("is down: connection refused; also down: hut3, hut4")

@@ -17,7 +17,7 @@ from stationflow.store.heartbeats import STALLED_AFTER, Heartbeats, SourceReport
 _OF_DELIVERIES = ("silent", "late", "low_availability")
 # The watcher takes a moment to notice the last files of a backlog, and health to measure them.
 _SETTLES_WITHIN = 15 * SECOND
-_STATIONS_NAMED = 10
+_STATIONS_NAMED, _SOURCES_EXPLAINED, _SOURCES_NAMED = 10, 3, 30
 
 
 def delayed(
@@ -72,9 +72,12 @@ def excused(verdict: Verdict, delays: Mapping[str, SourceReport], now: int) -> V
 def outage(sources: Sequence[SourceReport], verdicts: Sequence[Verdict]) -> str:
     """The reason of `source_down`. The source that failed last comes first."""
     live = [verdict.station for verdict in verdicts if verdict.state != "archive"]
+    down = sorted((each for each in sources if each.is_down), key=lambda s: -s.behind_since)
     parts = []
-    for source in sorted((each for each in sources if each.is_down), key=lambda s: -s.behind_since):
+    for source in down[:_SOURCES_EXPLAINED]:
         stations = listing(behind(source, live), _STATIONS_NAMED)
         behind_it = f", with {stations} behind it," * bool(stations)
         parts.append(f"the source {source.name} ({source.url}){behind_it} is down: {source.error}")
-    return listing(parts, separator="; ")
+    if others := [each.name for each in down[_SOURCES_EXPLAINED:]]:
+        parts.append(f"also down: {listing(others, _SOURCES_NAMED)}")
+    return "; ".join(parts)

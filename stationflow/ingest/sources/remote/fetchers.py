@@ -84,6 +84,8 @@ class _Source:
                 kind = Receiver
             self._fetcher = kind(self.settings, self.spool, self._state, self.progress)
         if is_done := self._fetcher.fetch(stop):
+            if isinstance(self._fetcher, Mirror):
+                self._fetcher.require_a_file()
             self.progress.note_caught_up()
         return is_done
 

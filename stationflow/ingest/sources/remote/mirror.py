@@ -26,6 +26,8 @@ from stationflow.ingest.sources.remote.transfer import Transfer, is_one_read
 
 Group = list[Found]
 
+NO_FILE = "no file was found: check the URL and `include`"
+
 _GROUP_FILES, _GROUP_BYTES = 64, 256 << 10
 # During a backlog, the search for newer files may take this share of the time.
 _LISTING_SHARE = 0.1
@@ -108,6 +110,11 @@ class Mirror:
             self._forget_vanished(listing)
             self._has_caught_up = True
         return not left
+
+    def require_a_file(self) -> None:
+        """A source that has never given a file has no station whose silence would tell of it."""
+        if not (self._known or self._progress.status.bytes or self._progress.status.refused):
+            raise LinkError(NO_FILE)
 
     def search(self) -> Listing:
         earliest = self._looks_back_to()
@@ -238,21 +245,26 @@ class Mirror:
         return KnownFile(copy.entry.version, "", copy.size, modified, fetched, unverified_since)
 
     def _conclude(self, listing: Listing, tried: Sequence[Found]) -> None:
-        """Reports the refused files. Where dated files are all refused, the link is at fault."""
+        """Reports the refused files. Where the server refuses all of them, the link is at fault."""
         unvisited, known = tuple(listing.unvisited), self._known
         self._refusals = {
             name: refusal
             for name, refusal in self._refusals.items()
             if name in listing.files or name.startswith(unvisited)
         }
-        refused = [each.name for each in tried if each.period and each.name in self._refusals]
-        cause = self._refusals[refused[0]].cause if refused else ""
+        answers = {
+            name: each.cause
+            for name, each in self._refusals.items()
+            if each.cause.startswith("the server answers")
+        }
+        dated = [each.name for each in tried if each.period]
+        asked = dated or [*listing.files]
         # Some servers say "forbidden" for a file that does not exist.
-        guessed = [name for name in refused if name not in known and " 403 " in cause]
-        is_locked_out = " 403 " in cause and len(refused) == len(tried)
-        if is_locked_out and (not known or len(guessed) < len(refused)):
+        guessed = [name for name in dated if name not in known and " 403 " in answers.get(name, "")]
+        if asked and answers.keys() >= {*asked} and (not known or len(guessed) < len(asked)):
             self._refusals.clear()
-            raise LinkError(f"{refused[0]}: {cause}")
+            self._progress.note_files(len(known), listing.problems)
+            raise LinkError(f"{asked[0]}: {answers[asked[0]]}")
         for name in guessed:
             del self._refusals[name]
         causes = {name: each.cause for name, each in self._refusals.items() if each.is_certain}

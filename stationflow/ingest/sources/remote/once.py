@@ -11,7 +11,7 @@ from threading import Event
 
 from stationflow.core.errors import ServiceError, UserError
 from stationflow.ingest.sources.remote.address import Address
-from stationflow.ingest.sources.remote.mirror import Mirror
+from stationflow.ingest.sources.remote.mirror import NO_FILE, Mirror
 from stationflow.ingest.sources.remote.progress import Progress, describe, without_secrets
 from stationflow.ingest.sources.remote.protocols import require_library
 from stationflow.ingest.sources.remote.protocols.interface import FileError, LinkError, LoginError
@@ -65,6 +65,8 @@ def download(
                     raise
                 mirror.close()
                 stop.wait(_RETRY_S)
+        if is_done:
+            mirror.require_a_file()
         fetched = {spool.path(name) for name in mirror.names}
         found = Selection().scan(str(spool.folder), lambda *_: None)
         paths = [path for path in oldest_first(found) if path in fetched]
@@ -85,7 +87,7 @@ def survey(source: SourceSettings) -> tuple[str, list[str]]:
         newest = next(filter(mirror.exists, files[:_DATED_TRIES]), None)
     warnings = [f"{name}: {cause}" for name, cause in listing.problems.items()][:3]
     if newest is None:
-        return "reached", [*warnings, "no file was found: check the URL and `include`"]
+        return "reached", [*warnings, NO_FILE]
     count = "" if newest.period else f"files: {len(files):,}; "
     return f"{count}the newest is {newest.name}", warnings
 

@@ -42,6 +42,8 @@ http {{
         location ~ ^/moved/(.*) {{ return 302 /locked/$1; }}
         location ~ ^/away/(.*) {{ return 302 http://127.0.0.1:{other}/$1; }}
         location /forbidden/ {{ return 403; }}
+        location /faulty/ {{ alias {files}/; if (-f $request_filename.bad) {{ return 500; }} }}
+        location /failing/ {{ return 500; }}
     }}
 }}
 """

@@ -16,7 +16,7 @@ import pytest
 
 from stationflow.cli import init
 from stationflow.core.batch import SECOND
-from stationflow.core.errors import UserError
+from stationflow.core.errors import ServiceError, UserError
 from stationflow.ingest.sources.remote import protocols
 from stationflow.ingest.sources.remote.fetchers import fetching, require_usable
 from stationflow.ingest.sources.remote.once import download, survey
@@ -104,6 +104,18 @@ def test_load_and_inspect_fetch_a_url_once_with_the_login_of_its_source(direct, 
     direct.run("load", url + "old/", url + "met.csv")
     assert levels(direct, "hut") == [1.5, 2.5, 3.5]
     assert not list(direct.home.rglob("*.csv"))
+
+
+def test_a_source_that_has_never_found_a_file_fails_until_it_does(place_on, tmp_path):
+    place = place_on("http")
+    source = SourceSettings(**place.settings(every_s=0.1, down_after_s=0))
+    with pytest.raises(ServiceError, match="no file was found"):
+        download(source.url, [], tmp_path / "downloads", Event())
+    with fetching([source], tmp_path / "home") as fetchers:
+        eventually(lambda: fetchers.reports()[0]["state"] == "down")
+        assert fetchers.reports()[0]["error"].startswith("no file was found")
+        place.put("met.csv", HEADER + rows(0, 2))
+        eventually(lambda: fetchers.reports()[0]["state"] == "ok")
 
 
 def test_a_download_goes_on_over_a_link_that_keeps_breaking(place_on, tmp_path, monkeypatch):

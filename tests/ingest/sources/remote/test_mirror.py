@@ -233,11 +233,26 @@ def test_date_fields_may_name_folders_or_stand_in_the_query(place_on):
     assert place.copies == {listed: b"listed", f"met_{today:%Y%m%d}.csv": b"asked"}
 
 
-def test_dated_files_that_are_all_forbidden_fail_the_source(place_on):
-    place = place_on("forbidden")
+@pytest.mark.parametrize(("kind", "answer"), [("forbidden", "403 Forbidden"), ("failing", "500")])
+def test_dated_files_that_are_all_refused_fail_the_source(place_on, kind, answer):
+    place = place_on(kind)
     place.start("%Y%j.csv")
-    with pytest.raises(LinkError, match="403 Forbidden"):
+    with pytest.raises(LinkError, match=answer):
         place.fetch()
+    assert place.problems == {}
+
+
+def test_a_listing_whose_files_are_all_refused_fails_the_source_and_one_refusal_does_not(place_on):
+    place = place_on("faulty")
+    for name in ("a.dat", "a.dat.bad", "b.dat", "b.dat.bad"):
+        place.put(name, b"x")
+    place.start(include=["*.dat"])
+    with pytest.raises(LinkError, match="500"):
+        place.fetch()
+    place.remove("b.dat.bad")
+    for _ in range(2):
+        place.fetch()
+        assert (place.copies, [*place.problems]) == ({"b.dat": b"x"}, ["a.dat"])
 
 
 @pytest.mark.parametrize("kind", ["rangeless", "made"])

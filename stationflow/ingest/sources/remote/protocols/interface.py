@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cache
+from http.client import IncompleteRead
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
@@ -116,6 +117,8 @@ def link_error(error: BaseException) -> LinkError:
                 f"its TLS certificate is not trusted ({cause.verify_message}). If the server has a "
                 "private authority, name that in ca_file"
             )
+        if isinstance(cause, IncompleteRead):
+            return LinkError("the transfer was cut off")
         if isinstance(cause, TimeoutError):
             return LinkError("the server does not answer")
         if isinstance(cause, OSError) and cause.strerror:
