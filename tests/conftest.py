@@ -152,5 +152,11 @@ def database(new_database):
 
 def pytest_collection_modifyitems(items):
     """Files that mostly wait for timers go first, so that the others run beside them."""
-    waiting = ("test_host.py", "test_delivery.py", "test_demo.py", "test_forget.py")
+    waiting = (
+        "test_host.py",
+        "test_delivery.py",
+        "test_demo.py",
+        "test_forget.py",
+        "test_install.py",
+    )
     items.sort(key=lambda item: item.path.name not in waiting)

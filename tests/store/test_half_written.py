@@ -5,14 +5,13 @@ import time
 import numpy as np
 import pytest
 
+from stationflow.access.request import Request
 from stationflow.alerting.incident import Incident
 from stationflow.alerting.lease import Lease, read_problems
 from stationflow.alerting.store import latest_incidents, save_incidents
-from stationflow.cli.export import _Export
 from stationflow.core.batch import HOUR, MINUTE, single
 from stationflow.health.verdicts.status import StatusReader
-from stationflow.store.catalog import read_states
-from stationflow.store.read import Query
+from stationflow.store.catalog import find_series, read_states
 from stationflow.web.plots.ranges import TimeRange
 from stationflow.web.plots.traces import read_traces
 from tests.support import points
@@ -80,9 +79,8 @@ def test_a_plot_leaves_out_the_step_that_is_being_written(database, monkeypatch,
 def test_an_export_ends_in_a_whole_record(database, monkeypatch):
     database.put(batch := logger("S", np.arange(0, HOUR, MINUTE), v=1, w=2))
     hidden = hide_once(monkeypatch, database.influx, "w")
-    fields = {batch.series: {"v": False, "w": False}}
-    export = _Export(
-        database.influx, fields, [Query(batch.series, 0, HOUR, ["v", "w"], waits_for_record=True)]
-    )
-    assert points(export.batches()) == points([batch])
+    (state,) = find_series(database.influx, "S")
+    request = Request(0, HOUR)
+    read = request.read(database.influx, request.selection(state, ["v", "w"]))
+    assert points(read) == points([batch])
     assert hidden

@@ -59,7 +59,10 @@ def holds_bundle(path: str, content: Stream) -> bool:
     """Whether a file is a bundle, by its name or else by its first bytes."""
     if is_bundle(path) or _DOCUMENT.search(path.removesuffix(".gz")):
         return is_bundle(path)
-    start = content.read(0, 262)
+    try:
+        start = content.read(0, 262)
+    except FormatError:  # The reader reports a damaged gzip.
+        return False
     is_zip = start.startswith(b"PK\3\4") and not _OFFICE_PART.match(start, _ZIP_FIRST_NAME)
     return is_zip or start[257:] == b"ustar"
 

@@ -186,7 +186,10 @@ def test_fast_seismic_channel_keeps_its_detail_beside_a_slow_one_and_a_second_se
 
 
 def write_verdicts(sink, ago_s, **states):
-    verdicts = [Verdict(name, state, [], group=name[0]) for name, state in states.items()]
+    verdicts = [
+        Verdict(name, state, [], own=StationSettings(group=name[0]))
+        for name, state in states.items()
+    ]
     network = NetworkStatus(time.time_ns() - ago_s * SECOND, verdicts, {"down": 0})
     assert not sink.writer.write(list(StatusPoints().batches(network, {"a1": (1, 2)})))
 

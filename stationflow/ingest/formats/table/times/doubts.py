@@ -57,10 +57,9 @@ def clock_doubts(layout: Layout, columns: Mapping[str, int]) -> list[Problem]:
     """Warns where a date is joined to a column that may be a duration, or the time of an event."""
     if not columns.keys() >= {"date", "stamp"} or not (name := layout.names[columns["stamp"]]):
         return []
-    is_placed = (
-        time_roles(layout.names)[columns["stamp"]] or abs(columns["stamp"] - columns["date"]) == 1
-    )
-    if is_placed and not _OF_AN_EVENT.search(name):
+    distance = abs(columns["stamp"] - columns["date"])
+    is_placed = time_roles(layout.names)[columns["stamp"]] or distance == 1
+    if not distance or (is_placed and not _OF_AN_EVENT.search(name)):
         return []
     cause = (
         f"{name} is taken for each row's time of day, but may be a duration or the time of an "
