@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
@@ -100,7 +101,7 @@ def read_spans(influx: InfluxClient, spans: Sequence[Span]) -> list[Batch]:
 
 
 def to_batch(measurement: str, table: ResultSeries) -> Batch:
-    times, *columns = zip(*table.rows, strict=True)
+    times, *columns = ([*map(itemgetter(at), table.rows)] for at in range(len(table.columns)))
     fields = {}
     for field, values in zip(table.columns[1:], columns, strict=True):
         first = next((value for value in values if value is not None), None)
