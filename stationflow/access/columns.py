@@ -17,7 +17,7 @@ Source = tuple[SeriesState, str]
 
 @dataclass(frozen=True)
 class Column:
-    """One channel of one station."""
+    """A column of the result, which holds one channel of one station."""
 
     station: str
     name: str
@@ -169,7 +169,7 @@ def _lines(sources: Sequence[Source]) -> list[list[Source]]:
 
 
 def _labelled(name: str, own: SeriesState, rivals: Sequence[SeriesState]) -> str:
-    """Where several columns would have one name, the tags in which they differ come before it."""
+    """A column's name. If several would share it, the tags in which they differ come before it."""
     if len(rivals) == 1:
         return name
     shared = set.intersection(*(set(each.series.tags) for each in rivals))

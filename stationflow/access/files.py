@@ -28,7 +28,7 @@ from stationflow.store.series_state import RecentStats, SeriesState
 
 
 def frame_of(batches: Iterable[Batch], patterns: Sequence[str], tags: Mapping[str, str]) -> Frame:
-    """Where two batches hold one sample, the later wins."""
+    """The batches' samples as one frame. Where two batches hold one sample, the later wins."""
     parts: dict[Series, list[Batch]] = {}
     states: dict[Series, SeriesState] = {}
     for batch in (each for each in batches if each.profile and each.cells):

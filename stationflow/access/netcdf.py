@@ -37,7 +37,7 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class _Variable:
-    """One channel in one unit."""
+    """A netCDF variable, which holds one channel in one unit."""
 
     values: Any
     flags: Any

@@ -32,7 +32,7 @@ class Request:
     start: int = EARLIEST
     stop: int = LATEST
     step: int = 0
-    """With 0, the samples are read as they are."""
+    """The length of an interval, in nanoseconds. With 0, the samples are read as they are."""
     how: Statistic = "mean"
     flagged: Flagged = "drop"
     flags: Mapping[str, Sequence[Entry]] = field(default_factory=dict)

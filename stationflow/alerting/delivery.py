@@ -49,7 +49,7 @@ class News:
 
 @dataclass(frozen=True)
 class Parcel:
-    """One request or message."""
+    """A parcel is what goes to a receiver in one request or message."""
 
     items: Sequence[tuple[Item, str]]
     """The items that it delivers, each with the key of its page, or ""."""

@@ -222,7 +222,7 @@ class Incident:
     owed: tuple[str, ...] = ()
     """The receivers to which a notification of this incident could not be delivered yet."""
     pages: Mapping[str, str] = field(default_factory=dict)
-    """By receiver, the key of the page that it may have open for this check, until resolved."""
+    """The key of the page that each receiver may have open for this check, until it is resolved."""
     sent: tuple[Sent, ...] = ()
     actions: tuple[Action, ...] = ()
     saved: int = 0

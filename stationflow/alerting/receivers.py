@@ -28,7 +28,7 @@ _ESCAPES = (
 
 @dataclass(frozen=True)
 class Receiver:
-    """One URL, with the routes that lead to it."""
+    """A receiver is one URL, with the routes that lead to it."""
 
     id: str
     """A digest of the URL. Incidents record their notifications under it."""

@@ -32,7 +32,7 @@ def run(
     states: Sequence[str] = (),
     since: str | None = None,
 ) -> int:
-    """With `since`, it shows only the stations that have changed since then."""
+    """Prints the stations' states. With `since`, only those that have changed since then."""
     for state in (each for each in states if each not in LEVELS):
         raise UserError(f"there is no state {state}; {suggestion(state, [*LEVELS])}")
     influx = connections.existing_database(settings)

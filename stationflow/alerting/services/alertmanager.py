@@ -27,7 +27,7 @@ Labels = dict[str, str]
 
 @dataclass(frozen=True)
 class Alertmanager:
-    """One Alertmanager. The key of a page is the list of label sets that it has been sent."""
+    """A client of Alertmanager. A page's key is the list of label sets that have been sent."""
 
     url: str = field(repr=False)
     headers: dict[str, str] = field(repr=False)

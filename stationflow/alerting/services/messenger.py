@@ -34,7 +34,7 @@ _NOTHING_SENT = re.compile(r"(?i)\bno \w+ notification sent")
 
 @dataclass(frozen=True)
 class Messenger:
-    """One Apprise service."""
+    """A messenger sends to one service through Apprise."""
 
     scheme: str
     plugin: Any = field(repr=False)

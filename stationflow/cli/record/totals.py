@@ -53,7 +53,7 @@ def run(
 
 
 def _range(month: str | None, start: str | None, end: str | None, now: int) -> Period:
-    """Without any flag it is the last whole month."""
+    """The period of the report. Without any flag it is the last whole month."""
     if start or end:
         if month or not start:
             raise UserError("give either --month, or --start with or without --end")
