@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import date, timedelta
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -117,8 +117,7 @@ class Network:
         Where a station has a channel at several intervals, the finest is read, unless `tags` such
         as `{"interval": "1h"}` choose another.
         """
-        options: dict[str, Any] = {"every": every, "how": how, "flagged": flagged, "tags": tags}
-        return whole(self._frames(station, channels, start, end, **options))
+        return whole(self._frames(station, channels, start, end, every, how, flagged, tags))
 
     def pieces(
         self,
