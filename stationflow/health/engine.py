@@ -23,6 +23,8 @@ from stationflow.store.summaries import remove_outdated
 
 # The most values kept in memory, in total, for the series that expect no delivery soon.
 SPARE_CELLS_HELD = 4_000_000
+# An archive's values count this many times, since a backfill seldom returns to a series.
+_ARCHIVE_WEIGHT = 4
 FLAGS_EVERY_S = 10.0
 _IDLE_S = 900.0
 # A tracker without any sample takes as much memory as this many values.
@@ -194,7 +196,8 @@ class Engine:
             if tracker.memory.stale:
                 continue
             is_due = tracker.is_due_within(_IDLE_S)
-            spare_cells += 0 if is_due else _CELLS_OF_A_TRACKER + tracker.memory.samples.cells
+            weight = 0 if is_due else 1 if tracker.is_live else _ARCHIVE_WEIGHT
+            spare_cells += weight * (_CELLS_OF_A_TRACKER + tracker.memory.samples.cells)
             crowded_out = not is_due and spare_cells > SPARE_CELLS_HELD
             if crowded_out or now - tracker.touched_at > _IDLE_S:
                 del self._trackers[tracker.series]

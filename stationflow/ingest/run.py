@@ -4,12 +4,12 @@ import logging
 import os
 import sqlite3
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import repeat
+from itertools import chain, repeat, takewhile
 from pathlib import Path
 from threading import Event
 from typing import TypeVar
@@ -21,8 +21,9 @@ from stationflow.core.message import ReplacedError
 from stationflow.core.retry import Retry
 from stationflow.ingest.formats import companion_users, known_formats
 from stationflow.ingest.ledger.expiry import expire
-from stationflow.ingest.ledger.records import Outcome
+from stationflow.ingest.ledger.records import FileState, Outcome
 from stationflow.ingest.ledger.store import Ledger
+from stationflow.ingest.producer.listing import Listing
 from stationflow.ingest.producer.rounds import Destination, Producer
 from stationflow.ingest.reading.follower import Follower
 from stationflow.ingest.reading.renames import review_names
@@ -31,7 +32,7 @@ from stationflow.ingest.reading.settling import SettleTimes
 from stationflow.ingest.sender import Sender
 from stationflow.ingest.sources.remote.fetchers import Fetchers
 from stationflow.ingest.sources.remote.reports import Reporter
-from stationflow.ingest.sources.scan import Selection, oldest_first
+from stationflow.ingest.sources.scan import Selection
 from stationflow.ingest.sources.settings import WatchSettings
 from stationflow.ingest.sources.watcher import ScanIntervals, Watcher
 
@@ -72,7 +73,9 @@ class IngestJob:
 class LoadResult:
     """The files and sample count of one `load`."""
 
-    files: list[Outcome]
+    states: Counter[FileState]
+    refused: list[Outcome]
+    """The files that failed, and those of no known format that were named, not merely found."""
     samples_sent: int
     unreadable: int
     """The number of folders and links that could not be followed."""
@@ -154,24 +157,30 @@ def _load(
         unreadable.append(path)
         log.error("%s %s", path, cause)
 
-    sizes = oldest_first(
-        file for path in job.paths for file in _files_of(path, job.selection, report)
-    )
-    total, done = sum(sizes.values()), 0
-    with _running(job, Sender(""), SettleTimes(), give_up_s, stop) as (ledger, _, producer):
+    found = (file for path in job.paths for file in _files_of(path, job.selection, report))
+    with (
+        closing(Listing(found)) as listing,
+        _running(job, Sender(""), SettleTimes(), give_up_s, stop) as (ledger, _, producer),
+    ):
         producer.take_requests()
-        for path in sizes:
-            producer.add(path, at_start=True)
-        while producer.busy and not stop.is_set():
-            for path in sizes.keys() & producer.send_next_round(stop):
-                done, sizes[path] = done + sizes[path], 0
-            progress(min(done + producer.open_bytes, total), total)
-            if not producer.waiting:
-                producer.take_requests()
+        done = 0
+        for sizes in takewhile(lambda _: not stop.is_set(), listing.parts()):
+            for path in sizes:
+                producer.add(path, at_start=True)
+            while producer.busy and not stop.is_set():
+                done += sum(sizes.pop(path, 0) for path in producer.send_next_round(stop))
+                progress(min(done + producer.open_bytes, listing.bytes), listing.bytes)
+                if not producer.waiting:
+                    producer.take_requests()
         if not stop.is_set():
             deque(expire(job.ledger, job.paths, time.time(), job.forget_after_s), maxlen=0)
-        files = [*filter(None, map(ledger.outcome, sizes))]
-        return LoadResult(files, producer.samples_sent, len(unreadable), started)
+        result = LoadResult(Counter(), [], producer.samples_sent, len(unreadable), started)
+        for file in filter(None, map(ledger.outcome, chain.from_iterable(listing.parts()))):
+            result.states[file.state] += 1
+            is_unknown = file.state == "skipped" and file.reason and file.path in job.paths
+            if file.state == "failed" or is_unknown:
+                result.refused.append(file)
+        return result
 
 
 @contextmanager

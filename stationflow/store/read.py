@@ -144,7 +144,7 @@ def _of_samples(query: Query, start: int, stop: int) -> Select:
 
 
 def _ends_whole(table: ResultSeries) -> bool:
-    return None not in table.rows[-1]
+    return None not in table.last_row
 
 
 def _read_again(influx: InfluxClient, statement: Select) -> list[ResultSeries]:

@@ -1,8 +1,10 @@
 import json
 
+import numpy as np
 import pytest
 
 from stationflow.store.influx.results import StatementError, parse_results
+from stationflow.store.influx.select import to_batch
 
 
 def chunk(statement, station, rows, columns=("time", "v"), **more):
@@ -35,3 +37,19 @@ def test_an_answer_that_was_cut_is_not_taken_for_whole(body):
 def test_an_error_after_some_rows_is_an_error():
     with pytest.raises(StatementError, match="out of memory"):
         parse_results((chunk(0, "A", [[1, 1]]) + '{"error":"out of memory"}').encode(), 1)
+
+
+@pytest.mark.parametrize("last", [-1.5e-300, None, True, ']]"values":[[1'])
+def test_a_long_table_gives_the_same_columns_as_its_rows(last):
+    rows = [[2**62 + n, n / 7, None, None if n % 3 else 1e21] for n in range(500)]
+    tail = [[2**62 + 500, 0, last, 3]]
+    chunks = (chunk(0, "A", each, ("time", "a", "b", "c")) for each in (rows, rows + tail))
+    body = "".join(json.dumps(json.loads(each), separators=(",", ":")) for each in chunks)
+    ((table,),) = parse_results(body.encode(), 1)
+    assert isinstance(table.parts[0], bytes)
+    assert (table.rows, table.last_row) == (rows + rows + tail, tail[0])
+    batch = to_batch("m", table)
+    assert [*batch.fields] == (["a", "c"] if last is None else ["a", "b", "c"])
+    columns = [batch.fields.get(name, np.full(len(batch), None)).tolist() for name in "abc"]
+    found = zip(batch.times.tolist(), *columns, strict=True)
+    assert [[each if each == each else None for each in row] for row in found] == table.rows

@@ -3,7 +3,6 @@
 import os
 import sys
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
@@ -102,6 +101,7 @@ def load(settings: Settings, places: Sequence[str | Path], *, use_kafka: bool) -
     # A link to a file keeps its own name, which may be what dates it.
     real = [str(p.resolve() if p.is_dir() else p.parent.resolve() / p.name) for p in paths]
     stop, started = stop_on_signals(), time.monotonic()
+    keep_heap_trimmed()
     target = destination(settings, use_kafka)
     downloads = [_download(settings, url, stop) for url in urls]
     for each in downloads:
@@ -117,22 +117,15 @@ def load(settings: Settings, places: Sequence[str | Path], *, use_kafka: bool) -
     if stop.is_set():
         return _INTERRUPTED
     _remove_delivered(settings.home, downloads)
-    states = Counter(file.state for file in loaded.files if file.state != "sidecar")
+    states = {state: count for state, count in loaded.states.items() if state != "sidecar"}
     counts = ", ".join(f"{count:,} {state}" for state, count in states.items()) or "none found"
     news = f"{loaded.samples_sent:,} values sent to {job.destination.name}"
     print(f"files: {counts}; {news} in {time.monotonic() - started:.1f} s")
-    # A file of no known format counts as refused if it was named, but not if it merely lies in a
-    # folder.
-    refused = [
-        file
-        for file in loaded.files
-        if file.state == "failed" or (file.state == "skipped" and file.reason and file.path in real)
-    ]
-    for file in refused:
+    for file in loaded.refused:
         if file.updated < loaded.started:
             print(printable(f"{file.path}: {file.reason}"), file=sys.stderr)
     unfetched = any(each.problems for each in downloads)
-    return int(bool(refused or unfetched or loaded.unreadable or job.destination.refusals))
+    return int(bool(loaded.refused or unfetched or loaded.unreadable or job.destination.refusals))
 
 
 def _download(settings: Settings, url: str, stop: Event) -> Download:

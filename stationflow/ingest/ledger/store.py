@@ -30,7 +30,7 @@ FILE_NAME = "ledger.sqlite"
 
 _LOCK_WAIT_S = 60.0
 _LOOKALIKES = 8
-_CACHE_KB = 16_000
+_CACHE_KB = 4_000
 # A request stays noted until its file is read, so that no state saved meanwhile can cancel it.
 _NEW, _TAKEN = 1, 2
 STATE_COLUMNS = "iif(refusal = '', state, 'failed'), iif(refusal = '', reason, refusal)"

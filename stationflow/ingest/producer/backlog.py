@@ -2,9 +2,8 @@
 
 import os
 import re
-from collections import OrderedDict
-from functools import lru_cache
-from typing import Literal
+from collections import OrderedDict, deque
+from typing import Literal, NamedTuple
 
 from stationflow.ingest.formats.common.path_names import table_of
 
@@ -14,10 +13,23 @@ _SMALL_BYTES = 64 << 10
 _DIGITS = re.compile(r"\d+(?=[^/]*$)")
 
 
-@lru_cache(maxsize=16384)
 def _family(path: str) -> str:
     """What one instrument's files have in common: their folder, and their name less its digits."""
     return _DIGITS.sub("", path)
+
+
+def instrument_of(path: str) -> str:
+    """A file's folder and table. Unlike `_family`, it keeps a logger's number."""
+    folder, name = os.path.split(path)
+    return f"{folder}/{table_of(name)}"
+
+
+class _Lane(NamedTuple):
+    """The waiting files of one instrument. They share this object, so that each takes few bytes."""
+
+    kind: Kind
+    key: tuple[str, bool]
+    paths: deque[str]
 
 
 class Backlog:
@@ -29,12 +41,12 @@ class Backlog:
         A round then touches few series, and health measures each of them few times.
         """
         self._takes_turns = takes_turns
-        self._lanes: dict[Kind, OrderedDict[tuple[str, bool], OrderedDict[str, None]]] = {
+        self._lanes: dict[Kind, OrderedDict[tuple[str, bool], _Lane]] = {
             "live": OrderedDict(),
             "small": OrderedDict(),
             "large": OrderedDict(),
         }
-        self._waiting: dict[str, tuple[Kind, tuple[str, bool]]] = {}
+        self._waiting: dict[str, _Lane] = {}
         self._current: set[str] = set()
 
     def __len__(self) -> int:
@@ -54,19 +66,17 @@ class Backlog:
         if unread_bytes <= _SMALL_BYTES:
             kind = "live" if begun or (family in self._current and not at_start) else "small"
         if kind != "large" and not self._takes_turns:
-            folder, name = os.path.split(path)
-            family = f"{folder}/{table_of(name)}"
-        place = kind, (family, at_start)
+            family = instrument_of(path)
+        key, lanes = (family, at_start), self._lanes[kind]
         if path in self._waiting:
-            if at_start or self._waiting[path] == place:
+            if at_start or self._waiting[path] is lanes.get(key):
                 return
             self._remove(path)
-        lanes = self._lanes[kind]
-        if place[1] not in lanes:
-            lanes[place[1]] = OrderedDict()
-            lanes.move_to_end(place[1], last=at_start or kind == "live")
-        lanes[place[1]][path] = None
-        self._waiting[path] = place
+        if key not in lanes:
+            lanes[key] = _Lane(kind, key, deque())
+            lanes.move_to_end(key, last=at_start or kind == "live")
+        lanes[key].paths.append(path)
+        self._waiting[path] = lanes[key]
 
     def pop(self, kind: Kind) -> str | None:
         lanes = self._lanes[kind]
@@ -75,7 +85,7 @@ class Backlog:
         key = next(iter(lanes))
         if self._takes_turns or kind == "large":
             lanes.move_to_end(key)
-        path = next(iter(lanes[key]))
+        path = lanes[key].paths[0]
         self._remove(path)
         return path
 
@@ -87,8 +97,7 @@ class Backlog:
         (self._current.add if current else self._current.discard)(_family(path))
 
     def _remove(self, path: str) -> None:
-        kind, key = self._waiting.pop(path)
-        lane = self._lanes[kind][key]
-        del lane[path]
-        if not lane:
+        kind, key, paths = self._waiting.pop(path)
+        paths.remove(path)
+        if not paths:
             del self._lanes[kind][key]

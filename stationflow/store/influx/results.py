@@ -3,13 +3,19 @@
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 from stationflow.core.batch import Batch
 from stationflow.core.errors import SetupError
 
 _BLANKS = re.compile(r"\s*")
+# A quote within a string is escaped, so these bytes can only start a table.
+_TABLE = b'"values":[['
+_LONG_BYTES = 4096
+
+Rows = list[list[Any]]
 
 
 @dataclass(frozen=True)
@@ -19,7 +25,18 @@ class ResultSeries:
     name: str
     tags: Mapping[str, str]
     columns: Sequence[str]
-    rows: list[list[Any]]
+    parts: list[Rows | bytes]
+    """The rows of each chunk. A long table of numbers stays JSON text, such as `1,2],[3,null`,
+    since numpy reads that several times faster than Python makes its rows."""
+
+    @cached_property
+    def rows(self) -> Rows:
+        return [row for part in self.parts for row in _parsed(part)]
+
+    @property
+    def last_row(self) -> list[Any]:
+        last = self.parts[-1]
+        return _parsed(last.rpartition(b"[")[2] if isinstance(last, bytes) else last)[-1]
 
 
 Tagged = TypeVar("Tagged", ResultSeries, Batch)
@@ -52,16 +69,17 @@ def parse_results(body: bytes, statements: int) -> list[list[ResultSeries]]:
     """Each statement's series. Raises `StatementError`, or `ValueError` if the answer was cut."""
     results: list[list[ResultSeries]] = [[] for _ in range(statements)]
     partial = False
+    body, long_tables = _without_long_tables(body)
     for chunk in _objects(body.decode(errors="replace")):
         for result in chunk.get("results", [chunk]):
             if cause := result.get("error"):
                 raise StatementError(cause)
             partial = result.get("partial", False)
             for part in result.get("series") or ():
-                table = ResultSeries(
-                    part.get("name", ""), part.get("tags") or {}, part["columns"], []
-                )
-                table.rows.extend(part.get("values") or ())
+                values = part.get("values")
+                own = [long_tables[values] if isinstance(values, int) else values]
+                name, tags = part.get("name", ""), part.get("tags") or {}
+                table = ResultSeries(name, tags, part["columns"], [*filter(None, own)])
                 results[result.get("statement_id", 0)].append(table)
     if partial:
         raise ValueError("the last chunk announces another")
@@ -76,17 +94,35 @@ def join_series(parts: Sequence[ResultSeries]) -> list[ResultSeries]:
         if (table := joined.setdefault(key, part)) is part:
             continue
         if table.columns == part.columns:
-            table.rows.extend(part.rows)
+            joined[key] = replace(table, parts=table.parts + part.parts)
         else:  # A field was added between two queries.
             columns = list(dict.fromkeys([*table.columns, *part.columns]))
             rows = [*_rows_under(columns, table), *_rows_under(columns, part)]
-            joined[key] = ResultSeries(table.name, table.tags, columns, rows)
+            joined[key] = ResultSeries(table.name, table.tags, columns, [rows])
     return [joined[key] for key in sorted(joined)]
 
 
 def _rows_under(columns: Sequence[str], table: ResultSeries) -> Iterator[list[Any]]:
     for row in table.rows:
         yield [*map(dict(zip(table.columns, row, strict=True)).get, columns)]
+
+
+def _parsed(part: Rows | bytes) -> Rows:
+    return json.loads(b"[[%b]]" % part) if isinstance(part, bytes) else part
+
+
+def _without_long_tables(body: bytes) -> tuple[bytes, list[bytes]]:
+    """Cuts out each long table that has no text and no boolean. Its number takes its place."""
+    rest, *pieces = body.split(_TABLE)
+    kept, tables = [rest], list[bytes]()
+    for piece in pieces:
+        table, end, rest = piece.partition(b"]]")
+        if end and len(table) > _LONG_BYTES and not any(each in table for each in b'"tf'):
+            kept += b'"values":%d' % len(tables), rest
+            tables.append(table)
+        else:
+            kept += _TABLE, piece
+    return b"".join(kept), tables
 
 
 def _objects(text: str) -> Iterator[dict[str, Any]]:

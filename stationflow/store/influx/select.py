@@ -7,10 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from stationflow.core.batch import EARLIEST, LATEST, SECOND, Batch, Span
+from stationflow.core.batch import EARLIEST, LATEST, SECOND, Batch, Column, Span, concatenate
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.influxql import last_revisions, name, where
-from stationflow.store.influx.results import FileLimitError, ResultSeries, join_series
+from stationflow.store.influx.results import FileLimitError, ResultSeries, Rows, join_series
 from stationflow.store.influx.server import Server
 
 _T = TypeVar("_T")
@@ -101,13 +101,36 @@ def read_spans(influx: InfluxClient, spans: Sequence[Span]) -> list[Batch]:
 
 
 def to_batch(measurement: str, table: ResultSeries) -> Batch:
-    times, *columns = ([*map(itemgetter(at), table.rows)] for at in range(len(table.columns)))
-    fields = {}
-    for field, values in zip(table.columns[1:], columns, strict=True):
+    """A table's records. A field without any value has no column."""
+    parts = []
+    for part in table.parts:
+        width = len(table.columns)
+        times, *columns = (
+            _number_columns(part, width) if isinstance(part, bytes) else _any_columns(part, width)
+        )
+        fields = {name: e for name, e in zip(table.columns[1:], columns, strict=True) if len(e)}
+        parts.append(Batch(measurement, table.tags, times, fields))
+    if not parts:
+        return Batch(measurement, table.tags, np.empty(0, np.int64), {})
+    whole = concatenate(parts)
+    return whole.with_fields({n: whole.fields[n] for n in table.columns if n in whole.fields})
+
+
+def _number_columns(text: bytes, width: int) -> list[Column]:
+    lines = text.replace(b"null", b"nan").split(b"],[")
+    layout = [("time", np.int64), ("values", np.float64, (width - 1,))]
+    records = np.loadtxt(lines, layout, comments=None, delimiter=",", ndmin=1)
+    columns = np.ascontiguousarray(records["values"].T)
+    return [records["time"].copy(), *(e[:0] if np.isnan(e).all() else e for e in columns)]
+
+
+def _any_columns(rows: Rows, width: int) -> list[Column]:
+    columns: list[Column] = [np.array([row[0] for row in rows], np.int64)]
+    for values in ([*map(itemgetter(at), rows)] for at in range(1, width)):
         first = next((value for value in values if value is not None), None)
-        if first is not None:
-            fields[field] = np.array(values, object if isinstance(first, str) else np.float64)
-    return Batch(measurement, table.tags, np.array(times, np.int64), fields)
+        kind = object if isinstance(first, str) else np.float64
+        columns.append(np.array([] if first is None else values, kind))
+    return columns
 
 
 def aggregated_field(column: str, server: Server) -> str:

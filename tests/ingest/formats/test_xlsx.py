@@ -55,7 +55,7 @@ def test_a_bad_row_is_reported_by_its_sheet_and_row(tmp_path):
 
 def test_a_workbook_that_is_a_document_is_skipped(recorder, folder):
     (folder / "notes.xlsx").write_bytes(workbook({"Notes": NOTES}))
-    (record,) = recorder.load(folder).files
+    (record,) = recorder.load(folder / "notes.xlsx").refused
     assert record.state == "skipped"
     assert "hold no table" in record.reason
 

@@ -45,7 +45,8 @@ def test_every_format_is_read_from_a_bundle(kind, recorder, folder):
         )
         members |= {f"{number}/{name}": data for name, data in sample.companions.items()}
     (path := folder / f"all.{kind}").write_bytes(bundle(kind, members))
-    (record,) = recorder.load(folder).files
+    assert recorder.load(folder).states == {"done": 1}
+    record = recorder.files()[path.name]
     truth = points(batch for sample in made for batch in sample.truth)
     assert (record.state, record.reason) == ("done", "")
     assert truth.items() <= recorder.stored.items()
@@ -88,10 +89,10 @@ def test_a_cut_or_damaged_bundle_stores_nothing_wrong_and_is_never_done(kind, re
         spoilt += [data[:at] + b"\xff\0" + data[at + 2 :] for at in (500, len(data) // 2)]
     for each in spoilt:
         path.write_bytes(each)
-        assert [file.state for file in recorder.load(folder).files] == ["failed"]
+        assert recorder.load(folder).states == {"failed": 1}
         assert recorder.stored.items() <= truth.items()
     path.write_bytes(data)
-    assert [file.state for file in recorder.load(folder).files] == ["done"]
+    assert recorder.load(folder).states == {"done": 1}
     assert len(recorder.stored) == 1200
 
 
@@ -118,7 +119,7 @@ def test_past_a_limit_it_is_refused_in_little_memory(name, recorder, folder, mon
     recorder.load(folder)
     (folder / name).write_bytes(make())
     tracemalloc.start()
-    (record,) = recorder.load(folder).files
+    (record,) = recorder.load(folder).refused
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (record.state, recorder.stored) == ("failed", {})

@@ -82,7 +82,7 @@ def test_many_small_files_share_a_few_workers(recorder, folder, monkeypatch):
     monkeypatch.setattr(isolation, "_start", lambda: started.append(1) or start())
     for number in range(20):
         samples.make("netcdf", f"S{number:02}", values=60).write(folder)
-    assert {each.state for each in recorder.load(folder).files} == {"done"}
+    assert recorder.load(folder).states.keys() == {"done"}
     assert len(started) <= 2 * isolation.MAX_BUSY_WORKERS
 
 
@@ -112,7 +112,7 @@ def test_a_file_that_was_skipped_is_read_once_its_format_is_known(recorder, fold
     with monkeypatch.context() as patch:
         patch.delitem(known_formats(), "tob3")
         patch.setattr(file_states, "settled_signature", lambda status, _: signature(status))
-        assert {each.state for each in recorder.load(folder).files} == {"skipped"}
+        assert recorder.load(folder).states.keys() == {"skipped"}
     recorder.load(folder)
     assert points(sample.truth + member.truth).items() <= recorder.stored.items()
 
