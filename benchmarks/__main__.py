@@ -53,6 +53,7 @@ PARTS = {
     "year-report": lambda o: record.year_report(o.stations),
     "pruning": lambda o: record.pruning(next(iter(o.influxd), None)),
     "reading": lambda o: reading.measure(o.values * 5 // 4, o.repeats),
+    "reading-memory": lambda o: reading.memory(o.values * 5 // 4),
     "removals": lambda o: removals.scattered(),
     "snapshots": lambda o: removals.snapshots(),
     "start-up": lambda o: footprint.start_up(),

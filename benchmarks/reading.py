@@ -21,26 +21,24 @@ from tests.site import Site
 from tests.support import ns
 
 _START = ns("2023-01-01")
+_EXPORT = "export", "--station=S", "--start=2023-01-01"
 _PIECES = "import sys, stationflow; [0 for _ in stationflow.connect().pieces('S', end=sys.argv[1])]"
 
 
 def measure(values: int, repeats: int) -> Iterator[Figure]:
-    """One station of four channels at 1 Hz. Memory is compared between a tenth of it and all."""
-    times = _START + np.arange(values // 4) * SECOND
-    ends = stamp(int(times[len(times) // 10])), stamp(int(times[-1]) + 1)
+    """One station of four channels at 1 Hz."""
     year = np.arange(_START, _START + 365 * DAY, MINUTE)
     with fresh_site() as site:
-        store(site, *([table("S", each)] for each in np.array_split(times, len(times) // 50_000)))
+        rows, end = values // 4, _fill(site, values)[1]
         store(site, *([table("YEAR", each)] for each in np.array_split(year, 12)))
         (port,) = free_ports(0)
         site.start("web", web_listen=f"127.0.0.1:{port}").says("http://")
         network = stationflow.connect(site.influx.settings.url, site.name, home=site.home)
         hapi = f"http://127.0.0.1:{port}/hapi/data?dataset=S/logger/format-csv&start=2023&stop=2030"
-        export = "export", "--station=S", "--start=2023-01-01"
         ways: dict[str, Callable[[], object]] = {
-            "Python": lambda: require(len(network.read("S")), len(times), "the number of rows"),
+            "Python": lambda: require(len(network.read("S")), rows, "the number of rows"),
             **{
-                f"`export` to {name}": lambda name=name: site.run(*export, f"--end={ends[1]}", name)
+                f"`export` to {name}": lambda name=name: site.run(*_EXPORT, f"--end={end}", name)
                 for name in ("x.csv", "x.parquet", "x.nc")
             },
             **{
@@ -54,10 +52,18 @@ def measure(values: int, repeats: int) -> Iterator[Figure]:
             yield Figure(
                 f"{name} / that", f"{median(timed(way) for _ in range(repeats)) / own:.2f}"
             )
+        seconds = timed(lambda: require(len(network.read("YEAR", every="1h")), 8760, "the hours"))
+        yield Figure("a year of hourly means of minute values", f"{seconds:.2f} s")
+
+
+def memory(values: int) -> Iterator[Figure]:
+    """The peak of streaming ten times these many samples, against that of streaming them once."""
+    with fresh_site() as site:
+        ends = _fill(site, 10 * values)
         commands = {
             "`pieces`": lambda end: [sys.executable, "-c", _PIECES, end],
             "`export` to CSV": lambda end: [
-                *(sys.executable, "-m", "stationflow", *export, f"--end={end}", "x.csv")
+                *(sys.executable, "-m", "stationflow", *_EXPORT, f"--end={end}", "x.csv")
             ],
         }
         for name, command in commands.items():
@@ -65,8 +71,14 @@ def measure(values: int, repeats: int) -> Iterator[Figure]:
             yield Figure(
                 f"memory of {name}, ten times / once", f"{large / small:.2f}, {large / 1e6:.0f} MB"
             )
-        seconds = timed(lambda: require(len(network.read("YEAR", every="1h")), 8760, "the hours"))
-        yield Figure("a year of hourly means of minute values", f"{seconds:.2f} s")
+
+
+def _fill(site: Site, values: int) -> tuple[str, str]:
+    """Stores the samples. Returns the times at which a tenth of them and all of them end."""
+    times = _START + np.arange(values // 4) * SECOND
+    for part in np.array_split(times, max(len(times) // 2_500_000, 1)):
+        store(site, *([table("S", each)] for each in np.array_split(part, len(part) // 50_000)))
+    return stamp(int(times[len(times) // 10])), stamp(int(times[-1]) + 1)
 
 
 def _own_answer(site: Site) -> None:

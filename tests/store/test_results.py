@@ -41,8 +41,8 @@ def test_an_error_after_some_rows_is_an_error():
 
 @pytest.mark.parametrize("last", [-1.5e-300, None, True, ']]"values":[[1'])
 def test_a_long_table_gives_the_same_columns_as_its_rows(last):
-    rows = [[2**62 + n, n / 7, None, None if n % 3 else 1e21] for n in range(500)]
-    tail = [[2**62 + 500, 0, last, 3]]
+    rows = [[2**62 + n, n / 7, None, None if n % 3 else 1e21] for n in range(900)]
+    tail = [[2**62 + 900, 0, last, 3]]
     chunks = (chunk(0, "A", each, ("time", "a", "b", "c")) for each in (rows, rows + tail))
     body = "".join(json.dumps(json.loads(each), separators=(",", ":")) for each in chunks)
     ((table,),) = parse_results(body.encode(), 1)

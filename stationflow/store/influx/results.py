@@ -13,7 +13,7 @@ from stationflow.core.errors import SetupError
 _BLANKS = re.compile(r"\s*")
 # A quote within a string is escaped, so these bytes can only start a table.
 _TABLE = b'"values":[['
-_LONG_BYTES = 4096
+_LONG_BYTES = 16_000
 
 Rows = list[list[Any]]
 
@@ -27,7 +27,7 @@ class ResultSeries:
     columns: Sequence[str]
     parts: list[Rows | bytes]
     """The rows of each chunk. A long table of numbers stays JSON text, such as `1,2],[3,null`,
-    since numpy reads that several times faster than Python makes its rows."""
+    since polars reads that several times faster than Python makes its rows."""
 
     @cached_property
     def rows(self) -> Rows:

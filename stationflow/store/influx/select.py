@@ -6,6 +6,7 @@ from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
+import polars as pl
 
 from stationflow.core.batch import EARLIEST, LATEST, SECOND, Batch, Column, Span, concatenate
 from stationflow.store.influx.client import InfluxClient
@@ -117,11 +118,13 @@ def to_batch(measurement: str, table: ResultSeries) -> Batch:
 
 
 def _number_columns(text: bytes, width: int) -> list[Column]:
-    lines = text.replace(b"null", b"nan").split(b"],[")
-    layout = [("time", np.int64), ("values", np.float64, (width - 1,))]
-    records = np.loadtxt(lines, layout, comments=None, delimiter=",", ndmin=1)
-    columns = np.ascontiguousarray(records["values"].T)
-    return [records["time"].copy(), *(e[:0] if np.isnan(e).all() else e for e in columns)]
+    schema = {str(at): pl.Float64 if at else pl.Int64 for at in range(width)}
+    lines = text.replace(b"],[", b"\n")
+    frame = pl.read_csv(lines, has_header=False, schema=schema, null_values="null")
+    return [
+        e.clear().to_numpy() if e.null_count() == len(e) else e.to_numpy(writable=True)
+        for e in frame
+    ]
 
 
 def _any_columns(rows: Rows, width: int) -> list[Column]:

@@ -10,17 +10,18 @@ _MICROSECOND = 1000
 
 def counted_times(counts: Column, step: int, start: int) -> Times:
     """`start + counts * step` in nanoseconds. A fraction of a step is rounded to a microsecond."""
-    usable = (counts >= np.float64((EARLIEST - start) / step)) & (
-        counts < np.float64((LATEST - start) / step)
-    )
-    if not (are_usable := usable.all()):
+    first, stop = np.float64((EARLIEST - start) / step), np.float64((LATEST - start) / step)
+    if not (are_usable := len(counts) and counts.min() >= first and counts.max() < stop):
+        usable = (counts >= first) & (counts < stop)
         counts = np.where(usable, counts, 0)
     # A start in the year 1 is too early for 64 bits of nanoseconds, so it is added in steps.
     steps, rest = divmod(start, step)
     if abs(steps) >= 2**62:
         return np.full(len(counts), NO_TIME)
     whole = counts.astype(np.int64)
-    times: Times = (whole + steps) * step + rest
+    times: Times = whole + steps
+    times *= step
+    times += rest
     if counts.dtype.kind == "f" and (whole != counts).any():
         quantum = min(step, _MICROSECOND)
         parts = np.rint((counts.astype(np.float64) - whole) * (step // quantum)).astype(np.int64)
