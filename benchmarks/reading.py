@@ -46,12 +46,15 @@ def measure(values: int, repeats: int) -> Iterator[Figure]:
                 for form in ("csv", "binary", "json")
             },
         }
-        own = median(timed(lambda: _own_answer(site)) for _ in range(max(repeats, 3)))
+        # Each way is timed right after InfluxDB's answer, since the machine's speed drifts.
+        pairs = {
+            name: [(timed(lambda: _own_answer(site)), timed(way)) for _ in range(repeats)]
+            for name, way in ways.items()
+        }
+        own = median(own for runs in pairs.values() for own, _ in runs)
         yield Figure(f"InfluxDB's chunked answer of {values:,} samples", f"{own:.1f} s")
-        for name, way in ways.items():
-            yield Figure(
-                f"{name} / that", f"{median(timed(way) for _ in range(repeats)) / own:.2f}"
-            )
+        for name, runs in pairs.items():
+            yield Figure(f"{name} / that", f"{median(ours / own for own, ours in runs):.2f}")
         seconds = timed(lambda: require(len(network.read("YEAR", every="1h")), 8760, "the hours"))
         yield Figure("a year of hourly means of minute values", f"{seconds:.2f} s")
 
