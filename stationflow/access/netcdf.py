@@ -96,7 +96,10 @@ def _describe(file: Any, places: Mapping[str, Place], request: Request, origin: 
     axis = ("station",) if len(places) > 1 else ()
     for name, size in {"time": None, **dict.fromkeys(axis, len(places))}.items():
         file.createDimension(name, size)
-    times = file.createVariable("time", "f8", ("time",), chunksizes=(_CHUNK,), zlib=True)
+    times = file.createVariable(
+        "time", "f8", ("time",), chunksizes=(_CHUNK,), zlib=True, complevel=1
+    )
+    times.set_var_chunk_cache(size=1 << 20)
     # A double holds whole microseconds exactly for 285 years, and CF 1.8 has no 64-bit integer.
     units = f"microseconds since {stamp(origin)[:10]} 00:00:00"
     times.setncatts({"standard_name": "time", "units": units, "axis": "T", "calendar": "standard"})

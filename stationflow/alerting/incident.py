@@ -42,7 +42,8 @@ class Action:
     by: str = ""
     note: str = ""
     until: int = 0
-    """The end of a mute. `unmute` stores a mute that ends at once, in place of the earlier one."""
+    """The end of a mute. `unmute` stores a mute that ends at once, in place of the earlier one.
+    An acknowledgement with an end withdraws the earlier one."""
     checks: tuple[str, ...] = ()
     """The checks that it covers. A mute without any covers all."""
     start: int | None = None
@@ -54,7 +55,8 @@ class Action:
 
     @property
     def name(self) -> str:
-        return "unmute" if self.kind == "mute" and self.until <= self.at else self.kind
+        is_ended = self.until <= self.at if self.kind == "mute" else self.until > 0
+        return f"un{self.kind}" if is_ended else self.kind
 
     @property
     def id(self) -> str:
@@ -79,7 +81,7 @@ class Action:
         return " on ".join(", ".join(each) for each in (self.checks, self.channels) if each)
 
     def ended(self, by: str, now: int) -> "Action":
-        """The mute that takes this one's place, to end it now."""
+        """The action that takes this one's place, to end it now."""
         return replace(self, at=now, by=by, note="", until=now)
 
     def period(self, now: int) -> Period | None:
@@ -314,7 +316,8 @@ def acknowledgement(incidents: Sequence[Incident], actions: Iterable[Action]) ->
             action.concerns(each) and each.returned <= action.at + _ACK_AHEAD for each in still_open
         )
     ]
-    if (ack := max(acks, key=lambda action: action.at, default=None)) is None:
+    ack = max(acks, key=lambda action: action.at, default=None)
+    if ack is None or ack.name == "unack":
         return None
     is_news = (
         each.escalated > ack.at or (each.start > ack.at and not ack.concerns(each))

@@ -53,10 +53,13 @@ class Overview:
 
     def mutes_of(self, station: str) -> list[Action]:
         """The station's mutes that are in force. The one that ends last is first."""
-        groups = self.groups.get(station, ())
-        own = (each for each in self.mutes if each.takes_station(station, groups))
-        in_force = (each for each in own if each.ends(self.now) > self.now)
+        in_force = (each for each in self.planned_for(station) if each.ends(self.now) > self.now)
         return sorted(in_force, key=lambda each: -each.ends(self.now))
+
+    def planned_for(self, station: str) -> list[Action]:
+        """The station's mutes that are in force or still to come."""
+        groups = self.groups.get(station, ())
+        return [each for each in self.mutes if each.takes_station(station, groups)]
 
     @cached_property
     def mutes(self) -> list[Action]:

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from contextlib import closing
 
 from stationflow.alerting import store
-from stationflow.alerting.incident import PIPELINE, Action, Incident, stamp
+from stationflow.alerting.incident import PIPELINE, Incident, stamp
 from stationflow.alerting.overview import read_overview
 from stationflow.alerting.tracking import up_to_date
 from stationflow.cli import connections
 from stationflow.cli.record.log import author
-from stationflow.cli.record.mutes import LONGEST_NOTE
 from stationflow.cli.terminal import output
 from stationflow.core.batch import SECOND
 from stationflow.core.errors import UserError
@@ -18,7 +17,8 @@ from stationflow.core.names import printable, suggestion
 from stationflow.core.times import parse_time_or_age
 from stationflow.core.wording import duration
 from stationflow.health.verdicts.status import StatusReader
-from stationflow.record.entries import checked, known_stations
+from stationflow.record.actions import failing_checks, write_ack
+from stationflow.record.entries import known_stations
 from stationflow.settings.model import Settings
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.influx.write import Writer
@@ -64,19 +64,10 @@ def print_incidents(found: Sequence[Incident], style: output.Style, now: int, if
 def acknowledge(settings: Settings, station: str, note: str, by: str | None) -> None:
     influx = connections.existing_database(settings)
     network = StatusReader(influx, settings.policy()).read()
-    failures = [f for each in network.verdicts if each.station == station for f in each.failures]
-    if station == PIPELINE:
-        failures += network.failures
-    recorded = read_overview(influx, network.now).open_incidents(station)
-    names = [*(each.check for each in recorded), *(each.check for each in failures)]
-    if not (checks := tuple(dict.fromkeys(names))):
+    if not (checks := failing_checks(network, read_overview(influx, network.now), station)):
         _require_station(influx, settings, station)
-        raise UserError(f"{station} has no open incident; to silence it in advance, use `mute`")
-    text = checked("--note", note, LONGEST_NOTE)
     with closing(Writer(influx)) as writer:
-        store.save_action(
-            writer, Action("ack", station, time.time_ns(), author(by), text, 0, checks)
-        )
+        write_ack(writer, station, checks, note, author(by), time.time_ns())
     promise = "no reminders until it recovers or another check fails"
     print(printable(f"acknowledged {', '.join(checks)} at {station}: {promise}"))
 

@@ -32,7 +32,7 @@ _HOST_ONLY: dict[str, Any] = {
     "sources": True,
     "stations_file": True,  # Its stations are carried over as `[stations]`.
     "watch": {"folders", "name"},
-    "web": {"listen", "hosts"},
+    "web": {"listen", "hosts", "users_file"},
 }
 _CARRIED_OVER = {
     "kafka": {"topic_prefix", "group", "partitions", "session_timeout_s", "encoding"},

@@ -10,9 +10,9 @@ def query_string(query: Mapping[str, object]) -> str:
     return f"?{text}" if text else ""
 
 
-def station_path(station: str, **query: object) -> str:
-    """The path of a station's page, relative to the root."""
+def station_path(station: str, route: str = "station", /, **query: object) -> str:
+    """The path of a station's page, or of another of its routes, relative to the root."""
     # Browsers and proxies remove such segments from a path.
     if {"", ".", ".."} & set(station.split("/")):
-        return f"station/{query_string({'name': station, **query})}"
-    return f"station/{quote(station, safe='')}{query_string(query)}"
+        return f"{route}/{query_string({'name': station, **query})}"
+    return f"{route}/{quote(station, safe='')}{query_string(query)}"

@@ -20,6 +20,12 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
+def inert(text: str) -> str:
+    """Escapes text for a CSV cell, so that no spreadsheet runs it as a formula."""
+    text = printable(text)
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
+
+
 def legal_text(text: str) -> str:
     """`text` as a tag value: what cannot be stored is percent-encoded."""
     return _UNSTORABLE.sub(lambda found: f"%{ord(found[0]):02X}", text)[:MAX_NAME_CHARACTERS]

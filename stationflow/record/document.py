@@ -19,6 +19,15 @@ _LONGEST_WITH_DATES = 62
 
 
 def render(report: Report) -> str:
+    return _filled("report.html", report)
+
+
+def render_body(report: Report) -> str:
+    """The report as a part of another page, which needs `report.css`."""
+    return _filled("report_body.html", report)
+
+
+def _filled(template: str, report: Report) -> str:
     templates = Environment(
         loader=PackageLoader("stationflow.record"),
         autoescape=True,
@@ -39,7 +48,7 @@ def render(report: Report) -> str:
         report.incidents, key=lambda e: e.period(report.made)[0] - e.period(report.made)[1]
     )
     shown = {id(each) for each in longest[:MOST_INCIDENTS]}
-    return templates.get_template("report.html").render(
+    return templates.get_template(template).render(
         report=report,
         title=title_of(dates[0], dates[-1]),
         dates=dates,

@@ -57,18 +57,20 @@ def read_log(
 
 
 def undo(writer: Writer, identity: str, by: str, now: int) -> LogItem:
-    """Takes back a note or a flag, or ends a mute. Returns what it was."""
+    """Takes back a note, a flag or a station's last acknowledgement, or ends a mute.
+
+    Returns what it was."""
     for entry in read_entries(writer.influx):
         if entry.id == identity:
             save_entry(writer, replace(entry, undone_by=by))
             return item_of_entry(entry)
     for action in incidents.latest_actions(writer.influx):
-        if action.id == identity and action.kind == "mute" and action.until > now:
+        if action.id == identity and (action.name == "ack" or action.until > now):
             incidents.save_action(writer, action.ended(by, now))
-            return _of_action(action, action.target, action.until)
+            return _of_action(action, action.target, action.until or action.at)
     raise UserError(
-        f"no note, flag or lasting mute has the id {identity}; `stationflow log` lists them. "
-        "A calibration is changed in the settings"
+        f"no note, flag, acknowledgement or lasting mute has the id {identity}; "
+        "`stationflow log` lists them. A calibration is changed in the settings"
     )
 
 
@@ -117,6 +119,7 @@ def _of_actions(
 ) -> Iterator[LogItem]:
     """`actions` are in order. A later mute of the same pattern and plan ends the one before."""
     replaced_at: dict[tuple[str, str], int] = {}
+    withdrawn: set[str] = set()
     for action in reversed(actions):
         end = action.at
         if action.kind == "mute":
@@ -126,6 +129,9 @@ def _of_actions(
             if not is_own or end <= (action.start or action.at):
                 continue
         elif station not in (None, action.target):
+            continue
+        elif action.name == "unack" or action.target in withdrawn:
+            withdrawn ^= {action.target}
             continue
         yield _of_action(action, station or action.target, end)
 

@@ -149,6 +149,18 @@ def _joined(state: SeriesState, name: str, parts: Sequence[Kept], start: int, en
     )
 
 
+def gaps_among(samples: Batch, state: SeriesState, field: str, start: int, end: int) -> list[Gap]:
+    """The gaps of any numeric field, from all its samples between two times."""
+    found: dict[str, _Found] = defaultdict(_Found)
+    for part, profile in _by_rate(samples, state):
+        timing = fields_with_role(part, profile, "interval")
+        own = part.with_fields({n: e for n, e in part.fields.items() if n in (field, *timing)})
+        channel = replace(profile.channel(field), role="signal")
+        profile = replace(profile, channels={**profile.channels, field: channel})
+        _add_samples(found, own, profile, window_length(state.profile), range(0))
+    return [*_within(_gaps(sorted(found[field].runs), start, end), start, end)]
+
+
 def due_until(state: SeriesState, now: int) -> int:
     """The time up to which samples are due. While deliveries are on time, later ones are not."""
     arrivals = state.arrivals

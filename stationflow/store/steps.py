@@ -13,7 +13,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stationflow.core.batch import DAY, HOUR, Batch, Span, Times, overlay, pieces
+from stationflow.core.batch import DAY, HOUR, Batch, Series, Span, Times, overlay, pieces
 from stationflow.core.calibration import scales_within
 from stationflow.core.periods import Period, union, within, without
 from stationflow.core.segments import Floats
@@ -22,7 +22,7 @@ from stationflow.store.history import Selection, inside, read_records
 from stationflow.store.influx.client import InfluxClient
 from stationflow.store.read import Query, read
 from stationflow.store.retention.kept import pruned_until
-from stationflow.store.windows import window_length
+from stationflow.store.windows import K_ESTIMATE, window_length
 
 Statistic = Literal["mean", "min", "max", "sum", "count", "last"]
 
@@ -32,8 +32,6 @@ LONGITUDE = "lon"
 _CELLS_AT_ONCE = 300_000
 # Above this many values, summaries serve in place of the samples wherever they fit the steps.
 _MOST_VALUES = 5_000_000
-_HELD = ("geomag_k",)
-"""The measurements whose values stand for the whole time until the next is due."""
 
 
 class _Parts(NamedTuple):
@@ -44,6 +42,11 @@ class _Parts(NamedTuple):
     counts: Floats
 
 
+def is_held(series: Series) -> bool:
+    """Whether each value stands for the whole time until the next is due, as K does."""
+    return series.measurement in ("geomag_k", K_ESTIMATE)
+
+
 def read_steps(
     influx: InfluxClient, chosen: Selection, step: int, how: Statistic
 ) -> Iterator[Batch]:
@@ -52,7 +55,7 @@ def read_steps(
     A step whose samples are all bad, or are in two units, has no value.
     """
     state = chosen.state
-    if state.series.measurement in _HELD and step < state.interval and how not in ("sum", "count"):
+    if is_held(state.series) and step < state.interval and how not in ("sum", "count"):
         yield from _held(influx, chosen, step)
         return
     span = Span(state.series, chosen.start, chosen.stop)

@@ -10,13 +10,6 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from stationflow.web.settings import WebSettings
 
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; object-src 'none'; "
-    "base-uri 'none'; form-action 'self'",
-    "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "same-origin",
-    "Cache-Control": "no-store",
-}
 _REFUSAL = "The status page does not answer to this host name. Set web.url or web.hosts to it.\n"
 
 
@@ -40,6 +33,18 @@ def answers_to(header: str, settings: WebSettings, *, on_loopback: bool) -> bool
     return not on_loopback and (not settings.configured_hosts or _address(host) is not None)
 
 
+def _headers(settings: WebSettings) -> dict[str, str]:
+    tiles = f" {'/'.join(settings.tiles.split('/')[:3])}" if settings.tiles else ""
+    return {
+        "Content-Security-Policy": f"default-src 'self'; img-src 'self' data:{tiles}; "
+        "object-src 'none'; base-uri 'none'; form-action 'self'",
+        "X-Content-Type-Options": "nosniff",
+        # Public tile servers refuse a request that names no site.
+        "Referrer-Policy": "strict-origin-when-cross-origin" if tiles else "same-origin",
+        "Cache-Control": "no-store",
+    }
+
+
 @dataclass(frozen=True)
 class Guard:
     """ASGI middleware around the whole app. A proxy may strip the sub-path, or leave it on."""
@@ -52,7 +57,7 @@ class Guard:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 headers = MutableHeaders(scope=message)
-                for name, value in _HEADERS.items():
+                for name, value in _headers(self.settings).items():
                     headers.setdefault(name, value)
             await send(message)
 

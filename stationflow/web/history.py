@@ -27,6 +27,8 @@ class History:
     whole: float | None
     incidents: Sequence[bool]
     """Whether an incident was open on each day."""
+    start: int
+    """The start of the first day."""
 
 
 def read_histories(
@@ -47,6 +49,6 @@ def read_histories(
     for station in (verdict.station for verdict in network.verdicts):
         days = found.get(station) or Days.without_samples([], edges)
         histories[station] = History(
-            days.daily, days.percent(days.covered), marks[station].tolist()
+            days.daily, days.percent(days.covered), marks[station].tolist(), int(edges[0])
         )
     return histories

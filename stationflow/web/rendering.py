@@ -6,23 +6,28 @@ from urllib.parse import quote
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
+from stationflow.alerting.incident import PIPELINE
 from stationflow.core import links
 from stationflow.core.batch import MINUTE, SECOND
 from stationflow.core.names import printable
 from stationflow.core.times import as_datetime
-from stationflow.core.wording import duration
+from stationflow.core.wording import duration, listing, percent
 from stationflow.health.checks import CHECKS
 from stationflow.health.verdicts import station_details
+from stationflow.record.log import describe_mute
+from stationflow.web.maps import view
+from stationflow.web.maps.backdrop import backdrop_of
 from stationflow.web.plots import chart, small
-from stationflow.web.plots.ranges import TimeRange
+from stationflow.web.plots.ranges import TimeRange, whole_seconds
+from stationflow.web.settings import WebSettings
 from stationflow.web.source import REFRESH_S
 
 # What a link to an incident shows on each side of it, at least.
 _AROUND = 5 * MINUTE
 
 
-def environment(sub_path: str) -> Environment:
-    root = f"{quote(sub_path)}/"
+def environment(settings: WebSettings) -> Environment:
+    root = f"{quote(settings.sub_path)}/"
     templates = Environment(
         loader=PackageLoader("stationflow.web"),
         autoescape=True,
@@ -37,13 +42,18 @@ def environment(sub_path: str) -> Environment:
         "refresh_s": REFRESH_S,
         "CHECKS": CHECKS,
         "box": f"0 0 {chart.WIDTH} {chart.HEIGHT}",
-        "station_url": lambda station, /, **query: root + links.station_path(station, **query),
+        "PIPELINE": PIPELINE,
+        "settings": settings,
+        "map_box": f"0 0 {view.WIDTH} {view.HEIGHT}",
+        "backdrop_of": lambda shown: backdrop_of(shown, settings.tiles),
+        "describe_mute": describe_mute,
+        "station_url": lambda *place, **query: root + links.station_path(*place, **query),
         "query": lambda *given, **more: links.query_string(dict(*given, **more)),
+        "asking": _asking,
         "ends": _ends,
         "around": _around,
         "between": lambda first, last: _ends(TimeRange(first, last + SECOND)),
         "check_rows": station_details.check_rows,
-        "latest_value": station_details.latest_value,
         "measured": station_details.measured_value,
     }
     templates.filters |= {
@@ -53,6 +63,9 @@ def environment(sub_path: str) -> Environment:
         "utc": lambda time, style="%Y-%m-%d %H:%M:%S": as_datetime(time).strftime(style),
         "count": "{:,}".format,
         "percent": _percent,
+        "listing": listing,
+        "as_option": lambda text: (text, text),
+        "daily": lambda history: ",".join("" if e is None else _percent(e) for e in history.days),
         "sparkline": small.sparkline,
         "bar": small.bar,
         "days": small.days,
@@ -63,12 +76,17 @@ def environment(sub_path: str) -> Environment:
 def _ends(span: TimeRange) -> dict[str, str]:
     """A range's ends, as a link or a form gives them."""
     ends = {"start": span.start, "end": span.stop}
-    return {key: f"{as_datetime(time):%Y-%m-%dT%H:%M:%S}" for key, time in ends.items()}
+    texts = {key: f"{as_datetime(time):%Y-%m-%dT%H:%M:%S}" for key, time in ends.items()}
+    return texts | {"range": ""}
+
+
+def _asking(span: TimeRange) -> dict[str, str]:
+    return {"range": span.preset, "start": "", "end": ""} if span.preset else _ends(span)
 
 
 def _around(start: int, end: int) -> dict[str, str]:
     margin = max((end - start) // 4, _AROUND)
-    return _ends(TimeRange(start - margin, end + margin))
+    return _ends(whole_seconds(start - margin, end + margin))
 
 
 def _with_code(text: str) -> Markup:
@@ -77,4 +95,4 @@ def _with_code(text: str) -> Markup:
 
 
 def _percent(share: float) -> str:
-    return "100 %" if share >= 99.95 else f"{share:.1f} %"
+    return "100 %" if share >= 100 else percent(share, 1)

@@ -38,10 +38,10 @@ def bind(settings: WebSettings, *, or_any_port: bool = False) -> socket.socket:
 def serving(listener: socket.socket, settings: WebSettings, source: Source) -> Iterator[str]:
     """Serves the page within the block, and gives its address on this machine."""
     host, port = listener.getsockname()[:2]
-    if not is_loopback(host):
+    if not (is_loopback(host) or settings.require_login):
         log.warning(
-            "the status page has no accounts, and anyone who reaches %s can read it: "
-            "keep web.listen on loopback, behind a reverse proxy",
+            "anyone who reaches %s can read the status page: keep web.listen on loopback, "
+            "behind a reverse proxy, or set web.require_login",
             settings.listen,
         )
     config = uvicorn.Config(

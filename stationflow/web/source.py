@@ -3,11 +3,11 @@
 import logging
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from threading import Event, Thread
+from threading import Event, Lock, Thread
 
 from stationflow.alerting.overview import Overview, read_overview
 from stationflow.core.batch import SECOND
@@ -28,6 +28,7 @@ _FIRST_READ_S = 5
 _STATUS_PAUSE, _HISTORY_PAUSE = 10, 50
 _LONGEST_STATUS_PAUSE_S = 15
 _UNWATCHED_HISTORY_S = 3600
+_CHANGED_BY_USERS = ("incidents", "log", "entries", "report")
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ class Snapshot:
     network: NetworkStatus | None = None
     overview: Overview = field(default_factory=lambda: Overview(0))
     unused_settings: tuple[str, ...] = ()
+    positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     error: str = ""
 
     @cached_property
@@ -56,9 +58,10 @@ class Snapshot:
             return f"InfluxDB has not answered for {duration(age / SECOND)}"
         return ""
 
-    def require_fresh(self, now: int) -> None:
-        if trouble := self.trouble(now):
+    def require_fresh(self, now: int) -> NetworkStatus:
+        if (trouble := self.trouble(now)) or not self.network:
             raise ServiceError(trouble)
+        return self.network
 
 
 class Source:
@@ -74,10 +77,13 @@ class Source:
         self.influx, self.policy, self.home, self.clock = influx, policy, home, clock
         self.has_receivers = False
         """Whether the settings name receivers, so that some process should be notifying."""
+        self.tiles: str | None = None
+        """The address of the maps' tiles."""
         self.cache = Cache(REFRESH_S, lambda: clock() / SECOND)
         """A cache for the reads that only some pages need."""
         self._reader = StatusReader(influx, policy, clock)
         self._snapshot = Snapshot()
+        self._overview_turn = Lock()
         self._histories: Mapping[str, History] = {}
         self._has_tried, self._histories_wanted = Event(), Event()
         self._histories_wanted.set()
@@ -94,10 +100,9 @@ class Source:
     def read_status(self) -> Snapshot:
         try:
             network = self._reader.read()
-            overview = read_overview(
-                self.influx, network.now, network.verdicts, has_receivers=self.has_receivers
-            )
-            self._snapshot = Snapshot(network, overview, tuple(self._reader.unused_settings()))
+            unused, positions = tuple(self._reader.unused_settings()), self._reader.positions
+            with self._overview_turn:
+                self._snapshot = Snapshot(network, self._overview(network), unused, positions)
         except UserError as error:
             self._snapshot = replace(self._snapshot, error=str(error))
         except Exception:
@@ -105,6 +110,17 @@ class Source:
             self._snapshot = replace(self._snapshot, error="a read failed; see the log")
         self._has_tried.set()
         return self._snapshot
+
+    def note_change(self) -> None:
+        """Has the next page show what a user has just done."""
+        self.cache.forget(lambda key, _: key[0] in _CHANGED_BY_USERS)
+        with suppress(UserError), self._overview_turn:
+            if network := self._snapshot.network:
+                self._snapshot = replace(self._snapshot, overview=self._overview(network))
+
+    def _overview(self, network: NetworkStatus) -> Overview:
+        now, verdicts = self.clock(), network.verdicts
+        return read_overview(self.influx, now, verdicts, has_receivers=self.has_receivers)
 
     def read_histories(self) -> None:
         snapshot = self.snapshot()

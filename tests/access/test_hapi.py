@@ -13,6 +13,7 @@ from stationflow.core.batch import SECOND, Batch
 from stationflow.core.profile import Channel, Profile
 from stationflow.record.entries import write_flag
 from stationflow.store import read
+from stationflow.web import downloads
 from stationflow.web.hapi import routes
 from tests import samples
 from tests.support import eventually, ns
@@ -99,7 +100,7 @@ def test_json_and_headers_hold_the_same_records_and_bad_requests_get_hapi_codes(
 def test_a_download_that_hangs_holds_up_only_other_downloads_and_gives_its_turn_back(
     serve, monkeypatch
 ):
-    monkeypatch.setattr(routes, "_WAIT_FOR_TURN_S", 0)
+    monkeypatch.setattr(downloads, "_WAIT_FOR_TURN_S", 0)
     monkeypatch.setattr(routes, "encode", lambda *_: iter(lambda: bytes(1 << 16), None))
     served = serve(BATCH, hapi_downloads=1)
     address = urlsplit(served.url)

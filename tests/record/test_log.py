@@ -10,8 +10,8 @@ import pytest
 from stationflow.alerting import store
 from stationflow.alerting.incident import Action, Incident
 from stationflow.alerting.schedule import Repetition
-from stationflow.cli.record.mutes import When
 from stationflow.core.batch import DAY, HOUR, LATEST
+from stationflow.record.actions import When
 from stationflow.store.catalog import find_series
 from stationflow.store.influx.write import Writer
 from tests.record.conftest import NOV, rows, toa5, wave

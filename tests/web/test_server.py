@@ -69,10 +69,10 @@ def test_elsewhere_it_refuses_only_names_that_were_not_configured(host, hosts, a
 
 def test_only_an_address_that_is_not_loopback_draws_a_warning(serve, caplog, monkeypatch):
     serve()
-    assert "no accounts" not in caplog.text
+    assert "anyone who reaches" not in caplog.text
     monkeypatch.setattr(server, "is_loopback", lambda _: False)  # Tests open no other address.
     serve()
-    assert "no accounts" in caplog.text
+    assert "anyone who reaches" in caplog.text
 
 
 def test_a_busy_port_is_an_error_unless_any_will_do():

@@ -137,9 +137,10 @@ def mute(
     Checks that still fail at the end of the mute are notified then.
     """
     from stationflow.cli.record import mutes
+    from stationflow.record.actions import When
 
     settings = settings_from(config, home, None, influx, database)
-    when = mutes.When(start, length, until, repeat, time_zone)
+    when = When(start, length, until, repeat, time_zone)
     mutes.mute(settings, pattern, when, group or "", check or [], channel or [], note, by)
 
 

@@ -72,7 +72,7 @@ def log(
         str | None, Option(metavar="TIME", help="Leave out what ended before this, or 7d ago.")
     ] = None,
     undo: Annotated[
-        str | None, Option(metavar="ID", help="Take back a note or a flag, or end a mute.")
+        str | None, Option(metavar="ID", help="Take back a note, flag or `ack`, or end a mute.")
     ] = None,
     by: By = None,
     as_json: Json = False,

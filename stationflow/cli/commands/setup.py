@@ -1,7 +1,7 @@
 """The commands that set an installation up."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Exit, Option, Typer
 
@@ -45,3 +45,21 @@ def check(
 
     settings = settings_from(config, home, kafka, influx, database, watch_folders=folders or None)
     raise Exit(run(settings, find_file(config), notify))
+
+
+@app.command()
+def users(
+    action: Annotated[Literal["add", "remove", "list"], Argument(metavar="add|remove|list")],
+    name: Annotated[
+        str | None, Argument(metavar="[NAME]", help="As the log shall show it.")
+    ] = None,
+    config: Config = None,
+    home: Home = None,
+) -> None:
+    """Keep the users who may act from the status page.
+
+    `add` asks for a password, or reads it from a pipe. It also changes one.
+    """
+    from stationflow.cli.users import run
+
+    run(settings_from(config, home), action, name)

@@ -1,9 +1,7 @@
 """`report --month`: totals for stations, groups and the network, as a table, CSV, JSON or HTML."""
 
-import re
 import sys
 import time
-from datetime import UTC, datetime
 from pathlib import Path
 
 from stationflow.cli import connections
@@ -11,7 +9,7 @@ from stationflow.cli.terminal import output
 from stationflow.core.errors import UserError
 from stationflow.core.names import printable
 from stationflow.core.periods import Period
-from stationflow.core.times import as_datetime, nanoseconds, parse_time
+from stationflow.core.times import month_of, parse_month, parse_time
 from stationflow.core.wording import duration, percent, stamp
 from stationflow.record.document import render
 from stationflow.record.report import Total, read_report
@@ -61,17 +59,7 @@ def _range(month: str | None, start: str | None, end: str | None, now: int) -> P
         if end and stop <= first:
             raise UserError("--end must come after --start")
         return first, stop
-    if month is None:
-        today = as_datetime(now)
-        return _month(12 * today.year + today.month - 2), _month(12 * today.year + today.month - 1)
-    if not (found := re.fullmatch(r"(1[789]\d\d|2[01]\d\d)(?:-(0?[1-9]|1[0-2]))?", month)):
-        raise UserError(f"--month “{month}” is not a month such as 2026-11, or a year")
-    number = 12 * int(found[1]) + int(found[2] or 1) - 1
-    return _month(number), _month(number + (1 if found[2] else 12))
-
-
-def _month(number: int) -> int:
-    return nanoseconds(datetime(number // 12, number % 12 + 1, 1, tzinfo=UTC))
+    return month_of(now, -1) if month is None else parse_month("--month", month)
 
 
 def _row(total: Total) -> list[str]:

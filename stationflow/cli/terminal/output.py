@@ -13,14 +13,13 @@ from rich.text import Text
 
 from stationflow.core.batch import Batch
 from stationflow.core.errors import UserError
-from stationflow.core.names import printable
+from stationflow.core.names import inert, printable
 
 Item = TypeVar("Item")
 Style = Literal["table", "json", "csv"]
 Cell = str | Text
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
-_FORMULA_STARTS = ("=", "+", "-", "@")
 _SHORT_CELL = 16
 
 
@@ -62,12 +61,6 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None
 
 def print_json(value: object) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
-
-
-def inert(text: str) -> str:
-    """Escapes text for a CSV cell, so that no spreadsheet runs it as a formula."""
-    text = printable(text)
-    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
 
 def print_csv(rows: Iterable[Sequence[object]]) -> None:

@@ -8,7 +8,7 @@ import polars as pl
 from stationflow.cli.terminal import output
 from stationflow.core.batch import Batch, Series
 from stationflow.core.frames import to_series
-from stationflow.core.names import legal_names
+from stationflow.core.names import inert, legal_names
 
 
 def print_records(
@@ -29,7 +29,7 @@ def print_records(
         labels = [batch.measurement, *(batch.tags.get(key) for key in tags)]
         columns = [
             time,
-            *(pl.lit(label and output.inert(label), pl.String) for label in labels),
+            *(pl.lit(label and inert(label), pl.String) for label in labels),
             *(_csv_column(batch, name) for name in fields),
         ]
         frame = pl.select(column.alias(str(number)) for number, column in enumerate(columns))
@@ -42,4 +42,4 @@ def _csv_column(batch: Batch, name: str) -> pl.Series | pl.Expr:
     column = to_series("", batch.fields[name])
     if column.dtype != pl.String:
         return column
-    return column.replace({text: output.inert(text) for text in column.drop_nulls().unique()})
+    return column.replace({text: inert(text) for text in column.drop_nulls().unique()})

@@ -62,10 +62,16 @@ def learn(days: Days, channel: ChannelPolicy) -> Measured:
         if runs := [(run, way) for way, run in ways if run]:
             run, way = max(runs)
             found["score"] = run.score
+            # The range that the run is compared with, for the page to draw.
+            found["low"], found["high"] = (each[run.days - 1] for each in _usual_range(days))
             if run.score > _LEAST_TO_DESCRIBE:
                 found |= {"way": way, "run": run.days, "usual": run.usual}
                 found |= {"seen": run.mildest, "worst": run.worst}
     return found
+
+
+def _usual_range(days: Days) -> tuple[Floats, Floats]:
+    return usual_before(days.low, 0.03), usual_before(days.high, 0.97)
 
 
 def _tests(
@@ -78,7 +84,7 @@ def _tests(
     if channel.kind is Kind.OTHER and not is_lively:
         return {}
     fewest = _LONG_RUN if is_digitized else 1
-    low, high = usual_before(days.low, 0.03), usual_before(days.high, 0.97)
+    low, high = _usual_range(days)
     width = (high - low) * (2 if days.is_sparse else 1)
     lively, calm = usual_before(days.noise, 0.75), usual_before(days.noise, 0.25)
     tests = {

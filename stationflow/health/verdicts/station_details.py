@@ -128,16 +128,24 @@ def _toml(value: float | str) -> str:
     return f'"{"".join(escaped)}"'
 
 
-def latest_value(channel: ChannelView) -> str:
+def latest_value(channel: ChannelView, spread: float = 0) -> str:
     """A channel's latest value as text, with the digits that a reading needs."""
     if not channel.latest or channel.latest.value is None:
         return ""
-    return measured_value(channel.latest.value, channel.policy.unit)
+    return measured_value(channel.latest.value, channel.policy.unit, spread)
 
 
-def measured_value(value: float, unit: str) -> str:
-    digits = ",.0f" if 1e6 <= abs(value) < 1e12 else ",.7g" if abs(value) >= 1e4 else ",.5g"
-    return f"{value:{digits}} {unit}".strip()
+def measured_value(value: float, unit: str, spread: float = 0) -> str:
+    return f"{value:,.{digits_for(value, spread)}g} {unit}".strip()
+
+
+def digits_for(value: float, spread: float) -> int:
+    """The digits that a reading needs, or more to tell apart values that lie within `spread`."""
+    size = math.floor(math.log10(abs(value))) + 1 if finite(value) else 1
+    digits = max(size, 7) if 5 <= size <= 12 else 7 if size > 12 else 5
+    if 0 < spread < math.inf:
+        digits = max(digits, size - math.floor(math.log10(spread)) + 1)
+    return min(digits, 15)
 
 
 def finite(value: float | None) -> float | None:

@@ -73,6 +73,8 @@ class Verdict:
     transit_s: float | None = None
     silence_limit_s: float | None = None
     availability: float | None = None
+    availability_s: float = 0.0
+    """The length of the recent time that `availability` is of."""
     magnetism: Mapping[str, float] = field(default_factory=dict)
     raises_alerts: bool = True
     """False for an archive, and for a station that is out of service or in maintenance."""
@@ -209,6 +211,7 @@ def _verdict(
     stalled = now - max(seen_until, advanced)
     stalled_s = stalled / SECOND if stalled > STALLED_AFTER else 0
     limit, notable = silent.limit_of(main), _notable(failed, view, main)
+    availability, availability_s = _availability(main, seen_until)
     state, reasons, failures = _conclusion(failures, service, why_archive, stalled_s)
     return Verdict(
         station,
@@ -223,7 +226,8 @@ def _verdict(
         silence_s=max(now - advanced, 0) / SECOND,
         transit_s=freshest.arrivals.transit / SECOND,
         silence_limit_s=limit / SECOND if limit else None,
-        availability=_availability(main, seen_until),
+        availability=availability,
+        availability_s=availability_s,
         magnetism={
             name: value
             for name, (check, key) in _MAGNETISM.items()
@@ -375,17 +379,18 @@ def _notable(failed: Results, view: StationView, main: SeriesView) -> ChannelVie
     return min((each for each in main.channels if each.latest), key=dullness, default=None)
 
 
-def _availability(series: SeriesView, until: int) -> float | None:
-    state = series.state
+def _availability(series: SeriesView, until: int) -> tuple[float | None, float]:
+    """The recent availability, and the seconds that it is of."""
+    state, whole = series.state, series.state.recent.span_s * SECOND
     if not state.arrivals.has_values:
-        return 0.0
+        return 0.0, whole / SECOND
     shares = [
         each["percent"]
         for each in state.recent.checks.get("low_availability", {}).values()
         if "percent" in each
     ]
     if not shares:
-        return None
+        return None, 0
     mean = sum(shares) / len(shares)
     if silent.is_overdue(series, until):  # Time without data counts as 0 %.
         span = state.recent.span_s * SECOND
@@ -394,4 +399,4 @@ def _availability(series: SeriesView, until: int) -> float | None:
         young = state.newest - state.oldest <= span
         whole = min(max(span, RECENT), span + missed) if young else span
         mean *= max(0.0, 1 - missed / max(whole, 1))
-    return round(mean, 2)
+    return round(mean, 2), whole / SECOND

@@ -1,8 +1,7 @@
 """HAPI's endpoints. Downloads are limited in size and in number, so that they starve nothing."""
 
-import asyncio
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from itertools import chain, islice
@@ -11,14 +10,11 @@ from typing import Any
 
 from starlette.requests import Request
 from starlette.responses import (
-    HTMLResponse,
     JSONResponse,
     RedirectResponse,
     Response,
-    StreamingResponse,
 )
 from starlette.routing import Route
-from starlette.types import Message, Receive, Scope, Send
 
 from stationflow.core.batch import EARLIEST, LATEST, Batch, Span
 from stationflow.core.errors import ServiceError
@@ -26,6 +22,7 @@ from stationflow.store.catalog import read_positions, read_states, stored_fields
 from stationflow.store.history import Selection, read_records
 from stationflow.store.log import read_flags
 from stationflow.store.retention.kept import pruned_until
+from stationflow.web.downloads import BUSY, Download, take_turn
 from stationflow.web.hapi.datasets import Dataset, Parameter
 from stationflow.web.hapi.encoding import MEDIA_TYPES, encode
 from stationflow.web.hapi.status import HapiError, envelope, parse_hapi_time
@@ -35,7 +32,6 @@ from stationflow.web.source import Source
 # HAPI 2 had other names, which a server of version 3 must still take.
 _OLD_NAMES = {"id": "dataset", "time.min": "start", "time.max": "stop"}
 _DEPTHS = ("dataset", "all")
-_WAIT_FOR_TURN_S, _STALLED_S = 5, 60
 
 Asked = Mapping[str, str]
 
@@ -45,11 +41,17 @@ log = logging.getLogger(__name__)
 class Hapi:
     """The endpoints under `/hapi`."""
 
-    def __init__(self, settings: WebSettings, source: Source, landing: Callable[[], str]) -> None:
+    def __init__(
+        self,
+        settings: WebSettings,
+        source: Source,
+        turns: BoundedSemaphore,
+        landing: Callable[[Request], Response],
+    ) -> None:
         self._settings, self._source = settings, source
-        self._turns = BoundedSemaphore(settings.hapi_downloads)
+        self._turns = turns
+        self._landing = landing
         self._endpoints: dict[str, tuple[Callable[[Asked], Response], Sequence[str]]] = {
-            "": (lambda _: HTMLResponse(landing()), ()),
             "about": (self._about, ()),
             "capabilities": (self._capabilities, ()),
             "catalog": (self._catalog, ("depth", "resolve_references")),
@@ -64,9 +66,11 @@ class Hapi:
 
     def _answer(self, request: Request) -> Response:
         name = request.path_params.get("name", "")
-        if request.scope["path"].endswith("/") and name.rstrip("/") in self._endpoints:
+        if request.scope["path"].endswith("/") and name.rstrip("/") in ("", *self._endpoints):
             last, query = name.rstrip("/") or "hapi", request.url.query
             return RedirectResponse(f"../{last}{'?' * bool(query)}{query}", 301)
+        if not name:
+            return self._landing(request)
         try:
             if name not in self._endpoints:
                 raise HapiError(1400, "There is no such endpoint")
@@ -128,9 +132,8 @@ class Hapi:
         if records * len(fields) > (most := self._settings.hapi_values):
             raise HapiError(1408, f"Ask for at most {most // len(fields):,} records at a time")
         with ExitStack() as ending:
-            if not self._turns.acquire(timeout=_WAIT_FOR_TURN_S):
-                raise HapiError(1500, "Too many downloads are running; try again soon", 503)
-            ending.callback(self._turns.release)
+            if not take_turn(self._turns, ending):
+                raise HapiError(1500, BUSY, 503)
             flags = read_flags(influx, state.station).get(state.station, ())
             chosen = Selection(state, fields, start, stop, flags)
             batches = ending.enter_context(closing(read_records(influx, chosen)))
@@ -140,7 +143,7 @@ class Hapi:
                 info = self._infos([(dataset, parameters)])[0]
                 header = envelope(1200 if first else 1201) | info | {"format": form}
             body = encode(form, header, chosen, parameters, chain(first, batches))
-            return _Download(body, MEDIA_TYPES[form], ending.pop_all())
+            return Download(body, MEDIA_TYPES[form], ending.pop_all())
 
     def _chosen(self, asked: Asked) -> tuple[Dataset, list[Parameter]]:
         if "dataset" not in asked:
@@ -154,7 +157,9 @@ class Hapi:
         read = partial(
             stored_fields, self._source.influx, Span(dataset.state.series, EARLIEST, LATEST)
         )
-        return Dataset(dataset.state, self._source.cache.get(("fields", dataset.id), read))
+        return Dataset(
+            dataset.state, self._source.cache.get(("fields", dataset.id), read, wait_s=300)
+        )
 
     def _datasets(self) -> dict[str, Dataset]:
         def read() -> dict[str, Dataset]:
@@ -173,21 +178,3 @@ class Hapi:
             )
             found.append(dataset.info(parameters, max(dataset.state.oldest, until), position))
         return found
-
-
-class _Download(StreamingResponse):
-    """A streamed answer. It gives its turn back however it ends, also if the client stalls."""
-
-    def __init__(self, body: Iterator[bytes], media_type: str, ending: ExitStack) -> None:
-        super().__init__(body, media_type=media_type)
-        self._ending = ending
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def send_in_time(message: Message) -> None:
-            async with asyncio.timeout(_STALLED_S):
-                await send(message)
-
-        try:
-            await super().__call__(scope, receive, send_in_time)
-        finally:
-            await asyncio.to_thread(self._ending.close)

@@ -3,15 +3,19 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from stationflow.core.batch import EARLIEST, LATEST, MINUTE, SECOND
+from stationflow.core.batch import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND
 from stationflow.core.errors import UserError
+from stationflow.core.periods import Period, union
 from stationflow.core.times import YEAR, parse_duration, parse_time
 from stationflow.store.series_state import SeriesState
 
 PRESETS = ("1m", "10m", "1h", "6h", "24h", "7d", "30d", "1y")
 
 _LONGEST = 200 * YEAR
+_UNITS = {"d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND}
 _FEWEST_SAMPLES = 700
+# A survey's instruments may rest for hours of a transit, but seldom as long as a crew does.
+_LONGEST_PAUSE = 4 * HOUR
 # An archive opens this many times as wide as a live station, to show a month of minute values.
 _ARCHIVE_WIDER = 31
 
@@ -29,46 +33,77 @@ class TimeRange:
     def length(self) -> int:
         return self.stop - self.start
 
+    @property
+    def ends(self) -> Period:
+        return self.start, self.stop
+
     def moved(self, before: float, after: float) -> "TimeRange":
         """The range with each end moved later by a share of its length."""
         start, stop = self.start + int(before * self.length), self.stop + int(after * self.length)
-        return _whole_seconds(start, stop)
+        return whole_seconds(start, stop)
+
+    def zoomed(self, factor: float, now: int) -> "TimeRange":
+        """A range that reaches the present keeps its end. Any other keeps its middle."""
+        if self.preset and self.preset != "all":
+            seconds = min(max(int(self.length * factor) // SECOND, 1), _LONGEST // SECOND)
+            unit = next(each for each in "dhms" if seconds * SECOND % _UNITS[each] == 0)
+            preset = f"{seconds * SECOND // _UNITS[unit]}{unit}"
+            return TimeRange(self.stop - seconds * SECOND, self.stop, preset)
+        if abs(self.stop - now) < max(self.length // 10, MINUTE):
+            return self.moved(1 - factor, 0)
+        return self.moved((1 - factor) / 2, (factor - 1) / 2)
 
 
-def chosen_range(
-    query: Mapping[str, str],
-    current: Sequence[SeriesState],
-    stored: Sequence[SeriesState],
-    now: int | None,
-) -> TimeRange:
-    """The range that a query asks for. A length counts back from `now`, or an archive's end."""
-    end = now or _end_of(current)
+def asked_range(
+    query: Mapping[str, str], stored: Sequence[SeriesState], end: int
+) -> TimeRange | None:
+    """The range that a query asks for, if any. A length counts back from `end`."""
     start, stop, preset = (query.get(key, "").strip() for key in ("start", "end", "range"))
     if start or stop:
         if not (start and stop) or preset:
             raise UserError("Give both start and end, or else range.")
-        return _checked(parse_time("start", start), parse_time("end", stop))
+        return _checked(parse_time("The start", start), parse_time("The end", stop))
     if preset == "all":
-        return _whole_seconds(min(each.oldest for each in stored), _end_of(stored), preset)
+        return whole_seconds(min(e.oldest for e in stored), max(end_of(stored), end), preset)
     if preset:
         return _checked(max(end - parse_duration("range", preset), EARLIEST), end, preset)
+    return None
+
+
+def usual_range(
+    current: Sequence[SeriesState], stored: Sequence[SeriesState], now: int | None, since: int
+) -> TimeRange:
+    """A range that suits a station's data, and shows a fault that began at `since`.
+
+    `now` is None for an archive.
+    """
+    if not any(each.profile.continuous for each in current) and (found := flights(stored)):
+        return found[-1]
+    end = now or end_of(current)
     interval = min(filter(None, (each.interval for each in current)), default=_LONGEST)
     # Also wide enough to show where a silent station stopped.
-    wanted = max(_FEWEST_SAMPLES * interval, 3 * (end - _end_of(current)) // 2)
+    wanted = max(_FEWEST_SAMPLES * interval, 3 * (end - min(end_of(current), since)) // 2)
     preset = next((each for each in PRESETS if parse_duration("range", each) >= wanted), "all")
     oldest = min(each.oldest for each in current)
     if preset == "all":
-        return _whole_seconds(min(oldest, end - MINUTE), end)
+        return whole_seconds(min(oldest, end - MINUTE), end)
     if now:
         return TimeRange(now - parse_duration("range", preset), now, preset)
-    return _whole_seconds(max(oldest, end - _ARCHIVE_WIDER * parse_duration("range", preset)), end)
+    return whole_seconds(max(oldest, end - _ARCHIVE_WIDER * parse_duration("range", preset)), end)
 
 
-def _end_of(states: Sequence[SeriesState]) -> int:
+def flights(states: Sequence[SeriesState]) -> list[TimeRange]:
+    """The runs of granules that have no long pause between them, in order of time."""
+    granules = (each for each in states if each.tag("granule"))
+    runs = union((each.oldest, end_of([each]) + _LONGEST_PAUSE) for each in granules)
+    return [whole_seconds(start, stop - _LONGEST_PAUSE) for start, stop in runs]
+
+
+def end_of(states: Sequence[SeriesState]) -> int:
     return max(-(-(each.newest + max(each.interval, 1)) // SECOND) * SECOND for each in states)
 
 
-def _whole_seconds(start: int, stop: int, preset: str = "") -> TimeRange:
+def whole_seconds(start: int, stop: int, preset: str = "") -> TimeRange:
     stop = max(min(-(-stop // SECOND) * SECOND, LATEST), EARLIEST + SECOND)
     start = max(start // SECOND * SECOND, stop - _LONGEST, EARLIEST)
     return TimeRange(min(start, stop - SECOND), stop, preset)

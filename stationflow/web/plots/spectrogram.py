@@ -18,7 +18,8 @@ from stationflow.store.read import Query, read
 from stationflow.store.series_state import SeriesState
 from stationflow.web.plots.axes import Tick
 from stationflow.web.plots.ranges import TimeRange
-from stationflow.web.plots.traces import Trace, read_traces, step_for
+from stationflow.web.plots.reading import Wanted, read_traces
+from stationflow.web.plots.traces import Trace, of_steps, step_for
 
 _COLUMNS = 600
 _MOST_TICKS = 6
@@ -48,11 +49,12 @@ def read_spectrogram(influx: InfluxClient, state: SeriesState, span: TimeRange) 
     if state.series.measurement in _WAVEFORMS:
         if min(span.stop, state.newest) - max(span.start, state.oldest) > DAY:
             return Spectrogram("Choose a range of a day or less to see the spectrogram.")
-        return _draw(_waveform_spectra(influx, state, span), span, "", in_decibels=True)
+        return _draw(_waveform_spectra(influx, state, span), span, "dB", 0)
     fields = _frequencies(state)
-    traces = read_traces(influx, [(state, field) for field in fields.values()], span)
+    due = state.oldest, state.newest + state.interval
+    traces = read_traces(influx, [Wanted(state, each, due) for each in fields.values()], span)
     unit = state.profile.channel(next(iter(fields.values()))).unit
-    return _draw(dict(zip(fields, traces, strict=True)), span, unit, in_decibels=False)
+    return _draw(dict(zip(fields, traces, strict=True)), span, unit, state.interval)
 
 
 def _frequencies(state: SeriesState) -> dict[float, str]:
@@ -69,15 +71,15 @@ def _waveform_spectra(
         if hertz := field_frequency(name):
             has = np.isfinite(column)
             times, levels = means.times[has], column[has]
-            traces[hertz] = Trace(times, step, SECOND, levels, levels, levels, ~has[has])
+            traces[hertz] = of_steps(times, [levels] * 3, step, SECOND, span)
     return traces
 
 
 def _draw(
-    by_hertz: Mapping[float, Trace], span: TimeRange, unit: str, *, in_decibels: bool
+    by_hertz: Mapping[float, Trace], span: TimeRange, unit: str, interval: int
 ) -> Spectrogram:
-    hertz = sorted(by_hertz, reverse=True)
-    grid = np.array([_row(by_hertz[each], span) for each in hertz])
+    hertz, in_decibels = sorted(by_hertz, reverse=True), unit == "dB"
+    grid = np.array([_row(by_hertz[each], span, interval) for each in hertz])
     if not in_decibels:
         grid = np.log10(np.where(grid > 0, grid, np.nan))
     if not np.isfinite(grid).any():
@@ -97,14 +99,14 @@ def _hertz(hertz: float) -> str:
     return f"{hertz / 1000:g} kHz" if hertz >= 1000 else f"{hertz:g} Hz"
 
 
-def _row(trace: Trace, span: TimeRange) -> Floats:
+def _row(trace: Trace, span: TimeRange, interval: int) -> Floats:
     """For each pixel column, the mean of the latest step that reaches into it, or NaN."""
     if not len(trace.times):
         return np.full(_COLUMNS, np.nan)
     edges = span.start + np.arange(_COLUMNS + 1) * (span.length // _COLUMNS)
     latest = np.searchsorted(trace.times, edges[1:]) - 1
-    goes_on = np.append(np.diff(trace.times) <= trace.reach, False)
-    reaches = goes_on[latest] | (trace.times[latest] + trace.width > edges[:-1])
+    ends = np.maximum(trace.ends, trace.times + interval)
+    reaches = trace.is_joined[latest] | (ends[latest] > edges[:-1])
     return np.where((latest >= 0) & reaches, trace.mean[latest], np.nan)
 
 

@@ -1,132 +1,142 @@
-"""Reads channels for plotting, in a few hundred steps of time whatever the range."""
+"""A channel as a plot shows it: a few hundred points, whatever the range."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from stationflow.core.batch import SECOND, Batch, Mask, Series, Times, under_present_names
+from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Mask, Times
+from stationflow.core.periods import Period, union, within
 from stationflow.core.segments import Floats
-from stationflow.store.influx.client import InfluxClient
-from stationflow.store.read import How, Query, read
-from stationflow.store.retention.kept import pruned_until
-from stationflow.store.series_state import SeriesState
-from stationflow.store.windows import window_length
 from stationflow.web.plots.ranges import TimeRange
 
-_STEPS, _MOST_STEPS = 300, 4000
-_FEWEST_WINDOWS = 60
-_VALUES: tuple[How, ...] = ("min", "max", "mean")
-_WHOLE_PERCENT = 99.5
-_MILLISECOND = SECOND // 1000
+Basis = Literal["samples", "steps", "windows", "excerpts"]
+"""What a trace is made from. See `reading.py`."""
+
+STEPS = 400
+
+_MOST_SAMPLES = 4000
+_ROUND_STEPS = [
+    *(n * SECOND // 1000 for n in (1, 2, 5, 10, 20, 50, 100, 200, 500)),
+    *(n * unit for unit in (SECOND, MINUTE) for n in (1, 2, 3, 5, 10, 15, 20, 30)),
+    *(n * HOUR for n in (1, 2, 3, 4, 6, 12)),
+]
 
 
 @dataclass(frozen=True)
 class Trace:
-    """One channel over a range: the extremes and the mean of each step that has samples."""
+    """Points in rising time. Each is one sample, or the statistics of one step's samples."""
 
     times: Times
-    """Where each step starts."""
-    step: int
-    interval: int
-    """The time between samples."""
+    ends: Times
+    """Where each step ends. A single sample ends at its own time, unless its value is held."""
     low: Floats
     high: Floats
     mean: Floats
-    is_partial: Mask
-    """For each step, whether some of its samples are missing."""
-    from_windows: bool = False
+    is_joined: Mask
+    """For each point, whether a line runs on to the next."""
+    gaps: Sequence[Period] = ()
+    partial: Sequence[Period] = ()
+    """The steps that lack some of their samples, where the exact gaps are not known."""
+    basis: Basis = "samples"
+    step: int = 0
+
+    def __len__(self) -> int:
+        return len(self.times)
 
     @property
-    def reach(self) -> int:
-        """The longest time between two steps that is not a gap."""
-        return self.step + 5 * self.interval // 4
+    def has_exact_gaps(self) -> bool:
+        return self.basis == "samples"
 
     @property
-    def width(self) -> int:
-        """The time that one step's samples stand for."""
-        return max(self.step, self.interval)
+    def middles(self) -> Times:
+        return self.times + (self.ends - self.times) // 2
 
 
-def step_for(span: TimeRange, interval: int) -> int:
-    """A step with several samples, or else at most one, so that jitter leaves no step empty."""
-    step = span.length // _STEPS
-    if step < 3 * interval:
-        return _multiple(max(min(interval // 4, step), span.length // _MOST_STEPS), _MILLISECOND)
-    return _multiple(step, _multiple(interval, _MILLISECOND))
+def step_for(span: TimeRange, unit: int = 0) -> int:
+    """A round step, in whole milliseconds. It is a multiple of `unit`."""
+    wanted = -(-span.length // STEPS)
+    step = next((each for each in _ROUND_STEPS if each >= wanted), _multiple(wanted, DAY))
+    return _multiple(step, _multiple(unit, SECOND // 1000))
 
 
-def read_traces(
-    influx: InfluxClient, channels: Sequence[tuple[SeriesState, str]], span: TimeRange
-) -> list[Trace]:
-    """One trace for each series and field. Long and pruned ranges come from the summaries."""
-    states = {state.series: state for state, _ in channels}
-    pruned = dict(zip(states, pruned_until(influx, [*states]), strict=True))
-    groups: dict[tuple[Series, int], list[str]] = {}
-    for state, field in channels:
-        step = _step(state, field, span, is_pruned=span.start < pruned[state.series])
-        groups.setdefault((state.series, step), []).extend([field, *state.former.get(field, ())])
-    queries = []
-    for (series, step), fields in groups.items():
-        start, stop, profile = span.start, span.stop, states[series].profile
-        if start < pruned[series]:  # Only whole windows are left of these samples.
-            start -= start % window_length(profile)
-            stop += -stop % window_length(profile) * (stop < pruned[series])
-        query = Query(series, start, stop, fields, step, profile=profile)
-        statistics = *_VALUES, _completeness(query)
-        queries += [replace(query, how=how) for how in statistics]
-    found: dict[tuple[Series, str], list[tuple[Query, Batch]]] = {}
-    for query, batch in zip(queries, read(influx, queries), strict=True):
-        batch = under_present_names(batch, states[query.series].former)
-        for field in query.fields:
-            found.setdefault((query.series, field), []).append((query, batch))
-    return [_trace(state, field, found[state.series, field]) for state, field in channels]
+def of_samples(
+    times: Times,
+    values: Floats,
+    gaps: Sequence[Period],
+    span: TimeRange,
+    *,
+    held: int = 0,
+    is_direction: bool = False,
+) -> Trace:
+    """The trace of the samples in a range. Each value holds for `held` nanoseconds."""
+    kept = np.isfinite(values) & (times + max(held, 1) > span.start) & (times < span.stop)
+    times, values, step = times[kept], values[kept], step_for(span)
+    usual_pause = float(np.median(np.diff(times))) if len(times) > 1 else np.inf
+    starts, gaps = np.array([start for start, _ in gaps], np.int64), within(gaps, *span.ends)
+    if 3 * usual_pause > step and len(times) <= _MOST_SAMPLES:
+        is_joined = np.diff(np.searchsorted(starts, times, "right"), append=-1) == 0
+        return Trace(*_clipped(times, held, span), values, values, values, is_joined, gaps)
+    steps, firsts, counts = np.unique(times // step * step, return_index=True, return_counts=True)
+    low, high = np.minimum.reduceat(values, firsts), np.maximum.reduceat(values, firsts)
+    mean = np.add.reduceat(values / counts.repeat(counts), firsts).clip(low, high)
+    if is_direction:
+        turns = np.add.reduceat(np.exp(1j * np.radians(values)), firsts)
+        mean = np.angle(turns, deg=True).round(9)
+        low = high = mean = mean if (values < 0).any() else mean % 360
+    # A gap that is shorter than a step is shaded, but does not break the line.
+    is_joined = np.diff(np.searchsorted(starts, times[firsts], "right"), append=-1) == 0
+    is_joined[:-1] |= np.diff(steps) == step
+    return Trace(*_clipped(steps, step, span), low, high, mean, is_joined, gaps, step=step)
+
+
+def of_steps(
+    times: Times,
+    statistics: Sequence[Floats],
+    step: int,
+    interval: int,
+    span: TimeRange,
+    due: Period = (0, 0),
+    partial: Sequence[Period] = (),
+    basis: Basis = "steps",
+) -> Trace:
+    """The trace of each step's least, greatest and mean value. Gaps are found to within a step."""
+    reach, width = step + 5 * interval // 4, max(step, interval)
+    first, last, gaps = max(span.start, due[0]), min(span.stop, due[1]), []
+    starts = times.tolist()
+    for before, after in zip([first - width, *starts], [*starts, last], strict=True):
+        is_edge = before < first or after == last
+        if interval and after - before > reach + is_edge * interval // 2:
+            gaps.append((max(before + width, first), min(after, last)))
+    is_joined = np.append(np.diff(times) <= reach, False)[: len(times)]
+    low, high, mean = statistics
+    ends = _clipped(times, step, span)
+    return Trace(*ends, low, high, mean, is_joined, union(gaps), partial, basis, step)
+
+
+def joined(traces: Sequence[Trace]) -> Trace:
+    """One trace from those of series that follow each other, as a flight's granules do."""
+    if len(filled := [*filter(len, traces)] or [traces[0]]) == len(traces) == 1:
+        return traces[0]
+    order = np.argsort(np.concatenate([each.times for each in filled]), kind="stable")
+    times, ends, low, high, mean, is_joined = (
+        np.concatenate([getattr(each, name) for each in filled])[order]
+        for name in ("times", "ends", "low", "high", "mean", "is_joined")
+    )
+    if len(times) > 1:
+        is_joined[:-1] |= np.diff(times) <= 1.5 * np.median(np.diff(times))
+    gaps = union(gap for each in traces for gap in each.gaps)
+    partial = union(step for each in traces for step in each.partial)
+    coarsest = max(filled, key=lambda each: (not each.has_exact_gaps, each.step))
+    return Trace(
+        times, ends, low, high, mean, is_joined, gaps, partial, coarsest.basis, coarsest.step
+    )
+
+
+def _clipped(times: Times, length: int, span: TimeRange) -> tuple[Times, Times]:
+    return times.clip(*span.ends), (times + length).clip(*span.ends)
 
 
 def _multiple(length: int, unit: int) -> int:
     return max(-(-length // unit), 1) * unit
-
-
-def _interval(state: SeriesState, field: str) -> int:
-    latest = state.recent.channels.get(field)
-    own_s = latest.interval_s if latest else None
-    return round(own_s * SECOND) if own_s else state.interval
-
-
-def _step(state: SeriesState, field: str, span: TimeRange, *, is_pruned: bool) -> int:
-    window, interval = window_length(state.profile), _interval(state, field)
-    if is_pruned or (span.length >= _FEWEST_WINDOWS * window and window > 2 * interval):
-        return _multiple(span.length // _STEPS, window)
-    return step_for(span, interval)
-
-
-def _completeness(query: Query) -> How:
-    """The statistic that shows whether a step lacks samples."""
-    return "availability" if query.uses_summaries else "count"
-
-
-def _trace(state: SeriesState, field: str, answers: Sequence[tuple[Query, Batch]]) -> Trace:
-    query = answers[0][0]
-    times = reduce(np.union1d, (batch.times for _, batch in answers))
-    table = np.full((len(answers), len(times)), np.nan)
-    for row, (_, batch) in zip(table, answers, strict=True):
-        row[np.searchsorted(times, batch.times)] = batch.fields.get(field, np.nan)
-    # A step that is being written may lack any of its statistics.
-    is_whole = np.isfinite(table[: len(_VALUES)]).all(axis=0)
-    times, (low, high, mean, completeness) = times[is_whole], table[:, is_whole]
-    step, interval, since = query.step, _interval(state, field), max(query.start, state.oldest)
-    if query.uses_summaries:
-        is_partial = completeness < _WHOLE_PERCENT
-    else:
-        latest = state.recent.channels.get(field)
-        is_regular = bool(latest and latest.interval_s)
-        # Jitter may move one sample to the next step.
-        is_partial = (completeness < 0.99 * step / max(interval, 1) - 1) & is_regular
-    if (change := state.rate_change) and change.at > query.start:
-        interval = max(interval, round(change.before_s * SECOND))
-        since = since if query.uses_summaries else change.at
-    is_partial &= (times >= since) & (times + step <= min(query.stop, state.newest))
-    if not interval and len(times) > 1:
-        interval = int(np.median(np.diff(times)))
-    return Trace(times, step, interval, low, high, mean, is_partial, query.uses_summaries)

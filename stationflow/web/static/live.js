@@ -1,12 +1,15 @@
-// Renews the parts of a page that are marked data-live, and applies filters as they are typed.
-// The pages also work without it.
+// Keeps a page up to date, changes its view and sends its forms, all without loading it anew.
+// The pages also work without this script.
 "use strict";
 
-const periodMs = 1000 * document.body.dataset.refreshS;
 const ANSWER_MS = 20000;
 const TYPING_MS = 150;
+const drafts = new WeakSet();
+const sending = new WeakSet();
 let timer;
 let latestRequest = 0;
+let hasNewView = false;
+let anchor = "";
 
 function schedule(delayMs) {
   clearTimeout(timer);
@@ -14,81 +17,187 @@ function schedule(delayMs) {
 }
 
 async function renew() {
+  clearTimeout(timer);
   const request = ++latestRequest;
-  const page = await fetchPage();
+  const periodMs = () => 1000 * document.body.dataset.refreshS;
+  // A page that does not renew itself is a report, which may take minutes.
+  const answer = await fetchPage(location.pathname + location.search, {}, periodMs() ? ANSWER_MS : 7 * ANSWER_MS);
   if (request !== latestRequest) return;
-  document.getElementById("unreachable").hidden = Boolean(page);
-  if (page) {
-    show(page);
-  } else if (!document.body.classList.contains("stale")) {
-    document.body.classList.add("stale");
-    document.title = `Stale · ${document.title}`;
-  }
-  schedule(periodMs);
+  document.documentElement.classList.remove("loading");
+  if (!answer) markStale("unreachable");
+  else if (answer.page.getElementById("signing-in")) markStale("signed-out");
+  else show(answer.page);
+  if (periodMs() || hasNewView) schedule(periodMs() || ANSWER_MS);
 }
 
 // Null if there is no answer, or if it is a proxy's error or login page.
-async function fetchPage() {
+async function fetchPage(path, options, patienceMs) {
   try {
-    const url = location.origin + location.pathname + location.search;
-    const response = await fetch(url, { signal: AbortSignal.timeout(ANSWER_MS) });
+    const headers = { Accept: "text/html" };
+    const signal = AbortSignal.timeout(patienceMs);
+    const response = await fetch(location.origin + path, { ...options, headers, signal });
     const page = new DOMParser().parseFromString(await response.text(), "text/html");
-    return page.getElementById("unreachable") ? page : null;
+    return page.getElementById("unreachable") ? { page, ok: response.ok } : null;
   } catch {
     return null;
   }
 }
 
-function liveParts(page) {
-  return [...page.querySelectorAll("[data-live]")];
+function markStale(notice) {
+  for (const id of ["unreachable", "signed-out"]) document.getElementById(id).hidden = id !== notice;
+  for (const each of document.querySelectorAll("[data-fresh]")) each.textContent = "unknown";
+  document.body.classList.add("stale");
+  document.title = `Stale · ${document.title.replace(/^Stale · /, "").replace(": ok · ", ": unknown · ")}`;
 }
 
 function show(page) {
-  const [parts, fresh] = [liveParts(document), liveParts(page)];
+  const focused = document.activeElement;
   document.title = page.title;
-  document.body.className = page.body.className;
-  if (parts.map((part) => part.id).join() !== fresh.map((part) => part.id).join()) {
-    document.body.replaceChildren(...page.body.children);
-    return;
+  morph(document.body, page.body);
+  if (focused.isConnected) focused.focus?.({ preventScroll: true });
+  if (hasNewView) {
+    for (const form of document.querySelectorAll("form:not([method=post])")) {
+      if (!(form.hasAttribute("data-instant") && form.contains(focused))) form.reset();
+    }
+    for (const each of document.querySelectorAll("[data-follows]")) each.value = each.defaultValue;
+    document.getElementById(anchor)?.scrollIntoView();
   }
-  parts.forEach((part, index) => {
-    if (!isBeingEdited(part)) replace(part, fresh[index]);
+  document.dispatchEvent(new CustomEvent("renewed", { detail: { hasNewView } }));
+  [hasNewView, anchor] = [false, ""];
+}
+
+// Changes only what differs, so that the focus, a selection, typed text and open details all stay.
+// What has data-own belongs to the scripts.
+function morph(node, fresh) {
+  if (node.isEqualNode(fresh) || node.hasAttribute?.("data-own")) return;
+  if (node.nodeType !== Node.ELEMENT_NODE) return morphText(node, fresh.data);
+  const isReaders = (name) => name === "open" || (name === "value" && node === document.activeElement && !hasNewView);
+  for (const name of new Set([...node.getAttributeNames(), ...fresh.getAttributeNames()])) {
+    const value = fresh.getAttribute(name);
+    if (isReaders(name) || value === node.getAttribute(name)) continue;
+    if (value === null) node.removeAttribute(name);
+    else node.setAttribute(name, value);
+  }
+  const unused = new Map();
+  for (const child of node.childNodes) {
+    if (!unused.has(keyOf(child))) unused.set(keyOf(child), []);
+    unused.get(keyOf(child)).push(child);
+  }
+  const wanted = [...fresh.childNodes].map((child) => {
+    const old = unused.get(keyOf(child))?.shift();
+    if (old) morph(old, child);
+    return old ?? child;
   });
-}
-
-function isBeingEdited(part) {
-  const inputs = [...part.querySelectorAll("input")];
-  return inputs.some((input) => input === document.activeElement || input.dataset.edited);
-}
-
-// Keeps what the reader has unfolded, and the keyboard's place.
-function replace(part, fresh) {
-  const unfolded = [...part.querySelectorAll("details[open]")].map((each) => each.dataset.key);
-  for (const details of fresh.querySelectorAll("details")) {
-    details.open = unfolded.includes(details.dataset.key);
+  const kept = new Set([...unused.values()].flat());
+  for (const child of kept) if (!holdsDraft(child)) child.remove();
+  let next = node.firstChild;
+  for (const child of wanted) {
+    while (kept.has(next)) next = next.nextSibling;
+    if (child === next) next = next.nextSibling;
+    else node.insertBefore(child, next);
   }
-  if (part.isEqualNode(fresh)) return;
-  const focused = part.contains(document.activeElement) && identity(document.activeElement);
-  part.replaceWith(fresh);
-  const controls = focused ? [...fresh.querySelectorAll("a, summary, button")] : [];
-  controls.find((each) => identity(each) === focused)?.focus({ preventScroll: true });
 }
 
-function identity(control) {
-  return control.id || control.parentElement.dataset.key || control.textContent;
+function morphText(node, text) {
+  let same = 0;
+  while (same < text.length && text[same] === node.data[same]) same++;
+  node.replaceData(same, node.length - same, text.slice(same));
 }
 
-document.addEventListener("input", ({ target }) => {
-  target.dataset.edited = "yes";
-  if (!target.form?.hasAttribute("data-instant")) return;
-  const given = [...new FormData(target.form)].filter(([, value]) => value);
-  const query = String(new URLSearchParams(given));
-  history.replaceState(null, "", location.pathname + (query && `?${query}`));
-  schedule(TYPING_MS);
+function keyOf(node) {
+  return `${node.nodeName} ${node.getAttribute?.("id") ?? node.hasAttribute?.("data-own")}`;
+}
+
+function holdsDraft(node) {
+  const forms = [node, ...(node.querySelectorAll?.("form") ?? [])];
+  return forms.some((each) => drafts.has(each));
+}
+
+// Shows another view of this page. The address then holds it.
+function go(url, { replace = false, delayMs = 0 } = {}) {
+  history[replace ? "replaceState" : "pushState"](null, "", url.origin + url.pathname + url.search);
+  viewChanged(url.hash.slice(1), delayMs);
+}
+
+function viewChanged(newAnchor, delayMs) {
+  [hasNewView, anchor] = [true, newAnchor];
+  latestRequest++;
+  document.documentElement.classList.add("loading");
+  schedule(delayMs);
+}
+
+function addressOf(form) {
+  const url = new URL(form.getAttribute("action"), location);
+  url.search = new URLSearchParams([...new FormData(form)].filter(([, value]) => value));
+  return url;
+}
+
+async function send(form) {
+  if (sending.has(form)) return;
+  sending.add(form);
+  const body = new URLSearchParams(new FormData(form));
+  const answer = await fetchPage(form.getAttribute("action"), { method: "POST", body }, ANSWER_MS);
+  const hadFocus = form.contains(document.activeElement);
+  tell(answer?.page.getElementById("outcome"));
+  if (answer?.ok) {
+    drafts.delete(form);
+    form.reset();
+    form.elements.once.value += "+";
+    form.closest("details")?.removeAttribute("open");
+    if (hadFocus) document.querySelector("#toast > *").focus({ preventScroll: true });
+  }
+  await renew();
+  sending.delete(form);
+}
+
+function tell(outcome) {
+  if (!outcome) {
+    outcome = Object.assign(document.createElement("div"), { className: "notice done alarm" });
+    outcome.append("The server did not answer, so this may not have been done. It is safe to send it again.");
+  }
+  const close = Object.assign(document.createElement("button"), { textContent: "Close" });
+  close.addEventListener("click", () => outcome.remove());
+  outcome.tabIndex = -1;
+  outcome.append(close);
+  document.getElementById("toast").replaceChildren(outcome);
+}
+
+document.addEventListener("click", (event) => {
+  // The second tap of two may land on another button, which has just moved under the finger.
+  if (event.detail > 1 && event.target.closest("form[data-acts] button")) event.preventDefault();
+  const link = event.target.closest("a[href]:not([target])");
+  if (!link || event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
+  const url = new URL(link.getAttribute("href"), location);
+  const isJump = url.hash && url.search === location.search;
+  if (url.origin + url.pathname !== location.origin + location.pathname || isJump) return;
+  if (document.getElementById("signing-in")) return;
+  event.preventDefault();
+  go(url);
 });
 
-if (periodMs) {
+document.addEventListener("submit", (event) => {
+  const form = event.target;
+  if (form.hasAttribute("data-acts")) send(form);
+  else if (form.getAttribute("method") === "post") return;
+  else go(addressOf(form));
+  event.preventDefault();
+});
+
+document.addEventListener("input", ({ target: { form } }) => {
+  if (form?.hasAttribute("data-instant")) go(addressOf(form), { replace: true, delayMs: TYPING_MS });
+  else if (form) keepAsDraft(form);
+});
+
+// Once one field is edited, a renewal changes none. A browser keeps a value that has been set.
+function keepAsDraft(form) {
+  if (form.hasAttribute("data-acts")) drafts.add(form);
+  for (const each of form.querySelectorAll("input:not([type], :focus)")) each.value += "";
+}
+
+addEventListener("popstate", () => viewChanged("", 0));
+
+if (Number(document.body.dataset.refreshS)) {
   // A phone stops the timers of a page that is out of sight.
   document.addEventListener("visibilitychange", () => document.hidden || schedule(0));
-  schedule(periodMs);
+  schedule(1000 * document.body.dataset.refreshS);
 }

@@ -1,0 +1,1 @@
+"""Users, their sessions, and the gate through which every request passes."""

@@ -1,0 +1,1 @@
+"""Maps of the network and of a flight, which need no tile server."""
