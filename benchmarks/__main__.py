@@ -58,6 +58,7 @@ PARTS = {
     "snapshots": lambda o: removals.snapshots(),
     "start-up": lambda o: footprint.start_up(),
     "status-page": lambda o: status_page.measure(o.repeats),
+    "page-readers": lambda o: status_page.readers(),
     "capacity": lambda o: capacity.measure(o.values),
     "idle-shards": lambda o: idle_shards.measure(o.repeats),
 }

@@ -146,14 +146,21 @@ def last_times(influx: InfluxClient, spans: Sequence[Span]) -> list[int | None]:
 
 def stored_fields(influx: InfluxClient, span: Span) -> dict[str, bool]:
     """The fields that have a value in a span, each with whether it holds text."""
-    tables = select(influx, Select("last(*)", *span.series, span.start, span.stop))
-    return {
-        aggregated_field(column, influx.server): isinstance(value, str)
-        for table in own_tables(tables, span.series.tags)
-        for row in table.rows
-        for column, value in zip(table.columns[1:], row[1:], strict=True)
-        if value is not None
-    }
+    return fields_within(influx, [span])[0]
+
+
+def fields_within(influx: InfluxClient, spans: Sequence[Span]) -> list[dict[str, bool]]:
+    statements = [Select("last(*)", *series, start, stop) for series, start, stop in spans]
+    return [
+        {
+            aggregated_field(column, influx.server): isinstance(value, str)
+            for table in own_tables(tables, span.series.tags)
+            for row in table.rows
+            for column, value in zip(table.columns[1:], row[1:], strict=True)
+            if value is not None
+        }
+        for span, tables in zip(spans, select_many(influx, statements), strict=True)
+    ]
 
 
 class Search(NamedTuple):

@@ -7,7 +7,10 @@ import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import Error, expect, sync_playwright
 
-DESKTOP, PHONE = {"width": 1280, "height": 800}, {"width": 360, "height": 740}
+from stationflow.web.source import REFRESH_S
+
+PASSWORD = "correct horse"
+DESKTOP, PHONE = {"width": 1280, "height": 800}, {"width": 320, "height": 740}
 _PATIENCE_MS = 60_000
 
 
@@ -31,7 +34,7 @@ def chromium():
 @pytest.fixture
 def page(chromium):
     """Fails the test for any error that is left in `page.errors`."""
-    with chromium.new_context(viewport=DESKTOP) as context:
+    with chromium.new_context(viewport=DESKTOP, has_touch=True) as context:
         context.set_default_timeout(_PATIENCE_MS)
         page = context.new_page()
         page.errors = []
@@ -42,16 +45,26 @@ def page(chromium):
 
 
 def assert_accessible(page):
-    """Light on a desktop and dark on a phone: no serious finding, and no scrolling sideways."""
+    """Light on a desktop and dark on a phone: no finding, and no scrolling sideways."""
     for size, scheme in ((PHONE, "dark"), (DESKTOP, "light")):
         page.set_viewport_size(size)
         page.emulate_media(color_scheme=scheme)
         # Without `preload`, axe itself fetches nothing.
         found = Axe().run(page, options={"resultTypes": ["violations"], "preload": False})
-        serious = [
+        findings = [
             (each["id"], [node["html"] for node in each["nodes"][:3]])
             for each in found.response["violations"]
-            if each["impact"] in ("serious", "critical")
         ]
-        assert serious == [], f"{page.url}, {scheme}"
+        assert findings == [], f"{page.url}, {scheme}"
         assert page.evaluate("document.documentElement.scrollWidth") <= size["width"], page.url
+
+
+def renew(page, served):
+    served.renew(after_s=REFRESH_S)
+    page.clock.fast_forward(REFRESH_S * 1000)
+
+
+def sign_in(page, password=PASSWORD):
+    page.get_by_label("Name").fill("kim")
+    page.get_by_label("Password").fill(password)
+    page.get_by_role("button", name="Sign in").click()

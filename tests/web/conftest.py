@@ -1,3 +1,4 @@
+import re
 import time
 from contextlib import ExitStack
 from functools import partial
@@ -10,11 +11,12 @@ import urllib3
 from stationflow.core.batch import SECOND, Batch
 from stationflow.core.profile import Channel, Profile
 from stationflow.store.influx.client import InfluxClient
+from stationflow.web.accounts.users import Users
 from stationflow.web.server import bind, serving
 from stationflow.web.settings import WebSettings
 from stationflow.web.source import Source
 from tests.databases import Database
-from tests.web.browser import chromium, page  # noqa: F401
+from tests.web.browser import PASSWORD, chromium, page  # noqa: F401
 
 request = partial(urllib3.request, retries=False, timeout=60)
 
@@ -29,6 +31,7 @@ class Served:
         self.source = Source(influx, database.policy, home, lambda: self.now)
         self.renew()
         web = WebSettings(**{"listen": "127.0.0.1:0", **settings})
+        self.users = Users(web.users_path(home))
         self.running = running.enter_context(ExitStack())
         listener = self.running.enter_context(bind(web))
         self.url = self.running.enter_context(serving(listener, web, self.source))
@@ -42,6 +45,9 @@ class Served:
         answer = request(method, self.url + path, headers=headers)
         assert answer.status == status, answer.data.decode()
         return answer
+
+    def add_user(self, name="kim", password=PASSWORD):
+        self.users.set_password(name, password)
 
     def text(self, path="", status=200):
         return unescape(self.get(path, status).data.decode())
@@ -74,3 +80,7 @@ def serve(new_database, tmp_path):
             return Served(running, database, home, **settings)
 
         yield start
+
+
+def plotted(html):
+    return re.findall(r"<h3>(.*?)(?: <small>.*?)?</h3>", html)

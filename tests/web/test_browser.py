@@ -4,16 +4,10 @@ import re
 
 from playwright.sync_api import expect
 
-from stationflow.web.source import REFRESH_S
-from tests.web.browser import assert_accessible
+from tests.web.browser import assert_accessible, renew
 from tests.web.conftest import logger
 
 ODD_NAMES = ["<b>x", "a/b", "o'neil", '"><img src=x>', "50% #1?&", "..", "Ny-Ålesund", "W" * 90]
-
-
-def renew(page, served):
-    served.renew(after_s=REFRESH_S)
-    page.clock.fast_forward(REFRESH_S * 1000)
 
 
 def test_odd_names_stay_text_and_lead_to_their_stations(page, serve):
@@ -48,12 +42,14 @@ def test_the_page_renews_itself_and_keeps_what_the_reader_is_doing(page, serve):
     page.get_by_role("link", name="Aspen").click()
     page.get_by_label("From").fill("2020-01-01")
     page.get_by_text("What to do").click()
+    page.locator("h1").evaluate("title => getSelection().selectAllChildren(title)")
     page.locator("#verdict").evaluate("part => part.classList.add('before')")
     renew(page, served)
     expect(page.locator(".before")).to_have_count(0)
     expect(page.get_by_text("check the charger")).to_be_visible()
     expect(page.get_by_text("What to do")).to_be_focused()
     expect(page.get_by_label("From")).to_have_value("2020-01-01")
+    assert page.evaluate("String(getSelection())") == "Aspen"
 
 
 def test_a_page_whose_server_has_gone_says_so_and_is_no_longer_green(page, serve):
@@ -66,10 +62,12 @@ def test_a_page_whose_server_has_gone_says_so_and_is_no_longer_green(page, serve
     renew(page, served)
     expect(page.get_by_role("alert")).to_contain_text("This page is stale")
     expect(badge).not_to_have_css("color", green)
+    expect(page.locator("[data-fresh]")).to_have_text(["unknown"] * 3)
     assert_accessible(page)
 
     serve(database=served.database, listen=served.url.split("/")[2])
     renew(page, served)
     expect(page.get_by_role("alert")).to_be_hidden()
     expect(badge).to_have_css("color", green)
+    expect(badge).to_have_text("ok")
     page.errors[:] = [each for each in page.errors if "net::ERR_CONNECTION" not in each]

@@ -58,7 +58,7 @@ def test_the_days_of_an_incident_are_marked(new_database):
 
 
 def test_the_bar_grades_each_day_and_the_sparkline_breaks_at_blanks():
-    paths = bar(History([None, 100, 99, 98.9, 0, 12, 100], 0, []))
+    paths = bar(History([None, 100, 99, 98.9, 0, 12, 100], 0, [], 0))
     assert paths == {"whole": "M1 0h2M6 0h1", "most": "M3 0h1", "some": "M5 0h1", "none": "M4 0h1"}
     assert sparkline("07 3") == "M0 7 1 0h0M3 4h0"
 

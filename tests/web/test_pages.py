@@ -2,6 +2,8 @@
 
 import re
 from concurrent.futures import ThreadPoolExecutor
+from html import unescape
+from threading import Event
 
 import numpy as np
 import pytest
@@ -11,19 +13,16 @@ from stationflow.alerting.incident import Action, Incident
 from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.settings import LimitRule, StationSettings
+from stationflow.web import cache
 from stationflow.web.source import REFRESH_S
 from tests.conftest import Influx
 from tests.databases import Database
 from tests.support import ns
-from tests.web.conftest import logger
+from tests.web.conftest import logger, plotted
 
 
 def listed(html):
     return re.findall(r'<th scope="row"><a href="[^"]+">(.*?)</a>', html)
-
-
-def plotted(html):
-    return re.findall(r"<h3>(.*?)(?: <small>.*?)?</h3>", html)
 
 
 def shown_range(html):
@@ -51,6 +50,7 @@ def test_stations_come_worst_first_and_can_be_filtered(network):
         "?name=[ac]*": ["Cedar", "Ash"],
         "?group=north": ["Birch", "Ash"],
         "?group=north&state=ok": ["Ash"],
+        "?state=unwell": ["Cedar", "Birch"],
         "?state=archive&page=7": ["Old"],
         "?name=elm": [],
     }.items():
@@ -144,13 +144,15 @@ def test_incidents_show_with_their_notes_and_mark_their_channel(network):
     assert "AirTC stuck" in network.text("incidents?since=1y")
     assert "acknowledged by kim: charger <ordered>" in network.text()
     assert re.search(r"<small>since [^<]*\d\d:\d\d UTC", network.text())
-    battery, air = network.text("station/Cedar").split("<figure>")[1:]
+    battery, air = network.text("station/Cedar").split("<figure ")[1:]
     assert '<path class="incident"' in battery
     assert '<path class="incident"' not in air
     for query, checks in {
         "": ["flat", "out_of_range"],
         "?open=1": ["out_of_range"],
         "?since=7d": ["out_of_range"],
+        "?since=30min&group=south": ["out_of_range"],
+        "?group=north": [],
         "?station=Ash": [],
     }.items():
         assert [each["check"] for each in network.get(f"api/incidents{query}").json()] == checks
@@ -176,6 +178,8 @@ def assert_is_stale(served, cause):
     for path in ("", "station/Ash"):
         html = served.text(path)
         assert 'class="stale"' in html
+        assert set(re.findall(r"data-fresh>([^<]*)", html)) == {"unknown"}
+        assert not re.search(r"badge[^>]*>ok<|: ok ·", html)
         assert re.search(f"This page is stale.</strong> InfluxDB [^<]*{cause}", html)
     assert cause in served.get("api/status", 503).json()["error"]
     assert cause in served.text("readyz", 503)
@@ -201,3 +205,24 @@ def test_an_outage_of_influxdb_is_told_and_passes(serve, own_influx, tmp_path):
     served.renew(after_s=REFRESH_S)
     assert 'class="stale"' not in served.text()
     assert plotted(served.text("station/Ash")) == ["AirTC", "BattV"]
+
+
+def test_a_frozen_influxdb_is_named_before_the_browser_gives_up(network, monkeypatch):
+    monkeypatch.setattr(cache, "PATIENCE_S", 0.2)
+    thawed, connection = Event(), network.source.influx.connection
+    call = connection.call
+    monkeypatch.setattr(connection, "call", lambda *a, **k: thawed.wait(60) and call(*a, **k))
+    assert "InfluxDB has not answered" in network.text("incidents", 503)
+    assert "No plots:</strong> InfluxDB has not answered" in network.text("station/Ash")
+    thawed.set()
+
+
+def test_the_report_is_a_page_and_a_file(network):
+    html = network.text("report?month=2009-01")
+    assert "Station report, January 2009" in html
+    assert "report?month=2008-12" in html
+    assert "Cedar" not in network.text("report?group=north")
+    download = network.get("report.html?month=2009-01")
+    assert "report-2009-01.html" in download.headers["Content-Disposition"]
+    assert html.partition("<article")[2].partition("Made by")[0] in unescape(download.data.decode())
+    assert "is not a month" in network.text("report?month=soon", 400)

@@ -1,4 +1,3 @@
-import re
 from base64 import b64decode
 from dataclasses import replace
 from io import BytesIO
@@ -11,70 +10,88 @@ from stationflow.core.batch import DAY, HOUR, MINUTE, SECOND, Batch
 from stationflow.core.profile import Profile
 from stationflow.core.times import parse_time
 from stationflow.store.catalog import read_states
+from stationflow.web.plots import reading
 from stationflow.web.plots.axes import time_ticks, value_ticks
-from stationflow.web.plots.chart import WIDTH, draw_chart
+from stationflow.web.plots.chart import draw_chart
 from stationflow.web.plots.ranges import TimeRange
 from stationflow.web.plots.spectrogram import has_spectra, read_spectrogram
-from stationflow.web.plots.traces import Trace, read_traces
+from stationflow.web.plots.traces import of_samples
 from tests.support import ns
 from tests.web.conftest import logger
 
 START = ns("2020-01-01")
 
 
-def boxes(path):
-    return [(int(left), int(right)) for left, right in re.findall(r"M(\d+) 0H(\d+)", path)]
+@pytest.fixture(params=["samples", "steps", "windows"])
+def way(request, monkeypatch):
+    """Each way to read a range, whatever the number of its samples."""
+    if request.param != "samples":
+        monkeypatch.setattr(reading, "MOST_READ", -1)
+    if request.param == "windows":
+        monkeypatch.setattr(reading, "MOST_REDUCED", -1)
+    return request.param
 
 
-def chart_of(database, span, field="v"):
+def trace_of(database, span, field="v"):
     (state,) = (s for s in read_states(database.influx) if s.tag("depth") == "")
-    (trace,) = read_traces(database.influx, [(state, field)], span)
-    return trace, draw_chart(trace, span, TimeRange(state.oldest, state.newest), {})
+    wanted = reading.Wanted(state, field, (state.oldest, state.newest + state.interval))
+    return reading.read_traces(database.influx, [wanted], span)[0]
 
 
-@pytest.mark.parametrize(
-    ("length", "from_windows"), [(2 * HOUR, False), (5 * DAY, False), (20 * DAY, True)]
-)
-def test_any_range_keeps_a_spike_and_shows_a_gap_where_it_is(new_database, length, from_windows):
-    times = np.arange(START, START + length, MINUTE)
-    share = (times - START) / length
-    batch = logger("S", times[(share < 0.5) | (share >= 0.6)], v=1)
-    batch.fields["v"][7] = 99
+def test_each_way_keeps_a_spike_and_the_gaps_and_nothing_beyond_the_range(new_database, way):
+    span, hole = TimeRange(START, START + 20 * DAY + HOUR), (START + 10 * DAY, START + 12 * DAY)
+    times = np.delete(np.arange(START, START + 21 * DAY, MINUTE), range(3001, 3004))
+    batch = logger("S", times[(times < hole[0]) | (times >= hole[1])], v=1)
+    values, inside = batch.fields["v"], batch.times < span.stop
+    values[7], values[inside.sum()] = 99, -99
     other = replace(logger("S", times, v=500), tags={**batch.tags, "depth": "2"})
     (database := new_database()).put(batch, other)
 
-    trace, chart = chart_of(database, TimeRange(START, START + length))
-    assert trace.from_windows == from_windows
-    assert (trace.low.min(), trace.high.max()) == (batch.fields["v"].min(), 99)
-    assert boxes(chart.gaps) == [pytest.approx((0.5 * WIDTH, 0.6 * WIDTH), abs=4)]
-    assert chart.line.count("M") == 2
-    assert len(trace.times) <= 300
+    trace = trace_of(database, span)
+    assert trace.basis == way
+    assert (trace.low.min(), trace.high.max()) == (values[inside].min(), 99)
+    assert len(trace) <= 400
+    assert draw_chart([trace], span, {}).lines[0]["line"].count("M") == 2
+    short = START + 3001 * MINUTE, START + 3004 * MINUTE
+    if way == "samples":
+        assert (trace.gaps, trace.partial) == ([short, hole], ())
+    else:
+        ((first, last),) = trace.partial
+        assert trace.gaps == [hole]
+        assert first <= short[0] < short[1] <= last == first + trace.step
 
 
-@pytest.mark.parametrize("days", [5, 20])
-def test_a_gap_within_a_step_is_shown_as_partial(new_database, days):
-    times = np.delete(np.arange(START, START + days * DAY, MINUTE), range(3001, 3006))
-    (database := new_database()).put(logger("S", times, v=1))
-    _, chart = chart_of(database, TimeRange(START, START + days * DAY))
-    ((left, right),) = boxes(chart.partial)
-    assert left <= 3003 / (days * 1440) * WIDTH <= right
-    assert not chart.gaps
-
-
-@pytest.mark.parametrize("length", [HOUR, 14 * HOUR, 16 * HOUR, DAY])
-def test_jitter_is_no_gap(new_database, length):
-    times = np.arange(START, START + DAY, MINUTE)
+def test_jitter_is_no_gap(new_database, way):
+    times = np.arange(START, START + 2 * DAY, MINUTE)
     times += np.random.default_rng(0).integers(-3, 4, len(times)) * SECOND
     (database := new_database()).put(logger("S", times, v=1))
-    _, chart = chart_of(database, TimeRange(START, START + length))
-    assert (chart.gaps, chart.partial, chart.line.count("M")) == ("", "", 1)
+    for hours in (1, 14, 16, 47):
+        trace = trace_of(database, TimeRange(START, START + hours * HOUR))
+        assert ([*trace.gaps], [*trace.partial]) == ([], [])
+        assert trace.is_joined[:-1].all()
+
+
+def test_a_few_samples_keep_their_own_times_and_values(new_database):
+    batch = logger("S", START + 17 * SECOND + np.arange(100) * MINUTE, v=1)
+    (database := new_database()).put(batch)
+    trace = trace_of(database, TimeRange(START, START + HOUR))
+    assert trace.times.tolist() == trace.ends.tolist() == batch.times[:60].tolist()
+    assert trace.mean.tolist() == batch.fields["v"][:60].tolist()
+
+
+def test_a_direction_that_swings_about_north_has_its_mean_there(new_database, way):
+    times = np.arange(START, START + 5 * DAY, MINUTE)
+    batch = logger("S", times, WindDir=0)
+    batch.fields["WindDir"][:] = np.where(np.arange(len(times)) % 2, 350, 10)
+    (database := new_database()).put(batch)
+    trace = trace_of(database, TimeRange(START, START + 5 * DAY), "WindDir")
+    assert len(trace) > 100
+    assert set(trace.mean.tolist()) == {0}
 
 
 def drawn(values, **limits):
     values, span = np.array(values, float), TimeRange(0, len(values) * SECOND)
-    times = np.arange(len(values)) * SECOND
-    trace = Trace(times, SECOND, SECOND, values, values, values, times < 0)
-    return draw_chart(trace, span, span, limits)
+    return draw_chart([of_samples(np.arange(len(values)) * SECOND, values, [], span)], span, limits)
 
 
 def test_a_limit_is_drawn_at_its_value_unless_it_would_flatten_the_data():
@@ -103,7 +120,15 @@ def test_ticks_are_round():
 
 
 @pytest.mark.parametrize(
-    "text", ["2024-03-01 11:00", "2024-03-01T12:00+01:00", "2024-03-01T12:00 01:00", "20240301T11Z"]
+    "text",
+    [
+        "2024-03-01 11:00",
+        "2024-03-01T12:00+01:00",
+        "2024-03-01T12:00 01:00",
+        "20240301T11Z",
+        "2024-03-01 11:00:00 UTC",
+        "2024-03-01 9:00-02:00",
+    ],
 )
 def test_a_time_is_utc_unless_it_has_a_zone(text):
     assert parse_time("start", text) == ns("2024-03-01T11:00")

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 
 import pytest
 import urllib3
+from playwright.sync_api import expect
 from pydantic import ValidationError
 
 from stationflow.core.errors import UserError
@@ -18,6 +19,7 @@ from stationflow.web.settings import WebSettings
 from tests.site import Process
 from tests.support import eventually
 from tests.test_manual import DOCS, blocks
+from tests.web.browser import sign_in
 from tests.web.conftest import logger, request
 
 MANUAL = DOCS / "guides" / "status-page.md"
@@ -101,7 +103,7 @@ def test_wrong_settings_are_refused(settings):
 
 
 @pytest.mark.parametrize("strips", [False, True])
-def test_every_link_works_behind_the_manuals_proxy(serve, start, tmp_path, strips):
+def test_every_link_works_behind_the_manuals_proxy(serve, start, tmp_path, chromium, strips):
     served = serve(logger("a/b"), logger("x//y"), url="https://example.org/stations/")
     (location,), (port,) = blocks(MANUAL, "nginx"), free_ports(0)
     ours = served.url.removesuffix("/stations/") + "/" * strips
@@ -124,6 +126,20 @@ def test_every_link_works_behind_the_manuals_proxy(serve, start, tmp_path, strip
     assert {link: fetch(proxy + link, headers=headers).status for link in links} == dict.fromkeys(
         links, 200
     )
+
+    served.add_user()
+    credentials = {"username": "me", "password": "word"}
+    with chromium.new_context(http_credentials=credentials) as context:
+        page = context.new_page()
+        page.goto(f"{proxy}/stations/station/a%2Fb?range=1h")
+        page.get_by_role("link", name="Sign in").click()
+        sign_in(page)
+        page.locator("#note-panel summary").click()
+        page.locator("#note").get_by_label("Note").fill("through the proxy")
+        page.get_by_role("button", name="Save the note").click()
+        expect(page.locator("#log")).to_contain_text("through the proxy")
+        assert page.url.endswith("?range=1h")
+        assert [each["path"] for each in context.cookies()] == ["/stations/"]
 
 
 def test_prometheus_scrapes_a_gauge_for_each_station(serve, start, tmp_path):

@@ -8,13 +8,13 @@ from itertools import islice
 from typing import Any
 
 from stationflow.alerting.incident import Incident
-from stationflow.core.batch import LATEST, SECOND
+from stationflow.core.batch import LATEST, SECOND, Span
 from stationflow.core.errors import UserError
 from stationflow.core.names import is_pattern, matches, suggestion
 from stationflow.core.wording import listing
 from stationflow.health.verdicts import station_details as details
 from stationflow.health.verdicts.verdict import Verdict
-from stationflow.store.catalog import read_states
+from stationflow.store.catalog import fields_within, read_states
 from stationflow.store.log import read_entries
 from stationflow.store.series_state import SeriesState
 from stationflow.web.maps.track import draw_track
@@ -32,7 +32,7 @@ from stationflow.web.plots.ranges import (
 )
 from stationflow.web.plots.reading import read_traces
 from stationflow.web.plots.spectrogram import has_spectra, read_spectrogram
-from stationflow.web.plots.subjects import Part, Subject, subjects_of
+from stationflow.web.plots.subjects import Part, Subject, series_on_view, subjects_of
 from stationflow.web.plots.traces import Trace, joined
 from stationflow.web.source import REFRESH_S, Snapshot, Source
 
@@ -106,7 +106,10 @@ class Choice:
         return found
 
     def _subjects(self, verdict: Verdict) -> list[Subject]:
-        return subjects_of(verdict, self.stored(verdict), self.source.policy, self.span)
+        views = series_on_view(verdict, self.stored(verdict), self.source.policy, self.span)
+        spans = [Span(each.state.series, *self.span.ends) for each in views]
+        read = partial(fields_within, self.source.influx, spans)
+        return subjects_of(verdict, views, self.source.cache.get(("columns", *spans), read))
 
 
 def data_context(choice: Choice, incidents: Sequence[Incident]) -> dict[str, Any]:
@@ -134,8 +137,7 @@ def data_context(choice: Choice, incidents: Sequence[Incident]) -> dict[str, Any
         own = [Line(label, next(traces), marks(p) if mine else None) for label, p, mine in lines]
         checks = results.get(subject.latest.channel.key, ())
         is_centred = bool(choice.query.get("centred")) and len(own) > 1
-        if not subject.is_estimate or any(len(each.trace) for each in own):
-            plots.append(Plot(subject, span, own, checks, is_centred, remarks))
+        plots.append(Plot(subject, span, own, checks, is_centred, remarks))
     is_first = page.number == 1
     spectra = {
         s.series: p.channel.series for e in choice.subjects for p in e.parts if (s := p.state)
@@ -174,7 +176,7 @@ def data_context(choice: Choice, incidents: Sequence[Incident]) -> dict[str, Any
 
 def _lines(
     choice: Choice, subject: Subject
-) -> tuple[list[tuple[str, Sequence[Part], bool]], list[str]]:
+) -> tuple[list[tuple[str, list[Part], bool]], list[str]]:
     """Each line's label, its parts and whether it is the station's own; and what is left out."""
     station = choice.verdict.station * bool(choice.others)
     lines = [(f"{station} {key}".strip(), parts, True) for key, parts in subject.lines.items()]

@@ -143,11 +143,12 @@ class Plot:
         """JSON for plots.js. Times are in milliseconds after the range's start."""
         lines = []
         for label, trace, _ in self.lines:
-            line = {"label": label, "t": offsets(trace.times, self.span)}
+            line: dict[str, object] = {"label": label, "t": offsets(trace.times, self.span)}
             if (trace.ends > trace.times).any():
                 line["end"] = offsets(trace.ends, self.span)
             if (trace.low < trace.high).any():
                 line |= {"low": numbers(trace.low), "high": numbers(trace.high)}
+            line |= {"kind": "mean direction "} if self.style == "compass" and trace.step else {}
             digits = digits_for(float(np.abs(trace.mean).max(initial=0)), self._spread)
             lines.append(line | {"v": numbers(trace.mean, digits + 1 if trace.step else 12)})
         marks = [

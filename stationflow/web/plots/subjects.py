@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import xxhash
 
@@ -55,7 +56,7 @@ class Subject:
     title: str
     name: str
     """The channel's own name, by which other stations have it too."""
-    lines: Mapping[str, Sequence[Part]]
+    lines: dict[str, list[Part]]
     """By label, the parts that follow each other in one line, as a flight's granules do."""
 
     @property
@@ -90,45 +91,44 @@ def is_wanted(name: str, wanted: str) -> bool:
 
 
 def subjects_of(
-    verdict: Verdict, stored: Sequence[SeriesState], policy: HealthPolicy, span: TimeRange
+    verdict: Verdict, views: Sequence[SeriesView], stored: Sequence[Mapping[str, bool]]
 ) -> list[Subject]:
-    """Every numeric column that a station may have in a range. What it measures comes first."""
-    current = {each.state.series: each for each in (verdict.view.series if verdict.view else ())}
-    views = _views(current, stored, policy, span, is_live=verdict.state != "archive")
-    names = Counter(
-        name
-        for names in {
-            _family(v): {v.policy(n).name for n in v.state.channels} for v in views
-        }.values()
-        for name in names
-    )
-    found: dict[tuple[object, ...], Subject] = {}
-    for view in views:
+    """Every numeric column of these series. What the station measures comes first.
+
+    `stored` has each series' fields in the range, each with whether it is text.
+    """
+    current = {each.state.series for each in (verdict.view.series if verdict.view else ())}
+    by_family = {_family(e): {e.policy(name).name for name in e.state.channels} for e in views}
+    names = Counter(chain(*by_family.values()))
+    found: dict[tuple[object, str], Subject] = {}
+    for view, fields in zip(views, stored, strict=True):
         state, is_current = view.state, view.state.series in current
         until = expected_until(view, verdict) if is_current else state.newest + state.interval
         due = (0, 0) if view.mode is Mode.TRIGGERED else (state.oldest, until)
-        is_shared = any(names[view.policy(name).name] > 1 for name in state.channels)
-        for field in (each for each in fields_of(state) if each not in state.text_fields):
+        is_shared = any(names[name] > 1 for name in by_family[_family(view)])
+        for field in _numeric_fields(state, fields):
             channel = ChannelView(view, view.policy(field), state.recent.channels.get(field))
-            if channel.latest or field not in state.channels or is_held(state.series):
-                name = _name(channel)
-                subject = Subject(_title(view, name, is_shared), name, {})
-                subject = found.setdefault((_family(view), field), subject)
-                lines, label = dict(subject.lines), _line_label(state)
-                lines[label] = [*lines.get(label, ()), Part(channel, due, is_current)]
-                found[_family(view), field] = replace(subject, lines=lines)
+            subject = Subject(_title(view, name := _name(channel), is_shared), name, {})
+            subject = found.setdefault((_family(view), field), subject)
+            subject.lines.setdefault(_line_label(state), []).append(Part(channel, due, is_current))
     return sorted(found.values(), key=_dullness)
 
 
-def _views(
-    current: Mapping[Series, SeriesView],
-    stored: Sequence[SeriesState],
-    policy: HealthPolicy,
-    span: TimeRange,
-    *,
-    is_live: bool,
+def _numeric_fields(state: SeriesState, stored: Mapping[str, bool]) -> list[str]:
+    present = {old: name for name, former in state.former.items() for old in former}
+    filled = {present.get(name, name) for name, is_text in stored.items() if not is_text}
+    filled |= state.recent.channels.keys()
+    if state.series.measurement == K_ESTIMATE:
+        filled &= {"K"}
+    return [name for name in dict.fromkeys([*fields_of(state), *sorted(filled)]) if name in filled]
+
+
+def series_on_view(
+    verdict: Verdict, stored: Sequence[SeriesState], policy: HealthPolicy, span: TimeRange
 ) -> list[SeriesView]:
     """The series with samples in the range, and those that ought to have some."""
+    current = {each.state.series: each for each in (verdict.view.series if verdict.view else ())}
+    is_live = verdict.state != "archive"
     states = {e.series: e for e in (*stored, *(each.state for each in current.values()))}
     shown = [each for each in states.values() if _overlaps(each, span)]
     for view in (each for each in current.values() if not _overlaps(each.state, span)):
@@ -186,8 +186,13 @@ def _title(view: SeriesView, name: str, is_shared: bool) -> str:
     return view.label if view.label.endswith(name) else f"{view.label} {name}".strip()
 
 
-def _dullness(subject: Subject) -> tuple[bool, ...]:
+def _dullness(subject: Subject) -> tuple[int, ...]:
     state = subject.latest.state
     is_mean = state.series.measurement == "geomag" and state.interval > MINUTE
     is_index = is_held(state.series)
-    return not subject.is_usual, is_mean, is_index, *place(subject.latest.channel.policy)
+    return (
+        not subject.is_usual,
+        state.interval * is_mean,
+        is_index,
+        *place(subject.latest.channel.policy),
+    )

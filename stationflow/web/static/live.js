@@ -5,7 +5,6 @@
 const ANSWER_MS = 20000;
 const TYPING_MS = 150;
 const drafts = new WeakSet();
-const sending = new WeakSet();
 let timer;
 let latestRequest = 0;
 let hasNewView = false;
@@ -44,7 +43,8 @@ async function fetchPage(path, options, patienceMs) {
 }
 
 function markStale(notice) {
-  for (const id of ["unreachable", "signed-out"]) document.getElementById(id).hidden = id !== notice;
+  const shown = document.getElementById(notice) ?? document.getElementById("unreachable");
+  for (const each of document.querySelectorAll("#unreachable, #signed-out")) each.hidden = each !== shown;
   for (const each of document.querySelectorAll("[data-fresh]")) each.textContent = "unknown";
   document.body.classList.add("stale");
   document.title = `Stale · ${document.title.replace(/^Stale · /, "").replace(": ok · ", ": unknown · ")}`;
@@ -71,7 +71,7 @@ function show(page) {
 function morph(node, fresh) {
   if (node.isEqualNode(fresh) || node.hasAttribute?.("data-own")) return;
   if (node.nodeType !== Node.ELEMENT_NODE) return morphText(node, fresh.data);
-  const isReaders = (name) => name === "open" || (name === "value" && node === document.activeElement && !hasNewView);
+  const isReaders = (name) => ["open", "aria-busy"].includes(name) || (name === "value" && node === document.activeElement && !hasNewView);
   for (const name of new Set([...node.getAttributeNames(), ...fresh.getAttributeNames()])) {
     const value = fresh.getAttribute(name);
     if (isReaders(name) || value === node.getAttribute(name)) continue;
@@ -133,8 +133,8 @@ function addressOf(form) {
 }
 
 async function send(form) {
-  if (sending.has(form)) return;
-  sending.add(form);
+  if (form.hasAttribute("aria-busy")) return;
+  form.setAttribute("aria-busy", "true");
   const body = new URLSearchParams(new FormData(form));
   const answer = await fetchPage(form.getAttribute("action"), { method: "POST", body }, ANSWER_MS);
   const hadFocus = form.contains(document.activeElement);
@@ -147,7 +147,7 @@ async function send(form) {
     if (hadFocus) document.querySelector("#toast > *").focus({ preventScroll: true });
   }
   await renew();
-  sending.delete(form);
+  form.removeAttribute("aria-busy");
 }
 
 function tell(outcome) {

@@ -27,7 +27,8 @@ function stamp(time) {
 
 // Milliseconds after the range's start, as a time or a period. The date is not repeated.
 function when(from, to = from) {
-  const [first, last] = [from, to].map((each) => stamp(range().start + each));
+  let [first, last] = [from, to].map((each) => stamp(range().start + each));
+  if (first.endsWith(":00") && last.endsWith(":00")) [first, last] = [first.slice(0, -3), last.slice(0, -3)];
   if (first === last) return first;
   return `${first} to ${first.slice(0, 10) === last.slice(0, 10) ? last.slice(11) : last}`;
 }
@@ -68,8 +69,8 @@ function readingOf(plot, time) {
     const [low, high] = [line.low?.[at], line.high?.[at]];
     const label = lines.length > 1 && line.label ? `${line.label}: ` : "";
     const value = `${number(line.v[at])} ${unit}`.trim();
-    const text = low < high ? `mean ${value}, from ${number(low)} to ${number(high)}` : value;
-    rows.push([label + text, `value hue${hue}`]);
+    rows.push([label + (low < high ? "mean " : line.kind ?? "") + value, `value hue${hue}`]);
+    if (low < high && lines.length < 4) rows.push([`from ${number(low)} to ${number(high)}`, ""]);
   });
   if (!rows.length) rows.push([when(Math.round(time / 1000) * 1000), "quiet"]);
   return [...rows, ...near.slice(0, 3).map(([from, to, text]) => [`${text}: ${when(from, to)}`, ""])];

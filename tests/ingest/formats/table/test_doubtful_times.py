@@ -244,3 +244,37 @@ def test_a_date_that_is_the_files_day_in_both_orders_is_read(tmp_path):
 def test_a_clock_that_may_be_a_duration_or_an_event_draws_a_warning(tmp_path, name, warns):
     text = f"Date,station,T,{name}\n2024-03-04,A,1,06:00\n2024-03-05,A,1,07:12\n"
     assert ("may be a duration" in str(decode(tmp_path / "a.csv", text).problems)) == warns
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "step"),
+    [("millisSinceGpsEpoch", 1402308018000, 1000), ("GPS_Epoch_Time(s)", 1718272800, 1)],
+)
+def test_the_advice_for_a_count_that_is_named_after_gps_gives_the_right_time(
+    name, count, step, path
+):
+    data = f"x,{name}\n" + "".join(f"1.5,{count + n * step}\n" for n in range(3))
+    assert column(read(path, data, **advised(read(path, data))), "time")[:1] == AT_TEN
+
+
+def test_milliseconds_since_a_start_are_not_advised_as_unix_seconds(path):
+    reading = read(path, "millis,sst\n994296109,10.94\n994356129,10.95\n")
+    assert reading.problems.lost
+    assert advised(reading) == {}
+
+
+def test_a_local_time_that_is_marked_as_utc_does_not_disagree(path):
+    data = "timestamp,timestamp_local,x\n2024-06-13T10:00:00Z,2024-06-13T03:00:00Z,1.5\n"
+    assert column(clean(path, data, station="A"), "time") == AT_TEN
+
+
+def test_a_zone_that_is_not_known_is_not_advised_as_utc(path):
+    reading = read(path, "Time Zone: Mitteleuropäische Zeit\ntime,x\n2024-06-13 10:00,1.5\n")
+    assert "set `time_zone`" in str(reading.problems)
+    assert advised(reading) == {}
+
+
+@pytest.mark.parametrize("first", ["#", '"#"'])
+def test_a_column_of_row_numbers_keeps_its_name(first, path):
+    reading = clean(path, f'{first},"time","x"\n7,2024-06-13 10:00,1.5\n', station="A")
+    assert column(reading, "#") == [7]

@@ -26,6 +26,8 @@ def names_in(line: str, dialect: Dialect) -> list[str]:
         line = '"' * ('"' in mark[0]) + line[mark.end() :]
         if dialect.delimiter != SPACES and line.startswith(dialect.delimiter):
             line = f"#{line}"  # The column of row numbers is called "#".
+        elif line.startswith(f'""{dialect.delimiter}'):
+            line = f"#{line[2:]}"
     if dialect == WIDE_SPACES:
         is_fact = re.search("[:=]", line)
         return [] if is_fact else re.split(r"\s{2,}", line.strip(), maxsplit=MAX_COLUMNS)

@@ -34,7 +34,8 @@ def known_days(header: Sequence[str], start: int | None) -> list[int]:
 
 def epoch_doubts(layout: Layout, rows: Rows, columns: Mapping[str, int]) -> list[Problem]:
     """Warns of a count for which another epoch is likelier, and refuses an impossible one."""
-    for role in columns.keys() & {*UNIX_PLACES, "spreadsheet_days"}:
+    counted = {*UNIX_PLACES, "spreadsheet_days", "gps_seconds" * ("gps_week" not in columns)}
+    for role in columns.keys() & counted:
         counts, name = rows.numbers[columns[role]], layout.names[columns[role]]
         row = int((counts > 0).argmax())
         fitting, is_wrong = better_epochs(

@@ -32,6 +32,7 @@ _OTHERS = (
     *(f"{unit} since 1601-01-01" for unit in ("milliseconds", "microseconds", "ticks")),
     "ticks since 0001-01-01",
     "gps_seconds",
+    "unix_s",
 )
 _RECENT = midnight(date(2000, 1, 1))
 _NEAR = 2 * DAY

@@ -14,6 +14,7 @@ from stationflow.ingest.formats.table.rows.series import groups
 from stationflow.ingest.formats.table.times.columns import TimeColumns
 from stationflow.ingest.formats.table.times.epochs import FAR_AHEAD, UNIX_PLACES
 from stationflow.ingest.formats.table.times.parsing import NONE, parse_times
+from stationflow.ingest.formats.table.times.zones import LOCAL
 
 _LONG_STEP = 18 * HOUR
 _WIDEST_ZONE, _ZONE_STEP = 14 * HOUR, 15 * MINUTE
@@ -72,7 +73,7 @@ class OrderCheck:
             others = read.day + read.clock - np.where(read.offset == NONE, 0, read.offset)
             others = np.where((read.day == NONE) | (read.clock == NONE), np.nan, others)
         apart = np.abs(np.where(others == 0, np.nan, others) - times)
-        if not has_zone:
+        if not has_zone or LOCAL.search(self.layout.names[at]):
             apart -= np.minimum(np.rint(apart / _ZONE_STEP) * _ZONE_STEP, _WIDEST_ZONE)
         differs: Mask = np.abs(apart) > MINUTE
         return differs

@@ -30,6 +30,7 @@ from stationflow.ingest.formats.table.times.zones import (
 from stationflow.ingest.formats.table.words import is_stamp
 
 DATE_ADVICE = ("# date = YYYY-MM-DD  (the day on which the file starts)",)
+_GPS_MILLISECONDS = "milliseconds since 1980-01-06"
 
 
 class UndecidedError(FormatError):
@@ -55,7 +56,17 @@ def guess_time(layout: Layout, rows: Rows, clocks: list[int]) -> dict[str, int]:
             and (np.diff(rows.numbers[at, :10]) > 0).all()
         ):
             guesses.append({count: at})
-    return guesses[-1]
+    return {
+        _as_labelled(role, time_label(layout, {role: at})): at for role, at in guesses[-1].items()
+    }
+
+
+def _as_labelled(role: str, label: str) -> str:
+    """A Unix role that a number's size suggests, or else what its column's name says, or ""."""
+    if role == "unix_ms" and "gps" in label.lower():
+        return _GPS_MILLISECONDS
+    is_other = re.search(r"(?i)milli|(?<![a-z])ms(?:ec)?(?![a-z])|uptime|elapsed|tick", label)
+    return "" if role == "unix_s" and is_other else role
 
 
 def no_time(layout: Layout, rows: Rows, cause: str, guess: Mapping[str, int]) -> UndecidedError:
@@ -64,7 +75,9 @@ def no_time(layout: Layout, rows: Rows, cause: str, guess: Mapping[str, int]) ->
         cause += ', as in { when = "unix_ms" } or { day = "date", t = "hhmmss" }'
         return UndecidedError(cause, line=int(rows.lines[0]))
     advice = [setting("time_columns", {layout.names[at]: role for role, at in guess.items()})]
-    if LOCAL.search(label := time_label(layout, guess)) and not layout.options.time_zone:
+    if _GPS_MILLISECONDS in guess:
+        advice.append('time_zone = "GPS"')
+    elif LOCAL.search(label := time_label(layout, guess)) and not layout.options.time_zone:
         advice.append(zone_advice(label))
     is_dated = "stamp" in guess and "date" in parts_of(rows.cell(0, guess["stamp"]))
     is_dated |= any(role in (*DATE_ROLES, *COUNT_ROLES) or " " in role for role in guess)

@@ -27,7 +27,9 @@ def time_label(layout: Layout, columns: Mapping[str, int]) -> str:
 
 def zone_advice(hint: str) -> str:
     initials = re.sub(r"([A-Z])[a-z]+ (S(?=tandard)|D(?=aylight))[a-z]+ Time", r"\1\2T", hint)
-    code = next((word for word in re.findall("[A-Z]+", initials) if ZONE_CODES.get(word)), "")
+    code = next(
+        (word for word in re.findall("[A-Z]++(?![a-z])", initials) if ZONE_CODES.get(word)), ""
+    )
     if zone := zone_named(code) or zone_in_label(hint):
         return f'time_zone = "{zone}"  # the clock\'s own offset, or a name such as "Europe/Oslo"'
     return '# time_zone = "..."  (the clock\'s own: "UTC", "GPS", "+01:00" or "Europe/Oslo")'
