@@ -26,7 +26,7 @@ from tests.site import Site
 
 _STATIONS, _CHANNELS, _WIDE_CHANNELS = 500, 4, 544
 _READERS, _READING_S = 50, 6 * REFRESH_S
-_RANGES = ("1h", "24h", "3d", "7d", "30d", "1y")
+_RANGES = ("1h", "24h", "2d", "3d", "7d", "30d", "60d", "1y")
 # The interval in seconds, the days and the channels.
 _YEARS = {"MINUTES": (60, 365, 12), "SECONDS": (1, 60, 4)}
 _DESCRIPTIONS = {
@@ -46,14 +46,14 @@ def measure(repeats: int, days: int = 30) -> Iterator[Figure]:
         server.says("Status page")
         (root,) = re.findall(r"Status page: (\S+)", server.log)
         bars_s = timed(
-            lambda: wait_for(lambda: _get(root).count('class="bar"') >= _STATIONS, 300, 1)
+            lambda: wait_for(lambda: _get(root).count('class="bar"') == _STATIONS, 300, 1)
         )
         yield Figure(f"status page: the first bars of {days} days, s", f"{bars_s:.0f}")
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         page.goto(root)
-        require(page.locator(".stations tbody tr").count(), _STATIONS + len(_YEARS), "the rows")
+        require(page.locator(".stations tbody tr").count(), _STATIONS, "the number of rows")
         require(page.locator(".marker").count() > 20, True, "a map with markers")
-        seconds = [_ready_s(page, f"{root}?page={n + 1}") for n in range(max(repeats, 9))]
+        seconds = [_ready_s(page, root) for _ in range(max(repeats, 9))]
         yield Figure(
             f"status page: the network of {_STATIONS} stations, with its map",
             f"{median(seconds):.2f} s (at most {max(seconds):.2f})",

@@ -3,11 +3,13 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from stationflow.alerting.store import read_incidents
 from stationflow.core.batch import DAY, Mask
+from stationflow.core.wording import percent
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.verdicts.status import NetworkStatus
 from stationflow.record.availability import Days, day_edges, read_days
@@ -29,6 +31,15 @@ class History:
     """Whether an incident was open on each day."""
     start: int
     """The start of the first day."""
+
+    @cached_property
+    def figures(self) -> str:
+        """Each day's availability as text, with commas between them."""
+        return ",".join("" if each is None else shown_percent(each) for each in self.days)
+
+
+def shown_percent(share: float) -> str:
+    return "100 %" if share >= 100 else percent(share, 1)
 
 
 def read_histories(

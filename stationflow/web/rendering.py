@@ -11,10 +11,11 @@ from stationflow.core import links
 from stationflow.core.batch import MINUTE, SECOND
 from stationflow.core.names import printable
 from stationflow.core.times import as_datetime
-from stationflow.core.wording import duration, listing, percent
+from stationflow.core.wording import duration, listing
 from stationflow.health.checks import CHECKS
 from stationflow.health.verdicts import station_details
 from stationflow.record.log import describe_mute
+from stationflow.web.history import shown_percent
 from stationflow.web.maps import view
 from stationflow.web.maps.backdrop import backdrop_of
 from stationflow.web.plots import chart, small
@@ -62,10 +63,9 @@ def environment(settings: WebSettings) -> Environment:
         "elapsed": lambda length: duration(round(length / SECOND)),
         "utc": lambda time, style="%Y-%m-%d %H:%M:%S": as_datetime(time).strftime(style),
         "count": "{:,}".format,
-        "percent": _percent,
+        "percent": shown_percent,
         "listing": listing,
         "as_option": lambda text: (text, text),
-        "daily": lambda history: ",".join("" if e is None else _percent(e) for e in history.days),
         "sparkline": small.sparkline,
         "bar": small.bar,
         "days": small.days,
@@ -92,7 +92,3 @@ def _around(start: int, end: int) -> dict[str, str]:
 def _with_code(text: str) -> Markup:
     """Escapes a message, and shows the commands and settings between backticks as code."""
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(printable(text)))))
-
-
-def _percent(share: float) -> str:
-    return "100 %" if share >= 100 else percent(share, 1)

@@ -29,6 +29,7 @@ def way(request, monkeypatch):
         monkeypatch.setattr(reading, "MOST_READ", -1)
     if request.param == "windows":
         monkeypatch.setattr(reading, "MOST_REDUCED", -1)
+        monkeypatch.setattr(reading, "_MOST_PICKED_FROM", -1)
     return request.param
 
 
@@ -85,8 +86,8 @@ def test_a_direction_that_swings_about_north_has_its_mean_there(new_database, wa
     batch.fields["WindDir"][:] = np.where(np.arange(len(times)) % 2, 350, 10)
     (database := new_database()).put(batch)
     trace = trace_of(database, TimeRange(START, START + 5 * DAY), "WindDir")
-    assert len(trace) > 100
-    assert set(trace.mean.tolist()) == {0}
+    assert len(trace) > 30
+    assert np.abs((trace.mean + 180) % 360 - 180).max() <= (10 if way == "steps" else 0)
 
 
 def drawn(values, **limits):

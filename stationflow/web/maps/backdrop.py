@@ -79,7 +79,7 @@ def _graticule(view: View, lat: Floats, lon: Floats) -> tuple[str, list[Label], 
     for each in _round_degrees(lats[0], lats[-1], 6):
         x, y = view.project(np.full_like(lons, each), lons)
         path += path_on_map(x, y)
-        if (seen := np.flatnonzero(is_on_map(x, y) & (y > 30) & (y < HEIGHT - 50))).size:
+        if (seen := np.flatnonzero(is_on_map(x, y) & (y > 50) & (y < HEIGHT - 50))).size:
             at = seen[x[seen].argmin()]
             parallels.append(label_at(x[at], y[at], _degrees(each, "NS")))
     for each in _round_degrees(lons[0], lons[-1], 7):

@@ -36,8 +36,10 @@ from stationflow.web.plots.ranges import TimeRange
 from stationflow.web.plots.traces import Basis, Trace, of_samples, of_steps, step_for
 
 # The most values that one page reads as they are, and the most that it has InfluxDB reduce.
-MOST_READ, MOST_REDUCED = 250_000, 1_500_000
-_CONTEXT_SAMPLES, _EXCERPT_SAMPLES, _EXCERPTS = 500, 100, 150
+MOST_READ, MOST_REDUCED = 250_000, 1_000_000
+# InfluxDB picks single samples faster than it works out four statistics.
+_MOST_PICKED_FROM, _PICKS_PER_STEP = 3_000_000, 5
+_CONTEXT_SAMPLES, _EXCERPT_SAMPLES, _EXCERPTS = 500, 100, 40
 _VALUES: tuple[How, ...] = ("min", "max", "mean")
 
 _Kind = Literal["direction", "signal", "other"]
@@ -123,14 +125,16 @@ def _choose_ways(groups: Sequence[_Group], span: TimeRange, pruned: Sequence[int
             unread -= group.values
         elif group.kind == "direction":  # InfluxDB has no mean for those.
             group.way = "excerpts"
-        elif group.kind == "other" or group.values <= unreduced or _is_short(group.state, span):
-            group.way, unreduced = "steps", unreduced - group.values
-        else:
+        elif group.kind == "signal" and _suits_windows(group, span, unreduced):
             group.way = "windows"
+        else:
+            group.way, unreduced = "steps", unreduced - group.values
 
 
-def _is_short(state: SeriesState, span: TimeRange) -> bool:
-    return span.length < 6 * window_length(state.profile)
+def _suits_windows(group: _Group, span: TimeRange, most_values: float) -> bool:
+    """Whether windows are as fine as the steps, or the samples are too many for finer ones."""
+    window = window_length(group.state.profile)
+    return step_for(span) >= window or (group.values > most_values and span.length >= 4 * window)
 
 
 def _queries(group: _Group, span: TimeRange, pruned: int) -> Iterator[Query]:
@@ -143,6 +147,9 @@ def _queries(group: _Group, span: TimeRange, pruned: int) -> Iterator[Query]:
         names = [*dict.fromkeys([*group.names, *timing])]
         start, stop = max(span.start - margin, EARLIEST), min(span.stop + margin, LATEST)
         yield Query(state.series, start, stop, names)
+    elif group.way == "excerpts" and group.values <= _MOST_PICKED_FROM:
+        finer = TimeRange(0, span.length // _PICKS_PER_STEP)
+        yield replace(query, step=step_for(finer), how="last")
     elif group.way == "excerpts":
         first, stop = max(span.start, state.oldest), min(span.stop, state.newest + 1)
         step = _excerpt_step(span)
