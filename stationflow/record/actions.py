@@ -12,7 +12,7 @@ from stationflow.alerting.overview import Overview
 from stationflow.alerting.schedule import SHORTEST_PERIOD, Every, Repetition
 from stationflow.core.batch import LATEST, channel_names
 from stationflow.core.errors import UserError
-from stationflow.core.names import matches, suggestion
+from stationflow.core.names import matches, nearest, suggestion
 from stationflow.core.times import parse_duration, parse_time
 from stationflow.health.checks import CHECKS
 from stationflow.health.policy import HealthPolicy
@@ -117,7 +117,7 @@ def write_mute(writer: Writer, policy: HealthPolicy, action: Action) -> list[str
     known = [*known_stations(writer.influx, policy), PIPELINE]
     if not (named := [name for name in known if matches(name, pattern)]):
         raise UserError(f"no station matches {pattern}; {suggestion(pattern, known, 3)}")
-    chosen = chosen_stations(named, policy, "*", group) if group else named
+    chosen = chosen_stations(known, policy, pattern, group) if group else named
     _require_channels(writer.influx, action, chosen)
     store.save_action(writer, action)
     return chosen
@@ -134,7 +134,10 @@ def _require_channels(influx: InfluxClient, action: Action, stations: Sequence[s
 
 def _known_zone(name: str) -> str:
     if name not in (zones := available_timezones()):
-        raise UserError(f"there is no time zone {name}; {suggestion(name, sorted(zones), 2)}")
+        cities = sorted(each for each in zones if each.lower().endswith(f"/{name.lower()}"))
+        close = cities or (nearest(name, zones, 2) if "/" in name else [])
+        advice = f"did you mean {' or '.join(close)}?" if close else "give one such as Europe/Oslo"
+        raise UserError(f"there is no time zone {name}; {advice}")
     return name
 
 

@@ -59,11 +59,14 @@ def due_of_unheard(
 ) -> list[Period]:
     """When a listed station that has never reported should have.
 
-    Without a start of its own, it is due from the day of the network's first sample.
+    Without a start of its own, it is due from the day of the network's first sample. Where some
+    series are live, the archives beside them do not count.
     """
     if own.state == "retired" and not own.end:
         return []
-    first = min((each.oldest for states in network for each in states), default=EARLIEST)
+    states = [each for own_states in network for each in own_states]
+    counted = [each for each in states if each.arrivals.live] or states
+    first = min((each.oldest for each in counted), default=EARLIEST)
     return within(own.service, EARLIEST if own.start else first // DAY * DAY, now)
 
 

@@ -44,10 +44,13 @@ def checked_author(name: str) -> str:
     return checked("the author's name", name.strip(), _LONGEST_NAME)
 
 
-def write_note(writer: Writer, station: str, at: int, text: str, by: str, now: int) -> Entry:
+def write_note(
+    writer: Writer, station: str, at: int, text: str, by: str, now: int, identity: str = ""
+) -> Entry:
+    """Stores a note. Given the `identity` of an earlier try, it takes that one's place."""
     if not text.strip():
         raise UserError("the note is empty")
-    entry = Entry(_new_id(), station, at, at, checked("the note", text), by, now)
+    entry = Entry(identity or _new_id(), station, at, at, checked("the note", text), by, now)
     save_entry(writer, entry)
     return entry
 
@@ -61,12 +64,13 @@ def write_flag(
     text: str,
     by: str,
     now: int,
+    identity: str = "",
 ) -> tuple[Entry, list[str]]:
     """Stores a flag. Returns it, with the channels that it marks now."""
     if period[1] <= period[0]:
         raise UserError("a flag must end after it starts")
     text, states = checked("the note", text), read_states(writer.influx, station)
-    entry = Entry(_new_id(), station, *period, text, by, now, quality, tuple(patterns))
+    entry = Entry(identity or _new_id(), station, *period, text, by, now, quality, tuple(patterns))
     for pattern in patterns:
         if not marked_channels(replace(entry, channels=(pattern,)), states):
             known = marked_channels(replace(entry, channels=()), states)

@@ -172,7 +172,9 @@ def chosen_stations(
         raise UserError(f"there is no station {pattern}; {advice}")
     chosen = [name for name in names if not group or is_among(policy.station(name).group, group)]
     if group and not chosen:
-        groups = sorted({each for name in names for each in policy.station(name).group})
+        groups = sorted({each for name in known for each in policy.station(name).group})
+        if is_among(groups, group):
+            raise UserError(f"no station of the group {group} matches {pattern}")
         raise UserError(f"no station is in the group {group}; {suggestion(group, groups)}")
     return chosen
 

@@ -6,10 +6,13 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, get_args
 
+import xxhash
+
 from stationflow.alerting.incident import PIPELINE, stamp
 from stationflow.alerting.schedule import Every
 from stationflow.core.batch import LATEST
 from stationflow.core.errors import UserError
+from stationflow.core.names import is_among, is_pattern
 from stationflow.core.times import parse_time, parse_time_or_age
 from stationflow.core.wording import listing
 from stationflow.health.verdicts.station_details import find_station
@@ -51,8 +54,20 @@ class _Asked:
         return text or default
 
     @property
+    def id(self) -> str:
+        """The id of this form's entry. A write that timed out may yet have arrived."""
+        return (
+            xxhash.xxh32_hexdigest(ascii(key_of(self.form)).encode()) if self.text("once") else ""
+        )
+
+    @property
     def station(self) -> str:
         return find_station(self.source.snapshot().verdicts, self.form.get("station", "")).station
+
+
+def key_of(form: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
+    """What is the same each time that one form is sent."""
+    return tuple(each for each in form.items() if each[0] != "next")
 
 
 def act(source: Source, kind: str, form: Mapping[str, str], by: str) -> Done:
@@ -75,7 +90,10 @@ def _acknowledge(asked: _Asked) -> Done:
 
 
 def _mute(asked: _Asked) -> Done:
-    pattern = glob.escape(asked.station) if "station" in asked.form else asked.text("pattern")
+    pattern = asked.station if "station" in asked.form else asked.text("pattern")
+    others = (each for each in asked.source.snapshot().verdicts if each != pattern)
+    if "station" in asked.form and (is_pattern(pattern) or is_among(others, pattern)):
+        pattern = glob.escape(pattern)
     times = asked.text("from"), asked.text("for"), asked.text("until")
     repeat, zone = asked.word("repeat", Every, None), asked.text("zone") or "UTC"
     when = actions.When(*times, repeat, zone, ("From", "For", "Until"))
@@ -89,19 +107,22 @@ def _mute(asked: _Asked) -> Done:
 
 
 def _note(asked: _Asked) -> Done:
-    at = parse_time_or_age("When", asked.text("at"), asked.now) if asked.text("at") else asked.now
-    written = asked.text("text"), asked.by, asked.now
+    at = parse_time_or_age("When", asked.text("at").removeprefix("now") or "0s", asked.now)
+    written = asked.text("text"), asked.by, asked.now, asked.id
     entry = entries.write_note(asked.writer, asked.station, at, *written)
-    return Done(f"Wrote the note in the log of {entry.station}.", entry.id)
+    return Done(f"Wrote the note in the log of {entry.station}, for {stamp(at)}.", entry.id)
 
 
 def _flag(asked: _Asked) -> Done:
     period = parse_time("From", asked.text("start")), parse_time("To", asked.text("end"))
-    quality, patterns = asked.word("as", Quality, "bad"), asked.several("channel")
-    written = asked.text("note"), asked.by, asked.now
+    quality = asked.word("as", Quality, "bad")
+    patterns = [each for each in asked.several("channel") if each != "*"]
+    written = asked.text("note"), asked.by, asked.now, asked.id
     entry, channels = entries.write_flag(
         asked.writer, asked.station, period, quality, patterns, *written
     )
+    if patterns and len(channels) == 1 and patterns[0].endswith(channels[0]):
+        channels = patterns  # It may name a table too.
     marked = f"{listing(channels, 12) if patterns else 'all channels'} of {entry.station}"
     when = f"from {stamp(entry.start)} until {stamp(entry.end)}"
     return Done(f"Flagged {marked} as {quality}, {when}.", entry.id)

@@ -30,7 +30,7 @@ from stationflow.health.verdicts.station_details import UnknownStationError, fin
 from stationflow.record.document import render
 from stationflow.web.accounts.gate import Gate, here, local, read_form, require_session
 from stationflow.web.accounts.users import Users
-from stationflow.web.actions import ACTIONS, act
+from stationflow.web.actions import ACTIONS, act, key_of
 from stationflow.web.cache import Cache
 from stationflow.web.downloads import BUSY, Download, take_turn
 from stationflow.web.hapi.routes import Hapi
@@ -140,12 +140,14 @@ class _Site:
             session = require_session(request, form)
             self._sent.forget(lambda _, outcome: outcome.done() and bool(outcome.exception()))
             once = partial(act, self._source, kind, form, session.name)
-            done = await run_in_threadpool(self._sent.get, (kind, str(form)), once, _ACTION_S)
+            key = kind, key_of(form)
+            done = await run_in_threadpool(self._sent.get, key, once, _ACTION_S)
         except HTTPException as refusal:
             status, error = refusal.status_code, refusal.detail
         except UserError as refusal:
             status, error = 503 if isinstance(refusal, ServiceError) else 400, str(refusal)
         values = {"done": done, "error": error, "here": local(form.get("next", ""))}
+        values["typed"] = form.get("text") or form.get("note")
         return self._render(request, "outcome.html", None, status=status, **values)
 
     def api_status(self, _: Request) -> Response:

@@ -46,7 +46,9 @@ def test_a_flag_leaves_bad_samples_out_removes_none_and_can_be_undone(hut):
     assert (bad["text"], bad["by"]) == ("t bad: shield fell off", "field team")
     hut.run("log", "--undo", bad["id"])
     assert (nulls(hut), len(hut.json("log"))) == ((0, 0), 1)
-    assert "no note, flag or lasting mute has the id" in hut.refusal("log", "--undo", bad["id"])
+    assert "no note, flag, acknowledgement or lasting mute has the id" in hut.refusal(
+        "log", "--undo", bad["id"]
+    )
 
 
 def test_the_log_has_every_kind_in_order_and_keeps_text_as_text(hut):

@@ -19,7 +19,7 @@ from stationflow.store.influx.write import Writer
 from stationflow.store.retention import daily
 from stationflow.web.history import read_histories
 from stationflow.web.plots.ranges import TimeRange
-from stationflow.web.plots.traces import read_traces
+from stationflow.web.plots.reading import Wanted, read_traces
 from tests.record.conftest import NOV, rows, toa5, wave
 from tests.support import eventually
 
@@ -111,7 +111,7 @@ def test_each_station_counts_for_its_time_of_service(desk):
 
 
 @pytest.mark.usefixtures("deleting")
-def test_pruning_keeps_reports_and_long_plots_and_the_samples_stay_gone(desk):
+def test_pruning_keeps_reports_and_long_plots_and_the_samples_stay_gone(desk, monkeypatch):
     now = time.time_ns()
     today = now // DAY * DAY
     times = (own := rows(-40, 1, origin=today))[own < now]
@@ -131,9 +131,12 @@ def test_pruning_keeps_reports_and_long_plots_and_the_samples_stay_gone(desk):
         f"--{key}={np.datetime64(at, 'ns')}" for key, at in (("start", span.start), ("end", today))
     ]
 
+    for limit in ("MOST_READ", "MOST_REDUCED"):  # The plot is drawn from summaries throughout.
+        monkeypatch.setattr(f"stationflow.web.plots.reading.{limit}", -1)
+
     def history():
         (state,) = find_series(desk.influx, "HUT")
-        (trace,) = read_traces(desk.influx, [(state, "T")], span)
+        (trace,) = read_traces(desk.influx, [Wanted(state, "T", span.ends)], span)
         with stationflow.connect() as network:
             means = network.read("HUT", every="1d")["T"].round(9).to_list()
         reports = (

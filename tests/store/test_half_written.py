@@ -13,7 +13,7 @@ from stationflow.core.batch import HOUR, MINUTE, single
 from stationflow.health.verdicts.status import StatusReader
 from stationflow.store.catalog import find_series, read_states
 from stationflow.web.plots.ranges import TimeRange
-from stationflow.web.plots.traces import read_traces
+from stationflow.web.plots.reading import Wanted, read_traces
 from tests.support import points
 from tests.web.conftest import logger
 
@@ -71,7 +71,8 @@ def test_a_plot_leaves_out_the_step_that_is_being_written(database, monkeypatch,
     database.put(batch := logger("S", np.arange(0, HOUR, MINUTE), v=1))
     (state,) = read_states(database.influx)
     hide_once(monkeypatch, database.influx, aggregate)
-    (trace,) = read_traces(database.influx, [(state, "v")], TimeRange(0, HOUR))
+    monkeypatch.setattr("stationflow.web.plots.reading.MOST_READ", -1)
+    (trace,) = read_traces(database.influx, [Wanted(state, "v", (0, HOUR))], TimeRange(0, HOUR))
     for values in trace.low, trace.high, trace.mean:
         assert values.tolist() == batch.fields["v"][:-1].tolist()
 

@@ -9,6 +9,8 @@ import pytest
 import requests
 
 from stationflow.core.batch import SECOND
+from stationflow.core.errors import ServiceError
+from stationflow.record import entries
 from stationflow.store.log import read_entries
 from stationflow.web.accounts.users import Users, is_password
 from tests.web.browser import PASSWORD
@@ -153,3 +155,34 @@ def test_require_login_closes_all_but_the_probes(serve):
         assert not re.search("Ash|as of", served.text(path, status))
     tries = (requests.get(f"{served.url}metrics", auth=("kim", "guess")) for _ in range(4))
     assert [each.status_code for each in tries] == [401, 401, 401, 429]
+
+
+def test_a_note_whose_write_timed_out_but_arrived_is_not_written_again(served, monkeypatch):
+    (client := Client(served)).sign_in()
+    save = entries.save_entry
+
+    def save_unconfirmed(*arguments):
+        save(*arguments)
+        raise ServiceError("InfluxDB is unreachable (timed out)")
+
+    monkeypatch.setattr(entries, "save_entry", save_unconfirmed)
+    assert client.note(once="a", at="now") == 503
+    monkeypatch.setattr(entries, "save_entry", save)
+    assert client.note(once="a", at="now") == 200
+    assert notes(served) == [("kim", "visited")]
+
+
+def test_a_name_that_looks_like_a_pattern_takes_in_no_other(serve):
+    served = serve(logger("N[1]", **{"V[1]": 1, "V1": 1}), logger("N1"))
+    served.add_user()
+    (client := Client(served)).sign_in()
+    _, pattern = re.findall('data-channel="(.*?)"', client.get(f"{served.url}station/N[1]").text)
+
+    def outcome(kind, **form):
+        form |= {"token": client.token, "station": "N[1]"}
+        return client.post(f"{served.url}actions/{kind}", form).text
+
+    assert "Flagged V[1] of" in outcome(
+        "flag", channel=pattern, start="2020-01-01", end="2020-01-02"
+    )
+    assert "Muted N[1] until" in outcome("mute", **{"for": "1h"})

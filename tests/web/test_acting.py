@@ -52,6 +52,8 @@ def fill(page, kind, served):
         page.locator(f"#{kind}-panel summary").click()
     form = page.locator("#ack-Ash" if kind == "ack" else f"#{kind}")
     form.locator("[name=note], [name=text]").fill(TEXT)
+    if kind == "flag" and not form.get_by_label("Channel").input_value():
+        form.get_by_label("Channel").select_option("BattV")
     if kind == "maintenance":
         form.get_by_label("From").fill(f"{as_datetime(served.now + 24 * HOUR):%F %H:%M}")
         form.get_by_label("For").fill("3h")
@@ -142,6 +144,8 @@ def test_a_dragged_range_is_flagged_on_its_own_channel(station, served):
     station.mouse.move(box["x"] + box["width"] / 2, box["y"] + 50, steps=3)
     station.mouse.up()
     expect(station.locator("#flag [name=channel]")).to_have_value("AirTC")
+    station.reload()
+    expect(station.locator("figure h3")).to_contain_text(["BattV", "AirTC"])
     form = fill(station, "flag", served)
     form.get_by_label("As").first.select_option("Suspect")
     form.get_by_role("button").click()
@@ -169,6 +173,10 @@ def test_a_renewal_and_a_refusal_keep_the_draft_the_focus_and_the_scrolling(stat
     form.get_by_role("button").click()
     expect(station.locator("#toast")).to_contain_text("To “yesterday” is not a time")
     expect(reason).to_have_value(f"x{TEXT}")
+    station.get_by_role("link", name="Incidents").click()
+    station.goto(f"{served.url}station/Ash")
+    expect(reason).to_be_visible()
+    expect(reason).to_have_value(f"x{TEXT}")
 
 
 def test_the_network_and_the_incidents_have_their_actions_too(station, served):
@@ -187,3 +195,19 @@ def test_the_network_and_the_incidents_have_their_actions_too(station, served):
     assert_accessible(station)
     station.get_by_role("button", name="Sign out").click()
     expect(station.get_by_role("link", name="Sign in")).to_be_visible()
+
+
+def test_a_slow_second_click_does_not_acknowledge_the_row_that_moved_up(station, served):
+    served.database.put(logger("Bay", BattV=9.5, AirTC=4))
+    served.renew()
+    station.goto(served.url)
+    box = station.get_by_role("button", name="Acknowledge Ash").bounding_box()
+    station.evaluate("Object.defineProperty(Event.prototype, 'timeStamp', {value: 0})")
+    station.mouse.click(box["x"] + 20, box["y"] + 15)
+    expect(station.locator(".stations tbody th")).to_have_text(["Bay", "Ash", "Elm"])
+    box = station.get_by_role("button", name="Acknowledge Bay").bounding_box()
+    station.mouse.click(box["x"] + 20, box["y"] + 15)
+    assert station.locator("[aria-busy]#ack-Bay").count() == 0
+    assert [
+        each["station"] for each in served.get("api/status").json() if each["acknowledged"]
+    ] == ["Ash"]

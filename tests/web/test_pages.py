@@ -102,6 +102,7 @@ def test_bad_requests_get_a_clear_refusal(network):
         ("station/Ash?start=2024-02-02&end=2024-02-01", 400, "after it starts"),
         ("station/Ash?start=0001-01-01T00:00%2B05:00&end=2024-01-01", 400, "outside the years"),
         ("?state=fine", 400, "none of alarm, warning, ok, archive"),
+        ("?group=nort", 400, "did you mean north?"),
         ("?page=0", 400, "not a number"),
         ("incidents?since=x", 400, "“x” is not a time"),
         ("api/incidents?station=Ceder", 404, '{"error":"no station Ceder; did you mean Cedar?"}'),

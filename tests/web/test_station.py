@@ -23,7 +23,7 @@ START = ns("2020-01-01")
 
 
 def points(html):
-    return [*map(json.loads, re.findall(r'data-points="(\{"unit.*?\})">', html))]
+    return [*map(json.loads, re.findall(r'data-points="(\{"units.*?\})">', html))]
 
 
 def summaries(html):
@@ -197,3 +197,22 @@ def test_each_kind_of_data_is_drawn_at_any_range(serve, tmp_path, name):
         assert any(e["v"] for e in points(served.text(f"station/{station}?{query}"))[0]["lines"])
     assert "No samples" in served.text(f"station/{station}?start=1700-01-01&end=1701-01-01")
     assert served.get(f"download/{station}").data.count(b"\n") > 2
+
+
+def test_columns_of_one_name_in_two_tables_are_plotted_flagged_and_downloaded_apart(serve):
+    def table(name, interval_s, channel):
+        batch = logger("Ash", interval_s=interval_s, RECORD=interval_s, **{channel: 4})
+        profile = Profile(interval_s, channels={"RECORD": Channel(role="auxiliary")})
+        return replace(batch, tags={**batch.tags, "table": name, "site": name * 2}, profile=profile)
+
+    served = serve(table("a", 60, "T"), table("b", 120, "RH"))
+    html = served.text("station/Ash?channel=*")
+    assert sorted(plotted(html)) == ["RH", "T", "aa a RECORD", "bb b RECORD"]
+    assert sorted(re.findall(r'data-channel="(.*?)"', html)) == [
+        "RH",
+        "T",
+        "aa RECORD",
+        "bb RECORD",
+    ]
+    header = served.text("download/Ash?channel=REC").splitlines()[0]
+    assert header == "time,station,aa a RECORD,bb b RECORD"

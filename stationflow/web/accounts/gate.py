@@ -25,6 +25,7 @@ from stationflow.web.settings import WebSettings
 
 _OPEN = ("/healthz", "/readyz", "/login", "/logout")
 _LONGEST_FORM = 64_000
+_ELSEWHERE = "A form of another site cannot act here. If it is this page's own, set web.url.\n"
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="stationflow", charset="UTF-8"'}
 
 Render = Callable[..., Awaitable[Response]]
@@ -88,7 +89,7 @@ class Gate:
         session = None if session in self._signed_out else session
         request.scope["visitor"] = Visitor(bool(hashes), session)
         if request.method == "POST" and self._is_from_elsewhere(request):
-            return PlainTextResponse("A form of another site cannot act here.\n", 403)
+            return PlainTextResponse(_ELSEWHERE, 403)
         is_open = path in _OPEN or path.startswith(("/static/", "/actions/"))
         if session or is_open or not self._settings.require_login:
             return None
@@ -100,6 +101,8 @@ class Gate:
         except TooSoonError as error:
             if not wants_page:
                 return JSONResponse({"error": str(error)}, 429, {"Retry-After": str(error.wait_s)})
+        except UserError as error:
+            return JSONResponse({"error": str(error)}, 503)
         if wants_page:
             return RedirectResponse(
                 f"{self._root}login{query_string({'next': here(request)})}", 303

@@ -15,6 +15,8 @@ from stationflow.web.plots.chart import path_through
 # The sketch of the land is too coarse for a narrower map.
 _LAND_FROM_KM = 3000
 _DOT = 5
+# A letter's share of a phone's map.
+_LETTER_PERCENT = 2.2
 _TILE, _DEEPEST_TILES = 320, 18
 _DEGREES = [*(n * 10.0**power for power in range(-5, 1) for n in (1, 2, 5)), 10, 15, 30, 60]
 
@@ -75,7 +77,7 @@ def _graticule(view: View, lat: Floats, lon: Floats) -> tuple[str, list[Label], 
     lats, lons = _padded(lat.min(), lat.max()).clip(-90, 90), _padded(east.min(), east.max())
     if np.ptp(east) > 350:
         lons = view.lon + np.linspace(-179.99, 179.99, len(lons))
-    path, parallels, meridians = "", [], []
+    path, parallels, meridians = "", list[Label](), list[Label]()
     for each in _round_degrees(lats[0], lats[-1], 6):
         x, y = view.project(np.full_like(lons, each), lons)
         path += path_on_map(x, y)
@@ -87,8 +89,10 @@ def _graticule(view: View, lat: Floats, lon: Floats) -> tuple[str, list[Label], 
         path += path_on_map(x, y)
         if (seen := np.flatnonzero(is_on_map(x, y))).size:
             at = seen[y[seen].argmin()]
-            if y[at] < 40 and 50 < x[at] < WIDTH - 50:
-                meridians.append(label_at(x[at], 0, _degrees(float(wrapped(each)), "EW")))
+            label = label_at(x[at], 0, _degrees(float(wrapped(each)), "EW"))
+            room = _LETTER_PERCENT * (len(label.text) + 1)
+            is_apart = all(abs(label.x - other.x) > room for other in meridians)
+            meridians += [label] * bool(y[at] < 40 and 5 < label.x < 100 - room and is_apart)
     return path, parallels, meridians
 
 

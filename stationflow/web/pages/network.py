@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from stationflow.core.errors import UserError
-from stationflow.core.names import is_among
+from stationflow.core.names import is_among, suggestion
 from stationflow.health.verdicts.sources import behind
 from stationflow.health.verdicts.verdict import LEVELS, State, Verdict
 from stationflow.store.heartbeats import SourceReport
@@ -24,7 +24,10 @@ _Source = tuple[State, SourceReport, list[str]]
 
 
 def groups_of(snapshot: Snapshot, chosen: str) -> list[str]:
-    known = (group for each in snapshot.verdicts.values() for group in each.own.group)
+    """The groups to offer. A mistyped one is refused, since it would show no alarm."""
+    known = sorted({group for each in snapshot.verdicts.values() for group in each.own.group})
+    if chosen and snapshot.verdicts and not is_among(known, chosen):
+        raise UserError(f"There is no group “{chosen}”; {suggestion(chosen, known)}")
     return sorted({chosen, *known} - {""})
 
 

@@ -16,7 +16,7 @@ from stationflow.web.pages.station_data import Choice, data_context
 from stationflow.web.source import Snapshot, Source
 
 _RANGE = ("range", "start", "end")
-_VIEW = (*_RANGE, "channel", "with", "centred", "colour", "page", "log")
+_VIEW = (*_RANGE, "channel", "with", "centred", "colour", "incident", "page", "log")
 
 
 def context(source: Source, snapshot: Snapshot, query: Mapping[str, str]) -> dict[str, Any]:
@@ -28,6 +28,7 @@ def context(source: Source, snapshot: Snapshot, query: Mapping[str, str]) -> dic
         "checks": {check: details.summary_rows(each) for check, each in verdict.results.items()},
         "quieting_rules": details.quieting_rules(verdict),
         "filters": {key: query.get(key, "") for key in _VIEW},
+        "dragged": query.get("on", ""),
         "history": source.histories().get(name),
         "sources": [each for each in reports if behind(each, [name])],
     }

@@ -1,6 +1,5 @@
 """The part of a station's page that shows its samples: the range, the plots and the track."""
 
-import glob
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -10,7 +9,7 @@ from typing import Any
 from stationflow.alerting.incident import Incident
 from stationflow.core.batch import LATEST, SECOND, Span
 from stationflow.core.errors import UserError
-from stationflow.core.names import is_pattern, matches, suggestion
+from stationflow.core.names import matches, suggestion
 from stationflow.core.wording import listing
 from stationflow.health.verdicts import station_details as details
 from stationflow.health.verdicts.verdict import Verdict
@@ -20,7 +19,7 @@ from stationflow.store.series_state import SeriesState
 from stationflow.web.maps.track import draw_track
 from stationflow.web.paging import page_of
 from stationflow.web.plots.axes import time_ticks
-from stationflow.web.plots.marks import Mark, marks_of
+from stationflow.web.plots.marks import Mark, fault_periods, marks_of
 from stationflow.web.plots.plot import Line, Plot, unit_of
 from stationflow.web.plots.ranges import (
     PRESETS,
@@ -32,7 +31,7 @@ from stationflow.web.plots.ranges import (
 )
 from stationflow.web.plots.reading import read_traces
 from stationflow.web.plots.spectrogram import has_spectra, read_spectrogram
-from stationflow.web.plots.subjects import Part, Subject, series_on_view, subjects_of
+from stationflow.web.plots.subjects import Part, Subject, flag_pattern, series_on_view, subjects_of
 from stationflow.web.plots.traces import Trace, joined
 from stationflow.web.source import REFRESH_S, Snapshot, Source
 
@@ -121,13 +120,13 @@ def data_context(choice: Choice, incidents: Sequence[Incident]) -> dict[str, Any
     def marks(parts: Sequence[Part]) -> list[Mark]:
         return [mark for e in parts for mark in marks_of(e, recent, entries, span, choice.now)]
 
-    def is_calm(subject: Subject) -> bool:
+    # The order does not depend on the range, so that a plot stays in place as it is zoomed.
+    named = [e for e in incidents if str(e.start // SECOND) == choice.query.get("incident")]
+
+    def is_calm(subject: Subject) -> tuple[bool, bool]:
+        faults = (any(fault_periods(e, part, choice.now)) for e in named for part in subject.parts)
         own = results.get(subject.latest.channel.key, ())
-        fails = span.stop >= subject.latest.state.newest and any(
-            r.outcome == "failed" for _, r in own
-        )
-        faults = (marks_of(each, recent, (), span, choice.now) for each in subject.parts if recent)
-        return not (fails or any(mark.kind == "incident" for own in faults for mark in own))
+        return not any(faults), all(each.outcome != "failed" for _, each in own)
 
     page = page_of(sorted(choice.subjects, key=is_calm), _PLOTS_PER_PAGE, choice.query)
     drawn = [_lines(choice, each) for each in page.items]
@@ -156,7 +155,9 @@ def data_context(choice: Choice, incidents: Sequence[Incident]) -> dict[str, Any
         "page": page,
         "plots": plots,
         "offered": choice.offered,
-        "flag_names": ["" if e.subject.is_estimate else _flag_name(e.subject) for e in plots],
+        "flag_names": [
+            "" if e.subject.is_estimate else flag_pattern(e.subject, choice.offered) for e in plots
+        ],
         "unfilled": listing([c.name for c in details.channels_of(verdict) if not c.latest], 20),
         "spectrograms": [
             (
@@ -220,12 +221,3 @@ def _track(choice: Choice, shown: Sequence[Subject]) -> dict[str, Any]:
     unit = unit_of(colour.parts, choice.span) or ""
     track = draw_track(triples, choice.span, unit, bool(choice.source.tiles))
     return {"track": track, "colour": colour.title} if track else {}
-
-
-def _flag_name(subject: Subject) -> str:
-    """The pattern that flags a plot's channel, and as few others as can be."""
-    part = subject.latest
-    name = part.channel.policy.name if subject.is_usual else part.field
-    labels = [value for _, value in part.state.series.tags if f"{value} {name}" == subject.title]
-    name = subject.title if labels or subject.title.endswith(f".{name}") else name
-    return glob.escape(name) if is_pattern(name) else name

@@ -31,7 +31,7 @@ def marks_of(
     found = [
         Mark("incident", *period, each.definition.title if each.definition else each.check)
         for each in incidents
-        for period in _periods(each, part, now)
+        for period in fault_periods(each, part, now)
     ]
     for entry in entries:
         if not entry.quality:
@@ -64,7 +64,7 @@ def usual_values(
     return None
 
 
-def _periods(incident: Incident, part: Part, now: int) -> Iterator[Period]:
+def fault_periods(incident: Incident, part: Part, now: int) -> Iterator[Period]:
     """When a channel's samples were at fault in an incident."""
     channel = part.channel
     names = {channel.name, channel.series.whole.name, ""}

@@ -57,7 +57,8 @@ class Plot:
 
     @cached_property
     def unit(self) -> str:
-        return unit_of(self.subject.parts, self.span) or ""
+        unit = unit_of(self.subject.parts, self.span) or ""
+        return "" if unit.lower() in ("none", "n/a", "unitless") else unit
 
     @property
     def unit_changes(self) -> list[Scale]:
@@ -122,6 +123,8 @@ class Plot:
             turn = np.exp(1j * np.radians(np.concatenate([e.trace.mean for e in self._own]))).mean()
             degrees = round(float(np.angle(turn, deg=True))) % 360
             return f"mean direction {degrees}°" if abs(turn) > 0.1 else "no prevailing direction"
+        if self.unit_changes:
+            return "in several units"
         low, high = self._extremes
         return f"{self.value(low)} to {self.value(high)} {self.unit}".strip()
 
@@ -155,7 +158,9 @@ class Plot:
             [*offsets(np.array(each[1:3]), self.span), each.text]
             for each in self.marks[:_MOST_MARKS]
         ]
-        return as_json({"unit": self.unit, "lines": lines, "marks": marks})
+        changes = self.unit_changes
+        units = [[*offsets(np.array([e.since]), self.span), e.unit] for e in changes]
+        return as_json({"units": units or [[0, self.unit]], "lines": lines, "marks": marks})
 
 
 def unit_of(parts: Sequence[Part], span: TimeRange) -> str | None:

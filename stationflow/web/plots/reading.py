@@ -31,7 +31,7 @@ from stationflow.store.read import How, Query, read
 from stationflow.store.retention.kept import pruned_until
 from stationflow.store.series_state import SeriesState
 from stationflow.store.steps import is_held
-from stationflow.store.windows import window_length
+from stationflow.store.windows import K_ESTIMATE, window_length
 from stationflow.web.plots.ranges import TimeRange
 from stationflow.web.plots.traces import Basis, Trace, of_samples, of_steps, step_for
 
@@ -176,6 +176,9 @@ def _of_samples(
     group: _Group, wanted: Wanted, query: Query, batches: Sequence[Batch], span: TimeRange
 ) -> Trace:
     state, samples = wanted.state, concatenate(batches)
+    if state.series.measurement == K_ESTIMATE:  # InfluxDB 3 keeps each revision of a period.
+        periods = samples.times // state.interval
+        samples = samples.take(np.diff(periods, append=LATEST) > 0)
     values = samples.fields.get(wanted.field)
     if values is None or is_text(values):
         samples, values = samples.with_fields({}), np.full(len(samples), np.nan)

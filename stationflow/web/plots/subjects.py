@@ -1,5 +1,6 @@
 """What a station's plots are of, and in which order they come."""
 
+import glob
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ import xxhash
 
 from stationflow.access.columns import fields_of
 from stationflow.core.batch import HOUR, MINUTE, SECOND, Series
-from stationflow.core.names import matches
+from stationflow.core.names import is_pattern, matches
 from stationflow.core.periods import Period
 from stationflow.core.profile import Channel, Profile
 from stationflow.health.policy import HealthPolicy
@@ -18,6 +19,7 @@ from stationflow.health.summaries import geomagnetic
 from stationflow.health.verdicts.interest import place
 from stationflow.health.verdicts.station_details import expected_until
 from stationflow.health.verdicts.verdict import Verdict
+from stationflow.store.log import Entry
 from stationflow.store.series_state import RecentStats, SeriesState
 from stationflow.store.steps import is_held
 from stationflow.store.windows import K_ESTIMATE
@@ -98,29 +100,51 @@ def subjects_of(
     `stored` has each series' fields in the range, each with whether it is text.
     """
     current = {each.state.series for each in (verdict.view.series if verdict.view else ())}
-    by_family = {_family(e): {e.policy(name).name for name in e.state.channels} for e in views}
-    names = Counter(chain(*by_family.values()))
+    columns = [_channels(*each) for each in zip(views, stored, strict=True)]
+    pairs = {(_family(each.series), _name(each)) for each in chain(*columns)}
+    names = Counter(name for _, name in pairs)
     found: dict[tuple[object, str], Subject] = {}
-    for view, fields in zip(views, stored, strict=True):
+    for view, channels in zip(views, columns, strict=True):
         state, is_current = view.state, view.state.series in current
         until = expected_until(view, verdict) if is_current else state.newest + state.interval
         due = (0, 0) if view.mode is Mode.TRIGGERED else (state.oldest, until)
-        is_shared = any(names[name] > 1 for name in by_family[_family(view)])
-        for field in _numeric_fields(state, fields):
-            channel = ChannelView(view, view.policy(field), state.recent.channels.get(field))
-            subject = Subject(_title(view, name := _name(channel), is_shared), name, {})
-            subject = found.setdefault((_family(view), field), subject)
+        is_shared = any(names[_name(each)] > 1 for each in channels if each.latest)
+        for channel, name in zip(channels, map(_name, channels), strict=True):
+            subject = Subject(_title(view, name, is_shared or names[name] > 1), name, {})
+            subject = found.setdefault((_family(view), channel.policy.field), subject)
             subject.lines.setdefault(_line_label(state), []).append(Part(channel, due, is_current))
     return sorted(found.values(), key=_dullness)
 
 
-def _numeric_fields(state: SeriesState, stored: Mapping[str, bool]) -> list[str]:
+def flag_pattern(subject: Subject, offered: Sequence[Subject]) -> str:
+    """The pattern that flags all of a plot's samples, and the fewest of other plots."""
+    part = subject.latest
+    name = part.channel.policy.name if subject.is_usual else part.field
+    labelled = (f"{value} {name}" for _, value in part.state.series.tags)
+    alike = (each for each in offered if matches(each.name, name) or each.name == subject.name)
+    rivals = [e for other in alike for e in other.parts]
+
+    def reach(pattern: str) -> tuple[bool, int]:
+        flag = Entry("", part.state.station, 0, 0, "", "", 0, "bad", (pattern,))
+        is_whole = all(flag.marks(each.state, each.field) for each in subject.parts)
+        return not is_whole, sum(flag.marks(each.state, each.field) for each in rivals)
+
+    names = (subject.title, name, *labelled)
+    forms = (form for each in names for form in (each, glob.escape(each))[is_pattern(each) :])
+    return min(forms, key=reach)
+
+
+def _channels(view: SeriesView, stored: Mapping[str, bool]) -> list[ChannelView]:
+    state = view.state
     present = {old: name for name, former in state.former.items() for old in former}
     filled = {present.get(name, name) for name, is_text in stored.items() if not is_text}
     filled |= state.recent.channels.keys()
     if state.series.measurement == K_ESTIMATE:
         filled &= {"K"}
-    return [name for name in dict.fromkeys([*fields_of(state), *sorted(filled)]) if name in filled]
+    fields = (
+        each for each in dict.fromkeys([*fields_of(state), *sorted(filled)]) if each in filled
+    )
+    return [ChannelView(view, view.policy(e), state.recent.channels.get(e)) for e in fields]
 
 
 def series_on_view(

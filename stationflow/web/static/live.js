@@ -4,11 +4,13 @@
 
 const ANSWER_MS = 20000;
 const TYPING_MS = 150;
+const SECOND_TAP_MS = 2500;
 const drafts = new WeakSet();
 let timer;
 let latestRequest = 0;
 let hasNewView = false;
 let anchor = "";
+let lastTap = null;
 
 function schedule(delayMs) {
   clearTimeout(timer);
@@ -59,10 +61,12 @@ function show(page) {
     for (const form of document.querySelectorAll("form:not([method=post])")) {
       if (!(form.hasAttribute("data-instant") && form.contains(focused))) form.reset();
     }
-    for (const each of document.querySelectorAll("[data-follows]")) each.value = each.defaultValue;
+    for (const each of document.querySelectorAll("[data-follows]")) {
+      each.value = each.defaultValue ?? each.querySelector("[selected]")?.value ?? each.value;
+    }
     document.getElementById(anchor)?.scrollIntoView();
   }
-  document.dispatchEvent(new CustomEvent("renewed", { detail: { hasNewView } }));
+  document.dispatchEvent(new Event("renewed"));
   [hasNewView, anchor] = [false, ""];
 }
 
@@ -141,6 +145,7 @@ async function send(form) {
   tell(answer?.page.getElementById("outcome"));
   if (answer?.ok) {
     drafts.delete(form);
+    sessionStorage.removeItem(draftKey(form));
     form.reset();
     form.elements.once.value += "+";
     form.closest("details")?.removeAttribute("open");
@@ -162,9 +167,17 @@ function tell(outcome) {
   document.getElementById("toast").replaceChildren(outcome);
 }
 
+// The second tap of two may land on another button, which has just moved under the finger.
+function isSecondTap(button, { detail, clientX, clientY, timeStamp }) {
+  const isNear = lastTap && Math.hypot(clientX - lastTap.clientX, clientY - lastTap.clientY) < 24;
+  if (detail > 1 || (isNear && button !== lastTap.button && timeStamp - lastTap.timeStamp < SECOND_TAP_MS)) return true;
+  lastTap = { button, clientX, clientY, timeStamp };
+  return false;
+}
+
 document.addEventListener("click", (event) => {
-  // The second tap of two may land on another button, which has just moved under the finger.
-  if (event.detail > 1 && event.target.closest("form[data-acts] button")) event.preventDefault();
+  const button = event.detail && event.target.closest("form[data-acts] button");
+  if (button && isSecondTap(button, event)) event.preventDefault();
   const link = event.target.closest("a[href]:not([target])");
   if (!link || event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
   const url = new URL(link.getAttribute("href"), location);
@@ -190,9 +203,34 @@ document.addEventListener("input", ({ target: { form } }) => {
 
 // Once one field is edited, a renewal changes none. A browser keeps a value that has been set.
 function keepAsDraft(form) {
-  if (form.hasAttribute("data-acts")) drafts.add(form);
   for (const each of form.querySelectorAll("input:not([type], :focus)")) each.value += "";
+  if (!form.hasAttribute("data-acts")) return;
+  drafts.add(form);
+  sessionStorage.setItem(draftKey(form), JSON.stringify(fieldsOf(form).map((each) => each.value)));
 }
+
+// A draft also outlasts a visit to another page, such as that of the sign-in.
+function restoreDrafts() {
+  for (const form of document.querySelectorAll("form[data-acts]")) {
+    const values = JSON.parse(sessionStorage.getItem(draftKey(form)));
+    if (values?.length !== fieldsOf(form).length || !fieldsOf(form).length) continue;
+    fieldsOf(form).forEach((each, at) => (each.value = values[at]));
+    form.closest("details")?.setAttribute("open", "");
+    drafts.add(form);
+  }
+}
+
+function fieldsOf(form) {
+  return [...form.querySelectorAll("input:not([type]), select")];
+}
+
+function draftKey(form) {
+  const user = document.querySelector("#account span")?.textContent;
+  form.draftKey ??= JSON.stringify([user, location.pathname, form.elements.station?.value, form.getAttribute("id")]);
+  return form.draftKey;
+}
+
+restoreDrafts();
 
 addEventListener("popstate", () => viewChanged("", 0));
 

@@ -8,7 +8,6 @@ const parsed = new WeakMap();
 let cursor = null;
 let selectedFrom = null;
 let drag = null;
-let draggedChannel = "";
 
 function range() {
   const { start, length } = document.getElementById("channels").dataset;
@@ -55,7 +54,7 @@ function pointAt(line, time, isInGap) {
 }
 
 function readingOf(plot, time) {
-  const { unit, lines, marks } = pointsOf(plot);
+  const { units, lines, marks } = pointsOf(plot);
   const slack = range().length / 300;
   const near = marks.filter(([from, to]) => from - slack <= time && time <= to + slack);
   const isInGap = near.some(([, , text]) => text.startsWith("gap"));
@@ -68,6 +67,7 @@ function readingOf(plot, time) {
     if (period !== told) rows.push([(told = period), "quiet"]);
     const [low, high] = [line.low?.[at], line.high?.[at]];
     const label = lines.length > 1 && line.label ? `${line.label}: ` : "";
+    const [, unit] = units.findLast(([since]) => since <= line.t[at]) ?? units[0];
     const value = `${number(line.v[at])} ${unit}`.trim();
     rows.push([label + (low < high ? "mean " : line.kind ?? "") + value, `value hue${hue}`]);
     if (low < high && lines.length < 4) rows.push([`from ${number(low)} to ${number(high)}`, ""]);
@@ -129,8 +129,9 @@ function zoom(plot) {
   const url = new URL(document.getElementById("channels").dataset.view, location);
   url.searchParams.set("start", stamp(Math.floor(first / 1000) * 1000).replace(" ", "T"));
   url.searchParams.set("end", stamp((Math.floor(last / 1000) + 1) * 1000).replace(" ", "T"));
+  const { channel } = plot.closest("figure").dataset;
+  if (channel && document.getElementById("flag")) url.searchParams.set("on", channel);
   url.search = url.search.replaceAll("%3A", ":");
-  draggedChannel = plot.closest("figure").dataset.channel;
   selectedFrom = null;
   go(url);
 }
@@ -229,12 +230,4 @@ document.addEventListener("keydown", (event) => {
   } else tip.textContent = "";
 });
 
-document.addEventListener("renewed", ({ detail }) => {
-  const channel = document.querySelector("#flag [name=channel]");
-  if (detail.hasNewView && draggedChannel && channel) {
-    channel.value = draggedChannel;
-    if (channel.selectedIndex < 0) channel.selectedIndex = 0;
-  }
-  if (detail.hasNewView) draggedChannel = "";
-  draw();
-});
+document.addEventListener("renewed", draw);

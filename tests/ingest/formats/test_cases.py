@@ -57,7 +57,10 @@ def test_a_case_is_read_right_as_it_is_or_with_the_settings_that_it_advises(name
     for _ in range(2):  # Only rows that can be read show their fill values.
         new = {key: value for key, value in advised(reading).items() if key != "station"}
         settings |= new
-        if reading.problems.lost or (new and (wanted.get("warning_ok") or "settings" in wanted)):
+        is_advised = new or "# time_zone" in " ".join(advice(reading.problems))
+        if reading.problems.lost or (
+            is_advised and (wanted.get("warning_ok") or "settings" in wanted)
+        ):
             settings |= wanted.get("settings", {})
             reading = decode(CASES / name, **settings)
     assert not reading.problems.lost

@@ -278,3 +278,22 @@ def test_a_zone_that_is_not_known_is_not_advised_as_utc(path):
 def test_a_column_of_row_numbers_keeps_its_name(first, path):
     reading = clean(path, f'{first},"time","x"\n7,2024-06-13 10:00,1.5\n', station="A")
     assert column(reading, "#") == [7]
+
+
+def test_a_small_count_is_not_advised_as_seconds_since_2000(path):
+    reading = read(path, "Time,x\n" + "".join(f"1{hour}0000,1.5\n" for hour in range(2, 8)))
+    assert reading.problems.lost
+    assert "since" not in str(advised(reading))
+
+
+def test_units_that_are_taken_for_names_draw_a_warning_with_the_names_above(path):
+    lines = (
+        ";NO;NO2;O3;T",
+        ";all;all;all;all",
+        ";ppb;ppb;ppb;°C",
+        ";h1;h1;h1;h1",
+        "Startzeit;c;c;c;c",
+    )
+    data = "\n".join([*lines, "13.06.2024 10:00;1;2;3;4", "13.06.2024 11:00;1;2;3;4\n"])
+    assert "most names are units" in str((reading := read(path, data)).problems)
+    assert column(clean(path, data, station="A", **advised(reading)), "O3") == [3, 3]

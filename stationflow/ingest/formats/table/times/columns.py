@@ -109,7 +109,7 @@ def choose_time_columns(
     order = _date_order(layout, rows, columns, firsts, last_try)
     zone, source, column, doubt = choose_zone(layout, rows, columns, stamp)
     if doubt:
-        advice = (zone_advice(doubt.partition(", but")[0]),)
+        advice = (zone_advice(doubt.partition(", but times")[0]),)
         doubts.append(Problem(f"{doubt}: set `time_zone`", lost=False, settings=advice))
     timing = TimeColumns(
         columns, zone, order, dated, source, column, epoch, second_time, (*doubts,)

@@ -89,4 +89,6 @@ def better_epochs(count: float, role: str, days: Sequence[int]) -> tuple[list[st
         return confirmed, True
     if _RECENT <= own <= now + FAR_AHEAD:
         return [], False
-    return [each for each, at in others.items() if _RECENT <= at <= now + DAY], own > now
+    # Any small count would lie just after the epoch of the year 2000.
+    fitting = [each for each, at in others.items() if _RECENT + FAR_AHEAD <= at <= now + DAY]
+    return fitting, own > now
