@@ -52,9 +52,9 @@ def tally(record):
     return counts
 
 
-def tallies():
+def tallies(names=()):
     records = json.loads((FOLDER / "labels.json").read_text())
-    return {name: tally(record) for name, record in records.items()}
+    return {name: tally(records[name]) for name in names or records}
 
 
 def main():

@@ -151,12 +151,8 @@ def database(new_database):
 
 
 def pytest_collection_modifyitems(items):
-    """Files that mostly wait for timers go first, so that the others run beside them."""
-    waiting = (
-        "test_host.py",
-        "test_delivery.py",
-        "test_demo.py",
-        "test_forget.py",
-        "test_install.py",
-    )
-    items.sort(key=lambda item: item.path.name not in waiting)
+    """Slow files go first, so that the others run beside them and all workers end together."""
+    waiting = "host", "delivery", "demo", "forget", "install"
+    long = "end_to_end", "chaos", "acting", "browser", "version_3", "backup", "manual"
+    ranks = {f"test_{name}.py": rank for rank, own in enumerate((waiting, long)) for name in own}
+    items.sort(key=lambda item: ranks.get(item.path.name, 2))

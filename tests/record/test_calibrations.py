@@ -148,12 +148,13 @@ def test_a_plot_names_the_unit_of_what_is_on_view_and_greys_a_flag(desk, serve, 
     def plot(start, end):
         page = served.get(f"station/HUT?start=2020-11-0{start}&end=2020-11-0{end}").data.decode()
         assert "&lt;b&gt;ice" in page
-        return page.partition("<figure>")[2].partition("</figure>")[0]
+        return page.partition("<figure ")[2].partition("</figure>")[0]
 
     assert "Rad <small>mV</small>" in plot(1, 2)
     assert '<path class="bad" d="M250 0H500' in plot(1, 2)
     assert "Rad <small>W/m²</small>" in plot(2, 3)
     assert "mV, from 2020-11-02 00:00 W/m2" in plot(1, 3)
+    assert "<summary>in several units" in plot(1, 3)
 
 
 @pytest.mark.parametrize("every", [DAY, HOUR])

@@ -7,11 +7,12 @@ from html import unescape
 import numpy as np
 import pytest
 import urllib3
+from argon2 import PasswordHasher
 
 from stationflow.core.batch import SECOND, Batch
 from stationflow.core.profile import Channel, Profile
 from stationflow.store.influx.client import InfluxClient
-from stationflow.web.accounts.users import Users
+from stationflow.web.accounts import users
 from stationflow.web.server import bind, serving
 from stationflow.web.settings import WebSettings
 from stationflow.web.source import Source
@@ -31,7 +32,7 @@ class Served:
         self.source = Source(influx, database.policy, home, lambda: self.now)
         self.renew()
         web = WebSettings(**{"listen": "127.0.0.1:0", **settings})
-        self.users = Users(web.users_path(home))
+        self.users = users.Users(web.users_path(home))
         self.running = running.enter_context(ExitStack())
         listener = self.running.enter_context(bind(web))
         self.url = self.running.enter_context(serving(listener, web, self.source))
@@ -62,6 +63,12 @@ def logger(station, times=None, interval_s=60, **fields):
     values = {name: level + noise[n % 2] for n, (name, level) in enumerate(levels.items())}
     profile = Profile(interval_s, channels={"BattV": Channel("V")} if "BattV" in levels else {})
     return Batch("logger", {"station": station, "format": "csv"}, times, values, profile)
+
+
+@pytest.fixture(autouse=True)
+def _cheap_hashes(monkeypatch):
+    """The command's own test keeps the true cost."""
+    monkeypatch.setattr(users, "hasher", lambda: PasswordHasher(1, 8, 1))
 
 
 @pytest.fixture

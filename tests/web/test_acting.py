@@ -13,7 +13,7 @@ from stationflow.core.batch import HOUR, MINUTE
 from stationflow.core.times import as_datetime
 from stationflow.record.log import read_log
 from stationflow.store.log import read_entries
-from tests.web.browser import PHONE, assert_accessible, renew, sign_in
+from tests.web.browser import PASSWORD, PHONE, assert_accessible, renew, sign_in
 from tests.web.conftest import logger
 
 TEXT = '<img src=x onerror=alert(1)> `a` "b" {{ 7 * 7 }}'
@@ -33,10 +33,9 @@ def served(serve):
 def station(page, served):
     """The page of the station Ash, for a user who has signed in."""
     page.clock.install()
+    form = {"name": "kim", "password": PASSWORD}
+    page.request.post(f"{served.url}login", form=form, max_redirects=0)
     page.goto(f"{served.url}station/Ash")
-    page.get_by_role("link", name="Sign in to acknowledge").click()
-    sign_in(page)
-    expect(page.locator("h1")).to_have_text("Ash")
     yield page
     page.errors[:] = [each for each in page.errors if not re.search("status of 40[013]", each)]
 
@@ -106,13 +105,16 @@ def test_an_action_needs_a_sign_in_acts_once_and_can_be_undone(station, served, 
     assert status["acknowledged"] is status["muted"] is None
 
 
-def test_a_wrong_password_gives_no_forms(page, served):
+def test_a_wrong_password_gives_no_forms_and_the_right_one_leads_back(page, served):
     page.goto(f"{served.url}login?next=station/Ash")
     sign_in(page, "wrong horse")
     expect(page.get_by_role("alert")).to_have_text("Wrong name or password.")
     assert_accessible(page)
     page.goto(f"{served.url}station/Ash")
     expect(page.locator("form[method=post]")).to_have_count(0)
+    page.get_by_role("link", name="Sign in to acknowledge").click()
+    sign_in(page)
+    expect(page.get_by_role("button", name="Acknowledge")).to_be_visible()
     page.errors[:] = [each for each in page.errors if "status of 403" not in each]
 
 

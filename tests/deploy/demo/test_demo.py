@@ -208,7 +208,7 @@ def test_the_page_leads_to_each_fault_of_the_demo(run, page):
 
     for station, check in stations.FAULTS.items():
         page.get_by_role("link", name="Network").click()
-        page.get_by_role("link", name=station).click()
+        page.get_by_role("link", name=station, exact=True).click()
         expect(page.locator("#verdict")).to_contain_text(f"{CHECKS[check].title}:")
         expect(page.locator(f"#check-{check} .badge").first).to_have_text("failed")
         expect(page.locator(f"#check-{check} .limit").first).not_to_be_empty()

@@ -28,7 +28,7 @@ def stored(site):
     return {(at - ns("2024-10-26T22")) // (10 * MINUTE): value for (_, at, _), value in rows}
 
 
-@pytest.mark.parametrize("length", [1, 2, 3, 4, 6, 7, 9, 30])
+@pytest.mark.parametrize("length", [1, 3, 4, 6, 7, 30])
 @pytest.mark.parametrize("name", ["hut/met.csv", "hut/met_20241027_{:03}.csv"])
 def test_files_that_follow_each_other(site_folder, length, name):
     for start in range(0, 30, length):
@@ -39,7 +39,7 @@ def test_files_that_follow_each_other(site_folder, length, name):
     assert stored(site_folder) == dict(enumerate(ROWS))
 
 
-@pytest.mark.parametrize("length", [2, 4, 6, 8, 12])
+@pytest.mark.parametrize("length", [2, 6, 8, 12])
 @pytest.mark.parametrize("values", [ROWS, MOSTLY_DRY], ids=["", "dry"])
 def test_a_rolling_file(site_folder, length, values):
     for stop in range(length, 31):

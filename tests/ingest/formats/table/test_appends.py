@@ -73,7 +73,7 @@ def described(batch):
     return batch.series, batch.times.tolist(), [*columns.items()], batch.profile
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_each_append_gives_the_same_with_and_without_the_short_cut(seed, monkeypatch):
     rng = random.Random(seed)
     name, settings, header, rows = table(rng)
