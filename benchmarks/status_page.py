@@ -26,7 +26,7 @@ from tests.site import Site
 
 _STATIONS, _CHANNELS, _WIDE_CHANNELS = 500, 4, 544
 _READERS, _READING_S = 50, 6 * REFRESH_S
-_RANGES = ("1h", "24h", "2d", "3d", "7d", "30d", "60d", "1y")
+_RANGES = ("1h", "24h", "2d", "3d", "7d", "29d", "60d", "1y")
 # The interval in seconds, the days and the channels.
 _YEARS = {"MINUTES": (60, 365, 12), "SECONDS": (1, 60, 4)}
 _DESCRIPTIONS = {

@@ -148,6 +148,7 @@ def _variables(
             groups.setdefault((column.name, unit), {})[stations.index(column.station)] = key
     axes = ("station", "time") if stations[1:] else ("time",)
     storage = {"chunksizes": (1, _CHUNK)[-len(axes) :], "zlib": True, "complevel": 1}
+    storage["shuffle"] = False  # Readings have few decimals, so whole doubles repeat.
     taken, found, request = {*_TAKEN} - ({"lat", "lon"} - {*coordinates.split()}), [], table.request
     for (name, unit), keys in groups.items():
         has_others = sum(other == name for other, _ in groups) > 1

@@ -5,8 +5,9 @@ reduced by InfluxDB. Still more, and pruned ones, are drawn from the summaries o
 """
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import islice
 from typing import Literal, NamedTuple
 
@@ -38,7 +39,8 @@ from stationflow.web.plots.traces import Basis, Trace, of_samples, of_steps, ste
 # The most values that one page reads as they are, and the most that it has InfluxDB reduce.
 MOST_READ, MOST_REDUCED = 250_000, 1_000_000
 # InfluxDB picks single samples faster than it works out four statistics.
-_MOST_PICKED_FROM, _PICKS_PER_STEP = 3_000_000, 5
+_MOST_PICKED_FROM, _PICKS_PER_STEP = 1_500_000, 5
+_ENOUGH_WINDOWS = 120
 _CONTEXT_SAMPLES, _EXCERPT_SAMPLES, _EXCERPTS = 500, 100, 40
 _VALUES: tuple[How, ...] = ("min", "max", "mean")
 
@@ -79,7 +81,7 @@ def read_traces(influx: InfluxClient, wanted: Sequence[Wanted], span: TimeRange)
     _estimate(influx, groups, span)
     _choose_ways(groups, span, pruned)
     plans = [[*_queries(each, span, until)] for each, until in zip(groups, pruned, strict=True)]
-    answers = iter(read(influx, [query for plan in plans for query in plan]))
+    answers = iter(_read_in_halves(influx, [query for plan in plans for query in plan]))
     traces = {}
     for group, plan in zip(groups, plans, strict=True):
         batches = [under_present_names(e, group.state.former) for e in islice(answers, len(plan))]
@@ -87,6 +89,13 @@ def read_traces(influx: InfluxClient, wanted: Sequence[Wanted], span: TimeRange)
             make = _of_samples if group.way in ("samples", "excerpts") else _of_steps
             traces[each.state.series, each.field] = make(group, each, plan[0], batches, span)
     return [traces[each.state.series, each.field] for each in wanted]
+
+
+def _read_in_halves(influx: InfluxClient, queries: Sequence[Query]) -> list[Batch]:
+    """InfluxDB answers the statements of one request one after the other."""
+    with ThreadPoolExecutor(2, "plot") as pool:
+        halves = [*map(iter, pool.map(partial(read, influx), (queries[::2], queries[1::2])))]
+    return [next(halves[at % 2]) for at in range(len(queries))]
 
 
 def _kind(wanted: Wanted) -> _Kind:
@@ -132,9 +141,9 @@ def _choose_ways(groups: Sequence[_Group], span: TimeRange, pruned: Sequence[int
 
 
 def _suits_windows(group: _Group, span: TimeRange, most_values: float) -> bool:
-    """Whether windows are as fine as the steps, or the samples are too many for finer ones."""
-    window = window_length(group.state.profile)
-    return step_for(span) >= window or (group.values > most_values and span.length >= 4 * window)
+    """Whether the windows are enough for a plot, or the samples are too many for finer steps."""
+    windows = span.length // window_length(group.state.profile)
+    return windows >= (4 if group.values > most_values else _ENOUGH_WINDOWS)
 
 
 def _queries(group: _Group, span: TimeRange, pruned: int) -> Iterator[Query]:
@@ -224,5 +233,5 @@ def _of_steps(
         is_partial = (completeness < 0.99 * due / max(interval, 1) - 1) & is_regular
     if change and change.at > query.start:
         interval = max(interval, round(change.before_s * SECOND))
-    partial = union((at, at + step) for at in times[is_partial].tolist())
-    return of_steps(times, statistics, step, interval, span, wanted.due, partial, group.way)
+    lacking = union((at, at + step) for at in times[is_partial].tolist())
+    return of_steps(times, statistics, step, interval, span, wanted.due, lacking, group.way)
