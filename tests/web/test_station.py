@@ -135,7 +135,7 @@ def test_a_channel_is_laid_over_that_of_other_stations_unless_its_unit_differs(s
     html = served.text("station/Ash?channel=BattV&with=B*")
     means = {each["label"]: np.mean(each["v"]) for each in points(html)[0]["lines"]}
     assert means == pytest.approx({"Ash": 12.6, "Birch": 13.5}, abs=0.05)
-    assert "Bay has no BattV; Box is left out, since its unit is mV" in html
+    assert "Bay has no BattV in this range; Box is left out, since its unit is mV" in html
     html = served.text("station/Ash?with=Brch", 400)
     assert "did you mean Birch?" in html
     assert plotted(html) == ["AirTC", "BattV"]

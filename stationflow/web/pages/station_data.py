@@ -184,7 +184,7 @@ def _lines(
     remarks, unit = [], unit_of(subject.parts, choice.span)
     for station, other in choice.alike(subject).items():
         if other is None:
-            remarks.append(f"{station} has no {subject.name}")
+            remarks.append(f"{station} has no {subject.name} in this range")
         elif (own := unit_of(other.parts, choice.span)) != unit and "" not in (own, unit):
             remarks.append(
                 f"{station} is left out, since its unit is {own or 'not always the same'}"
