@@ -141,7 +141,9 @@ def test_the_example_query_finds_a_month(direct):
     assert table.rows[0][1] == pytest.approx(batch.fields["X"][:60].mean())
 
 
-def test_the_example_reads_the_store(direct):
+def test_the_example_reads_the_store(direct, influx):
+    if influx.token:
+        pytest.skip("the example gives no token")
     example, _ = blocks(DOCS / "architecture.md", "python")
     (batch, *_) = (sample := samples.make("iaf", "BEL")).truth
     direct.run("load", sample.write(direct.folder))

@@ -23,7 +23,7 @@ _STATIONS_NAMED, _SOURCES_EXPLAINED, _SOURCES_NAMED = 10, 3, 30
 def delayed(
     sources: Sequence[SourceReport], heartbeats: Heartbeats, stations: Iterable[str]
 ) -> dict[str, SourceReport]:
-    """By station, the source whose data are not all stored yet. Of several, the furthest behind."""
+    """The source that is furthest behind, for each station whose data are not all stored yet."""
     names, found = list(stations), dict[str, SourceReport]()
     for source in sorted(sources, key=lambda each: -each.behind_since):
         stored = min(heartbeats.watchers[source.watcher].caught_up, heartbeats.stored_until)

@@ -31,9 +31,9 @@ class Passwords:
     def __init__(self, clock: Callable[[], int]) -> None:
         self._clock, self._turn, self._key = clock, asyncio.Lock(), secrets.token_bytes(32)
         self._failures: dict[str, tuple[int, int]] = {}
-        """By name, the number of wrong passwords in a row and the time of the last."""
+        """Each name's number of wrong passwords in a row, and the time of the last."""
         self._accepted: dict[str, bytes] = {}
-        """By name, a digest of the right password. A program sends it with each request."""
+        """A digest of each user's right password. A program sends it with each request."""
 
     async def accepts(
         self, name: str, password: str, hashes: Mapping[str, str], client: str

@@ -30,7 +30,7 @@ from stationflow.web.plots.ranges import (
     usual_range,
 )
 from stationflow.web.plots.reading import read_traces
-from stationflow.web.plots.spectrogram import has_spectra, read_spectrogram
+from stationflow.web.plots.spectrogram import Spectrogram, has_spectra, read_spectrogram
 from stationflow.web.plots.subjects import Part, Subject, flag_pattern, series_on_view, subjects_of
 from stationflow.web.plots.traces import Trace, joined
 from stationflow.web.source import REFRESH_S, Snapshot, Source
@@ -137,10 +137,6 @@ def data_context(choice: Choice, incidents: Sequence[Incident]) -> dict[str, Any
         checks = results.get(subject.latest.channel.key, ())
         is_centred = bool(choice.query.get("centred")) and len(own) > 1
         plots.append(Plot(subject, span, own, checks, is_centred, remarks))
-    is_first = page.number == 1
-    spectra = {
-        s.series: p.channel.series for e in choice.subjects for p in e.parts if (s := p.state)
-    }
     return {
         "span": span,
         "presets": (*PRESETS, "all"),
@@ -159,18 +155,7 @@ def data_context(choice: Choice, incidents: Sequence[Incident]) -> dict[str, Any
             "" if e.subject.is_estimate else flag_pattern(e.subject, choice.offered) for e in plots
         ],
         "unfilled": listing([c.name for c in details.channels_of(verdict) if not c.latest], 20),
-        "spectrograms": [
-            (
-                each.label,
-                source.cache.get(
-                    ("spectrogram", span, each.state.series),
-                    partial(read_spectrogram, source.influx, each.state, span),
-                ),
-            )
-            for each in islice(
-                (e for e in spectra.values() if has_spectra(e.state)), _MOST_SPECTROGRAMS * is_first
-            )
-        ],
+        "spectrograms": _spectrograms(choice) if page.number == 1 else [],
         **_track(choice, page.items),
     }
 
@@ -203,6 +188,16 @@ def _read(choice: Choice, lines: Sequence[Sequence[Part]]) -> list[Trace]:
     read = partial(read_traces, choice.source.influx, wanted, choice.span)
     traces = iter(choice.source.cache.get(key, read))
     return [joined([*islice(traces, len(line))]) for line in lines]
+
+
+def _spectrograms(choice: Choice) -> list[tuple[str, Spectrogram]]:
+    views = {part.state.series: part.channel.series for e in choice.subjects for part in e.parts}
+    found = []
+    for view in [each for each in views.values() if has_spectra(each.state)][:_MOST_SPECTROGRAMS]:
+        read = partial(read_spectrogram, choice.source.influx, view.state, choice.span)
+        key = "spectrogram", choice.span, view.state.series
+        found.append((view.label, choice.source.cache.get(key, read)))
+    return found
 
 
 def _track(choice: Choice, shown: Sequence[Subject]) -> dict[str, Any]:

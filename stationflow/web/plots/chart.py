@@ -30,7 +30,7 @@ class Chart:
     """Paths and ticks for the traces of one plot."""
 
     lines: Sequence[Mapping[str, str]] = ()
-    """For each trace, its paths by their class."""
+    """The paths of each trace, by their class."""
     ticks: Sequence[Tick] = ()
     limits: Sequence[Tick] = ()
     """The limits that are near enough to the data to be in sight, labelled by their keys."""

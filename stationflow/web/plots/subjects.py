@@ -59,7 +59,7 @@ class Subject:
     name: str
     """The channel's own name, by which other stations have it too."""
     lines: dict[str, list[Part]]
-    """By label, the parts that follow each other in one line, as a flight's granules do."""
+    """The parts of each labelled line. They follow each other, as a flight's granules do."""
 
     @property
     def parts(self) -> list[Part]:

@@ -35,7 +35,7 @@ class Trace:
     high: Floats
     mean: Floats
     is_joined: Mask
-    """For each point, whether a line runs on to the next."""
+    """A mask of the points from which a line runs on to the next."""
     gaps: Sequence[Period] = ()
     partial: Sequence[Period] = ()
     """The steps that lack some of their samples, where the exact gaps are not known."""

@@ -63,7 +63,7 @@ class Axis:
     """What the time variable counts, in words for `inspect`."""
     stations: Sequence[str] = ()
     owners: Indexes | None = None
-    """For each row, the position of its station in `stations`."""
+    """The position of each row's station in `stations`."""
 
 
 @dataclass
@@ -72,9 +72,9 @@ class Contents:
 
     axes: dict[Axis, list[Variable]] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
-    """By variable, why it is not read."""
+    """The reason for each variable that is not read."""
     labels: dict[str, Sequence[str]] = field(default_factory=dict)
-    """By dimension, a name for each of its places, where the file has them."""
+    """The names of each dimension's places, where the file has them."""
     attributes: Mapping[str, Any] = field(default_factory=dict)
     station: str = ""
     positions: dict[str, Mapping[str, float | None]] = field(default_factory=dict)

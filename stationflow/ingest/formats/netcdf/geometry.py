@@ -188,7 +188,7 @@ def _axis(
 def _linked_places(
     link: Variable, stations: _Stations, variables: Sequence[Variable], rows: int
 ) -> Indexes:
-    """For each row of a ragged array, the place of its station, or -1."""
+    """The place of each row's station in a ragged array, or -1."""
     values = np.nan_to_num(link.read().ravel(), nan=-1).astype(np.int64)
     if not (dimension := _text(link, "instance_dimension")):
         counts = np.maximum(values, 0)

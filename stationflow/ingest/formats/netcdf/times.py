@@ -84,7 +84,7 @@ def times_of(variable: Variable, zone: str | None) -> Times:
 
 
 def _unwritten_from(counts: Column) -> int:
-    """Where rising counts end in zeros, as in a file whose space was reserved before its data."""
+    """The start of the zeros that end rising counts, as in a file whose space was reserved."""
     if len(counts) and counts[-1] == 0 and len(written := np.flatnonzero(counts)):
         last = int(written[-1])
         if counts[last] > 0 and counts[last] >= counts[0]:

@@ -154,7 +154,7 @@ def table_profile(
 
 
 def shortened(fact: str) -> str:
-    """As much of a header's text as one field can hold."""
+    """The part of a header's text that one field can hold."""
     return fact.encode()[:_MAX_TEXT_BYTES].decode(errors="ignore")
 
 
