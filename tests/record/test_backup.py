@@ -44,7 +44,7 @@ def test_a_moved_installation_loses_nothing_and_sends_nothing_again(tmp_path, in
         site.configure(f"{blocks(GUIDE, 'toml')[0]}{notify}")
         (old / "stations.csv").write_text("station\nHUT")
         (site.folder / "met.dat").write_text(
-            toa5(times, T=("", wave(times)), BattV=("V", wave(times, 8)))
+            toa5(times, T=("", wave(times)), BattV=("V", wave(times, 10)))
         )
         process = up(site, old, "up")
         eventually(lambda: any("out of range" in each for each in hooks.titles()))

@@ -202,7 +202,7 @@ def fills_each_column(tables):
 
 def test_the_page_leads_to_each_fault_of_the_demo(run, page):
     page.goto(run.page_url)
-    worst = page.locator(".stations tbody th").all_inner_texts()[: len(stations.FAULTS)]
+    worst = page.locator(".stations tbody th a").all_text_contents()[: len(stations.FAULTS)]
     assert set(worst) == stations.FAULTS.keys()
     assert_accessible(page)
 
