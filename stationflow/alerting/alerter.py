@@ -21,6 +21,7 @@ from stationflow.core.wording import duration
 from stationflow.health.verdicts.pipeline_checks import pipeline_failure
 from stationflow.health.verdicts.status import NetworkStatus
 from stationflow.health.verdicts.verdict import Failure
+from stationflow.store.heartbeats import STALLED_AFTER
 from stationflow.store.influx.write import Writer
 
 OUTAGE_AFTER = 30 * SECOND
@@ -61,7 +62,7 @@ class Alerter:
         self._senders: dict[str, Sender] = {}
         self._actions: list[Action] = []
         self._failing_since: int | None = None
-        self._is_cut_off = False
+        self._is_cut_off, self._back_at = False, 0
 
     def take_lead(self, now: int) -> bool:
         """Renews the lease, and returns whether this process leads. Raises `ServiceError`."""
@@ -90,7 +91,12 @@ class Alerter:
         if kafka_fault:
             others = (each for each in failures if each.check != "down")
             failures = [Failure("down", "alarm", kafka_fault), *others]
-        log.put(tracking.of_pipeline(log.latest, failures, now), now)
+        is_down = any(each.check == "down" for each in failures)
+        self._back_at = now if self._is_cut_off else self._back_at
+        # No heartbeat could be stored while InfluxDB was away. Its open incident keeps that cause
+        # until the processes have had time to be heard.
+        if not (is_down and 0 <= now - self._back_at < STALLED_AFTER):
+            log.put(tracking.of_pipeline(log.latest, failures, now), now)
         log.put(tracking.of_stations(log.latest, network.verdicts, now), now)
         stations = {verdict.station: verdict.own for verdict in network.verdicts}
         for each in [each for each in log.latest.values() if each.is_open]:
@@ -100,12 +106,15 @@ class Alerter:
         log.renew_open(now)
         log.save()
         self._failing_since, self._is_cut_off = None, False
-        if not any(each.check == "down" for each in failures):
+        if not is_down:
             self._heartbeat.beat(self.config.heartbeat_url, now)
 
-    def influx_failed(self, error: ServiceError, now: int) -> None:
-        """Opens an incident for a lasting outage of InfluxDB. It is kept in memory meanwhile."""
-        self._failing_since = min(self._failing_since or now, now)
+    def influx_failed(self, error: ServiceError, asked_at: int, now: int) -> None:
+        """Opens an incident for a lasting outage of InfluxDB. It is kept in memory meanwhile.
+
+        The outage counts from `asked_at`, since a server that hangs fails only after a timeout.
+        """
+        self._failing_since = min(self._failing_since or asked_at, now)
         limit = _OUTAGE_AFTER_IF_NOT_LEADING if self.lease.led is False else OUTAGE_AFTER
         if now - self._failing_since >= limit and self.lease.has_home():
             self._is_cut_off = True

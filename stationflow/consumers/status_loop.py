@@ -112,10 +112,11 @@ class StatusLoop:
 
     @contextmanager
     def _surviving(self) -> Iterator[None]:
+        asked_at = self._clock()
         try:
             yield
         except ServiceError as error:
-            self.alerter.influx_failed(error, self._clock())
+            self.alerter.influx_failed(error, asked_at, self._clock())
             # Otherwise the sink has already logged the outage.
             if not lasting_error("InfluxDB", 0):
                 self._warn_once(f"stations are not judged: {error}")

@@ -271,6 +271,7 @@ def test_that_influxdb_is_down_is_told_once_across_a_restart(own_influx, tmp_pat
 
     server.start()
     server.wait_ready()
+    world.run(30)  # The heartbeats are still on their way.
     world.is_stalled = False
     world.run(100)
     assert hooks.titles() == [
@@ -279,6 +280,28 @@ def test_that_influxdb_is_down_is_told_once_across_a_restart(own_influx, tmp_pat
     ]
     (incident,) = store.read_incidents(world.database.influx)
     assert (incident.check, incident.is_open) == ("down", False)
+    assert "InfluxDB at" in incident.reason
+    assert "InfluxDB at" in hooks.messages()[1]["message"]
+
+
+def test_a_watcher_that_stays_away_after_an_outage_of_influxdb_is_named(
+    own_influx, tmp_path, hooks
+):
+    own_influx.url = own_influx.address
+    world = World(own_influx, tmp_path, hooks)
+    world.add("HUT")
+    world.has_watcher = True
+    world.start()
+    world.run(50)
+    own_influx.kill()
+    world.is_stalled = True
+    world.run(60)
+    own_influx.start()
+    own_influx.wait_ready()
+    world.run(80)
+    (incident,) = store.read_incidents(world.database.influx)
+    assert incident.is_open
+    assert incident.reason.startswith("a watcher or the consumers stopped")
 
 
 def test_a_name_stays_text_in_mail_and_in_chat(world, hooks):

@@ -48,6 +48,7 @@ def test_a_moved_installation_loses_nothing_and_sends_nothing_again(tmp_path, in
         )
         process = up(site, old, "up")
         eventually(lambda: any("out of range" in each for each in hooks.titles()))
+        assert "never reported" not in process.log
         site.run("note", "HUT", "a visit")
         before, told = (
             (site.stored("logger"), {each["id"] for each in site.json("log")}),

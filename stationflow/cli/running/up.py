@@ -5,7 +5,7 @@ import signal
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from threading import Event, Thread
@@ -28,6 +28,9 @@ from stationflow.ingest.sources.remote.fetchers import require_usable
 from stationflow.settings.model import Settings
 from stationflow.settings.reload import reloading
 from stationflow.settings.sources import load_settings
+from stationflow.store.heartbeats import note_start
+from stationflow.store.influx.client import InfluxClient
+from stationflow.store.influx.write import Writer
 from stationflow.web.server import bind, serving
 from stationflow.web.source import Snapshot, Source
 
@@ -71,8 +74,9 @@ def run(settings: Settings, config: Path | None, *, demo: bool, use_kafka: bool)
         homes.announce(home, {"config": config and str(config), "settings": overlay})
         flags = {"home": home, "kafka_servers": stack.kafka, "influx_url": stack.influx.url}
         settings = load_settings(config, flags | {"influx_database": stack.influx.database})
-        children = _start_children(running, settings, stack, folders, config)
         source = Source(connections.influx(settings), settings.policy(), home)
+        _note_start(source.influx)
+        children = _start_children(running, settings, stack, folders, config)
         page = running.enter_context(serving(listener, settings.web, source))
         running.callback(screen.say, "Stopping")
 
@@ -106,6 +110,13 @@ def _overlay(stack: Stack, inbox: Path, demo: bool) -> dict[str, Any]:
         if not demo:
             overlay["stations"] = {name: {"state": "retired"} for name in simulation.STATIONS}
     return overlay
+
+
+def _note_start(influx: InfluxClient) -> None:
+    """Keeps listed stations from showing as alarms until the children have noted their start."""
+    with suppress(ServiceError), closing(Writer(influx)) as writer:  # The children report it.
+        influx.prepare()
+        note_start(writer, time.time_ns())
 
 
 def _start_children(

@@ -18,6 +18,7 @@ from stationflow.ingest.sources.remote.protocols.interface import (
     LinkError,
     MissingError,
     ReadsAhead,
+    RefusedError,
 )
 from stationflow.ingest.sources.remote.settings import SourceSettings
 from stationflow.ingest.sources.remote.spool import Spool, size_of
@@ -42,6 +43,8 @@ class _Refusal:
     """Why a file was not fetched. While it looks the same, it is tried ever more rarely."""
 
     cause: str
+    is_answer: bool
+    """Whether the cause is an answer of the server, and not a limit or fault of this host."""
     looks: str
     since: float
     last: float
@@ -203,7 +206,8 @@ class Mirror:
                 raise
             cause = f"cannot be stored: {error.strerror}" if isinstance(error, OSError) else error
             since = self._refusals[name].since if name in self._refusals else now
-            self._refusals[name] = _Refusal(str(cause), _looks(found), since, now)
+            is_answer = isinstance(error, RefusedError)
+            self._refusals[name] = _Refusal(str(cause), is_answer, _looks(found), since, now)
             if found.period and isinstance(error, MissingError):
                 del self._refusals[name]
         else:
@@ -252,11 +256,7 @@ class Mirror:
             for name, refusal in self._refusals.items()
             if name in listing.files or name.startswith(unvisited)
         }
-        answers = {
-            name: each.cause
-            for name, each in self._refusals.items()
-            if each.cause.startswith("the server answers")
-        }
+        answers = {name: each.cause for name, each in self._refusals.items() if each.is_answer}
         dated = [each.name for each in tried if each.period]
         asked = dated or [*listing.files]
         # Some servers say "forbidden" for a file that does not exist.

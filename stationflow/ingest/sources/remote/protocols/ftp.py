@@ -21,6 +21,7 @@ from stationflow.ingest.sources.remote.protocols.interface import (
     LinkError,
     LoginError,
     MissingError,
+    RefusedError,
     link_error,
     listed_time,
     skipping,
@@ -39,7 +40,7 @@ _NOT_IMPLEMENTED = ("500", "501", "502", "504")
 _LONGEST_LINE = 8192
 
 
-class _UnsupportedError(FileError):
+class _UnsupportedError(RefusedError):
     """The server does not know a command."""
 
 
@@ -156,7 +157,7 @@ class Client:
             try:
                 ftp.voidresp()
             except ftplib.error_perm as error:
-                raise FileError(f"the server answers: {error}") from None
+                raise RefusedError(f"the server answers: {error}") from None
 
     def _lines(self, command: str) -> Iterator[str]:
         rest = b""
@@ -182,7 +183,7 @@ def _errors() -> Iterator[None]:
         # Servers use 550 for all that is unavailable, and word a missing file in many ways.
         if str(error).startswith("550") and not re.search("permission|denied", answer, re.I):
             raise MissingError from None
-        raise FileError(answer) from None
+        raise RefusedError(answer) from None
     except ftplib.all_errors as error:
         raise link_error(error) from None
 

@@ -23,6 +23,7 @@ from stationflow.ingest.sources.remote.protocols.interface import (
     LinkError,
     LoginError,
     MissingError,
+    RefusedError,
     link_error,
     listed_time,
     skipping,
@@ -212,7 +213,7 @@ def _require_success(response: BaseHTTPResponse) -> None:
         wait = response.headers.get("Retry-After", "")
         raise LinkError(answer, int(wait) if wait.isdecimal() else 0)
     if status not in (200, 206):
-        raise FileError(answer)
+        raise RefusedError(answer)
 
 
 def _release(response: BaseHTTPResponse) -> None:

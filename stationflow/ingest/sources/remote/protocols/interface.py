@@ -41,6 +41,10 @@ class FileError(Exception):
     """One file or folder cannot be fetched. The others can."""
 
 
+class RefusedError(FileError):
+    """The server has answered a request for a file or folder with an error."""
+
+
 class MissingError(FileError):
     """The server has no such file or folder."""
 

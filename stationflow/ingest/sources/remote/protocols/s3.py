@@ -19,6 +19,7 @@ from stationflow.ingest.sources.remote.protocols.interface import (
     LinkError,
     LoginError,
     MissingError,
+    RefusedError,
     tls_context,
 )
 from stationflow.ingest.sources.remote.settings import SourceSettings
@@ -107,7 +108,9 @@ def _errors() -> Iterator[None]:
         raise MissingError from None
     except (exceptions.BaseError, OSError, ValueError) as error:
         cause = _cause(str(error))
-        if isinstance(error, exceptions.PermissionDeniedError | ValueError) or " 416 " in cause:
+        if isinstance(error, exceptions.PermissionDeniedError) or " 416 " in cause:
+            raise RefusedError(cause) from None
+        if isinstance(error, ValueError):
             raise FileError(cause) from None
         raise LinkError(cause) from None
 

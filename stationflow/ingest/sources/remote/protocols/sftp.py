@@ -22,6 +22,7 @@ from stationflow.ingest.sources.remote.protocols.interface import (
     LinkError,
     LoginError,
     MissingError,
+    RefusedError,
     link_error,
 )
 from stationflow.ingest.sources.remote.settings import SourceSettings
@@ -232,7 +233,7 @@ class Client:
         except (asyncssh.SFTPNoSuchFile, asyncssh.SFTPNoSuchPath):
             raise MissingError from None
         except (asyncssh.SFTPPermissionDenied, asyncssh.SFTPFailure) as error:
-            raise FileError(f"the server answers: {error.reason}") from None
+            raise RefusedError(f"the server answers: {error.reason}") from None
         except (asyncssh.Error, OSError) as error:
             raise link_error(error) from None
 
