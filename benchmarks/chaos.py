@@ -5,7 +5,6 @@ Then InfluxDB must hold exactly the values that were written: none lost, wrong o
 """
 
 import argparse
-import gzip
 import math
 import multiprocessing
 import os
@@ -14,46 +13,33 @@ import re
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from datetime import date
 from functools import partial
-from itertools import pairwise
 from multiprocessing.process import BaseProcess
 from pathlib import Path
-from threading import Event, Thread
 
 import numpy as np
 
+from benchmarks.chaos_writers import HEADER, Loggers, Remotes, plan
 from benchmarks.rig import quiet, scratch, wait_for
 from stationflow.cli import main as stationflow
 from stationflow.cli.terminal.signals import interrupt_on_signals
-from stationflow.core.batch import SECOND, Batch
-from stationflow.deploy.demo.writers import iaga2002
 from stationflow.deploy.servers.influx import local_influx
 from stationflow.deploy.servers.kafka import local_kafka
 from stationflow.ingest.ledger.diff import Fate
 from stationflow.ingest.ledger.store import all_files, open_ledger
-from stationflow.ingest.sources.remote.spool import size_of
 from stationflow.ingest.sources.scan import signature
-from tests import samples
 from tests.ingest.history import OPERATIONS, History
-from tests.ingest.sources.remote import rings
-from tests.ingest.sources.remote.servers import Link, Servers, as_toml
 from tests.site import Site
-from tests.support import ns, points
-
-Step = Callable[[], object]
+from tests.support import points
 
 # A broker needs some seconds to come back, and nothing moves meanwhile.
 _VICTIMS = {"watch": 20, "consume-1": 7, "consume-2": 7, "influxdb": 5, "kafka": 1}
 _PAUSE_S = 0.8
 _HISTORIES_PER_SET = 2
 _EXAMPLES = 20
-_HEADER = b"time,station,a,b\n"
 _FORGET_EVERY_KILLS = 10
-_KINDS, _REMOTE_DAY = ("sftp", "ftp", "https"), "2022-05-01"
 # Importing takes most of a start, so each process is forked from one that has done it.
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
@@ -85,191 +71,6 @@ class Outcome:
     @property
     def is_clean(self) -> bool:
         return not (self.lost or self.wrong or self.extra or self.miscounted_by_health)
-
-
-def _append(path: Path, data: bytes) -> None:
-    with path.open("ab") as file:
-        file.write(data)
-
-
-def _sliced(sample: samples.Sample, folder: Path, rng: random.Random) -> list[Step]:
-    """Appends that are cut anywhere, of the file or its gzip, with its label at any point."""
-    packed = rng.random() < 0.3
-    data = gzip.compress(sample.data) if packed else sample.data
-    cuts = [0, *sorted(rng.sample(range(1, len(data)), 15)), len(data)]
-    path = folder / (sample.name + ".gz" * packed)
-    steps: list[Step] = [partial(_append, path, data[a:b]) for a, b in pairwise(cuts)]
-    for name, label in sample.companions.items():
-        steps.insert(rng.randrange(len(steps)), partial((folder / name).write_bytes, label))
-    return steps
-
-
-def _corrected(station: str, folder: Path, rng: random.Random) -> tuple[list[Step], Batch]:
-    """Versions of one file, each with other values altered, filled in or taken back."""
-    noise = np.random.default_rng(rng.getrandbits(32))
-    times = ns("2021-03-01") + np.arange(1500) * SECOND
-    base = noise.normal(20_000, 5, (4, len(times))).round(2)
-    path, steps = folder / iaga2002.file_name(station, date(2021, 3, 1)), []
-    for _ in range(12):
-        dice = noise.random(base.shape)
-        values = np.where(dice < 0.01, np.nan, np.where(dice > 0.99, (base + 7).round(2), base))
-        steps.append(
-            partial(path.write_bytes, iaga2002.header(station) + iaga2002.rows(times, values))
-        )
-    tags = {"station": station, "format": "iaga2002", "interval": "1s", "kind": "variation"}
-    return steps, Batch("geomag", tags, times, dict(zip("XYZF", values, strict=True)))
-
-
-class _Loggers(Thread):
-    """Files that get a row at a time for as long as the run lasts. Every few seconds, the table
-    also marks some of its earlier values as missing."""
-
-    def __init__(self, folder: Path, seed: int) -> None:
-        super().__init__(daemon=True)
-        self._table, self._magnetic = folder / "live.csv", folder / "liv20210301vsec.sec"
-        self._noise, self._done = np.random.default_rng(seed), Event()
-        self._first = (time.time_ns() // SECOND - 86400) * SECOND
-        self._rows: list[np.ndarray] = []
-        self.withdrawn: set[int] = set()
-
-    def run(self) -> None:
-        _append(self._table, _HEADER)
-        _append(self._magnetic, iaga2002.header("LIV"))
-        while not self._done.wait(0.1):
-            at = np.array([self._first + len(self._rows) * SECOND])
-            self._rows.append(row := self._noise.normal(20_000, 5, 4).round(2))
-            _append(self._table, self._line(len(self._rows) - 1))
-            _append(self._magnetic, iaga2002.rows(at, row[:, None]))
-            if len(self._rows) % 50 == 0:
-                self.withdrawn.update(self._noise.integers(len(self._rows), size=3).tolist())
-                lines = map(self._line, range(len(self._rows)))
-                (draft := self._table.with_name(".draft")).write_bytes(_HEADER + b"".join(lines))
-                draft.rename(self._table)
-
-    def _line(self, number: int) -> bytes:
-        stamp, (a, b) = np.datetime64(self._first // SECOND + number, "s"), self._rows[number][:2]
-        return f"{stamp}Z,LIV,{'NAN' if number in self.withdrawn else a},{b}\n".encode()
-
-    def truth(self) -> list[Batch]:
-        """Ends them."""
-        self._done.set()
-        self.join()
-        times, columns = self._first + np.arange(len(self._rows)) * SECOND, np.array(self._rows).T
-        table = {"station": "LIV", "format": "csv", "table": "live"}
-        tags = {"station": "LIV", "format": "iaga2002", "interval": "1s", "kind": "variation"}
-        a = np.where(np.isin(np.arange(len(times)), [*self.withdrawn]), np.nan, columns[0])
-        return [
-            Batch("logger", table, times, {"a": a, "b": columns[1]}),
-            Batch("geomag", tags, times, dict(zip("XYZF", columns, strict=True))),
-        ]
-
-
-class _Remotes(Thread):
-    """A growing table behind each of three sources, files that are rewritten there, and a SeedLink
-    stream. The links are slow, and are cut at random."""
-
-    def __init__(self, stack: ExitStack, home: Path, seed: int) -> None:
-        super().__init__(daemon=True)
-        servers = stack.enter_context(Servers(home / "remote"))
-        self._ring = stack.enter_context(rings.StandIn(1_000_000))
-        self._rng, self._done = random.Random(seed), Event()
-        self._links = {kind: stack.enter_context(Link(servers.port(kind))) for kind in _KINDS}
-        sources = [
-            {"name": k} | servers.settings(k, f"{k}/", link.port) for k, link in self._links.items()
-        ]
-        self._links["seedlink"] = stream = stack.enter_context(Link(self._ring.port))
-        url = f"seedlink://127.0.0.1:{stream.port}"
-        sources.append({"name": "net", "url": url, "include": ["XX_NET"], "start": "2020-01-01"})
-        self.settings = as_toml(*(each | {"every_s": 0.2, "timeout_s": 5} for each in sources))
-        for link in self._links.values():
-            link.bytes_per_s = 100_000
-        self._files, self._drafts = servers.files, home / "site/home/spool/.drafts"
-        self._values: dict[tuple[str, str], list[float]] = {}
-        self._seconds = self.cuts = 0
-        stack.callback(self._done.set)
-
-    @property
-    def is_in_transfer(self) -> bool:
-        return any(size_of(str(path)) for path in self._drafts.glob("*/*"))
-
-    def run(self) -> None:
-        rng = self._rng
-        while not self._done.wait(0.1):
-            start = ns(_REMOTE_DAY) + self._seconds * SECOND
-            self._ring.write(rings.record("XX_NET_00_B_H_Z", start, self._counts(self._seconds)))
-            for kind in _KINDS:
-                self._grow(kind)
-                if self._seconds % 40 == 0:
-                    self._rewrite(kind)
-            self._seconds += 1
-            if rng.random() < 0.2:
-                rng.choice([*self._links.values()]).cut()
-                self.cuts += 1
-
-    def _grow(self, kind: str) -> None:
-        values = self._values.setdefault((kind, "grown"), [])
-        path, first = self._files / kind / "grown.csv", len(values)
-        path.parent.mkdir(exist_ok=True)
-        values += [self._rng.randrange(10**6) / 100 for _ in range(5)]
-        _append(path, self._lines(kind, values, first))
-
-    def _rewrite(self, kind: str) -> None:
-        """Replaces the file with a longer one that has other values throughout."""
-        count = 3000 + self._seconds // 40
-        values = self._values[kind, "rewritten"] = [
-            self._rng.randrange(10**6) / 100 for _ in range(count)
-        ]
-        (draft := self._files / kind / ".draft").write_bytes(self._lines(kind, values, 0))
-        draft.rename(draft.with_name("rewritten.csv"))
-
-    def _lines(self, kind: str, values: list[float], first: int) -> bytes:
-        day = np.datetime64(_REMOTE_DAY, "s")
-        rows = (f"{day + n}Z,{kind},{values[n]}\n" for n in range(first, len(values)))
-        return b"time,station,a\n" * (not first) + "".join(rows).encode()
-
-    def _counts(self, second: int) -> np.ndarray:
-        return (second * rings.RATE_HZ + np.arange(rings.RATE_HZ)) * 7919 % 1009
-
-    def truth(self) -> list[Batch]:
-        """Ends the writing and the cuts."""
-        self._done.set()
-        self.join()
-        counts = np.concatenate([*map(self._counts, range(self._seconds))])
-        times = ns(_REMOTE_DAY) + np.arange(len(counts)) * (SECOND // rings.RATE_HZ)
-        tags = {"network": "XX", "station": "NET", "location": "00", "channel": "BHZ"}
-        return [
-            Batch("seismic", tags | {"format": "miniseed"}, times, {"counts": counts}),
-            *(
-                Batch(
-                    "logger",
-                    {"station": kind, "format": "csv", "table": table},
-                    ns(_REMOTE_DAY) + np.arange(len(values)) * SECOND,
-                    {"a": np.array(values)},
-                )
-                for (kind, table), values in self._values.items()
-            ),
-        ]
-
-
-def _plan(root: Path, sets: int, rng: random.Random) -> tuple[list[Step], list[Batch]]:
-    """Each file's steps in order, spread over a random part of the run."""
-    timed_steps, truth = [], []
-    for number, name in enumerate([*samples.FORMATS, "corrected"] * sets):
-        folder = root / str(number)
-        folder.mkdir()
-        if name == "corrected":
-            steps, batch = _corrected(f"{number:03}", folder, rng)
-            truth.append(batch)
-        else:
-            # One seed, since the files of one spacecraft may overlap in time.
-            sample = samples.make(name, f"{number:03}", 12_000, seed=0)
-            steps = _sliced(sample, folder, rng)
-            truth += sample.truth
-        start = rng.uniform(0, 0.7)
-        timed_steps += zip(
-            sorted(rng.uniform(start, start + 0.3) for _ in steps), steps, strict=True
-        )
-    return [step for _, step in sorted(timed_steps, key=lambda each: each[0])], truth
 
 
 def _command(arguments: list[str], env: dict[str, str], log_path: Path) -> None:
@@ -341,7 +142,7 @@ def _add_strays(site: Site, number: int) -> None:
     (folder := site.folder / "strays").mkdir(exist_ok=True)
     stamps = (np.datetime64(f"{year}-01-01", "s") + number for year in (2000, 2099))
     rows = "".join(f"{stamp}Z,LIV,1,2\n" for stamp in stamps)
-    (folder / f"live_v{number}.csv").write_bytes(_HEADER + rows.encode())
+    (folder / f"live_v{number}.csv").write_bytes(HEADER + rows.encode())
 
 
 def _are_strays_read(site: Site) -> bool:
@@ -384,18 +185,18 @@ def run(home: Path, seed: int, kill_count: int, sets: int, most_s: float = math.
         kafka = stack.enter_context(local_kafka(home, quiet, port=0))
         influx = stack.enter_context(local_influx(home, quiet, port=0))
         site = Site(home / "site", influx.address, influx.token, influx.org, kafka.address)
-        (remotes := _Remotes(stack, home, seed)).start()
+        (remotes := Remotes(stack, home, seed)).start()
         site.configure(remotes.settings)
         halves = [_Half(name, site, home) for name in ("watch", "consume-1", "consume-2")]
         for half in halves:
             stack.callback(half.kill)
         services = {each.name: each for each in (kafka, influx, *halves)}
-        steps, truth = _plan(site.folder, sets, rng)
+        steps, truth = plan(site.folder, sets, rng)
         histories = [
             History(site.folder / f"hut{n}x", has_few_values=n % 2 == 1, cuts_lines=False)
             for n in range(_HISTORIES_PER_SET * sets)
         ]
-        (loggers := _Loggers(site.folder, seed)).start()
+        (loggers := Loggers(site.folder, seed)).start()
         deck = [name for name, weight in _VICTIMS.items() for _ in range(weight)]
         victims = [name for _ in range(kill_count) for name in rng.sample(deck, len(deck))]
         for number, victim in enumerate([*_VICTIMS, *victims][:kill_count]):

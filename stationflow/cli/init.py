@@ -7,12 +7,13 @@ from typing import Any
 
 from stationflow.core.errors import UserError
 from stationflow.core.names import printable
+from stationflow.core.toml import setting
 from stationflow.deploy.project import folder as project
 from stationflow.deploy.project.files import INBOX, SECRETS, Site, deployment_files
 from stationflow.deploy.project.sources import shortcomings
 from stationflow.ingest.sources.remote.settings import require_distinct_names
 from stationflow.settings.model import Settings
-from stationflow.settings.sample import sample_file, toml_pair
+from stationflow.settings.sample import sample_file
 from stationflow.settings.sources import FILE_NAME, find_file, load_settings
 
 _PURPOSES = {
@@ -91,7 +92,7 @@ def _portable(settings: Settings) -> str:
         for table in section if isinstance(section, list) else [section]:
             if keys := [key for key in table if key in _CARRIED_OVER.get(name, set(table))]:
                 lines += ["", f"[[{name}]]" if isinstance(section, list) else f"[{name}]"]
-                lines += [toml_pair(key, table[key]) for key in keys]
+                lines += [setting(key, table[key]) for key in keys]
     return "\n".join(lines) + "\n"
 
 

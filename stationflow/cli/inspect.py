@@ -14,9 +14,9 @@ from stationflow.cli.terminal import output
 from stationflow.core.batch import Batch, Series, is_text, present
 from stationflow.core.errors import UserError
 from stationflow.core.names import printable
+from stationflow.core.toml import setting
 from stationflow.core.wording import stamp
 from stationflow.ingest.formats.common.interface import ExplainedBatch
-from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.reading.reader import Problems
 from stationflow.ingest.reading.rules import Rules
 from stationflow.ingest.reading.whole import read_file

@@ -3,10 +3,8 @@
 import ast
 import dataclasses
 import inspect
-import json
-import re
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from datetime import date
 from itertools import pairwise
 from typing import get_args
@@ -15,6 +13,7 @@ from pydantic import BaseModel, SecretStr
 
 from stationflow.alerting.settings import Route
 from stationflow.core.settings_base import Period
+from stationflow.core.toml import setting
 from stationflow.health.checks import CHECKS, sensitivity
 from stationflow.health.settings import ChannelSettings, LimitRule, Limits, StationSettings
 from stationflow.ingest.sources.remote.settings import SourceSettings
@@ -63,22 +62,6 @@ def sample_file() -> str:
     return "\n".join([*lines, *_format_options()]) + "\n"
 
 
-def toml_pair(key: str, value: object) -> str:
-    return f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else _toml(key)} = {_toml(value)}"
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(toml_pair(*pair) for pair in value.items()) + " }"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_toml, value))}]"
-    if isinstance(value, date):
-        return value.isoformat()
-    if isinstance(value, float):
-        return str(value)
-    return json.dumps(value, ensure_ascii=False, default=str)
-
-
 def _settings(model: type[BaseModel], section: str = "") -> Iterator[str]:
     """The settings that `model` itself declares and explains. Those of its tables follow later."""
     if model is Limits:
@@ -111,10 +94,10 @@ def _format_options() -> Iterator[str]:
 
 def _line(name: str, default: object, example: object) -> list[str]:
     if example is not None:
-        return [f"#{toml_pair(name, example)}  # example"]
+        return [f"#{setting(name, example)}  # example"]
     if default is None:
         return _comment(f"{name} has no default.")
-    return [f"#{toml_pair(name, default)}"]
+    return [f"#{setting(name, default)}"]
 
 
 def _comment(text: str | None) -> list[str]:

@@ -10,11 +10,12 @@ from typing import get_args
 import pytest
 from pydantic import BaseModel, SecretStr
 
+from stationflow.core.toml import setting
 from stationflow.health.settings import ChannelSettings, Limits, StationSettings
 from stationflow.ingest.formats.common.interface import Source
 from stationflow.settings import sample
 from stationflow.settings.model import FileRule, Settings, format_options
-from stationflow.settings.sample import sample_file, toml_pair
+from stationflow.settings.sample import sample_file
 from stationflow.settings.sources import load_settings
 
 MANUAL = Path(__file__).parents[2] / "docs" / "settings.md"
@@ -107,7 +108,7 @@ def test_the_options_of_a_plug_in_join_the_sample(monkeypatch):
     "value", ['Troms\u00f8 "\\" \U0001f30b\n', 1e-9, -3, True, [], {"a.b c": {"d": [1.0, "x"]}}]
 )
 def test_a_value_written_as_toml_reads_back_the_same(value):
-    assert tomllib.loads(toml_pair("X [nT]", value)) == {"X [nT]": value}
+    assert tomllib.loads(setting("X [nT]", value)) == {"X [nT]": value}
 
 
 def test_the_manual_shows_the_very_sample():

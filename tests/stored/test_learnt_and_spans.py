@@ -4,7 +4,7 @@ from pathlib import Path
 
 from stationflow.alerting.store import parse_incident
 from stationflow.health.policy import HealthPolicy
-from stationflow.health.verdicts.verdict import Case, judge
+from stationflow.health.verdicts.judge import Case, judge
 from stationflow.store.catalog import parse_state
 from tests.support import ns
 

@@ -14,7 +14,8 @@ from stationflow.health.checks import silent
 from stationflow.health.memory.read_back import run_with
 from stationflow.health.memory.tracker import SeriesTracker
 from stationflow.health.policy import HealthPolicy
-from stationflow.health.verdicts.verdict import Case, Verdict, judge
+from stationflow.health.verdicts.judge import Case, judge
+from stationflow.health.verdicts.verdict import Verdict
 from stationflow.store.series_state import SeriesState
 
 

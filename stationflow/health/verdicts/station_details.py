@@ -8,6 +8,7 @@ from itertools import groupby
 
 from stationflow.core.errors import UserError
 from stationflow.core.names import suggestion
+from stationflow.core.toml import setting
 from stationflow.core.wording import listing, quantity
 from stationflow.health.checks import CHECKS, silent
 from stationflow.health.checks.base import Outcome, Result, Severity
@@ -116,16 +117,13 @@ def quieting_rules(verdict: Verdict) -> str:
     for channel, limits in by_channel.items():
         names = {"station": verdict.station, "channel": channel}
         keys = {key: glob.escape(name) for key, name in names.items() if name} | limits
-        lines = (f"# {v}" if key[0] == "#" else f"{key} = {_toml(v)}" for key, v in keys.items())
+        lines = (f"# {v}" if key[0] == "#" else _limit(key, v) for key, v in keys.items())
         rules.append("\n".join(["[[limits]]", *lines]))
     return "\n\n".join(rules)
 
 
-def _toml(value: float | str) -> str:
-    if not isinstance(value, str):
-        return f"{value:.10g}"
-    escaped = (c if c.isprintable() and c not in '"\\' else f"\\U{ord(c):08x}" for c in value)
-    return f'"{"".join(escaped)}"'
+def _limit(key: str, value: float | str) -> str:
+    return setting(key, value if isinstance(value, str) else float(f"{value:.10g}"))
 
 
 def latest_value(channel: ChannelView, spread: float = 0) -> str:

@@ -15,10 +15,11 @@ from stationflow.core.names import nearest
 from stationflow.core.wording import duration, listing
 from stationflow.health.policy import HealthPolicy
 from stationflow.health.series.arrivals import on_clock
+from stationflow.health.verdicts.judge import Case, judge
 from stationflow.health.verdicts.pipeline_checks import PIPELINE_CHECKS, pipeline_failure
 from stationflow.health.verdicts.sources import delayed, excused, outage
 from stationflow.health.verdicts.unused_settings import unused_settings
-from stationflow.health.verdicts.verdict import LEVELS, Case, Failure, Verdict, judge
+from stationflow.health.verdicts.verdict import LEVELS, Failure, Verdict
 from stationflow.store.catalog import each_state, read_positions
 from stationflow.store.heartbeats import (
     STALLED_AFTER,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+from stationflow.core.toml import setting
 from stationflow.ingest.formats.common.interface import Format, FormatError, Source
 from stationflow.ingest.formats.common.text import head_lines
 from stationflow.ingest.formats.table.decoder import TableDecoder
@@ -16,7 +17,7 @@ from stationflow.ingest.formats.table.header.finding import (
 )
 from stationflow.ingest.formats.table.header.names import DIALECTS, Table, empty_table
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.options import TableOptions, setting
+from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.origin import Origin
 from stationflow.ingest.formats.table.roles import station_column
 from stationflow.ingest.formats.table.words import cells_of, holds_value, is_comment

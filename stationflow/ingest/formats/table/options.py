@@ -1,7 +1,6 @@
 """The `[[files]]` keys of the table formats."""
 
 import datetime
-import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -83,22 +82,6 @@ class TableOptions:
             _check_pattern(self.station_pattern)
         if self.time_zone is not None:
             _check_zone(self.time_zone)
-
-
-def setting(key: str, value: object) -> str:
-    """A line of TOML."""
-    return f"{key} = {_toml(value)}"
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, Mapping):
-        keys = (key if re.fullmatch(r"[\w-]+", key, re.ASCII) else _toml(key) for key in value)
-        return f"{{ {', '.join(map(setting, keys, value.values()))} }}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_toml, value))}]"
-    if isinstance(value, float):
-        return repr(value).removesuffix(".0")
-    return json.dumps(value, ensure_ascii=not str(value).isprintable())
 
 
 def _check_roles(roles: list[str]) -> None:

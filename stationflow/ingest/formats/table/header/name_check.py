@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from stationflow.core.names import legal_names
+from stationflow.core.toml import setting
 from stationflow.ingest.formats.table.cells import Report, shown
 from stationflow.ingest.formats.table.header.name_lines import names_in
 from stationflow.ingest.formats.table.layout import Heading, Layout, is_unit
-from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.roles import is_textual, time_roles
 from stationflow.ingest.formats.table.words import is_comment
 

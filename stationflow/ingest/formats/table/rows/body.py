@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from stationflow.core.batch import Batch, Column, Mask, Times, present
+from stationflow.core.toml import setting
 from stationflow.ingest.formats.common.interface import Problem, UncertainBatch
 from stationflow.ingest.formats.common.text import Text
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows
 from stationflow.ingest.formats.table.header.facts import fact_in, station_tags
 from stationflow.ingest.formats.table.header.name_check import check_names
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.plan import Plan
 from stationflow.ingest.formats.table.rows.lines import (
     Footer,

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stationflow.core.batch import Mask
+from stationflow.core.toml import setting
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout, plain
-from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.roles import is_key, is_unit_column, long_form_keys
 
 _MANY_REPEATS, _MANY_AT_ONE_TIME = 10, 50

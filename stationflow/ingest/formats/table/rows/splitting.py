@@ -5,6 +5,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from stationflow.core.batch import Mask
+from stationflow.core.toml import setting
 from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import (
     INNER_NEWLINE,
@@ -16,7 +17,6 @@ from stationflow.ingest.formats.table.cells import (
     trimmed,
 )
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.options import setting
 
 _NEWLINE, _QUOTE, _SPACE, _TAB = b'\n" \t'
 _MANY_ALIKE = 5

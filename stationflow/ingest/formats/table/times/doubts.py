@@ -4,10 +4,10 @@ import re
 import time
 from collections.abc import Mapping, Sequence
 
+from stationflow.core.toml import setting
 from stationflow.ingest.formats.common.interface import FormatError, Problem
 from stationflow.ingest.formats.table.cells import Rows, shown
 from stationflow.ingest.formats.table.layout import Layout, plain
-from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.roles import time_roles
 from stationflow.ingest.formats.table.times.epochs import (
     UNIX_PLACES,

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stationflow.core.batch import DAY, HOUR, MINUTE, Mask, Times
+from stationflow.core.toml import setting
 from stationflow.core.wording import stamp
 from stationflow.ingest.formats.table.cells import Indexes, Report, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.rows.series import groups
 from stationflow.ingest.formats.table.times.columns import TimeColumns
 from stationflow.ingest.formats.table.times.epochs import FAR_AHEAD, UNIX_PLACES

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from stationflow.core.toml import setting
 from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.table.cells import Rows
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.times.doubts import known_days
 from stationflow.ingest.formats.table.times.epochs import (
     better_epochs,

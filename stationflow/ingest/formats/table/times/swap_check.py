@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stationflow.core.batch import DAY, Mask, Times
+from stationflow.core.toml import setting
 from stationflow.ingest.formats.common.interface import FormatError
 from stationflow.ingest.formats.table.cells import Indexes, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout
-from stationflow.ingest.formats.table.options import DateOrder, setting
+from stationflow.ingest.formats.table.options import DateOrder
 from stationflow.ingest.formats.table.times.columns import TimeColumns
 from stationflow.ingest.formats.table.times.parsing import NONE, parse_times
 

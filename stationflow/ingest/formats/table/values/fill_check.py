@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stationflow.core.batch import Column, Mask
+from stationflow.core.toml import setting
 from stationflow.ingest.formats.table.cells import Report, Rows
 from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Layout
-from stationflow.ingest.formats.table.options import setting
 
 _FILLS = frozenset(
     {*CONVENTIONAL_FLAGS.missing, -999, -999.9, -999.99, -999.999, -99.99, -99.999, -6999, -7999}

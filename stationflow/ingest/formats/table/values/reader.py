@@ -8,10 +8,10 @@ from functools import lru_cache
 import numpy as np
 
 from stationflow.core.batch import Column, Mask
+from stationflow.core.toml import setting
 from stationflow.ingest.formats.common.lazy_polars import pl
 from stationflow.ingest.formats.table.cells import NUMBER, Report, Rows, shown
 from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Flags, Kind, Layout
-from stationflow.ingest.formats.table.options import setting
 from stationflow.ingest.formats.table.roles import auxiliary_columns, is_textual
 from stationflow.ingest.formats.table.values.fill_check import ALL_FILLS, FillCheck
 from stationflow.ingest.formats.table.words import NO_NUMBER, NO_VALUE
