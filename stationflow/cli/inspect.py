@@ -160,8 +160,11 @@ def _print_summary(file: str, summaries: dict[Series, _Summary], reading: dict[s
     print(printable(f"{file}: {_tag(summaries, 'format')}, station {_tag(summaries, 'station')}"))
     for topic, how in reading.items():
         print(printable(f"  {topic + ':':13}{how}"))
+    has_several = len({dict(series.tags)["station"] for series in summaries}) > 1
     for series, summary in summaries.items():
-        name = f"{series.measurement} {output.describe_tags(series.tags)}".strip()
+        station = f"station={dict(series.tags)['station']}" * has_several
+        words = series.measurement, station, output.describe_tags(series.tags)
+        name = printable(" ".join(filter(None, words)))
         span = f"{stamp(summary.first)} to {stamp(summary.last)}"
         if series.measurement == _FACTS:
             print(f"\n{name}")

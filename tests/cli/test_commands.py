@@ -217,3 +217,11 @@ def test_inspecting_a_binary_file_imports_no_table_or_client_library(direct):
     modules = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
     assert "numpy" in modules
     assert not {"polars", "kafka", "influxdb_client"} & set(modules)
+
+
+def test_inspect_explains_a_table_without_a_header_and_names_each_station(direct):
+    (path := direct.folder / "bare.csv").write_text("13/6/2024 10:00,A,1\n13/6/2024 10:00,B,2\n")
+    direct.configure('[[files]]\nmatch = "*"\ncolumn_names = ["time", "station", "x"]')
+    text = direct.run("inspect", path).stdout
+    assert "in the order dmy" in text
+    assert all(f"logger station={each} table=bare: 1 records" in text for each in "AB")

@@ -297,3 +297,39 @@ def test_units_that_are_taken_for_names_draw_a_warning_with_the_names_above(path
     data = "\n".join([*lines, "13.06.2024 10:00;1;2;3;4", "13.06.2024 11:00;1;2;3;4\n"])
     assert "most names are units" in str((reading := read(path, data)).problems)
     assert column(clean(path, data, station="A", **advised(reading)), "O3") == [3, 3]
+
+
+@pytest.mark.parametrize(
+    ("names", "warns"),
+    [
+        ("Raw_Time,Time", True),
+        ("Logger time,Time", True),
+        ("Time,Time2", True),
+        ("Time,RTC_stamp", True),
+        ("Time,Gust_time", False),
+        ("Time,End time", False),
+        ("Time,Time received", False),
+    ],
+)
+def test_a_second_clock_is_compared_whatever_its_name(names, warns, path):
+    rows = (f"2024/06/13 10:{n}3:00,2024/06/13 10:{n}0:00,{n}.5\n" for n in range(4))
+    reading = read(path, f"{names},x\n{''.join(rows)}")
+    assert ("disagrees with" in str(reading.problems)) == warns
+    assert column(reading, "x") == [0.5, 1.5, 2.5, 3.5]
+
+
+def test_names_are_found_above_units_that_alone_have_the_rows_delimiter(path):
+    lines = (
+        "# Local timezone: Europe/Oslo",
+        "# UTC Date & Time, Local Date & Time, Temperature, Frequency",
+        "# YYYY-MM-DDTHH:mm:ss;YYYY-MM-DDTHH:mm:ss;Celsius;Hz",
+        "2024-06-13T10:00:00;2024-06-13T12:00:00;9.5;7",
+        "2024-06-13T10:01:00;2024-06-13T12:01:00;9.6;8\n",
+    )
+    first, _ = rows_of(clean(path, "\n".join(lines), station="A"))
+    assert ([first["time"]], first["Temperature"], first["Frequency"]) == (AT_TEN, 9.5, 7)
+
+
+def test_a_stamp_in_an_unknown_form_is_not_blamed_on_a_missing_date(path):
+    data = "time,x,y\n13 - juin - 2024 10:00,1,2\n13 - juin - 2024 10:01,2,3\n"
+    assert "in English" in refusal(path, data, station="A", time_columns={"time": "stamp"})

@@ -146,6 +146,11 @@ def table_at(
         return None
     best = _best(fitting, lines, dialect, options)
     names, end = fitting[best], best + 1
+    if way is Names.ALIKE and _count_units(names) and not _known(names, options):
+        # Only the units may have the rows' delimiter, and the names above them another.
+        above = table_at(lines, at, dialect, cells, options, Names.PARTED_OTHERWISE)
+        if above and above.time_names and above.names_line == best:
+            return above
     units: list[str] = []
     while end < at and _is_header(lines[end], dialect, cells):
         found = with_stamp_parted(names_in(lines[end], dialect), dialect, cells)

@@ -138,6 +138,7 @@ class Schema:
         texts = {
             **layout.facts,
             "header": "\n".join(layout.header).strip(),
+            "column_names": ", ".join(layout.options.column_names),
             "units": json.dumps(units, ensure_ascii=False) if units else "",
         }
         facts = {name: shortened(text) for name, text in texts.items()}

@@ -31,6 +31,7 @@ from stationflow.ingest.formats.table.times.refusal import (
     UndecidedError,
     guess_time,
     no_time,
+    unreadable,
 )
 from stationflow.ingest.formats.table.times.weighing import (
     CLOCK_ROWS,
@@ -101,6 +102,8 @@ def choose_time_columns(
     else:
         dated = bool(columns.keys() & {"date", "year", "month", "day_of_year"})
         if layout.start is None and not columns.keys() & {"date", "year", "frame", "lvis_id"}:
+            if "stamp" in columns and not stamp and (cell := rows.cell(0, columns["stamp"])):
+                raise FormatError(unreadable(cell), line=int(rows.lines[0]))
             raise FormatError(_NO_DATE, line=int(rows.lines[0]), settings=DATE_ADVICE)
     after = columns.get("stamp", rows.width) + 1
     if after < rows.width and re.fullmatch(r"(?i)[ap]\.?m\.?", rows.cell(0, after)):

@@ -25,6 +25,8 @@ from stationflow.ingest.formats.table.times.weighing import (
 from stationflow.ingest.formats.table.words import is_stamp
 
 _OF_AN_EVENT = re.compile(r"(?i)max|min(?!ute)|peak|gust|sun|duration|length")
+_OF_A_TIME = re.compile("(?i)sec|time|stamp|epoch|unix")
+_OF_ANOTHER_MOMENT = re.compile(r"(?i)end|stop|begin|mid|last|cal|updat|modif|creat|arriv|receiv")
 
 
 def known_days(header: Sequence[str], start: int | None) -> list[int]:
@@ -72,20 +74,24 @@ def clock_doubts(layout: Layout, columns: Mapping[str, int]) -> list[Problem]:
 def second_time_in(
     layout: Layout, rows: Rows, columns: Mapping[str, int]
 ) -> tuple[str, int] | None:
-    for at, role in enumerate(time_roles(layout.names)):
-        is_other = at not in columns.values() and "start" not in plain(layout.names[at])
-        if is_other and not role and re.search("(?i)sec|time|epoch|unix", layout.names[at]):
-            if 1e9 < rows.numbers[at, 0] < time.time() and "stamp" in columns:
-                return "unix_s", at
-        elif is_other and role in ("time", "unix", "date") and not columns.keys() <= DATE_ROLES:
-            if not re.search(r"\d{4}", cell := rows.cell(0, at)):
-                continue  # With two digits for its year, a date may be read in another order.
-            if is_stamp(cell) and {"date", "clock"} <= parts_of(cell):
-                return "stamp", at
-            if is_stamp(cell) and role == "date" and "date" in parts_of(cell):
-                return "date", at
-            if (
-                count := count_of(layout, at, cell)
-            ) in UNIX_PLACES and not CALENDAR_DIGITS.fullmatch(cell):
-                return count, at
+    """The role and place of another column that states each row's time. Known names go first."""
+    roles = time_roles(layout.names)
+    for at in sorted({*range(len(roles))} - {*columns.values()}, key=lambda n: (not roles[n], n)):
+        name, role = layout.names[at], roles[at]
+        is_named = role in ("time", "unix", "date") or (not role and _OF_A_TIME.search(name))
+        if not is_named or columns.keys() <= DATE_ROLES or "start" in plain(name):
+            continue
+        if not role and "stamp" in columns and 1e9 < rows.numbers[at, 0] < time.time():
+            return "unix_s", at
+        if not re.search(r"\d{4}", cell := rows.cell(0, at)):
+            continue  # With two digits for its year, a date may be read in another order.
+        parts = parts_of(cell) if is_stamp(cell) else set()
+        is_of_the_row = role or not (_OF_AN_EVENT.search(name) or _OF_ANOTHER_MOMENT.search(name))
+        if {"date", "clock"} <= parts and is_of_the_row:
+            return "stamp", at
+        if role == "date" and "date" in parts:
+            return "date", at
+        count = count_of(layout, at, cell) if role else None
+        if count in UNIX_PLACES and not CALENDAR_DIGITS.fullmatch(cell):
+            return count, at
     return None

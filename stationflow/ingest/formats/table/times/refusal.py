@@ -7,7 +7,7 @@ import numpy as np
 
 from stationflow.core.toml import setting
 from stationflow.ingest.formats.common.interface import FormatError
-from stationflow.ingest.formats.table.cells import Rows
+from stationflow.ingest.formats.table.cells import Rows, shown
 from stationflow.ingest.formats.table.layout import Layout
 from stationflow.ingest.formats.table.times.doubts import known_days
 from stationflow.ingest.formats.table.times.epochs import (
@@ -67,6 +67,12 @@ def _as_labelled(role: str, label: str) -> str:
         return _GPS_MILLISECONDS
     is_other = re.search(r"(?i)milli|(?<![a-z])ms(?:ec)?(?![a-z])|uptime|elapsed|tick", label)
     return "" if role == "unix_s" and is_other else role
+
+
+def unreadable(cell: str) -> str:
+    """The cause for a column of stamps in a form that is not known."""
+    limit = "no setting states a stamp's form, and months must be numbers or in English"
+    return f"cannot read {shown(cell)} as a time: {limit}"
 
 
 def no_time(layout: Layout, rows: Rows, cause: str, guess: Mapping[str, int]) -> UndecidedError:
