@@ -21,7 +21,7 @@ Kind = Literal["number", "text"]
 
 _UNIT = re.compile(r"(?<=.)[(\[](?![\d, ]*+[)\]])([^()\[\]]++)[)\]]$")
 _PHYSICAL_UNIT = re.compile(
-    r"(?:[kcmµunh]?(?:m|s|g|l|Pa|V|A|W|T|Hz|bar|Gal)|°?[CFK]|[Dd]eg.*|Volts|%|pp[mbt]v?)"
+    r"(?:[kcmµunh]?(?:m|s|g|l|Pa|V|A|Wh?|T|Hz|bar|Gal)|°?[CFK]|[Dd]eg.*|Volts|%|pp[mbt]v?)"
     r"(?:[23²³]|/\w+)*"
 )
 

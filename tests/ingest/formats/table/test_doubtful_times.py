@@ -333,3 +333,39 @@ def test_names_are_found_above_units_that_alone_have_the_rows_delimiter(path):
 def test_a_stamp_in_an_unknown_form_is_not_blamed_on_a_missing_date(path):
     data = "time,x,y\n13 - juin - 2024 10:00,1,2\n13 - juin - 2024 10:01,2,3\n"
     assert "in English" in refusal(path, data, station="A", time_columns={"time": "stamp"})
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "name"),
+    [
+        ("sep=;\n;SN: 2001122\n;E-Total\n;Counter\nDD.MM.YYYY HH:mm;kWh", "7.5", "E-Total"),
+        (
+            ";box 1;box 1;box 1;box 1\n;M;M;M;M\n;Yield;Freq;Load;State\nDD.MM.YYYY hh:mm;;;;",
+            "7.5;1;2;3",
+            "Yield",
+        ),
+    ],
+)
+def test_the_advice_has_the_line_that_tells_the_columns_apart(header, row, name, path):
+    data = f"{header}\n13.06.2024 10:00;{row}\n13.06.2024 10:05;{row}\n"
+    assert column(clean(path, data, station="A", **advised(read(path, data))), name) == [7.5, 7.5]
+
+
+def test_a_zone_that_is_spelt_with_dots_is_noticed(path):
+    data = "DATE,HOUR ENDING AT L.S.T,x\n2024-06-13,10:00,1\n2024-06-13,11:00,2\n"
+    assert "is a local time" in refusal(path, data, station="A")
+
+
+def test_an_infinity_can_be_listed_as_missing(path):
+    rows = "".join(f"2024-06-13 10:0{n},{n or 'INF'},INF\n" for n in range(9))
+    reading = read(path, data := f"time,x,y\n{rows}")
+    assert advised(reading) == {"missing": ["INF"]}
+    assert column(clean(path, data, station="A", missing=["INF"]), "x") == [None, *range(1, 9)]
+
+
+def test_a_word_among_a_few_codes_is_not_advised_as_missing(path):
+    codes = ["000", "100", "200", "FINE"]
+    rows = "".join(f"2024-06-13 10:{n:02},{codes[n % 4]},{n}.5\n" for n in range(60))
+    reading = read(path, f"time,treatment,x\n{rows}")
+    assert column(reading, "treatment_text").count("FINE") == 15
+    assert "missing" not in advised(reading)

@@ -45,7 +45,7 @@ _GPS_SAID = re.compile(
 )
 _UTC_KEY = re.compile(r"(?i)\btime[\w ]{0,12}[:=]\s*UTC\b")
 _LOCAL_SAID = re.compile(
-    r"(?i:\b(?:local|standard|daylight|summer|solar)(?: \w+)? time|\btime ?zone)|\bLS?T\b"
+    r"(?i:\b(?:local|standard|daylight|summer|solar)(?: \w+)? time|\btime ?zone)|\b(?:LS?|DS)T\b"
     r"|(?:UTC|GMT) ?[-+] ?0?[1-9]"
 )
 _DECLARATIONS = {

@@ -1,7 +1,7 @@
 """Warns when the column names cannot be the header's whole description of the columns."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from stationflow.core.names import legal_names
@@ -16,33 +16,46 @@ _OF_NAMES = re.compile(r"(?i)name|title|head|\bcol|field|channel|time|dat[eu]|ut
 
 
 def check_names(layout: Layout, first_row: int, report: Report) -> None:
-    if likelier := _names_above_units(layout):
+    line = layout.header[layout.names_line - 1] if layout.names_line else ""
+    names = _likelier_names(layout)
+    if names and _are_units(layout.names):
         cause = "most names are units, and the true ones may be on an earlier line"
-        advice = [setting("column_names", likelier)]
-        report.add(f"{cause}: set `column_names`", [layout.names_line], lost=False, settings=advice)
-        return
-    _warn_if_repeated(layout, first_row, report)
-    if layout.names_line and _may_be_no_names(line := layout.header[layout.names_line - 1], layout):
+    elif cause := _repeated(layout):
+        names = names or _numbered(layout.names)
+    elif _may_be_no_names(line, layout):
         cause = f"the names are taken from the line {shown(line)}, which may state something else"
-        advice = [setting("column_names", layout.names)]
-        report.add(f"{cause}: set `column_names`", [layout.names_line], lost=False, settings=advice)
+        names = [*layout.names]
+    else:
+        return
+    advice, at = [setting("column_names", names)], [layout.names_line or first_row]
+    report.add(f"{cause}: set `column_names`", at, lost=False, settings=advice)
 
 
-def _names_above_units(layout: Layout) -> list[str]:
-    """If most names start with a unit, the earlier line that tells the columns apart best."""
+def _are_units(names: Sequence[str]) -> bool:
+    """Whether most names beside that of the time start with a unit. `T` alone is a name."""
+    units = [name for name in names if is_unit(name.partition(" ")[0])]
+    return 2 * len(units) > max(len(names), 3) or (
+        units == [*names[1:]] and len("".join(units)) > 2
+    )
 
-    def are_units(names: Sequence[str]) -> bool:
-        return 2 * sum(is_unit(name.partition(" ")[0]) for name in names) > max(len(names), 3)
 
-    if not are_units(layout.names):
+def _likelier_names(layout: Layout) -> list[str]:
+    """The header's line that tells the columns apart best, if the names are units or repeat."""
+
+    def rank(names: Sequence[str]) -> tuple[int, bool]:
+        has_serials = re.search(r"\d{3}", "".join(names))
+        return len({*names[1:]} - {""}), not has_serials
+
+    if not (_are_units(layout.names) or _repeated(layout)):
         return []
-    lines = (names_in(line, layout.dialect) for line in layout.header[: layout.names_line])
-    fitting = (each for each in lines if len(each) == len(layout.names) and not are_units(each))
-    best = max(fitting, key=lambda each: len({*each}), default=[])
+    lines = (names_in(line, layout.dialect) for line in layout.header)
+    fitting = (each for each in lines if len(each) == len(layout.names) and not _are_units(each))
+    best = max(fitting, key=rank, default=[])
+    is_better = _are_units(layout.names) or len({*best}) > 2 * len({*layout.names})
     named = tuple(
         name or own or "time_column" for name, own in zip(best, layout.names, strict=False)
     )
-    return [*legal_names(named, ())] if 2 * len({*best}) > len(best) else []
+    return [*legal_names(named, ())] if is_better and 2 * len({*best}) > len(best) else []
 
 
 def _may_be_no_names(line: str, layout: Layout) -> bool:
@@ -53,17 +66,19 @@ def _may_be_no_names(line: str, layout: Layout) -> bool:
     )
 
 
-def _warn_if_repeated(layout: Layout, first_row: int, report: Report) -> None:
-    """Warns of three columns of one name, or two that have different words under them."""
+def _repeated(layout: Layout) -> str:
+    """Describes three columns of one name, or two that have different words under them."""
     by_name: dict[str, list[Heading]] = defaultdict(list)
     for heading in layout.headings:
         by_name[heading.name].append(heading)
     for name, alike in by_name.items():
         words = {each.unit for each in alike if not each.kind}
         if (len(alike) > 2 or len(words) > 1) and name and not is_textual(name):
-            pairs = zip(layout.names, legal_names(layout.names, ()), strict=True)
-            names = [new if len(by_name[old]) > 1 else old for old, new in pairs]
-            cause = f"{len(alike)} columns are called {shown(name)}, so they get numbers"
-            advice, line = setting("column_names", names), layout.names_line or first_row
-            report.add(f"{cause}: set `column_names`", [line], lost=False, settings=[advice])
-            return
+            return f"{len(alike)} columns are called {shown(name)}, so they get numbers"
+    return ""
+
+
+def _numbered(names: tuple[str, ...]) -> list[str]:
+    counts = Counter(names)
+    pairs = zip(names, legal_names(names, ()), strict=True)
+    return [new if counts[old] > 1 else old for old, new in pairs]

@@ -65,7 +65,11 @@ def zone_named(text: str) -> str | None:
 
 
 def with_upper_codes(label: str) -> str:
-    """Capitalises zone codes in names such as `time_cet`. In prose, `west` and `wet` are words."""
+    """Spells zone codes as usual in names such as `time_cet` and `Hour L.S.T.`
+
+    In prose, `west` and `wet` are words.
+    """
+    label = re.sub(r"(?<=\b[A-Z])\.(?=[A-Z]\b)", "", label)
     return re.sub(
         r"(?<=[_(\[ ])[a-z]{3,4}(?![A-Za-z])",
         lambda word: word[0].upper() if LOCAL.fullmatch(word[0].upper()) else word[0],

@@ -16,7 +16,7 @@ from stationflow.ingest.formats.table.roles import auxiliary_columns, is_textual
 from stationflow.ingest.formats.table.values.fill_check import ALL_FILLS, FillCheck
 from stationflow.ingest.formats.table.words import NO_NUMBER, NO_VALUE
 
-_FEW_WORDS = 3
+_FEW_WORDS, _CATEGORIES = 3, 10
 _NO_VALUE_INITIALS = b"-+nN#*1"
 # Words that stand for a failed reading. They do not make their column a text column.
 _FAULT = (
@@ -108,7 +108,7 @@ class ValueReader:
             limit[low] = 1 * np.isin(suspects, flags.above) - np.isin(suspects, flags.below)
             absent[low] = np.isin(suspects, flags.missing) | (limit[low] != 0)
         absent |= rows.lengths.T == 0
-        words = np.isnan(numbers) & ~absent
+        words = ~np.isfinite(numbers) & ~absent
         initials = np.frombuffer(rows.data, np.uint8)[rows.starts.T[words]]
         words[words] = self._may_be_no_value[initials]
         if words.any():
@@ -204,8 +204,11 @@ class ValueReader:
             rows.text(at).filter(strays).unique(maintain_order=True).head(_FEW_WORDS + 1).to_list()
         )
         is_numeral = re.fullmatch(r"[-+]?[\d.,]+", words[0])
+        # Beside only a few numbers, a word may be one more category, and no mark of a fault.
+        numbers = np.unique(rows.numbers[at, np.isfinite(rows.numbers[at])])
+        has_few = len(rows) > _FEW_WORDS * (1 + 3 * len(numbers)) and len(numbers) < _CATEGORIES
         is_varied = len(words) > 1 or not self.layout.headings[at].kind
-        is_text = strays.all() and len(rows) > _FEW_WORDS and is_varied
+        is_text = has_few and is_varied and np.isnan(rows.numbers[at, strays]).any()
         if is_numeral and not is_textual(name):
             advice, line = "set `decimal_mark`", setting("decimal_mark", ",."["," in words[0]])
         elif is_numeral or is_text or len(words) > _FEW_WORDS:
