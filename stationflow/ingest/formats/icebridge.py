@@ -30,6 +30,7 @@ from stationflow.ingest.formats.table.layout import COMMENT_MARK, Flags, Kind, L
 from stationflow.ingest.formats.table.options import TableOptions
 from stationflow.ingest.formats.table.origin import Origin
 from stationflow.ingest.formats.table.roles import position_columns, station_column, time_roles
+from stationflow.ingest.formats.table.times.parsing import parts_of
 from stationflow.ingest.formats.table.words import cells_of, holds_value, is_comment, is_stamp
 
 _ATM_COLUMNS = (
@@ -116,10 +117,21 @@ def _headerless_atm(lines: Sequence[str], options: TableOptions) -> Table | None
     return replace(table, dialect=Dialect(SPACES, _ATM_V1_WIDTHS), headings=headings)
 
 
-def _product(stem: str, names: Sequence[str]) -> str | None:
+def _product(stem: str, table: Table) -> str | None:
+    """The product that a name holds, or whose columns a table has.
+
+    Other instruments have columns such as `frame` too. But no product has only whole stamps for
+    times, and a radar's frame starts with its date.
+    """
     if named := _PRODUCT.search(stem):
         return named[0].upper()
-    columns = set(map(plain, names))
+    columns = {*map(plain, table.names)}
+    cells = dict(zip(map(plain, table.names), table.first_row, strict=False))
+    times = [cells[name] for name in table.time_names]
+    if times and all(is_stamp(each) and {"date", "clock"} <= parts_of(each) for each in times):
+        return None
+    if "thick" not in columns and not re.match(r"\d{8}", cells.get("frame", "")):
+        columns.discard("frame")
     return next((name for name, some in _PRODUCTS_BY_COLUMNS.items() if some <= columns), None)
 
 
@@ -163,7 +175,7 @@ def _describe(origin: Origin, lines: Sequence[str], complete: bool) -> Layout | 
             cause = "expected a line of column names, then rows with as many fields"
             raise FormatError(f"{cause}: if there are no names, set `column_names`", line=1)
         return None
-    product = _product(origin.stem, table.names) or re.split(r"[_ .]", origin.stem)[0].upper()
+    product = _product(origin.stem, table) or re.split(r"[_ .]", origin.stem)[0].upper()
     plains = [plain(name) for name in table.names]
     kinds: dict[int, Kind] = dict.fromkeys(position_columns(table.names) or (), "number")
     kinds |= {at: "text" for at, name in enumerate(plains) if name in ("frame", "season")}
@@ -202,7 +214,7 @@ def _recognises(source: Source) -> bool:
     titles = [line for line in table.header if line.strip() and not is_comment(line)]
     if not position_columns(table.names) or len(titles) > 2:
         return False
-    if _product("", table.names):
+    if _product("", table):
         return True
     roles = set(time_roles(table.names))
     # A ground station's table names its station or has calendar dates.

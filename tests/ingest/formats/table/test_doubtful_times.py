@@ -369,3 +369,23 @@ def test_a_word_among_a_few_codes_is_not_advised_as_missing(path):
     reading = read(path, f"time,treatment,x\n{rows}")
     assert column(reading, "treatment_text").count("FINE") == 15
     assert "missing" not in advised(reading)
+
+
+@pytest.mark.parametrize(
+    ("names", "row"),
+    [
+        ("timestamp,frame", "2024-06-13T10:00:0{}Z,1764"),
+        ("unix,frame", "171827280{},1764"),
+        ("time,shot_number", "2024-06-13 10:00:0{},1764"),
+        ("time,track_identifier", "2024-06-13 10:00:0{},1764"),
+    ],
+)
+def test_one_column_of_an_icebridge_product_does_not_make_a_table_one(names, row, path):
+    rows = "".join(f"{row.format(n)},21.0{n},105.8\n" for n in range(4))
+    first, *_ = rows_of(decode(path, f"{names},lat,lon\n{rows}"))
+    assert (first["format"], first[names.split(",")[1]]) == ("csv", 1764)
+
+
+def test_the_advice_on_an_open_order_says_what_each_gives(path):
+    (problem,) = read(path, "time,x\n15/07/11 13:00,1\n15/07/11 13:01,2\n").problems.first
+    assert problem.settings[0].endswith('"dmy" gives 2011-07-15, "ymd" gives 2015-07-11')

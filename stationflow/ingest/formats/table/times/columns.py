@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stationflow.core.batch import DAY, MINUTE, Column, Mask
+from stationflow.core.batch import MINUTE, Column, Mask
 from stationflow.ingest.formats.common.interface import FormatError, Problem
 from stationflow.ingest.formats.table.cells import NUMBER, Rows, shown
 from stationflow.ingest.formats.table.layout import Layout, plain
 from stationflow.ingest.formats.table.options import DateOrder
 from stationflow.ingest.formats.table.roles import is_clock_like, time_roles
+from stationflow.ingest.formats.table.times.date_choice import choose_date_order
 from stationflow.ingest.formats.table.times.doubts import clock_doubts, epoch_doubts, second_time_in
 from stationflow.ingest.formats.table.times.epochs import (
     UNIX_PLACES,
@@ -20,9 +21,7 @@ from stationflow.ingest.formats.table.times.epochs import (
 )
 from stationflow.ingest.formats.table.times.parsing import (
     CALENDAR_DIGITS,
-    NONE,
     PARTED_CLOCK,
-    frame_days,
     parse_times,
     parts_of,
 )
@@ -40,7 +39,6 @@ from stationflow.ingest.formats.table.times.weighing import (
     best_clock,
     clock_of,
     count_of,
-    date_order,
 )
 from stationflow.ingest.formats.table.times.zone_choice import choose_zone, time_label, zone_advice
 from stationflow.ingest.formats.table.times.zones import (
@@ -109,7 +107,7 @@ def choose_time_columns(
     if after < rows.width and re.fullmatch(r"(?i)[ap]\.?m\.?", rows.cell(0, after)):
         columns["half"] = after
     second_time = None if chosen else second_time_in(layout, rows, columns)
-    order = _date_order(layout, rows, columns, firsts, last_try)
+    order = choose_date_order(layout, rows, columns, firsts, last_try)
     zone, source, column, doubt = choose_zone(layout, rows, columns, stamp)
     if doubt:
         advice = (zone_advice(doubt.partition(", but times")[0]),)
@@ -376,38 +374,3 @@ def _date_columns(named: Mapping[int, str], cells: Mapping[int, str]) -> dict[st
         if all(part in first for part in fewer):
             return {part: first[part] for part in fewer}
     return {role: first[role] for role in ("frame", "lvis_id", "day_of_year") if role in first}
-
-
-def _date_order(
-    layout: Layout,
-    rows: Rows,
-    columns: Mapping[str, int],
-    firsts: Mapping[int, str],
-    last_try: bool,
-) -> DateOrder | None:
-    dated = [at for at in columns.values() if "date" in parts_of(firsts.get(at, ""))]
-    if layout.options.date_order or not dated:
-        return layout.options.date_order
-    at, known = dated[0], layout.start
-    if "frame" in (roles := time_roles(layout.names)):
-        day = int(frame_days(rows.spelling(roles.index("frame"))[:1])[0])
-        known = known if day == NONE else day
-    hint = f"{time_label(layout, {'': at})} {layout.date_format}"
-    order, is_sure = date_order(rows, columns, at, hint, known)
-    if is_sure or "open order" not in parts_of(firsts[at]):
-        return order if is_sure else None
-    if last_try and _is_named_day(rows.spelling(at), known):
-        return "dmy"
-    cause = f"the date {shown(firsts[at])} can be read in more than one order"
-    raise UndecidedError(
-        f'{cause}: set `date_order` to "dmy", "mdy" or "ymd"',
-        line=int(rows.lines[0]),
-        settings=(f'date_order = "{order}"  # check this: "dmy", "mdy" or "ymd"',),
-    )
-
-
-def _is_named_day(dates: Column, start: int | None) -> bool:
-    """Whether all dates are the file's own day in both orders, as 05/05/2024 is."""
-    orders: tuple[DateOrder, ...] = ("dmy", "mdy")
-    days = np.array([parse_times(dates, order).day for order in orders])
-    return start is not None and bool((days == start // DAY * DAY).all())

@@ -18,7 +18,7 @@ _FILLS = frozenset(
 )
 # These are often true values, so each counts only from its third occurrence, and only for its own
 # column.
-_POSSIBLE_FILLS = frozenset({-9.99, -9.999, -99, -99.9, 99, 99.9, 99.99, 999, 999.9})
+_POSSIBLE_FILLS = frozenset({-9.99, -9.999, -99, -99.9, -273, -273.15, 99, 99.9, 99.99, 999, 999.9})
 ALL_FILLS = _FILLS | _POSSIBLE_FILLS
 _VARIED = 10
 
