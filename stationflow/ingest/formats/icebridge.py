@@ -127,7 +127,7 @@ def _product(stem: str, table: Table) -> str | None:
         return named[0].upper()
     columns = {*map(plain, table.names)}
     cells = dict(zip(map(plain, table.names), table.first_row, strict=False))
-    times = [cells[name] for name in table.time_names]
+    times = [cells.get(name, "") for name in table.time_names]
     if times and all(is_stamp(each) and {"date", "clock"} <= parts_of(each) for each in times):
         return None
     if "thick" not in columns and not re.match(r"\d{8}", cells.get("frame", "")):

@@ -62,6 +62,8 @@ def _helps(line: str, problem: Problem, read: Read) -> bool:
         return False
     if any(each.cause == problem.cause for each in after.problems) or _lost(after) > _lost(before):
         return False
+    if 2 * (_rows(after, "estimated") - _rows(before, "estimated")) > _rows(after):
+        return False  # Most rows would get a made-up time.
     if _key(line) == "missing":
         return _words(after) >= _words(before)
     return _key(line) != "text_columns" or _numbers(before) - _numbers(after) <= _lost(before)
@@ -69,16 +71,20 @@ def _helps(line: str, problem: Problem, read: Read) -> bool:
 
 def _has_sound_times(decoded: Decoded) -> bool:
     """Whether most rows were read with a time of their own, or need only to be told apart."""
-    rows = sum(map(len, _samples(decoded)))
-    shared = (each for each in _samples(decoded) if each.tags.keys() & {"repeat", "estimated"})
+    rows, shared = _rows(decoded), _rows(decoded, "repeat", "estimated")
     needs_tags = any(_key(line) == "tag_columns" for p in decoded.problems for line in p.settings)
     untimed = sum(each.count for each in decoded.problems if "not a valid time" in each.cause)
-    is_distinct = needs_tags or 2 * sum(map(len, shared)) < rows
+    is_distinct = needs_tags or 2 * shared < rows
     return is_distinct and rows > 2 * untimed and _numbers(decoded) > 0
 
 
 def _samples(decoded: Decoded) -> list[Batch]:
     return [batch for batch in decoded.batches if batch.profile]
+
+
+def _rows(decoded: Decoded, *tags: str) -> int:
+    """The number of rows, or of those that have one of these tags."""
+    return sum(len(each) for each in _samples(decoded) if not tags or each.tags.keys() & tags)
 
 
 def _numbers(decoded: Decoded) -> int:

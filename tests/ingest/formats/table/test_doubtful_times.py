@@ -389,3 +389,19 @@ def test_one_column_of_an_icebridge_product_does_not_make_a_table_one(names, row
 def test_the_advice_on_an_open_order_says_what_each_gives(path):
     (problem,) = read(path, "time,x\n15/07/11 13:00,1\n15/07/11 13:01,2\n").problems.first
     assert problem.settings[0].endswith('"dmy" gives 2011-07-15, "ymd" gives 2015-07-11')
+
+
+def test_dated_facts_above_rows_without_names_are_not_the_table(path):
+    facts = "type,period,Day\ntype,kind,Mean\ndata,first,2024-06-01\ndata,last,2024-06-30\n"
+    data = facts + "".join(f"2024-06-{day:02},{day}.5\n" for day in range(1, 31))
+    assert "no line names the 2 columns" in refusal(path, data, station="A")
+
+
+def test_the_gates_of_a_profile_are_advised_as_its_tag(path):
+    rows = (
+        f"2024-06-13 10:00:0{n},{gate * 17},{'NaN' if gate == 9 else gate / 7},{n // 2}\n"
+        for n in range(4)
+        for gate in range(1, 20)
+    )
+    data = f"time,Distance(m),RWS(m/s),Serial Number\n{''.join(rows)}"
+    assert advised(read(path, data)) == {"tag_columns": ["Distance(m)"]}

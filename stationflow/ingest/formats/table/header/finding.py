@@ -78,9 +78,10 @@ def _goes_on(table: Table, later: Table) -> bool:
 
 
 def _best(tables: list[Table]) -> Table:
-    def weight(table: Table) -> tuple[bool, bool, bool, int, bool]:
+    def weight(table: Table) -> tuple[int, ...]:
         by_name = table.is_plain or (bool(table.time_names) and table.rows > 1)
-        return table.is_timed, by_name, table.has_readings, table.rows, table.is_named
+        is_data = table.has_readings and (by_name or table.rows >= ENOUGH_ROWS)
+        return table.is_timed, is_data, by_name, table.has_readings, table.rows, table.is_named
 
     best = max(tables, key=weight)
     return next(table for table in tables if table is best or _precedes(table, best))

@@ -56,8 +56,10 @@ class MixingCheck:
             keys = self._labels(rows, int(differs[keys[0]].argmax()))[:1] or keys
         many = self._repeated >= _MANY_REPEATS and self._repeated * 3 > self._rows
         many |= bool(repeats.max() >= _MANY_AT_ONE_TIME)
-        if many and not keys:
-            keys = self._labels(rows, int(repeats.argmax()))[:1]
+        if many:
+            labels = self._labels(rows, int(repeats.argmax()))[:1]
+            if not keys or any(map(self._is_level, labels)):
+                keys, lines = labels, rows.lines[doubtful][:1]
         if keys:
             cause = (
                 f"{names[keys[0]]} is not always {shown(self._first[keys[0]])}, yet its rows share"
@@ -81,11 +83,15 @@ class MixingCheck:
             else differs
         )
 
+    def _is_level(self, at: int) -> bool:
+        return plain(self.layout.names[at]) in ("depth", "height", "z", "distance", "range")
+
     def _labels(self, rows: Rows, row: int) -> list[int]:
         """The columns that could tell this row from the first."""
-        names, first = self.layout.names, self._first
-        levels = [at for at in first if plain(names[at]) in ("depth", "height", "z")]
-        words = levels + [at for at in first if np.isnan(rows.numbers[at, row])]
+        first = self._first
+        unmeasured = (at for at in first if self.layout.headings[at].kind != "number")
+        words = [*filter(self._is_level, first)]
+        words += [at for at in unmeasured if np.isnan(rows.numbers[at, row])]
         short = (at for at in words if 0 < len(first[at]) <= _LONGEST_LABEL)
         return [at for at in short if first[at] != rows.cell(row, at)]
 

@@ -13,7 +13,7 @@ from stationflow.ingest.formats.table.layout import CONVENTIONAL_FLAGS, Layout
 _FILLS = frozenset(
     {*CONVENTIONAL_FLAGS.missing, -999, -999.9, -999.99, -999.999, -99.99, -99.999, -6999, -7999}
     | {6999, 7999, 9999, 9999.9, 9999.99, 99999, 99999.9, 99999.99, 999999, 9999999, 999.99}
-    | {-99999.9, -99999.99, -999999.9}
+    | {-99999.9, -99999.99, -999999.9, -1e6}
     | {-32768, -32767, -1e10, -1e30, -1e34, 1e20, 1e30, 1e35, 9.96921e36, 9.969209968386869e36}
 )
 # These are often true values, so each counts only from its third occurrence, and only for its own
