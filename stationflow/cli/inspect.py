@@ -136,7 +136,12 @@ def _summarise(batches: Iterable[Batch]) -> dict[Series, _Summary]:
     for batch in batches:
         start = int(batch.times[0])
         summaries.setdefault(batch.series, _Summary(start, start)).add(batch)
-    return summaries
+    # The series of repeated and estimated times go last, and so do the columns of their tags.
+    return dict(sorted(summaries.items(), key=lambda pair: _is_aside(pair[0])))
+
+
+def _is_aside(series: Series) -> bool:
+    return any(key in ("repeat", "estimated") for key, _ in series.tags)
 
 
 def _tag(summaries: Iterable[Series], key: str) -> str:

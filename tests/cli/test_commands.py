@@ -225,3 +225,10 @@ def test_inspect_explains_a_table_without_a_header_and_names_each_station(direct
     text = direct.run("inspect", path).stdout
     assert "in the order dmy" in text
     assert all(f"logger station={each} table=bare: 1 records" in text for each in "AB")
+
+
+def test_inspect_prints_the_tag_of_repeated_times_after_the_others(direct):
+    rows = "".join(f"2024-06-13 10:0{minute},A,1\n" for minute in (0, 0, 1))
+    (path := direct.folder / "t.csv").write_text(f"time,station,x\n{rows}")
+    heading = direct.run("inspect", path, "--csv").stdout.splitlines()[0]
+    assert heading == "time,measurement,format,station,table,repeat,x"
