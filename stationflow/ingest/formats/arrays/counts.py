@@ -18,13 +18,14 @@ def counted_times(counts: Column, step: int, start: int) -> Times:
     steps, rest = divmod(start, step)
     if abs(steps) >= 2**62:
         return np.full(len(counts), NO_TIME)
-    whole = counts.astype(np.int64)
-    times: Times = whole + steps
+    times: Times = counts.astype(np.int64)
+    has_fractions = counts.dtype.kind == "f" and (times != counts).any()
+    times += steps
     times *= step
     times += rest
-    if counts.dtype.kind == "f" and (whole != counts).any():
-        quantum = min(step, _MICROSECOND)
-        parts = np.rint((counts.astype(np.float64) - whole) * (step // quantum)).astype(np.int64)
+    if has_fractions:
+        quantum, (fractions, _) = min(step, _MICROSECOND), np.modf(counts.astype(np.float64))
+        parts = np.rint(fractions * (step // quantum)).astype(np.int64)
         times += parts * quantum
         # A double cannot hold a second of a day exactly, least of all after many centuries.
         off = (times + SECOND // 2) % SECOND - SECOND // 2

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from math import prod
+from operator import ior
 from typing import Any
 
 import numpy as np
@@ -147,10 +149,8 @@ def as_texts(values: Column) -> Column:
 
 
 def among(values: Column, fills: Iterable[float]) -> Mask:
-    found = np.zeros(values.shape, bool)
-    for fill in {each for each in fills if each == each}:
-        found |= values == fill
-    return found
+    masks = [values == fill for fill in {each for each in fills if each == each}]
+    return reduce(ior, masks) if masks else np.zeros(values.shape, bool)
 
 
 def blanked(values: Column, missing: Mask) -> Column:

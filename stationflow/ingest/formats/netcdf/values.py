@@ -116,9 +116,10 @@ def _unpacked(name: str, values: Column, attributes: Mapping[str, Any]) -> tuple
             missing |= np.abs(values - fill) < abs(scale or 1) / 2
     # CF states the range as packed. Some writers state it unpacked, in the type of the scale.
     is_unpacked = kind.kind != "f" and any(len(x) and x.dtype.kind == "f" for x in (low, high))
-    outside = _outside(values if is_unpacked else packed, low, high)
-    count = 0 if outside is None else int(np.count_nonzero(outside & ~missing))
-    return blanked(values, missing if outside is None else missing | outside), count
+    filled = np.count_nonzero(missing)
+    for outside in _outside(values if is_unpacked else packed, low, high):
+        missing |= outside
+    return blanked(values, missing), int(np.count_nonzero(missing) - filled)
 
 
 def _factor(name: str, attributes: Mapping[str, Any], key: str) -> float | None:
@@ -129,8 +130,9 @@ def _factor(name: str, attributes: Mapping[str, Any], key: str) -> float | None:
     return float(str(numbers[0]))  # As a single, 0.01 is 0.0099999998.
 
 
-def _outside(values: Column, low: Column, high: Column) -> Mask | None:
+def _outside(values: Column, low: Column, high: Column) -> Iterator[Mask]:
+    """The values beyond each limit that is stated. An empty range counts as none."""
     low, high = numbers_in(low, values.dtype), numbers_in(high, values.dtype)
-    if len(low) and len(high):
-        return (values < low[0]) | (values > high[0]) if low[0] < high[0] else None
-    return values < low[0] if len(low) else values > high[0] if len(high) else None
+    if not (len(low) and len(high)) or low[0] < high[0]:
+        yield from (values < limit for limit in low)
+        yield from (values > limit for limit in high)
