@@ -405,3 +405,9 @@ def test_the_gates_of_a_profile_are_advised_as_its_tag(path):
     )
     data = f"time,Distance(m),RWS(m/s),Serial Number\n{''.join(rows)}"
     assert advised(read(path, data)) == {"tag_columns": ["Distance(m)"]}
+
+
+@pytest.mark.parametrize("cell", ["(3.5)", "3.5-", "7-", "about 3.5"])
+def test_a_reading_in_another_notation_is_not_advised_as_missing(cell, path):
+    reading = read(path, f"time,x\n2024-06-13 10:00,1.5\n2024-06-13 10:01,{cell}\n")
+    assert (column(reading, "x_text"), advised(reading)) == ([None, cell], {})

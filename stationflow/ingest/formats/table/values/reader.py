@@ -18,6 +18,8 @@ from stationflow.ingest.formats.table.words import NO_NUMBER, NO_VALUE
 
 _FEW_WORDS, _CATEGORIES = 3, 10
 _NO_VALUE_INITIALS = b"-+nN#*1"
+# A reading in another notation, such as (3.5) or 3.5-, which is no mark for a missing one.
+_DECORATED = re.compile(r"^[^<>]*\d[.,\uff0e]\d|^\(\d+\)$|^\d+-$")
 # Words that stand for a failed reading. They do not make their column a text column.
 _FAULT = (
     r"(?i)^(?:err(?:or)?\d*|over(?:flow|range)?|ov[rlf]|fault|invalid|missing|bdl"
@@ -215,11 +217,13 @@ class ValueReader:
             self._advised_texts[name] = None
             texts = [*self.layout.options.text_columns, *self._advised_texts]
             advice, line = "list them in `missing`", setting("text_columns", texts)
+        elif any(map(_DECORATED.search, words)):
+            advice, line = "list it in `missing` if it is no reading", ""
         else:
             advice, line = "list it in `missing`", [*map(self._fills.advice, words)][-1]
         cause = f"{name} holds {shown(words[0])} where a finite number is expected"
         advice = f"fix it, {advice}, or list the column in `text_columns`"
-        report.add(f"{cause}: {advice}", rows.lines[strays], settings=[line])
+        report.add(f"{cause}: {advice}", rows.lines[strays], settings=[line] if line else [])
 
     def _warn_of_numbers(self, rows: Rows, column: int, numeric: Mask, report: Report) -> None:
         if column in self._guessed_text and numeric.any():
