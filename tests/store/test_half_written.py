@@ -34,7 +34,9 @@ def hide_once(monkeypatch, influx, column):
     return hidden
 
 
-def test_an_incident_is_read_whole(database, monkeypatch):
+def test_an_incident_is_read_whole(database, monkeypatch, influx):
+    if influx.is_real_3:
+        pytest.skip("InfluxDB 3 stores a point whole")
     incident = Incident("S", "silent", time.time_ns(), "alarm", "no data")
     save_incidents(database.sink.writer, [incident])
     hidden = hide_once(monkeypatch, database.influx, "record")

@@ -46,6 +46,7 @@ def page(chromium):
 
 def assert_accessible(page):
     """Light on a desktop and dark on a phone: no finding, and no scrolling sideways."""
+    page.locator("html:not(.loading)").wait_for()  # Plots are dimmed until a new view has come.
     for size, scheme in ((PHONE, "dark"), (DESKTOP, "light")):
         page.set_viewport_size(size)
         page.emulate_media(color_scheme=scheme)

@@ -54,7 +54,9 @@ def test_an_observatory_opens_on_its_components_and_k_with_the_right_figures(ser
         ("miniseed/gaps.mseed", "BGLD", "range=7d", "counts", 3),
     ],
 )
-def test_the_gaps_are_those_of_the_report(serve, name, station, query, field, count):
+def test_the_gaps_are_those_of_the_report(serve, influx, name, station, query, field, count):
+    if influx.is_real_3 and name.startswith("icartt"):
+        pytest.skip("the file has more columns than InfluxDB 3 takes")
     batches = real(name)
     served, own = serve(*batches), [each for each in batches if each.profile]
     first, last = min(e.times[0] for e in own), max(e.times[-1] for e in own)

@@ -144,6 +144,8 @@ class InfluxClient:
             raise self.connection.broke_off() from None
         if "FILL(none) must be used with" in cause and "(*)" in statements[0]:
             return [[]]  # How InfluxDB 3 answers when the table, and so any field, is absent.
+        if "expected 1 selector expression, got 0" in cause:
+            return [[]]  # How it answers when no point has had the selector's field yet.
         if "file limit" in cause:
             raise FileLimitError(
                 f"{self.connection.where} refuses a query for the number of its files: start it "
