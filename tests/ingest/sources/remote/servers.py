@@ -15,8 +15,8 @@ from threading import Thread
 import pytest
 import trustme
 
+from stationflow.core.toml import setting
 from stationflow.deploy.servers.ports import free_ports
-from stationflow.settings.sample import toml_pair
 
 PASSWORD = "s3cret-of-the-hut"
 
@@ -262,5 +262,5 @@ def shut(connection):
 
 
 def as_toml(*sources):
-    tables = ("\n".join(["[[sources]]", *(toml_pair(*p) for p in s.items())]) for s in sources)
+    tables = ("\n".join(["[[sources]]", *(setting(*p) for p in s.items())]) for s in sources)
     return "\n".join(tables) + "\n"
