@@ -5,6 +5,7 @@ Times are nanoseconds since 1970.
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, Literal
 
 import xxhash
@@ -279,7 +280,10 @@ class Incident:
 
     @property
     def notes(self) -> list[str]:
-        return [action.note for action in self.actions if action.note]
+        """The notes of its actions, but for those of acknowledgements that were undone."""
+        acks = [each for each in self.actions if each.kind == "ack"]
+        undone = [each for each, later in pairwise(acks) if later.name == "unack"]
+        return [each.note for each in self.actions if each.note and each not in undone]
 
     def with_actions(self, actions: Iterable[Action], now: int) -> "Incident":
         new = [each for each in actions if each.concerns(self, now) and each not in self.actions]

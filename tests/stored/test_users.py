@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
-from stationflow.alerting.incident import Action
+from stationflow.alerting.incident import Action, Incident
 from stationflow.web.accounts.users import Users, is_password
 
 STORED = Path(__file__).parent / "7"
@@ -19,3 +19,7 @@ def test_a_users_password_still_fits():
 def test_an_undone_acknowledgement_stays_undone():
     action = TypeAdapter(Action).validate_json((STORED / "unack.json").read_bytes())
     assert (action.name, action.target, action.by) == ("unack", "HUT", "on duty")
+    ack = Action("ack", "HUT", action.at - 1, note="on it", checks=action.checks)
+    incident = Incident("HUT", "silent", 0, "alarm", "", actions=(ack,))
+    assert incident.notes == ["on it"]
+    assert incident.with_actions([action], action.at).notes == []

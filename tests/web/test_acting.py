@@ -158,6 +158,28 @@ def test_a_dragged_range_is_flagged_on_its_own_channel(station, served):
     assert minutes == pytest.approx([15, 30], abs=0.3)
 
 
+def test_typed_times_of_a_flag_outlast_a_filter_and_follow_a_new_range(station, served):
+    start = fill(station, "flag", served).get_by_label("From")
+    start.fill("2020-01-01 01:00")
+    station.get_by_label("Filter channels").fill("batt")
+    expect(station.locator("figure h3")).to_have_count(1)
+    expect(start).to_have_value("2020-01-01 01:00")
+    station.get_by_role("link", name="7d", exact=True).click()
+    expect(start).not_to_have_value("2020-01-01 01:00")
+
+
+def test_the_download_takes_the_times_that_are_typed_beside_it(station, served):
+    ends = [as_datetime(served.now // MINUTE * MINUTE - ago * MINUTE) for ago in (50, 40)]
+    for name, end in zip(("start", "end"), ends, strict=True):
+        station.locator(f"#period [name={name}]").fill(f"{end:%F %H:%M}")
+    with station.expect_download() as started:
+        station.locator("#download").click()
+    assert started.value.suggested_filename == "Ash_{:%Y%m%dT%H%M%S}_{:%Y%m%dT%H%M%S}.csv".format(
+        *ends
+    )
+    assert len(started.value.path().read_text().splitlines()) == 1 + 10
+
+
 def test_a_renewal_and_a_refusal_keep_the_draft_the_focus_and_the_scrolling(station, served):
     station.set_viewport_size(PHONE)
     form = fill(station, "flag", served)

@@ -143,6 +143,18 @@ def test_a_channel_is_laid_over_that_of_other_stations_unless_its_unit_differs(s
     assert plotted(html) == ["AirTC", "BattV"]
 
 
+def test_a_comparison_centres_no_direction_and_tells_of_the_others_flags(serve):
+    served = serve(*(logger(name, BattV=12, WindDir=180) for name in ("Ash", "Birch")))
+    period = served.now - HOUR, served.now
+    write_flag(
+        served.database.sink.writer, "Birch", period, "bad", ["BattV"], "", "kim", served.now
+    )
+    for channel, count in (("BattV", 1), ("WindDir", 0)):
+        html = served.text(f"station/Ash?with=Birch&centred=1&channel={channel}")
+        assert html.count("less each line's mean") == count
+        assert html.count("the line of Birch has samples that are flagged bad") == count
+
+
 def test_a_plot_shows_the_usual_values_and_an_incident_leads_to_its_fault(serve):
     now = (served := serve()).now // HOUR * HOUR
     times = np.arange(now - 30 * DAY, now, HOUR)

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from itertools import islice
 from typing import Any
 
+from stationflow.access.request import is_direction
 from stationflow.alerting.incident import Incident
 from stationflow.core.batch import LATEST, SECOND, Span
 from stationflow.core.errors import UserError
@@ -14,7 +15,7 @@ from stationflow.core.wording import listing
 from stationflow.health.verdicts import station_details as details
 from stationflow.health.verdicts.verdict import Verdict
 from stationflow.store.catalog import fields_within, read_states
-from stationflow.store.log import read_entries
+from stationflow.store.log import Entry, read_entries
 from stationflow.store.series_state import SeriesState
 from stationflow.web.maps.track import draw_track
 from stationflow.web.paging import page_of
@@ -55,6 +56,10 @@ class Choice:
         return self.source.cache.get(("states", verdict.station), read) or [
             each.state for each in current
         ]
+
+    def entries(self, station: str) -> Sequence[Entry]:
+        read = partial(read_entries, self.source.influx, station)
+        return self.source.cache.get(("entries", station), read)
 
     @cached_property
     def now(self) -> int:
@@ -112,9 +117,9 @@ class Choice:
 
 
 def data_context(choice: Choice, incidents: Sequence[Incident]) -> dict[str, Any]:
-    source, verdict, span = choice.source, choice.verdict, choice.span
+    verdict, span = choice.verdict, choice.span
     name, results = verdict.station, details.results_by_channel(verdict)
-    entries = source.cache.get(("entries", name), partial(read_entries, source.influx, name))
+    entries = choice.entries(name)
     recent = [e for e in incidents if e.period(choice.now)[1] >= span.start - SECOND or e.is_open]
 
     def marks(parts: Sequence[Part]) -> list[Mark]:
@@ -135,7 +140,8 @@ def data_context(choice: Choice, incidents: Sequence[Incident]) -> dict[str, Any
     for subject, (lines, remarks) in zip(page.items, drawn, strict=True):
         own = [Line(label, next(traces), marks(p) if mine else None) for label, p, mine in lines]
         checks = results.get(subject.latest.channel.key, ())
-        is_centred = bool(choice.query.get("centred")) and len(own) > 1
+        has_level = not is_direction(subject.latest.state, subject.latest.field)
+        is_centred = bool(choice.query.get("centred")) and len(own) > 1 and has_level
         plots.append(Plot(subject, span, own, checks, is_centred, remarks))
     return {
         "span": span,
@@ -176,7 +182,14 @@ def _lines(
             )
         else:
             label, parts = next(iter(other.lines.items()))
-            lines.append((f"{station} {label}".strip(), parts, False))
+            table = other.title.removesuffix(other.name) * (other.title != subject.title)
+            lines.append((f"{station} {table}{label}".strip(), parts, False))
+            entries = choice.entries(station)
+            kinds = {
+                m.kind for e in parts for m in marks_of(e, (), entries, choice.span, choice.now)
+            }
+            for quality in sorted(kinds & {"bad", "suspect"}):
+                remarks.append(f"the line of {station} has samples that are flagged {quality}")
     if len(lines) > _MOST_LINES:
         remarks.append(f"the first {_MOST_LINES} of {len(lines)} lines are drawn")
     return lines[:_MOST_LINES], remarks

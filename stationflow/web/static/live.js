@@ -11,6 +11,7 @@ let latestRequest = 0;
 let hasNewView = false;
 let anchor = "";
 let lastTap = null;
+let shownRange = rangeAsked();
 
 function schedule(delayMs) {
   clearTimeout(timer);
@@ -61,13 +62,21 @@ function show(page) {
     for (const form of document.querySelectorAll("form:not([method=post])")) {
       if (!(form.hasAttribute("data-instant") && form.contains(focused))) form.reset();
     }
+    // A filter or a comparison leaves the range alone, and so what was typed about it.
+    const isMoved = shownRange !== (shownRange = rangeAsked());
     for (const each of document.querySelectorAll("[data-follows]")) {
+      if (!isMoved && drafts.has(each.form)) continue;
       each.value = each.defaultValue ?? each.querySelector("[selected]")?.value ?? each.value;
     }
     document.getElementById(anchor)?.scrollIntoView();
   }
   document.dispatchEvent(new Event("renewed"));
   [hasNewView, anchor] = [false, ""];
+}
+
+function rangeAsked() {
+  const query = new URLSearchParams(location.search);
+  return ["range", "start", "end", "on"].map((key) => query.get(key) ?? "").join();
 }
 
 // Changes only what differs, so that the focus, a selection, typed text and open details all stay.
@@ -197,6 +206,7 @@ document.addEventListener("submit", (event) => {
 });
 
 document.addEventListener("input", ({ target: { form } }) => {
+  lastTap = null;
   if (form?.hasAttribute("data-instant")) go(addressOf(form), { replace: true, delayMs: TYPING_MS });
   else if (form) keepAsDraft(form);
 });

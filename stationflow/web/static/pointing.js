@@ -231,3 +231,13 @@ document.addEventListener("keydown", (event) => {
 });
 
 document.addEventListener("renewed", draw);
+
+// The download takes the times that have been typed beside it, even before they are shown.
+document.addEventListener("click", ({ target }) => {
+  const link = target.closest("#download");
+  const fields = link ? [...link.closest("form").querySelectorAll("input:not([type])")] : [];
+  if (fields.every((each) => each.value === each.defaultValue)) return;
+  const url = new URL(link.href);
+  for (const each of fields) url.searchParams.set(each.name, each.value);
+  link.href = url;
+});
