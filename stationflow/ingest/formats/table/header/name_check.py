@@ -17,11 +17,12 @@ _OF_NAMES = re.compile(r"(?i)name|title|head|\bcol|field|channel|time|dat[eu]|ut
 
 def check_names(layout: Layout, first_row: int, report: Report) -> None:
     line = layout.header[layout.names_line - 1] if layout.names_line else ""
-    names = _likelier_names(layout)
-    if names and _are_units(layout.names):
+    are_units, repeated = _are_units(layout.names), _repeated(layout)
+    names = _likelier_names(layout, are_units=are_units) if are_units or repeated else []
+    if names and are_units:
         cause = "most names are units, and the true ones may be on an earlier line"
-    elif cause := _repeated(layout):
-        names = names or _numbered(layout.names)
+    elif repeated:
+        cause, names = repeated, names or _numbered(layout.names)
     elif _may_be_no_names(line, layout):
         cause = f"the names are taken from the line {shown(line)}, which may state something else"
         names = [*layout.names]
@@ -39,19 +40,17 @@ def _are_units(names: Sequence[str]) -> bool:
     )
 
 
-def _likelier_names(layout: Layout) -> list[str]:
-    """The header's line that tells the columns apart best, if the names are units or repeat."""
+def _likelier_names(layout: Layout, *, are_units: bool) -> list[str]:
+    """The header's line that tells the columns apart best, if it is better than the names."""
 
     def rank(names: Sequence[str]) -> tuple[int, bool]:
         has_serials = re.search(r"\d{3}", "".join(names))
         return len({*names[1:]} - {""}), not has_serials
 
-    if not (_are_units(layout.names) or _repeated(layout)):
-        return []
     lines = (names_in(line, layout.dialect) for line in layout.header)
     fitting = (each for each in lines if len(each) == len(layout.names) and not _are_units(each))
     best = max(fitting, key=rank, default=[])
-    is_better = _are_units(layout.names) or len({*best}) > 2 * len({*layout.names})
+    is_better = are_units or len({*best}) > 2 * len({*layout.names})
     named = tuple(
         name or own or "time_column" for name, own in zip(best, layout.names, strict=False)
     )

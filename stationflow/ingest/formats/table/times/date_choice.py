@@ -16,12 +16,8 @@ from stationflow.ingest.formats.table.times.parsing import (
     parse_times,
     parts_of,
 )
-from stationflow.ingest.formats.table.times.refusal import (
-    UndecidedError,
-)
-from stationflow.ingest.formats.table.times.weighing import (
-    date_order,
-)
+from stationflow.ingest.formats.table.times.refusal import UndecidedError
+from stationflow.ingest.formats.table.times.weighing import OPEN_ORDERS, date_order
 from stationflow.ingest.formats.table.times.zone_choice import time_label
 
 
@@ -63,8 +59,7 @@ def _is_named_day(dates: Column, start: int | None) -> bool:
 
 def _readings(cell: str) -> str:
     """The day that each possible order makes of a date."""
-    orders: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
-    days = {order: parse_times(np.array([cell.encode()]), order).day[0] for order in orders}
+    days = {order: parse_times(np.array([cell.encode()]), order).day[0] for order in OPEN_ORDERS}
     return ", ".join(
         f'"{o}" gives {stamp(int(day))[:10]}' for o, day in days.items() if day != NONE
     )

@@ -48,7 +48,7 @@ _PART_ORDERS = {
     "year day_of_year hhmm": 3,
 }
 _DECIMAL_YEAR = re.compile(r"(?:19|20)\d\d\.\d+")
-_ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
+OPEN_ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
 _SPELT_ORDERS: dict[DateOrder, str] = {
     "ymd": r"(?<![a-z])y+\W?m+\W?d+",
     "dmy": r"(?<![a-z])d+\W?m+\W?y+",
@@ -176,12 +176,12 @@ def date_order(
             return order, True
     if "open order" not in parts_of(first):
         return "dmy", False
-    parsed = [parse_times(cells, order) for order in _ORDERS]
+    parsed = [parse_times(cells, order) for order in OPEN_ORDERS]
     days, clock = np.array([each.day for each in parsed]), np.max([p.clock for p in parsed], axis=0)
     if known is not None:
         fitting = [
             order
-            for order, day in zip(_ORDERS, days[:, 0].tolist(), strict=True)
+            for order, day in zip(OPEN_ORDERS, days[:, 0].tolist(), strict=True)
             if abs(day - known) <= DAY
         ]
         if len(fitting) == 1:
@@ -195,9 +195,9 @@ def date_order(
     runs_on = valid & (step == -turn * DAY) & (turn != 0) & (clock != NONE)
     proofs = np.where(valid.sum(axis=0) == 1, valid, runs_on)
     if len(proven := np.flatnonzero(proofs.sum(axis=0) == 1)):
-        return _ORDERS[int(proofs[:, proven[0]].argmax())], True
+        return OPEN_ORDERS[int(proofs[:, proven[0]].argmax())], True
     spans = [
         np.ptp(each[each != NONE]) if ok and (each != NONE).any() else np.inf
         for each, ok in zip(days, valid[:, -1], strict=True)
     ]
-    return _ORDERS[int(np.argmin(spans))], False
+    return OPEN_ORDERS[int(np.argmin(spans))], False
