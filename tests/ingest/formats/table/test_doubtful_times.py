@@ -306,6 +306,8 @@ def test_units_that_are_taken_for_names_draw_a_warning_with_the_names_above(path
         ("Logger time,Time", True),
         ("Time,Time2", True),
         ("Time,RTC_stamp", True),
+        ("Time,Logger_local_time", True),
+        ("Time,Cal_time", False),
         ("Time,Gust_time", False),
         ("Time,End time", False),
         ("Time,Time received", False),

@@ -26,7 +26,9 @@ from stationflow.ingest.formats.table.words import is_stamp
 
 _OF_AN_EVENT = re.compile(r"(?i)max|min(?!ute)|peak|gust|sun|duration|length")
 _OF_A_TIME = re.compile("(?i)sec|time|stamp|epoch|unix")
-_OF_ANOTHER_MOMENT = re.compile(r"(?i)end|stop|begin|mid|last|cal|updat|modif|creat|arriv|receiv")
+_OF_ANOTHER_MOMENT = re.compile(
+    r"(?i)end|stop|begin|mid|last|(?<!lo)cal|updat|modif|creat|arriv|receiv"
+)
 
 
 def known_days(header: Sequence[str], start: int | None) -> list[int]:
